@@ -1,0 +1,1 @@
+"""Malaria boxes, the documented models, and readers for weather and case files."""

@@ -1,0 +1,86 @@
+"""What a diagram means once its boxes are filled: which signals reach each port, and of what type."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from wiring.diagram import Diagram
+from wiring.errors import WiringError, listing, suggestion
+from wiring.parts import Box, End, Wire
+from wiring.ports import Port, Ports, PortType, Signal
+
+
+class Filler(Protocol):
+    """Anything with ports: a machine, or another diagram."""
+
+    @property
+    def inputs(self) -> Ports: ...
+    @property
+    def outputs(self) -> Ports: ...
+
+
+@dataclass(frozen=True)
+class Filled:
+    """A target's signal is the sum over its `wires`, plus its entry in `constants`."""
+
+    inputs: Ports
+    outputs: Ports
+    wires: Mapping[End, list[Wire]]
+    constants: Mapping[End, Signal]
+    types: Mapping[End, PortType]
+    unwired: list[End]
+
+
+def fill(diagram: Diagram, fillers: Mapping[str, Filler]) -> Filled:
+    """Check that each filler fits its box, and that wires still join like with like."""
+    typed = diagram.copy()
+    typed._wires, typed._types = [], type(diagram._types)()
+    for name, filler in fillers.items():
+        if name not in diagram._boxes:
+            raise WiringError(f"there is no box {name!r} to fill. {suggestion(name, diagram._boxes)}")
+        typed._boxes[name] = _fitted(diagram._boxes[name], filler)
+    for box in (typed._outer, *typed._boxes.values()):
+        typed._register(box)
+    wires: dict[End, list[Wire]] = {}
+    for wire in diagram._wires:
+        if not typed._types.join(wire.source, wire.target):
+            typed._connect(*wire)
+        wires.setdefault(wire.target, []).append(wire)
+    constants, unwired = dict(diagram._constants), []
+    for end in typed._targets.values():
+        if end not in wires and end not in constants:
+            default = typed._port(end).default
+            if default is None:
+                unwired.append(end)
+            else:
+                constants[end] = default
+    inputs, outputs = (
+        {name: Port(typed._type(End("", name, is_source)), port.default) for name, port in ports.items()}
+        for ports, is_source in ((diagram.inputs, True), (diagram.outputs, False))
+    )
+    return Filled(inputs, outputs, wires, constants, typed._types.known, unwired)
+
+
+def _fitted(box: Box, filler: Filler) -> Box:
+    """The filler's ports, with the box's types and defaults where it gives them."""
+    if box.inputs == filler.inputs and box.outputs == filler.outputs:
+        return box
+    sides = []
+    for side, wanted, offered in (("input", box.inputs, filler.inputs), ("output", box.outputs, filler.outputs)):
+        ports = dict(offered)
+        for name, port in wanted.items():
+            if name not in offered:
+                raise WiringError(
+                    f"what fills {box.name} lacks the {side} {box.name}.{name}. "
+                    f"Its {side}s are: {listing(offered)}."
+                )
+            own = offered[name]
+            if port.type and own.type and port.type != own.type:
+                raise WiringError(
+                    f"the {side} {box.name}.{name} has the type ({port.type}) in the diagram, "
+                    f"but ({own.type}) in what fills the box."
+                )
+            if port != own:
+                ports[name] = Port(port.type or own.type, own.default if port.default is None else port.default)
+        sides.append(ports)
+    return Box(box.name, *sides)

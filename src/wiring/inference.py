@@ -1,0 +1,38 @@
+"""An untyped port takes the type of what it meets."""
+
+from wiring.parts import End
+from wiring.ports import PortType
+
+
+class Types:
+    """The types of a diagram's ports. Untyped ports that are wired together get theirs at the same time."""
+
+    def __init__(self) -> None:
+        self.known: dict[End, PortType] = {}
+        self._untyped_neighbours: dict[End, tuple[End, ...]] = {}
+
+    def copy(self) -> "Types":
+        twin = Types()
+        twin.known, twin._untyped_neighbours = dict(self.known), dict(self._untyped_neighbours)
+        return twin
+
+    def join(self, source: End, target: End) -> bool:
+        """Give both ends one type. False, with nothing changed, if they have two."""
+        ours, theirs = self.known.get(source), self.known.get(target)
+        if ours and theirs:
+            return ours is theirs or ours == theirs
+        if ours:
+            self.assign(target, ours)
+        elif theirs:
+            self.assign(source, theirs)
+        else:
+            for end, other in ((source, target), (target, source)):
+                self._untyped_neighbours[end] = (*self._untyped_neighbours.get(end, ()), other)
+        return True
+
+    def assign(self, end: End, port_type: PortType) -> None:
+        waiting = [end]
+        while waiting:
+            end = waiting.pop()
+            self.known[end] = port_type
+            waiting += self._untyped_neighbours.pop(end, ())
