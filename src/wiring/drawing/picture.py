@@ -1,0 +1,131 @@
+"""The finished picture: as a Graphviz graph, as SVG text, or as a file."""
+
+from __future__ import annotations
+
+import os
+import pathlib
+import shutil
+from typing import TYPE_CHECKING
+from uuid import uuid4
+
+from wiring.diagram import Diagram
+from wiring.drawing import markup
+from wiring.drawing.engine import run
+from wiring.drawing.heights import TEXT_SIZE, WALL_MARGIN, Heights, add_nested, heights_of, new_graph, places
+from wiring.drawing.plan import Plan, plan_of
+from wiring.drawing.routes import ARROW, Point, Routes, routes_of
+from wiring.drawing.scene import Path, scene_of
+from wiring.drawing.summary import summarise
+from wiring.drawing.untangling import untangled
+from wiring.errors import WiringError
+
+if TYPE_CHECKING:
+    import graphviz
+
+# The Graphviz layout that keeps the places and curves that it is given.
+_AS_PLACED = "nop2"
+_FORMATS = ("svg", "png", "pdf")
+
+
+def to_graphviz(diagram: Diagram) -> graphviz.Digraph:
+    """The picture, with every box and wire already placed. Set its `layout` to `dot` to place them anew."""
+    plan = plan_of(summarise(scene_of(diagram)))
+    pens = markup.pens_for(plan.scene)
+    plan = untangled(plan, heights_of(plan, pens))
+    heights = heights_of(plan, pens)
+    routes = routes_of(plan, heights)
+
+    graph = new_graph()
+    graph.graph_attr.update(layout=_AS_PLACED, pad="0.15", outputorder="edgesfirst")
+    ids = {path: f"n{i}" for i, path in enumerate(plan.boxes)}
+    nodes = [
+        (
+            stop.cluster,
+            ids[path],
+            {
+                "label": markup.node_label(path, plan.scene.nodes[path], pens),
+                "pos": _points(routes.centres[stop]),
+            },
+        )
+        for path, stop in plan.boxes.items()
+    ]
+    add_nested(graph, nodes, plan.spans, lambda path: _cluster_style(path, heights, routes))
+    _add_wires(graph, plan, routes, ids, pens)
+    _add_legend(graph, heights, routes, pens)
+    return graph
+
+
+def to_svg(diagram: Diagram) -> str:
+    """The picture as an `<svg>` element, to put in a page."""
+    text = run(to_graphviz(diagram).source, _AS_PLACED, "svg").decode()
+    return text[text.index("<svg") :]
+
+
+def draw(diagram: Diagram, path: str | os.PathLike[str]) -> None:
+    """Write the picture as SVG, PNG or PDF, by the path's ending. A failure leaves the file as it was."""
+    file = pathlib.Path(path).expanduser()
+    file_format = file.suffix.lower().removeprefix(".")
+    if file_format not in _FORMATS:
+        raise WiringError(f"cannot tell what to draw in {str(file)!r}. End the name with .svg, .png or .pdf.")
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"cannot draw {str(file)!r}: there is no folder {str(file.parent)!r}.")
+    graph = to_graphviz(diagram)
+    if file_format == "png":
+        # Sharp in print; the limit in inches keeps a very wide picture within what Cairo can hold.
+        graph.graph_attr.update(dpi="200", size="40,40")
+    _replace(file, run(graph.source, _AS_PLACED, file_format))
+
+
+def _replace(file: pathlib.Path, content: bytes) -> None:
+    real = file.resolve()
+    draft = real.with_name(f".{uuid4().hex}.tmp")
+    try:
+        draft.write_bytes(content)
+        if real.is_file():
+            shutil.copymode(real, draft)
+        os.replace(draft, real)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(file)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _cluster_style(path: Path, heights: Heights, routes: Routes) -> dict[str, str]:
+    left, bottom, right, top = routes.walls[path]
+    _, _, title_width, title_height = heights.clusters[path]
+    return {
+        "bb": f"{_points((left, bottom))},{_points((right, top))}",
+        "lp": _points((left + WALL_MARGIN + title_width / 2, top - 4 - title_height / 2)),
+        "style": "rounded,filled",
+        "color": "#a9b2bd",
+        "fillcolor": "#f7f8fa" if len(path) % 2 else "#eef1f5",
+    }
+
+
+def _add_wires(
+    graph: graphviz.Digraph, plan: Plan, routes: Routes, ids: dict[Path, str], pens: markup.Pens
+) -> None:
+    graph.edge_attr.update(arrowsize=str((ARROW - 1) / 10))
+    for link, bundle in plan.scene.links.items():
+        (_, source), *track, (_, target) = places(plan, link)
+        curve, pen = routes.curves[link], pens[bundle.type]
+        tip = (curve[-1][0] + ARROW, curve[-1][1])
+        vector = bundle.type is not None and bundle.type.size is not None
+        style = {"color": pen.colour, "style": pen.style, "penwidth": "2.4" if vector else "1.3"}
+        for stop, _ in track:
+            if stop.text:
+                x, y = routes.centres[stop]
+                style |= {"label": stop.text, "lp": _points((x, y + 0.75 * TEXT_SIZE))}
+        tail, head = f"{ids[link.tail]}:{source}:e", f"{ids[link.head]}:{target}:w"
+        graph.edge(tail, head, pos=f"e,{_points(tip, *curve)}", **style)
+
+
+def _add_legend(graph: graphviz.Digraph, heights: Heights, routes: Routes, pens: markup.Pens) -> None:
+    """Below the picture, and about as wide."""
+    width = max((x + heights.widths[stop] / 2 for stop, (x, _) in routes.centres.items()), default=0)
+    if label := markup.legend(pens, columns=min(max(2, int(width // 190)), 5)):
+        graph.graph_attr.update(label=label, labelloc="b")
+
+
+def _points(*points: Point) -> str:
+    return " ".join(f"{x:.2f},{y:.2f}" for x, y in points)

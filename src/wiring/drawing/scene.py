@@ -1,0 +1,145 @@
+"""What a picture shows, before anything has a place: nodes with pins, and links between the pins."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import prod
+from typing import Literal, NamedTuple, TypeAlias
+
+from wiring.diagram import Diagram
+from wiring.parts import End
+from wiring.ports import PortType, Signal
+
+
+class Name(NamedTuple):
+    """One part of a dotted path. In a summary it may stand for several like boxes, or for the rest."""
+
+    text: str
+    copies: int = 1
+    kind: Literal["box", "rest", "input", "output"] = "box"
+
+
+Path: TypeAlias = tuple[Name, ...]
+
+INPUTS: Path = (Name("", kind="input"),)
+OUTPUTS: Path = (Name("", kind="output"),)
+
+
+class Pin(NamedTuple):
+    """A port as it is drawn. `note` gives the value that reaches it without a wire."""
+
+    type: PortType | None = None
+    note: str = ""
+
+
+class Node(NamedTuple):
+    """The pins that links reach, on the left, and those that they leave, on the right."""
+
+    left: dict[str, Pin]
+    right: dict[str, Pin]
+
+
+class Link(NamedTuple):
+    tail: Path
+    source: str
+    head: Path
+    target: str
+
+
+class Bundle(NamedTuple):
+    """The wires behind one link. `weight` is None if theirs differ; `across` if any joins two copies."""
+
+    wires: int
+    weight: float | None
+    type: PortType | None
+    across: bool = False
+
+
+@dataclass(frozen=True)
+class Scene:
+    nodes: dict[Path, Node]
+    links: dict[Link, Bundle]
+
+
+def scene_of(diagram: Diagram) -> Scene:
+    """Every box, port and wire. The diagram's own ports are the pins of `INPUTS` and `OUTPUTS`."""
+    paths = {name: tuple(map(Name, name.split("."))) for name in diagram.boxes}
+    nodes = {path: Node({}, {}) for path in (INPUTS, *paths.values(), OUTPUTS)}
+    wired = {wire.target for wire in diagram.wires}
+    for end in diagram._sources.values():
+        note = "" if end.box else _note("=", diagram._port(end).default)
+        nodes[paths.get(end.box, INPUTS)].right[end.port] = Pin(diagram._type(end), note)
+    for end in diagram._targets.values():
+        note = _unwired_part(diagram, end, end in wired)
+        nodes[paths.get(end.box, OUTPUTS)].left[end.port] = Pin(diagram._type(end), note)
+    links = bundled(
+        (
+            Link(paths.get(source.box, INPUTS), source.port, paths.get(target.box, OUTPUTS), target.port),
+            Bundle(1, weight, diagram._type(source)),
+        )
+        for source, target, weight in diagram.wires
+    )
+    return Scene(nodes, links)
+
+
+def bundled(links: Iterable[tuple[Link, Bundle]]) -> dict[Link, Bundle]:
+    """One bundle for all the wires that join the same two pins."""
+    found: dict[Link, Bundle] = {}
+    for link, new in links:
+        old = found.setdefault(link, new)
+        if old is not new:
+            found[link] = Bundle(
+                old.wires + new.wires,
+                old.weight if old.weight == new.weight else None,
+                old.type if old.type is new.type or old.type == new.type else None,
+                old.across or new.across,
+            )
+    return found
+
+
+def is_terminal(path: Path) -> bool:
+    """Whether a node is the diagram's own port, and not a box."""
+    return path[0].kind in ("input", "output")
+
+
+def shared(a: Path, b: Path) -> Path:
+    """The longest path with which both begin."""
+    for depth, (ours, theirs) in enumerate(zip(a, b, strict=False)):
+        if ours != theirs:
+            return a[:depth]
+    return a[: len(b)]
+
+
+def copies(path: Path) -> int:
+    """How many boxes a node stands for."""
+    return prod(name.copies for name in path)
+
+
+def caption(link: Link, bundle: Bundle) -> str:
+    """The weight if it is not 1, and the number of wires unless there is one for each copy of a box."""
+    weight = "" if bundle.weight in (1, None) else f"×{number(bundle.weight or 0)}"
+    rest = "rest" in (link.tail[0].kind, link.head[0].kind)
+    each = 1 if rest else max(copies(link.tail), copies(link.head))
+    if bundle.wires == each and not bundle.across and bundle.weight is not None:
+        return weight
+    kind = "weighted wire" if bundle.weight is None else "wire"
+    return f"{bundle.wires:,} {kind}{'s' * (bundle.wires > 1)} {weight}".strip()
+
+
+def number(value: float) -> str:
+    """Three digits, or as many more as it takes not to show a near miss as 1."""
+    text = f"{value:.3g}" if abs(value) < 1000 else f"{value:.6g}"
+    return (repr(value) if text == "1" and value != 1 else text).replace("-", "−")
+
+
+def _unwired_part(diagram: Diagram, end: End, wired: bool) -> str:
+    if end in diagram._constants:
+        return _note("+" if wired else "=", diagram._constants[end])
+    return "" if wired else _note("=", diagram._port(end).default)
+
+
+def _note(sign: str, value: Signal | None) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, tuple):
+        return f"{sign} ({', '.join(map(number, value[:3]))}{', …' * (len(value) > 3)})"
+    return f"{sign} {number(value)}"
