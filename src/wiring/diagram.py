@@ -32,6 +32,7 @@ class Diagram:
     def __init__(self, inputs: PortsLike = (), outputs: PortsLike = ()) -> None:
         self._outer = make_box("", inputs, outputs)
         self._boxes: dict[str, Box] = {}
+        self._opened: set[str] = set()
         self._wires: list[Wire] = []
         self._constants: dict[End, Signal] = {}
         self._types = Types()
@@ -69,14 +70,17 @@ class Diagram:
 
     def add_wires(self, wires: Iterable[Sequence[Any]]) -> None:
         """Add `(source, target)` pairs or `(source, target, weight)` triples: all of them, or none."""
-        count, types = len(self._wires), self._types.copy()
+        count, typed = len(self._wires), len(self._types.known)
         try:
             for wire in wires:
                 if not isinstance(wire, tuple | list) or len(wire) not in (2, 3):
-                    raise WiringError(f"a wire is (source, target) or (source, target, weight), not {wire!r}.")
+                    raise WiringError(
+                        f"a wire is (source, target) or (source, target, weight), not {wire!r}."
+                    )
                 self.add_wire(*wire)
         except BaseException:
-            self._wires, self._types = self._wires[:count], types
+            del self._wires[count:]
+            self._types.rewind(typed, self._wires)
             raise
 
     def autowire(self) -> None:
@@ -94,10 +98,13 @@ class Diagram:
             fitting = [
                 source
                 for source in by_name.get(target.port, ())
-                if source.box != target.box and (not wanted or self._types.known.get(source, wanted) == wanted)
+                if source.box != target.box
+                and (not wanted or self._types.known.get(source, wanted) == wanted)
             ]
             if len(fitting) > 1:
-                raise WiringError(f"{target} could be fed by {listing(fitting)}. Wire it with add_wire first.")
+                raise WiringError(
+                    f"{target} could be fed by {listing(fitting)}. Wire it with add_wire first."
+                )
             wires += [(str(source), str(target)) for source in fitting]
         self.add_wires(wires)
 
@@ -112,6 +119,8 @@ class Diagram:
         twin = Diagram.__new__(Diagram)
         twin.__dict__ = {k: v if k == "_outer" else v.copy() for k, v in self.__dict__.items()}
         return twin
+
+    __copy__ = copy
 
     def to_networkx(self) -> networkx.MultiDiGraph:
         """A node for each box and an edge for each wire, with `source`, `target`, `weight` and `type`.
@@ -143,6 +152,11 @@ class Diagram:
 
         draw(self, path)
 
+    def _repr_svg_(self) -> str:
+        from wiring.drawing import to_svg
+
+        return to_svg(self)
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Diagram):
             return NotImplemented
@@ -151,12 +165,16 @@ class Diagram:
         return same_wires and ours == theirs
 
     def __repr__(self) -> str:
-        return f"<Diagram of {len(self._boxes)} boxes ({listing(self._boxes, 6)}), {len(self._wires)} wires>"
+        boxes = f"{len(self._boxes):,} {'box' if len(self._boxes) == 1 else 'boxes'}"
+        wires = f"{len(self._wires):,} {'wire' if len(self._wires) == 1 else 'wires'}"
+        return f"<Diagram of {boxes} ({listing(self._boxes, 6)}), {wires}>"
 
     def _add(self, box: Box) -> None:
-        if box.name in self._boxes:
+        if box.name in self._boxes or box.name in self._opened:
             raise WiringError(f"there is already a box called {box.name!r}. Give each box its own name.")
         self._boxes[box.name] = box
+        if "." in box.name:
+            self._opened.add(box.name.partition(".")[0])
         self._register(box)
 
     def _register(self, box: Box) -> None:
@@ -196,11 +214,13 @@ class Diagram:
 
     def _connect(self, source: End, target: End, weight: float) -> None:
         try:
-            number = nan if isinstance(weight, str) else float(weight)
-        except TypeError:
+            number = nan if isinstance(weight, str | bytes | complex) else float(weight)
+        except (TypeError, ValueError, OverflowError):
             number = nan
         if not isfinite(number):
-            raise WiringError(f"the weight from {source} to {target} must be a finite number, not {weight!r}.")
+            raise WiringError(
+                f"the weight from {source} to {target} must be a finite number, not {weight!r}."
+            )
         if not self._types.join(source, target):
             wanted = self._type(target)
             fitting = (end for end in self._sources.values() if self._type(end) == wanted)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from wiring.diagram import Diagram
 from wiring.errors import WiringError, listing, suggestion
+from wiring.inference import Types
 from wiring.parts import Box, End, Wire
 from wiring.ports import Port, Ports, PortType, Signal
 
@@ -34,7 +35,7 @@ class Filled:
 def fill(diagram: Diagram, fillers: Mapping[str, Filler]) -> Filled:
     """Check that each filler fits its box, and that wires still join like with like."""
     typed = diagram.copy()
-    typed._wires, typed._types = [], type(diagram._types)()
+    typed._wires, typed._types = [], Types()
     for name, filler in fillers.items():
         if name not in diagram._boxes:
             raise WiringError(f"there is no box {name!r} to fill. {suggestion(name, diagram._boxes)}")
@@ -46,6 +47,13 @@ def fill(diagram: Diagram, fillers: Mapping[str, Filler]) -> Filled:
         if not typed._types.join(wire.source, wire.target):
             typed._connect(*wire)
         wires.setdefault(wire.target, []).append(wire)
+    # Opening a box leaves types on its neighbours that no port declares any longer.
+    for end, port_type in diagram._types.known.items():
+        found = typed._type(end)
+        if found is None:
+            typed._types.assign(end, port_type)
+        elif found is not port_type and found != port_type:
+            raise _mismatch(f"the port {end}", port_type, found)
     constants, unwired = dict(diagram._constants), []
     for end in typed._targets.values():
         if end not in wires and end not in constants:
@@ -54,6 +62,9 @@ def fill(diagram: Diagram, fillers: Mapping[str, Filler]) -> Filled:
                 unwired.append(end)
             else:
                 constants[end] = default
+    for end, constant in constants.items():
+        if isinstance(constant, tuple) and (wanted := typed._type(end)) and wanted.size != len(constant):
+            raise WiringError(f"a default of {len(constant)} numbers does not fit {end} ({wanted}).")
     inputs, outputs = (
         {name: Port(typed._type(End("", name, is_source)), port.default) for name, port in ports.items()}
         for ports, is_source in ((diagram.inputs, True), (diagram.outputs, False))
@@ -66,7 +77,10 @@ def _fitted(box: Box, filler: Filler) -> Box:
     if box.inputs == filler.inputs and box.outputs == filler.outputs:
         return box
     sides = []
-    for side, wanted, offered in (("input", box.inputs, filler.inputs), ("output", box.outputs, filler.outputs)):
+    for side, wanted, offered in (
+        ("input", box.inputs, filler.inputs),
+        ("output", box.outputs, filler.outputs),
+    ):
         ports = dict(offered)
         for name, port in wanted.items():
             if name not in offered:
@@ -76,11 +90,14 @@ def _fitted(box: Box, filler: Filler) -> Box:
                 )
             own = offered[name]
             if port.type and own.type and port.type != own.type:
-                raise WiringError(
-                    f"the {side} {box.name}.{name} has the type ({port.type}) in the diagram, "
-                    f"but ({own.type}) in what fills the box."
-                )
+                raise _mismatch(f"the {side} {box.name}.{name}", port.type, own.type)
             if port != own:
-                ports[name] = Port(port.type or own.type, own.default if port.default is None else port.default)
+                ports[name] = Port(
+                    port.type or own.type, own.default if port.default is None else port.default
+                )
         sides.append(ports)
     return Box(box.name, *sides)
+
+
+def _mismatch(port: str, wanted: PortType, found: PortType) -> WiringError:
+    return WiringError(f"{port} has the type ({wanted}) in the diagram, but ({found}) in what fills the box.")

@@ -1,6 +1,8 @@
 """An untyped port takes the type of what it meets."""
 
-from wiring.parts import End
+from collections.abc import Iterable
+
+from wiring.parts import End, Wire
 from wiring.ports import PortType
 
 
@@ -9,12 +11,21 @@ class Types:
 
     def __init__(self) -> None:
         self.known: dict[End, PortType] = {}
-        self._untyped_neighbours: dict[End, tuple[End, ...]] = {}
+        self._untyped_neighbours: dict[End, list[End]] = {}
 
     def copy(self) -> "Types":
         twin = Types()
-        twin.known, twin._untyped_neighbours = dict(self.known), dict(self._untyped_neighbours)
+        twin.known = dict(self.known)
+        twin._untyped_neighbours = {end: list(others) for end, others in self._untyped_neighbours.items()}
         return twin
+
+    def rewind(self, count: int, wires: Iterable[Wire]) -> None:
+        """Go back to when `count` ports had a type and these were all the wires."""
+        while len(self.known) > count:
+            self.known.popitem()
+        self._untyped_neighbours = {}
+        for source, target, _ in wires:
+            self.join(source, target)
 
     def join(self, source: End, target: End) -> bool:
         """Give both ends one type. False, with nothing changed, if they have two."""
@@ -27,7 +38,7 @@ class Types:
             self.assign(source, theirs)
         else:
             for end, other in ((source, target), (target, source)):
-                self._untyped_neighbours[end] = (*self._untyped_neighbours.get(end, ()), other)
+                self._untyped_neighbours.setdefault(end, []).append(other)
         return True
 
     def assign(self, end: End, port_type: PortType) -> None:

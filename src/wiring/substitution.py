@@ -1,20 +1,22 @@
 """Opening boxes: the composition of diagrams."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
-from itertools import zip_longest
 
 from wiring.diagram import Diagram
 from wiring.errors import WiringError, listing
 from wiring.filling import fill
+from wiring.inference import Types
 from wiring.parts import End
-from wiring.ports import Signal
+from wiring.ports import PortType, Signal
 
 _Feed = list[tuple[End | Signal | None, float]]
 
 
 def substitute(outer: Diagram, inner: Mapping[str, Diagram]) -> Diagram:
     """Each path of wires through the walls of the opened boxes becomes one wire; its weights multiply."""
+    if not isinstance(inner, Mapping):
+        raise WiringError(f"substitute takes a dict of box name to Diagram, not {inner!r}.")
     for name, diagram in inner.items():
         if not isinstance(diagram, Diagram):
             raise WiringError(f"only a Diagram can be substituted for {name!r}, not {diagram!r}.")
@@ -41,30 +43,58 @@ def substitute(outer: Diagram, inner: Mapping[str, Diagram]) -> Diagram:
         for port, declared in diagram.outputs.items():
             feeds.setdefault(End(name, port, True), [(declared.default, 1.0)])
 
-    def origins(end: End, path: tuple[End, ...]) -> _Feed:
-        if end in path:
-            raise WiringError(f"these ports feed each other through wires alone: {listing(path[1:])}.")
-        found: _Feed = []
-        for source, weight in feeds.get(end, ()):
-            if isinstance(source, End) and source.box in inner:
-                found += [(origin, weight * w) for origin, w in origins(source, (*path, end))]
-            else:
-                found.append((source, weight))
-        return found
-
-    for target in list(result._targets.values()):
-        _feed(result, target, origins(target, ()))
-    for end, port_type in filled.types.items():
-        if end.box not in inner and str(end) in (result._sources if end.is_source else result._targets):
-            result._types.assign(end, result._type(end) or port_type)
+    _carry_types(result, filled.types, inner, feeds)
+    for target in result._targets.values():
+        if target in feeds:
+            _feed(result, target, _origins(target, feeds, inner))
     return result
+
+
+def _origins(target: End, feeds: Mapping[End, _Feed], opened: Container[str]) -> _Feed:
+    """What reaches a target from beyond the junctions, with the product of the weights on the way."""
+    found: _Feed = []
+    waiting: list[tuple[End | Signal | None, float, tuple[End, ...]]] = [(target, 1.0, ())]
+    while waiting:
+        end, weight, path = waiting.pop()
+        if not isinstance(end, End) or (path and end.box not in opened):
+            found.append((end, weight))
+        elif end in path:
+            loop = listing(path[path.index(end) :])
+            raise WiringError(f"these ports feed each other through wires alone: {loop}.")
+        else:
+            path = (*path, end)
+            waiting += [(source, weight * w, path) for source, w in reversed(feeds.get(end, ()))]
+    return found
+
+
+def _carry_types(
+    result: Diagram, outside: Mapping[End, PortType], inner: Mapping[str, Diagram], feeds: Mapping[End, _Feed]
+) -> None:
+    """Types pass through the opened walls, and stay on the ports beyond when the walls are gone."""
+    types = Types()
+    types.known.update(outside)
+    for name, diagram in inner.items():
+        for end, port_type in diagram._types.known.items():
+            end = _moved(end, name)
+            outer_type = types.known.setdefault(end, port_type)
+            if outer_type is not port_type and outer_type != port_type:
+                raise WiringError(
+                    f"{end} has the type ({outer_type}) outside its box, but ({port_type}) inside."
+                )
+    for target, feed in feeds.items():
+        for source, _ in feed:
+            if isinstance(source, End) and not types.join(source, target):
+                raise WiringError(
+                    f"cannot wire {source} ({types.known[source]}) to {target} ({types.known[target]})."
+                )
+    result._types.known.update((end, found) for end, found in types.known.items() if end.box not in inner)
 
 
 def _moved(end: End, box: str) -> End:
     """An end of the diagram in `box`, as the outer diagram names it."""
     if not box:
         return end
-    return end._replace(box=f"{box}.{end.box}") if end.box else End(box, end.port, not end.is_source)
+    return End(f"{box}.{end.box}", *end[1:]) if end.box else End(box, end.port, not end.is_source)
 
 
 def _feed(diagram: Diagram, target: End, origins: _Feed) -> None:
@@ -78,12 +108,14 @@ def _feed(diagram: Diagram, target: End, origins: _Feed) -> None:
         if isinstance(origin, End):
             diagram._connect(origin, target, weight)
         elif origin is not None:
-            diagram._constants[target] = _plus(diagram._constants.get(target, 0.0), weight, origin)
+            diagram._constants[target] = _plus(diagram._constants.get(target, 0.0), weight, origin, target)
 
 
-def _plus(a: Signal, weight: float, b: Signal) -> Signal:
+def _plus(a: Signal, weight: float, b: Signal, target: End) -> Signal:
     if isinstance(a, tuple):
         if isinstance(b, tuple):
-            return tuple(x + weight * y for x, y in zip_longest(a, b, fillvalue=0.0))
+            if len(a) != len(b):
+                raise WiringError(f"defaults of {len(a)} and {len(b)} numbers cannot be added at {target}.")
+            return tuple(x + weight * y for x, y in zip(a, b, strict=True))
         return tuple(x + weight * b for x in a)
     return tuple(a + weight * y for y in b) if isinstance(b, tuple) else a + weight * b
