@@ -1,0 +1,1 @@
+"""Questions about a model: equilibria, R0, sensitivity, sweeps and fits."""

@@ -1,0 +1,1 @@
+"""From a filled diagram to one graph."""

@@ -1,0 +1,203 @@
+"""Composition itself: copy each box's graph into one, with every input replaced by the sum of its wires."""
+
+import gc
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+
+from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
+from machines.define.names import BadName, Layout, Shape
+from machines.define.structure import Composite, Primitive, Structure
+from machines.expression.graph import ONE, Graph
+from machines.trace.body import Body, trace_primitive
+from machines.trace.closures import is_stale
+from machines.trace.role import BadFunction
+from wiring import WiringError
+from wiring.parts import End
+
+
+def body_of(structure: Structure, inputs: tuple[Shape, ...] | None = None) -> Body:
+    """The structure as a graph. It is traced again only if something that its functions read has changed."""
+    body: Body | None = structure.bodies.get(inputs)
+    if body is None or is_stale(body.checks):
+        if inputs is None:
+            body = body_of(structure, declared_inputs(structure))
+        elif isinstance(structure, Primitive):
+            body = trace_primitive(structure, Layout("input", structure.inputs, inputs))
+        else:
+            with collector_paused():
+                body = _Inliner(structure, inputs).run()
+        structure.bodies[inputs] = body
+    return body
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Looking for cycles among a million new tuples that have none doubles the time to make them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+class _Output(NamedTuple):
+    nodes: list[int]
+    shape: Shape
+    order: list[int]
+    reads: list[str]
+    surely_reads: list[str]
+
+
+class _Template:
+    """What is the same each time that a body is copied."""
+
+    def __init__(self, part: Structure, body: Body) -> None:
+        self.body, graph, layout = body, body.graph, body.inputs
+        leaves = [(i, *graph.nodes[i]) for i in body.order if not graph.nodes[i][1]]
+        self.states, self.params, inputs = (
+            [(i, data) for i, op, _, data in leaves if op == kind] for kind in ("state", "param", "input")
+        )
+        self.inputs = {
+            name: [(i, data - start) for i, data in inputs if start <= data < end]
+            for name, start, end in zip(layout.paths, layout.starts, layout.starts[1:], strict=False)
+        }
+        self.shared = [i for i, op, _, _ in leaves if op in ("const", "time")]
+        self.inner = [i for i in body.order if graph.nodes[i][1]]
+        self.outputs, start = {}, 0
+        for name, shape in zip(part.outputs, body.shapes, strict=False):
+            nodes = body.signals[start : (start := start + math.prod(shape))]
+            order = [i for i in graph.reach(nodes) if graph.nodes[i][1]]
+            reads = body.inputs_read(nodes)
+            surely = body.inputs_read(nodes, probed=True) if body.callbacks else reads
+            self.outputs[name] = _Output(nodes, shape, order, reads, surely)
+
+
+class _Inliner:
+    def __init__(self, composite: Composite, inputs: tuple[Shape, ...]) -> None:
+        self.composite, self.graph = composite, Graph()
+        self.body = Body(self.graph, Layout("input", composite.inputs, inputs), 0)
+        self.vectors = vector_ports(composite, inputs)
+        self.signals: dict[End, list[int]] = {}
+        self.boxes: dict[str, tuple[_Template, dict[int, int]]] = {}
+        # Outputs of Python functions that are in a loop only through inputs that they ignore.
+        self.probed: set[End] = set()
+
+    def run(self) -> Body:
+        self._open_boxes()
+        body, layout = self.body, self.body.inputs
+        for name, start, end in zip(layout.paths, layout.starts, layout.starts[1:], strict=False):
+            self.signals[End("", name, True)] = self.graph.leaves("input", end - start, start)
+        for port in self._order():
+            if port not in self.signals:
+                self.signals[port] = self._read_out(port) if port.is_source else self._sum(port)
+        for name in self.composite.outputs:
+            body.signals += self.signals[End("", name, False)]
+            body.shapes.append(self.vectors.get(End("", name, False), ()))
+        for name, _, first_state, _ in self.composite.places():
+            template, new = self.boxes[name]
+            inner = template.body
+            self.graph.inline(inner.graph, template.inner, new)
+            body.rates += [new[node] for node in inner.rates]
+            body.initial += [None if node is None else new[node] for node in inner.initial]
+            body.history += [None if node is None else new[node] for node in inner.history]
+            body.signals += [new[node] for node in inner.signals]
+            body.shapes += inner.shapes
+            body.triggers += [trigger.moved(new, first_state, name) for trigger in inner.triggers]
+            body.parameters += inner.parameters
+        return body
+
+    def _open_boxes(self) -> None:
+        templates: dict[tuple[Structure, tuple[Shape, ...]], tuple[_Template, dict[int, int]]] = {}
+        node = self.graph.node
+        for name, part, first_state, first_param in self.composite.places():
+            key = (part, input_shapes(name, part, self.vectors))
+            if key not in templates:
+                inner = _body_in_box(name, *key)
+                template, shared = inner.remember("template", lambda: _Template(part, inner)), {}  # type: ignore[var-annotated]  # noqa: B023
+                self.graph.inline(inner.graph, template.shared, shared)
+                templates[key] = template, shared
+                self.body.checks |= inner.checks
+                self.body.callbacks += inner.callbacks
+            template, shared = templates[key]
+            new = shared | {i: node("state", (), first_state + k) for i, k in template.states}
+            new.update({i: node("param", (), first_param + k) for i, k in template.params})
+            self.boxes[name] = template, new
+
+    def _order(self) -> list[End]:
+        """Ports, each after those that it needs at the same instant."""
+        filled = self.composite.filled
+        needs: dict[End, list[End]] = {end: [] for end in filled.constants}
+        needs |= {target: [wire.source for wire in wires] for target, wires in filled.wires.items()}
+        for source in dict.fromkeys(source for sources in list(needs.values()) for source in sources):
+            if source.box:
+                needs[source] = [End(source.box, port, False) for port in self._output(source).reads]
+        while True:
+            try:
+                return list(TopologicalSorter(needs).static_order())
+            except CycleError as error:
+                loop = error.args[1]
+            doubtful = [
+                end
+                for end in set(loop) - self.probed
+                if end.is_source and self._output(end).reads != self._output(end).surely_reads
+            ]
+            if not doubtful:
+                raise WiringError(
+                    f"algebraic loop: {' -> '.join(map(str, loop))}.\n  Each output here is computed from an "
+                    "input, so none can go first. Put a state into the loop, or solve it inside one box."
+                )
+            for end in doubtful:
+                self.probed.add(end)
+                needs[end] = [End(end.box, port, False) for port in self._output(end).surely_reads]
+
+    def _output(self, port: End) -> _Output:
+        return self.boxes[port.box][0].outputs[port.port]
+
+    def _read_out(self, port: End) -> list[int]:
+        (template, new), output = self.boxes[port.box], self._output(port)
+        if output.shape != self.vectors.get(port, ()):
+            raise WiringError(f"{port} has the shape {output.shape}, but its type has {self.vectors[port]}.")
+        if port in self.probed:
+            unknown = set(output.reads) - set(output.surely_reads)
+            new = {i: new[i] for i in new if not template.body.graph.nodes[i][1]}
+            new |= {i: self.graph.const(math.nan) for name in unknown for i, _ in template.inputs[name]}
+        self.graph.inline(template.body.graph, output.order, new)
+        return [new[node] for node in output.nodes]
+
+    def _sum(self, port: End) -> list[int]:
+        graph, filled, shape = self.graph, self.composite.filled, self.vectors.get(port, ())
+        terms = []
+        for source, _, weight in filled.wires.get(port, ()):
+            if self.vectors and self.vectors.get(source, ()) != shape:
+                raise WiringError(
+                    f"cannot wire {source}, of shape {self.vectors.get(source, ())}, to {port}, of shape {shape}."
+                )
+            terms.append((graph.const(weight), self.signals[source]))
+        if port in filled.constants:
+            terms.append((ONE, [graph.const(x) for x in np.broadcast_to(filled.constants[port], shape).flat]))
+        total = [
+            graph.dot([arg for weight, signal in terms for arg in (weight, signal[k])])
+            for k in range(math.prod(shape))
+        ]
+        if port.box:
+            template, new = self.boxes[port.box]
+            for i, k in template.inputs[port.port]:
+                new[i] = total[k]
+        return total
+
+
+def _body_in_box(name: str, part: Structure, inputs: tuple[Shape, ...]) -> Body:
+    try:
+        return body_of(part, inputs)
+    except (BadName, BadFunction) as error:
+        raise type(error)(f"in the box {name}: {error}").with_traceback(error.__traceback__) from None
+    except Exception as error:
+        error.add_note(f"(in the box {name})")
+        raise

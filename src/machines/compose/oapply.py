@@ -1,0 +1,90 @@
+"""Filling a diagram's boxes with machines."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from machines.compose.inline import body_of, collector_paused
+from machines.define.machine import CompositeMachine, Machine, check_machine, machine_of
+from machines.define.structure import Composite
+from wiring import Diagram, WiringError
+from wiring.errors import listing, suggestion
+from wiring.filling import fill
+
+# One small diagram filled again and again with other numbers is composed once.
+_recent: deque[Composite] = deque(maxlen=32)
+_SMALL = 64
+
+
+def oapply(diagram: Diagram, fillers: Mapping[str, Machine] | Sequence[Machine] | Machine) -> CompositeMachine:
+    """The machine that results from putting a machine in each box of the diagram.
+
+    `fillers` is a dict by box name, a list in box order, or one machine for every box. Ports match by name.
+    The result has the boxes' states and parameters, in box order, under dotted paths.
+    """
+    if not isinstance(diagram, Diagram):
+        raise TypeError(f"oapply needs a Diagram first, not {diagram!r}.")
+    machines = _by_box(diagram, fillers)
+    parts = {name: machine._structure for name, machine in machines.items()}
+    same = (c for c in tuple(_recent) if list(c.parts.items()) == list(parts.items()) and c.diagram == diagram)
+    composite = next((c for c in same if list(c.outputs) == list(diagram.outputs) and list(c.inputs) == list(diagram.inputs)), None)
+    if composite is None:
+        with collector_paused():
+            composite = Composite(diagram.copy(), parts, fill(diagram, parts))
+        if composite.filled.unwired:
+            raise WiringError(
+                f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"
+                "  Wire each of these, or give its port a default: Port(type, default=0.0)."
+            )
+        body_of(composite)
+        if len(parts) <= _SMALL:
+            _recent.appendleft(composite)
+    values = np.concatenate([np.empty(0), *(machine._values for machine in machines.values())])
+    start = np.concatenate([np.empty(0), *(machine._start for machine in machines.values())])
+    result: CompositeMachine = machine_of(composite, values, start)
+    return result
+
+
+def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:
+    boxes = diagram.boxes
+    if isinstance(fillers, list | tuple):
+        if len(fillers) != len(boxes):
+            raise WiringError(f"{len(fillers)} machines were given for {len(boxes)} boxes ({listing(boxes)}).")
+        fillers = dict(zip(boxes, fillers, strict=True))
+    elif not isinstance(fillers, Mapping):
+        fillers = dict.fromkeys(boxes, fillers)
+    for name in fillers:
+        if name not in boxes:
+            raise WiringError(f"there is no box {name!r} to fill. {suggestion(name, boxes)}")
+    if empty := [name for name in boxes if name not in fillers]:
+        raise WiringError(f"no machine was given for the box {listing(empty)}.")
+    for name in boxes:
+        check_machine(fillers[name], f"what fills the box {name}")
+    return {name: fillers[name] for name in boxes}
+
+
+def parts_of(machine: CompositeMachine) -> dict[str, Machine]:
+    """The machine in each box, with the values that the composite now has for it."""
+    return {
+        name: machine_of(
+            part,
+            machine._values[param : param + part.params.layout.size],
+            machine._start[state : state + part.states.size],
+        )
+        for name, part, state, param in machine._structure.places()
+    }
+
+
+def replace(machine: CompositeMachine, boxes: Mapping[str, Machine]) -> CompositeMachine:
+    parts, inside = parts_of(machine), dict[str, dict[str, Machine]]()
+    for path, new in boxes.items():
+        name, _, rest = path.partition(".")
+        if path not in parts and isinstance(parts.get(name), CompositeMachine):
+            inside.setdefault(name, {})[rest] = new
+        else:
+            parts[path] = new
+    for name, inner in inside.items():
+        parts[name] = parts[name].replace(**inner)  # type: ignore[attr-defined]
+    return oapply(machine._structure.diagram, parts)

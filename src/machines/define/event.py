@@ -1,0 +1,50 @@
+"""Sudden changes of state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """Something that happens `at` given times, or `when` a function crosses zero.
+
+    `effect` returns new values of states by name. `direction` 1 or -1 counts only rising or falling
+    crossings, and a `terminal` event ends the run. On a box, the functions take that box's arguments;
+    given to `solve`, they take `(u, x, p, t)`.
+
+    ```python
+    Event(at=[30, 60], effect=lambda u, x, p, t: {"M": 0.2 * u.M})
+    Event(when=lambda u, x, p, t: u.I - 1, direction=-1, terminal=True)
+    ```
+    """
+
+    at: Any = None
+    when: Callable[..., Any] | None = None
+    effect: Callable[..., Any] | None = None
+    direction: int = 0
+    terminal: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.at is None) == (self.when is None):
+            raise ValueError("an Event needs either at= (times) or when= (a function), and not both.")
+        for role in ("when", "effect"):
+            if not (getattr(self, role) is None or callable(getattr(self, role))):
+                raise TypeError(f"an Event's {role} must be a function, not {getattr(self, role)!r}.")
+        if self.direction not in (-1, 0, 1) or (self.direction and self.when is None):
+            raise ValueError(f"direction goes with when=, and is -1, 0 or 1, not {self.direction!r}.")
+        if self.at is not None:
+            times = np.atleast_1d(self.at)
+            if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+                raise ValueError(f"an Event's times must be finite numbers, not {self.at!r}.")
+            object.__setattr__(self, "at", tuple(sorted(map(float, times))))
+
+
+def as_events(events: Any) -> tuple[Event, ...]:
+    listed = tuple(events) if isinstance(events, list | tuple) else () if events is None else (events,)
+    for event in listed:
+        if not isinstance(event, Event):
+            raise TypeError(f"events must be Event objects, such as Event(when=g), not {event!r}.")
+    return listed

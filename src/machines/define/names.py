@@ -1,0 +1,127 @@
+"""Dotted paths, the shorter names that match them, and where their numbers lie in a flat vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from itertools import accumulate
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from wiring.errors import listing, suggestion
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+class BadName(KeyError, ValueError, AttributeError):
+    """A name matches nothing, or too much. Names come as keys, values and attributes, so it is all three."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Layout:
+    """Named numbers and arrays, laid end to end."""
+
+    def __init__(self, what: str, paths: Iterable[str], shapes: Iterable[Shape]) -> None:
+        self.what, self.paths, self.shapes = what, tuple(paths), tuple(shapes)
+        self.starts = [0, *accumulate(prod(shape) for shape in self.shapes)]
+        self.size = self.starts[-1]
+        self._matches: dict[str, list[int]] = {}
+
+    @classmethod
+    def joined(cls, what: str, parts: Sequence[tuple[str, Layout]]) -> Layout:
+        paths = [prefix + path for prefix, part in parts for path in part.paths]
+        return cls(what, paths, [shape for _, part in parts for shape in part.shapes])
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """One name for each number: an array `x` gives `x[0]`, `x[1]` and so on."""
+        return tuple(
+            label
+            for path, shape in zip(self.paths, self.shapes, strict=True)
+            for label in ([f"{path}[{','.join(map(str, i))}]" for i in np.ndindex(shape)] if shape else [path])
+        )
+
+    @cached_property
+    def _by_ending(self) -> dict[str, list[int]]:
+        endings: dict[str, list[int]] = {}
+        for entry, path in enumerate(self.paths):
+            endings.setdefault(path.rpartition(".")[2], []).append(entry)
+        return endings
+
+    @cached_property
+    def entries(self) -> dict[str, int]:
+        return {path: entry for entry, path in enumerate(self.paths)}
+
+    @cached_property
+    def _elements(self) -> Layout:
+        return Layout(self.what, self.labels, [()] * self.size)
+
+    def matches(self, name: str) -> list[int]:
+        """The entries whose paths have the name's parts in order, and end as it does."""
+        if name in self.entries:
+            return [self.entries[name]]
+        if name not in self._matches:
+            *leading, ending = str(name).removeprefix("*.").split(".")
+            self._matches[name] = [
+                entry
+                for entry in self._by_ending.get(ending, ())
+                for parts in [iter(self.paths[entry].split(".")[:-1])]
+                if all(part in parts for part in leading)
+            ]
+        return self._matches[name]
+
+    def knows(self, name: str) -> bool:
+        return bool(self.matches(name) or (str(name).endswith("]") and self._elements.matches(name)))
+
+    def select(self, name: str, identity: Callable[[int], Any] | None = None) -> Selection:
+        """What a name stands for. Several matches count as one if they all have the same `identity`."""
+        layout = self if self.matches(name) or not self.knows(name) else self._elements
+        found, every = layout.matches(name), str(name).startswith("*.")
+        if not found:
+            raise BadName(f"there is no {self.what} {name!r}. {suggestion(name, self.paths)}")
+        if len(found) > 1:
+            paths = listing(layout.paths[entry] for entry in found)
+            if not every and not (identity and layout is self and len(set(map(identity, found))) == 1):
+                raise BadName(
+                    f"the {self.what} {name!r} could be any of {paths}"
+                    f"{', which differ' if identity else ''}. Name one, or all of them with '*.{name}'."
+                )
+            if len({layout.shapes[entry] for entry in found}) > 1:
+                raise BadName(f"{name!r} matches arrays of different shapes: {paths}. Name each one.")
+        return Selection(layout, found, every)
+
+    def split(self, flat: Any, pack: Callable[[Any], Any] = np.array) -> list[Any]:
+        """A flat sequence as one number or array for each entry."""
+        return [
+            pack(flat[start:end]).reshape(shape) if shape else flat[start]
+            for start, end, shape in zip(self.starts, self.starts[1:], self.shapes, strict=False)
+        ]
+
+
+class Selection:
+    """The places that a name reaches: `index[match, ...]` is a position in the flat vector."""
+
+    def __init__(self, layout: Layout, found: list[int], every: bool) -> None:
+        self.paths, self.shape, self.every = [layout.paths[e] for e in found], layout.shapes[found[0]], every
+        starts = np.array([layout.starts[entry] for entry in found])
+        self.index = starts
+        if self.shape:
+            self.index = np.add.outer(starts, np.arange(prod(self.shape)).reshape(self.shape))
+
+    def read(self, flat: Any) -> Any:
+        return flat[self.index if self.every else self.index[0]]
+
+    def write(self, flat: Any, value: Any) -> None:
+        try:
+            if value is None or isinstance(value, str | complex):
+                raise TypeError
+            if not isinstance(value, float) and np.ndim(value) > len(self.shape) + self.every:
+                raise ValueError
+            flat[self.index] = value
+        except (TypeError, ValueError):
+            wanted = f"a number or an array of shape {self.shape}" if self.shape else "a number"
+            raise ValueError(f"{listing(self.paths, 3)} must be {wanted}, not {value!r}.") from None

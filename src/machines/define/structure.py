@@ -1,0 +1,111 @@
+"""All of a machine but its numbers. Machines that differ only in numbers share one, and all compiled from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from machines.define.event import Event
+from machines.define.names import Layout
+from machines.define.parameter import ParameterSpace
+from machines.expression.tables import Array
+from wiring import Diagram
+from wiring.filling import Filled
+from wiring.ports import Ports
+
+
+@dataclass(eq=False)
+class Primitive:
+    """One box's equations. `typical` holds initial states and parameters at which to try its functions."""
+
+    inputs: Ports
+    outputs: Ports
+    states: Layout
+    params: ParameterSpace
+    initial: Mapping[str, Callable[..., Any]]
+    dynamics: Callable[..., Any] | None
+    readout: Callable[..., Any] | None
+    history: Callable[..., Any] | None
+    events: tuple[Event, ...]
+    infected: tuple[int, ...]
+    nonnegative: tuple[int, ...]
+    delayed: bool
+    typical: tuple[Array, Array]
+    bodies: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return tuple(self.outputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "bodies": {}}
+
+
+@dataclass(eq=False)
+class Composite:
+    """A diagram, and what fills each box. Its states and parameters are theirs, in box order."""
+
+    diagram: Diagram
+    parts: Mapping[str, Structure]
+    filled: Filled
+    bodies: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> Ports:
+        return self.filled.inputs
+
+    @property
+    def outputs(self) -> Ports:
+        return self.filled.outputs
+
+    @cached_property
+    def delayed(self) -> bool:
+        return any(part.delayed for part in self.parts.values())
+
+    @cached_property
+    def states(self) -> Layout:
+        return Layout.joined("state", [(f"{name}.", part.states) for name, part in self.parts.items()])
+
+    @cached_property
+    def params(self) -> ParameterSpace:
+        layouts = [(f"{name}.", part.params.layout) for name, part in self.parts.items()]
+        meanings = tuple(meaning for part in self.parts.values() for meaning in part.params.meanings)
+        return ParameterSpace(Layout.joined("parameter", layouts), meanings)
+
+    @cached_property
+    def signals(self) -> tuple[str, ...]:
+        """The paths of its own outputs, then of every output inside it."""
+        inner = (f"{name}.{signal}" for name, part in self.parts.items() for signal in part.signals)
+        return (*self.outputs, *inner)
+
+    @cached_property
+    def infected(self) -> tuple[int, ...]:
+        return tuple(first + i for _, part, first, _ in self.places() for i in part.infected)
+
+    @cached_property
+    def nonnegative(self) -> tuple[int, ...]:
+        return tuple(first + i for _, part, first, _ in self.places() for i in part.nonnegative)
+
+    def places(self) -> Iterator[tuple[str, Structure, int, int]]:
+        """Each box, with where its states and its parameters begin."""
+        state = param = 0
+        for name, part in self.parts.items():
+            yield name, part, state, param
+            state, param = state + part.states.size, param + part.params.layout.size
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"diagram": self.diagram, "parts": self.parts, "filled": self.filled, "bodies": {}}
+
+
+Structure = Primitive | Composite
+
+
+def boxes_of_states(structure: Structure) -> Any:
+    """For each state, a number that it shares with the other states of its innermost box."""
+    boxes = [path.rpartition(".")[0] for path in structure.states.paths]
+    numbers = {box: i for i, box in enumerate(dict.fromkeys(boxes))}
+    return np.repeat(np.array([numbers[box] for box in boxes], dtype=int), np.diff(structure.states.starts))

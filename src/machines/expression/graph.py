@@ -1,0 +1,193 @@
+"""Expressions as a list of shared nodes.
+
+A node is an index, and its arguments come before it, so every pass is a loop and never a recursion.
+Unlike SymPy, a graph keeps the order of a user's arithmetic and builds a million nodes in a second or so.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from machines.expression.operations import NUMERIC
+
+Node: TypeAlias = tuple[str, tuple[int, ...], Any]
+Rule: TypeAlias = Callable[[int, str, tuple[int, ...], Any], int | None]
+
+# What a node can change with. One with none of these is fixed for a whole run.
+TIME, STATE, INPUT = 1, 2, 4
+_OWN = {"time": TIME, "state": STATE, "input": INPUT, "integral": TIME, "recall": STATE}
+ZERO, ONE, NOW = 0, 1, 2
+_LONGEST_DOT = 16
+
+
+class Graph:
+    """`nodes[i]` is `(operation, arguments, data)`. Equal expressions are the same node."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.varies: list[int] = []
+        self.constants: dict[int, float] = {}
+        self._ids: dict[Node, int] = {}
+        self.const(0.0)
+        self.const(1.0)
+        self.node("time")
+
+    def copy(self) -> Graph:
+        twin = Graph.__new__(Graph)
+        twin.__dict__ = {name: part.copy() for name, part in self.__dict__.items()}
+        return twin
+
+    def node(self, op: str, args: tuple[int, ...] = (), data: Any = None) -> int:
+        """The node as given, with no simplification."""
+        key = (op, args, data)
+        index = self._ids.setdefault(key, len(self.nodes))
+        if index == len(self.nodes):
+            flags, varies = _OWN.get(op, 0), self.varies
+            for arg in args:
+                flags |= varies[arg]
+            self.nodes.append(key)
+            varies.append(flags)
+        return index
+
+    def const(self, value: float) -> int:
+        value = float(value) if value == value else math.nan
+        index = self.node("const", (), value)
+        self.constants[index] = value
+        return index
+
+    def leaves(self, op: str, count: int, first: int = 0) -> list[int]:
+        return [self.node(op, (), i) for i in range(first, first + count)]
+
+    def apply(self, op: str, args: tuple[int, ...], data: Any = None) -> int:
+        """The node, with constants folded and the identities of 0 and 1 applied."""
+        if op == "dot":
+            return self.dot(args)
+        if op in _IDENTITIES and (simpler := _IDENTITIES[op](self, *args)) is not None:
+            return simpler
+        constants = self.constants
+        if op in NUMERIC and args[0] in constants and all(arg in constants for arg in args):
+            if op != "infection" or args[0] == ZERO:
+                with np.errstate(all="ignore"):
+                    return self.const(NUMERIC[op](*(constants[arg] for arg in args)))
+        return self.node(op, args, data)
+
+    def dot(self, pairs: Sequence[int]) -> int:
+        """The sum of `pairs[0] * pairs[1]`, `pairs[2] * pairs[3]` and so on."""
+        if ZERO in pairs:
+            pairs = [arg for pair in zip(pairs[::2], pairs[1::2], strict=True) if ZERO not in pair for arg in pair]
+        if len(pairs) <= 2:
+            return self.apply("multiply", tuple(pairs)) if pairs else ZERO
+        if len(pairs) > _LONGEST_DOT:
+            # Long sums become trees of short ones, which can share a kernel.
+            parts = [self.dot(pairs[i : i + _LONGEST_DOT]) for i in range(0, len(pairs), _LONGEST_DOT)]
+            return self.dot([arg for part in parts for arg in (ONE, part)])
+        if pairs[1] in self.constants and all(arg in self.constants for arg in pairs):
+            return self.const(NUMERIC["dot"](*(self.constants[arg] for arg in pairs)))
+        return self.node("dot", tuple(pairs))
+
+    def reach(self, roots: Iterable[int], follow: Callable[[Node], Iterable[int]] | None = None) -> list[int]:
+        """The nodes that the roots need, arguments first. `follow` may name fewer arguments of a node."""
+        seen, nodes = set(roots), self.nodes
+        waiting = list(seen)
+        for index in waiting:
+            for arg in follow(nodes[index]) if follow else nodes[index][1]:
+                if arg not in seen:
+                    seen.add(arg)
+                    waiting.append(arg)
+        return sorted(waiting)
+
+    def find(self, roots: Iterable[int], *ops: str) -> list[int]:
+        """The nodes of these operations that the roots need."""
+        return [index for index in self.reach(roots) if self.nodes[index][0] in ops]
+
+    def rewrite(self, roots: Iterable[int], rule: Rule) -> dict[int, int]:
+        """Rebuild from the leaves up. `rule` sees each node with its new arguments; None keeps it."""
+        new: dict[int, int] = {}
+        for index in self.reach(roots):
+            op, old, data = self.nodes[index]
+            args = tuple([new[arg] for arg in old])
+            result = rule(index, op, args, data)
+            if result is None:
+                result = index if args == old else self.apply(op, args, data)
+            new[index] = result
+        return new
+
+    def substitute(self, roots: Sequence[int], replacements: Mapping[int, int]) -> list[int]:
+        new = self.rewrite(roots, lambda index, *_: replacements.get(index))
+        return [new[root] for root in roots]
+
+    def inline(self, source: Graph, order: Iterable[int], new: dict[int, int]) -> None:
+        """Copy nodes of another graph into this one. `new` holds what its leaves stand for, and the result."""
+        nodes, apply = source.nodes, self.apply
+        for index in order:
+            if index not in new:
+                op, args, data = nodes[index]
+                if args:
+                    new[index] = apply(op, tuple([new[arg] for arg in args]), data)
+                else:
+                    new[index] = self.const(data) if op == "const" else self.node(op, args, data)
+
+    def evaluate(
+        self, roots: Sequence[int], special: Callable[[Node, Mapping[int, Any]], Any], order: Iterable[int] = ()
+    ) -> list[float]:
+        """The roots' values, in plain Python. `special` gives those of nodes that are not arithmetic."""
+        values: dict[int, Any] = {}
+        with np.errstate(all="ignore"):
+            for index in order or self.reach(roots):
+                op, args, data = node = self.nodes[index]
+                if op in NUMERIC:
+                    values[index] = float(NUMERIC[op](*[values[arg] for arg in args]))
+                else:
+                    values[index] = data if op == "const" else special(node, values)
+        return [values[root] for root in roots]
+
+
+def _subtract(graph: Graph, a: int, b: int) -> int | None:
+    if b == ZERO:
+        return a
+    if a == b:
+        return ZERO
+    # t − (t − n) is n exactly: this is how a lag is found to be constant.
+    op, args, _ = graph.nodes[b]
+    if a == NOW and op in ("subtract", "add") and not graph.varies[args[1]] and graph.varies[b] == TIME:
+        lag = graph.apply("subtract", (NOW, args[0]))
+        if not graph.varies[lag]:
+            return graph.apply("add" if op == "subtract" else "subtract", (lag, args[1]))
+    return graph.apply("negative", (b,)) if a == ZERO else None
+
+
+def _add(graph: Graph, a: int, b: int) -> int | None:
+    if b == NOW and not graph.varies[a]:
+        return graph.node("add", (b, a)) if a != ZERO else b
+    return a if b == ZERO else b if a == ZERO else None
+
+
+def _power(graph: Graph, base: int, exponent: int) -> int | None:
+    power = graph.constants.get(exponent)
+    if power in (2, 3, 4):
+        half = graph.apply("power", (base, graph.const(power // 2)))
+        square = graph.apply("multiply", (half, half))
+        return graph.apply("multiply", (square, base)) if power == 3 else square
+    return ONE if power == 0 else base if power == 1 else None
+
+
+def _where(graph: Graph, condition: int, yes: int, no: int) -> int | None:
+    if condition in graph.constants:
+        return yes if graph.constants[condition] else no
+    return yes if yes == no else None
+
+
+_IDENTITIES: dict[str, Callable[..., int | None]] = {
+    "add": _add,
+    "subtract": _subtract,
+    "multiply": lambda _, a, b: ZERO if a == ZERO or b == ZERO else a if b == ONE else b if a == ONE else None,
+    "divide": lambda _, a, b: a if b == ONE or (a == ZERO and b != ZERO) else None,
+    "power": _power,
+    "where": _where,
+    "past": lambda graph, e, s: e if s == NOW or e in graph.constants else None,
+    "integral": lambda _, e, s: ZERO if s == NOW or e == ZERO else None,
+}

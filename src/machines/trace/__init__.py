@@ -1,0 +1,1 @@
+"""From a Python function to the graph of what it computes."""

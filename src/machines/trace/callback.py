@@ -1,0 +1,222 @@
+"""A function that cannot be traced stays in Python, and the graph calls it with plain numbers.
+
+Each time that it asks `h` for something is a slot. The function is first run up to that question, to learn
+the time; the graph then supplies the answer as more arguments. So lags need no second mechanism.
+"""
+
+from __future__ import annotations
+
+import dis
+import traceback
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machines.define.infection import MARKING, Marking
+from machines.define.names import BadName, Layout
+from machines.expression.graph import NOW, ONE, ZERO, Graph
+from machines.expression.tables import Array
+from machines.expression.term import Untraceable
+from machines.trace.role import BadFunction, Point, Role, made_up_past
+
+_PROBES = 40
+_PACKAGES = (
+    str(Path(__file__).parents[1]),
+    str(Path(np.__file__).parents[1]),
+    str(Path(dis.__file__).parent),
+)
+_ADVICE = (
+    "To trace it, write np.exp for math.exp (and so on), np.floor for int, a Series for a lookup or an "
+    "interpolator, and return a list instead of filling np.zeros."
+)
+
+
+class Call(NamedTuple):
+    """The data of a `call` node: run up to this slot's question, or with None to the end."""
+
+    callback: Callback
+    slot: int | None
+
+
+class Pick(NamedTuple):
+    """The data of a `pick` node: which result, and which arguments probing found it to ignore."""
+
+    result: int
+    ignored: frozenset[int] = frozenset()
+
+
+@dataclass
+class _Probe:
+    point: Point
+    results: list[Any]
+    questions: list[tuple[str, str, float]]
+
+
+class _Asked(BaseException):
+    """Stops a function at the question whose time is wanted."""
+
+
+class Callback:
+    def __init__(self, role: Role, failure: Exception) -> None:
+        self.role, self.complaint, self.marks = role, _complaint(role, failure), False
+        self._probes = self._probe(failure)
+        if role.results is None:
+            role.results = Layout(role.what, role.names, [shape or () for shape in role.shapes])
+        self.results = role.results
+        first = self._probes[0] if self._probes else None
+        self._given = [value is not None for value in first.results] if first else [True] * self.results.size
+        again = first and self._try(first.point)
+        self.is_random = bool(first and again and repr(again.results) != repr(first.results))
+        self._slots = max((len(probe.questions) for probe in self._probes), default=0)
+        self._asks = sorted({question[:2] for probe in self._probes for question in probe.questions})
+        self._ends = np.cumsum([2, *(getattr(role.scope, of).size for of in ("state", "input", "param"))])
+        self._width = 1 + sum(getattr(role.scope, of).size for _, of in self._asks)
+        self._needs_stand_in = False
+
+    def _try(self, point: Point) -> _Probe:
+        questions, past, marking = [], made_up_past(point), Marking(1.0)
+
+        def ask(op: str, of: str, s: Any) -> Sequence[Any]:
+            questions.append((op, of, float(s)))
+            return past(op, of, s)
+
+        token = MARKING.set(marking)
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                return _Probe(point, self.role.call(point, ask), questions)
+        finally:
+            MARKING.reset(token)
+            self.marks |= marking.used
+
+    def _probe(self, failure: Exception) -> list[_Probe]:
+        probes, errors = [], []
+        for point in self.role.scope.points(_PROBES):
+            try:
+                probes.append(self._try(point))
+            except Exception as error:
+                errors.append(error)
+        ours = errors and isinstance(errors[0], BadName | BadFunction)
+        if not probes and (ours or isinstance(errors[0], type(failure) | NameError)):
+            raise errors[0] from None
+        return probes
+
+    def nodes(self, graph: Graph) -> list[int | None]:
+        """The function's results, as calls in a graph."""
+        role = self.role
+        leaves = {of: graph.leaves(of, getattr(role.scope, of).size) for of in ("state", "input", "param")}
+        args = [NOW if _reads_time(role) else ZERO, graph.apply("infection", (ONE,)) if self.marks else ONE]
+        for letter, group in zip("uxp", leaves.values(), strict=True):
+            args += group if letter in role.arguments else [ZERO] * len(group)
+        for slot in range(self._slots):
+            then = self._constant_lag(graph, slot, leaves["param"]) or self._picks(graph, args, slot, 1)[0]
+            args += [then, *(graph.apply(op, (leaf, then)) for op, of in self._asks for leaf in leaves[of])]
+        picks = self._picks(graph, args, None, self.results.size)
+        return [pick if given else None for pick, given in zip(picks, self._given, strict=True)]
+
+    def _constant_lag(self, graph: Graph, slot: int, params: list[int]) -> int | None:
+        """t − a parameter, or t − a number, if that is what was asked at every probe."""
+        if any(len(probe.questions) != self._slots for probe in self._probes):
+            return None
+        lags = np.array([probe.point.t - probe.questions[slot][2] for probe in self._probes])
+        values = np.array([probe.point.param for probe in self._probes]).T
+        for node, column in (*zip(params, values, strict=True), (graph.const(lags[0]), lags[0])):
+            if len(lags) > 2 and np.allclose(lags, column, rtol=0, atol=1e-11) and lags[0]:
+                return graph.apply("subtract", (NOW, node))
+        return None
+
+    def _picks(self, graph: Graph, args: list[int], slot: int | None, count: int) -> list[int]:
+        call = graph.node("call", tuple(args), Call(self, slot))
+        ignored: list[set[int]] = [set() for _ in range(count)]
+        if self.role.what == "output" and self._probes:
+            for k, arg in enumerate(args):
+                if graph.find([arg], "input"):
+                    for result in np.flatnonzero(~self._depends(k, len(args), slot, count)):
+                        ignored[result].add(k)
+        return [graph.node("pick", (call,), Pick(j, frozenset(ignored[j]))) for j in range(count)]
+
+    def _depends(self, k: int, length: int, slot: int | None, count: int) -> Any:
+        """Which results change with the k-th argument, at any probe."""
+        depends = np.zeros(count, dtype=bool)
+        for probe in self._probes:
+            point, past = probe.point, made_up_past(probe.point)
+            args = [point.t, 1.0, *point.state, *point.input, *point.param]
+            for s in [*(question[2] for question in probe.questions), *[point.t] * self._slots][: self._slots]:
+                args += [s, *(value for ask in self._asks for value in past(*ask, s))]
+            answers = []
+            for value in (args[k], 1.7 * args[k] + 0.1, 0.0, -1e3 * args[k], 1e6, np.nan):
+                try:
+                    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                        answers.append(self(slot, np.array([*args[:k], value, *args[k + 1 : length]])))
+                except Exception:
+                    self._needs_stand_in |= value != value
+            for answer in answers[1:]:
+                depends |= (answer != answers[0]) & ~np.isnan(answers[0])
+        return depends
+
+    def __call__(self, slot: int | None, args: Array) -> Array:
+        if self._needs_stand_in:
+            # An ignored input that is not known yet arrives as NaN, which this function cannot take.
+            args = np.where(np.isnan(args), 1.0, args)
+        a, b, c, d = self._ends
+        point, asked = Point(float(args[0]), args[a:b], args[b:c], args[c:d].tolist()), 0
+
+        def ask(op: str, of: str, s: Any) -> Sequence[Any]:
+            nonlocal asked
+            if asked == slot:
+                raise _Asked(s)
+            answer, asked = args[d + asked * self._width :], asked + 1
+            if asked > self._slots or (op, of) not in self._asks or abs(answer[0] - s) > 1e-9 * (1 + abs(s)):
+                raise BadFunction(
+                    f"{self.role.title} asked h about t = {s:g} in a way that it did not when it was tried. "
+                    "Ask for the same lags on every call, or make the function traceable."
+                )
+            sizes = [getattr(self.role.scope, group).size for _, group in self._asks]
+            start = 1 + sum(sizes[: self._asks.index((op, of))])
+            return answer[start : start + getattr(self.role.scope, of).size]  # type: ignore[return-value]
+
+        token = MARKING.set(Marking(float(args[1])) if self.marks else None)
+        try:
+            results = self.role.call(point, ask)
+        except _Asked as question:
+            return np.array(question.args, dtype=float)
+        finally:
+            MARKING.reset(token)
+        return np.array(results if slot is None else [point.t], dtype=float)
+
+
+def _reads_time(role: Role) -> bool:
+    """False only if the code never touches its last argument, which spares the solver short steps."""
+    code = getattr(role.function, "__code__", None)
+    if "t" not in role.arguments:
+        return False
+    if code is None or code.co_argcount != len(role.arguments) or "h" in role.arguments:
+        return True
+    name = code.co_varnames[code.co_argcount - 1]
+    used = [step.argval if isinstance(step.argval, tuple) else (step.argval,) for step in dis.get_instructions(code)]
+    return hasattr(role.function, "__self__") or any(name in each or "locals" in each for each in used)
+
+
+def _complaint(role: Role, failure: Exception) -> str:
+    cause = failure.__cause__ if isinstance(failure.__cause__, Untraceable) else failure
+    frames = [
+        frame
+        for frame in traceback.extract_tb(failure.__traceback__)
+        if not frame.filename.startswith(_PACKAGES) or _is_own(role, frame.filename)
+    ]
+    code = getattr(role.function, "__code__", None)
+    place = f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(role.function)
+    if frames:
+        place = f"{frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}".rstrip(": ")
+    reason = cause if isinstance(cause, Untraceable) else f"{type(cause).__name__}: {cause}"
+    return (
+        f"{role.title} cannot be traced ({reason}), so it is called in Python, which is slower.\n"
+        f"  {place}\n  {_ADVICE}"
+    )
+
+
+def _is_own(role: Role, file: str) -> bool:
+    return file == getattr(getattr(role.function, "__code__", None), "co_filename", None)

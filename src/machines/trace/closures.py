@@ -1,0 +1,165 @@
+"""What a function reads besides its arguments. A trace holds only while all of that stays as it was."""
+
+import random
+import sys
+import sysconfig
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
+from functools import partial
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from machines.define.series import Series
+
+# For each thing that could change: how to read it, what was read, and what must stay alive meanwhile.
+Checks: TypeAlias = dict[Hashable, tuple[Callable[[], Any], Any, Any]]
+
+_STANDARD = sysconfig.get_path("stdlib")
+_SETTLED = ("machines", "numpy", "scipy", "pandas")
+_DEPTH = 12
+
+
+def is_stale(checks: Checks) -> bool:
+    for read, seen, _ in checks.values():
+        if read() != seen:
+            return True
+    return False
+
+
+class Snapshot:
+    """Functions with equal `key` compute the same, for as long as `checks` hold."""
+
+    def __init__(self, function: Any) -> None:
+        self.checks: Checks = {}
+        self.generators: list[Any] = []
+        self._seen: dict[int, Any] = {}
+        self._names: dict[str, None] = {}
+        self.key = self._freeze(function, _DEPTH)
+
+    def _watch(self, place: Hashable, read: Callable[[], Any], keep: Any) -> Any:
+        self.checks[place] = (read, read(), keep)
+        return self.checks[place][1]
+
+    def _freeze(self, value: Any, depth: int) -> Hashable:
+        if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
+            return type(value), value
+        if isinstance(value, ModuleType | type) and not _is_settled(value):
+            spaces = [vars(part) for part in getattr(value, "__mro__", [value])]
+            new = id(value) not in self._seen
+            self._seen[id(value)] = value
+            return _Same(value), tuple(self._named(space, depth - 1) for space in spaces if new and depth > 0)
+        if depth <= 0 or id(value) in self._seen or isinstance(value, ModuleType | type | Series):
+            return _Same(value)
+        self._seen[id(value)] = value
+        return self._parts(value, depth - 1)
+
+    def _parts(self, value: Any, depth: int) -> Hashable:
+        if isinstance(value, FunctionType):
+            return _Same(value) if _is_settled(value) else self._function(value, depth)
+        if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+            self.generators.append(value)
+            return _Same(value)
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            return value.shape, value.dtype.str, self._watch(id(value), value.tobytes, value)
+        if hasattr(type(value), "to_numpy"):
+            # A pandas table keeps its numbers out of reach of its __dict__.
+            read = lambda: np.asarray(value).tobytes()  # noqa: E731
+            return _Same(value), self._watch(id(value), read, value)
+        if isinstance(value, dict | list | set | tuple):
+            if not isinstance(value, tuple):
+                self._watch(id(value), lambda: list(map(id, _members(value))), list(_members(value)))
+            return type(value), tuple(self._freeze(member, depth) for member in _members(value))
+        if isinstance(value, MethodType):
+            return self._freeze(value.__func__, depth), self._freeze(value.__self__, depth)
+        if isinstance(value, partial):
+            return self._freeze((value.func, value.args, value.keywords), depth)
+        if isinstance(value, staticmethod | classmethod | property):
+            return self._freeze(value.fget if isinstance(value, property) else value.__func__, depth)
+        return _Same(value), self._attributes(value, depth)
+
+    def _function(self, function: FunctionType, depth: int) -> Hashable:
+        names = dict.fromkeys(_names_in(function.__code__))
+        self._names |= names
+        cells = []
+        for cell in function.__closure__ or ():
+            content = _content(cell)
+            self._watch(id(cell), lambda cell=cell: id(_content(cell)), (cell, content))  # type: ignore[misc]
+            cells.append(self._freeze(content, depth))
+        defaults = self._freeze((function.__defaults__, function.__kwdefaults__), depth)
+        return function.__code__, tuple(cells), defaults, self._named(function.__globals__, depth, names)
+
+    def _named(self, space: Any, depth: int, names: Any = None) -> Hashable:
+        """The entries of a namespace that the code seen so far has a name for."""
+        found = [name for name in list(self._names if names is None else names) if name in space]
+        for name in found:
+            if not (isinstance(space[name], ModuleType | FunctionType) and _is_settled(space[name])):
+                read = lambda name=name: id(space.get(name))  # noqa: E731
+                self._watch((id(space), name), read, (space, space[name]))
+        return tuple((name, self._freeze(space[name], depth)) for name in found)
+
+    def _attributes(self, value: Any, depth: int) -> Hashable:
+        if _is_settled(type(value)) and not type(value).__name__.endswith("Namespace"):
+            # An interpolator's arrays can be changed in place; the rest of a library's object is its own.
+            arrays = [part for part in getattr(value, "__dict__", {}).values() if isinstance(part, np.ndarray)]
+            return self._freeze(tuple(arrays), depth)
+        self._names["__call__"] = None
+        slots = [name for name in getattr(type(value), "__slots__", ()) if hasattr(value, name)]
+        for name in slots:
+            self._watch((id(value), name), lambda name=name: id(getattr(value, name)), value)  # type: ignore[misc]
+        parts = (type(value), getattr(value, "__dict__", None), *(getattr(value, name) for name in slots))
+        return self._freeze(parts, depth)
+
+    def chance(self) -> Any:
+        """The state of every source of random numbers that the function could draw from."""
+        states: list[Any] = [random.getstate()]
+        for source in [sys.modules.get("numpy.random"), *self.generators]:
+            if isinstance(source, random.Random):
+                with suppress(NotImplementedError):
+                    states.append(source.getstate())
+            elif isinstance(source, np.random.Generator):
+                states.append(repr(source.bit_generator.state))
+            elif source is not None:
+                state: Any = source.get_state()
+                states.append((state[1].tobytes(), *state[2:]))
+        return states
+
+
+class _Same:
+    """Compares an object by identity, and keeps it alive so that its id is not used again."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+
+def _members(container: Any) -> Any:
+    return [*container, *container.values()] if isinstance(container, dict) else container
+
+
+def _content(cell: CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return None
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+
+
+def _is_settled(value: Any) -> bool:
+    """Whether it belongs to Python or a numerical library, which nobody edits between runs."""
+    name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None) or ""
+    root = name.partition(".")[0]
+    file = getattr(sys.modules.get(root), "__file__", None) or _STANDARD
+    return root in _SETTLED or (root in sys.stdlib_module_names and file.startswith(_STANDARD))

@@ -1,0 +1,119 @@
+"""Tracing one function, and checking that the trace means what the function does."""
+
+import threading
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from machines.define.names import BadName, Layout
+from machines.expression.graph import NOW, Graph, Node
+from machines.expression.term import Term, Untraceable, node_of
+from machines.trace.branches import BranchingGraph
+from machines.trace.callback import Callback
+from machines.trace.closures import Checks, Snapshot
+from machines.trace.role import BadFunction, Point, Role, made_up_past
+
+_TRIALS = 6
+_KEPT = 1024
+_traces: dict[Hashable, "Trace"] = {}
+_lock = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A function's results as nodes, and what must stay unchanged for them to hold."""
+
+    graph: Graph
+    nodes: list[int | None]
+    results: Layout
+    checks: Checks
+    callback: Callback | None = None
+
+    def into(self, graph: Graph) -> list[Any]:
+        new: dict[int, int] = {}
+        graph.inline(self.graph, self.graph.reach(n for n in self.nodes if n is not None), new)
+        return [None if node is None else new[node] for node in self.nodes]
+
+
+def trace(role: Role) -> Trace:
+    """The function as a graph, or as a call back into Python where it cannot be one."""
+    snapshot = Snapshot(role.function)
+    task = (role.arguments, role.scope.key, role.names, role.shapes, role.missing, role.bare)
+    with _lock:
+        # Which short names count as one parameter depends on values, so such a trace is not shared.
+        known = _traces.get((snapshot.key, task)) if role.scope.identity is None else None
+        if known:
+            return replace(known, checks=snapshot.checks)
+        role.check_signature()
+        chance = snapshot.chance()
+        try:
+            graph, nodes = _symbolic(role)
+            if snapshot.chance() != chance:
+                raise Untraceable("it draws random numbers")
+            _verify(role, graph, nodes)
+        except (BadName, BadFunction):
+            raise
+        except Exception as failure:
+            callback = Callback(role, failure)
+            callback.is_random |= snapshot.chance() != chance
+            graph = Graph()
+            return Trace(graph, callback.nodes(graph), callback.results, {}, callback)
+        assert role.results is not None
+        snapshot = Snapshot(role.function)
+        found = _traces[snapshot.key, task] = Trace(graph, nodes, role.results, snapshot.checks)
+        if len(_traces) > _KEPT:
+            del _traces[next(iter(_traces))]
+        return found
+
+
+def _symbolic(role: Role) -> tuple[Graph, list[int | None]]:
+    graph = BranchingGraph()
+    leaves = {of: graph.leaves(of, getattr(role.scope, of).size) for of in ("state", "input", "param")}
+    point = Point(Term(graph, NOW), *([Term(graph, leaf) for leaf in group] for group in leaves.values()))
+
+    def ask(op: str, of: str, s: Any) -> list[Term]:
+        then = node_of(graph, s)
+        return [Term(graph, graph.apply(op, (leaf, then))) for leaf in leaves[of]]
+
+    with np.errstate(all="ignore"):
+        return graph, graph.explore(lambda: role.call(point, ask), {})
+
+
+def _verify(role: Role, graph: Graph, nodes: list[int | None]) -> None:
+    roots = [node for node in nodes if node is not None]
+    order = graph.reach(roots)
+    for point in role.scope.points(_TRIALS):
+        traced = graph.evaluate(roots, lambda node, values: _leaf(graph, point, node, values), order)  # noqa: B023
+        # NumPy's and Python's truth values differ under + and ~, and the trace may follow either.
+        kinds = (
+            Point(np.float64(point.t), *map(np.array, point[1:])),
+            Point(point.t, *(list(map(float, group)) for group in point[1:])),
+        )
+        if not any(_agrees(role, each, traced) for each in kinds):
+            raise Untraceable("it gives other values for plain numbers than for traced ones")
+
+
+def _agrees(role: Role, point: Point, traced: list[float]) -> bool:
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            real = np.array([v for v in role.call(point, made_up_past(point)) if v is not None], dtype=float)
+    except (ArithmeticError, ValueError):
+        return True  # The point lies outside the function's domain, and proves nothing.
+    with np.errstate(all="ignore"):
+        finite = np.isfinite(real)
+        error, size = abs(real - traced)[finite], abs(real[finite])
+        return bool(np.all(error <= 1e-7 * size + 1e-11 * size.max(initial=1e-3)))
+
+
+def _leaf(graph: Graph, point: Point, node: Node, values: Mapping[int, float]) -> float:
+    op, args, data = node
+    if op == "table":
+        x = values[args[0]]
+        return float(data.table(x)) if data.table.covers(x) else np.nan
+    if op in ("past", "integral"):
+        of, _, index = graph.nodes[args[0]]
+        return float(made_up_past(point)(op, of, values[args[1]])[index])
+    return float(point.t if op == "time" else getattr(point, op)[data])
