@@ -1,0 +1,130 @@
+"""Tell the tables on a sheet from the titles, metadata and notes around them, and name their columns."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+
+from .numerals import is_number
+from .spellings import looks_dated
+from .vocabulary import MONTHS, PARTS, bare, names_time, words
+
+Row = tuple[int, tuple[str, ...]]
+_UNIT = re.compile(r"(deg\w* ?)?[cfk]?|celsius|fahrenheit|kelvin|(mm|cm|in|inch\w*)( \w+)?|units?|text|count")
+_NEEDS_GROUP = re.compile(r"min\w*|max\w*|mean|avg|average|total|sum|high|low|moy\w*|med\w*")
+
+
+@dataclass
+class Block:
+    """The rows that come before a table's first date, and those from there on."""
+
+    above: list[Row]
+    across: tuple[str, list[int]] | None = None
+    rows: list[Row] = field(default_factory=list)
+    size: int = 0  # Rows with both a date and a number, counted only far enough to tell data from metadata.
+
+
+def blocks(rows: list[Row]) -> list[Block]:
+    """Cut a sheet wherever a new header follows data."""
+    found: list[Block] = []
+    block = Block([])
+    after_data = False
+    for row in rows:
+        cells = row[1]
+        dated = any(map(looks_dated, cells))
+        if not dated and not any(cells):
+            after_data = False
+            continue
+        across = None if after_data and block.size > 2 else _periods_across(cells)
+        if across or (not dated and block.rows and _starts_table(cells, block)):
+            block = Block([*([] if block.size else (block.above + block.rows)[-200:]), row], across)
+        elif dated or block.rows or (block.across and any(map(is_number, cells))):
+            if not block.rows:
+                found.append(block)
+            block.rows.append(row)
+            if block.size < 3 and (dated or block.across):
+                block.size += sum(is_number(c) or looks_dated(c) for c in cells) > 1 and any(
+                    map(is_number, cells)
+                )
+        else:
+            block.above.append(row)
+        after_data = dated
+    return found
+
+
+def _is_labels(cells: tuple[str, ...]) -> bool:
+    return any(cells) and not any(is_number(cell) or looks_dated(cell) for cell in cells)
+
+
+def _starts_table(cells: tuple[str, ...], block: Block) -> bool:
+    """Whether a row of words is a header, and not a note among the data."""
+    if not _is_labels(cells) or sum(map(bool, cells)) < 2:
+        return False
+    if not block.size or any(map(names_time, cells)):
+        return True
+    return block.size < 3 and not any(names_time(cell) for _, row in block.above[-3:] for cell in row)
+
+
+def _periods_across(cells: tuple[str, ...]) -> tuple[str, list[int]] | None:
+    """The part of the date that a header runs through, as 'Year, Jan, Feb' does, and in which columns."""
+    at = [i for i, cell in enumerate(cells) if is_number(cell) or looks_dated(cell)]
+    names = [cells[i] for i in at]
+    labelled = any(map(names_time, cells))
+    if len(at) < 3 - labelled or len(set(names)) < len(names):
+        return None
+    if all(words(name) in MONTHS for name in names):
+        return "month", at
+    if all(name.isdecimal() and len(name) < 9 for name in names):
+        steps = [int(b) - int(a) for a, b in pairwise(names)]
+        if set(steps) == {1} and int(names[0]) == 1 and labelled and len(at) >= 12:
+            monthly = any(names_time(cell, PARTS["month"]) for cell in cells)
+            return ("month" if len(at) == 12 else "week" if len(at) > 31 or not monthly else "day"), at
+        if not all(map(looks_dated, names)) or abs(Counter(steps).most_common(1)[0][0]) != 1:
+            return None
+        return ("year" if len(names[0]) == 4 else "date"), at
+    shapes = {re.sub(r"\d+", "9", re.sub(r"[^\W\d]+\.?", "a", name)) for name in names}
+    spelled = all(looks_dated(name) and not is_number(name) for name in names)
+    return ("date", at) if spelled and len(shapes) == 1 and len(at) > 2 else None
+
+
+def header(block: Block) -> tuple[list[str], int]:
+    """The names of a block's columns, and how many cells the header's row has (0 if there is none)."""
+    width = Counter(len(cells) for _, cells in block.rows[:50]).most_common(1)[0][0]
+    near = [cells for _, cells in block.above[-4:]]
+    filled = [sum(map(bool, cells)) for cells in near]
+    possible = [
+        i
+        for i, cells in enumerate(near)
+        if (_periods_across(cells) if block.across else any(cells[1:]) and 3 * filled[i] >= max(filled))
+    ]
+    if not possible:
+        return [f"column {i + 1}" for i in range(width)], 0
+    main = max(possible, key=lambda i: (not _is_units(near[i]), any(map(names_time, near[i])), filled[i], i))
+    width = max(width, len(near[main]))
+    above, names, *below = (
+        [" ".join(cell.split()) for cell in cells] + [""] * (width - len(cells))
+        for cells in [near[main - 1] if main and any(near[main - 1][1:]) else (), *near[main:]]
+    )
+    if block.across:
+        return names, len(near[main])
+    groups, merged = unmerged(above), unmerged(names)
+    counts = Counter(names)
+    for i, name in enumerate(names):
+        under = [row[i].strip("()[]") for row in below if row[i]]
+        if name and (counts[name] > 1 or _NEEDS_GROUP.fullmatch(bare(name))) and groups[i]:
+            name = f"{groups[i]} {name}"
+        name = name or above[i] or (merged[i] if under else "") or f"column {i + 1}"
+        names[i] = name + "".join(f" ({text})" for text in under)
+    return names, len(near[main])
+
+
+def unmerged(cells: Iterable[str]) -> list[str]:
+    """Repeat each label over the blanks that follow it: a merged cell is saved in its first place only."""
+    return list(accumulate(cells, lambda last, cell: cell or last))
+
+
+def _is_units(cells: tuple[str, ...]) -> bool:
+    """Whether a row only annotates the header, with units or with tags such as #date."""
+    given = [cell for cell in cells if cell and not names_time(cell)]
+    return 2 * sum(cell[0] == "#" or bool(_UNIT.fullmatch(words(cell))) for cell in given) > len(given)

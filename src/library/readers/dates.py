@@ -1,0 +1,261 @@
+"""Find the columns of a table that hold its dates, and read them all in one way."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from itertools import pairwise
+from statistics import median_low
+
+import pandas as pd
+
+from wiring.errors import listing
+
+from .numerals import is_missing, is_number
+from .source import Source, row_name
+from .spellings import Habits, Stamp, looks_dated, stamp
+from .vocabulary import END, MONTHS, PARTS, START, TIME, names_time, says, words
+
+_SMALL = re.compile(r"(?:[^\W\d]+\.? ?)?(\d{1,3})(?:[.,]0+)?")
+_EITHER_ORDER = re.compile(r"(?:[^\W\d]+\W+)?\d\d?[-/. ]+\d\d?[-/. ]+\d\d")
+_DECIMAL_YEAR = re.compile(r"((?:1[89]|2[01])\d\d)(?:[.,](\d+))?")
+_SUNDAY_WEEKS = r"mmwr\w*|cdc|semana epi\w*"
+
+
+@dataclass(frozen=True)
+class Dating:
+    """One way to date a table's rows, from one column or several."""
+
+    name: str
+    texts: list[str]
+    columns: list[int]
+    rank: int  # How surely the header says that these are the dates; 0 is surest.
+
+
+def find_dates(source: Source, names: list[str], cells: pd.DataFrame) -> tuple[Dating, set[int]]:
+    """The dates of the rows, and all the columns that are about time."""
+    samples = [_sample(cells[i]) for i in cells]
+    whole = [i for i, sample in enumerate(samples) if _holds_dates(names[i], sample)]
+    parts: dict[str, int] = {}
+    for i, name in enumerate(names):
+        for part, pattern in PARTS.items():
+            fits = names_time(name, pattern) or (part == "day" and words(name) == "date")
+            if fits and samples[i] and (i not in whole or part == "year") and i not in parts.values():
+                parts.setdefault(part, i)
+    if "day" in parts and not any(c.isdecimal() or re.search(r"\d", c) for c in samples[parts["day"]]):
+        del parts["day"]  # The names of weekdays.
+    found = [Dating(names[i], cells[i].tolist(), [i], _rank(names[i])) for i in whole]
+    if "year" in parts and (joined := _join(names, cells, parts)):
+        found = [dating for dating in found if dating.columns != [parts["year"]]] + [joined]
+    if not found:
+        raise source.error(
+            f"no column holds dates with a year. The columns are {listing(map(repr, names))}. Add a column "
+            "'date' (2024-01-31 or 2024-01), or columns 'year' and 'month'."
+        )
+    best = _choose(source, found)
+    if "hour" in parts:
+        minutes = cells[parts["minute"]] if "minute" in parts else ["0"] * len(cells)
+        clocks = map(_clock, cells[parts["hour"]], minutes)
+        best = replace(
+            best,
+            texts=[a and a.removesuffix(" 00:00:00") + b for a, b in zip(best.texts, clocks, strict=True)],
+        )
+    return best, {*whole, *parts.values()}
+
+
+def _sample(column: pd.Series) -> list[str]:
+    cells = column.to_numpy()
+    cells = cells[cells != ""]
+    return [cell for cell in cells[:: len(cells) // 40 + 1] if not is_missing(cell)]
+
+
+def _holds_dates(name: str, sample: list[str]) -> bool:
+    dated = [cell for cell in sample if looks_dated(cell) and words(cell) not in MONTHS]
+    if not dated or 2 * len(dated) < sum(bool(re.match(r"\d", cell)) for cell in sample):
+        return False
+    if names_time(name) or not all(map(is_number, dated)):
+        return 3 * len(dated) >= len(sample) or names_time(name)
+    # Counts can pass for years or day numbers, but they do not rise so evenly.
+    if not all(_DECIMAL_YEAR.match(cell) for cell in dated) or len(dated) < len(sample) - 1:
+        return False
+    return (says(name, f"{TIME}|t|column 1") and dated in (sorted(dated), sorted(dated)[::-1])) or (
+        len(dated[0]) in (6, 8)
+        and all(c.isdecimal() and stamp(c, Habits()) for c in dated)
+        and len(dated) > 5
+    )
+
+
+def _rank(name: str) -> int:
+    if names_time(name):
+        return 0 if words(name) == "date" else 1 + says(name, END)
+    return 4 + says(name, END) if says(name, f"{TIME}|{START}|{END}") else 6
+
+
+def _join(names: list[str], cells: pd.DataFrame, parts: dict[str, int]) -> Dating | None:
+    """Spell the parts of each date as one text."""
+    forms = {
+        ("month", "day"): "{}-{}-{}",
+        ("yday",): "{}-{:0>3}",
+        ("week",): "{}-W{}",
+        ("month",): "{}-{}",
+        ("day",): "{}-{:0>3}",
+        ("quarter",): "{}-Q{}",
+    }
+    finer = next((needs for needs in forms if set(needs) <= set(parts)), None)
+    if finer is None:
+        return None
+    at = [parts[part] for part in ("year", *finer)]
+    columns = []
+    for i in at:
+        column = cells[i].map({cell: _part(cell) for cell in cells[i].unique()}).astype(object)
+        if i != at[-1]:
+            # A year or a month is often written only where it changes.
+            column = column.mask((column == "") & (cells[at[-1]] != "")).astype("string").ffill().fillna("")
+        columns.append(column.tolist())
+    texts = [
+        forms[finer].format(*row) if row[-1] else " ".join(row).strip() for row in zip(*columns, strict=True)
+    ]
+    return Dating(", ".join(names[i] for i in at), texts, at, 3)
+
+
+def _part(cell: str) -> str:
+    if words(cell) in MONTHS:
+        return str(MONTHS[words(cell)])
+    if year := re.fullmatch(r"(\d)[,. ]?(\d{3})(?:[.,]0+)?", cell):
+        return year[1] + year[2]
+    small = _SMALL.fullmatch(cell)
+    return small[1] if small and not looks_dated(cell) else cell
+
+
+def _clock(hour: str, minute: str) -> str:
+    if number := re.fullmatch(r"(\d\d?)(\d\d)?(?:\.0| UTC)?" if len(hour) > 2 else r"(\d+)()", hour):
+        return f" {number[1]}:{number[2] or minute:0>2}"
+    return f" {hour}" if ":" in hour else ""
+
+
+def _choose(source: Source, found: list[Dating]) -> Dating:
+    """The best named of the finest. Two that are named equally well must keep step."""
+    if len(found) == 1:
+        return found[0]
+    variety = [len(set(dating.texts)) for dating in found]
+    finest = max((n for n, d in zip(variety, found, strict=True) if d.rank < 4), default=0)
+    finest = finest if finest > 1 else max(variety)
+    fine = [dating for n, dating in zip(variety, found, strict=True) if 2 * n > finest]
+    best, *others = sorted(fine, key=lambda dating: dating.rank)
+    for other in (other for other in others if other.rank == best.rank):
+        pairs = (
+            (stamp(a, Habits()), stamp(b, Habits())) for a, b in zip(best.texts, other.texts, strict=True)
+        )
+        lags = [(a[1] - b[1]).days for a, b in pairs if a and b]
+        if lags and max(lags) - min(lags) > 3 and best.rank > 1:
+            raise source.error(
+                f"both {best.name!r} and {other.name!r} could be the dates. Rename the right one 'date'."
+            )
+    return best
+
+
+def read_dates(source: Source, dating: Dating, places: pd.Index) -> list[Stamp | None]:
+    """The period of each row, or None where it has none."""
+    texts = list(dict.fromkeys(dating.texts))
+    weeks = says(dating.name, f"{PARTS['week']}|yyyyww|yearweek")
+    habits = Habits(source.day_first is not False, weeks, 6 * says(dating.name, _SUNDAY_WEEKS))
+    stamps = None if weeks else _decimal_years(texts)
+    if stamps is None:
+        stamps = {text: stamp(text, habits) for text in texts}
+        if source.day_first is None:
+            stamps = _settle_order(source, dating, places, stamps, habits)
+        unread = [text for text in texts if not stamps[text]]
+        # Week 53 of a year in which ISO 8601 has none shows that the weeks are the CDC's.
+        for other, remark in [
+            (
+                habits._replace(week_start=6),
+                "Weeks were taken to start on Sunday, as only then is there a week 53.",
+            ),
+            (habits._replace(seconds=True), "Dates were read as Unix time, in UTC."),
+        ]:
+            if any(stamp(text, other) for text in unread):
+                again = {text: stamp(text, other) for text in texts}
+                if sum(map(bool, again.values())) >= len(texts) - len(unread) and (
+                    not other.seconds or 2 * len(unread) > len(texts)
+                ):
+                    stamps = again
+                    source.remarks.append(remark)
+    _check_years(source, dating, stamps)
+    return [stamps[text] for text in dating.texts]
+
+
+def _settle_order(
+    source: Source, dating: Dating, places: pd.Index, day_first: dict[str, Stamp | None], habits: Habits
+) -> dict[str, Stamp | None]:
+    habits = habits._replace(day_first=False)
+    month_first = {text: stamp(text, habits) for text in day_first if _EITHER_ORDER.match(text)}
+    differing = [text for text, other in month_first.items() if other != day_first[text]]
+    if not differing:
+        return day_first
+    only_day = next((text for text in differing if not month_first[text]), None)
+    only_month = next((text for text in differing if not day_first[text]), None)
+    if only_day and only_month:
+        raise source.error(
+            f"{only_day!r} has the day first, but {only_month!r} in "
+            f"{row_name(places[dating.texts.index(only_month)])} has the month first. Use one order.",
+            places[dating.texts.index(only_day)],
+        )
+    if not only_day and not only_month:
+        raise source.error(
+            f"the dates are ambiguous: like {differing[0]!r}, all fit both day-first and month-first. "
+            "Pass day_first=True or day_first=False.",
+            places[dating.texts.index(differing[0])],
+        )
+    return day_first if only_day else day_first | month_first
+
+
+def _check_years(source: Source, dating: Dating, stamps: dict[str, Stamp | None]) -> None:
+    """Refuse two patterns that read as dates, but as the wrong ones."""
+    read = [(text, found[1]) for text, found in stamps.items() if found]
+    if len(read) > 2 and not any(re.search(r"\d{4}", text) for text, _ in read):
+        leaps = sum(a.year != b.year and a.month == b.month for (_, a), (_, b) in pairwise(read))
+        if 2 * leaps > len(read):
+            raise source.error(
+                f"dates like {read[0][0]!r} lack a year, or it is unclear which number is the year. "
+                "Write the years with four digits."
+            )
+    # A spreadsheet in the wrong locale converts the dates that it can, swapping them, and leaves the rest.
+    converted = [when for text, when in read if text.endswith(" 00:00:00")]
+    if converted and all(when.day <= 12 for when in converted):
+        left = [text for text, _ in read if _EITHER_ORDER.match(text)]
+        days = [when for _, when in read]
+        if left and days not in (sorted(days), sorted(days, reverse=True)):
+            raise source.error(
+                f"{dating.name!r} mixes real dates with text such as {left[0]!r}, and the spreadsheet "
+                "seems to have swapped day and month in the former. Read the file from which it was made."
+            )
+
+
+def _decimal_years(texts: Sequence[str]) -> dict[str, Stamp | None] | None:
+    """Read years with fractions, whose step shows the period: 2014.25, 2014.333 are April and May."""
+    found = {text: match for text in texts if (match := _DECIMAL_YEAR.fullmatch(text))}
+    decimals = {match[2] or "" for match in found.values()}
+    if 2 * len(found) < len(texts) or len(found) < 2 or not any(digits.strip("0") for digits in decimals):
+        return None
+    stamps: dict[str, Stamp | None] = dict.fromkeys(texts)
+    if decimals <= {"1", "2", "3", "4"}:
+        return stamps | {text: stamp(f"{m[1]}Q{m[2]}", Habits()) for text, m in found.items()}
+    if decimals <= {"1", *(f"{month:02}" for month in range(1, 13))}:
+        # These are months, of which 2014.10 may have lost its zero.
+        return stamps | {text: stamp(f"{m[1]}-{m[2]:0<2}", Habits()) for text, m in found.items()}
+    years = {text: float(text.replace(",", ".")) for text in found}
+    step = median_low([b - a for a, b in pairwise(sorted(set(years.values())))] or [1])
+    in_52nds = 0.017 < step < 0.022 and all(abs(y * 104 - round(y * 104)) < 0.06 for y in years.values())
+    for text, value in years.items():
+        year, fraction = int(value), value % 1
+        # The quarter of a period allows for rounding, whether a value marks its start or its middle.
+        if step > 0.06:
+            unit, months = ("Y", 12) if step > 0.9 else ("Q", 3) if step > 0.2 else ("M", 1)
+            month = int(fraction * 12 / months + 0.25) * months
+            stamps[text] = unit, datetime(year + month // 12, month % 12 + 1, 1)
+        elif in_52nds:
+            stamps[text] = stamp(f"{year}W{int(fraction * 52 + 0.25) + 1}", Habits())
+        else:
+            length = (datetime(year + 1, 1, 1) - datetime(year, 1, 1)).days
+            stamps[text] = "D", datetime(year, 1, 1) + timedelta(int(fraction * length + 0.25))
+    return stamps

@@ -1,0 +1,167 @@
+"""Recognise the columns of temperature and rain, and read them in °C and mm."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .columns import Column, Table
+from .units import Unit, rain_unit, temperature_unit
+from .vocabulary import bare, says, words
+
+_TEMPERATURE = (
+    r"(air|avg|mean|max|min)?temp(?:er\w*|s|[cf]|2m|avg|mean|max|min)?|t2m|2t|tas(max|min)?"
+    r"|lufttemp\w*|t(avg|ave|mean|med|moy|max|min|mk|xk|nk)|^t[gmxn]"
+    r"|^t(?= (avg|mean|med|moy|max|min|c$|f$|k$)|$)"
+    r"|tmp[cf]?|tair|suhu|dry bulb|температура"
+)
+_NOT_AIR = (
+    r"apparent|feels?|dew\w*|wet|soil|sea|water|skin|ground|grass|range|anom\w*|chill|heat|index|sd|std"
+    r"|orvalho|rocio|rosee|ressentie|diff\w*"
+)
+_RAIN = (
+    r"rain(fall)?(mm)?|precip(?:it\w*|mm|in)?|prcp|prec|prectot\w*|ppt|pcp|pr|tp|rr|rsk|rf|pluies?|pluvio\w*"
+    r"|lluvias?|chuvas?|niederschlag\w*|regen|neerslag|pioggia|hujan|mvua|осадки"
+)
+_NOT_DEPTH = r"prob\w*|chance|cover\w*|type|precip\w* hours|days|duration|anom\w*|snow\w*|cum\w*"
+_ANNOTATION = r"flag|attributes?|quality|qc|source|code|count|years|number|time"
+_EXTREMES = {"max": r"(t|tas|temp)?max\w*|high\w*|txk?", "min": r"(t|tas|temp)?min\w*|low\w*|tnk?"}
+_MEAN = r"(t|temp)?(mean|avg|ave|average|med|moy)(temp)?|moyenne|media|promedio|mittel\w*"
+_CODES = [999.9, 8888, 9999, 9999.9, 99999]
+_SUFFIX = re.compile(r"(?<=\d) ?([°º]? ?[CFK]|°|mm|cm|in)$")
+_TRACE = re.compile(r"t|tr|traces?", re.IGNORECASE)
+
+
+def is_temperature(name: str) -> bool:
+    return says(name, _TEMPERATURE) and not says(name, f"{_NOT_AIR}|{_ANNOTATION}")
+
+
+def is_rain(name: str) -> bool:
+    return says(name, _RAIN) and not says(name, f"{_NOT_DEPTH}|{_ANNOTATION}") and "%" not in name
+
+
+def temperature_columns(table: Table) -> tuple[Column | None, list[Column]]:
+    """The mean, and the minimum and maximum if there is one of each. Either may stand in for the other."""
+    if named := table.named("temperature"):
+        return named, []
+    found = _usable([column for column in table.columns if is_temperature(column.name)])
+    lows, highs = ([c for c in found if says(c.name, _EXTREMES[end])] for end in ("min", "max"))
+    extremes = lows + highs if len(lows) == len(highs) == 1 and lows != highs else []
+    means = [column for column in found if column not in lows + highs]
+    if extremes and not means:
+        return None, extremes
+    stated = [column for column in means if says(column.name, _MEAN)]
+    return table.only(stated if len(stated) == 1 and not table.origin else means, "temperature"), extremes
+
+
+def rain_column(table: Table) -> Column:
+    if named := table.named("rainfall"):
+        return named
+    found = _usable([column for column in table.columns if is_rain(column.name)])
+    # NASA POWER gives monthly rain twice, and Open-Meteo gives rain as a part of precipitation.
+    for twins in ["prectotcorr", "prectotcorr sum"], ["precipitation sum", "rain sum"]:
+        if sorted(bare(column.name) for column in found) == twins and not any("[" in c.name for c in found):
+            found = [column for column in found if bare(column.name) == twins[0]]
+    return table.only(found, "rainfall")
+
+
+def _usable(columns: list[Column]) -> list[Column]:
+    return [column for column in columns if column.is_numeric()] or columns
+
+
+def noaa_units(table: Table) -> dict[str, str]:
+    """NOAA's files state no units, and come in three systems that only their values tell apart."""
+    by_name = {words(column.name): column for column in table.columns}
+    if not {"station", "prcp"} <= set(by_name):
+        return {}
+    degrees = [by_name[name] for name in ("tavg", "tmax", "tmin", "temp") if name in by_name]
+    if not degrees or not any(column.is_numeric() for column in degrees):
+        return {}
+    heat = np.concatenate([table.numbers(column) for column in degrees])
+    heat = heat[np.abs(heat) < 999]
+    places = max(len(cell.partition(".")[2]) for cell in by_name["prcp"].cells.unique())
+    whole, hot = not (heat % 1).any(), np.percentile(heat, 90) if len(heat) else 0
+    if whole and not places and hot > 130:
+        units = {"temperature": "tenths of °C", "rainfall": "tenths of mm"}
+    elif "frshtt" in by_name or (places == 2 and whole) or (places and 50 < hot <= 130):
+        units = {"temperature": "°F", "rainfall": "inches"}
+    else:
+        return {}
+    return units
+
+
+def celsius(table: Table, column: Column, assumed: dict[str, str]) -> tuple[np.ndarray, Unit | None]:
+    values, unit = _measure(table, column, temperature_unit, is_temperature, assumed.get("temperature"))
+    values = values * unit.scale - unit.zero if unit else values
+    advice = (
+        "Correct it"
+        if unit
+        else f"Correct it, or give the unit, as in temperature='{column.name} (°F)' or (K)"
+    )
+    cause = f"is not a possible air temperature in {unit.name if unit else '°C'}. {advice}"
+    table.refuse(column, (values < -90) | (values > 60), cause)
+    known = values[~np.isnan(values)]
+    if not unit and len(known) and np.median(known) > 46:
+        table.refuse(column, values > 46, cause)
+    return values, unit
+
+
+def millimetres(table: Table, column: Column, assumed: dict[str, str]) -> tuple[np.ndarray, Unit | None]:
+    traces = {cell: "0" for cell in column.cells.unique() if _TRACE.fullmatch(cell)}
+    cleaned = (
+        replace(column, cells=column.cells.map(lambda cell: traces.get(cell, cell))) if traces else column
+    )
+    values, unit = _measure(table, cleaned, rain_unit, is_rain, assumed.get("rainfall"))
+    table.refuse(column, values < 0, "is negative rain. Correct it, or leave it blank if it is missing")
+    if unit is None:
+        # NASA POWER's is a rate, even where its header has been cut off.
+        return values, Unit("mm", days=1) if table.unit != "D" and words(
+            column.name
+        ) == "prectotcorr" else None
+    if words(column.name) == "prectotcorr sum":
+        unit = replace(unit, days=None)
+    return np.where((values == 99.99) & (unit.name == "inches"), np.nan, values * unit.scale), unit
+
+
+def _measure(
+    table: Table,
+    column: Column,
+    unit_in: Callable[[str], Unit | None],
+    about: Callable[[str], bool],
+    assumed: str | None,
+) -> tuple[np.ndarray, Unit | None]:
+    """A column's numbers, and their unit as given in its cells, its name or the notes."""
+    suffixes = {cell: found[1] for cell in column.cells.unique() if (found := _SUFFIX.search(cell))}
+    in_cells = {unit_in(suffix) for suffix in suffixes.values() if suffix != "°"}
+    unit = unit_in(column.name)
+    if suffixes and len(in_cells) <= 1 and None not in in_cells:
+        own = next(iter(in_cells), None)
+        if not (own and unit and own.name != unit.name):
+            unit = unit or own
+            column = replace(column, cells=column.cells.map(lambda cell: _SUFFIX.sub("", cell)))
+    unit = unit or _noted(table.notes, column.name, unit_in, about)
+    if not unit and assumed:
+        table.source.remarks.append(
+            f"{column.name!r} has no unit, and was read in {assumed}, as NOAA gives it."
+        )
+        unit = unit_in(assumed)
+    values = table.numbers(column)
+    return np.where(np.isin(values, _CODES), np.nan, values), unit
+
+
+def _noted(
+    notes: list[str], name: str, unit_in: Callable[[str], Unit | None], about: Callable[[str], bool]
+) -> Unit | None:
+    """The unit in the note that describes this column, or else the one on which general notes agree."""
+    key = words(name)
+    for line in notes:
+        first = re.split(r"[:=]|\s{2}|\t", line.strip("# "))[0]
+        if key in (words(first), words(first.partition(" ")[0])) and (
+            unit := unit_in(re.split(r"[;,]", line)[0])
+        ):
+            return unit
+    clauses = [clause for line in notes for clause in re.split(r"[;,]| and ", line)]
+    general = r"°|(?i:units?\b|fahrenheit|kelvin|inches)"
+    units = {unit_in(clause) for clause in clauses if about(clause) or re.search(general, clause)} - {None}
+    return units.pop() if len(units) == 1 else None

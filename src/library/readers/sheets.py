@@ -1,0 +1,153 @@
+"""From the bytes of a text file or a workbook to numbered rows of trimmed text."""
+
+import codecs
+import csv
+import io
+import re
+import sys
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+
+from .blocks import Row, blocks
+from .source import Source
+from .spellings import looks_dated
+
+LARGEST = 200_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
+    b"\x1f\x8b": "compressed",
+    b"%PDF": "a PDF",
+    b"CDF\x01": "NetCDF",
+    b"\x89HDF": "NetCDF or HDF",
+    b"PAR1": "Parquet",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp1253", "cp1254", "cp1256", "gb18030"]
+_TELLING_WORDS = ["°c", "°f", "année", "año", "mês", "févr", "août", "märz", "températ", "дата", "месяц"]
+_WAY_OUT = "Save the table as CSV or xlsx."
+
+
+def read_sheets(source: Source) -> Iterator[tuple[str, str, list[Row]]]:
+    """The name, separator and rows of each sheet. A file's content decides its format, not its name."""
+    path = Path(source.path).expanduser()
+    if (size := path.stat().st_size) > LARGEST:
+        raise source.error(
+            f"the file has {size / 1e6:,.0f} MB, and the limit is 200 MB. Keep only the place and the "
+            "columns that you need."
+        )
+    data = path.read_bytes()
+    if data.startswith(b"PK\x03\x04"):
+        for name, rows in _workbook(source, data):
+            yield name, *_unpack(source, "", rows)
+    else:
+        yield "", *_unpack(source, *_split(source, _decode(source, data)))
+
+
+def _decode(source: Source, data: bytes) -> str:
+    for start, kind in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise source.error(f"the file is {kind}. {_WAY_OUT}")
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    even, odd = data[:1000:2].count(0), data[1:1000:2].count(0)
+    if encoding == "utf-8-sig" and abs(even - odd) > len(data[:1000]) / 4:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Code pages agree on digits, so a wrong one can garble a name but never a value.
+        telling = _TELLING_WORDS + [name.lower() for name in source.named.values() if name]
+        heads = {page: data[:20_000].decode(page, "replace").lower() for page in _CODE_PAGES}
+        page = max(heads, key=lambda page: sum(word in heads[page] for word in telling))
+        text = data.decode(page, "replace")
+    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
+    if not text.strip():
+        raise source.error("the file is empty. Save or download it again.")
+    if "\0" in text or re.match(r'\s*(<[!?]|<html|<table|\[?\s*\{\s*")', text, re.IGNORECASE):
+        raise source.error(f"the file is not a table of text, but binary, HTML, XML or JSON. {_WAY_OUT}")
+    return text
+
+
+def _split(source: Source, text: str) -> tuple[str, list[Row]]:
+    head = list(islice(io.StringIO(text[:500_000], newline=None), 500))
+    scores = {}
+    for separator in "\t;|, ":
+        try:
+            found = blocks(list(_rows(source, head, separator)))
+            scores[separator] = sum(
+                len(cells) > 1 for block in found if block.size for _, cells in block.rows
+            )
+        except ValueError:
+            scores[separator] = 0
+    # Commas and spaces also occur inside cells, so the rarer separators win unless they do far worse.
+    best = max(scores.values())
+    if best:
+        separator = next(mark for mark, score in scores.items() if score > best / 3)
+    else:
+        separator = max(",;\t", key="".join(head).count)
+    return separator, list(_rows(source, io.StringIO(text, newline=None), separator))
+
+
+def _rows(source: Source, lines: Iterable[str], separator: str) -> Iterator[Row]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip(" #\n") for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    unclosed = "a quotation mark opens here and swallows the rows below. Close it or remove it."
+    number = 1
+    try:
+        for cells in reader:
+            if reader.line_num > number:
+                inner = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
+                if any(len(parts) > 1 and any(map(looks_dated, parts)) for parts in inner):
+                    raise source.error(unclosed, ("", number))
+            # Values repeat, so sharing them saves most of the memory.
+            yield number, tuple(map(sys.intern, map(str.strip, cells)))
+            number = reader.line_num + 1
+    except csv.Error:
+        raise source.error(f"a cell is too long. Perhaps {unclosed}", ("", number)) from None
+
+
+def _unpack(source: Source, separator: str, rows: list[Row]) -> tuple[str, list[Row]]:
+    """Split again if whole lines sit in the first column, as when Excel opens another locale's CSV."""
+    if any(any(cells[1:]) for _, cells in rows):
+        return separator, rows
+    return _split(source, "\n".join("".join(cells) for _, cells in rows))
+
+
+def _workbook(source: Source, data: bytes) -> list[tuple[str, list[Row]]]:
+    import openpyxl
+
+    try:
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if unpacked <= 10 * LARGEST:
+            with warnings.catch_warnings():
+                # openpyxl warns of the styles and extensions that it drops.
+                warnings.simplefilter("ignore")
+                book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+                sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+                for sheet in sheets:
+                    sheet.reset_dimensions()  # Some programs record a wrong size.
+                return [
+                    (sheet.title, [(n, tuple(map(_text, row))) for n, row in enumerate(sheet.values, 1)])
+                    for sheet in sheets
+                ]
+    except Exception as error:  # A damaged workbook fails in zip, zlib, XML or openpyxl, each in its own way.
+        raise source.error(f"the file is damaged, or is an archive but not xlsx. {_WAY_OUT}") from error
+    raise source.error(
+        f"the workbook unpacks to {unpacked / 1e6:,.0f} MB. Keep only the sheet that you need."
+    )
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        text = f"{value:.15g}"
+        # A fourth decimal keeps a true 1.234 from being taken for thousands.
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
+    return "" if value is None else sys.intern(str(value).strip())

@@ -1,0 +1,163 @@
+"""The ways of writing one date or period."""
+
+import re
+from datetime import date, datetime, timedelta
+from typing import NamedTuple
+
+from .vocabulary import MONTHS, PARTS, words
+
+Stamp = tuple[str, datetime]  # D, W, M, Q or Y, and when it starts.
+
+
+class Habits(NamedTuple):
+    """What a cell cannot say for itself, and so is settled for its whole column."""
+
+    day_first: bool = True
+    weeks: bool = False  # 202405 is week 5, not May.
+    week_start: int = 0  # Monday, as in ISO 8601. The CDC's weeks start on day 6, Sunday.
+    seconds: bool = False  # Ten digits are Unix time, not YYYYMMDDHH.
+
+
+_YEAR = r"(?:1[89]|2[01])\d\d"
+_SHAPE = re.compile(
+    rf"{_YEAR}(?:[-/.,]\d+){{0,2}}(?:[T ]\d.*)?|\d\d?[-/.](?:\d\d?[-/.]\d\d(?:\d\d)?(?:[T ].*)?|{_YEAR})"
+    rf"|{_YEAR}\d{{2,8}}(?:\.0+)?|[1-6]\d{{4}}(?:[.,]\d+)?|1?\d{{9}}"
+)
+_PLAIN = re.compile(rf"({_YEAR})-(\d\d?)-(\d\d?)(?:[T ]([01]?\d|2[0-3]):(\d\d)(?::00)?)?")
+_CLOCK = re.compile(
+    r"(?:(?<=\d)T|[ ,]+)(\d\d?)(?:[:h](\d\d)(?::(\d\d)(?:[.,]\d+)?)?|(?<=T\d\d)(\d\d)?(?:\d\d)?)"
+    r" ?(?:([ap])\.? ?m\.?)? ?(?:Z|UTC|GMT)? ?(?:[-+]\d\d?:?(?:\d\d)?)?(?: (?-i:[A-Z]{3,4}))?$",
+    re.IGNORECASE,
+)
+_RANGE = re.compile(rf"({_YEAR}-\d\d-\d\d|\d\d?/\d\d?/{_YEAR}) ?(?:[-–/]|to) ?\d+[-/]\d\d?[-/]\d+$")
+_WEEKDAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+_NOISE = re.compile(
+    r"st|nd|rd|th|er|of|de|del|m|epi|[年月日г]|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?"
+)
+_MARKERS = {"w": re.compile(f"w|s|sem|ew|{PARTS['week']}"), "q": re.compile(f"q|t|{PARTS['quarter']}")}
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+
+
+def looks_dated(cell: str) -> bool:
+    """Whether a cell has the shape of a date, a period or a month, even of one that does not exist."""
+    if _SHAPE.fullmatch(cell):
+        return True
+    if not 3 <= len(cell) <= 50 or cell.lstrip("-").replace(".", "").replace(",", "").isdecimal():
+        return False
+    return words(cell) in MONTHS or stamp(cell, Habits()) is not None
+
+
+def stamp(text: str, habits: Habits) -> Stamp | None:
+    """The period that a cell names, if it names one. Times are taken as written, in their own zone."""
+    try:
+        if plain := _PLAIN.fullmatch(text):
+            year, month, day, hour, minute = map(int, plain.groups("0"))
+            return "D", datetime(year, month, day, hour, minute)
+        if len(text) > 60:
+            return None
+        if number := re.fullmatch(r"(\d{4}(?=\.0$|$)|\d{5,})([.,]\d+)?", text):
+            return _from_digits(number[1], float((number[2] or "0").replace(",", ".")), habits)
+        if span := _RANGE.search(text):
+            text = span[1]
+        if not (clock := _CLOCK.search(text)):
+            return _from_words(text, habits)
+        unit, start = _from_words(text[: clock.start()], habits)
+        hour = int(clock[1]) % 12 + 12 * (clock[5] in "pP") if clock[5] else int(clock[1])
+        return unit, _at(start, hour, int(clock[2] or clock[4] or 0), int(clock[3] or 0))
+    except (ValueError, OverflowError):
+        return None
+
+
+def _at(day: datetime, hour: int, minute: int, second: int = 0) -> datetime:
+    # Hours numbered 1 to 24 all belong to the same day.
+    hour, minute, second = (23, 59, 59) if (hour, minute) == (24, 0) else (hour, minute, second)
+    return day.replace(hour=hour, minute=minute, second=second)
+
+
+def _from_digits(digits: str, fraction: float, habits: Habits) -> Stamp:
+    if len(digits) == 5 and digits[0] in "123456":
+        return "D", _SPREADSHEET_EPOCH + timedelta(int(digits), minutes=round(fraction * 1440))
+    if habits.seconds and len(digits) in (9, 10):
+        return "D", datetime(1970, 1, 1) + timedelta(seconds=int(digits))
+    year, rest = _year(digits[:4]), digits[4:]
+    match 0.5 if fraction else len(rest):
+        case 0:
+            return "Y", datetime(year, 1, 1)
+        case 2:
+            return _week(year, int(rest), habits) if habits.weeks else ("M", datetime(year, int(rest), 1))
+        case 3:
+            return _day_of_year(year, int(rest))
+        case 4 | 6 | 8:
+            day = datetime(year, int(rest[:2]), int(rest[2:4]))
+            return "D", _at(day, int(rest[4:6] or 0), int(rest[6:] or 0))
+    raise ValueError(digits)
+
+
+def _from_words(text: str, habits: Habits) -> Stamp:
+    """Go by the order of years (Y), other numbers (n or d), month names (M) and markers (w, q)."""
+    shape, numbers = "", []
+    for token in re.findall(r"\d+|[^\W\d]+", words(text) if re.search(r"[^\d/.-]", text) else text):
+        if token.isdecimal():
+            shape += {1: "n", 2: "n", 3: "d", 4: "Y"}.get(len(token), "?")
+            numbers.append(token)
+        elif token in MONTHS:
+            shape += "M"
+            numbers.append(str(MONTHS[token]))
+        elif not _NOISE.fullmatch(token):
+            shape += next((marker for marker, names in _MARKERS.items() if names.fullmatch(token)), "?")
+    if "Y" in shape:
+        year = _year(numbers.pop(re.sub("[wq?]", "", shape).index("Y")))
+    elif shape in ("nnn", "nMn", "Mnn", "Mn", "nM"):
+        year = _year(numbers.pop(0 if shape == "nM" else -1))
+    else:
+        raise ValueError(text)
+    first, last = (int(numbers[0]), int(numbers[-1])) if numbers else (0, 0)
+    match shape:
+        case "Yn" | "nY" if habits.weeks:
+            return _week(year, first, habits)
+        case "Yn" | "nY" | "YM" | "MY" | "Mn" | "nM":
+            return "M", datetime(year, first, 1)
+        case "Ynn" | "YMn" | "MnY" | "Mnn":
+            return "D", datetime(year, first, last)
+        case "nMY" | "nMn" | "YnM":
+            return "D", datetime(year, last, first)
+        case "nnY" | "nnn":
+            return "D", datetime(year, last, first) if habits.day_first else datetime(year, first, last)
+        case "Yd":
+            return _day_of_year(year, first)
+        case "Ywn" | "wnY":
+            # DHIS2 names a week's first day where that is not Monday: 2024SunW5.
+            named = [i for i, day in enumerate(_WEEKDAYS) if day in text.lower()]
+            return _week(year, first, habits._replace(week_start=named[0]) if named else habits)
+        case "Ywnn":
+            return "D", datetime.fromisocalendar(year, first, last)
+        case "Yqn" | "qnY" | "nqY":
+            return "Q", datetime(year, 3 * first - 2, 1)
+        case "MMY" if first % 3 == 1 and last == first + 2:
+            return "Q", datetime(year, first, 1)
+    raise ValueError(text)
+
+
+def _year(digits: str) -> int:
+    if len(digits) == 2:
+        latest = date.today().year + 5
+        return latest - (latest - int(digits)) % 100
+    if not 1800 <= int(digits) < 2200:
+        raise ValueError(digits)
+    return int(digits)
+
+
+def _day_of_year(year: int, number: int) -> Stamp:
+    day = datetime(year, 1, 1) + timedelta(number - 1)
+    if day.year != year:
+        raise ValueError(number)
+    return "D", day
+
+
+def _week(year: int, number: int, habits: Habits) -> Stamp:
+    """A week belongs to the year that has four or more of its days."""
+    fourth = datetime(year, 1, 4)
+    start = fourth + timedelta(7 * (number - 1) - (fourth.weekday() - habits.week_start) % 7)
+    if (start + timedelta(3)).year != year:
+        raise ValueError(number)
+    return "W", start

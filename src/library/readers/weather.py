@@ -1,0 +1,180 @@
+"""From a table to temperature and rain for every day or month."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from .columns import Column, Table
+from .periods import is_subdaily, periods, refuse_duplicates
+from .quantities import (
+    celsius,
+    is_rain,
+    is_temperature,
+    millimetres,
+    noaa_units,
+    rain_column,
+    temperature_columns,
+)
+from .source import Source
+from .table import read_table
+from .vocabulary import words
+
+_WETTEST_DAY = 2000  # mm; the record is 1,825.
+_WETTEST_MONTH = 10_000  # mm; the record is 9,300.
+_LEAST_COVER = 0.75  # The share of a day's readings that is enough to stand for it.
+
+
+def weather(source: Source, max_gap: float) -> pd.DataFrame:
+    if not isinstance(max_gap, Real) or not max_gap >= 0:
+        raise source.error(f"max_gap must be a number of days, 0 or more, not {max_gap!r}.")
+    named = [words(name) for name in source.named.values() if name]
+    table = read_table(source, lambda label: words(label) in named or is_temperature(label) or is_rain(label))
+    assumed = noaa_units(table)
+    temperature, fahrenheit = _temperature(table, assumed)
+    rainfall = _rainfall(table, assumed, fahrenheit)
+    if temperature.index.freq != rainfall.index.freq:
+        raise source.error(
+            "temperature and rain are given for different periods. Give both by day or by month."
+        )
+    frame = pd.DataFrame({"temperature": temperature, "rainfall": rainfall}).dropna(how="all").sort_index()
+    frame = frame.reindex(pd.period_range(frame.index[0], frame.index[-1]))
+    frame = pd.DataFrame({name: _fill(source, frame[name], max_gap) for name in frame})
+    if frame.index.freqstr.startswith("W"):
+        source.remarks.append("The rows are weekly: each day has its week's temperature and share of rain.")
+        frame = frame.resample("D").ffill()
+    return frame.set_axis(frame.index.to_timestamp().rename("date"))
+
+
+def _temperature(table: Table, assumed: dict[str, str]) -> tuple[pd.Series, bool]:
+    """Mean temperature by period, and whether the file gave it in °F."""
+    units = []
+
+    def read(column: Column) -> pd.Series:
+        values, unit = celsius(table, column, assumed)
+        units.append(unit and unit.name)
+        return _by_period(table, column, values)
+
+    mean, extremes = temperature_columns(table)
+    series = read(mean) if mean else None
+    if extremes and (series is None or series.isna().any()):
+        low, high = map(read, extremes)
+        midpoint = (low + high) / 2
+        how = f"the midpoint of {extremes[0].name!r} and {extremes[1].name!r}"
+        if series is None:
+            table.source.remarks.append(f"There is no mean temperature, so {how} is used.")
+            series = midpoint
+        elif count := (filled := series.combine_first(midpoint)).count() - series.count():
+            table.source.remarks.append(f"Filled {_values(count, 'temperature')} with {how}.")
+            series = filled
+    return _not_empty(table, series, mean or extremes[0], "temperature"), "°F" in units
+
+
+def _rainfall(table: Table, assumed: dict[str, str], fahrenheit: bool) -> pd.Series:
+    """Rain in mm a day, by period."""
+    column = rain_column(table)
+    values, unit = millimetres(table, column, assumed)
+    per = unit.days if unit else None
+    if is_subdaily(column):
+        daily = values / per if per else values / _step(column.when[~np.isnan(values)])
+        table.refuse(column, values > _WETTEST_DAY, "is more rain than has ever fallen in a day. Correct it")
+    else:
+        lengths = _lengths(periods(table, column))
+        daily = values / (per or lengths)
+        flood = daily * lengths > np.where(lengths > 1, _WETTEST_MONTH, _WETTEST_DAY)
+        table.refuse(column, flood, "is more rain than has ever fallen. Correct it, or its unit")
+        if not unit and lengths[0] > 1 and not (values > 30).any():
+            table.source.remarks.append(
+                f"{column.name!r} has no unit, and was read as totals in mm. If it is a daily mean, pass "
+                f"rainfall='{column.name} (mm/day)'."
+            )
+    if fahrenheit and not unit and not (values > 12).any():
+        table.source.remarks.append(
+            f"{column.name!r} has no unit, and was read in mm although temperature is in °F. If it is "
+            f"in inches, pass rainfall='{column.name} (in)'."
+        )
+    return _not_empty(table, _by_period(table, column, daily), column, "rainfall")
+
+
+def _not_empty(table: Table, series: pd.Series, column: Column, keyword: str) -> pd.Series:
+    if not series.count():
+        raise table.source.error(
+            f"{column.name!r} has no values, or too few for any one day. Name another column with {keyword}=."
+        )
+    return series
+
+
+def _by_period(table: Table, column: Column, values: np.ndarray) -> pd.Series:
+    """Values by day, week or month. Finer ones are averaged over each day that has enough of them."""
+    when = column.when
+    if not is_subdaily(column):
+        index = periods(table, column)
+        if index.freqstr[0] not in "DWM":
+            raise table.source.error(
+                "the rows are quarters or years, which hide the seasons. Give days or months."
+            )
+        return pd.Series(values, index)
+    # An hour comes twice on the Sunday night when clocks go back.
+    turned_back = (when.weekday == 6) & (when.hour <= 3) & when.month.isin([3, 4, 10, 11])
+    refuse_duplicates(table, column, when.where(~turned_back))
+    days = pd.Series(values, when.to_period("D")).groupby(level=0)
+    cover = days.count() * _step(when[~np.isnan(values)])
+    if partial := ((cover >= _LEAST_COVER) & (cover < 0.999)).sum():
+        table.source.remarks.append(
+            f"{column.name!r} lacks some readings on {partial} of the days; filled with the day's mean."
+        )
+    if sparse := ((cover > 0) & (cover < _LEAST_COVER)).sum():
+        table.source.remarks.append(
+            f"{column.name!r} has too few readings on {sparse} of the days to use them."
+        )
+    return days.mean().where(cover >= _LEAST_COVER)
+
+
+def _step(when: pd.DatetimeIndex) -> float:
+    """The share of a day that one reading stands for."""
+    if len(when) < 2:
+        return 1.0
+    days = when.normalize()
+    usual = days.value_counts().mode().max()
+    steps = pd.Series(when.unique().sort_values()).diff().dropna() / pd.Timedelta(days=1)
+    # Readings at fixed but uneven hours, such as 7, 14 and 21, are complete if every day has as many.
+    return float(1 / usual if days.nunique() > 2 or steps.empty else min(1, steps.mode().min()))
+
+
+def _lengths(index: pd.PeriodIndex) -> np.ndarray:
+    return np.asarray(index.asfreq("D", "end").asi8 - index.asfreq("D", "start").asi8 + 1)
+
+
+def _values(count: int, name: str) -> str:
+    return f"{count} missing {name} value{'s' * int(count != 1)}"
+
+
+def _fill(source: Source, series: pd.Series, max_gap: float) -> pd.Series:
+    missing = series.isna().to_numpy()
+    if not missing.any():
+        return series
+    starts, stops = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
+    elapsed = np.concatenate([[0], _lengths(series.index).cumsum()])
+    gaps = elapsed[stops] - elapsed[starts]
+    worst, longest = gaps.argmax(), gaps.max()
+    if longest > max_gap:
+        first, last = series.index[starts[worst]].start_time, series.index[stops[worst] - 1].end_time
+        raise source.error(
+            f"{series.name} is missing for {longest} days, from {first:%Y-%m-%d} to {last:%Y-%m-%d}, "
+            f"more than max_gap={max_gap}. Supply the values, cut the file short, or pass max_gap={longest}."
+        )
+    filled = series.interpolate(limit_direction="both")
+    how = "linear interpolation"
+    if missing[0] or missing[-1]:
+        how += ", or the nearest value at either end"
+    if series.name == "rainfall":
+        # One day's rain says little of the next, and a line drawn from a storm would invent a flood.
+        usual = series.groupby(series.index.month).transform("mean")
+        filled, gapless = series.fillna(usual).fillna(filled), usual[missing].notna()
+        means = "the mean of the same calendar month"
+        how = means if gapless.all() else f"{means} or, without one, {how}" if gapless.any() else how
+    source.remarks.append(
+        f"Filled {_values(missing.sum(), str(series.name))} by {how} (longest gap: {longest} "
+        f"day{'s' * int(longest != 1)})."
+    )
+    return filled
