@@ -4,53 +4,80 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 from .numerals import is_number
 from .spellings import looks_dated
 from .vocabulary import MONTHS, PARTS, bare, names_time, words
 
 Row = tuple[int, tuple[str, ...]]
+_SHAPE = str.maketrans("012345678", "9" * 9)
 _UNIT = re.compile(r"(deg\w* ?)?[cfk]?|celsius|fahrenheit|kelvin|(mm|cm|in|inch\w*)( \w+)?|units?|text|count")
 _NEEDS_GROUP = re.compile(r"min\w*|max\w*|mean|avg|average|total|sum|high|low|moy\w*|med\w*")
 
 
+@dataclass(frozen=True)
+class Across:
+    """A header that runs through a part of the date, as 'Year, Jan, Feb' does."""
+
+    part: str
+    periods: dict[int, str]  # By column.
+    quantity: str  # What each period's name begins with, as in 'Cases 2019, Cases 2020'.
+
+
 @dataclass
 class Block:
-    """The rows that come before a table's first date, and those from there on."""
+    """The rows that come before a table's data, and those from there on."""
 
     above: list[Row]
-    across: tuple[str, list[int]] | None = None
+    across: Across | None = None
     rows: list[Row] = field(default_factory=list)
+    title: str = ""
     size: int = 0  # Rows with both a date and a number, counted only far enough to tell data from metadata.
 
 
 def blocks(rows: list[Row]) -> list[Block]:
     """Cut a sheet wherever a new header follows data."""
     found: list[Block] = []
-    block = Block([])
-    after_data = False
+    block, title, after_data = Block([]), "", False
+    at, shapes = 0, set()  # The column in which a date was last seen, and the shapes that dates have had.
     for row in rows:
         cells = row[1]
-        dated = any(map(looks_dated, cells))
-        if not dated and not any(cells):
-            after_data = False
+        amid_data = after_data and block.size > 2
+        if amid_data and at < len(cells) and cells[at].translate(_SHAPE) in shapes:
+            block.rows.append(row)
             continue
-        across = None if after_data and block.size > 2 else _periods_across(cells)
+        first = next((i for i, cell in enumerate(cells) if looks_dated(cell)), None)
+        dated = first is not None
+        if first is not None:
+            at = first
+            shapes.add(cells[at].translate(_SHAPE))
+        across = None if amid_data and dated else _across(cells)
+        after_data = dated
+        if not any(cells):
+            continue
         if across or (not dated and block.rows and _starts_table(cells, block)):
             block = Block([*([] if block.size else (block.above + block.rows)[-200:]), row], across)
-        elif dated or block.rows or (block.across and any(map(is_number, cells))):
+        elif dated or block.rows or (any(map(is_number, cells)) and _has_header(block)):
             if not block.rows:
                 found.append(block)
+                block.title, title = title, ""
             block.rows.append(row)
-            if block.size < 3 and (dated or block.across):
-                block.size += sum(is_number(c) or looks_dated(c) for c in cells) > 1 and any(
-                    map(is_number, cells)
-                )
+            if block.size < 3 and (dated or block.across) and any(map(is_number, cells)):
+                block.size += sum(is_number(cell) or looks_dated(cell) for cell in cells) > 1
         else:
             block.above.append(row)
-        after_data = dated
+        if not dated and sum(map(bool, cells)) == 1:
+            title = "".join(cells)
     return found
+
+
+def _has_header(block: Block) -> bool:
+    """Whether numbers from here on are data, so that a first row with a mistyped date is not lost."""
+    last = block.above[-1][1] if block.above else ()
+    return bool(block.across) or (
+        sum(map(bool, last)) > 1 and _is_labels(last) and any(map(names_time, last))
+    )
 
 
 def _is_labels(cells: tuple[str, ...]) -> bool:
@@ -66,8 +93,29 @@ def _starts_table(cells: tuple[str, ...], block: Block) -> bool:
     return block.size < 3 and not any(names_time(cell) for _, row in block.above[-3:] for cell in row)
 
 
-def _periods_across(cells: tuple[str, ...]) -> tuple[str, list[int]] | None:
-    """The part of the date that a header runs through, as 'Year, Jan, Feb' does, and in which columns."""
+def _across(cells: tuple[str, ...]) -> Across | None:
+    if "JFMAMJJASOND" in (initials := "".join(cell if len(cell) == 1 else " " for cell in cells)):
+        first = initials.index("JFMAMJJASOND")
+        return Across("month", {first + i: str(i + 1) for i in range(12)}, "")
+    split = {i: found for i, cell in enumerate(cells) if (found := _quantity_and_period(cell))}
+    quantities = {quantity for quantity, _ in split.values()}
+    quantity = quantities.pop() if len(quantities) == 1 and 2 * len(split) > len(cells) else ""
+    if quantity:
+        cells = tuple(split[i][1] if i in split else cell for i, cell in enumerate(cells))
+    found_part = _part_across(cells)
+    return found_part and Across(found_part[0], {i: cells[i] for i in found_part[1]}, quantity)
+
+
+def _quantity_and_period(cell: str) -> tuple[str, str] | None:
+    if not re.search(r"\d{4}", cell) or looks_dated(cell):
+        return None
+    parts = re.split("[ _]", cell)
+    cuts = ((" ".join(parts[:-n]), " ".join(parts[-n:])) for n in (2, 1))
+    return next((cut for cut in cuts if cut[0] and looks_dated(cut[1])), None)
+
+
+def _part_across(cells: tuple[str, ...]) -> tuple[str, list[int]] | None:
+    """The part of the date that a row runs through, and in which columns."""
     at = [i for i, cell in enumerate(cells) if is_number(cell) or looks_dated(cell)]
     names = [cells[i] for i in at]
     labelled = any(map(names_time, cells))
@@ -96,7 +144,7 @@ def header(block: Block) -> tuple[list[str], int]:
     possible = [
         i
         for i, cells in enumerate(near)
-        if (_periods_across(cells) if block.across else any(cells[1:]) and 3 * filled[i] >= max(filled))
+        if (_across(cells) if block.across else any(cells[1:]) and 3 * filled[i] >= max(filled))
     ]
     if not possible:
         return [f"column {i + 1}" for i in range(width)], 0
@@ -121,7 +169,10 @@ def header(block: Block) -> tuple[list[str], int]:
 
 def unmerged(cells: Iterable[str]) -> list[str]:
     """Repeat each label over the blanks that follow it: a merged cell is saved in its first place only."""
-    return list(accumulate(cells, lambda last, cell: cell or last))
+    labels = [""]
+    for cell in cells:
+        labels.append(cell or labels[-1])
+    return labels[1:]
 
 
 def _is_units(cells: tuple[str, ...]) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import isinf
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,7 @@ class Table:
     ending: bool  # Whether a date marks the end of its week.
     notes: list[str]
     separator: str
+    first_row: tuple[str, ...]
     origin: str = ""  # How the columns came about, where they are not the file's own.
 
     def named(self, keyword: str) -> Column | None:
@@ -56,13 +58,14 @@ class Table:
         tests: list[Callable[[str], bool]] = [
             lambda own: words(own).replace(" ", "") == key.replace(" ", ""),
             lambda own: bare(own) == key,
-            lambda own: key in map(words, [*BRACKETS.findall(own), *own.split(", ")]),
+            lambda own: key in map(words, [*BRACKETS.findall(own), *re.split(r"[][]|, ", own)]),
         ]
         for test in tests:
             if found := [column for column in self.columns if test(column.name)]:
                 return self.only(found, keyword)
         # What the user adds in brackets is a unit that the file leaves out.
-        if found := [column for column in self.columns if words(column.name) == bare(name)]:
+        stem = words(re.sub(r"[(\[][^(\[]*$", "", name))
+        if found := [column for column in self.columns if words(column.name) == stem]:
             return replace(self.only(found, keyword), name=name)
         raise self.source.error(f"{keyword}={name!r} names no column of values. {self._choices()}")
 
@@ -85,8 +88,8 @@ class Table:
     def numbers(self, column: Column, whole: bool = False) -> np.ndarray:
         """A column's values, with NaN for the missing. `whole` says that fractions are not expected."""
         codes, texts = pd.factorize(column.cells.to_numpy())
-        fits = [{".": np.nan, ",": np.nan} if is_missing(text) else readings(text) for text in texts]
-        unreadable = np.array([not fit or any(map(np.isinf, fit.values())) for fit in fits])
+        fits = [{".": np.nan} if is_missing(text) else readings(text) for text in texts]
+        unreadable = np.array([not fit or any(map(isinf, fit.values())) for fit in fits])
         self.refuse(
             column, unreadable[codes], "is not a number. Correct it, or leave it blank if it is missing"
         )

@@ -14,12 +14,12 @@ from wiring.errors import listing
 from .numerals import is_missing, is_number
 from .source import Source, row_name
 from .spellings import Habits, Stamp, looks_dated, stamp
-from .vocabulary import END, MONTHS, PARTS, START, TIME, names_time, says, words
+from .vocabulary import END, MONTHS, PARTS, REPORTED, START, TIME, YEAR, names_time, says, words
 
 _SMALL = re.compile(r"(?:[^\W\d]+\.? ?)?(\d{1,3})(?:[.,]0+)?")
 _EITHER_ORDER = re.compile(r"(?:[^\W\d]+\W+)?\d\d?[-/. ]+\d\d?[-/. ]+\d\d")
-_DECIMAL_YEAR = re.compile(r"((?:1[89]|2[01])\d\d)(?:[.,](\d+))?")
-_SUNDAY_WEEKS = r"mmwr\w*|cdc|semana epi\w*"
+_DECIMAL_YEAR = re.compile(rf"({YEAR})(?:[.,](\d+))?")
+_SUNDAY_WEEKS = r"mmwr\w*|cdc|se|semana epi\w*"
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,10 @@ def find_dates(source: Source, names: list[str], cells: pd.DataFrame) -> tuple[D
             fits = names_time(name, pattern) or (part == "day" and words(name) == "date")
             if fits and samples[i] and (i not in whole or part == "year") and i not in parts.values():
                 parts.setdefault(part, i)
-    if "day" in parts and not any(c.isdecimal() or re.search(r"\d", c) for c in samples[parts["day"]]):
+    if "day" in parts and not re.search(r"\d", "".join(samples[parts["day"]])):
         del parts["day"]  # The names of weekdays.
+    if "month" in parts and "year" not in parts and words(names[parts["month"]]) == "mm":
+        del parts["month"]  # Millimetres.
     found = [Dating(names[i], cells[i].tolist(), [i], _rank(names[i])) for i in whole]
     if "year" in parts and (joined := _join(names, cells, parts)):
         found = [dating for dating in found if dating.columns != [parts["year"]]] + [joined]
@@ -86,7 +88,7 @@ def _holds_dates(name: str, sample: list[str]) -> bool:
 
 
 def _rank(name: str) -> int:
-    if names_time(name):
+    if names_time(name) and not says(name, REPORTED):
         return 0 if words(name) == "date" else 1 + says(name, END)
     return 4 + says(name, END) if says(name, f"{TIME}|{START}|{END}") else 6
 
@@ -108,13 +110,12 @@ def _join(names: list[str], cells: pd.DataFrame, parts: dict[str, int]) -> Datin
     columns = []
     for i in at:
         column = cells[i].map({cell: _part(cell) for cell in cells[i].unique()}).astype(object)
-        if i != at[-1]:
+        if i != at[-1] and "" in column.to_numpy():
             # A year or a month is often written only where it changes.
             column = column.mask((column == "") & (cells[at[-1]] != "")).astype("string").ffill().fillna("")
         columns.append(column.tolist())
-    texts = [
-        forms[finer].format(*row) if row[-1] else " ".join(row).strip() for row in zip(*columns, strict=True)
-    ]
+    spell = forms[finer].format
+    texts = [spell(*row) if row[-1] else " ".join(row).strip() for row in zip(*columns, strict=True)]
     return Dating(", ".join(names[i] for i in at), texts, at, 3)
 
 
@@ -134,7 +135,7 @@ def _clock(hour: str, minute: str) -> str:
 
 
 def _choose(source: Source, found: list[Dating]) -> Dating:
-    """The best named of the finest. Two that are named equally well must keep step."""
+    """The best named of the finest. Two that are named equally well must agree."""
     if len(found) == 1:
         return found[0]
     variety = [len(set(dating.texts)) for dating in found]
@@ -146,10 +147,10 @@ def _choose(source: Source, found: list[Dating]) -> Dating:
         pairs = (
             (stamp(a, Habits()), stamp(b, Habits())) for a, b in zip(best.texts, other.texts, strict=True)
         )
-        lags = [(a[1] - b[1]).days for a, b in pairs if a and b]
-        if lags and max(lags) - min(lags) > 3 and best.rank > 1:
+        if any(a and b and a[0] == b[0] and a[1].date() != b[1].date() for a, b in pairs):
             raise source.error(
-                f"both {best.name!r} and {other.name!r} could be the dates. Rename the right one 'date'."
+                f"both {best.name!r} and {other.name!r} could be the dates, and they differ. Keep one, or "
+                "put tables that stand side by side on separate sheets."
             )
     return best
 
@@ -164,14 +165,14 @@ def read_dates(source: Source, dating: Dating, places: pd.Index) -> list[Stamp |
         stamps = {text: stamp(text, habits) for text in texts}
         if source.day_first is None:
             stamps = _settle_order(source, dating, places, stamps, habits)
-        unread = [text for text in texts if not stamps[text]]
+        unread = [text for text, found in stamps.items() if not found]
         # Week 53 of a year in which ISO 8601 has none shows that the weeks are the CDC's.
         for other, remark in [
             (
                 habits._replace(week_start=6),
                 "Weeks were taken to start on Sunday, as only then is there a week 53.",
             ),
-            (habits._replace(seconds=True), "Dates were read as Unix time, in UTC."),
+            (habits._replace(seconds=True), "Dates were read as Unix time in UTC, which may be a day off."),
         ]:
             if any(stamp(text, other) for text in unread):
                 again = {text: stamp(text, other) for text in texts}
@@ -188,25 +189,28 @@ def _settle_order(
     source: Source, dating: Dating, places: pd.Index, day_first: dict[str, Stamp | None], habits: Habits
 ) -> dict[str, Stamp | None]:
     habits = habits._replace(day_first=False)
-    month_first = {text: stamp(text, habits) for text in day_first if _EITHER_ORDER.match(text)}
-    differing = [text for text, other in month_first.items() if other != day_first[text]]
-    if not differing:
-        return day_first
-    only_day = next((text for text in differing if not month_first[text]), None)
-    only_month = next((text for text in differing if not day_first[text]), None)
+    either = list(filter(_EITHER_ORDER.match, day_first))
+    # Only a day after the 12th tells the orders apart.
+    late = (text for text in either if (found := day_first[text]) and found[1].day > 12)
+    only_day = next((text for text in late if not stamp(text, habits)), None)
+    only_month = next((text for text in either if not day_first[text] and stamp(text, habits)), None)
     if only_day and only_month:
         raise source.error(
             f"{only_day!r} has the day first, but {only_month!r} in "
             f"{row_name(places[dating.texts.index(only_month)])} has the month first. Use one order.",
             places[dating.texts.index(only_day)],
         )
-    if not only_day and not only_month:
+    if only_day:
+        return day_first
+    month_first = {text: stamp(text, habits) for text in either}
+    differing = next((text for text in either if month_first[text] != day_first[text]), None)
+    if differing and not only_month:
         raise source.error(
-            f"the dates are ambiguous: like {differing[0]!r}, all fit both day-first and month-first. "
+            f"the dates are ambiguous: like {differing!r}, all fit both day-first and month-first. "
             "Pass day_first=True or day_first=False.",
-            places[dating.texts.index(differing[0])],
+            places[dating.texts.index(differing)],
         )
-    return day_first if only_day else day_first | month_first
+    return day_first | month_first
 
 
 def _check_years(source: Source, dating: Dating, stamps: dict[str, Stamp | None]) -> None:
@@ -233,6 +237,8 @@ def _check_years(source: Source, dating: Dating, stamps: dict[str, Stamp | None]
 
 def _decimal_years(texts: Sequence[str]) -> dict[str, Stamp | None] | None:
     """Read years with fractions, whose step shows the period: 2014.25, 2014.333 are April and May."""
+    if not any(map(_DECIMAL_YEAR.fullmatch, texts[:50])):
+        return None
     found = {text: match for text in texts if (match := _DECIMAL_YEAR.fullmatch(text))}
     decimals = {match[2] or "" for match in found.values()}
     if 2 * len(found) < len(texts) or len(found) < 2 or not any(digits.strip("0") for digits in decimals):

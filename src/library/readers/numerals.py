@@ -9,6 +9,7 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _CODE = re.compile(r"[-−]99+([.,](9+0*|0+))?")
+_PLAIN = re.compile(r"-?\d+\.\d\d?")
 _SPACES = " \u00a0\u202f\u2009'’"
 
 
@@ -34,6 +35,8 @@ def is_number(cell: str) -> bool:
 
 def readings(cell: str) -> dict[str, float]:
     """The value of a cell under each decimal mark that it fits. '1,234' fits both."""
+    if _PLAIN.fullmatch(cell):
+        return {".": float(cell)}
     return {
         mark: float(cell.translate(_TO_PYTHON[mark]))
         for mark, notation in _NOTATIONS.items()

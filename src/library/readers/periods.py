@@ -23,7 +23,21 @@ def periods(table: Table, column: Column) -> pd.PeriodIndex:
         unit = f"W-{_WEEKDAYS[last]}"
     found = when.to_period(unit)
     refuse_duplicates(table, column, found)
+    if unit == "M":
+        _refuse_fiscal_years(table, column, found)
     return found
+
+
+def _refuse_fiscal_years(table: Table, column: Column, months: pd.PeriodIndex) -> None:
+    """A year from July to June that is labelled 2020 throughout would put half its months a year out."""
+    steps = np.diff(months.asi8)
+    wraps = (steps == -11) & (months.month[1:] == 1)
+    if wraps.any() and np.isin(steps, [1, 13, -11]).all():
+        raise table.source.error(
+            "January follows December of the same year, as in a fiscal year. Give each month its calendar "
+            "year, or sort the rows if they have it.",
+            column.cells.index[wraps.argmax() + 1],
+        )
 
 
 def refuse_duplicates(table: Table, column: Column, dates: pd.Index) -> None:

@@ -12,24 +12,30 @@ from .vocabulary import bare, says, words
 
 _TEMPERATURE = (
     r"(air|avg|mean|max|min)?temp(?:er\w*|s|[cf]|2m|avg|mean|max|min)?|t2m|2t|tas(max|min)?"
-    r"|lufttemp\w*|t(avg|ave|mean|med|moy|max|min|mk|xk|nk)|^t[gmxn]"
+    r"|\w+temperatur|t(avg|ave|mean|med|moy|max|min|mk|xk|nk)|^t[gmxn]"
     r"|^t(?= (avg|mean|med|moy|max|min|c$|f$|k$)|$)"
     r"|tmp[cf]?|tair|suhu|dry bulb|температура"
 )
 _NOT_AIR = (
     r"apparent|feels?|dew\w*|wet|soil|sea|water|skin|ground|grass|range|anom\w*|chill|heat|index|sd|std"
-    r"|orvalho|rocio|rosee|ressentie|diff\w*"
+    r"|orvalho|rocio|rosee|ressentie|diff\w*|(boden|wasser|taupunkt|feucht)\w*|gefuhlte"
 )
 _RAIN = (
     r"rain(fall)?(mm)?|precip(?:it\w*|mm|in)?|prcp|prec|prectot\w*|ppt|pcp|pr|tp|rr|rsk|rf|pluies?|pluvio\w*"
-    r"|lluvias?|chuvas?|niederschlag\w*|regen|neerslag|pioggia|hujan|mvua|осадки"
+    r"|lluvias?|chuvas?|\w*niederschlag\w*|regen|neerslag|pioggia|hujan|mvua|осадки"
 )
-_NOT_DEPTH = r"prob\w*|chance|cover\w*|type|precip\w* hours|days|duration|anom\w*|snow\w*|cum\w*"
+_NOT_DEPTH = r"prob\w*|chance|cover\w*|type|precip\w* hours|days|duration|anom\w*|snow\w*|cumulative|max\w*"
 _ANNOTATION = r"flag|attributes?|quality|qc|source|code|count|years|number|time"
-_EXTREMES = {"max": r"(t|tas|temp)?max\w*|high\w*|txk?", "min": r"(t|tas|temp)?min\w*|low\w*|tnk?"}
+_EXTREMES = {
+    "max": r"(t|tas|temp)?max\w*|high\w*|txk?|\w*hochst\w*",
+    "min": r"(t|tas|temp)?min\w*|low\w*|tnk?|\w*tiefst\w*",
+}
 _MEAN = r"(t|temp)?(mean|avg|ave|average|med|moy)(temp)?|moyenne|media|promedio|mittel\w*"
 _CODES = [999.9, 8888, 9999, 9999.9, 99999]
 _SUFFIX = re.compile(r"(?<=\d) ?([°º]? ?[CFK]|°|mm|cm|in)$")
+_GHCN_STATION = re.compile(r"[A-Z]{2}[A-Z0-9]{5}\d{4}")
+_CUSTOMARY = {"temperature": "°F", "rainfall": "inches"}
+_TENTHS = {"temperature": "tenths of °C", "rainfall": "tenths of mm"}
 _TRACE = re.compile(r"t|tr|traces?", re.IGNORECASE)
 
 
@@ -72,33 +78,28 @@ def _usable(columns: list[Column]) -> list[Column]:
 
 def noaa_units(table: Table) -> dict[str, str]:
     """NOAA's files state no units, and come in three systems that only their values tell apart."""
-    by_name = {words(column.name): column for column in table.columns}
-    if not {"station", "prcp"} <= set(by_name):
+    if any(words(column.name) == "frshtt" for column in table.columns):
+        return _CUSTOMARY
+    if not any(map(_GHCN_STATION.fullmatch, table.first_row)):
         return {}
-    degrees = [by_name[name] for name in ("tavg", "tmax", "tmin", "temp") if name in by_name]
-    if not degrees or not any(column.is_numeric() for column in degrees):
+    rain, heat = (
+        [cell for c in table.columns if re.search(rf"\b({names})]?$", c.name) for cell in c.cells.unique()]
+        for names in ("PRCP|prcp", "TAVG|TMAX|TMIN|tavg|tmax|tmin")
+    )
+    if not rain or not heat or any(re.search(r"[.,]0*[1-9]", cell) for cell in heat):
         return {}
-    heat = np.concatenate([table.numbers(column) for column in degrees])
-    heat = heat[np.abs(heat) < 999]
-    places = max(len(cell.partition(".")[2]) for cell in by_name["prcp"].cells.unique())
-    whole, hot = not (heat % 1).any(), np.percentile(heat, 90) if len(heat) else 0
-    if whole and not places and hot > 130:
-        units = {"temperature": "tenths of °C", "rainfall": "tenths of mm"}
-    elif "frshtt" in by_name or (places == 2 and whole) or (places and 50 < hot <= 130):
-        units = {"temperature": "°F", "rainfall": "inches"}
-    else:
-        return {}
-    return units
+    places = max(len(cell.replace(",", ".").partition(".")[2]) for cell in rain)
+    if places == 2 or (places and any(cell.isdecimal() and 60 < int(cell) < 135 for cell in heat)):
+        return _CUSTOMARY
+    return {} if places else _TENTHS
 
 
 def celsius(table: Table, column: Column, assumed: dict[str, str]) -> tuple[np.ndarray, Unit | None]:
     values, unit = _measure(table, column, temperature_unit, is_temperature, assumed.get("temperature"))
     values = values * unit.scale - unit.zero if unit else values
-    advice = (
-        "Correct it"
-        if unit
-        else f"Correct it, or give the unit, as in temperature='{column.name} (°F)' or (K)"
-    )
+    advice = "Correct it"
+    if not unit:
+        advice += f", or give the unit, as in temperature='{column.name} (°F)', (K) or (0.1 °C)"
     cause = f"is not a possible air temperature in {unit.name if unit else '°C'}. {advice}"
     table.refuse(column, (values < -90) | (values > 60), cause)
     known = values[~np.isnan(values)]
@@ -116,9 +117,8 @@ def millimetres(table: Table, column: Column, assumed: dict[str, str]) -> tuple[
     table.refuse(column, values < 0, "is negative rain. Correct it, or leave it blank if it is missing")
     if unit is None:
         # NASA POWER's is a rate, even where its header has been cut off.
-        return values, Unit("mm", days=1) if table.unit != "D" and words(
-            column.name
-        ) == "prectotcorr" else None
+        rate = table.unit != "D" and words(column.name) == "prectotcorr"
+        return values, Unit("mm", days=1) if rate else None
     if words(column.name) == "prectotcorr sum":
         unit = replace(unit, days=None)
     return np.where((values == 99.99) & (unit.name == "inches"), np.nan, values * unit.scale), unit
@@ -132,7 +132,8 @@ def _measure(
     assumed: str | None,
 ) -> tuple[np.ndarray, Unit | None]:
     """A column's numbers, and their unit as given in its cells, its name or the notes."""
-    suffixes = {cell: found[1] for cell in column.cells.unique() if (found := _SUFFIX.search(cell))}
+    lettered = (cell for cell in column.cells.unique() if not cell[-1:].isdecimal())
+    suffixes = {cell: found[1] for cell in lettered if (found := _SUFFIX.search(cell))}
     in_cells = {unit_in(suffix) for suffix in suffixes.values() if suffix != "°"}
     unit = unit_in(column.name)
     if suffixes and len(in_cells) <= 1 and None not in in_cells:
@@ -140,7 +141,9 @@ def _measure(
         if not (own and unit and own.name != unit.name):
             unit = unit or own
             column = replace(column, cells=column.cells.map(lambda cell: _SUFFIX.sub("", cell)))
-    unit = unit or _noted(table.notes, column.name, unit_in, about)
+    noted = _noted(table.notes, column.name, unit_in, about)
+    if not unit and noted and noted.name != "m":  # In a note, metres are a height.
+        unit = noted
     if not unit and assumed:
         table.source.remarks.append(
             f"{column.name!r} has no unit, and was read in {assumed}, as NOAA gives it."

@@ -32,6 +32,7 @@ _OTHER_FORMATS = {
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp1253", "cp1254", "cp1256", "gb18030"]
 _TELLING_WORDS = ["°c", "°f", "année", "año", "mês", "févr", "août", "märz", "températ", "дата", "месяц"]
+_UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>')
 _WAY_OUT = "Save the table as CSV or xlsx."
 
 
@@ -67,7 +68,7 @@ def _decode(source: Source, data: bytes) -> str:
         heads = {page: data[:20_000].decode(page, "replace").lower() for page in _CODE_PAGES}
         page = max(heads, key=lambda page: sum(word in heads[page] for word in telling))
         text = data.decode(page, "replace")
-    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
+    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "").replace("．", ".")
     if not text.strip():
         raise source.error("the file is empty. Save or download it again.")
     if "\0" in text or re.match(r'\s*(<[!?]|<html|<table|\[?\s*\{\s*")', text, re.IGNORECASE):
@@ -76,9 +77,11 @@ def _decode(source: Source, data: bytes) -> str:
 
 
 def _split(source: Source, text: str) -> tuple[str, list[Row]]:
-    head = list(islice(io.StringIO(text[:500_000], newline=None), 500))
-    scores = {}
-    for separator in "\t;|, ":
+    head = list(islice(io.StringIO(text[:500_000], newline=None), 200))
+    scores: dict[str, int] = {}
+    for separator in filter("".join(head).count, "\t;|, "):
+        if 2 * max(scores.values(), default=0) > len(head):
+            break
         try:
             found = blocks(list(_rows(source, head, separator)))
             scores[separator] = sum(
@@ -87,7 +90,7 @@ def _split(source: Source, text: str) -> tuple[str, list[Row]]:
         except ValueError:
             scores[separator] = 0
     # Commas and spaces also occur inside cells, so the rarer separators win unless they do far worse.
-    best = max(scores.values())
+    best = max(scores.values(), default=0)
     if best:
         separator = next(mark for mark, score in scores.items() if score > best / 3)
     else:
@@ -125,8 +128,14 @@ def _workbook(source: Source, data: bytes) -> list[tuple[str, list[Row]]]:
     import openpyxl
 
     try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        unpacked = sum(member.file_size for member in archive.infolist())
         if unpacked <= 10 * LARGEST:
+            parts = (name for name in archive.namelist() if name.startswith("xl/worksheets/sheet"))
+            if any(_UNCALCULATED.search(archive.read(name)) for name in parts):
+                source.remarks.append(
+                    "Formulas with no saved result were read as blank. Open the workbook and save it again."
+                )
             with warnings.catch_warnings():
                 # openpyxl warns of the styles and extensions that it drops.
                 warnings.simplefilter("ignore")

@@ -4,7 +4,7 @@ import re
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
-from .vocabulary import MONTHS, PARTS, words
+from .vocabulary import MONTHS, PARTS, WEEKDAYS, YEAR, words
 
 Stamp = tuple[str, datetime]  # D, W, M, Q or Y, and when it starts.
 
@@ -18,23 +18,24 @@ class Habits(NamedTuple):
     seconds: bool = False  # Ten digits are Unix time, not YYYYMMDDHH.
 
 
-_YEAR = r"(?:1[89]|2[01])\d\d"
 _SHAPE = re.compile(
-    rf"{_YEAR}(?:[-/.,]\d+){{0,2}}(?:[T ]\d.*)?|\d\d?[-/.](?:\d\d?[-/.]\d\d(?:\d\d)?(?:[T ].*)?|{_YEAR})"
-    rf"|{_YEAR}\d{{2,8}}(?:\.0+)?|[1-6]\d{{4}}(?:[.,]\d+)?|1?\d{{9}}"
+    rf"{YEAR}(?:[-/.,]\d+){{0,2}}(?:[T ]\d.*)?|\d\d?[-/.](?:\d\d?[-/.]\d\d(?:\d\d)?(?:[T ].*)?|{YEAR})"
+    rf"|{YEAR}\d{{2,8}}(?:\.0+)?|[1-6]\d{{4}}(?:[.,]\d+)?|1?\d{{9}}"
 )
-_PLAIN = re.compile(rf"({_YEAR})-(\d\d?)-(\d\d?)(?:[T ]([01]?\d|2[0-3]):(\d\d)(?::00)?)?")
+# The commonest spellings, which need no search for words.
+_ISO = re.compile(rf"{YEAR}(?:-\d\d-\d\d(?:[T ](?:[01]\d|2[0-3]):\d\d(?::00)?)?|\d{{4}})", re.ASCII)
+_YEAR_FIRST = re.compile(rf"({YEAR})[-/.](?:(\d\d?)[-/.](\d\d?)|(\d{{3}}))")
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/. ](?:(\d\d?)|([A-Za-z]{{3,9}}))[-/. ]({YEAR}|\d\d)")
 _CLOCK = re.compile(
     r"(?:(?<=\d)T|[ ,]+)(\d\d?)(?:[:h](\d\d)(?::(\d\d)(?:[.,]\d+)?)?|(?<=T\d\d)(\d\d)?(?:\d\d)?)"
     r" ?(?:([ap])\.? ?m\.?)? ?(?:Z|UTC|GMT)? ?(?:[-+]\d\d?:?(?:\d\d)?)?(?: (?-i:[A-Z]{3,4}))?$",
     re.IGNORECASE,
 )
-_RANGE = re.compile(rf"({_YEAR}-\d\d-\d\d|\d\d?/\d\d?/{_YEAR}) ?(?:[-–/]|to) ?\d+[-/]\d\d?[-/]\d+$")
+_RANGE = re.compile(rf"({YEAR}-\d\d-\d\d|\d\d?/\d\d?/{YEAR}) ?(?:[-–/]|to) ?\d+[-/]\d\d?[-/]\d+$")
 _WEEKDAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-_NOISE = re.compile(
-    r"st|nd|rd|th|er|of|de|del|m|epi|[年月日г]|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?"
-)
+_NOISE = re.compile(f"st|nd|rd|th|er|of|de|del|m|epi|[年月日г]|{WEEKDAYS}")
 _MARKERS = {"w": re.compile(f"w|s|sem|ew|{PARTS['week']}"), "q": re.compile(f"q|t|{PARTS['quarter']}")}
+_LATEST = date.today().year + 5  # The last year that two digits can mean.
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
@@ -50,9 +51,19 @@ def looks_dated(cell: str) -> bool:
 def stamp(text: str, habits: Habits) -> Stamp | None:
     """The period that a cell names, if it names one. Times are taken as written, in their own zone."""
     try:
-        if plain := _PLAIN.fullmatch(text):
-            year, month, day, hour, minute = map(int, plain.groups("0"))
-            return "D", datetime(year, month, day, hour, minute)
+        if _ISO.fullmatch(text):
+            return "D", datetime.fromisoformat(text)
+        if found := _YEAR_FIRST.fullmatch(text):
+            year, month, day, yday = found.groups()
+            if yday:
+                return _day_of_year(int(year), int(yday))
+            return "D", datetime(int(year), int(month), int(day))
+        if found := _YEAR_LAST.fullmatch(text):
+            day, month, name, year = found.groups()
+            if not name and not habits.day_first:
+                day, month = month, day
+            if month or name.lower() in MONTHS:
+                return "D", datetime(_year(year), int(month or MONTHS[name.lower()]), int(day))
         if len(text) > 60:
             return None
         if number := re.fullmatch(r"(\d{4}(?=\.0$|$)|\d{5,})([.,]\d+)?", text):
@@ -140,8 +151,7 @@ def _from_words(text: str, habits: Habits) -> Stamp:
 
 def _year(digits: str) -> int:
     if len(digits) == 2:
-        latest = date.today().year + 5
-        return latest - (latest - int(digits)) % 100
+        return _LATEST - (_LATEST - int(digits)) % 100
     if not 1800 <= int(digits) < 2200:
         raise ValueError(digits)
     return int(digits)

@@ -2,24 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from math import isclose
 
 import numpy as np
 import pandas as pd
 
-from .blocks import Block, blocks, header, unmerged
+from .blocks import Block, blocks, header
 from .columns import Column, Table
 from .dates import Dating, find_dates, read_dates
 from .numerals import is_missing, is_number, readings
+from .reshaping import distinct, spread, stack
 from .sheets import read_sheets
-from .source import Source, row_name
+from .source import Place, Source, row_name
 from .spellings import looks_dated
-from .vocabulary import END, MONTHS, TOTAL, bare, says, words
+from .vocabulary import END, PARTS, TOTAL, YEAR, names_time, says, words
 
-_VALUE = "value|values|valeur|valor|wert|data value|obs value"
-_KEY = r"\w*id|code|station|stn|site|district|lat|lon|latitude|longitude"
+Wanted = Callable[[str], bool]
 
 
 @dataclass(frozen=True)
@@ -30,33 +30,28 @@ class _Piece:
     names: list[str]
     header_cells: int
 
-
-def read_table(source: Source, wanted: Callable[[str], bool]) -> Table:
-    """The table of a file. Of several, the one with names that are `wanted`."""
-    pieces = _pick(source, wanted)
-    first = pieces[0]
-    cells = pd.concat([_cells(source, piece) for piece in pieces])
-    names = first.names
-    if first.block.across:
-        names, cells = _stack(source, names, cells, *first.block.across)
-    dating, timely = find_dates(source, names, cells)
-    others = [i for i in cells if i not in timely]
-    stamps = read_dates(source, dating, cells.index)
-    units = Counter(stamp[0] for stamp in stamps if stamp)
-    unit = max(units, key=units.__getitem__, default="D")
-    dated = np.array([stamp is not None and stamp[0] == unit for stamp in stamps])
-    _check_undated(source, dating, cells, others, dated)
-    notes = [row for _, row in first.block.above[-200:]] + cells[~dated][-50:].to_numpy().tolist()
-    when = pd.DatetimeIndex([stamp[1] for stamp in stamps if stamp and stamp[0] == unit])
-    cells = cells[dated]
-    _check_widths(source, pieces, cells.index)
-    columns = _distinct([Column(names[i], cells[i], when) for i in others])
-    lines = [" ".join(row).strip() for row in notes if tuple(row[:2]) != tuple(first.names[:2])]
-    return _spread(Table(source, columns, unit, says(dating.name, END), lines, first.separator))
+    @property
+    def place(self) -> Place:
+        return self.sheet, self.block.rows[0][0]
 
 
-def _pick(source: Source, wanted: Callable[[str], bool]) -> list[_Piece]:
-    """The blocks of one table. Those with the same header continue each other, even across sheets."""
+def read_tables(source: Source, *wants: Wanted) -> list[Table]:
+    """For each test of names, the file's table that passes it best. Usually one table serves all."""
+    found = _find(source)
+    chosen = [max(found, key=lambda table: (_merit(table, w), len(table[0].block.rows))) for w in wants]
+    used = {pieces[0].place: pieces for pieces in chosen}
+    for best, wanted in zip(chosen, wants, strict=True):
+        rivals = [t[0].place for t in found if t[0].place not in used and _rivals(t, best, wanted)]
+        if rivals:
+            source.remarks.append(
+                f"Read the table at {row_name(best[0].place)}, not the other one at {row_name(rivals[0])}."
+            )
+    tables = {place: _table(source, pieces, titled=len(used) > 1) for place, pieces in used.items()}
+    return [tables[pieces[0].place] for pieces in chosen]
+
+
+def _find(source: Source) -> list[list[_Piece]]:
+    """The tables of a file. Blocks with the same header continue each other, even across sheets."""
     tables: dict[tuple[str, ...], list[_Piece]] = {}
     for sheet, separator, rows in read_sheets(source):
         for block in blocks(rows):
@@ -67,23 +62,61 @@ def _pick(source: Source, wanted: Callable[[str], bool]) -> list[_Piece]:
             "found no rows of data with dates. The table needs a header, and below it rows with a date "
             "(such as 2024-01-31 or 2024-01) and numbers."
         )
+    return list(tables.values())
 
-    def merit(pieces: list[_Piece]) -> tuple[bool, int, int]:
-        first, size = pieces[0], min(3, sum(piece.block.size for piece in pieces))
-        labels = [*first.names, first.sheet]
-        return size == 3, sum(map(wanted, labels)) > 0, size
 
-    best, *rest = sorted(tables.values(), key=lambda t: (merit(t), len(t[0].block.rows)), reverse=True)
-    start = best[0].sheet, best[0].block.rows[0][0]
-    for other in rest:
-        place = other[0].sheet, other[0].block.rows[0][0]
-        neighbour = place[0] == start[0] and merit(other)[2] >= (1 if place > start else 3)
-        if neighbour or merit(other) == merit(best) == (True, *merit(best)[1:]):
-            source.remarks.append(
-                f"Read the table at {row_name(start)}, not the other one at {row_name(place)}."
-            )
-            break
-    return best
+def _merit(pieces: list[_Piece], wanted: Wanted) -> tuple[bool, int, int]:
+    """Whether a table is long enough not to be metadata, how surely it is wanted, and its size."""
+    first, size = pieces[0], min(3, sum(piece.block.size for piece in pieces))
+    titled = any(wanted(piece.sheet) or wanted(piece.block.title) for piece in pieces)
+    return size == 3, 2 if any(map(wanted, first.names)) else int(titled), size
+
+
+def _rivals(other: list[_Piece], best: list[_Piece], wanted: Wanted) -> bool:
+    """Whether the user may have meant another table, or taken it for a part of the one that is read."""
+    merit = _merit(other, wanted)
+    if other[0].sheet == best[0].sheet:
+        return merit[2] >= (1 if other[0].place > best[0].place else 3)
+    return merit[0] and merit == _merit(best, wanted)
+
+
+def _table(source: Source, pieces: list[_Piece], titled: bool) -> Table:
+    """Date the rows of a table. `titled` says that only its title tells what a wide table holds."""
+    first = pieces[0]
+    names, cells = _joined(source, pieces)
+    if first.block.across:
+        quantity = f"{first.sheet} {first.block.title}".strip() if titled and len(pieces) == 1 else ""
+        names, cells = stack(source, names, cells, first.block.across, quantity or "value")
+    dating, timely = find_dates(source, names, cells)
+    others = [i for i in cells if i not in timely]
+    stamps = read_dates(source, dating, cells.index)
+    units = Counter(stamp[0] for stamp in stamps if stamp)
+    unit = max(units, key=units.__getitem__, default="D")
+    dated = np.array([stamp is not None and stamp[0] == unit for stamp in stamps])
+    _check_undated(source, dating, cells, others, dated)
+    notes = [row for _, row in first.block.above[-200:]] + cells[~dated][-50:].to_numpy().tolist()
+    lines = [" ".join(row).strip() for row in notes if tuple(row[:2]) != tuple(first.names[:2])]
+    when = pd.DatetimeIndex([stamp[1] for stamp in stamps if stamp and stamp[0] == unit])
+    cells = cells[dated]
+    _check_widths(source, pieces, cells.index)
+    columns = distinct([Column(names[i], cells[i], when) for i in others])
+    ending = says(dating.name, END)
+    return spread(Table(source, columns, unit, ending, lines, first.separator, tuple(cells.iloc[0])))
+
+
+def _joined(source: Source, pieces: list[_Piece]) -> tuple[list[str], pd.DataFrame]:
+    """The rows of all pieces. Their sheets and titles, which name a year or a place, become a column."""
+    names, cells = pieces[0].names, pd.concat([_cells(source, piece) for piece in pieces])
+    kinds = [piece.sheet for piece in pieces], [piece.block.title for piece in pieces]
+    labels = [", ".join(parts) for parts in zip(*(k for k in kinds if len(set(k)) > 1), strict=True)]
+    if not labels:
+        return names, cells
+    years = [set(re.findall(rf"(?<![\d/-]){YEAR}(?![\d/-])", label)) for label in labels]
+    yearly = all(len(year) == 1 for year in years) and len(set().union(*years)) == len(pieces)
+    yearly = yearly and not any(names_time(name, PARTS["year"]) for name in names)
+    values = np.array([min(year) for year in years] if yearly else labels, dtype=object)
+    cells[len(names)] = np.repeat(values, [len(piece.block.rows) for piece in pieces])
+    return [*names, "year" if yearly else "sheet"], cells.astype(object)
 
 
 def _cells(source: Source, piece: _Piece) -> pd.DataFrame:
@@ -99,40 +132,22 @@ def _check_widths(source: Source, pieces: list[_Piece], dated: pd.Index) -> None
     """Refuse a row whose cells may have slid under the wrong names."""
     for piece in (piece for piece in pieces if piece.separator):
         width = piece.header_cells or len(piece.names)
-        for number, cells in piece.block.rows:
-            if len(cells) == width:
-                continue
+        odd = [(n, cells) for n, cells in piece.block.rows if len(cells) != width]
+        odd = [(n, cells) for n, cells in odd if (piece.sheet, n) in dated]
+        for number, cells in odd:
             split = len(cells) > len(piece.names) and re.search(r",\d{1,3},\d{3},", ",".join(cells))
-            if (any(cells[width:]) or split or piece.separator == " ") and (piece.sheet, number) in dated:
+            if any(cells[width:]) or split or piece.separator == " ":
                 raise source.error(
                     f"this row has {len(cells)} cells, but the header has {width}. Name each column, fill "
                     f"it in each row, and put quotes around values that hold {piece.separator!r}.",
                     (piece.sheet, number),
                 )
-
-
-def _stack(
-    source: Source, names: list[str], cells: pd.DataFrame, part: str, at: list[int]
-) -> tuple[list[str], pd.DataFrame]:
-    """Turn a column for each period into a row for each."""
-    months = [MONTHS.get(words(names[i]), 0) for i in at]
-    if months != sorted(months) and months != sorted(months, reverse=True):
-        raise source.error(
-            "the months run past December, so the year of each is unclear. Start rows in January."
-        )
-    numeric = [sum(map(is_number, cells[i][:50])) > len(cells[:50]) / 2 for i in cells]
-    kept = [i for i in cells if i not in at and (i < at[0] or not numeric[i])]
-    kept = [i for i in kept if not (numeric[i] and says(names[i], TOTAL))]
-    if len(cells) > 1:
-        cells = cells[
-            [not any(re.fullmatch(TOTAL, words(c)) for c in row[:1]) for row in cells[kept].to_numpy()]
-        ]
-    stacked = cells[kept].iloc[np.repeat(np.arange(len(cells)), len(at))].set_axis(range(len(kept)), axis=1)
-    stacked[len(kept)] = np.tile(np.array([names[i] for i in at], dtype=object), len(cells))
-    stacked[len(kept) + 1] = cells[at].to_numpy().ravel()
-    # DHIS2 calls its column of indicators 'Data', which elsewhere means the date.
-    labels = ["series" if bare(names[i]) == "data" else names[i] for i in kept]
-    return [*labels, part, "value"], stacked.astype(object)
+        # Many short rows are a habit of leaving out blanks. One among rows that end in numbers is a slip.
+        short = [n for n, cells in odd if 1 < len(cells) < width]
+        if len(short) == 1 and any(is_number(c[-1]) for _, c in piece.block.rows[:5] if len(c) == width):
+            source.remarks.append(
+                f"The cells that {row_name((piece.sheet, short[0]))} lacks were taken to be its last ones."
+            )
 
 
 def _check_undated(
@@ -147,8 +162,17 @@ def _check_undated(
         if not numbers or says(text, TOTAL) or (not text and says(" ".join(row), TOTAL)):
             continue
         own = " ".join(row[dating.columns]).strip()
-        prose = not re.match(r"[\W_]*\d|\w{1,9}\W*\d+\W*\d*$", own) and not looks_dated(own)
-        if at > last and (prose if own else at < last + 4 and _sums_up(grid[dated], row, numbers)):
+        prose = own and not re.match(r"[\W_]*\d|\w{1,9}\W*\d+\W*\d*$", own) and not looks_dated(own)
+        if prose and at > last:
+            # A short label just below the data may be a mistyped date.
+            if at == last + 1 and re.fullmatch(r"\w+\.?( \w+)?", own):
+                source.remarks.append(f"Left out {row_name(cells.index[at])}, as {own!r} is not a date.")
+            continue
+        if re.fullmatch(YEAR, own) and len(dating.columns) == 1:
+            year = np.array([own in other for other in dating.texts]) & dated
+            if _sums_up(grid[year], row, numbers):
+                continue
+        if not own and last < at < last + 4 and _sums_up(grid[dated], row, numbers):
             continue
         if not text:
             raise source.error("this row has values but no date. Give it one, or remove it.", cells.index[at])
@@ -175,57 +199,3 @@ def _sums_up(body: np.ndarray, row: np.ndarray, numbers: list[int]) -> bool:
         for i in numbers
         for mark, total in readings(row[i]).items()
     )
-
-
-def _distinct(columns: list[Column]) -> list[Column]:
-    """Drop copies of a column, and number those that share only its name."""
-    by_name: dict[str, list[Column]] = {}
-    for column in columns:
-        by_name.setdefault(column.name.casefold(), []).append(column)
-    kept = []
-    for same in by_name.values():
-        if len(same) > 1:
-            same = list({tuple(column.cells): column for column in same}.values())
-        kept += (
-            same if len(same) == 1 else [replace(c, name=f"{c.name} [{n}]") for n, c in enumerate(same, 1)]
-        )
-    return kept
-
-
-def _spread(table: Table) -> Table:
-    """Where each date recurs for several places or variables, give each its own column."""
-    if not table.columns:
-        return table
-    when = table.columns[0].when
-    repeats = when.duplicated().sum()
-    if 4 * repeats < len(when):
-        return table
-    keys: list[Column] = []
-    frame = pd.DataFrame({"when": when})
-    for column in table.columns:
-        if column.is_numeric() and not re.fullmatch(rf"(\w+ )?({_KEY})", bare(column.name)):
-            continue
-        # A label that is written only on the first row of its group holds for the rest.
-        labels = pd.Series(unmerged(column.cells))
-        trial = frame.assign(**{str(len(keys)): labels})
-        if (left := trial.duplicated().sum()) < repeats * 0.9 and 2 * labels.nunique() <= len(when):
-            frame, repeats, keys = trial, left, [*keys, column]
-    if not keys:
-        return table
-    values = [column for column in table.columns if column not in keys and column.is_numeric()]
-    units = next((column for column in table.columns if bare(column.name) in ("unit", "units")), None)
-
-    def series() -> Iterator[Column]:
-        for key, rows in frame.groupby(list(frame.columns[1:]), sort=False).indices.items():
-            label = ", ".join(key) if isinstance(key, tuple) else key
-            unit = f" ({units.cells.iloc[rows[0]]})" if units else ""
-            for column in values:
-                name = label if re.fullmatch(_VALUE, bare(column.name)) else f"{column.name} [{label}]"
-                yield Column(name + unit, column.cells.iloc[rows], when[rows])
-
-    again = int(when.duplicated().argmax())
-    origin = (
-        f" Dates are duplicated ({when[again]:%Y-%m-%d} in {row_name(keys[0].cells.index[again])}), so "
-        f"the rows were split by {' and '.join(repr(key.name) for key in keys)}."
-    )
-    return replace(table, columns=list(series()), origin=origin)

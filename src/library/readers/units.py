@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 from .vocabulary import BRACKETS, says, words
 
-_TENTHS = re.compile(r"\b(0 1|tenths?(?: of)?|1 10|10ths?) ?(mm|deg\w*|c\b|celsius|millim)")
+_TENTHS = re.compile(
+    r"\b(0 1|tenths?(?: of)?|1 10|10ths?) ?(mm|deg\w*|c\b|celsius|millim)|\b(c|mm) (x ?)?10$"
+)
 _SCALES = {
-    "°F": r"(deg\w* ?|o)?f|fahrenheit|te?mpf",
+    "°F": r"(deg\w* ?)?f|fahrenheit|te?mpf",
     "K": r"(deg\w* ?)?k|kelvins?",
     "°C": r"(deg\w* ?|o)?c|celsius|centigrade|te?mpc",
 }
@@ -22,7 +24,7 @@ _PER = r"(?:mm|cm|in|inch|inches|m|m ?2|per|por|par)(?: a)? "
 _DAYS = {
     _PER + "(s|sec|second)": 1 / 86400,
     _PER + "(h|hr|hour)": 1 / 24,
-    _PER + "(d|day|dia|jour|j|tag)|mmday": 1.0,
+    _PER + "(d|day|dia|jour|j|tag)|mmday|(mean|average|avg) daily|daily (mean|average|avg)": 1.0,
 }
 
 

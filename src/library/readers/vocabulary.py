@@ -19,10 +19,11 @@ _MONTHS = [
     "december decembre diciembre dezembro dezember dicembre desember desemba декабрь",
 ]
 PARTS = {
-    "year": "year|yr|yyyy|yy|annee|an|ano|anio|anno|jahr|jaar|tahun|mwaka|год",
+    "year": "year|yr|yyyy|yy|aaaa|annee|an|ano|anio|anno|(?:melde)?jahr|jaar|tahun|mwaka|год",
     "quarter": "quarter|qtr|trimestre|quartal",
-    "month": "month|mo|mon|mm|mnth|mois|mes|mese|monat|maand|bulan|mwezi|месяц",
-    "week": "(?:epi|iso|mmwr)?week|wk|ww|se|semaine|semana|settimana|woche|kw|minggu|неделя",
+    "month": "month|mo|mon|mm|mnth|mois|mes|mese|(?:melde)?monat|maand|bulan|mwezi|месяц",
+    "week": "(?:epi|iso|mmwr)?week|wk|ww|se|semaine|semana|settimana|(?:melde|kalender)?woche"
+    "|kw|minggu|неделя",
     "yday": "doy|yday|jday|dayofyear|julian|day of(?: the)? year",
     "day": "day|dy|dd|da|jour|dia|giorno|tag|dag|hari|день",
     "hour": "hour|hr|hh|time|heure|hora|stunde|uhrzeit",
@@ -32,13 +33,24 @@ _WHOLE = (
     "dates?|datetime|timestamp|dt|period[eo]?|period(?:id|name|code)|fecha|data|datum|tanggal|tarehe|дата"
     "|zeit|yyyymm(?:dd)?|yyyyww|yearmonth|yearmoda|yearweek|ym"
 )
+YEAR = r"(?:1[89]|2[01])\d\d"
 START = "start|starting|begin|beginning|commencing|from|debut|inicio"
 END = "end|ending|ended|to|fin|fim|ende"
-_FILLER = "of|the|de|du|del|la|no|num|number|name|id|code|iso|epi\\w*|mmwr|calendar|local|utc|gmt|decimal"
+REPORTED = r"report(?:ing)?|notifica\w*"
+_FILLER = (
+    "of|the|de|da|do|du|del|la|no|num|number|name|id|code|iso|epi\\w*|mmwr|calendar|local|utc|gmt|decimal"
+    f"|{REPORTED}"
+)
 TIME = "|".join([*PARTS.values(), _WHOLE])
 TOTAL = (
     "(?:sub|grand)?totals?|totale?s?|totaux|sum|somme|summe|suma|soma|gesamt\\w*|insgesamt|jumlah|итого|all"
     "|overall|annual|ann|mean|average|avg|median|moyenne|promedio|media|mittel\\w*|min(?:imum)?|max(?:imum)?"
+)
+WEEKDAYS = (
+    "(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?"
+    "|lundi|mardi|mercredi|jeudi|vendredi|samedi|dimanche|lunes|martes|miercoles|jueves|viernes|sabado|domingo"
+    "|segunda|terca|quarta|quinta|sexta|feira"
+    "|(?:mon|diens|donners|frei|sams|sonn)tag|mittwoch|mo|di|mi|do|fr|sa|so"
 )
 BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
@@ -46,12 +58,11 @@ BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 @lru_cache(maxsize=4096)
 def words(text: str) -> str:
     """A name as plain words, without case, accents or punctuation: 'TempéMax_2m' is 'tempe max 2m'."""
-    plain = "".join(c for c in unicodedata.normalize("NFKD", text.replace("º", "°")) if not _is_accent(c))
+    plain = text
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text.replace("º", "°"))
+        plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
     return " ".join(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", plain).casefold()))
-
-
-def _is_accent(character: str) -> bool:
-    return unicodedata.combining(character) > 0
 
 
 def says(text: str, pattern: str) -> bool:

@@ -1,5 +1,6 @@
 """From a table to temperature and rain for every day or month."""
 
+from collections.abc import Callable
 from numbers import Real
 
 import numpy as np
@@ -17,8 +18,8 @@ from .quantities import (
     temperature_columns,
 )
 from .source import Source
-from .table import read_table
-from .vocabulary import words
+from .table import Wanted, read_tables
+from .vocabulary import bare
 
 _WETTEST_DAY = 2000  # mm; the record is 1,825.
 _WETTEST_MONTH = 10_000  # mm; the record is 9,300.
@@ -28,11 +29,11 @@ _LEAST_COVER = 0.75  # The share of a day's readings that is enough to stand for
 def weather(source: Source, max_gap: float) -> pd.DataFrame:
     if not isinstance(max_gap, Real) or not max_gap >= 0:
         raise source.error(f"max_gap must be a number of days, 0 or more, not {max_gap!r}.")
-    named = [words(name) for name in source.named.values() if name]
-    table = read_table(source, lambda label: words(label) in named or is_temperature(label) or is_rain(label))
-    assumed = noaa_units(table)
-    temperature, fahrenheit = _temperature(table, assumed)
-    rainfall = _rainfall(table, assumed, fahrenheit)
+    heat, rain = read_tables(
+        source, _wanted(source, "temperature", is_temperature), _wanted(source, "rainfall", is_rain)
+    )
+    temperature, fahrenheit = _temperature(heat, noaa_units(heat))
+    rainfall = _rainfall(rain, noaa_units(rain), fahrenheit)
     if temperature.index.freq != rainfall.index.freq:
         raise source.error(
             "temperature and rain are given for different periods. Give both by day or by month."
@@ -42,8 +43,15 @@ def weather(source: Source, max_gap: float) -> pd.DataFrame:
     frame = pd.DataFrame({name: _fill(source, frame[name], max_gap) for name in frame})
     if frame.index.freqstr.startswith("W"):
         source.remarks.append("The rows are weekly: each day has its week's temperature and share of rain.")
-        frame = frame.resample("D").ffill()
+        frame = frame.loc[frame.index.repeat(7)].set_axis(
+            pd.period_range(frame.index[0].start_time, periods=7 * len(frame), freq="D")
+        )
     return frame.set_axis(frame.index.to_timestamp().rename("date"))
+
+
+def _wanted(source: Source, keyword: str, usual: Callable[[str], bool]) -> Wanted:
+    name = source.named[keyword]
+    return usual if name is None else lambda label: bool(bare(label)) and bare(label) == bare(name)
 
 
 def _temperature(table: Table, assumed: dict[str, str]) -> tuple[pd.Series, bool]:
@@ -83,17 +91,23 @@ def _rainfall(table: Table, assumed: dict[str, str], fahrenheit: bool) -> pd.Ser
         daily = values / (per or lengths)
         flood = daily * lengths > np.where(lengths > 1, _WETTEST_MONTH, _WETTEST_DAY)
         table.refuse(column, flood, "is more rain than has ever fallen. Correct it, or its unit")
-        if not unit and lengths[0] > 1 and not (values > 30).any():
-            table.source.remarks.append(
-                f"{column.name!r} has no unit, and was read as totals in mm. If it is a daily mean, pass "
-                f"rainfall='{column.name} (mm/day)'."
-            )
-    if fahrenheit and not unit and not (values > 12).any():
+    if not unit and (doubt := _doubt(table, column, values, fahrenheit)):
         table.source.remarks.append(
-            f"{column.name!r} has no unit, and was read in mm although temperature is in °F. If it is "
-            f"in inches, pass rainfall='{column.name} (in)'."
+            f"{column.name!r} has no unit, and was read as totals in mm, though they are small. If it is in "
+            f"{doubt}, pass rainfall='{column.name} ({doubt})'."
         )
-    return _not_empty(table, _by_period(table, column, daily), column, "rainfall")
+    return _not_empty(table, _by_period(table, column, daily, adds=not per), column, "rainfall")
+
+
+def _doubt(table: Table, column: Column, values: np.ndarray, fahrenheit: bool) -> str:
+    """The unit that would explain why rain without one is so slight. Empty if it is not."""
+    most = np.nanmax(values, initial=0)
+    if 0 < most < 0.5 and (values > 0).sum() > 5 and not fahrenheit:
+        return "m"
+    if fahrenheit and most <= 30:
+        return "inches"
+    longer = not is_subdaily(column) and most <= 30 and _lengths(periods(table, column))[0] > 1
+    return "mm/day" if longer else ""
 
 
 def _not_empty(table: Table, series: pd.Series, column: Column, keyword: str) -> pd.Series:
@@ -104,8 +118,11 @@ def _not_empty(table: Table, series: pd.Series, column: Column, keyword: str) ->
     return series
 
 
-def _by_period(table: Table, column: Column, values: np.ndarray) -> pd.Series:
-    """Values by day, week or month. Finer ones are averaged over each day that has enough of them."""
+def _by_period(table: Table, column: Column, values: np.ndarray, adds: bool = False) -> pd.Series:
+    """Values by day, week or month. Finer ones are averaged over each day that has enough of them.
+
+    `adds` says that the readings are amounts, so that a day with extra readings has more in all.
+    """
     when = column.when
     if not is_subdaily(column):
         index = periods(table, column)
@@ -115,7 +132,7 @@ def _by_period(table: Table, column: Column, values: np.ndarray) -> pd.Series:
             )
         return pd.Series(values, index)
     # An hour comes twice on the Sunday night when clocks go back.
-    turned_back = (when.weekday == 6) & (when.hour <= 3) & when.month.isin([3, 4, 10, 11])
+    turned_back = (when.day_of_week == 6) & (when.hour <= 3) & when.month.isin([3, 4, 10, 11])
     refuse_duplicates(table, column, when.where(~turned_back))
     days = pd.Series(values, when.to_period("D")).groupby(level=0)
     cover = days.count() * _step(when[~np.isnan(values)])
@@ -127,7 +144,7 @@ def _by_period(table: Table, column: Column, values: np.ndarray) -> pd.Series:
         table.source.remarks.append(
             f"{column.name!r} has too few readings on {sparse} of the days to use them."
         )
-    return days.mean().where(cover >= _LEAST_COVER)
+    return (days.mean() * (cover.clip(lower=1) if adds else 1)).where(cover >= _LEAST_COVER)
 
 
 def _step(when: pd.DatetimeIndex) -> float:

@@ -21,6 +21,7 @@ def test_the_counts_are_told_from_other_numbers(saved, header):
     [
         ("obs_pf,obs_pv", ["obs_pf", "obs_pv"]),
         ("cases,suspected", ["cases", "suspected"]),
+        ("imported cases,local", ["imported cases", "local"]),
         ("cases,cases", ["cases [1]", "cases [2]"]),
     ],
 )

@@ -14,9 +14,14 @@ def read(path, **keywords):
     return read_cases(path, **keywords).dropna().rename(str).to_dict()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850"]
+)
 def test_the_encoding_is_found(saved, encoding):
-    assert read(saved("Année;Mois;Cas // 2020;janvier;5 // 2020;février;7 // 2020;mars;1200", encoding)) == COUNTS
+    assert (
+        read(saved("Année;Mois;Cas // 2020;janvier;5 // 2020;février;7 // 2020;mars;1200", encoding))
+        == COUNTS
+    )
 
 
 def test_a_cyrillic_code_page_is_found(saved):
@@ -47,6 +52,9 @@ def test_a_cyrillic_code_page_is_found(saved):
         "Year,Jan,Feb,Mar,Total // 2020,5,7,1200,1212 // Total,5,7,1200,1212",
         "Month,2019,2020 // Jan,,5 // Feb,,7 // Mar,,1200 // Total,0,1212",
         "Data,January 2020,February 2020,March 2020 // Malaria,5,7,1200",
+        "organisationunitname,Cases January 2020,Cases February 2020,Cases March 2020 // Bo,5,7,1200",
+        "Month,Cases 2019,Cases 2020,Cases 2021 // Jan,,5, // Feb,,7, // Mar,,1200,",
+        ",J,F,M,A,M,J,J,A,S,O,N,D // 2020,5,7,1200,,,,,,,,,",
         "organisationunitname,202001,202002,202003 // Bo,5,7,1200",
         "Data,Period,Organisation unit,Value // fbf,202001,Im,5 // fbf,202002,Im,7 // fbf,202003,Im,1200",
     ],
@@ -117,6 +125,32 @@ def test_sheets_with_the_same_header_continue_each_other(workbook):
     assert read(workbook(a=[head, ["2020-01", 5], ["2020-02", 7]], b=[head, ["2020-03", 1200]])) == COUNTS
     with pytest.raises(ValueError, match=r"row 2 of sheet 'b': duplicate.*row 2 of sheet 'a'"):
         read(workbook(a=[head, ["2020-01", 5]], b=[head, ["2020-01", 7]]))
+
+
+def test_sheets_may_be_named_for_years_or_for_places(workbook):
+    head = ["month", "cases"]
+    years = workbook(**{"2019": [head, ["Nov", 1], ["Dec", 2]], "2020": [head, ["Jan", 3], ["Feb", 4]]})
+    assert read(years) == {"2019-11": 1, "2019-12": 2, "2020-01": 3, "2020-02": 4}
+    places = workbook(Bo=[head, ["2020-01", 1], ["2020-02", 2]], Kono=[head, ["2020-01", 3], ["2020-02", 4]])
+    assert read(places, column="Kono") == {"2020-01": 3, "2020-02": 4}
+
+
+def test_a_formula_with_no_saved_result_is_pointed_out(workbook):
+    with pytest.warns(UserWarning, match="Formulas"):
+        assert read(workbook(a=[["month", "cases"], ["2020-01", 5], ["2020-02", "=3+4"]])) == {"2020-01": 5}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"month,cases // {BODY} // Arpil,9", "Left out row 5"),
+        (f"month,cases // {BODY} // 2002-04,9", "between 2002-04 and 2020-01"),
+        ("month,tested,cases,deaths // 2020-01,90,5,0 // 2020-02,7,1", "row 3 lacks"),
+    ],
+)
+def test_a_likely_slip_of_the_hand_is_pointed_out(saved, text, message):
+    with pytest.warns(UserWarning, match=message):
+        read(saved(text))
 
 
 def test_a_number_in_a_workbook_is_never_taken_for_thousands(workbook):
