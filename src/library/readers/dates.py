@@ -17,7 +17,7 @@ from .spellings import Habits, Stamp, looks_dated, stamp
 from .vocabulary import END, MONTHS, PARTS, REPORTED, START, TIME, YEAR, names_time, says, words
 
 _SMALL = re.compile(r"(?:[^\W\d]+\.? ?)?(\d{1,3})(?:[.,]0+)?")
-_EITHER_ORDER = re.compile(r"(?:[^\W\d]+\W+)?\d\d?[-/. ]+\d\d?[-/. ]+\d\d")
+_EITHER_ORDER = re.compile(r"(?:[^\W\d]+\W+)?(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d\d")
 _DECIMAL_YEAR = re.compile(rf"({YEAR})(?:[.,](\d+))?")
 _SUNDAY_WEEKS = r"mmwr\w*|cdc|se|semana epi\w*"
 
@@ -162,9 +162,9 @@ def read_dates(source: Source, dating: Dating, places: pd.Index) -> list[Stamp |
     habits = Habits(source.day_first is not False, weeks, 6 * says(dating.name, _SUNDAY_WEEKS))
     stamps = None if weeks else _decimal_years(texts)
     if stamps is None:
-        stamps = {text: stamp(text, habits) for text in texts}
         if source.day_first is None:
-            stamps = _settle_order(source, dating, places, stamps, habits)
+            habits = habits._replace(day_first=_is_day_first(source, dating, places))
+        stamps = {text: stamp(text, habits) for text in texts}
         unread = [text for text, found in stamps.items() if not found]
         # Week 53 of a year in which ISO 8601 has none shows that the weeks are the CDC's.
         for other, remark in [
@@ -185,32 +185,27 @@ def read_dates(source: Source, dating: Dating, places: pd.Index) -> list[Stamp |
     return [stamps[text] for text in dating.texts]
 
 
-def _settle_order(
-    source: Source, dating: Dating, places: pd.Index, day_first: dict[str, Stamp | None], habits: Habits
-) -> dict[str, Stamp | None]:
-    habits = habits._replace(day_first=False)
-    either = list(filter(_EITHER_ORDER.match, day_first))
-    # Only a day after the 12th tells the orders apart.
-    late = (text for text in either if (found := day_first[text]) and found[1].day > 12)
-    only_day = next((text for text in late if not stamp(text, habits)), None)
-    only_month = next((text for text in either if not day_first[text] and stamp(text, habits)), None)
+def _is_day_first(source: Source, dating: Dating, places: pd.Index) -> bool:
+    """Only a day after the 12th tells 01/02/2024 in one order from the other."""
+    either = [(m.string, int(m[1]), int(m[2])) for m in map(_EITHER_ORDER.match, dating.texts) if m]
+    day, month = Habits(day_first=True), Habits(day_first=False)
+    only_day = next((text for text, a, _ in either if a > 12 and stamp(text, day)), None)
+    only_month = next((text for text, _, b in either if b > 12 and stamp(text, month)), None)
     if only_day and only_month:
         raise source.error(
             f"{only_day!r} has the day first, but {only_month!r} in "
             f"{row_name(places[dating.texts.index(only_month)])} has the month first. Use one order.",
             places[dating.texts.index(only_day)],
         )
-    if only_day:
-        return day_first
-    month_first = {text: stamp(text, habits) for text in either}
-    differing = next((text for text in either if month_first[text] != day_first[text]), None)
-    if differing and not only_month:
+    if only_day or only_month:
+        return not only_month
+    if differing := next((text for text, *_ in either if stamp(text, day) != stamp(text, month)), None):
         raise source.error(
             f"the dates are ambiguous: like {differing!r}, all fit both day-first and month-first. "
             "Pass day_first=True or day_first=False.",
             places[dating.texts.index(differing)],
         )
-    return day_first | month_first
+    return True
 
 
 def _check_years(source: Source, dating: Dating, stamps: dict[str, Stamp | None]) -> None:

@@ -110,8 +110,9 @@ def _rows(source: Source, lines: Iterable[str], separator: str) -> Iterator[Row]
                 inner = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
                 if any(len(parts) > 1 and any(map(looks_dated, parts)) for parts in inner):
                     raise source.error(unclosed, ("", number))
-            # Values repeat, so sharing them saves most of the memory.
-            yield number, tuple(map(sys.intern, map(str.strip, cells)))
+            trimmed = map(str.strip, cells)
+            # Values repeat, so sharing them saves most of a long file's memory. It costs a short one time.
+            yield number, tuple(trimmed if number < 50_000 else map(sys.intern, trimmed))
             number = reader.line_num + 1
     except csv.Error:
         raise source.error(f"a cell is too long. Perhaps {unclosed}", ("", number)) from None
