@@ -17,7 +17,7 @@ from .spellings import Habits, Stamp, looks_dated, stamp
 from .vocabulary import END, MONTHS, PARTS, REPORTED, START, TIME, YEAR, names_time, says, words
 
 _SMALL = re.compile(r"(?:[^\W\d]+\.? ?)?(\d{1,3})(?:[.,]0+)?")
-_EITHER_ORDER = re.compile(r"(?:[^\W\d]+\W+)?(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d\d")
+_EITHER_ORDER = re.compile(r"(?:[^\W\d]+\W+)?\d\d?[-/. ]+\d\d?[-/. ]+\d\d")
 _DECIMAL_YEAR = re.compile(rf"({YEAR})(?:[.,](\d+))?")
 _SUNDAY_WEEKS = r"mmwr\w*|cdc|se|semana epi\w*"
 
@@ -67,7 +67,9 @@ def find_dates(source: Source, names: list[str], cells: pd.DataFrame) -> tuple[D
 
 def _sample(column: pd.Series) -> list[str]:
     cells = column.to_numpy()
-    cells = cells[cells != ""]
+    # Thinning first is much faster, but can miss the cells of a column that is mostly blank.
+    thinned = cells[:: len(cells) // 40 + 1]
+    cells = thinned if all(thinned) else cells[cells != ""]
     return [cell for cell in cells[:: len(cells) // 40 + 1] if not is_missing(cell)]
 
 
@@ -109,7 +111,9 @@ def _join(names: list[str], cells: pd.DataFrame, parts: dict[str, int]) -> Datin
     at = [parts[part] for part in ("year", *finer)]
     columns = []
     for i in at:
-        column = cells[i].map({cell: _part(cell) for cell in cells[i].unique()}).astype(object)
+        column = (
+            cells[i].map({cell: cell and _part(cell).zfill(2) for cell in cells[i].unique()}).astype(object)
+        )
         if i != at[-1] and "" in column.to_numpy():
             # A year or a month is often written only where it changes.
             column = column.mask((column == "") & (cells[at[-1]] != "")).astype("string").ffill().fillna("")
@@ -162,10 +166,19 @@ def read_dates(source: Source, dating: Dating, places: pd.Index) -> list[Stamp |
     habits = Habits(source.day_first is not False, weeks, 6 * says(dating.name, _SUNDAY_WEEKS))
     stamps = None if weeks else _decimal_years(texts)
     if stamps is None:
-        if source.day_first is None:
-            habits = habits._replace(day_first=_is_day_first(source, dating, places))
+        proof = _proof_of_order(source, dating, places) if source.day_first is None else None
+        if proof:
+            habits = habits._replace(day_first=bool(stamp(proof, Habits(day_first=True))))
         stamps = {text: stamp(text, habits) for text in texts}
         unread = [text for text, found in stamps.items() if not found]
+        swapped = habits._replace(day_first=not habits.day_first)
+        if proof and (rival := next((text for text in unread if stamp(text, swapped)), None)):
+            day, month = (proof, rival) if habits.day_first else (rival, proof)
+            raise source.error(
+                f"{day!r} has the day first, but {month!r} in "
+                f"{row_name(places[dating.texts.index(month)])} has the month first. Use one order.",
+                places[dating.texts.index(day)],
+            )
         # Week 53 of a year in which ISO 8601 has none shows that the weeks are the CDC's.
         for other, remark in [
             (
@@ -185,33 +198,31 @@ def read_dates(source: Source, dating: Dating, places: pd.Index) -> list[Stamp |
     return [stamps[text] for text in dating.texts]
 
 
-def _is_day_first(source: Source, dating: Dating, places: pd.Index) -> bool:
-    """Only a day after the 12th tells 01/02/2024 in one order from the other."""
-    either = [(m.string, int(m[1]), int(m[2])) for m in map(_EITHER_ORDER.match, dating.texts) if m]
-    day, month = Habits(day_first=True), Habits(day_first=False)
-    only_day = next((text for text, a, _ in either if a > 12 and stamp(text, day)), None)
-    only_month = next((text for text, _, b in either if b > 12 and stamp(text, month)), None)
-    if only_day and only_month:
+def _proof_of_order(source: Source, dating: Dating, places: pd.Index) -> str | None:
+    """The first date that fits only day-first or only month-first. None if the order does not matter."""
+    twofold = None
+    for text in filter(_EITHER_ORDER.match, dating.texts):
+        by_day, by_month = stamp(text, Habits(day_first=True)), stamp(text, Habits(day_first=False))
+        if bool(by_day) != bool(by_month):
+            return text
+        if by_day != by_month:
+            twofold = twofold or text
+    if twofold:
         raise source.error(
-            f"{only_day!r} has the day first, but {only_month!r} in "
-            f"{row_name(places[dating.texts.index(only_month)])} has the month first. Use one order.",
-            places[dating.texts.index(only_day)],
-        )
-    if only_day or only_month:
-        return not only_month
-    if differing := next((text for text, *_ in either if stamp(text, day) != stamp(text, month)), None):
-        raise source.error(
-            f"the dates are ambiguous: like {differing!r}, all fit both day-first and month-first. "
+            f"the dates are ambiguous: like {twofold!r}, all fit both day-first and month-first. "
             "Pass day_first=True or day_first=False.",
-            places[dating.texts.index(differing)],
+            places[dating.texts.index(twofold)],
         )
-    return True
+    return None
 
 
 def _check_years(source: Source, dating: Dating, stamps: dict[str, Stamp | None]) -> None:
     """Refuse two patterns that read as dates, but as the wrong ones."""
+    short_years = not any(re.search(r"\d{4}", text) for text, found in stamps.items() if found)
+    if not short_years and " 00:00:00" not in "".join(stamps):
+        return
     read = [(text, found[1]) for text, found in stamps.items() if found]
-    if len(read) > 2 and not any(re.search(r"\d{4}", text) for text, _ in read):
+    if len(read) > 2 and short_years:
         leaps = sum(a.year != b.year and a.month == b.month for (_, a), (_, b) in pairwise(read))
         if 2 * leaps > len(read):
             raise source.error(
