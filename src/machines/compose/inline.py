@@ -1,9 +1,6 @@
 """Composition itself: copy each box's graph into one, with every input replaced by the sum of its wires."""
 
-import gc
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
@@ -12,7 +9,7 @@ import numpy as np
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.define.names import BadName, Layout, Shape
 from machines.define.structure import Composite, Primitive, Structure
-from machines.expression.graph import ONE, Graph
+from machines.expression.graph import ONE, Graph, collector_paused
 from machines.trace.body import Body, trace_primitive
 from machines.trace.closures import is_stale
 from machines.trace.role import BadFunction
@@ -33,18 +30,6 @@ def body_of(structure: Structure, inputs: tuple[Shape, ...] | None = None) -> Bo
                 body = _Inliner(structure, inputs).run()
         structure.bodies[inputs] = body
     return body
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Looking for cycles among a million new tuples that have none doubles the time to make them."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 class _Output(NamedTuple):

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from machines.compose.inline import body_of, collector_paused
+from machines.compose.inline import body_of
 from machines.define.machine import CompositeMachine, Machine, check_machine, machine_of
 from machines.define.structure import Composite
+from machines.expression.graph import collector_paused
 from wiring import Diagram, WiringError
 from wiring.errors import listing, suggestion
 from wiring.filling import fill
@@ -18,7 +19,9 @@ _recent: deque[Composite] = deque(maxlen=32)
 _SMALL = 64
 
 
-def oapply(diagram: Diagram, fillers: Mapping[str, Machine] | Sequence[Machine] | Machine) -> CompositeMachine:
+def oapply(
+    diagram: Diagram, fillers: Mapping[str, Machine] | Sequence[Machine] | Machine
+) -> CompositeMachine:
     """The machine that results from putting a machine in each box of the diagram.
 
     `fillers` is a dict by box name, a list in box order, or one machine for every box. Ports match by name.
@@ -28,8 +31,17 @@ def oapply(diagram: Diagram, fillers: Mapping[str, Machine] | Sequence[Machine] 
         raise TypeError(f"oapply needs a Diagram first, not {diagram!r}.")
     machines = _by_box(diagram, fillers)
     parts = {name: machine._structure for name, machine in machines.items()}
-    same = (c for c in tuple(_recent) if list(c.parts.items()) == list(parts.items()) and c.diagram == diagram)
-    composite = next((c for c in same if list(c.outputs) == list(diagram.outputs) and list(c.inputs) == list(diagram.inputs)), None)
+    same = (
+        c for c in tuple(_recent) if list(c.parts.items()) == list(parts.items()) and c.diagram == diagram
+    )
+    composite = next(
+        (
+            c
+            for c in same
+            if list(c.outputs) == list(diagram.outputs) and list(c.inputs) == list(diagram.inputs)
+        ),
+        None,
+    )
     if composite is None:
         with collector_paused():
             composite = Composite(diagram.copy(), parts, fill(diagram, parts))
@@ -51,7 +63,9 @@ def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:
     boxes = diagram.boxes
     if isinstance(fillers, list | tuple):
         if len(fillers) != len(boxes):
-            raise WiringError(f"{len(fillers)} machines were given for {len(boxes)} boxes ({listing(boxes)}).")
+            raise WiringError(
+                f"{len(fillers)} machines were given for {len(boxes)} boxes ({listing(boxes)})."
+            )
         fillers = dict(zip(boxes, fillers, strict=True))
     elif not isinstance(fillers, Mapping):
         fillers = dict.fromkeys(boxes, fillers)

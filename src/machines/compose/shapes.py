@@ -53,5 +53,7 @@ def _vector_outputs(part: Structure, inputs: tuple[Shape, ...]) -> dict[str, Sha
     elif not all(port.type for port in part.outputs.values()):
         # It may fail until its inputs have their shapes. If it still does then, composing says so.
         with suppress(Exception):
-            shapes = trace(readout_role(part, scope_of(part, Layout("input", part.inputs, inputs)))).results.shapes
+            shapes = trace(
+                readout_role(part, scope_of(part, Layout("input", part.inputs, inputs)))
+            ).results.shapes
     return {port: shape for port, shape in zip(part.outputs, shapes, strict=False) if shape}

@@ -107,11 +107,13 @@ class Machine:
     def _body(self) -> Body:
         from machines.compose.inline import body_of
 
-        body = body_of(self._structure)
+        return self._warn_of(body_of(self._structure))
+
+    def _warn_of(self, body: Body) -> Body:
         if body.callbacks and not self._warned[0]:
             self._warned[0] = True
             for complaint in dict.fromkeys(callback.complaint for callback in body.callbacks):
-                warnings.warn(complaint, stacklevel=4)
+                warnings.warn(complaint, stacklevel=6)
         return body
 
     def __reduce__(self) -> tuple[Any, ...]:

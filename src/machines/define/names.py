@@ -42,7 +42,9 @@ class Layout:
         return tuple(
             label
             for path, shape in zip(self.paths, self.shapes, strict=True)
-            for label in ([f"{path}[{','.join(map(str, i))}]" for i in np.ndindex(shape)] if shape else [path])
+            for label in (
+                [f"{path}[{','.join(map(str, i))}]" for i in np.ndindex(shape)] if shape else [path]
+            )
         )
 
     @cached_property
@@ -93,6 +95,12 @@ class Layout:
             if len({layout.shapes[entry] for entry in found}) > 1:
                 raise BadName(f"{name!r} matches arrays of different shapes: {paths}. Name each one.")
         return Selection(layout, found, every)
+
+    def part(self, entries: Sequence[int]) -> tuple[Layout, Any]:
+        """The layout of some entries, and where their numbers lie in this one."""
+        index = [i for entry in entries for i in range(self.starts[entry], self.starts[entry + 1])]
+        layout = Layout(self.what, [self.paths[e] for e in entries], [self.shapes[e] for e in entries])
+        return layout, np.array(index, dtype=np.int64)
 
     def split(self, flat: Any, pack: Callable[[Any], Any] = np.array) -> list[Any]:
         """A flat sequence as one number or array for each entry."""

@@ -48,7 +48,9 @@ class ContinuousMachine(Machine):
         nonnegative: Iterable[str] = (),
     ) -> None:
         functions = {"dynamics": dynamics, "readout": readout, "history": None}
-        self._become(*_define(inputs, states, outputs, params, functions, events, infected, nonnegative, False))
+        self._become(
+            *_define(inputs, states, outputs, params, functions, events, infected, nonnegative, False)
+        )
 
 
 class DelayMachine(Machine):
@@ -78,7 +80,9 @@ class DelayMachine(Machine):
         history: _Function = None,
     ) -> None:
         functions = {"dynamics": dynamics, "readout": readout, "history": history}
-        self._become(*_define(inputs, states, outputs, params, functions, events, infected, nonnegative, True))
+        self._become(
+            *_define(inputs, states, outputs, params, functions, events, infected, nonnegative, True)
+        )
 
 
 def _define(

@@ -57,7 +57,9 @@ class Series:
 def _numbers(given: ArrayLike, what: str) -> Array:
     array = np.asarray(given)
     if array.ndim != 1 or array.dtype.kind not in "biuf":
-        raise ValueError(f"the {what} of a Series must be a list of numbers, not {array.dtype} {array.shape}.")
+        raise ValueError(
+            f"the {what} of a Series must be a list of numbers, not {array.dtype} {array.shape}."
+        )
     for i in np.flatnonzero(~np.isfinite(array))[:1]:
         raise ValueError(f"the {what} of a Series must be finite, but {what}[{i}] is {array[i]}.")
     return array.astype(float)

@@ -70,7 +70,7 @@ def partial(graph: Graph, node: int, k: int) -> int:
     args = operands(graph, node)
     if op == "dot":
         return args[k ^ 1]
-    if op in COMPARISONS or op in STAIRCASES:
+    if op in COMPARISONS or op in STAIRCASES or op == "recall":
         return ZERO
     if op == "table":
         return graph.node(op, args, data._replace(asked=SLOPE)) if data.asked == VALUE else ZERO
@@ -130,4 +130,8 @@ def jacobian(graph: Graph, roots: Sequence[int], variables: Sequence[int]) -> li
 def entries(rows: Sequence[Row]) -> tuple[Any, Any, list[int]]:
     """Sparse rows as row numbers, column numbers and nodes."""
     where_, columns = [i for i, row in enumerate(rows) for _ in row], [j for row in rows for j in row]
-    return np.array(where_, dtype=int), np.array(columns, dtype=int), [e for row in rows for e in row.values()]
+    return (
+        np.array(where_, dtype=int),
+        np.array(columns, dtype=int),
+        [e for row in rows for e in row.values()],
+    )

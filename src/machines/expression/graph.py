@@ -6,8 +6,10 @@ Unlike SymPy, a graph keeps the order of a user's arithmetic and builds a millio
 
 from __future__ import annotations
 
+import gc
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +24,18 @@ TIME, STATE, INPUT = 1, 2, 4
 _OWN = {"time": TIME, "state": STATE, "input": INPUT, "integral": TIME, "recall": STATE}
 ZERO, ONE, NOW = 0, 1, 2
 _LONGEST_DOT = 16
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Looking for cycles among a million new tuples that have none doubles the time to make them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class Graph:
@@ -78,7 +92,9 @@ class Graph:
     def dot(self, pairs: Sequence[int]) -> int:
         """The sum of `pairs[0] * pairs[1]`, `pairs[2] * pairs[3]` and so on."""
         if ZERO in pairs:
-            pairs = [arg for pair in zip(pairs[::2], pairs[1::2], strict=True) if ZERO not in pair for arg in pair]
+            pairs = [
+                arg for pair in zip(pairs[::2], pairs[1::2], strict=True) if ZERO not in pair for arg in pair
+            ]
         if len(pairs) <= 2:
             return self.apply("multiply", tuple(pairs)) if pairs else ZERO
         if len(pairs) > _LONGEST_DOT:
@@ -92,13 +108,11 @@ class Graph:
     def reach(self, roots: Iterable[int], follow: Callable[[Node], Iterable[int]] | None = None) -> list[int]:
         """The nodes that the roots need, arguments first. `follow` may name fewer arguments of a node."""
         seen, nodes = set(roots), self.nodes
-        waiting = list(seen)
-        for index in waiting:
-            for arg in follow(nodes[index]) if follow else nodes[index][1]:
-                if arg not in seen:
-                    seen.add(arg)
-                    waiting.append(arg)
-        return sorted(waiting)
+        frontier = seen
+        while frontier:
+            frontier = {arg for i in frontier for arg in (follow(nodes[i]) if follow else nodes[i][1])} - seen
+            seen |= frontier
+        return sorted(seen)
 
     def find(self, roots: Iterable[int], *ops: str) -> list[int]:
         """The nodes of these operations that the roots need."""
@@ -132,7 +146,10 @@ class Graph:
                     new[index] = self.const(data) if op == "const" else self.node(op, args, data)
 
     def evaluate(
-        self, roots: Sequence[int], special: Callable[[Node, Mapping[int, Any]], Any], order: Iterable[int] = ()
+        self,
+        roots: Sequence[int],
+        special: Callable[[Node, Mapping[int, Any]], Any],
+        order: Iterable[int] = (),
     ) -> list[float]:
         """The roots' values, in plain Python. `special` gives those of nodes that are not arithmetic."""
         values: dict[int, Any] = {}
@@ -184,7 +201,9 @@ def _where(graph: Graph, condition: int, yes: int, no: int) -> int | None:
 _IDENTITIES: dict[str, Callable[..., int | None]] = {
     "add": _add,
     "subtract": _subtract,
-    "multiply": lambda _, a, b: ZERO if a == ZERO or b == ZERO else a if b == ONE else b if a == ONE else None,
+    "multiply": lambda _, a, b: (
+        ZERO if a == ZERO or b == ZERO else a if b == ONE else b if a == ONE else None
+    ),
     "divide": lambda _, a, b: a if b == ONE or (a == ZERO and b != ZERO) else None,
     "power": _power,
     "where": _where,

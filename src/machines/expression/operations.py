@@ -4,6 +4,7 @@ Truth is 1.0 or 0.0. Besides these there are the leaves (`const`, `time`, `state
 
 - `past(e, s)`: e as it was at time s; `integral(e, s)`: e integrated from s to now;
 - `table(x)`: a piecewise polynomial of x; its data is a `Reading`;
+- `recall(s)`: the same for a table that a run wrote, which is how `past` is solved;
 - `call(...)`: a Python function that could not be traced, and `pick(call)`: one of its results.
 """
 

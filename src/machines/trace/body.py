@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 from machines.define.event import Event
 from machines.define.names import Layout, Shape
 from machines.define.structure import Primitive
-from machines.expression.graph import Graph, Node
+from machines.expression.graph import ONE, ZERO, Graph, Node
+from machines.expression.operations import COMPARISONS
 from machines.trace.callback import Callback
 from machines.trace.closures import Checks
 from machines.trace.function import Trace, trace
@@ -28,6 +29,8 @@ class Trigger:
     box: str
     condition: int | None
     effect: dict[int, int]
+    # A condition that is true or false fires as it comes true, unless the event says otherwise.
+    is_truth: bool = False
 
     @property
     def nodes(self) -> list[int]:
@@ -36,7 +39,7 @@ class Trigger:
     def moved(self, new: Any, first_state: int = 0, box: str = "") -> Trigger:
         condition = None if self.condition is None else new[self.condition]
         effect = {first_state + i: new[node] for i, node in self.effect.items()}
-        return Trigger(self.event, ".".join(filter(None, (box, self.box))), condition, effect)
+        return Trigger(self.event, ".".join(filter(None, (box, self.box))), condition, effect, self.is_truth)
 
 
 @dataclass(eq=False)
@@ -58,6 +61,8 @@ class Body:
     triggers: list[Trigger] = field(default_factory=list)
     checks: Checks = field(default_factory=dict)
     callbacks: list[Callback] = field(default_factory=list)
+    # The node that has taken the place of each outer input, with the input's name.
+    fed: list[tuple[int, str]] = field(default_factory=list)
     cache: dict[Hashable, Any] = field(default_factory=dict)
 
     def remember(self, key: Hashable, make: Callable[[], _T]) -> _T:
@@ -73,6 +78,16 @@ class Body:
         """A body with a graph of its own, to be changed."""
         return replace(self, **{"graph": self.graph.copy(), "cache": {}, **changes})
 
+    def mapped(self, new: Mapping[int, int]) -> Body:
+        """The body with other nodes of its graph in place of its own."""
+        return replace(
+            self,
+            rates=[new[node] for node in self.rates],
+            signals=[new[node] for node in self.signals],
+            triggers=[trigger.moved(new) for trigger in self.triggers],
+            cache={},
+        )
+
     def include(self, role: Role, warn: bool = True) -> tuple[list[Any], Layout]:
         return self.add(trace(role), warn)
 
@@ -82,12 +97,16 @@ class Body:
             self.callbacks = [*self.callbacks, traced.callback]
         return traced.into(self.graph), traced.results
 
+    @property
+    def roots(self) -> list[int]:
+        """The nodes that may be needed once a run has begun."""
+        return [*self.rates, *self.signals, *(node for trigger in self.triggers for node in trigger.nodes)]
+
     @cached_property
     def order(self) -> list[int]:
         """Every node in use."""
         optional = [node for node in (*self.initial, *self.history) if node is not None]
-        events = [node for trigger in self.triggers for node in trigger.nodes]
-        return self.graph.reach([*self.rates, *self.signals, *optional, *events])
+        return self.graph.reach([*self.roots, *optional])
 
     def inputs_read(self, roots: Iterable[int], probed: bool = False) -> list[str]:
         """The inputs that these nodes need. `probed` trusts what probing found a Python function to ignore."""
@@ -127,7 +146,9 @@ def trace_primitive(machine: Primitive, inputs: Layout) -> Body:
         body.initial[states.starts[entry] : states.starts[entry + 1]], _ = body.include(role, warn=False)
     if machine.history:
         body.history, _ = body.include(state_role(machine.history, "history", "pt", scope, "omit"))
-    body.triggers = [trigger_of(body, event, trace_event(event, arguments, scope)) for event in machine.events]
+    body.triggers = [
+        trigger_of(body, event, trace_event(event, arguments, scope)) for event in machine.events
+    ]
     return body
 
 
@@ -151,15 +172,31 @@ def readout_role(machine: Primitive, scope: Scope) -> Role:
 
 
 def trace_event(event: Event, arguments: str, scope: Scope) -> tuple[Trace | None, Trace | None]:
-    when = event.when and Role(event.when, "an event's when", arguments, scope, "value", ("it",), ((),), bare=True)
+    when = event.when and Role(
+        event.when, "an event's when", arguments, scope, "value", ("it",), ((),), bare=True
+    )
     effect = event.effect and state_role(event.effect, "an event's effect", arguments, scope, "keep")
     return trace(when) if when else None, trace(effect) if effect else None
 
 
 def trigger_of(body: Body, event: Event, traces: tuple[Trace | None, Trace | None]) -> Trigger:
     when, effect = (body.add(each)[0] if each else [] for each in traces)
-    if when and body.graph.nodes[when[0]][0] in ("less", "less_equal"):
-        # A comparison crosses as it comes true, so it stands for the margin by which it holds.
-        when = [body.graph.apply("subtract", body.graph.nodes[when[0]][1][::-1])]
+    is_truth = bool(when) and _is_truth(body.graph, when[0])
+    condition = _margin(body.graph, when[0]) if is_truth else when[0] if when else None
     changes = {i: node for i, node in enumerate(effect) if body.graph.nodes[node] != ("state", (), i)}
-    return Trigger(event, "", when[0] if when else None, changes)
+    return Trigger(event, "", condition, changes, is_truth)
+
+
+def _is_truth(graph: Graph, node: int) -> bool:
+    op, args, _ = graph.nodes[node]
+    if op == "where":
+        return _is_truth(graph, args[1]) and _is_truth(graph, args[2])
+    return op in COMPARISONS or node in (ZERO, ONE)
+
+
+def _margin(graph: Graph, truth: int) -> int:
+    """A number that is above zero just when a condition holds."""
+    op, args, _ = graph.nodes[truth]
+    if op in ("less", "less_equal"):
+        return graph.apply("subtract", args[::-1])
+    return graph.apply("subtract", (truth, graph.const(0.5)))

@@ -144,7 +144,9 @@ class Callback:
         for probe in self._probes:
             point, past = probe.point, made_up_past(probe.point)
             args = [point.t, 1.0, *point.state, *point.input, *point.param]
-            for s in [*(question[2] for question in probe.questions), *[point.t] * self._slots][: self._slots]:
+            for s in [*(question[2] for question in probe.questions), *[point.t] * self._slots][
+                : self._slots
+            ]:
                 args += [s, *(value for ask in self._asks for value in past(*ask, s))]
             answers = []
             for value in (args[k], 1.7 * args[k] + 0.1, 0.0, -1e3 * args[k], 1e6, np.nan):
@@ -196,7 +198,10 @@ def _reads_time(role: Role) -> bool:
     if code is None or code.co_argcount != len(role.arguments) or "h" in role.arguments:
         return True
     name = code.co_varnames[code.co_argcount - 1]
-    used = [step.argval if isinstance(step.argval, tuple) else (step.argval,) for step in dis.get_instructions(code)]
+    used = [
+        step.argval if isinstance(step.argval, tuple) else (step.argval,)
+        for step in dis.get_instructions(code)
+    ]
     return hasattr(role.function, "__self__") or any(name in each or "locals" in each for each in used)
 
 

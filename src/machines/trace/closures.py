@@ -102,7 +102,9 @@ class Snapshot:
     def _attributes(self, value: Any, depth: int) -> Hashable:
         if _is_settled(type(value)) and not type(value).__name__.endswith("Namespace"):
             # An interpolator's arrays can be changed in place; the rest of a library's object is its own.
-            arrays = [part for part in getattr(value, "__dict__", {}).values() if isinstance(part, np.ndarray)]
+            arrays = [
+                part for part in getattr(value, "__dict__", {}).values() if isinstance(part, np.ndarray)
+            ]
             return self._freeze(tuple(arrays), depth)
         self._names["__call__"] = None
         slots = [name for name in getattr(type(value), "__slots__", ()) if hasattr(value, name)]

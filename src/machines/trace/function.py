@@ -43,8 +43,7 @@ def trace(role: Role) -> Trace:
     snapshot = Snapshot(role.function)
     task = (role.arguments, role.scope.key, role.names, role.shapes, role.missing, role.bare)
     with _lock:
-        # Which short names count as one parameter depends on values, so such a trace is not shared.
-        known = _traces.get((snapshot.key, task)) if role.scope.identity is None else None
+        known = _traces.get((snapshot.key, task))
         if known:
             return replace(known, checks=snapshot.checks)
         role.check_signature()
@@ -63,7 +62,10 @@ def trace(role: Role) -> Trace:
             return Trace(graph, callback.nodes(graph), callback.results, {}, callback)
         assert role.results is not None
         snapshot = Snapshot(role.function)
-        found = _traces[snapshot.key, task] = Trace(graph, nodes, role.results, snapshot.checks)
+        found = Trace(graph, nodes, role.results, snapshot.checks)
+        # Which short names count as one parameter depends on values, so such a trace is not kept.
+        if not role.compared_values:
+            _traces[snapshot.key, task] = found
         if len(_traces) > _KEPT:
             del _traces[next(iter(_traces))]
         return found

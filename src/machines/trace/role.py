@@ -48,7 +48,7 @@ class Scope:
 
     @cached_property
     def key(self) -> Any:
-        return [(layout.paths, layout.shapes) for layout in (self.state, self.input, self.param)].__repr__()
+        return tuple((layout.paths, layout.shapes) for layout in (self.state, self.input, self.param))
 
     def points(self, count: int) -> Iterator[Point]:
         """The start, then points further and further from it, some with negative numbers."""
@@ -99,6 +99,7 @@ class Role:
     missing: Literal["refuse", "keep", "omit"] = "refuse"
     bare: bool = False
     results: Layout | None = None
+    compared_values: bool = False
 
     def check_signature(self) -> None:
         try:
@@ -108,7 +109,9 @@ class Role:
         try:
             signature.bind(*self.arguments)
         except TypeError:
-            hint = " A function that takes h belongs in a DelayMachine." if "h" in signature.parameters else ""
+            hint = (
+                " A function that takes h belongs in a DelayMachine." if "h" in signature.parameters else ""
+            )
             raise BadFunction(
                 f"{self.title} must take ({', '.join(self.arguments)}), but takes {signature}.{hint}"
             ) from None
@@ -129,8 +132,12 @@ class Role:
         if letter in "th":
             return point.t if letter == "t" else Past(self.scope, ask)
         group = {"u": "state", "x": "input", "p": "param"}[letter]
-        identity = self.scope.identity if letter == "p" else None
+        identity = self._identity if letter == "p" and self.scope.identity else None
         return Values(getattr(self.scope, group), getattr(point, group), identity)
+
+    def _identity(self, entry: int) -> Any:
+        self.compared_values = True
+        return self.scope.identity(entry)
 
     def _layout(self, answers: Sequence[Any]) -> Layout:
         if self.results is None:
@@ -170,7 +177,10 @@ class Role:
             return [value]
         array = np.asarray(value, dtype=object)
         try:
-            numbers = [each.item() if isinstance(each, np.ndarray) else each for each in np.broadcast_to(array, shape).flat]
+            numbers = [
+                each.item() if isinstance(each, np.ndarray) else each
+                for each in np.broadcast_to(array, shape).flat
+            ]
         except ValueError:
             numbers = list(array.flat) if array.size == 1 == np.prod(shape) else [None]
         if not all(isinstance(each, Term | Real | np.bool_) for each in numbers):

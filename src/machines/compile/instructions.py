@@ -1,0 +1,154 @@
+"""Operations as LLVM instructions, on one number or on several lanes at once."""
+
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from machines.expression.operations import C_FUNCTIONS
+
+# Every routine is `void f(t, states, memory, results, context)`.
+SIGNATURE = "double %t, ptr %y, ptr %v, ptr %out, ptr %ctx"
+# The words of a context. The address of each table follows them.
+LOOKUP, CALLBACK, UNANSWERED, INDICES, TABLES = range(5)
+
+_ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+_TESTS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
+_INTRINSICS = {"absolute": "fabs", **{op: op for op in ("sqrt", "floor", "rint", "minimum", "maximum")}}
+
+
+class Writer:
+    """Collects the text of a module. Each method returns the name of the value that it computed."""
+
+    def __init__(self, lanes: int = 1) -> None:
+        self.lanes = lanes
+        self.real, self.flag = (self.wide(kind) for kind in ("double", "i1"))
+        self.lines: list[str] = []
+        self._declared: dict[str, None] = {}
+        self._flags: dict[str, str] = {}
+
+    def text(self) -> str:
+        return "\n".join([*self._declared, *self.lines])
+
+    def wide(self, kind: str) -> str:
+        return kind if self.lanes == 1 else f"<{self.lanes} x {kind}>"
+
+    def write(self, *lines: str) -> None:
+        self.lines += lines
+
+    def value(self, instruction: str) -> str:
+        name = f"%n{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def number(self, x: float) -> str:
+        bits = "0x" + struct.pack(">d", x).hex()
+        return bits if self.lanes == 1 else f"splat (double {bits})"
+
+    def place(self, base: str, index: object, kind: str = "") -> str:
+        return self.value(f"getelementptr {kind or self.real}, ptr {base}, i64 {index}")
+
+    def load(self, base: str, index: object, kind: str = "") -> str:
+        align = "" if kind else ", align 8"
+        return self.value(f"load {kind or self.real}, ptr {self.place(base, index, kind)}{align}")
+
+    def store(self, value: str, base: str, index: object) -> None:
+        self.write(f"store {self.real} {value}, ptr {self.place(base, index)}, align 8")
+
+    def copy(self, to: str, source: str, size: str) -> None:
+        self._declared["declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)"] = None
+        self.write(f"call void @llvm.memcpy.p0.p0.i64(ptr {to}, ptr {source}, i64 {size}, i1 false)")
+
+    def select(self, flag: str, yes: str, no: str) -> str:
+        return self.value(f"select {self.flag} {flag}, {self.real} {yes}, {self.real} {no}")
+
+    def compare(self, test: str, a: str, b: str) -> str:
+        return self.value(f"fcmp {test} {self.real} {a}, {b}")
+
+    def truth(self, a: str) -> str:
+        return self._flags.get(a) or self.compare("une", a, self.number(0))
+
+    def operation(self, op: str, args: Sequence[str], data: Any = None) -> str:
+        if op in _ARITHMETIC:
+            return self.value(f"{_ARITHMETIC[op]} {self.real} {args[0]}, {args[1]}")
+        if op in _TESTS:
+            flag = self.compare(_TESTS[op], *args)
+            name = self.select(flag, self.number(1), self.number(0))
+            self._flags[name] = flag
+            return name
+        if op in _INTRINSICS:
+            suffix = "f64" if self.lanes == 1 else f"v{self.lanes}f64"
+            return self._call(f"llvm.{_INTRINSICS[op]}.{suffix}", self.real, args)
+        if op in C_FUNCTIONS:
+            return self._each_lane(lambda *lane: self._call(C_FUNCTIONS[op], "double", lane), args)
+        if op in ("table", "recall"):
+            return self._each_lane(lambda *lane: self._look_up(data, *lane), args)
+        name = getattr(self, f"_op_{op}")(*args)
+        return str(name)
+
+    def _call(self, function: str, kind: str, args: Sequence[str]) -> str:
+        self._declared[f"declare {kind} @{function}({', '.join([kind] * len(args))}) nounwind readnone"] = (
+            None
+        )
+        return self.value(f"call {kind} @{function}({', '.join(f'{kind} {arg}' for arg in args)})")
+
+    def _each_lane(self, scalar: Callable[..., str], args: Sequence[str]) -> str:
+        if self.lanes == 1:
+            return scalar(*args)
+        whole = "poison"
+        for lane in range(self.lanes):
+            part = scalar(*(self.value(f"extractelement {self.real} {arg}, i32 {lane}") for arg in args))
+            whole = self.value(f"insertelement {self.real} {whole}, double {part}, i32 {lane}")
+        return whole
+
+    def _integer(self, a: str) -> str:
+        return self.value(f"fptosi double {a} to i64")
+
+    def _look_up(self, asked: int, x: str, table: str, column: str) -> str:
+        lookup, view = self.load("%ctx", LOOKUP, "ptr"), self.load("%ctx", self._integer(table), "ptr")
+        return self.value(
+            f"call double {lookup}(ptr {view}, double {x}, i64 {self._integer(column)}, i64 {asked})"
+        )
+
+    def _op_infection(self, a: str) -> str:
+        return a
+
+    def _op_negative(self, a: str) -> str:
+        return self.value(f"fneg {self.real} {a}")
+
+    def _op_where(self, condition: str, yes: str, no: str) -> str:
+        return self.select(self.truth(condition), yes, no)
+
+    def _op_dot(self, *pairs: str) -> str:
+        total = self.operation("multiply", pairs[:2])
+        for k in range(2, len(pairs), 2):
+            total = self.operation("add", (total, self.operation("multiply", pairs[k : k + 2])))
+        return total
+
+    def _c_remainder(self, a: str, b: str) -> tuple[str, str]:
+        """C's remainder has the sign of a, and Python's that of b. The flag says where they differ."""
+        rest, zero = self.value(f"frem {self.real} {a}, {b}"), self.number(0)
+        signed = self.select(self.compare("olt", b, zero), self._op_negative(rest), rest)
+        return rest, self.compare("olt", signed, zero)
+
+    def _op_remainder(self, a: str, b: str) -> str:
+        rest, differs = self._c_remainder(a, b)
+        return self.select(differs, self.operation("add", (rest, b)), rest)
+
+    def _op_floor_divide(self, a: str, b: str) -> str:
+        rest, differs = self._c_remainder(a, b)
+        whole = self.operation("rint", [self.operation("divide", (self.operation("subtract", (a, rest)), b))])
+        return self.select(differs, self.operation("subtract", (whole, self.number(1))), whole)
+
+    def _op_call(self, place: str, *args: str) -> str:
+        """Python counts the call as answered, so an interrupt that cuts it short is noticed too."""
+        start = self._integer(place)
+        first, count = self.place("%v", start), self.place("%ctx", UNANSWERED, "i64")
+        for k, arg in enumerate(args):
+            self.store(arg, first, k)
+        before = self.value(f"load i64, ptr {count}")
+        self.write(f"store i64 {self.value(f'add i64 {before}, 1')}, ptr {count}")
+        self.write(f"call void {self.load('%ctx', CALLBACK, 'ptr')}(i64 {start})")
+        return place
+
+    def _op_pick(self, call: str, place: str) -> str:
+        return self.load("%v", self._integer(place))

@@ -1,0 +1,51 @@
+"""From LLVM text to machine code for this processor."""
+
+import threading
+from functools import cache, lru_cache
+from typing import Any
+
+_lock = threading.Lock()
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@cache
+def _features() -> str:
+    try:
+        return str(_llvm().get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""
+
+
+def vector_width() -> int:
+    """How many doubles the processor's widest registers hold."""
+    features = _features().split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+class Code:
+    """A compiled module. Its addresses are good for as long as it lives."""
+
+    def __init__(self, text: str) -> None:
+        with _lock:
+            llvm = _llvm()
+            target = llvm.Target.from_triple(llvm.get_process_triple())
+            machine = target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=2, jit=True)
+            module = llvm.parse_assembly(text)
+            module.verify()
+            self._engine = llvm.create_mcjit_compiler(module, machine)
+            self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        with _lock:
+            return int(self._engine.get_function_address(name))
+
+
+compiled = lru_cache(maxsize=256)(Code)

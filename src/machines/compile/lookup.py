@@ -1,0 +1,81 @@
+"""Reading a piecewise polynomial from compiled code."""
+
+import math
+from typing import Any
+
+from machines.compile.native import doubles, entry, integers, native, record_at
+from machines.compile.view import View
+from machines.expression.tables import ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
+
+view_at = record_at(View)
+
+
+@native
+def find_piece(table: Any, x: float) -> int:
+    """The last piece that begins at or before x, or else the first."""
+    knots, low, high = doubles(table.knots), 0, table.count
+    hint = min(table.hint, high - 1)
+    if knots[hint] <= x:
+        low = hint
+        if hint + 2 < high and x < knots[hint + 2]:
+            high = hint + 2
+    else:
+        high = hint
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if knots[middle] <= x else (low, middle)
+    table.hint = low
+    return low
+
+
+@native
+def polynomial(table: Any, piece: int, column: int, offset: float) -> float:
+    columns = table.columns
+    coefs, value = doubles(table.coefs + 8 * (piece * table.powers * columns + column)), 0.0
+    for power in range(table.powers - 1, -1, -1):
+        value = value * offset + coefs[power * columns]
+    return value
+
+
+def _look_up(at: int, x: float, column: int, asked: int) -> float:
+    table = view_at(at)
+    knots, rounds = doubles(table.knots), 0.0
+    first, last = knots[0], knots[table.count - 1]
+    if x > table.furthest:
+        table.furthest = x
+    if table.outside == REPEAT:
+        rounds, x = (x - first) // (last - first), first + (x - first) % (last - first)
+    piece = find_piece(table, x)
+    if asked == PIECE:
+        return rounds * table.count + piece - (x < first)
+    slack = SLACK * max(abs(first), abs(last))
+    if x != x or (table.outside == ERROR and not first - slack <= x <= last + slack):
+        return math.nan
+    offset = (max(x, first) if table.outside == EXTEND else min(max(x, first), last)) - knots[piece]
+    if asked != SLOPE:
+        return polynomial(table, piece, column, offset)
+    coefs, slope = doubles(table.coefs + 8 * (piece * table.powers * table.columns + column)), 0.0
+    for power in range(table.powers - 1, 0, -1):
+        slope = slope * offset + power * coefs[power * table.columns]
+    return slope if x >= first else 0.0
+
+
+def _sample(at: int, times_at: int, count: int, columns_at: int, width: int, out_at: int) -> int:
+    """Fill a row for each time with the chosen columns, or with no choice the first ones."""
+    table, times, chosen = view_at(at), doubles(times_at), integers(columns_at)
+    knots, n = doubles(table.knots), table.columns
+    for row in range(count):
+        piece = find_piece(table, times[row])
+        x, out = times[row] - knots[piece], doubles(out_at + 8 * row * width)
+        if columns_at == 0 and table.powers == 5:
+            c = doubles(table.coefs + 8 * piece * 5 * n)
+            for i in range(width):
+                out[i] = c[i] + x * (c[n + i] + x * (c[2 * n + i] + x * (c[3 * n + i] + x * c[4 * n + i])))
+        else:
+            for i in range(width):
+                out[i] = polynomial(table, piece, chosen[i] if columns_at else i, x)
+    return 0
+
+
+look_up = entry(_look_up, "didii")
+sample = entry(_sample, "iiiiiii")

@@ -1,0 +1,106 @@
+"""What the solver's loop needs from Numba: pointers, calls through them, and a cache that may be unwritable."""
+
+import sys
+import threading
+import zlib
+from collections.abc import Callable
+from ctypes import CFUNCTYPE, c_double, c_int64
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import event
+from numba.extending import intrinsic
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_WORDS = {"i": (types.int64, c_int64), "d": (types.float64, c_double)}
+_lock = threading.Lock()
+
+
+def native(function: _F) -> _F:
+    """A function that only compiled code calls."""
+    return cast(_F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def _pointer_to(kind: Any) -> Callable[[int], Any]:
+    def typed(context: Any, address: Any) -> Any:
+        return kind(types.int64), lambda c, builder, _, args: builder.inttoptr(
+            args[0], c.get_value_type(kind)
+        )
+
+    return cast(Callable[[int], Any], intrinsic(typed))
+
+
+doubles = _pointer_to(types.CPointer(types.float64))
+integers = _pointer_to(types.CPointer(types.int64))
+
+
+def record_at(structure: Any) -> Callable[[int], Any]:
+    """A function that reads an address as this ctypes structure."""
+    return _pointer_to(numba.from_dtype(np.dtype(structure)))
+
+
+def _call(context: Any, routine: Any, t: Any, y: Any, memory: Any, out: Any, ctx: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [arg.type for arg in args[1:]])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+
+    return types.void(routine, t, y, memory, out, ctx), generate
+
+
+call_routine: Callable[..., None] = intrinsic(_call)
+
+
+class Entry(NamedTuple):
+    """A compiled function. `call` runs it without the GIL."""
+
+    address: int
+    call: Callable[..., Any]
+    owner: Any
+
+
+def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Callable[[], Entry]:
+    """Compile on first use, or load from Numba's cache. The signature's letters are the result, then arguments."""
+    (result, *args), c_types = zip(*(_WORDS[letter] for letter in signature), strict=True)
+
+    @cache
+    def load() -> Entry:
+        # Numba looks only at the entry's own file, so the name carries a digest of all that it calls.
+        function.__qualname__ = f"{function.__name__}_{_digest():08x}"
+        with _lock, event.install_listener("numba:compile", _Notice(notice)):
+            try:
+                owner = numba.cfunc(result(*args), cache=True, **_OPTIONS)(function)
+            except (OSError, RuntimeError, EOFError):
+                owner = numba.cfunc(result(*args), **_OPTIONS)(function)
+        return Entry(owner.address, CFUNCTYPE(*c_types)(owner.address), owner)
+
+    return load
+
+
+@cache
+def _digest() -> int:
+    here = Path(__file__).parent
+    files = [
+        *here.glob("*.py"),
+        *here.parent.glob("integrate/loop/*.py"),
+        here.parent / "expression/tables.py",
+    ]
+    return zlib.crc32(b"".join(file.read_bytes() for file in sorted(files) if file.exists()))
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def on_start(self, _: Any) -> None:
+        if self._text and sys.stderr:
+            print(self._text, file=sys.stderr, flush=True)
+        self._text = ""
+
+    def on_end(self, _: Any) -> None:
+        pass

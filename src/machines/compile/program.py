@@ -1,0 +1,101 @@
+"""Routines compiled from a graph. Parameters and tables are data: changing them compiles nothing."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from machines.compile.fused import write_fused
+from machines.compile.instructions import TABLES, Writer
+from machines.compile.jit import compiled
+from machines.compile.memory import Memory
+from machines.compile.rolled import Roller
+from machines.expression.graph import Graph, collector_paused
+from machines.expression.tables import Table
+
+LARGEST_FUSED = 1500
+_OUTSIDE = frozenset({"table", "recall", "call", "pick"})
+
+
+class Plan:
+    """What each routine computes. `prepare` computes, once for a run, all that only parameters decide."""
+
+    def __init__(self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int) -> None:
+        self.nodes, self.memory, self.parameters = list(graph.nodes), Memory(parameters), parameters
+        self.tables: dict[Table | str, int] = {}
+        # For each call of Python, by its place in memory: what is called, and with how many numbers.
+        self.calls: dict[int, tuple[Any, int]] = {}
+        self._places: dict[int, int] = {}
+        self.routines = {name: self._split(graph, roots, True) for name, roots in routines.items()}
+        fixed = sorted(
+            {leaf for _, _, leaves in self.routines.values() for leaf in leaves if self.nodes[leaf][1]}
+        )
+        if fixed:
+            self.routines = {"prepare": self._split(graph, fixed, False), **self.routines}
+        self.first_fixed = self.memory.reserve(len(fixed))
+        self.fixed = dict(zip(fixed, range(self.first_fixed, self.memory.size), strict=True))
+
+    def _split(
+        self, graph: Graph, roots: Sequence[int], hoist: bool
+    ) -> tuple[list[int], list[int], list[int]]:
+        """The roots, the nodes to compute in order, and the nodes to load."""
+        nodes, varies = graph.nodes, graph.varies
+        seen, inner = set(roots), list[int]()
+        frontier = seen
+        while frontier:
+            found = [node for node in frontier if (varies[node] or not hoist) and nodes[node][1]]
+            inner += found
+            frontier = {arg for node in found for arg in nodes[node][1]} - seen
+            seen |= frontier
+        inner.sort()
+        leaves = list(seen.difference(inner))
+        for node in [node for node in inner if nodes[node][0] in _OUTSIDE]:
+            leaves += self._link(graph, node)
+        return list(roots), inner, leaves
+
+    def _link(self, graph: Graph, node: int) -> list[int]:
+        """Turn a table, a column or a place into one more argument, so that one kernel serves them all."""
+        op, args, data = graph.nodes[node]
+        if self.nodes[node] is graph.nodes[node]:
+            if op == "call":
+                self.nodes[node] = op, (self._number(self._place(graph, node)), *args), None
+            elif op == "pick":
+                results = self._place(graph, args[0]) + len(graph.nodes[args[0]][1])
+                self.nodes[node] = op, (args[0], self._number(results + data.result)), None
+            else:
+                table = TABLES + self.tables.setdefault(data.table, len(self.tables))
+                self.nodes[node] = op, (*args, self._number(table), self._number(data.column)), data.asked
+        return [arg for arg in self.nodes[node][1] if arg >= len(graph.nodes)]
+
+    def _place(self, graph: Graph, call: int) -> int:
+        if call not in self._places:
+            _, args, data = graph.nodes[call]
+            place = self._places[call] = self.memory.reserve(len(args) + max(1, data.callback.results.size))
+            self.calls[place] = data, len(args)
+        return self._places[call]
+
+    def _number(self, value: int) -> int:
+        self.nodes.append(("const", (), float(value)))
+        return len(self.nodes) - 1
+
+
+class Program:
+    """Machine code for each routine, a routine being a list of nodes. A `Workspace` runs it."""
+
+    def __init__(self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int) -> None:
+        with collector_paused():
+            plan, writer = Plan(graph, routines, parameters), Writer()
+            roller = Roller(writer, plan.nodes, plan.memory)
+            titles = {name: f"routine{i}" for i, name in enumerate(plan.routines)}
+            for name, (roots, order, leaves) in plan.routines.items():
+                if len(order) + len(leaves) + len(roots) <= LARGEST_FUSED:
+                    slots = {} if name == "prepare" else plan.fixed
+                    write_fused(writer, titles[name], plan.nodes, order, roots, slots)
+                else:
+                    plan.memory.slots |= plan.fixed
+                    roller.write(titles[name], order, roots, leaves)
+        self._code = compiled(writer.text())
+        self.addresses = {name: self._code.address(title) for name, title in titles.items()}
+        self.sizes = {name: len(roots) for name, roots in routines.items()}
+        self.cost = sum(len(order) for name, (_, order, _) in plan.routines.items() if name != "prepare")
+        self.blank, self.indices = plan.memory.blank(), roller.indices()
+        self.parameters, self.first_fixed = parameters, plan.first_fixed
+        self.tables, self.calls = tuple(plan.tables), plan.calls

@@ -1,0 +1,38 @@
+"""Arrays and tables as compiled code sees them."""
+
+from __future__ import annotations
+
+from ctypes import Structure, addressof, c_char, c_double, c_int64
+from typing import Any
+
+from machines.expression.tables import Table
+
+
+def address(array: Any) -> int:
+    """Where a contiguous array begins."""
+    try:
+        return addressof(c_char.from_buffer(array))  # Several times as fast as the usual way, below.
+    except (TypeError, ValueError):
+        return int(array.ctypes.data)
+
+
+def fields(integers: str, reals: str) -> list[tuple[str, Any]]:
+    return [
+        (name, kind) for names, kind in ((integers, c_int64), (reals, c_double)) for name in names.split()
+    ]
+
+
+class View(Structure):
+    """A `Table`. `hint` is the piece last read, and `furthest` the greatest x that was asked for."""
+
+    _fields_ = fields("knots coefs count powers columns outside hint", "furthest")
+
+    @property
+    def at(self) -> int:
+        return addressof(self)
+
+    @classmethod
+    def of(cls, table: Table) -> View:
+        view = cls(address(table.knots), address(table.coefs), *table.coefs.shape, table.outside)
+        view.table = table  # Keeps the arrays alive.
+        return view

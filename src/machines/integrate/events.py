@@ -1,0 +1,83 @@
+"""Firing a run's events."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from machines.integrate.faults import Fault, names_in
+from machines.integrate.loop import course as c
+
+if TYPE_CHECKING:
+    from machines.integrate.run import Run
+
+
+class Events:
+    """`times[i]` lists when event i fired. Events at one instant fire in order, conditions before times."""
+
+    def __init__(self, run: Run) -> None:
+        problem, system = run.problem, run.system
+        self._system, self._course, self._workspace, self._y = system, run.course, run.workspace, run.y
+        self._events, (start, self._end) = problem.events, problem.span
+        self.times: list[list[float]] = [[] for _ in problem.events]
+        self._longest_gaps = [0.0] * len(problem.events)
+        self._due = sorted(
+            (
+                (time, i)
+                for i, event in enumerate(problem.events)
+                for time in event.at or ()
+                if start <= time <= self._end and not (time == start and i in problem.spent)
+            ),
+            reverse=True,
+        )
+        run.course.until = self._due[-1][0] if self._due else self._end
+        if system.conditions:
+            self._crossed = run.margins[c.CROSSED]
+            directions = [
+                problem.events[i].direction or system.triggers[i].is_truth for i in system.conditions
+            ]
+            run.margins[c.DIRECTION, : len(directions)] = directions
+
+    def fire(self, on_condition: bool) -> bool:
+        """Fire what is due now, and say whether the run goes on."""
+        course, due = self._course, self._due
+        firing = [i for j, i in enumerate(self._system.conditions) if on_condition and self._crossed[j]]
+        while due and due[-1][0] <= course.t:
+            firing.append(due.pop()[1])
+        for i in firing:
+            self.times[i].append(course.t)
+            self._apply(i)
+            if self._events[i].when:
+                self._check_gaps(i)
+        course.until = due[-1][0] if due else self._end
+        return bool(firing) and not any(self._events[i].terminal for i in firing)
+
+    def _apply(self, i: int) -> None:
+        course, states = self._course, list(self._system.triggers[i].effect)
+        if states:
+            new = self._workspace(f"effect {i}", course.t, self._y)
+            for k in np.flatnonzero(~np.isfinite(new))[:1]:
+                raise Fault(course.t, f"{self._name(i)} set {self._system.label(states[k])} to {new[k]}.")
+            self._y[states], course.echoes = new, course.most_echoes + 1
+
+    def _check_gaps(self, i: int) -> None:
+        times = self.times[i]
+        if len(times) < 2:
+            return
+        gaps = np.diff(times[-5:]).tolist()
+        longest = self._longest_gaps[i] = max(self._longest_gaps[i], gaps[-1])
+        closing_in = len(gaps) == 4 and gaps[0] > gaps[1] > gaps[2] > gaps[3] and gaps[3] < 1e-6 * longest
+        if closing_in or (len(times) > 1000 and times[-1] - times[-1000] < 1e-6 * (self._end - times[-1])):
+            condition = self._system.triggers[i].condition
+            assert condition is not None
+            raise Fault(
+                times[-1],
+                f"{self._name(i)}, on {names_in(self._system, condition, 'state') or 't'}, fires ever faster "
+                f"({len(times)} times, the last {gaps[-1]:.2g} apart). It chatters: its effect leaves its "
+                "condition about to cross again. Let the effect move away from the threshold, or end the run.",
+            )
+
+    def _name(self, i: int) -> str:
+        box = self._system.triggers[i].box
+        return f"an event of {box}" if box else f"event {i}"

@@ -1,0 +1,110 @@
+"""A machine's rates and initial values as plain functions."""
+
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from machines.compile.program import Program
+from machines.compile.workspace import Workspace
+from machines.define.machine import Machine
+from machines.expression.graph import Node
+from machines.expression.tables import Array, Table
+from machines.integrate.inputs import close
+from machines.trace.body import Body
+
+_Past = Callable[[float], Any]
+
+
+def initial_states(body: Body, values: Array, start: Array) -> Array:
+    """For each row of parameter values, the row of `start` with its NaNs computed."""
+    if not np.isnan(start).any():
+        return start
+    which, program = body.remember("initial", lambda: _initial_program(body))
+    first = values[0, : program.parameters]
+    workspace, computed = Workspace(program, first, {}), np.empty(start.shape)
+    if len(values) == 1:
+        computed[0, which] = workspace("initial", 0.0, first)
+    else:
+        computed[:, which] = workspace.rows("initial", 0.0, start, values[:, : len(first)], lenient=True)
+    return np.where(np.isnan(start), computed, start)
+
+
+def _initial_program(body: Body) -> tuple[Any, Program]:
+    nodes = {i: node for i, node in enumerate(body.initial) if node is not None}
+    return np.array(list(nodes)), Program(body.graph, {"initial": list(nodes.values())}, body.parameters)
+
+
+def vector_field(machine: Machine, params: Any, inputs: Any) -> Callable[..., Array]:
+    closed, size = close(machine, inputs), machine._structure.states.size
+    body = closed.body
+    values = np.append(machine._structure.params.updated(machine._values, params), closed.numbers)
+
+    def checked(y: Any) -> Array:
+        array = np.asarray(y, dtype=float)
+        if array.shape[:1] != (size,):
+            raise ValueError(f"y must have {size} numbers, one for each state, not the shape {array.shape}.")
+        return array
+
+    if machine._structure.delayed:
+        evaluate = _Interpreter(body, values, closed.tables)
+        return lambda t, y, history: np.array(evaluate(body.rates, t, checked(y), history))
+    program = body.remember("field", lambda: Program(body.graph, {"field": body.rates}, body.parameters))
+    workspace, lock = Workspace(program, values, closed.tables), threading.Lock()
+    evaluate = _Interpreter(body, values, closed.tables)
+
+    def field(t: float, y: Any) -> Array:
+        y = checked(y)
+        with lock:
+            rates = workspace("field", t, y) if y.ndim == 1 else workspace.rows("field", t, y.T).T
+        if program.tables and y.ndim == 1 and np.isnan(rates).any():
+            evaluate(body.rates, t, y, None)  # Raises if a table is the cause.
+        return rates
+
+    return field
+
+
+class _Interpreter:
+    """Evaluates a body in Python, where the past is a function of the caller's."""
+
+    def __init__(self, body: Body, values: Array, tables: Mapping[str, Table]) -> None:
+        self._graph, self._values, self._tables = body.graph, values, tables
+        self._orders: dict[tuple[int, ...], list[int]] = {}
+
+    def __call__(self, roots: Any, t: float, y: Any, history: Any) -> list[float]:
+        roots, complaints = tuple(roots), list[str]()
+        if roots not in self._orders:
+            # What lies under `past` is needed at another time, not now.
+            self._orders[roots] = self._graph.reach(roots, lambda n: n[1][n[0] in ("past", "integral") :])
+
+        def special(node: Node, known: Mapping[int, Any]) -> Any:
+            op, args, data = node
+            if op == "table":
+                table, x = self._tables.get(data.table, data.table), known[args[0]]
+                if table.covers(x):
+                    return float(table(x))
+                complaints.append(table.complaint(x, x))
+                return np.nan
+            if op in ("past", "integral"):
+                return self._from_past(op, args[0], known[args[1]], t, y, history)
+            if op == "call":
+                return data.callback(data.slot, np.array([known[arg] for arg in args]))
+            if op == "pick":
+                return known[args[0]][data.result]
+            return float(t if op == "time" else y[data] if op == "state" else self._values[data])
+
+        results = self._graph.evaluate(roots, special, self._orders[roots])
+        if complaints and np.isnan(results).any():
+            raise ValueError(complaints[0])
+        return results
+
+    def _from_past(self, op: str, node: int, then: float, t: float, y: Any, history: _Past) -> float:
+        def at(s: float) -> float:
+            return self([node], s, y if s == t else np.atleast_1d(history(s)), history)[0]
+
+        if op == "past":
+            return at(then)
+        from scipy.integrate import quad
+
+        return float(quad(at, then, t, epsabs=1e-12, epsrel=1e-10, limit=200)[0])

@@ -1,0 +1,106 @@
+"""The past of a run: a history given by the user, or the runs that it continues."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from machines.define.event import Event
+from machines.define.names import Layout
+from machines.expression.tables import ERROR, HOLD, Array, Table
+from wiring.errors import listing
+
+
+@dataclass(frozen=True)
+class Heritage:
+    """The past of a run, or of a chain of runs each continuing the last.
+
+    Before `origin`, the states are `history(p, t)` where that gives them, and else `before`; those in
+    `constant` are `before` whatever the machine's own history says. `settings` has each run's start time,
+    with the names and values of its parameters.
+    """
+
+    origin: float
+    before: Array
+    history: Callable[..., Any] | None = None
+    constant: tuple[int, ...] = ()
+    tape: Table | None = None
+    breaks: Table | None = None
+    settings: tuple[tuple[float, tuple[str, ...], Array], ...] = ()
+
+    @classmethod
+    def given(cls, history: Any, states: Layout, start: Array, origin: float) -> Heritage:
+        if history is None or callable(history):
+            return cls(origin, start, history)
+        if not isinstance(history, Mapping):
+            raise TypeError(
+                f"history must be a dict by name, a function of (p, t) or a Solution, not {history!r}."
+            )
+        before, constant = start.copy(), set[int]()
+        functions = {name: value for name, value in history.items() if callable(value)}
+        for name, value in history.items():
+            if name not in functions:
+                selection = states.select(name)
+                selection.write(before, value)
+                constant.update(selection.index.ravel().tolist())
+        for i in np.flatnonzero(~np.isfinite(before))[:1]:
+            raise ValueError(f"the history of {states.labels[i]} must be finite, not {before[i]}.")
+
+        def function(p: Any, t: Any) -> dict[str, Any]:
+            return {name: each(t) for name, each in functions.items()}
+
+        return cls(origin, before, function if functions else None, tuple(sorted(constant)))
+
+    def extended(self, tape: Table, breaks: Table | None, until: float, order: Any) -> Heritage:
+        """With one more run's steps up to a time, and its states in another machine's order."""
+        parts = [tape] if self.tape is None or self.tape.knots[-1] < tape.knots[0] else [self.tape, tape]
+        ends = [*(part.knots[0] for part in parts[1:]), until]
+        powers = max(part.coefs.shape[1] for part in parts)
+        knots = [part.knots[part.knots < end] for part, end in zip(parts, ends, strict=True)]
+        coefs = [
+            np.pad(part.coefs[: len(kept)][:, :, order], ((0, 0), (0, powers - part.coefs.shape[1]), (0, 0)))
+            for part, kept in zip(parts, knots, strict=True)
+        ]
+        last = np.zeros((1, powers, len(order)))
+        last[0, 0] = tape(until, slice(None))[order]
+        joined = Table(
+            np.concatenate([*knots, [until]]),
+            np.ascontiguousarray(np.concatenate([*coefs, last])),
+            ERROR,
+            tape.name,
+        )
+        if breaks is not None:
+            breaks = replace(
+                breaks, knots=breaks.knots[breaks.knots < until], coefs=breaks.coefs[breaks.knots < until]
+            )
+        constant = tuple(np.flatnonzero(np.isin(order, self.constant)).tolist())
+        return replace(self, before=self.before[order], constant=constant, tape=joined, breaks=breaks)
+
+    def changes(self) -> tuple[tuple[int, ...], Table]:
+        """The last run's parameters that an earlier run had otherwise, and their values as steps in time."""
+        *_, (_, labels, values) = self.settings
+        rows = {}
+        for time, old_labels, old_values in self.settings:
+            old = dict(zip(old_labels, old_values.tolist(), strict=False))
+            rows[time] = [old.get(label, value) for label, value in zip(labels, values.tolist(), strict=True)]
+        table = np.array(list(rows.values())).reshape(len(rows), -1)
+        changed = np.flatnonzero((table != values).any(axis=0))
+        return tuple(changed.tolist()), Table(np.array(list(rows)), table[:, None, changed].copy(), HOLD)
+
+
+def order_within(earlier: Layout, states: Layout) -> Any:
+    """Where each state lies among those of the run that is continued."""
+    places = {label: i for i, label in enumerate(earlier.labels)}
+    if missing := [label for label in states.labels if label not in places]:
+        raise ValueError(
+            f"the Solution given as history has no state {listing(missing)}, so it cannot be continued."
+        )
+    return np.array([places[label] for label in states.labels], dtype=int)
+
+
+def event_key(box: str, event: Event) -> Hashable:
+    """The same for an event that is written out again for the next run."""
+    return box, getattr(event.effect, "__code__", event.effect)

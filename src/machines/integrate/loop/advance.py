@@ -1,0 +1,155 @@
+"""Step until something needs Python: an event, a full tape, stiffness, a fault, or a chance to interrupt."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from machines.compile.instructions import UNANSWERED
+from machines.compile.lookup import view_at
+from machines.compile.native import doubles, entry, integers, native
+from machines.integrate.loop import course as c
+from machines.integrate.loop.access import EPSILON, call, course_at, row, state_at
+from machines.integrate.loop.clock import echoes_since, find_stop, note_break
+from machines.integrate.loop.stages import attempt, first_step, forget_attempt, looks_stiff, write_piece
+from machines.integrate.loop.watch import first_crossing, jumped_across, settle_sides, switch_crossed
+
+
+def _advance(at: int) -> int:
+    run, status = course_at(at), c.GOING
+    if run.offered:
+        run.offered = 0
+        status = _accept(
+            run, run.offered_end, first_crossing(run, run.offered_end) if run.watched else math.inf
+        )
+    while status == c.GOING:
+        status = _turn(run)
+        if integers(run.context)[UNANSWERED]:
+            return c.RAISED
+    return status
+
+
+advance = entry(
+    _advance, "ii", "wiredyn: compiling the solver. This takes some seconds, and only happens once."
+)
+
+
+@native
+def _turn(run: Any) -> int:
+    if run.pieces + 2 > run.capacity or (run.delayed and view_at(run.breaks).count >= run.break_capacity):
+        return c.FULL
+    if run.fresh:
+        write_piece(run, 0.0)
+        if run.watched and jumped_across(run):
+            return c.FIRED
+        if run.t >= run.until:
+            return c.REACHED
+        _set_out(run)
+    run.budget -= 1
+    if run.budget < 0:
+        return c.PAUSED
+    if run.stop - run.t <= max(8 * EPSILON * abs(run.t), 1e-60):
+        # Two switches a rounding error apart leave no room for a step.
+        write_piece(run, 0.0)
+        state_at(run, run.t, row(run, c.NEXT))
+        return _accept(run, run.stop, -math.inf)
+    return c.YOUR_TURN if run.external else _step(run)
+
+
+@native
+def _set_out(run: Any) -> None:
+    """Begin a stretch on which the rates are smooth, as far as the clock knows."""
+    note_break(run, max(run.echoes, min(echoes_since(run, run.t), run.most_echoes)))
+    find_stop(run)
+    call(run, run.field, run.t, row(run, c.Y), row(run, c.K))
+    forget_attempt(run)
+    run.evaluations += 1
+    run.fresh = run.echoes = 0
+    if run.h == 0:
+        run.h = first_step(run)
+
+
+@native
+def _step(run: Any) -> int:
+    t, wanted = run.t, min(run.h, run.longest)
+    shortest = max(16 * EPSILON * abs(t), 1e-60)
+    end, slack = t + max(wanted, shortest), 1e-2
+    if run.fixed:
+        wanted, slack = run.longest, 1e-6
+        end = run.start + wanted * (np.floor((t - run.start) / wanted + slack) + 1)
+    if end + slack * wanted >= run.stop:
+        end = run.stop
+    h, crossing = end - t, math.inf
+    error = run.error = attempt(run, end)
+    # No step is short enough for a large jump that nothing announced, so a few of the shortest may fail.
+    forced = wanted <= shortest and error < 1e6 and run.forced < 8
+    if error <= 1 or forced or (run.fixed and error == error):
+        write_piece(run, h)
+        if run.watched:
+            crossing = first_crossing(run, end)
+            if switch_crossed(run):
+                error *= 100  # The estimate assumes smooth rates, and is far too hopeful across a switch.
+        if error <= 1 or forced or run.fixed:
+            run.forced = run.forced + 1 if error > 1 else run.forced if h < 1000 * shortest else 0
+            stiff = run.may_hand_over and _is_stiff(run, h)
+            log_error = math.log(max(error, 1e-10))
+            run.h = h * min(10.0, max(0.2, 0.9 * math.exp(0.04 * run.log_error - 0.17 * log_error)))
+            run.h, run.log_error = max(run.h, wanted if h < 0.99 * wanted else 0.0), max(log_error, -9.0)
+            status = _accept(run, end, crossing)
+            return c.STIFF if stiff and status == c.GOING and not run.fresh else status
+    run.rejected += 1
+    if run.fixed or wanted <= shortest:
+        return c.STUCK
+    run.h = h * (max(0.2, 0.9 * error**-0.2) if error == error else 0.2)
+    forget_attempt(run)
+    return c.GOING
+
+
+@native
+def _is_stiff(run: Any, h: float) -> bool:
+    """Steps here cost a hundredth of SciPy's, so it only pays to hand over for a long way."""
+    if run.stop - run.t > 2000 * h and run.longest > 50 * h:
+        run.stiff = run.stiff + 2 if looks_stiff(run, h) else max(run.stiff - 1, 0)
+    return bool(run.stiff >= 30)
+
+
+@native
+def _accept(run: Any, end: float, crossing: float) -> int:
+    """Move to the end of the step, or to a crossing within it. A crossing of −∞ says that none was sought."""
+    y, new, n, fired = row(run, c.Y), row(run, c.NEXT), run.size, False
+    found = abs(crossing) < math.inf
+    if run.watched and crossing > -math.inf:
+        fired = settle_sides(run, True)
+        # A switch that keeps cutting steps short is left to the error control for a step, so that time passes.
+        run.hasty = run.hasty + 1 if found and crossing - run.t < 0.01 * (end - run.t) else 0
+        run.blind = run.hasty >= 3
+    if found:
+        state_at(run, crossing, new)
+        end = crossing
+    first, last = row(run, c.K), row(run, c.K + run.stages - 1)
+    for i in range(n):
+        y[i] = new[i]
+    if not run.external:
+        for i in range(n):
+            first[i] = last[i]
+    tape, length = view_at(run.tape), end - run.t
+    run.t, run.pieces, run.steps = end, run.pieces + 1, run.steps + 1
+    run.fresh = found or end >= run.stop
+    # Lags that reach into the next step first read this one's polynomial, continued.
+    doubles(tape.knots)[run.pieces], tape.count = end, run.pieces
+    if run.delayed and not run.external and length < 0.05 * run.h:
+        write_piece(run, 0.0)
+    return c.FIRED if fired else c.NEGATIVE if run.checks_sign and _is_negative(run) else c.GOING
+
+
+@native
+def _is_negative(run: Any) -> bool:
+    """Mark with −1 each nonnegative state that is further below zero than the tolerances explain."""
+    y, peak, atol, flags = row(run, c.Y), row(run, c.PEAK), row(run, c.ATOL), row(run, c.NONNEGATIVE)
+    found = False
+    for i in range(run.own):
+        if y[i] > peak[i]:
+            peak[i] = y[i]
+        elif y[i] < 0 < flags[i] and -y[i] > 100 * atol[i] + 10 * run.rtol * peak[i]:
+            flags[i], found = -1.0, True
+    return found

@@ -1,0 +1,31 @@
+"""The state of a run, which Python and the compiled loop share."""
+
+from ctypes import Structure
+
+from machines.compile.view import fields
+
+# Why the loop came back.
+GOING, REACHED, FIRED, FULL, PAUSED, STIFF, STUCK, RAISED, NEGATIVE, YOUR_TURN = range(10)
+
+# Rows of `rows`, with a number for each state. The stages' rates are the last seven.
+Y, NEXT, STAGE, SPARE, ZEROS, ATOL, PEAK, NONNEGATIVE, K = range(9)
+ROWS = K + 7
+
+# Rows of `margins`, with a number for each watched margin.
+SIDE, NEW_SIDE, DEAD, DIRECTION, CROSSED, LEFT, MIDDLE, RIGHT = range(8)
+MARGIN_ROWS = 8
+
+
+class Course(Structure):
+    _fields_ = fields(
+        # The model's routines and their workspace; how many states, guards, margins and conditions it has.
+        "field clock watch memory context size own guards watched conditions "
+        # Where the arrays, the tape of steps and the table of breaks are, and how many pieces they can hold.
+        "rows readings margins tape breaks pieces capacity break_capacity "
+        # The method. With `external`, Python takes the steps and offers them.
+        "tableau stages fixed external offered may_hand_over delayed checks_sign "
+        # `fresh` is set where the rate may have jumped, and `echoes` is how often that jump will echo.
+        "fresh echoes most_echoes blind hasty forced stiff budget steps rejected evaluations",
+        # The run goes to `until`; the next switch in time is at `stop`, and the last was `gap` before.
+        "t h start until stop gap offered_end longest rtol error log_error stride",
+    )

@@ -1,0 +1,128 @@
+"""One Runge-Kutta step: its stages, its error and its polynomial."""
+
+import math
+from typing import Any
+
+from machines.compile.lookup import view_at
+from machines.compile.native import doubles, native
+from machines.integrate.loop.access import before_stop, call, open_piece, row
+from machines.integrate.loop.course import ATOL, NEXT, SPARE, STAGE, ZEROS, K, Y
+from machines.integrate.tableau import DEGREE, DENSE, ERRORS, TIMES, WIDTH
+
+_MOST_PASSES = 10
+
+
+@native
+def _combine(run: Any, out: Any, base: Any, weights: int, scale: float) -> None:
+    """out = base + scale · Σ w[j]·k[j], w being a row of the tableau."""
+    w, k, n = doubles(run.tableau + 8 * WIDTH * weights), row(run, K), run.size
+    a, b, c, d, e, f, g = w[0], w[1], w[2], w[3], w[4], w[5], w[6]
+    if d == 0 and e == 0 and f == 0 and g == 0:
+        for i in range(n):
+            out[i] = base[i] + scale * (a * k[i] + b * k[n + i] + c * k[2 * n + i])
+    else:
+        for i in range(n):
+            early = a * k[i] + b * k[n + i] + c * k[2 * n + i]
+            late = d * k[3 * n + i] + e * k[4 * n + i] + f * k[5 * n + i] + g * k[6 * n + i]
+            out[i] = base[i] + scale * (early + late)
+
+
+@native
+def _run_stages(run: Any, end: float) -> None:
+    h, times = end - run.t, doubles(run.tableau + 8 * WIDTH * TIMES)
+    for stage in range(1, run.stages):
+        point = row(run, NEXT if stage == run.stages - 1 else STAGE)
+        _combine(run, point, row(run, Y), stage, h)
+        t = end if times[stage] == 1 else run.t + times[stage] * h
+        call(run, run.field, before_stop(run, t), point, row(run, K + stage))
+    run.evaluations += run.stages - 1
+
+
+@native
+def _in_tolerances(run: Any, error: Any) -> float:
+    """The largest error over its tolerance; NaN if any number is not finite."""
+    y, new, atol = row(run, Y), row(run, NEXT), row(run, ATOL)
+    worst, poison, rtol, own = 0.0, 0.0, run.rtol, run.own
+    for i in range(run.size):
+        # A running integral is only read as a difference, so its size says nothing of the accuracy needed.
+        size = max(abs(y[i]), abs(new[i])) if i < own else abs(new[i] - y[i])
+        tolerance = atol[i] + rtol * size
+        if abs(error[i]) > worst * tolerance:
+            worst = abs(error[i]) / tolerance
+        poison += 0.0 * (error[i] + new[i])
+    return worst + poison
+
+
+@native
+def write_piece(run: Any, h: float) -> None:
+    """Put the step's polynomial on the tape; with h = 0, only the line that the first stage gives."""
+    tape, n = view_at(run.tape), run.size
+    doubles(tape.knots)[run.pieces], tape.count = run.t, run.pieces + 1
+    y, k, piece = row(run, Y), row(run, K), open_piece(run, 0)
+    for i in range(n):
+        piece[i] = y[i]
+    for i in range(n):
+        piece[n + i] = k[i]
+    written, scale = 2, 1.0
+    while h > 0 and written <= DEGREE:
+        scale /= h
+        _combine(run, open_piece(run, written), row(run, ZEROS), DENSE + written - 1, scale)
+        written += 1
+    for i in range(written * n, tape.powers * n):
+        piece[i] = 0.0
+
+
+@native
+def attempt(run: Any, end: float) -> float:
+    """Compute the step to `end`, and return its error in tolerances."""
+    tape, h, n = view_at(run.tape), end - run.t, run.size
+    tape.furthest = -math.inf
+    _run_stages(run, end)
+    # A lag shorter than the step reads the step itself: repeat it on its own polynomial until that settles.
+    change, new, spare = 0.0, row(run, NEXT), row(run, SPARE)
+    for _ in range(_MOST_PASSES if tape.furthest > run.t + 1e-9 * h else 0):
+        write_piece(run, h)
+        for i in range(n):
+            spare[i] = new[i]
+        _run_stages(run, end)
+        for i in range(n):
+            spare[i] -= new[i]
+        last, change = change, _in_tolerances(run, spare)
+        if not change > 0.02 or change > last > 0:
+            break
+    _combine(run, spare, row(run, ZEROS), ERRORS, h)
+    error = _in_tolerances(run, spare)
+    return max(error, 10.0) if change > 0.02 and not run.fixed and error == error else error
+
+
+@native
+def forget_attempt(run: Any) -> None:
+    """A NaN must not outlive its step, and a stage's weight of zero would not remove it."""
+    k = row(run, K + 1)
+    for i in range((WIDTH - 1) * run.size):
+        k[i] = 0.0
+    write_piece(run, 0.0)
+
+
+@native
+def looks_stiff(run: Any, h: float) -> bool:
+    """Whether stability limits the step. The last two stages share a time, so they give h·λ."""
+    near, new, rate, last = row(run, STAGE), row(run, NEXT), row(run, K + 5), row(run, K + 6)
+    rise = reach = 0.0
+    for i in range(run.size):
+        rise += (last[i] - rate[i]) ** 2
+        reach += (new[i] - near[i]) ** 2
+    return h * h * rise > 2.5**2 * reach
+
+
+@native
+def first_step(run: Any) -> float:
+    """A hundredth of the time in which the states would change by their own size."""
+    y, k, atol = row(run, Y), row(run, K), row(run, ATOL)
+    size = speed = 0.0
+    for i in range(run.size):
+        tolerance = atol[i] + run.rtol * abs(y[i])
+        if tolerance > 0:
+            size, speed = max(size, abs(y[i]) / tolerance), max(speed, abs(k[i]) / tolerance)
+    span = run.until - run.t
+    return max(min(0.01 * max(size, 1.0) / speed, 0.01 * span), 1e-12 * span, 1e-13 * abs(run.t))

@@ -1,0 +1,149 @@
+"""What a run keeps: which times, and which states and outputs at them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from machines.compile.lookup import sample
+from machines.compile.view import View, address
+from machines.compile.workspace import Workspace
+from machines.define.names import BadName, Layout
+from machines.expression.tables import SLACK, Array
+from machines.integrate.system import System
+from machines.integrate.tape import check_fits
+from wiring.errors import suggestion
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Chosen states and outputs: their names, and their positions among all states and all outputs."""
+
+    states: Layout
+    state_index: Any
+    outputs: Layout
+    output_index: Any
+
+    @classmethod
+    def named(cls, system: System, names: Any) -> Columns:
+        """Each name stands for all that it matches: states, or if there are none, outputs."""
+        if not np.iterable(names):
+            raise TypeError(f"keep must be a list of names, not {names!r}.")
+        states, chosen = system.structure.states, (set[int](), set[int]())
+        for name in [names] if isinstance(names, str) else names:
+            layout = layout_for(name, states, lambda: system.outputs)
+            # One cell of an array brings the whole array.
+            whole = name if layout.matches(name) else str(name).rpartition("[")[0]
+            layout.select(name)
+            chosen[layout is not states].update(layout.matches(whole))
+        outputs = system.outputs if chosen[1] else _NO_OUTPUTS
+        return cls(*states.part(sorted(chosen[0])), *outputs.part(sorted(chosen[1])))
+
+    @property
+    def size(self) -> int:
+        return self.states.size + self.outputs.size
+
+
+_NO_OUTPUTS = Layout("output", (), ())
+
+
+def layout_for(name: str, states: Layout, outputs: Any) -> Layout:
+    """The states if the name is among them, or else the outputs, which are made only if needed.
+
+    An output's full path comes before a state that it merely abbreviates.
+    """
+    if name in states.entries:
+        return states
+    layout: Layout = outputs()
+    if name not in layout.entries and states.knows(name):
+        return states
+    if not layout.knows(name):
+        raise BadName(
+            f"there is no state or output {name!r}. {suggestion(name, (*states.paths, *layout.paths))}"
+        )
+    return layout
+
+
+def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
+    advice = "Ask for fewer times, or for fewer names with keep=."
+    if hasattr(t_eval, "__len__") and getattr(t_eval, "ndim", 1) == 1:
+        check_fits(len(t_eval) * (width + 1), f"the output at {len(t_eval):,} times", advice)
+    try:
+        times = np.array(t_eval, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        times = np.empty((0, 0))
+    if times.ndim != 1 or not len(times):
+        raise ValueError(f"t_eval must be a list of times, not {t_eval!r:.60}.")
+    start, end = span
+    slack = SLACK * max(abs(start), abs(end))
+    if not (start - slack <= times[0] and times[-1] <= end + slack and (times[1:] >= times[:-1]).all()):
+        for t in times[~((start - slack <= times) & (times <= end + slack))][:1]:
+            raise ValueError(f"t_eval holds {t:g}, which is outside tspan ({start:g} to {end:g}).")
+        i = np.flatnonzero(np.diff(times) < 0)[0]
+        raise ValueError(f"t_eval must be in order, but {times[i + 1]:g} follows {times[i]:g}.")
+    return times
+
+
+def sampled(tape: View, times: Array, width: int, index: Any = None) -> Array:
+    """A row for each time, of the columns in `index` or else the first `width`."""
+    out = np.empty((len(times), width))
+    if out.size:
+        chosen = 0 if index is None else address(index)
+        sample().call(tape.at, address(times), len(times), chosen, width, address(out))
+    return out
+
+
+def outputs_at(
+    system: System, index: Any, values: Array, tables: Mapping[str, Any], tape: View, times: Array
+) -> Array:
+    """A row for each time, of the outputs at these positions."""
+    out = np.empty((len(times), len(index)))
+    if out.size:
+        # A small model's outputs are compiled all at once; a large one's, as they are asked for.
+        nodes, pick = system.signals, index
+        if len(nodes) > 200:
+            nodes, pick = [nodes[i] for i in index.tolist()], slice(None)
+        workspace = Workspace(system.program_for(tuple(nodes), lambda: nodes), values, tables)
+        chunk = 1 + 2**21 // (system.size + len(nodes))
+        for start in range(0, len(times), chunk):
+            part = times[start : start + chunk]
+            out[start : start + chunk] = workspace.rows("values", part, sampled(tape, part, system.size))[
+                :, pick
+            ]
+    return out
+
+
+class Recorder:
+    """Reads the tape while it still holds the steps. With no `times`, it takes those of the steps."""
+
+    def __init__(self, system: System, times: Array | None, columns: Columns | None) -> None:
+        self._system, self._times, self.columns = system, times, columns
+        self.is_selective = times is not None or columns is not None
+        self._done, self._last = 0, -np.inf
+        self._parts: list[tuple[Array, ...]] = []
+
+    def read(self, tape: View, knots: Array, values: Array, tables: Mapping[str, Any], is_last: bool) -> None:
+        """Record up to the last knot. Unless the run ends there, an event may yet change the states at it."""
+        system, columns, now = self._system, self.columns, knots[-1]
+        if self._times is None:
+            times = knots[(knots > self._last) & (is_last | (knots < now))]
+            self._last = times[-1] if len(times) else self._last
+        else:
+            reach = now + SLACK * abs(now) if is_last else now
+            end = int(self._times.searchsorted(reach, "right" if is_last else "left"))
+            times, self._done = self._times[self._done : end], end
+        if columns is None:
+            self._parts.append((times, sampled(tape, times, system.own)))
+        else:
+            states = sampled(tape, times, columns.states.size, columns.state_index)
+            self._parts.append(
+                (times, states, outputs_at(system, columns.output_index, values, tables, tape, times))
+            )
+
+    def result(self) -> tuple[Array, ...]:
+        """Times, states, and outputs if any were chosen."""
+        parts = self._parts
+        return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))

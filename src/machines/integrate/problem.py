@@ -1,0 +1,85 @@
+"""One run, stated in full: a system, its numbers and tables, a span, and how to step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machines.define.event import Event
+from machines.expression.tables import Array, Table
+from machines.integrate.history import Heritage
+from machines.integrate.system import System
+from machines.integrate.tableau import FIXED_STEP
+from wiring.errors import listing
+
+OURS = ("auto", "RK45", *FIXED_STEP)
+SCIPY = ("RK23", "DOP853", "Radau", "BDF", "LSODA")
+_METHODS = {name.lower(): name for name in (*OURS, *SCIPY)}
+_TIGHTEST = 100 * float(np.finfo(float).eps)
+
+
+class Stepping(NamedTuple):
+    method: str
+    rtol: float
+    atol: Any
+    dt: float | None
+
+    @classmethod
+    def checked(cls, method: Any, rtol: Any, atol: Any, dt: Any, size: int) -> Stepping:
+        name = _METHODS.get(str(getattr(method, "__name__", method)).lower())
+        if name is None:
+            raise ValueError(f"there is no method {method!r}. The methods are {listing(_METHODS.values())}.")
+        if not (_is_real(rtol) and 0 <= rtol < 1):
+            raise ValueError(f"rtol must be a number from 0 to below 1, not {rtol!r}.")
+        if not (isinstance(atol, float) and 0 <= atol < math.inf):
+            array = np.asarray(atol)
+            if array.dtype.kind not in "iuf" or array.shape not in ((), (size,)) or not np.all(array >= 0):
+                raise ValueError(f"atol must be a number of at least 0, or one for each state, not {atol!r}.")
+        if not (dt is None or (_is_real(dt) and 0 < dt < math.inf)):
+            raise ValueError(f"dt must be a number above 0, not {dt!r}.")
+        if dt is None and name in FIXED_STEP:
+            raise ValueError(f'the method "{name}" needs a step: give dt.')
+        return cls(name, max(float(rtol), _TIGHTEST), atol, dt and float(dt))
+
+
+def checked_span(tspan: Any) -> tuple[float, float]:
+    try:
+        start, end = tspan
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"tspan must be a pair (start, end), not {tspan!r:.60}. Output times go in t_eval."
+        ) from None
+    if not (_is_real(start) and _is_real(end) and math.isfinite(end - start)):
+        raise ValueError(f"tspan must be two finite numbers, not {tspan!r}.")
+    if end < start:
+        raise ValueError(f"tspan is reversed: it starts at {start:g} and ends at {end:g}. Time runs forward.")
+    return float(start), float(end)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, float | int) or isinstance(value, Real)  # noqa: SIM101 (the second is slow)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`events` go with the system's triggers. `spent` are those that an earlier run fired at the start time."""
+
+    system: System
+    values: Array
+    tables: dict[str, Table]
+    start: Array
+    span: tuple[float, float]
+    stepping: Stepping
+    events: tuple[Event, ...] = ()
+    spent: frozenset[int] = frozenset()
+    heritage: Heritage | None = None
+
+    @property
+    def longest_step(self) -> float:
+        """Where rates depend smoothly on time, a step is short enough to see a pulse of half a day."""
+        span = self.span[1] - self.span[0]
+        return self.stepping.dt or (min(span / 100, max(1.0, span / 1e6)) if self.system.forced else math.inf)

@@ -1,0 +1,182 @@
+"""`solve`: from a machine and what the user says of a run, to a problem, and on to its solution."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from machines.define.event import Event, as_events
+from machines.define.machine import Machine, check_machine
+from machines.expression.tables import Array
+from machines.integrate.faults import Fault
+from machines.integrate.field import initial_states
+from machines.integrate.history import Heritage
+from machines.integrate.inputs import Closed, close
+from machines.integrate.output import Columns, Recorder, checked_times
+from machines.integrate.past import EARLIER, SETTINGS, Continuation
+from machines.integrate.problem import Problem, Stepping, checked_span
+from machines.integrate.run import Run
+from machines.integrate.solution import Solution, SolveError
+from machines.integrate.system import System
+from machines.integrate.tableau import DEGREE, FIXED_STEP
+from machines.integrate.tape import check_fits
+from machines.trace.body import Body, state_role, trace_event, trigger_of
+from machines.trace.function import Trace, trace
+from machines.trace.role import Scope
+from wiring.errors import listing
+
+
+def solve(
+    machine: Machine,
+    tspan: Sequence[float],
+    u0: Mapping[str, Any] | Sequence[float] | Array | None = None,
+    params: Mapping[str, Any] | None = None,
+    *,
+    inputs: Mapping[str, Any] | None = None,
+    history: Mapping[str, Any] | Callable[..., Any] | Solution | None = None,
+    t_eval: Sequence[float] | Array | None = None,
+    method: str = "auto",
+    rtol: float = 1e-6,
+    atol: float | Sequence[float] | Array = 1e-9,
+    dt: float | None = None,
+    events: Iterable[Event] | Event = (),
+    keep: Iterable[str] | None = None,
+) -> Solution:
+    """Run a machine from `tspan[0]` to `tspan[1]`, or raise `SolveError`.
+
+    Args:
+        machine: What to run.
+        tspan: The start and the end.
+        u0: Initial values by name, or all of them as a vector.
+        params: Parameter values by name, for this run.
+        inputs: For each outer input a number, a function of `t` or a `Series`.
+        history: The states before the start: values by name, a function of `(p, t)`, or a `Solution` to continue.
+        t_eval: The times to output. By default they are those of the steps.
+        method: `"auto"`, a method of `scipy.integrate.solve_ivp`, or `"euler"` or `"rk4"` with `dt`.
+        rtol: The relative error allowed in one step.
+        atol: The absolute error allowed in one step: one number, or one for each state.
+        dt: The step of a fixed-step method, or the longest step of any other.
+        events: Events besides the boxes' own. Their functions take `(u, x, p, t)`.
+        keep: The only states and outputs to store.
+    """
+    check_machine(machine, "what solve runs")
+    stepping = Stepping.checked(method, rtol, atol, dt, machine._structure.states.size)
+    problem = pose(machine, checked_span(tspan), stepping, u0, params, inputs, history, as_events(events))
+    system, (start, end) = problem.system, problem.span
+    columns = None if keep is None else Columns.named(system, keep)
+    width = columns.size if columns else system.own
+    times = None if t_eval is None else checked_times(t_eval, problem.span, width)
+    if dt and times is None:
+        each = width + 1 if columns else (DEGREE + 2) * system.size + 2
+        check_fits(
+            (end - start) / dt * each, f"{(end - start) / dt:,.0f} steps", "Give t_eval, or a longer dt."
+        )
+    recorder = Recorder(system, times, columns)
+    run = Run(problem, recorder)
+    try:
+        run.go()
+    except Fault as fault:
+        raise SolveError(str(fault), Solution(run, recorder)) from None
+    if run.negative:
+        states = (f"{system.label(i)} at t = {t:.6g}" for t, i in run.negative)
+        warnings.warn(f"a state that must be nonnegative went negative: {listing(states, 5)}.", stacklevel=2)
+    return Solution(run, recorder)
+
+
+def pose(
+    machine: Machine,
+    span: tuple[float, float],
+    stepping: Stepping,
+    u0: Any = None,
+    params: Any = None,
+    inputs: Any = None,
+    history: Any = None,
+    events: tuple[Event, ...] = (),
+) -> Problem:
+    structure, closed = machine._structure, close(machine, inputs)
+    values, tables = structure.params.updated(machine._values, params), closed.tables
+    if closed.labels:
+        values = np.append(values, closed.numbers)
+    heritage, continuation, earlier = None, None, history if isinstance(history, Solution) else None
+    if earlier:
+        heritage, reached = earlier._heritage(structure.states, span[0])
+        machine = machine._with(machine._values, reached)
+    start = _start(machine, closed.body, values, u0)
+    if structure.delayed or history is not None:
+        heritage = heritage or Heritage.given(history, structure.states, start, span[0])
+        setting = (span[0], structure.params.layout.labels + closed.labels, values)
+        heritage = replace(heritage, settings=(*heritage.settings, setting))
+    if heritage and heritage.tape and structure.delayed:
+        changed, settings = heritage.changes()
+        continuation, tables = Continuation(changed), {**tables, EARLIER: heritage.tape, SETTINGS: settings}
+    system = _system(
+        machine, closed, values, start, events, heritage if structure.delayed else None, continuation
+    )
+    if system.is_random and stepping.method not in FIXED_STEP:
+        raise ValueError(
+            "a function draws random numbers, so a step's error cannot be judged. Draw them beforehand, "
+            'into a Series, or use method="euler" with dt.'
+        )
+    if heritage and structure.delayed:
+        values = np.concatenate([values, [span[0], heritage.origin], heritage.before])
+    events = (*events, *(trigger.event for trigger in closed.body.triggers))
+    spent = earlier._fired_at(span[0], system, events) if earlier else frozenset()
+    return Problem(system, values, tables, start, span, stepping, events, spent, heritage)
+
+
+def _start(machine: Machine, body: Body, values: Array, u0: Any) -> Array:
+    start = machine._started(u0)
+    if math.isnan(start.sum()):
+        start = initial_states(body, values[None], start[None])[0]
+        if not math.isfinite(start.sum()):
+            i = np.flatnonzero(~np.isfinite(start))[0]
+            raise ValueError(
+                f"with these parameters, the initial value of {machine.state_names[i]} is {start[i]}."
+            )
+    return start
+
+
+def _system(
+    machine: Machine,
+    closed: Closed,
+    values: Array,
+    start: Array,
+    events: tuple[Event, ...],
+    heritage: Heritage | None,
+    continuation: Continuation | None,
+) -> System:
+    """The system with the run's own functions in it. It is made anew only if their traces are new."""
+    structure, body = machine._structure, closed.body
+    traced: list[tuple[Trace | None, Trace | None]] = []
+    history, constant = None, heritage.constant if heritage else ()
+    if events or (heritage and heritage.history):
+        own = values[: structure.params.layout.size]
+        scope = Scope(
+            structure.states,
+            closed.inputs,
+            structure.params.layout,
+            start,
+            own,
+            structure.params.identity(own),
+        )
+        traced = [trace_event(event, "uxpt", scope) for event in events]
+        if heritage and heritage.history:
+            history = trace(state_role(heritage.history, "history", "pt", scope, "omit"))
+    traces = [history, *(each for pair in traced for each in pair)]
+    for complaint in {each.callback.complaint for each in traces if each and each.callback}:
+        warnings.warn(complaint, stacklevel=4)
+
+    def make() -> System:
+        whole = body.variant() if any(traces) else replace(body)
+        given = whole.add(history)[0] if history else [None] * len(body.rates)
+        own = [None if i in kept else node for kept in [set(constant)] for i, node in enumerate(body.history)]
+        whole.history = [old if new is None else new for new, old in zip(given, own, strict=True)]
+        triggers = [trigger_of(whole, event, pair) for event, pair in zip(events, traced, strict=True)]
+        whole.triggers = [*closed.fed_into(whole.graph, triggers), *body.triggers]
+        powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
+        return System(structure, whole, powers, continuation)
+
+    return body.remember(("system", constant, continuation, *(each and each.graph for each in traces)), make)

@@ -1,0 +1,128 @@
+"""A closed body made ready to solve: no past but tables, every switch known, all of it compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from machines.compile.program import Program
+from machines.define.names import Layout
+from machines.define.structure import Structure
+from machines.expression.calculus import entries, jacobian
+from machines.expression.graph import Graph, Node, collector_paused
+from machines.expression.lags import lag_of
+from machines.integrate.past import SETTINGS, Continuation, Lowering
+from machines.integrate.switches import find_switches
+from machines.trace.body import Body
+
+_KEPT = 64
+
+
+class System:
+    """The first `own` states are the machine's; running integrals follow them.
+
+    `powers` has the number of coefficients of each table that is given by name.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        body: Body,
+        powers: Mapping[str, int],
+        continuation: Continuation | None = None,
+        is_lead_in: bool = False,
+    ) -> None:
+        self.structure, self.own = structure, 0 if is_lead_in else len(body.rates)
+        self.given = len(body.rates)
+        self.is_random = any(callback.is_random for callback in body.callbacks)
+        self._programs: dict[Hashable, Program] = {}
+        self.lead_in: System | None = None
+        self.lead_times: list[int] = []
+        self.futures: dict[int, int] = {}
+        self.lags: list[int] = []
+        self.delayed, powers = structure.delayed, {**powers, SETTINGS: 1}
+        with collector_paused():
+            body = body.variant()
+            body = self._lowered(body, powers, continuation) if self.delayed else body
+            self.graph, self.rates, self.parameters, self.fed = (
+                body.graph,
+                body.rates,
+                body.parameters,
+                body.fed,
+            )
+            self.triggers, self.signals, self._shapes = body.triggers, body.signals, body.shapes
+            self.size = len(self.rates)
+            self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
+            conditions = [trigger.condition for trigger in self.triggers if trigger.condition is not None]
+            switches = find_switches(self.graph, [*self.rates, *conditions], powers)
+        self.forced, self.guards = switches.forced, len(switches.guards)
+        self.margins = [*conditions, *switches.margins]
+        self.fixed_lags = [lag for lag in self.lags if not self.graph.varies[lag]]
+        self.timed_tables = switches.timed_tables
+        if self.timed_tables:
+            certain = set(self.graph.reach([*self.rates, *conditions], _whatever_the_branch))
+            self.timed_tables = [node for node in self.timed_tables if node in certain]
+        routines = {
+            "clock": [*switches.guards, *switches.guards.values()],
+            "watch": [*self.margins, *conditions, *switches.margins.values()],
+            "survey": [*self.fixed_lags, *(self.graph.nodes[node][1][0] for node in self.timed_tables)],
+            **{f"effect {i}": list(trigger.effect.values()) for i, trigger in enumerate(self.triggers)},
+        }
+        self._routines = {"field": self.rates} | {name: nodes for name, nodes in routines.items() if nodes}
+
+    def _lowered(self, body: Body, powers: Mapping[str, int], continuation: Continuation | None) -> Body:
+        lowering = Lowering(body, continuation)
+        body = lowering.body
+        body.rates, body.parameters = [*body.rates, *lowering.integrands], lowering.parameters
+        self.lags = list(dict.fromkeys(lag_of(body.graph, then) for then in lowering.times))
+        self.futures, self.lead_times = lowering.futures, lowering.lead_times
+        if lowering.lead_in:
+            lead_in = Body(body.graph, body.inputs, body.parameters, lowering.lead_in, fed=body.fed)
+            lead_in.history = [None] * len(lead_in.rates)
+            self.lead_in = System(self.structure, lead_in, powers, is_lead_in=True)
+        return body
+
+    @cached_property
+    def program(self) -> Program:
+        return Program(self.graph, self._routines, self.parameters)
+
+    def program_for(self, key: Hashable, nodes: Callable[[], Sequence[int]]) -> Program:
+        """A program whose one routine, "values", computes more nodes of the graph."""
+        program = self._programs.get(key)
+        if program is None:
+            if len(self._programs) > _KEPT:
+                self._programs.clear()
+            program = self._programs[key] = Program(self.graph, {"values": nodes()}, self.parameters)
+        return program
+
+    @cached_property
+    def jacobian(self) -> tuple[Any, Any, Program]:
+        """Rows, columns, and a program for the entries. Lagged states count as given."""
+        graph: Graph = self.graph.copy()
+        with collector_paused():
+            rows, columns, nodes = entries(jacobian(graph, self.rates, graph.leaves("state", self.size)))
+        return rows, columns, Program(graph, {"values": nodes}, self.parameters)
+
+    @cached_property
+    def outputs(self) -> Layout:
+        return Layout("output", self.structure.signals, self._shapes)
+
+    @cached_property
+    def nonnegative(self) -> Any:
+        return np.array(self.structure.nonnegative if self.own else (), dtype=int)
+
+    def label(self, state: int) -> str:
+        return self.structure.states.labels[state] if state < self.own else "an integral over a lag"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name not in ("program", "jacobian")} | {
+            "_programs": {}
+        }
+
+
+def _whatever_the_branch(node: Node) -> Sequence[int]:
+    op, args, _ = node
+    return args[:1] if op == "where" else args
