@@ -4,12 +4,11 @@ import struct
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from machines.compile.view import CALLBACK, LOOKUP, UNANSWERED
 from machines.expression.operations import C_FUNCTIONS
 
 # Every routine is `void f(t, states, memory, results, context)`.
 SIGNATURE = "double %t, ptr %y, ptr %v, ptr %out, ptr %ctx"
-# The words of a context. The address of each table follows them.
-LOOKUP, CALLBACK, UNANSWERED, INDICES, TABLES = range(5)
 
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _TESTS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}

@@ -22,7 +22,7 @@ class Memory:
         return self.size - count
 
     def places(self, nodes: Sequence[Node], leaves: Sequence[int]) -> tuple[Any, int, int]:
-        """Give every leaf a slot. Returns slots by node, the slot of the time, and how many states follow it."""
+        """Give every leaf a slot. Returns them by node, the time's slot, and how many states follow it."""
         states = 1 + max((nodes[leaf][2] for leaf in leaves if nodes[leaf][0] == "state"), default=-1)
         time = self.reserve(1 + states)
         found = []

@@ -1,4 +1,4 @@
-"""What the solver's loop needs from Numba: pointers, calls through them, and a cache that may be unwritable."""
+"""What the solver's loop needs from Numba: pointers, calls through them, and a cache that may fail."""
 
 import sys
 import threading
@@ -19,6 +19,14 @@ from numba.extending import intrinsic
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _WORDS = {"i": (types.int64, c_int64), "d": (types.float64, c_double)}
+_SOURCES = (
+    "compile/lookup",
+    "compile/native",
+    "compile/view",
+    "expression/tables",
+    "integrate/loop/*",
+    "integrate/tableau",
+)
 _lock = threading.Lock()
 
 
@@ -65,7 +73,7 @@ class Entry(NamedTuple):
 
 
 def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Callable[[], Entry]:
-    """Compile on first use, or load from Numba's cache. The signature's letters are the result, then arguments."""
+    """Compile on first use, or load from Numba's cache. The signature is the result, then arguments."""
     (result, *args), c_types = zip(*(_WORDS[letter] for letter in signature), strict=True)
 
     @cache
@@ -84,13 +92,8 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
 
 @cache
 def _digest() -> int:
-    here = Path(__file__).parent
-    files = [
-        *here.glob("*.py"),
-        *here.parent.glob("integrate/loop/*.py"),
-        here.parent / "expression/tables.py",
-    ]
-    return zlib.crc32(b"".join(file.read_bytes() for file in sorted(files) if file.exists()))
+    files = sorted(file for pattern in _SOURCES for file in Path(__file__).parents[1].glob(f"{pattern}.py"))
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from machines.compile.fused import write_fused
-from machines.compile.instructions import TABLES, Writer
+from machines.compile.instructions import Writer
 from machines.compile.jit import compiled
 from machines.compile.memory import Memory
 from machines.compile.rolled import Roller
+from machines.compile.view import TABLES
 from machines.expression.graph import Graph, collector_paused
 from machines.expression.tables import Table
 

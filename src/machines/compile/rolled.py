@@ -11,8 +11,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from machines.compile.instructions import INDICES, SIGNATURE, Writer
+from machines.compile.instructions import SIGNATURE, Writer
 from machines.compile.memory import Memory
+from machines.compile.view import INDICES
 from machines.expression.graph import Node
 
 # A shape is (operation, data, the number of each argument's shape). Shape 0 is a leaf.
@@ -57,7 +58,7 @@ class Roller:
         return self._filled - len(numbers)
 
     def _trees(self, order: Sequence[int], roots: Sequence[int]) -> dict[tuple[int, int], Any]:
-        """By level and shape: the trees' roots, and their leaves end to end. A level reads only lower ones."""
+        """By level and shape: the trees' roots, and their leaves end to end. A level reads lower ones."""
         nodes, shapes = self._nodes, self._shapes
         uses = Counter(chain(roots, roots, chain.from_iterable([nodes[node][1] for node in order])))
         growing: dict[int, tuple[int, list[int], int, int]] = {}

@@ -7,6 +7,9 @@ from typing import Any
 
 from machines.expression.tables import Table
 
+# The words of a context. The address of each table follows them.
+LOOKUP, CALLBACK, UNANSWERED, INDICES, TABLES = range(5)
+
 
 def address(array: Any) -> int:
     """Where a contiguous array begins."""

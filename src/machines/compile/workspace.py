@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.instructions import CALLBACK, INDICES, LOOKUP, TABLES, UNANSWERED, Writer
+from machines.compile.instructions import Writer
 from machines.compile.jit import Code
 from machines.compile.program import Program
-from machines.compile.view import View, address
+from machines.compile.view import CALLBACK, INDICES, LOOKUP, TABLES, UNANSWERED, View, address
 from machines.expression.tables import Array, Table
 
 _routine = lru_cache(maxsize=1024)(CFUNCTYPE(None, c_double, c_void_p, c_void_p, c_void_p, c_void_p))

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.instructions import UNANSWERED
 from machines.compile.lookup import view_at
 from machines.compile.native import doubles, entry, integers, native
+from machines.compile.view import UNANSWERED
 from machines.integrate.loop import course as c
 from machines.integrate.loop.access import EPSILON, call, course_at, row, state_at
 from machines.integrate.loop.clock import echoes_since, find_stop, note_break
