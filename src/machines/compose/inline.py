@@ -161,9 +161,8 @@ class _Inliner:
         terms = []
         for source, _, weight in filled.wires.get(port, ()):
             if self.vectors and self.vectors.get(source, ()) != shape:
-                raise WiringError(
-                    f"cannot wire {source}, of shape {self.vectors.get(source, ())}, to {port}, of shape {shape}."
-                )
+                found = self.vectors.get(source, ())
+                raise WiringError(f"cannot wire {source}, of shape {found}, to {port}, of shape {shape}.")
             terms.append((graph.const(weight), self.signals[source]))
         if port in filled.constants:
             terms.append((ONE, [graph.const(x) for x in np.broadcast_to(filled.constants[port], shape).flat]))

@@ -77,7 +77,7 @@ class Machine:
     def vector_field(
         self, params: Mapping[str, Any] | None = None, inputs: Mapping[str, Any] | None = None
     ) -> Callable[..., Array]:
-        """A plain `f(t, y)` for SciPy; with delays `f(t, y, history)`, `history(s)` being the state vector."""
+        """A plain `f(t, y)` for SciPy; with delays `f(t, y, history)`, where `history(s)` is `y` at s."""
         from machines.integrate.field import vector_field
 
         return vector_field(self, params, inputs)

@@ -1,4 +1,4 @@
-"""All of a machine but its numbers. Machines that differ only in numbers share one, and all compiled from it."""
+"""All of a machine but its numbers. Machines that differ only in numbers share one, and its compiled code."""
 
 from __future__ import annotations
 

@@ -30,7 +30,7 @@ class Values(NDArrayOperatorsMixin):
                 return self.__items[self.__layout.entries[key]]
             return self.__layout.select(key, self.__identity).read(array_of(self.__flat))
         if isinstance(key, int | np.integer):
-            return self.__items[key]
+            return self.__items[int(key)]
         return self.__items[key] if any(self.__layout.shapes) else array_of(self.__flat)[key]
 
     def __setitem__(self, key: Any, value: Any) -> None:

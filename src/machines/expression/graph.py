@@ -83,10 +83,10 @@ class Graph:
         if op in _IDENTITIES and (simpler := _IDENTITIES[op](self, *args)) is not None:
             return simpler
         constants = self.constants
-        if op in NUMERIC and args[0] in constants and all(arg in constants for arg in args):
-            if op != "infection" or args[0] == ZERO:
-                with np.errstate(all="ignore"):
-                    return self.const(NUMERIC[op](*(constants[arg] for arg in args)))
+        foldable = op in NUMERIC and (op != "infection" or args[0] == ZERO)
+        if foldable and args[0] in constants and all(arg in constants for arg in args):
+            with np.errstate(all="ignore"):
+                return self.const(NUMERIC[op](*(constants[arg] for arg in args)))
         return self.node(op, args, data)
 
     def dot(self, pairs: Sequence[int]) -> int:
@@ -135,7 +135,7 @@ class Graph:
         return [new[root] for root in roots]
 
     def inline(self, source: Graph, order: Iterable[int], new: dict[int, int]) -> None:
-        """Copy nodes of another graph into this one. `new` holds what its leaves stand for, and the result."""
+        """Copy nodes of another graph. `new` holds what its leaves stand for, and gets the result."""
         nodes, apply = source.nodes, self.apply
         for index in order:
             if index not in new:

@@ -56,8 +56,9 @@ class Table:
         """Says which part of the range from low to high is missing."""
         first, last = self.knots[0], self.knots[-1]
         gaps = [(low, min(high, first))] * int(low < first) + [(max(low, last), high)] * int(high > last)
+        title = " ".join(filter(None, (self.name, name))) or "given"
         return (
-            f"the table {' '.join(filter(None, (self.name, name))) or 'given'} covers {self._range(first, last)}, "
+            f"the table {title} covers {self._range(first, last)}, "
             f"but is needed for {' and '.join(self._range(*gap) for gap in gaps)}. "
             'Extend it, or say what lies beyond it with outside="hold" or outside="repeat".'
         )

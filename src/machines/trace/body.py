@@ -109,7 +109,7 @@ class Body:
         return self.graph.reach([*self.roots, *optional])
 
     def inputs_read(self, roots: Iterable[int], probed: bool = False) -> list[str]:
-        """The inputs that these nodes need. `probed` trusts what probing found a Python function to ignore."""
+        """The inputs that these nodes need. `probed` leaves out those that probing found ignored."""
         nodes = self.graph.nodes
 
         def follow(node: Node) -> Sequence[int]:
@@ -141,8 +141,8 @@ def trace_primitive(machine: Primitive, inputs: Layout) -> Body:
     body.initial, body.history = [None] * states.size, [None] * states.size
     for name, function in machine.initial.items():
         entry = states.entries[name]
-        shape = (states.shapes[entry],)
-        role = Role(function, f"the initial value of {name}", "p", scope, "state", (name,), shape, bare=True)
+        shapes = (states.shapes[entry],)
+        role = Role(function, f"the initial value of {name}", "p", scope, "state", (name,), shapes, bare=True)
         body.initial[states.starts[entry] : states.starts[entry + 1]], _ = body.include(role, warn=False)
     if machine.history:
         body.history, _ = body.include(state_role(machine.history, "history", "pt", scope, "omit"))

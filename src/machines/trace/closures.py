@@ -22,10 +22,7 @@ _DEPTH = 12
 
 
 def is_stale(checks: Checks) -> bool:
-    for read, seen, _ in checks.values():
-        if read() != seen:
-            return True
-    return False
+    return any(read() != seen for read, seen, _ in checks.values())
 
 
 class Snapshot:
@@ -42,7 +39,7 @@ class Snapshot:
         self.checks[place] = (read, read(), keep)
         return self.checks[place][1]
 
-    def _freeze(self, value: Any, depth: int) -> Hashable:
+    def _freeze(self, value: Any, depth: int) -> Any:
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
             return type(value), value
         if isinstance(value, ModuleType | type) and not _is_settled(value):

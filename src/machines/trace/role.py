@@ -30,9 +30,9 @@ class Point(NamedTuple):
     """All that a function can be given, flat."""
 
     t: Any
-    state: Sequence[Any]
-    input: Sequence[Any]
-    param: Sequence[Any]
+    state: Any
+    input: Any
+    param: Any
 
 
 @dataclass(frozen=True)
@@ -141,8 +141,8 @@ class Role:
 
     def _layout(self, answers: Sequence[Any]) -> Layout:
         if self.results is None:
-            given = dict(enumerate(answers))
-            shapes = [np.shape(given.get(i)) if s is None else s for i, s in enumerate(self.shapes)]
+            given: dict[int, Any] = dict(enumerate(answers))
+            shapes = [np.shape(given.get(i, 0)) if s is None else s for i, s in enumerate(self.shapes)]
             self.results = Layout(self.what, self.names, shapes)
         return self.results
 
