@@ -1,0 +1,167 @@
+"""Taking the infection out of a model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from machines.analyse.flow import Flow, Function, MatrixFunction, Rows
+from machines.analyse.settling import Settled, first_horizon, settle
+from machines.define.structure import boxes_of_states
+from machines.expression.calculus import jacobian
+from machines.expression.graph import NOW, ZERO, Graph
+from machines.expression.tables import Array
+from machines.trace.body import Trigger
+from wiring.errors import listing
+
+
+def check_infected(flow: Flow) -> None:
+    if not len(flow.infected):
+        raise ValueError(
+            'no state is listed as infected. Give each box that has some infected=[...], such as infected=["E", "I"], '
+            "and wrap its new infections in infection(...)."
+        )
+
+
+def unmarked(graph: Graph, roots: list[int]) -> list[int]:
+    """The same nodes without their marked terms."""
+    new = graph.rewrite(roots, lambda _, op, *__: ZERO if op == "infection" else None)
+    return [new[root] for root in roots]
+
+
+def marked(graph: Graph, roots: list[int]) -> list[int]:
+    return [graph.apply("subtract", pair) for pair in zip(roots, unmarked(graph, roots), strict=True)]
+
+
+def cured(flow: Flow, graph: Graph, roots: list[int]) -> list[int]:
+    """The same nodes with nobody infected."""
+    return graph.substitute(roots, {graph.node("state", (), i): ZERO for i in flow.infected.tolist()})
+
+
+def cured_flow(flow: Flow, frozen: bool) -> Flow:
+    """The flow in which the infected stay at zero. If `frozen`, its time is one more parameter."""
+
+    def make() -> Flow:
+        body, infected = flow.body.variant(signals=[], shapes=[]), set(flow.infected.tolist())
+        graph = body.graph
+        body.rates = cured(flow, graph, [ZERO if i in infected else rate for i, rate in enumerate(body.rates)])
+        body.history = [None] * flow.size
+        body.triggers = [] if frozen else [_cured_trigger(flow, graph, trigger) for trigger in body.triggers]
+        if frozen:
+            body.rates = _frozen(graph, body.rates, graph.node("param", (), body.parameters))
+            body.parameters += 1
+        return Flow(flow.structure, body)
+
+    return flow.remember(("cured", frozen), make)
+
+
+def _cured_trigger(flow: Flow, graph: Graph, trigger: Trigger) -> Trigger:
+    kept = replace(trigger, effect={i: node for i, node in trigger.effect.items() if i not in flow.infected})
+    return kept.moved(dict(zip(kept.nodes, cured(flow, graph, kept.nodes), strict=True)))
+
+
+def _frozen(graph: Graph, roots: list[int], time: int) -> list[int]:
+    def rule(_: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+        if op in ("past", "integral"):
+            return graph.apply(op, (args[0], graph.apply("subtract", (NOW, graph.apply("subtract", (time, args[1]))))))
+        return time if op == "time" else None
+
+    new = graph.rewrite(roots, rule)
+    return [new[root] for root in roots]
+
+
+def disease_free(flow: Flow, rows: Rows, reference: Rows, t: float | None) -> Settled:
+    """Put the infected back, and let the rest settle: at the time `t`, or with None as time goes on.
+
+    `reference` is the machine's own row, so that no row's answer depends on its neighbours.
+    """
+    check_infected(flow)
+    healthy, homes = cured_flow(flow, t is not None), homes_of(flow, reference)
+
+    def without_infection(some: Rows) -> Rows:
+        values = some.values if t is None else np.column_stack([some.values, np.full(len(some.values), t)])
+        return Rows(values, returned(flow, homes, some.start), some.errors)
+
+    failed = set(rows.errors)
+    found = settle(healthy, without_infection(rows), first_horizon(healthy, without_infection(reference)))
+    for i in rows.errors.keys() - failed:
+        rows.errors[i] = ValueError(f"there is no disease-free state, for even without infection {rows.errors[i]}")
+    check_stays_free(flow, rows, found.t if t is None else t, found.y)
+    return found
+
+
+def check_stays_free(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
+    """Refuse the rows in which infection appears from none."""
+
+    def make() -> Function:
+        graph = flow.graph.copy()
+        rates = [flow.nodes[i] for i in flow.infected]
+        return Function(graph, cured(flow, graph, [*marked(graph, rates), *rates]), flow.parameters)
+
+    rates, count = flow.remember("rates without infection", make)(t, y, rows.values), len(flow.infected)
+    appears = abs(rates) > 1e-15 * abs(y).max(axis=1, keepdims=True)
+
+    def reason(i: int) -> str:
+        k = int(appears[i].argmax())
+        name = flow.labels[flow.infected[k % count]]
+        if k < count:
+            return (
+                f"the term marked as infection in the rate of {name} is {rates[i, k]:.3g}, not zero, when "
+                f"{listing(flow.labels[j] for j in flow.infected)} are all zero. List every infectious state in "
+                "infected=[...], and set any imported infection to 0."
+            )
+        return (
+            f"there is no disease-free state: with nobody infected, {name} still changes at the rate "
+            f"{rates[i, k]:.3g}. Set any imported infection to 0, and list every infected state in infected=[...]."
+        )
+
+    rows.refuse(appears.any(axis=1), reason)
+
+
+def returned(flow: Flow, homes: Any, start: Array) -> Array:
+    """Rows of states with each infected number moved to its home."""
+    y, has_home = start.copy(), np.flatnonzero(homes >= 0)
+    np.add.at(y, (slice(None), homes[has_home]), start[:, has_home])
+    y[:, flow.infected] = 0.0
+    return y
+
+
+def homes_of(flow: Flow, rows: Rows) -> Any:
+    """For each infected state, the state that its infection drains; −1 if there is none, as with shares."""
+    return flow.remember("homes", lambda: _find_homes(flow, rows))
+
+
+def _find_homes(flow: Flow, rows: Rows) -> Any:
+    graph, n, boxes = flow.graph.copy(), flow.size, boxes_of_states(flow.structure)
+    terms = marked(graph, flow.nodes)
+    gains_of = Function(graph, terms, flow.parameters)
+    slopes_of = MatrixFunction(graph, jacobian(graph, terms, graph.leaves("state", n)), flow.parameters)
+    is_infected, homes = np.isin(np.arange(n), flow.infected), np.full(n, -1)
+    y = flow.generic(rows.start[:1])
+    healthy = np.where(is_infected, 0.0, y)
+    # A rate of 0 or a dry season would hide a flow, so look with other numbers and at other times too.
+    for values, t in [(v, t) for v in (rows.values[:1], np.where(rows.values[:1], rows.values[:1], 0.37)) for t in (0, 101.3, 222.7)]:
+        gains, slopes, whole = gains_of(t, y, values)[0], slopes_of(t, y, values), flow.jacobian(t, y, values)
+        i, j, slope = slopes.rows, slopes.columns, slopes.values[0]
+        loses_more = (whole.diagonal() < flow.jacobian(t, healthy, values).diagonal() - 1e-6 * abs(whole.diagonal()))[0]
+        is_drained = (boxes[i] == boxes[j]) & ((gains[j] < 0) | loses_more[j])
+        is_drained |= np.isclose(gains[j], -gains[i], rtol=1e-9, atol=0)
+        fits = np.flatnonzero(is_infected[i] & (homes[i] < 0) & ~is_infected[j] & is_drained & (slope * y[0, j] > 1e-6 * abs(gains[i])))
+        fits = fits[np.argsort(slope[fits] * y[0, j[fits]])]
+        homes[i[fits]] = j[fits]
+    _pass_down(whole.sparse(0) - slopes.sparse(0), is_infected, boxes, homes)
+    return homes
+
+
+def _pass_down(transfers: Any, is_infected: Any, boxes: Any, homes: Any) -> None:
+    """Later stages share the home of the stage that they come from, or failing that of their box."""
+    creates = transfers.sum(axis=0) > 1e-9 * abs(transfers.diagonal())
+    flows = transfers.tocoo()
+    to, source = flows.row, flows.col
+    # What is shed into another box, as germs into water, is not people.
+    carries = (flows.data > 0) & is_infected[to] & ((boxes[to] == boxes[source]) | ~creates[source])
+    while (found := carries & (homes[to] < 0) & (homes[source] >= 0)).any():
+        homes[to[found]] = homes[source[found]]
+    by_box = np.full(boxes.max() + 1, -1)
+    by_box[boxes[homes >= 0]] = homes[homes >= 0]
+    homes[is_infected & (homes < 0)] = by_box[boxes[is_infected & (homes < 0)]]

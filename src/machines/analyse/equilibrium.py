@@ -1,0 +1,110 @@
+"""`equilibrium`: where a machine comes to rest."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from machines.analyse import stability
+from machines.analyse.disease_free import disease_free as without_disease
+from machines.analyse.flow import Flow, Function, Rows, study
+from machines.analyse.forcing import is_forced, last_event
+from machines.analyse.settling import Settled, first_horizon, settle
+from machines.define.machine import Machine
+from machines.define.names import BadName, Layout
+from machines.expression.lags import steady
+from machines.expression.tables import Array
+from machines.integrate.output import layout_for
+from wiring.errors import listing
+
+# A model that still changes with time this late is taken to do so for ever.
+_LATE = 1e6
+
+
+class Equilibrium(Mapping[str, Any]):
+    """States by name; outputs and shorter names work too. A counter that grows for ever is left out."""
+
+    def __init__(self, machine: Machine, rows: Rows, found: Settled) -> None:
+        self._machine, self._values, self._t = machine, rows.values, float(found.t[0])
+        self._y, self._growing = found.y[0], found.growing[0]
+
+    @property
+    def _flow(self) -> Flow:
+        return study(self._machine, None)[0]
+
+    @cached_property
+    def eigenvalues(self) -> Any:
+        """The Jacobian's eigenvalues, rightmost first; with lags, the characteristic roots nearest zero.
+
+        The zeros that belong to conserved totals and counters are left out. A large model gives only a few.
+        """
+        return stability.roots(self._flow, self._t, self._y[None], self._values)[0]
+
+    @property
+    def stable(self) -> bool:
+        """Whether every small disturbance that keeps the conserved totals dies away."""
+        return bool(np.all(self.eigenvalues.real < 0))
+
+    def __getitem__(self, name: str) -> Any:
+        flow, states = self._flow, self._machine._structure.states
+        layout = layout_for(name, states, lambda: flow.remember("outputs", lambda: _outputs(flow)))
+        selection = layout.select(name)
+        y = np.where(self._growing, np.nan, self._y)
+        if layout is not states:
+            y = flow.remember("signals", lambda: _signals(flow))(self._t, y[None], self._values)[0]
+        value = selection.read(y)
+        if self._growing.any() and np.isnan(value).any():
+            counters = listing(np.array(flow.labels)[self._growing])
+            raise BadName(f"{name} has no equilibrium value: the counter {counters} grows for ever.")
+        return value if value.ndim else float(value)
+
+    def __iter__(self) -> Iterator[str]:
+        layout = self._machine._structure.states
+        spans = zip(layout.paths, layout.starts, layout.starts[1:], strict=False)
+        return (path for path, start, end in spans if not self._growing[start:end].any())
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __repr__(self) -> str:
+        labels = self._machine.state_names
+        shown = listing((f"{labels[i]} = {self._y[i]:.6g}" for i in np.flatnonzero(~self._growing)), 10)
+        return f"<Equilibrium, {'stable' if self.stable else 'unstable'}: {shown}>"
+
+
+def _outputs(flow: Flow) -> Layout:
+    return Layout("output", flow.structure.signals, flow.body.shapes)
+
+
+def _signals(flow: Flow) -> Function:
+    graph = flow.graph.copy()
+    return Function(graph, steady(graph, flow.body.signals, {}), flow.parameters)
+
+
+def equilibrium(
+    machine: Machine,
+    params: Mapping[str, Any] | None = None,
+    u0: Mapping[str, Any] | Sequence[float] | Array | None = None,
+    disease_free: bool = False,
+) -> Equilibrium:
+    """The state that a run from `u0` comes to rest in, with `stable` and `eigenvalues`.
+
+    With `disease_free`, each box's infected first go back to the state that its marked infection drains, and
+    the uninfected then settle. A cycle, growth without end and a seasonal model raise `ValueError`.
+    """
+    flow, rows = study(machine, params, u0)
+    found = equilibria(flow, rows, rows, disease_free)
+    rows.raise_any()
+    return Equilibrium(machine, rows, found)
+
+
+def equilibria(flow: Flow, rows: Rows, reference: Rows, disease_free: bool) -> Settled:
+    rows.refuse(
+        is_forced(flow, rows, max(_LATE, last_event(flow) + 1)) | np.isnan(flow.rates(_LATE, flow.generic(rows.start), rows.values)).any(axis=1) & is_forced(flow, rows, 0.0),
+        lambda _: "there is no equilibrium: the model keeps changing with time. Put a constant environment in "
+        "place of the seasons or rounds, or look at its cycle with solve.",
+    )
+    if disease_free:
+        return without_disease(flow, rows, reference, None)
+    return settle(flow, rows, first_horizon(flow, reference))

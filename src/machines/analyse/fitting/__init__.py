@@ -1,0 +1,1 @@
+"""Fitting a machine to data: the observations, the model's counterpart, the search, and the intervals."""

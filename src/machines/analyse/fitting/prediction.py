@@ -1,0 +1,88 @@
+"""What a machine says the observations should be. It is compiled once, for every value that a search tries."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas
+
+from machines.analyse.fitting.observations import Observations
+from machines.analyse.flow import rows_of
+from machines.analyse.variables import Variable, spread
+from machines.define.machine import Machine
+from machines.define.names import Layout
+from machines.expression.graph import ONE
+from machines.expression.tables import Array, Table
+from machines.integrate.inputs import close
+from machines.integrate.many.runs import problem_of, run_rows
+from machines.integrate.output import Columns, layout_for
+from machines.integrate.problem import Stepping
+from machines.integrate.system import System
+
+# Tight enough that the solver's error does not show in a difference quotient.
+_STEPPING = Stepping("auto", 1e-8, 1e-10, None)
+_NONE = Layout("output", (), ())
+
+
+class Predictor:
+    """`predictor(table)` has a row of predictions for each row of values; NaN where the run fails."""
+
+    def __init__(self, machine: Machine, varied: Sequence[Variable], observe: str, seen: Observations, begin: float) -> None:
+        self._machine, self._varied, self._closed = machine, varied, close(machine, None)
+        body, structure = self._closed.body, machine._structure
+        outputs = Layout("output", structure.signals, body.shapes)
+        layout = layout_for(observe, structure.states, lambda: outputs)
+        selection, is_total = layout.select(observe), seen.since is not None
+        index = tuple(selection.index.ravel().tolist())
+        system = body.remember(("fit", layout.what, index, is_total), lambda: self._observing(layout.what, index, is_total))
+        one, last = Layout("state", [observe], [()]), np.array([system.own - 1])
+        self._columns = Columns(one, last, _NONE, last[:0]) if is_total else Columns(_NONE, last[:0], one, np.array([0]))
+        self._times, places = np.unique([seen.until] if seen.since is None else [seen.until, seen.since], return_inverse=True)
+        self._places = places.reshape(-1, len(seen.until))
+        self._problem = problem_of(system, (begin, float(self._times[-1])), _STEPPING)
+        self.last_error: Exception | None = None
+
+    def _observing(self, what: str, index: Sequence[int], is_total: bool) -> System:
+        """A system whose one output is the sum of what is observed; for totals, one more state adds it up."""
+        body, structure = self._closed.body.variant(), copy.copy(self._machine._structure)
+        nodes = [body.graph.node("state", (), i) if what == "state" else body.signals[i] for i in index]
+        observed = body.graph.dot([arg for node in nodes for arg in (ONE, node)])
+        body.signals, body.shapes = [observed], [()]
+        if is_total:
+            body.rates, body.history = [*body.rates, observed], [*body.history, None]
+            total = Layout("state", ["the total of what is observed"], [()])
+            vars(structure)["states"] = Layout.joined("state", [("", structure.states), ("", total)])
+        return System(structure, body, {})
+
+    def __call__(self, table: Array) -> Array:
+        machine, problem = self._machine, self._problem
+        values, start = spread(machine, self._varied, table)
+        values = np.hstack([values, np.tile(self._closed.numbers, (len(table), 1))])
+        rows = rows_of(machine, self._closed.body, values, start)
+        starts, alive = np.zeros((len(table), problem.system.own)), rows.alive
+        starts[:, : start.shape[1]] = rows.start
+        outcome = run_rows(problem, values[alive], starts[alive], self._times, self._columns)
+        for error in (rows.errors | outcome.errors).values():
+            self.last_error = error
+        read = np.full((len(table), *self._places.shape), np.nan)
+        read[alive] = outcome.data[:, :, 0][:, self._places]
+        return read[:, 0] - read[:, 1] if len(self._places) == 2 else read[:, 0]
+
+
+def day_zero(machine: Machine, start: Any) -> Any:
+    """The date of day 0: as given, or as the machine's tables have it. They must agree."""
+    body = close(machine, None).body
+    tables = {body.graph.nodes[node][2].table for node in body.graph.find(body.rates, "table")}
+    dates = {pandas.Timestamp(table.day_zero) for table in tables if isinstance(table, Table) and table.day_zero is not None}
+    if start is None:
+        return min(dates, default=None)
+    if not (isinstance(start, str) or hasattr(start, "year") or isinstance(start, np.datetime64)):
+        raise TypeError(f'start is the date of day 0, such as "2015-01-01", not {start!r}.')
+    date = pandas.Timestamp(getattr(start, "start_time", start)).tz_localize(None)
+    for other in dates - {date}:
+        raise ValueError(
+            f"start is {date.date()}, but day 0 of the machine's table is {other.date()}. "
+            "Give the table the same start, or leave start out."
+        )
+    return date

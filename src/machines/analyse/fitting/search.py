@@ -1,0 +1,95 @@
+"""The search, in a unit cube: each side is a range, on a logarithmic scale if the range is above zero."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, stats
+
+from machines.analyse.fitting.losses import Loss
+from machines.expression.tables import Array
+from machines.present.progress import progress
+
+_STEP = 1e-6
+_DRAWS_FOR_A_START = 8
+
+
+@dataclass(frozen=True)
+class Cube:
+    low: Array
+    high: Array
+
+    @property
+    def is_log(self) -> Any:
+        return self.low > 0
+
+    @property
+    def sides(self) -> Array:
+        return self._scaled(self.high) - self._scaled(self.low)
+
+    def _scaled(self, x: Array) -> Array:
+        return np.where(self.is_log, np.log(np.where(self.is_log, x, 1.0)), x)
+
+    def values(self, z: Array) -> Array:
+        scaled = self._scaled(self.low) + z * self.sides
+        inside = np.where(self.is_log, np.exp(np.where(self.is_log, scaled, 0.0)), scaled)
+        return np.where(z <= 0, self.low, np.where(z >= 1, self.high, np.clip(inside, self.low, self.high)))
+
+    def place(self, x: Array) -> Array:
+        return (self._scaled(np.clip(x, self.low, self.high)) - self._scaled(self.low)) / self.sides
+
+
+@dataclass(frozen=True)
+class Best:
+    z: Array
+    loss: Loss
+    predicted: Array
+    converged: bool
+
+
+def search(predict: Callable[[Array], Array], loss: Loss, guess: Array, starts: int, seed: int) -> Best | None:
+    """The best of several descents: from the guess, and from the best points of a Latin hypercube."""
+    draws = stats.qmc.LatinHypercube(len(guess), rng=seed).random(starts * _DRAWS_FOR_A_START)
+    points = np.vstack([np.clip(np.nan_to_num(guess, nan=0.5), 0.01, 0.99), draws])
+    with np.errstate(all="ignore"):
+        costs = np.sum(loss.residuals(predict(points)) ** 2, axis=1)
+    ranked = [0, *(1 + np.argsort(costs[1:]))]
+    chosen, found = [i for i in ranked if np.isfinite(costs[i])][:starts], []
+    with progress(len(chosen), "start") as bar:
+        for i in chosen:
+            found.append(_descend(predict, loss, points[i]))
+            bar.update()
+    return min(found, key=lambda best: best.loss.value(best.predicted), default=None)
+
+
+def _descend(predict: Callable[[Array], Array], loss: Loss, z: Array) -> Best:
+    """A dispersion and the means are fitted in turn. They are nearly independent, so few turns are needed."""
+    latest: dict[bytes, Array] = {}
+
+    def predicted(z: Array) -> Array:
+        if z.tobytes() not in latest:
+            latest.clear()
+            latest[z.tobytes()] = predict(z[None])[0]
+        return latest[z.tobytes()]
+
+    def jacobian(z: Array) -> Array:
+        steps = np.where(z + _STEP > 1, -_STEP, _STEP)
+        rise = loss.residuals(predict(z + np.diag(steps))) - loss.residuals(predicted(z))
+        return np.nan_to_num(rise.T / steps, posinf=0.0, neginf=0.0)
+
+    for _ in range(20):
+        loss = loss.tuned(predicted(z))
+        scale = 1.0 if loss.counts else float(np.sqrt(np.mean(loss.data**2))) or 1.0
+        with np.errstate(all="ignore"):
+            result = optimize.least_squares(
+                lambda z, loss=loss, scale=scale: loss.residuals(predicted(z)) / scale,
+                z,
+                lambda z, scale=scale: jacobian(z) / scale,
+                bounds=(0, 1),
+                gtol=1e-12,
+            )
+        z, tuned = result.x, loss.tuned(predicted(result.x))
+        if loss.value(predicted(z)) - tuned.value(predicted(z)) < 1e-6:
+            break
+    return Best(z, tuned, predicted(z), result.status > 0)

@@ -1,0 +1,52 @@
+"""Whether a model changes with time. Its numbers decide: nets that are there from day 0 for ever do not."""
+
+from typing import Any
+
+import numpy as np
+
+from machines.analyse.flow import Flow, Function, Rows
+from machines.expression.graph import TIME
+from machines.expression.tables import Array
+from machines.integrate.switches import find_switches
+
+# Times that no calendar lines up with, from minutes to centuries.
+_LATER = np.geomspace(0.0037, 91_234.5, 24)
+_NEVER = 1e12
+
+
+def reads_time(flow: Flow) -> bool:
+    return any(flow.graph.varies[node] & TIME for node in flow.nodes)
+
+
+def last_event(flow: Flow) -> float:
+    return max((time for trigger in flow.body.triggers for time in trigger.event.at or ()), default=-np.inf)
+
+
+def is_forced(flow: Flow, rows: Rows, since: float) -> Any:
+    """For each row, whether anything depends on the time from then on."""
+    forced = np.full(len(rows.values), last_event(flow) >= since)
+    if reads_time(flow):
+        y, clock = flow.generic(rows.start), flow.remember("clock", lambda: _clock(flow))
+        forced |= _differ(clock(since, y, rows.values), clock(_NEVER, y, rows.values), 0.0)
+        now = flow.rates(since, y, rows.values)
+        for later in _LATER:
+            forced |= _differ(now, flow.rates(since + later, y, rows.values), 1e-10)
+    return forced
+
+
+def repeats(flow: Flow, rows: Rows, since: float, period: float) -> bool:
+    """Whether the rates of the first row are the same in the period from then on as in all later ones."""
+    times = since + period * (np.arange(200) + 0.381966) / 200
+    y = np.repeat(flow.generic(rows.start[:1]), len(times), axis=0)
+    now, *later = (flow.rates(times + count * period, y, rows.values[:1]) for count in (0, 1, 7, 1000))
+    size = abs(now).max(axis=0)
+    return all(bool(np.all(abs(each - now) <= 1e-7 * size)) for each in later)
+
+
+def _clock(flow: Flow) -> Function:
+    graph = flow.graph.copy()
+    return Function(graph, list(find_switches(graph, flow.nodes, {}).guards), flow.parameters)
+
+
+def _differ(a: Array, b: Array, tolerance: float) -> Any:
+    return ~np.isclose(a, b, rtol=tolerance, atol=0, equal_nan=True).all(axis=1)

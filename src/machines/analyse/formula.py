@@ -1,0 +1,168 @@
+"""`r0_formula`: the steps of `r0`, in symbols."""
+
+import math
+import random
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy
+
+from machines.analyse.disease_free import disease_free, homes_of, unmarked
+from machines.analyse.flow import Flow, Function, Rows, study
+from machines.analyse.reproduction import counted_states, generation_of, numbers
+from machines.compose.inline import body_of
+from machines.define.machine import Machine, check_machine
+from machines.expression.graph import Graph
+from machines.expression.operations import COMPARISONS, STAIRCASES
+from machines.expression.tables import Array
+from machines.present.symbols import check_traced, expressions, parameter_symbols
+
+_MOST_INFECTED = 40
+_NO_FORMULA = "Use r0 for the number."
+
+
+def r0_formula(machine: Machine, through: str | None = None) -> Any:
+    """R0 as a SymPy expression in the parameters, each a symbol whose `name` is its full path.
+
+    Where the model branches (`if`, `min`, a start date), it is the formula of the branch that the machine's present
+    values take. It is checked against `r0` at those values.
+    """
+    check_machine(machine, "what r0_formula takes")
+    check_traced(body_of(machine._structure), "r0_formula")
+    flow, rows = study(machine, None)
+    (number,) = numbers(flow, rows, rows, True, through, None)
+    rows.raise_any()
+    if len(flow.infected) > _MOST_INFECTED:
+        raise ValueError(f"a formula for {len(flow.infected)} infected states would be of no use. {_NO_FORMULA}")
+    y, symbols = disease_free(flow, rows, rows, 0.0).y, parameter_symbols(machine)
+    present = {symbol: sympy.Float(x) for symbol, x in zip(symbols, rows.values[0].tolist(), strict=False)}
+    states = [sympy.Dummy(real=True) for _ in range(flow.size)]
+    leaves = {"time": sympy.S.Zero, "state": states, "param": [*symbols, *map(_exact, rows.values[0, len(symbols) :])]}
+    graph = flow.graph.copy()
+    nodes = _present_branch(flow, graph, flow.nudged(y), rows.values)
+    rates, rest = (sympy.Matrix(expressions(graph, each, leaves, _exact)) for each in (nodes, unmarked(graph, nodes)))
+    infected = flow.infected.tolist()
+    healthy = {states[i]: sympy.S.Zero for i in infected}
+    F, V = (part[infected, :].jacobian(list(healthy)).xreplace(healthy) for part in (rates - rest, -rest))
+    start = _start(machine, flow, rows, graph, leaves)
+    free = _settled(rates.xreplace(healthy), states, start, infected, y[0], present)
+    counted = counted_states(flow, generation_of(flow), through)
+    K = _generation_matrix(F, V, counted).xreplace(free).applyfunc(_tidy)
+    formula = _radius(K, present, number)
+    if not _agrees(formula, present, number):
+        raise ValueError(f"no formula for R0 was found for this model. {_NO_FORMULA}")
+    return formula
+
+
+def _exact(x: float) -> Any:
+    return sympy.Rational(repr(float(x))) if math.isfinite(x) and len(repr(float(x))) < 12 else sympy.Float(x)
+
+
+def _tidy(expression: Any) -> Any:
+    """Factored, with functions such as exp(−g·n) left whole."""
+    wholes = {part: sympy.Dummy() for part in expression.atoms(sympy.Function, sympy.Float)}
+    return sympy.factor(expression.xreplace(wholes)).xreplace({dummy: part for part, dummy in wholes.items()})
+
+
+def _agrees(expression: Any, present: Mapping[Any, Any], number: float, scale: float = 0.0) -> bool:
+    try:
+        return abs(complex(sympy.sympify(expression).xreplace(present).evalf()) - number) <= 1e-6 * max(abs(number), scale) + 1e-12
+    except TypeError:
+        return False
+
+
+def _present_branch(flow: Flow, graph: Graph, y: Array, values: Array) -> list[int]:
+    order = graph.reach(flow.nodes)
+    value = dict(zip(order, Function(graph, order, flow.parameters)(0.0, y, values)[0].tolist(), strict=True))
+
+    def taken(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+        old = graph.nodes[node][1]
+        if op in COMPARISONS or op in STAIRCASES or op == "table":
+            return graph.const(value[node])
+        if op in ("minimum", "maximum"):
+            return args[value[old[0]] != value[node]]
+        return args[0] if op == "remainder" and value[old[0]] == value[node] else None
+
+    new = graph.rewrite(flow.nodes, taken)
+    return [new[node] for node in flow.nodes]
+
+
+def _start(machine: Machine, flow: Flow, rows: Rows, graph: Graph, leaves: Mapping[str, Any]) -> list[Any]:
+    """The initial values, with the infected put back."""
+    start = [
+        expressions(graph, [node], leaves, _exact)[0] if math.isnan(given) and node is not None else _exact(given)
+        for node, given in zip(flow.body.initial, machine._start, strict=True)
+    ]
+    for i, home in enumerate(homes_of(flow, rows).tolist()):
+        if home >= 0:
+            start[home] += start[i]
+    return [sympy.expand(each) for each in start]
+
+
+def _settled(rates: Any, states: Sequence[Any], start: Sequence[Any], infected: list[int], y: Array, present: Any) -> Any:
+    """The uninfected states at rest: as they start if that is at rest, else the solution that the numbers pick."""
+    free = {state: value for i, (state, value) in enumerate(zip(states, start, strict=True)) if i not in infected}
+    rate_of = {state: rate for state, rate in zip(states, rates, strict=True) if state in free and rate != 0}
+    target = dict(zip(states, y.tolist(), strict=True))
+    for group in sympy.utilities.iterables.connected_components(
+        (list(rate_of), [(a, b) for a in rate_of for b in rate_of if rate_of[a].has(b)])
+    ):
+        fixed = {state: value for state, value in free.items() if state not in group}
+        some = sympy.Matrix([rate_of[state].xreplace(fixed) for state in group])
+        if some.xreplace(free).applyfunc(_tidy).is_zero_matrix:
+            continue
+        if not any(rate.has(*group) for rate in rate_of.values()):
+            continue  # A counter.
+        shift = sympy.Matrix([state - free[state] for state in group])
+        totals = [row.dot(shift) for row in _conserved(some, group)]
+        scale = max(abs(target[state]) for state in group)
+        for found in sympy.solve([*(sympy.numer(sympy.together(rate)) for rate in some), *totals], group, dict=True):
+            found = {state: found.get(state, state).xreplace(free) for state in group}
+            if all(_agrees(found[state], present, target[state], scale) for state in group):
+                free |= {state: _tidy(value) for state, value in found.items()}
+                break
+        else:
+            raise ValueError(f"no formula for the disease-free state was found. {_NO_FORMULA}")
+    return free
+
+
+def _conserved(rates: Any, group: Sequence[Any]) -> Any:
+    """The weights of each sum of these states that never changes."""
+    draw = random.Random(0).randint
+    samples = [rates.xreplace({state: sympy.Integer(draw(1, 999)) for state in group}) for _ in range(len(group) + 1)]
+    return sympy.Matrix.hstack(*samples).T.nullspace(simplify=_tidy)
+
+
+def _generation_matrix(F: Any, V: Any, counted: Any) -> Any:
+    """K among the states that infections enter. V's entries stand in as single symbols while it is inverted."""
+    entered = [i for i in range(F.rows) if not F[i, :].is_zero_matrix]
+    matters = [i for i in range(V.rows) if not (V[:, i].is_zero_matrix and F[:, i].is_zero_matrix)]
+    entered = [i for i in entered if i in matters]
+    stand_ins = {entry: sympy.Dummy() for entry in V if entry != 0}
+    short = V.applyfunc(lambda entry: stand_ins.get(entry, entry))[matters, matters]
+    columns = short.LUsolve(sympy.eye(V.rows)[matters, entered]).xreplace({d: e for e, d in stand_ins.items()})
+    K = F[entered, matters] * columns
+    h, o = ([k for k, i in enumerate(entered) if counted[i] == wanted] for wanted in (True, False))
+    return K[h, h] + K[h, o] * (sympy.eye(len(o)) - K[o, o]).LUsolve(K[o, h]) if o else K
+
+
+def _radius(K: Any, present: Mapping[Any, Any], number: float) -> Any:
+    """The root of the characteristic polynomial that is R0 at the present values."""
+    stand_ins = {entry: sympy.Dummy() for entry in K if entry != 0}
+    entries, x = {dummy: entry for entry, dummy in stand_ins.items()}, sympy.Dummy()
+    draw = random.Random(0).uniform
+    anywhere = {symbol: sympy.Float(draw(0.1, 1), 40) for symbol in sorted(K.free_symbols, key=str)}
+    sampled = {dummy: entry.xreplace(anywhere).evalf(40) for dummy, entry in entries.items()}
+    for block in K.strongly_connected_components():
+        coefficients = K[block, block].applyfunc(lambda entry: stand_ins.get(entry, entry)).charpoly(x).all_coeffs()
+        # A matrix of low rank has coefficients that vanish only once its entries are put back.
+        sizes = [sum(abs(term.xreplace(sampled)) for term in sympy.Add.make_args(each)) for each in coefficients]
+        kept = [each if abs(each.xreplace(sampled)) > 1e-13 * size else 0 for each, size in zip(coefficients, sizes, strict=True)]
+        powers = [k for k, each in enumerate(kept) if each != 0]
+        stride = math.gcd(*powers) or 1
+        a, b = [*(_tidy(-sympy.sympify(each).xreplace(entries)) for each in kept[stride : powers[-1] + 1 : stride]), 0, 0][:2]
+        if powers[-1] <= 2 * stride:
+            root = sympy.Pow(a if b == 0 else (a + sympy.sqrt(_tidy(a**2 + 4 * b))) / 2, sympy.Rational(1, stride))
+            if _agrees(root, present, number):
+                return root
+    raise ValueError(f"R0 is a root of a polynomial of degree above two, which has no useful formula. {_NO_FORMULA}")

@@ -1,0 +1,130 @@
+"""Writing the infected states' rates as (F − V)·x, at any state.
+
+Each node's change from its value without infection is written as a row times x, from the leaves up. In a product,
+the factor that is not zero without infection is held. A marked term's row goes to F, and all else to −V.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from machines.analyse.flow import Flow, MatrixFunction
+from machines.define.structure import boxes_of_states
+from machines.expression.calculus import Row, operands, partial, with_operand
+from machines.expression.graph import ONE, ZERO
+from machines.expression.operations import COMPARISONS, STAIRCASES
+from machines.expression.term import Term, node_of, where
+
+_LINEAR = frozenset({"add", "subtract", "negative"})
+
+
+class Generation:
+    """`F` and `V` are functions of the time, the states and the parameters."""
+
+    def __init__(self, flow: Flow) -> None:
+        graph = self._graph = flow.graph.copy()
+        infected = flow.infected.tolist()
+        rates, leaves = [flow.nodes[i] for i in infected], [graph.node("state", (), i) for i in infected]
+        self._free = graph.rewrite(rates, lambda node, *_, zero=frozenset(leaves): ZERO if node in zero else None)  # type: ignore[misc]
+        self._boxes = boxes_of_states(flow.structure)[infected].tolist()
+        # A row's keys are (the infected state's position, whether a mark was passed on the way).
+        self._rows: dict[int, Row] = {leaf: {(j, False): ONE} for j, leaf in enumerate(leaves)}
+        self._users = {rate: (box, False) for rate, box in zip(rates, self._boxes, strict=True)}
+        order = [node for node in self._free if graph.nodes[node][1] and graph.nodes[node][0] != "call"]
+        for node in reversed(order):
+            box, is_marked = self._users[node]
+            for arg in operands(graph, node):
+                self._users.setdefault(arg, (box, is_marked or graph.nodes[node][0] == "infection"))
+        for node in order:
+            if any(arg in self._rows for arg in operands(graph, node)):
+                self._rows[node] = {key: entry for key, entry in self._row(node).items() if entry != ZERO}
+        rows = [self._rows.get(rate, {}) for rate in rates]
+        self.has_marks = bool(graph.find(rates, "infection"))
+        gains = [{j: entry for (j, is_new), entry in row.items() if is_new} for row in rows]
+        losses = [{j: graph.apply("negative", (entry,)) for (j, is_new), entry in row.items() if not is_new} for row in rows]
+        self.F, self.V = (MatrixFunction(graph, part, flow.parameters) for part in (gains, losses))
+
+    def _row(self, node: int) -> Row:
+        graph, rows = self._graph, self._rows
+        op, args = graph.nodes[node][0], operands(graph, node)
+        if op == "infection":
+            return self._sum([(ONE, args[0], True)])
+        if op in COMPARISONS or op in STAIRCASES:
+            return {}
+        if op == "where":
+            yes, no = rows.get(args[1], {}), rows.get(args[2], {})
+            return {key: graph.apply(op, (args[0], yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no}
+        if op in _LINEAR:
+            return self._sum([(partial(graph, node, k), arg, False) for k, arg in enumerate(args)])
+        if op in ("multiply", "dot"):
+            pairs = zip(args[::2], args[1::2], strict=True)
+            return self._sum([(*term, False) for pair in pairs for term in self._product(node, *pair)])
+        if op == "divide":
+            below, before = Term(graph, args[1]), Term(graph, self._free[node])
+            weights = (1 / below, where(Term(graph, self._free[args[0]]) == 0, 0.0, -before / below))
+            return self._sum([(node_of(graph, w), arg, False) for w, arg in zip(weights, args, strict=True)])
+        return self._sum(self._curved(node, args))
+
+    def _sum(self, terms: Sequence[tuple[int, int, bool]]) -> Row:
+        """The sum of (weight, node, whether it is marked here) over the nodes' rows."""
+        pairs: dict[Any, list[int]] = {}
+        for weight, node, marks in terms:
+            for (j, is_new), entry in self._rows.get(node, {}).items():
+                pairs.setdefault((j, is_new or marks), []).extend((weight, entry))
+        return {key: self._graph.dot(products) for key, products in pairs.items()}
+
+    def _product(self, node: int, a: int, b: int) -> list[tuple[int, int]]:
+        graph, free = self._graph, self._free
+        if a not in self._rows or b not in self._rows:
+            return [(b, a), (a, b)]
+        if free[a] == free[b] == ZERO:
+            # An infection is owed to the other box's infected, and a loss to this box's own.
+            box, is_marked = self._users[node]
+            is_own = any(self._boxes[j] == box for j, _ in self._rows[a])
+            return [(a, b)] if is_own == is_marked else [(b, a)]
+        if free[a] == ZERO:
+            return [(b, a)]
+        vanishes = graph.apply("equal", (free[b], ZERO))
+        return [(graph.apply("where", (vanishes, ZERO, b)), a), (graph.apply("where", (vanishes, a, free[a])), b)]
+
+    def _curved(self, node: int, args: Sequence[int]) -> list[tuple[int, int, bool]]:
+        """Any other function: its slopes without infection, stretched so that they add up to its change."""
+        graph = self._graph
+        base = [self._free[arg] if arg in self._rows else arg for arg in args]
+        if graph.nodes[node][0] != "pick":
+            return [(*term, False) for term in self._stretched(args, base, [(1, node, list(args), base)])]
+        # A Python function is opaque, so hold its arguments instead of its factors.
+        base = [graph.apply("where", (graph.apply("equal", (free, ZERO)), ZERO, arg)) if arg in self._rows else arg
+                for arg, free in zip(args, base, strict=True)]
+        plain = [[ZERO if graph.nodes[arg][0] == "infection" and arg not in self._rows else arg for arg in each] for each in (args, base)]
+        terms = [(*term, False) for term in self._stretched(args, base, [(1, node, *plain)])]
+        if plain[0] != list(args):
+            parts = [(1, node, list(args), base), (-1, node, *plain)]
+            terms += [(*term, True) for term in self._stretched(args, base, parts)]
+        return terms
+
+    def _stretched(self, args: Sequence[int], base: Sequence[int], parts: Sequence[Any]) -> list[tuple[int, int]]:
+        """Weights for a signed sum of one operation on other operands: (sign, node, operands, their base)."""
+        graph = self._graph
+        moved = [k for k, arg in enumerate(args) if arg in self._rows]
+        steps = [Term(graph, args[k]) - Term(graph, base[k]) for k in moved]
+        slopes: list[Any] = [0.0] * len(moved)
+        rise: Any = 0.0
+        size: Any = 0.0
+        for sign, node, now, then in parts:
+            op, _, data = graph.nodes[node]
+            low = with_operand(graph, node, then) if op == "pick" else graph.node(op, tuple(then), data)
+            high = Term(graph, with_operand(graph, node, now))
+            rise, size = rise + sign * (high - Term(graph, low)), size + abs(high)
+            slopes = [slope + sign * Term(graph, partial(graph, low, k)) for slope, k in zip(slopes, moved, strict=True)]
+        slopes = [where(step == 0, where(Term(graph, base[k]) == 0, slope, slope * (op != "pick")), slope) for slope, step, k in zip(slopes, steps, moved, strict=True)]
+        shares = [slope * step for slope, step in zip(slopes, steps, strict=True)]
+        missing, total, length = rise - sum(shares), sum(map(abs, shares)), sum(step * step for step in steps)
+        is_straight = (abs(missing) <= 1e-14 * size) | (length < 1e-200)
+        has_slope = (total > 0) & (total < np.inf)
+        weights = [
+            where(is_straight, slope, where(has_slope, slope + missing * abs(slope) * np.sign(step) / total, rise * step / length))
+            for slope, step in zip(slopes, steps, strict=True)
+        ]
+        return [(node_of(graph, weight), args[k]) for weight, k in zip(weights, moved, strict=True)]

@@ -1,0 +1,99 @@
+"""A stack of matrices with one pattern: one for each row of parameters. Small ones are handled all at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from machines.expression.tables import Array
+
+LARGEST_DENSE = 120
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """Matrix m has `values[m, k]` at `rows[k], columns[k]`. No place occurs twice."""
+
+    size: int
+    rows: Any
+    columns: Any
+    values: Array
+
+    def __getitem__(self, which: Any) -> Matrices:
+        return replace(self, values=self.values[which])
+
+    def __abs__(self) -> Matrices:
+        return replace(self, values=abs(self.values))
+
+    def dense(self) -> Array:
+        stack = np.zeros((len(self.values), self.size, self.size))
+        stack[:, self.rows, self.columns] = self.values
+        return stack
+
+    def sparse(self, m: int) -> Any:
+        from scipy.sparse import csc_array
+
+        return csc_array((self.values[m], (self.rows, self.columns)), shape=(self.size, self.size))
+
+    def within(self, chosen: Any) -> Matrices:
+        """The rows and columns at these positions."""
+        place = np.full(self.size, -1)
+        place[chosen] = np.arange(len(chosen))
+        rows, columns = place[self.rows], place[self.columns]
+        kept = (rows >= 0) & (columns >= 0)
+        return Matrices(len(chosen), rows[kept], columns[kept], self.values[:, kept])
+
+    def diagonal(self) -> Array:
+        diagonal, on = np.zeros((len(self.values), self.size)), self.rows == self.columns
+        diagonal[:, self.rows[on]] = self.values[:, on]
+        return diagonal
+
+    def pace(self) -> Array:
+        """For each matrix of rates, a fastest rate that does not depend on the states' units."""
+        fastest = abs(self.diagonal()).max(axis=1, initial=0.0)
+        return np.where(fastest > 0, fastest, 1.0)
+
+    def _sums(self, terms: Array, lines: Any) -> Array:
+        count = len(terms)
+        places = (np.arange(count)[:, None] * self.size + lines).ravel()
+        return np.bincount(places, terms.ravel(), count * self.size).reshape(count, self.size).astype(float)
+
+    def column_sums(self) -> Array:
+        return self._sums(self.values, self.columns)
+
+    def times(self, x: Array) -> Array:
+        return self._sums(self.values * x[:, self.columns], self.rows)
+
+    def resolvent(self, shift: Array) -> Callable[[Array], Array]:
+        """x ↦ (shift − A)⁻¹ x for each matrix A; NaN where there is none."""
+        if self.size <= LARGEST_DENSE:
+            stack = shift[:, None, None] * np.eye(self.size) - self.dense()
+            return lambda x: solved(stack, x[:, :, None])[:, :, 0]
+        from scipy.sparse import eye_array
+
+        solvers = [factored(each * eye_array(self.size) - self.sparse(m)) for m, each in enumerate(shift)]
+        return lambda x: np.array([solve(row) for solve, row in zip(solvers, x, strict=True)])
+
+
+def solved(stack: Array, right: Array) -> Array:
+    """`numpy.linalg.solve`, but a singular matrix gives NaN and spoils no other."""
+    with suppress(np.linalg.LinAlgError):
+        return np.asarray(np.linalg.solve(stack, right), dtype=float)
+    if len(stack) == 1:
+        return np.full(right.shape, np.nan)
+    half = len(stack) // 2
+    return np.concatenate([solved(stack[:half], right[:half]), solved(stack[half:], right[half:])])
+
+
+def factored(matrix: Any) -> Callable[[Any], Any]:
+    """x ↦ A⁻¹ x for a sparse A; NaN if it is singular."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve  # type: ignore[no-any-return]
+    except RuntimeError:
+        return lambda x: np.full(x.shape, np.nan)

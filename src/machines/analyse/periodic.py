@@ -1,0 +1,170 @@
+"""R0 of a seasonal model (Wang and Zhao, "Threshold dynamics for compartmental epidemic models in periodic environments").
+
+The infected states' equations are linearised about the disease-free cycle, lags and events included, with the marked
+terms divided by a number. R0 is the number at which their solution neither grows nor fades.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from machines.analyse.disease_free import check_stays_free, cured_flow, returned, unmarked
+from machines.analyse.flow import TRACE, Flow, Rows
+from machines.analyse.forcing import repeats
+from machines.analyse.generation import Generation
+from machines.analyse.radius import radius
+from machines.define.event import Event
+from machines.expression.calculus import derivatives
+from machines.expression.graph import ZERO
+from machines.expression.tables import Array
+from machines.expression.term import Term, node_of
+from machines.integrate.many.runs import problem_of, run_rows
+from machines.integrate.problem import Stepping
+from machines.integrate.system import System
+from machines.trace.body import Trigger
+
+_MOST_PERIODS = 4096
+# A run ends when the logarithm of its infection is this far from 0, well before the numbers run out.
+_LOG_RANGE = 200.0
+
+
+def periodic_number(
+    flow: Flow, generation: Generation, row: Rows, homes: Any, counted: Any, t: float, period: float
+) -> tuple[float, Array]:
+    """The number, and a state on the disease-free cycle."""
+    starts = (t + count * period for count in (0, 1, 2, 4, 8, 16, 32, 64))
+    start = next((each for each in starts if repeats(flow, row, each, period)), None)
+    if start is None:
+        raise ValueError(
+            f"the model does not repeat every {period:g}. Give its true period; let rounds go on for ever; "
+            'or make a table repeat, with outside="repeat".'
+        )
+    cycle = _Cycle(flow, start, period)
+    times = period * np.linspace(0, 1, 49)[:-1] + start
+    path = cycle.disease_free(row.values, returned(flow, homes, row.start), times)
+    along = Rows(np.repeat(row.values, len(times), axis=0), path)
+    check_stays_free(flow, along, times, path)
+    along.raise_any()
+    # The averaged model gives a first guess, and its faults are this one's too.
+    parts = (part(times, flow.nudged(path), along.values) for part in (generation.F, generation.V))
+    F, V = (replace(part, values=part.values.mean(axis=0, keepdims=True)) for part in parts)
+    guess = radius(F, V, counted, [flow.labels[i] for i in flow.infected], row)[0]
+    row.raise_any()
+    system = flow.remember(("linearised", counted.tobytes()), lambda: _linearised(flow, generation, counted))
+    infectious, y = flow.infected[np.unique(generation.F.columns)], path[0].copy()
+    y[flow.infected] = 1.0
+
+    def growth(log_number: float) -> float:
+        return cycle.growth(system, np.append(row.values, [[math.exp(-log_number)]], axis=1), y, infectious)
+
+    return _root(growth, guess if guess > 1e-30 else 1.0), path[0]
+
+
+def _root(growth: Any, guess: float) -> float:
+    from scipy.optimize import brentq
+
+    near, stride = math.log(guess), 0.1
+    direction = math.copysign(1.0, growth(near))
+    while growth(far := near + direction * stride) * direction > 0:
+        near, stride = far, 2 * stride
+        if far < math.log(guess) - 25:
+            return 0.0
+        if far > math.log(guess) + 25:
+            raise ValueError("the infection grows even without the marked terms, so the periodic R0 is not finite.")
+    return math.exp(brentq(growth, near, far, xtol=1e-9))
+
+
+class _Cycle:
+    """Runs over whole periods."""
+
+    def __init__(self, flow: Flow, start: float, period: float) -> None:
+        self._flow, self._start, self._period, self._count = flow, start, period, 3
+
+    def _run(self, system: System, values: Array, y: Array, count: int, times: Array) -> Array:
+        atol = np.full(len(y), 1e-12)
+        atol[self._flow.infected] = 1e-100
+        span = (self._start, self._start + count * self._period)
+        events = [self._repeated(trigger.event, count) for trigger in system.triggers]
+        problem = problem_of(system, span, Stepping("auto", 1e-9, atol, None), events)
+        outcome = run_rows(problem, values, y[None], times, use_lanes=False)
+        for error in outcome.errors.values():
+            raise ValueError(f"there is no disease-free cycle: {error}")
+        return np.asarray(outcome.data[0])
+
+    def _repeated(self, event: Event, count: int) -> Event:
+        if not event.at:
+            return event
+        turns = np.round((np.array(event.at) - self._start) / self._period % 1, 10) % 1
+        phases, seen = np.unique(turns, return_counts=True)
+        if seen.min() < 2:
+            raise ValueError(f"the times of an event do not repeat every {self._period:g}. List at least two periods.")
+        return replace(event, at=self._start + self._period * np.add.outer(np.arange(count + 1), phases).ravel())
+
+    def disease_free(self, values: Array, y: Array, times: Array) -> Array:
+        """The states at these times of a period, once each period is like the last."""
+        flow, count = cured_flow(self._flow, False), 2
+        counters = flow.counters(flow.jacobian(self._start, flow.generic(y), values))[0]
+        while count <= _MOST_PERIODS:
+            both = np.concatenate([times + turn * self._period for turn in (count // 2 - 1, count - 1)])
+            early, late = np.split(self._run(flow.system, values, y[0], count, both), 2)
+            size = np.maximum(abs(late).max(axis=0), abs(y[0]))
+            moving = (abs(late - early) > 1e-7 * size).any(axis=0) & ~counters
+            if not moving.any():
+                return np.where(abs(late) < 1e-11 * size, 0.0, late)
+            count *= 2
+        name = flow.labels[int(moving.argmax())]
+        raise ValueError(f"there is no disease-free cycle: {name} still drifts after {_MOST_PERIODS} periods.")
+
+    def growth(self, system: System, values: Array, y: Array, infectious: Any) -> float:
+        """The logarithm of the factor by which a small infection grows in a period, once that is steady."""
+        while True:
+            # Not at the period's ends, where a round of treatment is likely to fall.
+            times = self._start + self._period * (np.arange(self._count) + 0.99)
+            with np.errstate(divide="ignore"):
+                sizes = np.log(abs(self._run(system, values, y, self._count, times)[:, infectious]).sum(axis=1))
+            if not np.isfinite(sizes[-1]):
+                return self._out_of_range(system, values, y)
+            middle, last = np.diff(sizes)[[self._count // 2 - 1, -1]]
+            if abs(last - middle) < 1e-7 + 1e-2 * abs(last):
+                return float(last)
+            if self._count > _MOST_PERIODS:
+                return float(sizes[-1] - sizes[len(sizes) // 2]) / (len(sizes) - 1 - len(sizes) // 2)
+            self._count *= 2
+
+    def _out_of_range(self, system: System, values: Array, y: Array) -> float:
+        """Only the sign matters this far from the root."""
+        times = self._start + self._period * np.linspace(0, self._count, 2000)
+        sizes = abs(self._run(system, values, y, self._count, times)[:, self._flow.infected]).sum(axis=1)
+        return math.copysign(_LOG_RANGE / self._count, sizes[np.isfinite(sizes)][-1] - len(self._flow.infected))
+
+
+def _linearised(flow: Flow, generation: Generation, counted: Any) -> System:
+    """One more parameter multiplies the counted marked terms."""
+    healthy, infected = cured_flow(flow, False).body, flow.infected.tolist()
+    body = healthy.variant(parameters=flow.parameters + 1)
+    graph = body.graph
+    factor, leaves = Term(graph, graph.node("param", (), flow.parameters)), graph.leaves("state", 2 * flow.size)
+    # The direction of the derivative is kept apart from the point at which it is taken, until the end.
+    seeds = {leaves[i]: {0: leaves[flow.size + i]} for i in infected}
+    ends = {leaves[i]: graph.const(TRACE) for i in infected} | {leaves[flow.size + i]: leaves[i] for i in infected}
+
+    def linear(nodes: list[int]) -> list[int]:
+        return graph.substitute([row.get(0, ZERO) for row in derivatives(graph, nodes, seeds)], ends)
+
+    rates = [flow.body.rates[i] for i in infected]
+    scaled = [
+        node_of(graph, Term(graph, rest) + factor * (Term(graph, rate) - Term(graph, rest))) if is_counted else rate
+        for rate, rest, is_counted in zip(rates, unmarked(graph, rates), counted, strict=True)
+    ]
+    new = dict(zip(infected, linear(scaled), strict=True))
+    body.rates = [new.get(i, rate) for i, rate in enumerate(healthy.rates)]
+    body.triggers = []
+    for whole, kept in zip(flow.body.triggers, healthy.triggers, strict=True):
+        effect = {i: linear([node])[0] for i, node in whole.effect.items() if i in new}
+        body.triggers.append(replace(kept, effect=kept.effect | effect))
+    size = sum(abs(Term(graph, leaves[infected[j]])) for j in np.unique(generation.F.columns))
+    margin = node_of(graph, np.log(size) ** 2 - _LOG_RANGE**2)
+    body.triggers.append(Trigger(Event(when=float, terminal=True), "", margin, {}))
+    return System(flow.structure, body, {})

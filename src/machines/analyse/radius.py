@@ -1,0 +1,117 @@
+"""The spectral radius of F V⁻¹, with the checks without which it would be no reproduction number."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from machines.analyse.flow import Rows
+from machines.analyse.matrices import LARGEST_DENSE, Matrices, factored, solved
+from machines.expression.tables import Array
+
+_MARK_ALL = "Mark every new infection with infection(...), the lagged copy of a marked term too."
+_RESERVOIR = "the other boxes keep the infection going by themselves, so there is no finite count through this one."
+
+
+def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: Rows) -> Array:
+    """A number for each row. Only infections into the `counted` states end a generation.
+
+    Moving the others' rows of F into V gives the radius of K_hh + K_ho (1 − K_oo)⁻¹ K_oh.
+    """
+    for part in (F, V):
+        bad = ~np.isfinite(part.values)
+        rows.refuse(
+            bad.any(axis=1),
+            lambda i, part=part, bad=bad: f"the rate of {names[part.rows[bad[i].argmax()]]} has no finite slope in "  # type: ignore[misc]
+            f"{names[part.columns[bad[i].argmax()]]} here. Look for an empty population, or a root of the infected.",
+        )
+        part.values[bad] = 0.0
+    # A stage that only a lag empties, and that feeds nothing, has no bearing on the radius.
+    idle = (abs(F).column_sums() == 0) & (abs(V).column_sums() == 0)
+    if F.size <= LARGEST_DENSE:
+        found = _dense(F, V, idle, counted, names, rows)
+    else:
+        found = np.array([_sparse(F, V, idle[m], counted, names, rows, m) for m in range(len(idle))])
+    rows.refuse((found == 0) & idle.any(axis=1), lambda i: _never_leaves(names[idle[i].argmax()]))
+    return np.where(rows.alive, found, np.nan)
+
+
+def _never_leaves(name: str) -> str:
+    return (
+        f"without new infections {name} does not fade, so V has no inverse of the right sign and R0 is not finite. "
+        f"It needs a rate of recovery or death; or an infection is unmarked. {_MARK_ALL}"
+    )
+
+
+def _lowers(name: str, source: str) -> str:
+    return f"V⁻¹ has a negative entry: {source} lowers the rate of {name} by an unmarked term. {_MARK_ALL}"
+
+
+def _dense(F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: Rows) -> Array:
+    one = np.eye(F.size)
+    gains, losses = F.dense(), V.dense() + idle[:, :, None] * one
+    inverse = solved(losses, np.broadcast_to(one, losses.shape))
+
+    def reason(i: int) -> str:
+        across = losses[i] * (1 - one)
+        if across.max() > 0:
+            return _lowers(*(names[k] for k in divmod(int(across.argmax()), F.size)))
+        return _never_leaves(names[int(losses[i].sum(axis=0).argmin())])
+
+    rows.refuse(~_is_nonnegative(inverse), reason)
+    entered = np.unique(F.rows)
+    K = np.nan_to_num(gains[:, entered] @ inverse[:, :, entered], posinf=0.0, neginf=0.0)
+    rows.refuse(~_is_nonnegative(K), lambda i: _negative(names[entered[K[i].min(axis=1).argmin()]]))
+    h, o = np.flatnonzero(counted[entered]), np.flatnonzero(~counted[entered])
+    if len(o):
+        onward = solved(np.eye(len(o)) - K[:, o][:, :, o], np.broadcast_to(np.eye(len(o)), (len(K), len(o), len(o))))
+        rows.refuse(~_is_nonnegative(onward), lambda _: _RESERVOIR)
+        K = K[:, h][:, :, h] + K[:, h][:, :, o] @ np.nan_to_num(onward) @ K[:, o][:, :, h]
+    return np.asarray(abs(np.linalg.eigvals(K)).max(axis=1, initial=0.0))
+
+
+def _negative(name: str) -> str:
+    return f"the marked terms lower {name} instead of raising it. Mark new infections only, and with a plus sign."
+
+
+def _is_nonnegative(stack: Array) -> Any:
+    return stack.min(axis=(1, 2), initial=0.0) >= -1e-7 * stack.max(axis=(1, 2), initial=0.0)
+
+
+def _sparse(F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: Rows, m: int) -> float:
+    """Noda's iteration: each solve with μV − F gives a lower upper bound μ, and they converge fast."""
+    from scipy.sparse import diags_array
+
+    gains, others = (replace(F, values=F.values[m : m + 1] * mask[F.rows]).sparse(0) for mask in (counted, ~counted))
+    losses, x = V.sparse(m) + diags_array(idle.astype(float)), np.ones(F.size)
+    across, marks = V.values[m] * (V.rows != V.columns), F.values[m]
+    reason = ""
+    if across.max(initial=0.0) > 1e-7 * abs(V.values[m]).max(initial=0.0):
+        reason = _lowers(names[V.rows[across.argmax()]], names[V.columns[across.argmax()]])
+    elif marks.min(initial=0.0) < -1e-7 * marks.max(initial=0.0):
+        reason = _negative(names[F.rows[marks.argmin()]])
+    elif not np.all(factored(losses)(x) > 0):
+        reason = _never_leaves(names[int(losses.sum(axis=0).argmin())])
+    elif not np.all((solve := factored(losses := losses - others))(x) > 0):
+        reason = _RESERVOIR
+    if reason:
+        rows.errors.setdefault(m, ValueError(reason))
+        return np.nan
+    for _ in range(30):
+        image = solve(gains @ x)
+        bound = float(np.max(image / x))
+        x = image + 0.5 * bound * x
+        if not bound:
+            return 0.0
+        x = np.maximum(x / x.max(), 1e-100)
+    first = bound = bound * (1 + 1e-13)
+    for _ in range(300):
+        z = factored(bound * losses - gains)(losses @ x)
+        if not np.all(z > 0):
+            break
+        fall = float(np.min(x / z))
+        bound, x = bound - fall, np.maximum(z / z.max(), 1e-12)
+        if fall < 1e-13 * bound or bound < 1e-12 * first:
+            break
+    return bound if bound > 1e-12 * first else 0.0

@@ -1,0 +1,195 @@
+"""`next_generation` and `r0`."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machines.analyse.disease_free import check_infected, check_stays_free, disease_free, homes_of
+from machines.analyse.equilibrium import Equilibrium
+from machines.analyse.flow import Flow, Rows, study
+from machines.analyse.forcing import is_forced
+from machines.analyse.generation import Generation
+from machines.analyse.matrices import Matrices
+from machines.analyse.periodic import periodic_number
+from machines.analyse.radius import radius
+from machines.define.machine import Machine
+from machines.define.names import BadName
+from machines.expression.tables import Array
+from machines.integrate.history import order_within
+from machines.integrate.solution import Solution
+from wiring.errors import listing, suggestion
+
+_LARGEST_ARRAY = 500
+_SEASONAL = (
+    "the model changes with time, so it has no one R0, and an average over the seasons can land on the wrong side "
+    "of 1. Give r0 either t= to freeze it at one time, or period= (such as 365) for the threshold over a whole cycle."
+)
+
+
+class NextGeneration(NamedTuple):
+    """The rates of the `infected` states x are (F − V)·x. Above 500 states, F and V are sparse arrays."""
+
+    F: Any
+    V: Any
+    infected: tuple[str, ...]
+
+
+def next_generation(machine: Machine, params: Mapping[str, Any] | None = None, at: Any = None, t: float | None = None) -> NextGeneration:
+    """F, from the terms marked with `infection`, and V, from all others: at the disease-free state or `at` another.
+
+    Lags count as zero, and survival over a lag stays. `t` freezes a model that changes with time.
+    """
+    check_times(t)
+    if isinstance(at, Solution):
+        raise TypeError("next_generation takes one state, such as at=solution(100.0), not a whole Solution.")
+    flow, rows = study(machine, params, _state(machine, at))
+    generation = generation_of(flow)
+    t = _frozen_time(flow, rows, t)
+    matrices = _matrices(flow, generation, rows, t, _place(flow, rows, rows, at is None, t))
+    rows.raise_any()
+    F, V = (part.dense()[0] if part.size <= _LARGEST_ARRAY else part.sparse(0).tocsr() for part in matrices)
+    return NextGeneration(F, V, tuple(flow.labels[i] for i in flow.infected))
+
+
+def r0(
+    machine: Machine,
+    params: Mapping[str, Any] | None = None,
+    at: Any = None,
+    through: str | None = None,
+    t: float | None = None,
+    period: float | None = None,
+) -> Any:
+    """The spectral radius of F V⁻¹: new infections for each infection, one step of the cycle at a time.
+
+    Args:
+        machine: A machine with `infected` states and terms marked by `infection`.
+        params: Parameter values by name.
+        at: A state, for R_eff there; or a `Solution`, for a pandas Series of R_eff over its times.
+        through: The name of a box. A generation then runs from that box back to it, as from host to host.
+        t: The time at which to freeze a model that changes with time.
+        period: Instead, the number by which the marked terms (those of `through`, if given) must be divided
+            for a small infection to neither grow nor fade over a period.
+    """
+    check_times(t, period)
+    if period is not None and at is not None:
+        raise ValueError("period= asks about a small infection in a disease-free cycle, so it cannot go with at=.")
+    if isinstance(at, Solution):
+        return _along(machine, params, at, through, t)
+    flow, rows = study(machine, params, _state(machine, at))
+    (number,) = numbers(flow, rows, rows, at is None, through, t, period)
+    rows.raise_any()
+    for note in rows.notes.values():
+        warnings.warn(note, stacklevel=2)
+    return float(number)
+
+
+def numbers(
+    flow: Flow, rows: Rows, reference: Rows, is_free: bool, through: str | None, t: Any, period: float | None = None
+) -> Array:
+    """R0 for each row; or, unless `is_free`, R_eff at each row's own states."""
+    generation = generation_of(flow)
+    counted, names = counted_states(flow, generation, through), [flow.labels[i] for i in flow.infected]
+    if period is not None:
+        return _periodic(flow, generation, rows, reference, counted, t or 0.0, period)
+    t = _frozen_time(flow, rows, t)
+    y = _place(flow, rows, reference, is_free, t)
+    found = radius(*_matrices(flow, generation, rows, t, y), counted, names, rows)
+    for i in np.flatnonzero(found == 0).tolist() if is_free else ():
+        rows.notes[i] = _why_zero(flow, reference, y[i])
+    return found
+
+
+def _periodic(flow: Flow, generation: Generation, rows: Rows, reference: Rows, counted: Any, t: float, period: float) -> Array:
+    found = np.full(len(rows.values), np.nan)
+    for i in np.flatnonzero(rows.alive).tolist():
+        try:
+            row = Rows(rows.values[i : i + 1], rows.start[i : i + 1])
+            found[i], y = periodic_number(flow, generation, row, homes_of(flow, reference), counted, t, period)
+        except ValueError as error:
+            rows.errors[i] = error
+        if found[i] == 0:
+            rows.notes[i] = _why_zero(flow, reference, y)
+    return found
+
+
+def generation_of(flow: Flow) -> Generation:
+    check_infected(flow)
+    generation = flow.remember("generation", lambda: Generation(flow))
+    if not generation.has_marks:
+        raise ValueError(
+            f"no term in the rates of {listing(flow.labels[i] for i in flow.infected)} is marked as new infections. "
+            "Wrap each in infection(...), as in infection(p.beta * u.S * u.I)."
+        )
+    return generation
+
+
+def counted_states(flow: Flow, generation: Generation, through: str | None) -> Any:
+    """A mask of the infected states that lie in a box of this name."""
+    if through is None:
+        return np.ones(len(flow.infected), dtype=bool)
+    boxes = [flow.labels[i].split(".")[:-1] for i in flow.infected]
+    counted = np.array([all(part in parts for part in str(through).split(".")) for parts in map(iter, boxes)])
+    if not counted.any():
+        known = dict.fromkeys(name for path in boxes for name in path)
+        raise BadName(f"no box called {through!r} has infected states. {suggestion(through, known)}")
+    if not counted[generation.F.rows].any():
+        raise ValueError(f"no marked infection enters {through}. Wrap its new infections in infection(...).")
+    return counted
+
+
+def check_times(t: Any, period: Any = None) -> None:
+    if not (t is None or (isinstance(t, Real) and math.isfinite(t))):
+        raise ValueError(f"t must be a finite number, not {t!r}.")
+    if not (period is None or (isinstance(period, Real) and 0 < float(period) < math.inf)):
+        raise ValueError(f"period must be a number above 0, not {period!r}.")
+
+
+def _frozen_time(flow: Flow, rows: Rows, t: Any) -> Any:
+    if t is None:
+        rows.refuse(is_forced(flow, rows, 0.0), lambda _: _SEASONAL)
+    return 0.0 if t is None else t
+
+
+def _state(machine: Machine, at: Any) -> Any:
+    """Counters that an equilibrium leaves out keep their initial values."""
+    is_ours = isinstance(at, Equilibrium) and at._machine._structure is getattr(machine, "_structure", None)
+    return at._y if is_ours else at
+
+
+def _place(flow: Flow, rows: Rows, reference: Rows, is_free: bool, t: Any) -> Array:
+    if is_free:
+        return disease_free(flow, rows, reference, t).y
+    check_stays_free(flow, rows, t, rows.start)
+    return rows.start
+
+
+def _matrices(flow: Flow, generation: Generation, rows: Rows, t: Any, y: Array) -> tuple[Matrices, Matrices]:
+    F, V = (part(t, flow.nudged(y), rows.values) for part in (generation.F, generation.V))
+    for part in (F, V):
+        part.values[abs(part.values) < 1e-60] = 0.0  # What the trace of infection left.
+    return F, V
+
+
+def _along(machine: Machine, params: Any, solution: Solution, through: str | None, t: float | None) -> Any:
+    import pandas
+
+    flow, one = study(machine, params)
+    y = solution.y[order_within(solution._states, machine._structure.states)].T
+    rows = Rows(np.broadcast_to(one.values, (len(y), flow.parameters)), y)
+    found = numbers(flow, rows, one, False, through, solution.t if t is None else t)
+    for i, error in rows.errors.items():
+        raise ValueError(f"at t = {solution.t[i]:g}, {error}")
+    return pandas.Series(found, index=pandas.Index(solution.t, name="t"), name="R_eff")
+
+
+def _why_zero(flow: Flow, reference: Rows, y: Array) -> str:
+    homes = homes_of(flow, reference)
+    if empty := [flow.labels[i] for i in np.unique(homes[homes >= 0]) if y[i] == 0]:
+        return f"R0 is 0 because nobody is susceptible at the disease-free state: {listing(empty)} settles at 0."
+    return "R0 is 0: at the disease-free state, no chain of marked infections leads back to where it began."

@@ -1,0 +1,117 @@
+"""Which parameters matter: near one point, and over whole ranges."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas
+
+from machines.analyse.sweeping.sweep import sweep
+from machines.analyse.variables import Settings, checked_ranges
+from machines.define.machine import Machine, check_machine
+from machines.define.names import Selection
+from machines.present.progress import progress
+from machines.present.ranking import Ranking
+
+# Differences of the fourth order allow a step long enough that a solver's error does not show.
+_STEP = 1e-3
+_CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+_FORWARD = {1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
+_STENCILS = (_CENTRAL, _FORWARD, {-k: -weight for k, weight in _FORWARD.items()})
+
+
+def elasticities(
+    quantity: Callable[..., float],
+    machine: Machine,
+    params: Mapping[str, Any] | None = None,
+    wrt: Iterable[str] | None = None,
+) -> pandas.Series:
+    """(p/q)·dq/dp for each parameter p: the percent by which q changes when p changes by one percent.
+
+    `quantity` is `r0` or any function of `(machine, params)`. The result is by full path, or by the names in `wrt`;
+    all that one name matches are changed together.
+    """
+    check_machine(machine, "what is analysed")
+    space, params = machine._structure.params, dict(params or {})
+    values = space.updated(machine._values, params)
+    names = space.layout.labels if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
+    selections = [space.select(name, values) for name in names]
+
+    def at(changes: Mapping[str, Any]) -> float:
+        result = quantity(machine, Settings(machine, {**params, **changes}))
+        if np.ndim(result) or not math.isfinite(result):
+            raise ValueError(f"the quantity must be one finite number, not {result!r:.60} (with {dict(changes)}).")
+        return float(result)
+
+    def elasticity(name: str, selection: Selection) -> float:
+        value = selection.read(values)
+        if not np.any(np.isfinite(value) & (value != 0)):
+            return 0.0
+        low, high = (bound[selection.index] for bound in space.bounds)
+        for stencil in _STENCILS:
+            moved = {k: value * (1 + k * _STEP) for k in stencil}
+            if all(np.all((low <= each) & (each <= high)) for each in moved.values()):
+                return sum(weight * (at(changes(name, selection, moved[k])) - base) for k, weight in stencil.items()) / (_STEP * base)
+        raise ValueError(f"the bounds of {name} leave it no room to change.")
+
+    def changes(name: str, selection: Selection, value: Any) -> dict[str, Any]:
+        if not params or len(selection.paths) == 1:
+            return {name: value}
+        # Full paths, since the machine's own values may differ where the given ones agree.
+        return dict(zip(selection.paths, value if selection.every else [value] * len(selection.paths), strict=True))
+
+    base, found = at({}), []
+    if base == 0:
+        raise ValueError("the quantity is 0 here, so it has no elasticities.")
+    with progress(len(names), "parameter") as bar:
+        for name, selection in zip(names, selections, strict=True):
+            found.append(elasticity(name, selection) + 0.0)
+            bar.update()
+    return pandas.Series(found, index=pandas.Index(names, name="parameter"), name="elasticity", dtype=float)
+
+
+def prcc(
+    quantity: Callable[..., float],
+    machine: Machine,
+    params: Mapping[str, Any] | None = None,
+    *,
+    ranges: Mapping[str, tuple[float, float]],
+    samples: int = 1000,
+    seed: int = 0,
+) -> pandas.DataFrame:
+    """Partial rank correlations of a quantity with each parameter, over a Latin hypercube of their `ranges`.
+
+    The table has `prcc` and `p_value` by name, and its `plot()` is a bar chart. They measure monotone influence.
+    """
+    from scipy import stats
+
+    check_machine(machine, "what is analysed")
+    _, low, high = checked_ranges(machine.with_params(params or {}), ranges, "ranges")
+    if not isinstance(samples, int | np.integer) or samples < len(low) + 3:
+        raise ValueError(f"samples must be a whole number of at least {len(low) + 3}, not {samples!r}.")
+    points = low + (high - low) * stats.qmc.LatinHypercube(len(low), rng=seed).random(samples)
+    results = sweep(quantity, machine, params, over=pandas.DataFrame(points, columns=list(ranges)))
+    if getattr(results, "shape", None) != (samples,):
+        raise TypeError("the quantity must return one number.")
+    table = np.column_stack([points, results])[np.isfinite(results.to_numpy())]
+    freedom = len(table) - len(low) - 1
+    if freedom < 1 or np.ptp(table[:, -1]) == 0:
+        raise ValueError(f"the quantity has only {len(set(table[:, -1]))} different finite values over these ranges.")
+    ranks = stats.rankdata(table, axis=0)
+    ranks -= ranks.mean(axis=0)
+    correlations = np.array([_partial_correlation(ranks, k) for k in range(len(low))])
+    with np.errstate(divide="ignore"):
+        p_values = 2 * stats.t.sf(abs(correlations) * np.sqrt(freedom / (1 - correlations**2)), freedom)
+    return Ranking({"prcc": correlations, "p_value": p_values}, index=pandas.Index(list(ranges), name="parameter"))
+
+
+def _partial_correlation(ranks: Any, k: int) -> float:
+    """Between column k and the last, once the other columns are regressed out of both."""
+    pair, others = ranks[:, [k, -1]], np.delete(ranks[:, :-1], k, axis=1)
+    x, y = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
+    if y @ y < 1e-20 * (pair[:, 1] @ pair[:, 1]):
+        return 0.0  # The others explain it all.
+    return float(np.clip(x @ y / math.sqrt((x @ x) * (y @ y)), -1, 1))

@@ -1,0 +1,152 @@
+"""The state that a model settles in.
+
+Newton's method alone may find any equilibrium, and a run alone may take for ever near a threshold. So run, and
+use Newton from two points of the run. If both give the same stable state, and the run is closing in on it, that
+is the answer; if not, run four times as long.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from machines.analyse import stability
+from machines.analyse.flow import Flow, Rows
+from machines.analyse.forcing import is_forced, last_event
+from machines.expression.tables import Array
+from machines.integrate.many.runs import problem_of, run_rows
+from machines.integrate.problem import Stepping
+
+_SAMPLES = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 0.618, 1])
+_MOST_WORK, _MOST_ROUNDS = 400_000, 22
+_FEWEST_IN_LANES = 64
+
+
+@dataclass
+class Settled:
+    """Rows of states, NaN where there is none. `growing` marks the counters that never stop."""
+
+    y: Array
+    growing: Any
+    t: Array
+
+
+def settle(flow: Flow, rows: Rows, horizon: float) -> Settled:
+    """`horizon` is the length of the first run."""
+    count = len(rows.values)
+    found = Settled(np.full(rows.start.shape, np.nan), np.zeros(rows.start.shape, dtype=bool), np.zeros(count))
+    left = rows.alive
+    with np.errstate(all="ignore"):
+        if not (flow.system.lags or flow.body.triggers):
+            _without_running(flow, rows, np.flatnonzero(left & ~is_forced(flow, rows, 0.0)), found)
+        horizon = max(horizon, 2 * last_event(flow))
+        for turn in range(_MOST_ROUNDS):
+            left = np.flatnonzero(rows.alive & np.isnan(found.y).any(axis=1))
+            if not len(left):
+                break
+            _by_running(flow, rows, left, horizon * 4**turn, found, turn == _MOST_ROUNDS - 1)
+    return found
+
+
+def first_horizon(flow: Flow, rows: Rows) -> float:
+    """Some hundred times the fastest time scale at the start of the first row."""
+    pace = flow.jacobian(0.0, flow.generic(rows.start[:1]), rows.values[:1]).pace()[0]
+    return float(300 / pace) if 1e-9 < pace < 1e9 else 300.0
+
+
+def _without_running(flow: Flow, rows: Rows, which: Any, found: Settled) -> None:
+    """A start at rest stays there, and a linear model that cannot grow has one place to go."""
+    start, values = rows.start[which], rows.values[which]
+    at_rest = ~flow.rates(0.0, start, values).any(axis=1)
+    found.y[which[at_rest]] = start[at_rest]
+    which, start, values = which[~at_rest], start[~at_rest], values[~at_rest]
+    if len(which) and flow.is_linear:
+        slopes = flow.jacobian(0.0, start, values).within(flow.moving)
+        y, is_root, growing = _newton(flow, 0.0, start, values, abs(start))
+        done = is_root & stability.cannot_grow(slopes)
+        found.y[which[done]], found.growing[which[done]] = y[done], growing[done]
+
+
+def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settled, is_last: bool) -> None:
+    values, start = rows.values[which], rows.start[which]
+    # Between epidemics the infected can be very few, and still must not be lost in the error.
+    atol = np.full(flow.size, 1e-13)
+    atol[flow.infected] = 1e-100
+    problem = problem_of(flow.system, (0.0, horizon), Stepping("auto", 1e-9, atol, None))
+    outcome = run_rows(problem, values, start, horizon * _SAMPLES, use_lanes=len(rows.values) >= _FEWEST_IN_LANES)
+    for k, error in outcome.errors.items():
+        is_ours = type(error) is ValueError and str(error).startswith("at t")
+        rows.errors[int(which[k])] = ValueError(f"there is no equilibrium: {error}") if is_ours else error
+    path, peak = outcome.data, abs(outcome.data).max(axis=1)
+    early, early_is_root, _ = _newton(flow, horizon, path[:, -2], values, peak)
+    y, is_root, growing = _newton(flow, horizon, path[:, -1], values, peak)
+    peak = np.maximum(peak, abs(y))
+
+    def distance(a: Array, b: Array, scale: Array = peak) -> Any:
+        return np.where(growing | (a == b), 0.0, abs(a - b) / scale).max(axis=1, initial=0.0)
+
+    before, now = distance(path[:, -2], y), distance(path[:, -1], y)
+    done = is_root & early_is_root & (distance(early, y) < 1e-8) & (now < 0.05) & (now < np.maximum(0.9 * before, 1e-7))
+    done &= ~is_forced(flow, Rows(values, start), horizon * _SAMPLES[-2])
+    # A run stays at an unstable state only if nothing pushes it off, as when nobody is infected.
+    scale = abs(y) + 1e-6 * peak
+    scale[:, flow.infected] = abs(y[:, flow.infected])
+    doubtful = np.flatnonzero(done & (distance(path[:, -1], y, scale) > 1e-7))
+    done[doubtful] = [not np.any(each.real > 0) for each in stability.roots(flow, horizon, y[doubtful], values[doubtful])]
+    found.y[which[done]], found.growing[which[done]], found.t[which[done]] = y[done], growing[done], horizon
+    is_spent = outcome.work > max(_MOST_WORK / (1 + flow.system.program.cost / 300), 20_000)
+    for k in np.flatnonzero(~done & (is_spent | is_last | np.isnan(path[:, -1]).any(axis=1))).tolist():
+        rows.errors.setdefault(int(which[k]), ValueError(_why_not(flow, path[k], growing[k], horizon)))
+
+
+def _newton(flow: Flow, t: float, y: Array, values: Array, peak: Array) -> tuple[Array, Any, Any]:
+    """Where Newton's method goes, whether that is an equilibrium, and which counters grow there.
+
+    The step is −J⁻¹f with 1/λ softened to λ/(λ − σ)², which is zero along a conserved total.
+    """
+    y, moving, peak = y.copy(), flow.moving, peak.copy()
+    change, last = np.full(len(y), np.inf), np.zeros(y.shape)
+    left = np.flatnonzero(np.isfinite(y).all(axis=1))
+    for _ in range(80):
+        if not len(left):
+            break
+        here, some = y[left], values[left]
+        rates, slopes = flow.rates(t, here, some)[:, moving], flow.jacobian(t, flow.nudged(here), some).within(moving)
+        slopes.values[~np.isfinite(slopes.values)] = 0.0
+        solve = slopes.resolvent(slopes.pace() * np.maximum(10 * flow.noise, 1e-6 * np.minimum(change[left], 1)))
+        step = np.zeros(here.shape)
+        step[:, moving] = -solve(slopes.times(solve(rates)))
+        y[left], last[left], peak[left] = here + step, step, np.maximum(peak[left], abs(here + step))
+        size = np.where(step == 0, 0.0, abs(step) / peak[left])[:, moving]
+        size = np.where(flow.counters(slopes), 0.0, size).max(axis=1, initial=0.0)
+        has_stalled = (size >= change[left]) & (size < 1e-8)
+        change[left] = size
+        left = left[(size > 1e-12) & ~has_stalled]
+    # What is tiny and still falling by a share of itself is on its way to zero.
+    y[(abs(y) < 1e-7 * peak) & (abs(last) > 1e-3 * abs(y)) | (abs(y) < 1e-15 * peak)] = 0.0
+    rates, slopes = flow.rates(t, y, values), flow.jacobian(t, flow.nudged(y), values)
+    slopes.values[~np.isfinite(slopes.values)] = 0.0
+    moves = ~(abs(rates) <= 1e-9 * abs(slopes).times(peak))
+    counters = flow.counters(slopes)
+    growing = moves & counters & np.isfinite(rates)
+    while (fed := counters & ~growing & (abs(slopes).times(growing.astype(float)) > 0)).any():
+        growing |= fed
+    is_root = (change < 1e-8) & ~(moves & ~growing).any(axis=1) & ~(growing.all(axis=1) & (flow.size > 0))
+    return y, is_root, growing
+
+
+def _why_not(flow: Flow, path: Array, growing: Any, horizon: float) -> str:
+    if np.isnan(path[-1]).any():
+        return "there is no equilibrium: a terminal event ends the run before it settles."
+    change = abs(path[-1] - path[-2]) / (abs(path).max(axis=0) + 1e-300)
+    i = int(np.argmax(change if growing.all() else np.where(growing, 0.0, change)))
+    size = abs(path[-4:, i])
+    if np.all(size[1:] > 1.05 * size[:-1]) and size[-1] > 8 * size[0]:
+        return (
+            f"there is no equilibrium: {flow.labels[i]} grows without end (to {path[-1, i]:.3g} by "
+            f"t = {horizon:.3g}). Add what limits it, such as deaths or a carrying capacity."
+        )
+    return (
+        f"there is no equilibrium that this start leads to: {flow.labels[i]} is still moving at t = {horizon:.3g}, "
+        "most likely in a cycle. Look at it with solve."
+    )

@@ -1,0 +1,1 @@
+"""Many runs of one system, side by side in vector lanes where that is possible."""

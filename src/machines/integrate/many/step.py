@@ -1,0 +1,85 @@
+"""A whole Dormand-Prince step as one graph, with no branch, so that each lane can have its own step size."""
+
+import threading
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from machines.compile.jit import vector_width
+from machines.compile.lanes import LaneProgram
+from machines.expression.graph import NOW, Graph
+from machines.expression.term import Term, apply, node_of, where
+from machines.integrate.many.driver import BLOCK, FIRST_STEP
+from machines.integrate.system import System
+from machines.integrate.tableau import DEGREE, DENSE, DORMAND_PRINCE, ERRORS, TIMES
+
+_LARGEST_FIELD = 600
+_programs: WeakKeyDictionary[System, dict[tuple[int, ...], LaneProgram]] = WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def suits_lanes(system: System) -> bool:
+    """Lanes cannot branch, so they take smooth ODEs only; and a large one gains nothing from them."""
+    program = system.program
+    has_more = system.delayed or system.triggers or system.guards or system.margins
+    return not (has_more or program.tables or program.calls) and system.size > 0 and program.cost <= _LARGEST_FIELD
+
+
+def step_program(system: System, sampled: tuple[int, ...]) -> LaneProgram:
+    with _lock:
+        programs = _programs.setdefault(system, {})
+        return programs.get(sampled) or programs.setdefault(sampled, _compile_step(system, sampled))
+
+
+def _compile_step(system: System, sampled: Sequence[int]) -> LaneProgram:
+    """A routine that maps a lane's block to the next. Between steps, only the `sampled` states are known.
+
+    The block is the numbers that `driver.BLOCK` names, the states, their rates, and the polynomials. After the
+    system's parameters come the end, the longest step, rtol, and each state's atol.
+    """
+    graph, n = Graph(), system.size
+    block = [Term(graph, leaf) for leaf in graph.leaves("state", len(BLOCK) + 2 * n)]
+    t, wanted, _, last_log, lowest = block[: len(BLOCK)]
+    y, k = block[len(BLOCK) :][:n], [block[len(BLOCK) :][n:]]
+    end, longest, rtol, *atol = (Term(graph, leaf) for leaf in graph.leaves("param", 3 + n, system.parameters))
+    order, states = system.graph.reach(system.rates), system.graph.leaves("state", n)
+    numbers = DORMAND_PRINCE.numbers.tolist()
+
+    def field(time: Term, point: list[Term]) -> list[Term]:
+        new = {NOW: time.node, **{leaf: each.node for leaf, each in zip(states, point, strict=True)}}
+        graph.inline(system.graph, order, new)
+        return [Term(graph, new[rate]) for rate in system.rates]
+
+    def mix(row: int, i: int) -> Any:
+        return sum(weight * rates[i] for weight, rates in zip(numbers[row], k, strict=False))
+
+    is_last = t + 1.01 * wanted >= end
+    h, new = where(is_last, end - t, wanted), y
+    for stage in range(1, DORMAND_PRINCE.stages):
+        new = [y[i] + h * mix(stage, i) for i in range(n)]
+        k.append(field(t + numbers[TIMES][stage] * h, new))
+    errors = [abs(mix(ERRORS, i)) / (atol[i] + rtol * _largest([abs(y[i]), abs(new[i])])) for i in range(n)]
+    # The sum is NaN if any term is, which the largest need not be.
+    error = where(sum(errors) < 1e300, h * _largest(errors), 1e10)
+    accepted, log = error <= 1, apply("rough_log2", _largest([error, 1e-10]))
+    growth = _largest([where(accepted, 0.04 * last_log - 0.17 * log, -0.2 * log) - 0.15, -2.3])
+    following = -_largest([-h * apply("rough_exp2", -_largest([-growth, -3.3])), -longest])
+    roots = [
+        where(accepted, where(is_last, end, t + h), t),
+        # A lane begins with a step of length 0, which does nothing but find the first rates.
+        where(wanted == 0, where(accepted, FIRST_STEP * (end - t), -1.0), following),
+        h,
+        where(accepted, _largest([log, -13.0]), last_log),
+        -_largest([-lowest, *(-y[i] - 100 * atol[i] for i in system.nonnegative.tolist())]),
+        *(where(accepted, *pair) for pair in zip([*new, *k[-1]], [*y, *k[0]], strict=True)),
+        *(term for i in sampled for term in (y[i], *(h * mix(DENSE + p, i) for p in range(DEGREE)))),
+    ]
+    nodes = [node_of(graph, root) for root in roots]
+    return LaneProgram(graph, {"step": nodes}, system.parameters + 3 + n, vector_width())
+
+
+def _largest(terms: Sequence[Any]) -> Any:
+    if len(terms) > 2:
+        terms = [_largest(terms[::2]), _largest(terms[1::2])]
+    return reduce(lambda a, b: apply("larger", a, b), terms)

@@ -1,0 +1,168 @@
+"""A graph as SymPy expressions, in which every full path is a symbol of its own."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import sympy
+
+from machines.define.machine import Machine
+from machines.expression.graph import Graph
+from machines.expression.operations import C_FUNCTIONS
+from machines.trace.body import Body
+
+TIME = sympy.Symbol("t", real=True)
+_ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ ", "<": r"\lt ", ">": r"\gt "}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(sympy, c_name) for name, c_name in C_FUNCTIONS.items() if hasattr(sympy, c_name)},
+    "add": sympy.Add,
+    "subtract": lambda a, b: a - b,
+    "multiply": lambda a, b: a * b,
+    "divide": lambda a, b: a / b,
+    "negative": lambda a: -a,
+    "power": sympy.Pow,
+    "sqrt": sympy.sqrt,
+    "expm1": lambda a: sympy.exp(a) - 1,
+    "log1p": lambda a: sympy.log(1 + a),
+    "absolute": sympy.Abs,
+    "minimum": sympy.Min,
+    "maximum": sympy.Max,
+    "floor": sympy.floor,
+    "rint": lambda a: sympy.floor(a + sympy.S.Half),
+    "remainder": sympy.Mod,
+    "floor_divide": lambda a, b: sympy.floor(a / b),
+    "dot": lambda *pairs: sympy.Add(*(a * b for a, b in zip(pairs[::2], pairs[1::2], strict=True))),
+    "infection": lambda term: term,
+    "where": lambda condition, yes, no: sympy.Piecewise((yes, _truth(condition)), (no, True)),
+    "less": lambda a, b: sympy.Piecewise((1, a < b), (0, True)),
+    "less_equal": lambda a, b: sympy.Piecewise((1, a <= b), (0, True)),
+    "equal": lambda a, b: sympy.Piecewise((1, sympy.Eq(a, b)), (0, True)),
+}
+
+
+class Named(sympy.Symbol):  # type: ignore[misc]
+    """A symbol whose `name` is a path, and which prints in LaTeX as its `label`."""
+
+    __slots__ = ("label",)
+
+    def __new__(cls, name: str, label: str = "", **assumptions: bool) -> Any:
+        symbol = sympy.Symbol.__xnew__(cls, name, **assumptions)
+        symbol.label = label or as_latex(name)
+        return symbol
+
+    def _hashable_content(self) -> Any:
+        return (*super()._hashable_content(), self.label)
+
+    def __getnewargs_ex__(self) -> Any:
+        return (self.name, self.label), self._assumptions_orig
+
+    def _latex(self, printer: Any) -> str:
+        return f"{{{self.label}}}" if "^" in self.label else str(self.label)
+
+
+def as_latex(name: str) -> str:
+    """A name as a symbol: `E1` and `beta` as a paper has them, and any other as the text that it is."""
+    if match := re.fullmatch(r"([A-Za-z]+)_?(\d*)", name):
+        stem = sympy.latex(sympy.Symbol(match[1]))
+        if len(stem) == 1 or re.fullmatch(r"\\[A-Za-z]+", stem):
+            return f"{stem}_{{{match[2]}}}" if match[2] else str(stem)
+    return r"\mathrm{" + "".join(_ESCAPES.get(c, f"\\{c}" if c in "#$%&_{}" else c) for c in name) + "}"
+
+
+def _labels(paths: Sequence[str], stems: Sequence[str], identities: Sequence[Any]) -> list[str]:
+    """Where different things would print alike, each gets its box below it."""
+    labels = list(stems)
+    for depth in (1, 99):
+        alike = defaultdict(set)
+        for label, identity in zip(labels, identities, strict=True):
+            alike[label].add(identity)
+        boxes = [".".join(path.split(".")[:-1][-depth:]) for path in paths]
+        labels = [
+            f"{{{stem}}}_{{{as_latex(box)}}}" if len(alike[label]) > 1 and box else label
+            for label, stem, box in zip(labels, stems, boxes, strict=True)
+        ]
+    return labels
+
+
+def parameter_symbols(machine: Machine) -> list[Any]:
+    space = machine._structure.params
+    layout, low = space.layout, space.bounds[0]
+    meanings = [m for m, a, b in zip(space.meanings, layout.starts, layout.starts[1:], strict=False) for _ in range(a, b)]
+    stems = [_stem(label, meaning.symbol) for label, meaning in zip(layout.labels, meanings, strict=True)]
+    identities = [(label.rpartition(".")[2], value) for label, value in zip(layout.labels, machine._values, strict=True)]
+    return [
+        Named(path, label, **({"positive": True} if least > 0 else {"nonnegative": True} if least == 0 else {"real": True}))
+        for path, label, least in zip(layout.labels, _labels(layout.labels, stems, identities), low, strict=True)
+    ]
+
+
+def _stem(path: str, symbol: str | None = None) -> str:
+    name, index = re.fullmatch(r"(.*?)(?:\[([\d,]+)\])?", path.rpartition(".")[2], re.DOTALL).groups()  # type: ignore[union-attr]
+    stem = as_latex(symbol) if symbol and symbol.isascii() and symbol.isalnum() else symbol or as_latex(name)
+    return f"{{{stem}}}_{{{index}}}" if index else stem
+
+
+def functions_of_time(paths: Sequence[str]) -> list[Any]:
+    """For each path an unknown function, which prints as a symbol does."""
+    labels = _labels(paths, [_stem(path) for path in paths], paths)
+    return [_function(path, label) for path, label in zip(paths, labels, strict=True)]
+
+
+def _function(name: str, label: str) -> Any:
+    return sympy.Function(name, real=True, _latex=_Printed(label))
+
+
+class _Printed(str):
+    """The LaTeX method of an unknown function. Being text, it takes part in comparing such functions."""
+
+    def __get__(self, applied: Any, kind: Any = None) -> Any:
+        def latex(printer: Any, exp: str | None = None) -> str:
+            text = rf"{self}{{\left({printer._print(applied.args[0])}\right)}}"
+            return f"{text}^{{{exp}}}" if exp else text
+
+        return self if applied is None else latex
+
+
+def check_traced(body: Body, what: str) -> None:
+    for callback in body.callbacks:
+        raise ValueError(f"{what} needs every function traced, but {callback.complaint}")
+
+
+def expressions(graph: Graph, roots: Sequence[int], leaves: Mapping[str, Any], number: Callable[[float], Any]) -> list[Any]:
+    """`leaves` has the time, and a list for each of "state", "input" and "param"."""
+    found: dict[int, Any] = {}
+    tables: dict[Any, Any] = {}
+    for node in graph.reach(roots):
+        op, args, data = graph.nodes[node]
+        terms = [found[arg] for arg in args]
+        if op == "const":
+            found[node] = sympy.Integer(int(data)) if abs(data) < 1e15 and data == int(data) else number(data)
+        elif not args:
+            found[node] = leaves[op] if op == "time" else leaves[op][data]
+        elif op == "past":
+            found[node] = terms[0].xreplace({TIME: terms[1]})
+        elif op == "integral":
+            s = sympy.Dummy("s", real=True)
+            found[node] = sympy.Integral(terms[0].xreplace({TIME: s}), (s, terms[1], TIME))
+        elif op == "table":
+            name = data.table.name or "table"
+            name += f" {len(tables) + 1}" if any(str(each) == name for each in tables.values()) else ""
+            found[node] = tables.setdefault(data.table, _function(name, as_latex(name)))(terms[0])
+        elif op == "call":
+            raise ValueError(f"a formula needs every function traced, but {data.callback.complaint}")
+        else:
+            found[node] = _OPERATIONS[op](*terms)
+    return [found[root] for root in roots]
+
+
+def _truth(value: Any) -> Any:
+    """The condition under which a number is not zero."""
+    if not isinstance(value, sympy.Piecewise):
+        return sympy.Ne(value, 0)
+    condition = sympy.false
+    for piece, case in reversed(value.args):
+        condition = (case & _truth(piece)) | (~case & condition)
+    return condition
