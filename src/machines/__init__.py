@@ -12,22 +12,40 @@ from machines.define.primitives import ContinuousMachine, DelayMachine
 from machines.define.series import Series
 
 if TYPE_CHECKING:
+    from machines.analyse.equilibrium import Equilibrium, equilibrium
+    from machines.analyse.fitting.fit import Fit, fit
+    from machines.analyse.formula import r0_formula
+    from machines.analyse.reproduction import next_generation, r0
+    from machines.analyse.sensitivity import elasticities, prcc
+    from machines.analyse.sweeping.sweep import sweep
     from machines.integrate.solution import Solution, SolveError
     from machines.integrate.solve import solve
+    from machines.present.equations import equations
 
 __all__ = [
     "CompositeMachine",
     "ContinuousMachine",
     "DelayMachine",
+    "Equilibrium",
     "Event",
+    "Fit",
     "Machine",
     "Parameter",
     "Series",
     "Solution",
     "SolveError",
+    "elasticities",
+    "equations",
+    "equilibrium",
+    "fit",
     "infection",
+    "next_generation",
     "oapply",
+    "prcc",
+    "r0",
+    "r0_formula",
     "solve",
+    "sweep",
 ]
 
 # These bring in Numba, SciPy, SymPy or pandas, so each is imported when it is first asked for.
@@ -35,6 +53,17 @@ _LATER = {
     "solve": "integrate.solve",
     "Solution": "integrate.solution",
     "SolveError": "integrate.solution",
+    "equilibrium": "analyse.equilibrium",
+    "Equilibrium": "analyse.equilibrium",
+    "next_generation": "analyse.reproduction",
+    "r0": "analyse.reproduction",
+    "r0_formula": "analyse.formula",
+    "elasticities": "analyse.sensitivity",
+    "prcc": "analyse.sensitivity",
+    "sweep": "analyse.sweeping.sweep",
+    "fit": "analyse.fitting.fit",
+    "Fit": "analyse.fitting.fit",
+    "equations": "present.equations",
 }
 
 if not TYPE_CHECKING:

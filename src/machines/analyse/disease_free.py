@@ -44,7 +44,9 @@ def cured_flow(flow: Flow, frozen: bool) -> Flow:
     def make() -> Flow:
         body, infected = flow.body.variant(signals=[], shapes=[]), set(flow.infected.tolist())
         graph = body.graph
-        body.rates = cured(flow, graph, [ZERO if i in infected else rate for i, rate in enumerate(body.rates)])
+        body.rates = cured(
+            flow, graph, [ZERO if i in infected else rate for i, rate in enumerate(body.rates)]
+        )
         body.history = [None] * flow.size
         body.triggers = [] if frozen else [_cured_trigger(flow, graph, trigger) for trigger in body.triggers]
         if frozen:
@@ -63,7 +65,9 @@ def _cured_trigger(flow: Flow, graph: Graph, trigger: Trigger) -> Trigger:
 def _frozen(graph: Graph, roots: list[int], time: int) -> list[int]:
     def rule(_: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
         if op in ("past", "integral"):
-            return graph.apply(op, (args[0], graph.apply("subtract", (NOW, graph.apply("subtract", (time, args[1]))))))
+            return graph.apply(
+                op, (args[0], graph.apply("subtract", (NOW, graph.apply("subtract", (time, args[1])))))
+            )
         return time if op == "time" else None
 
     new = graph.rewrite(roots, rule)
@@ -85,7 +89,9 @@ def disease_free(flow: Flow, rows: Rows, reference: Rows, t: float | None) -> Se
     failed = set(rows.errors)
     found = settle(healthy, without_infection(rows), first_horizon(healthy, without_infection(reference)))
     for i in rows.errors.keys() - failed:
-        rows.errors[i] = ValueError(f"there is no disease-free state, for even without infection {rows.errors[i]}")
+        rows.errors[i] = ValueError(
+            f"there is no disease-free state, for even without infection {rows.errors[i]}"
+        )
     check_stays_free(flow, rows, found.t if t is None else t, found.y)
     return found
 
@@ -140,13 +146,25 @@ def _find_homes(flow: Flow, rows: Rows) -> Any:
     y = flow.generic(rows.start[:1])
     healthy = np.where(is_infected, 0.0, y)
     # A rate of 0 or a dry season would hide a flow, so look with other numbers and at other times too.
-    for values, t in [(v, t) for v in (rows.values[:1], np.where(rows.values[:1], rows.values[:1], 0.37)) for t in (0, 101.3, 222.7)]:
+    for values, t in [
+        (v, t)
+        for v in (rows.values[:1], np.where(rows.values[:1], rows.values[:1], 0.37))
+        for t in (0, 101.3, 222.7)
+    ]:
         gains, slopes, whole = gains_of(t, y, values)[0], slopes_of(t, y, values), flow.jacobian(t, y, values)
         i, j, slope = slopes.rows, slopes.columns, slopes.values[0]
-        loses_more = (whole.diagonal() < flow.jacobian(t, healthy, values).diagonal() - 1e-6 * abs(whole.diagonal()))[0]
+        loses_more = (
+            whole.diagonal() < flow.jacobian(t, healthy, values).diagonal() - 1e-6 * abs(whole.diagonal())
+        )[0]
         is_drained = (boxes[i] == boxes[j]) & ((gains[j] < 0) | loses_more[j])
         is_drained |= np.isclose(gains[j], -gains[i], rtol=1e-9, atol=0)
-        fits = np.flatnonzero(is_infected[i] & (homes[i] < 0) & ~is_infected[j] & is_drained & (slope * y[0, j] > 1e-6 * abs(gains[i])))
+        fits = np.flatnonzero(
+            is_infected[i]
+            & (homes[i] < 0)
+            & ~is_infected[j]
+            & is_drained
+            & (slope * y[0, j] > 1e-6 * abs(gains[i]))
+        )
         fits = fits[np.argsort(slope[fits] * y[0, j[fits]])]
         homes[i[fits]] = j[fits]
     _pass_down(whole.sparse(0) - slopes.sparse(0), is_infected, boxes, homes)

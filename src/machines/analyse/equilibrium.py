@@ -101,9 +101,13 @@ def equilibrium(
 
 def equilibria(flow: Flow, rows: Rows, reference: Rows, disease_free: bool) -> Settled:
     rows.refuse(
-        is_forced(flow, rows, max(_LATE, last_event(flow) + 1)) | np.isnan(flow.rates(_LATE, flow.generic(rows.start), rows.values)).any(axis=1) & is_forced(flow, rows, 0.0),
-        lambda _: "there is no equilibrium: the model keeps changing with time. Put a constant environment in "
-        "place of the seasons or rounds, or look at its cycle with solve.",
+        is_forced(flow, rows, max(_LATE, last_event(flow) + 1))
+        | np.isnan(flow.rates(_LATE, flow.generic(rows.start), rows.values)).any(axis=1)
+        & is_forced(flow, rows, 0.0),
+        lambda _: (
+            "there is no equilibrium: the model keeps changing with time. Put a constant environment in "
+            "place of the seasons or rounds, or look at its cycle with solve."
+        ),
     )
     if disease_free:
         return without_disease(flow, rows, reference, None)

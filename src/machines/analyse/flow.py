@@ -165,7 +165,9 @@ def study_rows(machine: Machine, values: Array, start: Array) -> tuple[Flow, Row
     """Outer inputs take their defaults."""
     closed = close(machine, None)
     flow = closed.body.remember("flow", lambda: Flow(machine._structure, closed.body))
-    return flow, rows_of(machine, closed.body, np.hstack([values, np.tile(closed.numbers, (len(values), 1))]), start)
+    return flow, rows_of(
+        machine, closed.body, np.hstack([values, np.tile(closed.numbers, (len(values), 1))]), start
+    )
 
 
 def rows_of(machine: Machine, body: Body, values: Array, start: Array) -> Rows:

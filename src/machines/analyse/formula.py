@@ -33,14 +33,22 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
     (number,) = numbers(flow, rows, rows, True, through, None)
     rows.raise_any()
     if len(flow.infected) > _MOST_INFECTED:
-        raise ValueError(f"a formula for {len(flow.infected)} infected states would be of no use. {_NO_FORMULA}")
+        raise ValueError(
+            f"a formula for {len(flow.infected)} infected states would be of no use. {_NO_FORMULA}"
+        )
     y, symbols = disease_free(flow, rows, rows, 0.0).y, parameter_symbols(machine)
     present = {symbol: sympy.Float(x) for symbol, x in zip(symbols, rows.values[0].tolist(), strict=False)}
     states = [sympy.Dummy(real=True) for _ in range(flow.size)]
-    leaves = {"time": sympy.S.Zero, "state": states, "param": [*symbols, *map(_exact, rows.values[0, len(symbols) :])]}
+    leaves = {
+        "time": sympy.S.Zero,
+        "state": states,
+        "param": [*symbols, *map(_exact, rows.values[0, len(symbols) :])],
+    }
     graph = flow.graph.copy()
     nodes = _present_branch(flow, graph, flow.nudged(y), rows.values)
-    rates, rest = (sympy.Matrix(expressions(graph, each, leaves, _exact)) for each in (nodes, unmarked(graph, nodes)))
+    rates, rest = (
+        sympy.Matrix(expressions(graph, each, leaves, _exact)) for each in (nodes, unmarked(graph, nodes))
+    )
     infected = flow.infected.tolist()
     healthy = {states[i]: sympy.S.Zero for i in infected}
     F, V = (part[infected, :].jacobian(list(healthy)).xreplace(healthy) for part in (rates - rest, -rest))
@@ -66,7 +74,10 @@ def _tidy(expression: Any) -> Any:
 
 def _agrees(expression: Any, present: Mapping[Any, Any], number: float, scale: float = 0.0) -> bool:
     try:
-        return abs(complex(sympy.sympify(expression).xreplace(present).evalf()) - number) <= 1e-6 * max(abs(number), scale) + 1e-12
+        return (
+            abs(complex(sympy.sympify(expression).xreplace(present).evalf()) - number)
+            <= 1e-6 * max(abs(number), scale) + 1e-12
+        )
     except TypeError:
         return False
 
@@ -90,7 +101,9 @@ def _present_branch(flow: Flow, graph: Graph, y: Array, values: Array) -> list[i
 def _start(machine: Machine, flow: Flow, rows: Rows, graph: Graph, leaves: Mapping[str, Any]) -> list[Any]:
     """The initial values, with the infected put back."""
     start = [
-        expressions(graph, [node], leaves, _exact)[0] if math.isnan(given) and node is not None else _exact(given)
+        expressions(graph, [node], leaves, _exact)[0]
+        if math.isnan(given) and node is not None
+        else _exact(given)
         for node, given in zip(flow.body.initial, machine._start, strict=True)
     ]
     for i, home in enumerate(homes_of(flow, rows).tolist()):
@@ -99,9 +112,13 @@ def _start(machine: Machine, flow: Flow, rows: Rows, graph: Graph, leaves: Mappi
     return [sympy.expand(each) for each in start]
 
 
-def _settled(rates: Any, states: Sequence[Any], start: Sequence[Any], infected: list[int], y: Array, present: Any) -> Any:
+def _settled(
+    rates: Any, states: Sequence[Any], start: Sequence[Any], infected: list[int], y: Array, present: Any
+) -> Any:
     """The uninfected states at rest: as they start if that is at rest, else the solution that the numbers pick."""
-    free = {state: value for i, (state, value) in enumerate(zip(states, start, strict=True)) if i not in infected}
+    free = {
+        state: value for i, (state, value) in enumerate(zip(states, start, strict=True)) if i not in infected
+    }
     rate_of = {state: rate for state, rate in zip(states, rates, strict=True) if state in free and rate != 0}
     target = dict(zip(states, y.tolist(), strict=True))
     for group in sympy.utilities.iterables.connected_components(
@@ -116,7 +133,9 @@ def _settled(rates: Any, states: Sequence[Any], start: Sequence[Any], infected: 
         shift = sympy.Matrix([state - free[state] for state in group])
         totals = [row.dot(shift) for row in _conserved(some, group)]
         scale = max(abs(target[state]) for state in group)
-        for found in sympy.solve([*(sympy.numer(sympy.together(rate)) for rate in some), *totals], group, dict=True):
+        for found in sympy.solve(
+            [*(sympy.numer(sympy.together(rate)) for rate in some), *totals], group, dict=True
+        ):
             found = {state: found.get(state, state).xreplace(free) for state in group}
             if all(_agrees(found[state], present, target[state], scale) for state in group):
                 free |= {state: _tidy(value) for state, value in found.items()}
@@ -129,7 +148,9 @@ def _settled(rates: Any, states: Sequence[Any], start: Sequence[Any], infected: 
 def _conserved(rates: Any, group: Sequence[Any]) -> Any:
     """The weights of each sum of these states that never changes."""
     draw = random.Random(0).randint
-    samples = [rates.xreplace({state: sympy.Integer(draw(1, 999)) for state in group}) for _ in range(len(group) + 1)]
+    samples = [
+        rates.xreplace({state: sympy.Integer(draw(1, 999)) for state in group}) for _ in range(len(group) + 1)
+    ]
     return sympy.Matrix.hstack(*samples).T.nullspace(simplify=_tidy)
 
 
@@ -140,7 +161,9 @@ def _generation_matrix(F: Any, V: Any, counted: Any) -> Any:
     entered = [i for i in entered if i in matters]
     stand_ins = {entry: sympy.Dummy() for entry in V if entry != 0}
     short = V.applyfunc(lambda entry: stand_ins.get(entry, entry))[matters, matters]
-    columns = short.LUsolve(sympy.eye(V.rows)[matters, entered]).xreplace({d: e for e, d in stand_ins.items()})
+    columns = short.LUsolve(sympy.eye(V.rows)[matters, entered]).xreplace(
+        {d: e for e, d in stand_ins.items()}
+    )
     K = F[entered, matters] * columns
     h, o = ([k for k, i in enumerate(entered) if counted[i] == wanted] for wanted in (True, False))
     return K[h, h] + K[h, o] * (sympy.eye(len(o)) - K[o, o]).LUsolve(K[o, h]) if o else K
@@ -154,15 +177,33 @@ def _radius(K: Any, present: Mapping[Any, Any], number: float) -> Any:
     anywhere = {symbol: sympy.Float(draw(0.1, 1), 40) for symbol in sorted(K.free_symbols, key=str)}
     sampled = {dummy: entry.xreplace(anywhere).evalf(40) for dummy, entry in entries.items()}
     for block in K.strongly_connected_components():
-        coefficients = K[block, block].applyfunc(lambda entry: stand_ins.get(entry, entry)).charpoly(x).all_coeffs()
+        coefficients = (
+            K[block, block].applyfunc(lambda entry: stand_ins.get(entry, entry)).charpoly(x).all_coeffs()
+        )
         # A matrix of low rank has coefficients that vanish only once its entries are put back.
-        sizes = [sum(abs(term.xreplace(sampled)) for term in sympy.Add.make_args(each)) for each in coefficients]
-        kept = [each if abs(each.xreplace(sampled)) > 1e-13 * size else 0 for each, size in zip(coefficients, sizes, strict=True)]
+        sizes = [
+            sum(abs(term.xreplace(sampled)) for term in sympy.Add.make_args(each)) for each in coefficients
+        ]
+        kept = [
+            each if abs(each.xreplace(sampled)) > 1e-13 * size else 0
+            for each, size in zip(coefficients, sizes, strict=True)
+        ]
         powers = [k for k, each in enumerate(kept) if each != 0]
         stride = math.gcd(*powers) or 1
-        a, b = [*(_tidy(-sympy.sympify(each).xreplace(entries)) for each in kept[stride : powers[-1] + 1 : stride]), 0, 0][:2]
+        a, b = [
+            *(
+                _tidy(-sympy.sympify(each).xreplace(entries))
+                for each in kept[stride : powers[-1] + 1 : stride]
+            ),
+            0,
+            0,
+        ][:2]
         if powers[-1] <= 2 * stride:
-            root = sympy.Pow(a if b == 0 else (a + sympy.sqrt(_tidy(a**2 + 4 * b))) / 2, sympy.Rational(1, stride))
+            root = sympy.Pow(
+                a if b == 0 else (a + sympy.sqrt(_tidy(a**2 + 4 * b))) / 2, sympy.Rational(1, stride)
+            )
             if _agrees(root, present, number):
                 return root
-    raise ValueError(f"R0 is a root of a polynomial of degree above two, which has no useful formula. {_NO_FORMULA}")
+    raise ValueError(
+        f"R0 is a root of a polynomial of degree above two, which has no useful formula. {_NO_FORMULA}"
+    )

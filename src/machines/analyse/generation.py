@@ -26,7 +26,9 @@ class Generation:
         graph = self._graph = flow.graph.copy()
         infected = flow.infected.tolist()
         rates, leaves = [flow.nodes[i] for i in infected], [graph.node("state", (), i) for i in infected]
-        self._free = graph.rewrite(rates, lambda node, *_, zero=frozenset(leaves): ZERO if node in zero else None)  # type: ignore[misc]
+        self._free = graph.rewrite(
+            rates, lambda node, *_, zero=frozenset(leaves): ZERO if node in zero else None
+        )  # type: ignore[misc]
         self._boxes = boxes_of_states(flow.structure)[infected].tolist()
         # A row's keys are (the infected state's position, whether a mark was passed on the way).
         self._rows: dict[int, Row] = {leaf: {(j, False): ONE} for j, leaf in enumerate(leaves)}
@@ -42,7 +44,10 @@ class Generation:
         rows = [self._rows.get(rate, {}) for rate in rates]
         self.has_marks = bool(graph.find(rates, "infection"))
         gains = [{j: entry for (j, is_new), entry in row.items() if is_new} for row in rows]
-        losses = [{j: graph.apply("negative", (entry,)) for (j, is_new), entry in row.items() if not is_new} for row in rows]
+        losses = [
+            {j: graph.apply("negative", (entry,)) for (j, is_new), entry in row.items() if not is_new}
+            for row in rows
+        ]
         self.F, self.V = (MatrixFunction(graph, part, flow.parameters) for part in (gains, losses))
 
     def _row(self, node: int) -> Row:
@@ -54,7 +59,9 @@ class Generation:
             return {}
         if op == "where":
             yes, no = rows.get(args[1], {}), rows.get(args[2], {})
-            return {key: graph.apply(op, (args[0], yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no}
+            return {
+                key: graph.apply(op, (args[0], yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no
+            }
         if op in _LINEAR:
             return self._sum([(partial(graph, node, k), arg, False) for k, arg in enumerate(args)])
         if op in ("multiply", "dot"):
@@ -86,7 +93,10 @@ class Generation:
         if free[a] == ZERO:
             return [(b, a)]
         vanishes = graph.apply("equal", (free[b], ZERO))
-        return [(graph.apply("where", (vanishes, ZERO, b)), a), (graph.apply("where", (vanishes, a, free[a])), b)]
+        return [
+            (graph.apply("where", (vanishes, ZERO, b)), a),
+            (graph.apply("where", (vanishes, a, free[a])), b),
+        ]
 
     def _curved(self, node: int, args: Sequence[int]) -> list[tuple[int, int, bool]]:
         """Any other function: its slopes without infection, stretched so that they add up to its change."""
@@ -95,16 +105,25 @@ class Generation:
         if graph.nodes[node][0] != "pick":
             return [(*term, False) for term in self._stretched(args, base, [(1, node, list(args), base)])]
         # A Python function is opaque, so hold its arguments instead of its factors.
-        base = [graph.apply("where", (graph.apply("equal", (free, ZERO)), ZERO, arg)) if arg in self._rows else arg
-                for arg, free in zip(args, base, strict=True)]
-        plain = [[ZERO if graph.nodes[arg][0] == "infection" and arg not in self._rows else arg for arg in each] for each in (args, base)]
+        base = [
+            graph.apply("where", (graph.apply("equal", (free, ZERO)), ZERO, arg))
+            if arg in self._rows
+            else arg
+            for arg, free in zip(args, base, strict=True)
+        ]
+        plain = [
+            [ZERO if graph.nodes[arg][0] == "infection" and arg not in self._rows else arg for arg in each]
+            for each in (args, base)
+        ]
         terms = [(*term, False) for term in self._stretched(args, base, [(1, node, *plain)])]
         if plain[0] != list(args):
             parts = [(1, node, list(args), base), (-1, node, *plain)]
             terms += [(*term, True) for term in self._stretched(args, base, parts)]
         return terms
 
-    def _stretched(self, args: Sequence[int], base: Sequence[int], parts: Sequence[Any]) -> list[tuple[int, int]]:
+    def _stretched(
+        self, args: Sequence[int], base: Sequence[int], parts: Sequence[Any]
+    ) -> list[tuple[int, int]]:
         """Weights for a signed sum of one operation on other operands: (sign, node, operands, their base)."""
         graph = self._graph
         moved = [k for k, arg in enumerate(args) if arg in self._rows]
@@ -117,14 +136,24 @@ class Generation:
             low = with_operand(graph, node, then) if op == "pick" else graph.node(op, tuple(then), data)
             high = Term(graph, with_operand(graph, node, now))
             rise, size = rise + sign * (high - Term(graph, low)), size + abs(high)
-            slopes = [slope + sign * Term(graph, partial(graph, low, k)) for slope, k in zip(slopes, moved, strict=True)]
-        slopes = [where(step == 0, where(Term(graph, base[k]) == 0, slope, slope * (op != "pick")), slope) for slope, step, k in zip(slopes, steps, moved, strict=True)]
+            slopes = [
+                slope + sign * Term(graph, partial(graph, low, k))
+                for slope, k in zip(slopes, moved, strict=True)
+            ]
+        slopes = [
+            where(step == 0, where(Term(graph, base[k]) == 0, slope, slope * (op != "pick")), slope)
+            for slope, step, k in zip(slopes, steps, moved, strict=True)
+        ]
         shares = [slope * step for slope, step in zip(slopes, steps, strict=True)]
         missing, total, length = rise - sum(shares), sum(map(abs, shares)), sum(step * step for step in steps)
         is_straight = (abs(missing) <= 1e-14 * size) | (length < 1e-200)
         has_slope = (total > 0) & (total < np.inf)
         weights = [
-            where(is_straight, slope, where(has_slope, slope + missing * abs(slope) * np.sign(step) / total, rise * step / length))
+            where(
+                is_straight,
+                slope,
+                where(has_slope, slope + missing * abs(slope) * np.sign(step) / total, rise * step / length),
+            )
             for slope, step in zip(slopes, steps, strict=True)
         ]
         return [(node_of(graph, weight), args[k]) for weight, k in zip(weights, moved, strict=True)]

@@ -72,7 +72,9 @@ def _root(growth: Any, guess: float) -> float:
         if far < math.log(guess) - 25:
             return 0.0
         if far > math.log(guess) + 25:
-            raise ValueError("the infection grows even without the marked terms, so the periodic R0 is not finite.")
+            raise ValueError(
+                "the infection grows even without the marked terms, so the periodic R0 is not finite."
+            )
     return math.exp(brentq(growth, near, far, xtol=1e-9))
 
 
@@ -99,8 +101,12 @@ class _Cycle:
         turns = np.round((np.array(event.at) - self._start) / self._period % 1, 10) % 1
         phases, seen = np.unique(turns, return_counts=True)
         if seen.min() < 2:
-            raise ValueError(f"the times of an event do not repeat every {self._period:g}. List at least two periods.")
-        return replace(event, at=self._start + self._period * np.add.outer(np.arange(count + 1), phases).ravel())
+            raise ValueError(
+                f"the times of an event do not repeat every {self._period:g}. List at least two periods."
+            )
+        return replace(
+            event, at=self._start + self._period * np.add.outer(np.arange(count + 1), phases).ravel()
+        )
 
     def disease_free(self, values: Array, y: Array, times: Array) -> Array:
         """The states at these times of a period, once each period is like the last."""
@@ -115,7 +121,9 @@ class _Cycle:
                 return np.where(abs(late) < 1e-11 * size, 0.0, late)
             count *= 2
         name = flow.labels[int(moving.argmax())]
-        raise ValueError(f"there is no disease-free cycle: {name} still drifts after {_MOST_PERIODS} periods.")
+        raise ValueError(
+            f"there is no disease-free cycle: {name} still drifts after {_MOST_PERIODS} periods."
+        )
 
     def growth(self, system: System, values: Array, y: Array, infectious: Any) -> float:
         """The logarithm of the factor by which a small infection grows in a period, once that is steady."""
@@ -123,7 +131,9 @@ class _Cycle:
             # Not at the period's ends, where a round of treatment is likely to fall.
             times = self._start + self._period * (np.arange(self._count) + 0.99)
             with np.errstate(divide="ignore"):
-                sizes = np.log(abs(self._run(system, values, y, self._count, times)[:, infectious]).sum(axis=1))
+                sizes = np.log(
+                    abs(self._run(system, values, y, self._count, times)[:, infectious]).sum(axis=1)
+                )
             if not np.isfinite(sizes[-1]):
                 return self._out_of_range(system, values, y)
             middle, last = np.diff(sizes)[[self._count // 2 - 1, -1]]
@@ -137,7 +147,9 @@ class _Cycle:
         """Only the sign matters this far from the root."""
         times = self._start + self._period * np.linspace(0, self._count, 2000)
         sizes = abs(self._run(system, values, y, self._count, times)[:, self._flow.infected]).sum(axis=1)
-        return math.copysign(_LOG_RANGE / self._count, sizes[np.isfinite(sizes)][-1] - len(self._flow.infected))
+        return math.copysign(
+            _LOG_RANGE / self._count, sizes[np.isfinite(sizes)][-1] - len(self._flow.infected)
+        )
 
 
 def _linearised(flow: Flow, generation: Generation, counted: Any) -> System:
@@ -145,17 +157,24 @@ def _linearised(flow: Flow, generation: Generation, counted: Any) -> System:
     healthy, infected = cured_flow(flow, False).body, flow.infected.tolist()
     body = healthy.variant(parameters=flow.parameters + 1)
     graph = body.graph
-    factor, leaves = Term(graph, graph.node("param", (), flow.parameters)), graph.leaves("state", 2 * flow.size)
+    factor, leaves = (
+        Term(graph, graph.node("param", (), flow.parameters)),
+        graph.leaves("state", 2 * flow.size),
+    )
     # The direction of the derivative is kept apart from the point at which it is taken, until the end.
     seeds = {leaves[i]: {0: leaves[flow.size + i]} for i in infected}
-    ends = {leaves[i]: graph.const(TRACE) for i in infected} | {leaves[flow.size + i]: leaves[i] for i in infected}
+    ends = {leaves[i]: graph.const(TRACE) for i in infected} | {
+        leaves[flow.size + i]: leaves[i] for i in infected
+    }
 
     def linear(nodes: list[int]) -> list[int]:
         return graph.substitute([row.get(0, ZERO) for row in derivatives(graph, nodes, seeds)], ends)
 
     rates = [flow.body.rates[i] for i in infected]
     scaled = [
-        node_of(graph, Term(graph, rest) + factor * (Term(graph, rate) - Term(graph, rest))) if is_counted else rate
+        node_of(graph, Term(graph, rest) + factor * (Term(graph, rate) - Term(graph, rest)))
+        if is_counted
+        else rate
         for rate, rest, is_counted in zip(rates, unmarked(graph, rates), counted, strict=True)
     ]
     new = dict(zip(infected, linear(scaled), strict=True))

@@ -11,7 +11,9 @@ from machines.analyse.matrices import LARGEST_DENSE, Matrices, factored, solved
 from machines.expression.tables import Array
 
 _MARK_ALL = "Mark every new infection with infection(...), the lagged copy of a marked term too."
-_RESERVOIR = "the other boxes keep the infection going by themselves, so there is no finite count through this one."
+_RESERVOIR = (
+    "the other boxes keep the infection going by themselves, so there is no finite count through this one."
+)
 
 
 def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: Rows) -> Array:
@@ -23,8 +25,10 @@ def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: R
         bad = ~np.isfinite(part.values)
         rows.refuse(
             bad.any(axis=1),
-            lambda i, part=part, bad=bad: f"the rate of {names[part.rows[bad[i].argmax()]]} has no finite slope in "  # type: ignore[misc]
-            f"{names[part.columns[bad[i].argmax()]]} here. Look for an empty population, or a root of the infected.",
+            lambda i, part=part, bad=bad: (
+                f"the rate of {names[part.rows[bad[i].argmax()]]} has no finite slope in "  # type: ignore[misc]
+                f"{names[part.columns[bad[i].argmax()]]} here. Look for an empty population, or a root of the infected."
+            ),
         )
         part.values[bad] = 0.0
     # A stage that only a lag empties, and that feeds nothing, has no bearing on the radius.
@@ -65,7 +69,9 @@ def _dense(F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[st
     rows.refuse(~_is_nonnegative(K), lambda i: _negative(names[entered[K[i].min(axis=1).argmin()]]))
     h, o = np.flatnonzero(counted[entered]), np.flatnonzero(~counted[entered])
     if len(o):
-        onward = solved(np.eye(len(o)) - K[:, o][:, :, o], np.broadcast_to(np.eye(len(o)), (len(K), len(o), len(o))))
+        onward = solved(
+            np.eye(len(o)) - K[:, o][:, :, o], np.broadcast_to(np.eye(len(o)), (len(K), len(o), len(o)))
+        )
         rows.refuse(~_is_nonnegative(onward), lambda _: _RESERVOIR)
         K = K[:, h][:, :, h] + K[:, h][:, :, o] @ np.nan_to_num(onward) @ K[:, o][:, :, h]
     return np.asarray(abs(np.linalg.eigvals(K)).max(axis=1, initial=0.0))
@@ -79,11 +85,15 @@ def _is_nonnegative(stack: Array) -> Any:
     return stack.min(axis=(1, 2), initial=0.0) >= -1e-7 * stack.max(axis=(1, 2), initial=0.0)
 
 
-def _sparse(F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: Rows, m: int) -> float:
+def _sparse(
+    F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: Rows, m: int
+) -> float:
     """Noda's iteration: each solve with μV − F gives a lower upper bound μ, and they converge fast."""
     from scipy.sparse import diags_array
 
-    gains, others = (replace(F, values=F.values[m : m + 1] * mask[F.rows]).sparse(0) for mask in (counted, ~counted))
+    gains, others = (
+        replace(F, values=F.values[m : m + 1] * mask[F.rows]).sparse(0) for mask in (counted, ~counted)
+    )
     losses, x = V.sparse(m) + diags_array(idle.astype(float)), np.ones(F.size)
     across, marks = V.values[m] * (V.rows != V.columns), F.values[m]
     reason = ""

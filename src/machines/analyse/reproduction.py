@@ -40,7 +40,9 @@ class NextGeneration(NamedTuple):
     infected: tuple[str, ...]
 
 
-def next_generation(machine: Machine, params: Mapping[str, Any] | None = None, at: Any = None, t: float | None = None) -> NextGeneration:
+def next_generation(
+    machine: Machine, params: Mapping[str, Any] | None = None, at: Any = None, t: float | None = None
+) -> NextGeneration:
     """F, from the terms marked with `infection`, and V, from all others: at the disease-free state or `at` another.
 
     Lags count as zero, and survival over a lag stays. `t` freezes a model that changes with time.
@@ -78,7 +80,9 @@ def r0(
     """
     check_times(t, period)
     if period is not None and at is not None:
-        raise ValueError("period= asks about a small infection in a disease-free cycle, so it cannot go with at=.")
+        raise ValueError(
+            "period= asks about a small infection in a disease-free cycle, so it cannot go with at=."
+        )
     if isinstance(at, Solution):
         return _along(machine, params, at, through, t)
     flow, rows = study(machine, params, _state(machine, at))
@@ -90,7 +94,13 @@ def r0(
 
 
 def numbers(
-    flow: Flow, rows: Rows, reference: Rows, is_free: bool, through: str | None, t: Any, period: float | None = None
+    flow: Flow,
+    rows: Rows,
+    reference: Rows,
+    is_free: bool,
+    through: str | None,
+    t: Any,
+    period: float | None = None,
 ) -> Array:
     """R0 for each row; or, unless `is_free`, R_eff at each row's own states."""
     generation = generation_of(flow)
@@ -105,12 +115,16 @@ def numbers(
     return found
 
 
-def _periodic(flow: Flow, generation: Generation, rows: Rows, reference: Rows, counted: Any, t: float, period: float) -> Array:
+def _periodic(
+    flow: Flow, generation: Generation, rows: Rows, reference: Rows, counted: Any, t: float, period: float
+) -> Array:
     found = np.full(len(rows.values), np.nan)
     for i in np.flatnonzero(rows.alive).tolist():
         try:
             row = Rows(rows.values[i : i + 1], rows.start[i : i + 1])
-            found[i], y = periodic_number(flow, generation, row, homes_of(flow, reference), counted, t, period)
+            found[i], y = periodic_number(
+                flow, generation, row, homes_of(flow, reference), counted, t, period
+            )
         except ValueError as error:
             rows.errors[i] = error
         if found[i] == 0:
@@ -191,5 +205,7 @@ def _along(machine: Machine, params: Any, solution: Solution, through: str | Non
 def _why_zero(flow: Flow, reference: Rows, y: Array) -> str:
     homes = homes_of(flow, reference)
     if empty := [flow.labels[i] for i in np.unique(homes[homes >= 0]) if y[i] == 0]:
-        return f"R0 is 0 because nobody is susceptible at the disease-free state: {listing(empty)} settles at 0."
+        return (
+            f"R0 is 0 because nobody is susceptible at the disease-free state: {listing(empty)} settles at 0."
+        )
     return "R0 is 0: at the disease-free state, no chain of marked infections leads back to where it began."

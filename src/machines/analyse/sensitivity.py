@@ -43,7 +43,9 @@ def elasticities(
     def at(changes: Mapping[str, Any]) -> float:
         result = quantity(machine, Settings(machine, {**params, **changes}))
         if np.ndim(result) or not math.isfinite(result):
-            raise ValueError(f"the quantity must be one finite number, not {result!r:.60} (with {dict(changes)}).")
+            raise ValueError(
+                f"the quantity must be one finite number, not {result!r:.60} (with {dict(changes)})."
+            )
         return float(result)
 
     def elasticity(name: str, selection: Selection) -> float:
@@ -54,14 +56,18 @@ def elasticities(
         for stencil in _STENCILS:
             moved = {k: value * (1 + k * _STEP) for k in stencil}
             if all(np.all((low <= each) & (each <= high)) for each in moved.values()):
-                return sum(weight * (at(changes(name, selection, moved[k])) - base) for k, weight in stencil.items()) / (_STEP * base)
+                return sum(
+                    weight * (at(changes(name, selection, moved[k])) - base) for k, weight in stencil.items()
+                ) / (_STEP * base)
         raise ValueError(f"the bounds of {name} leave it no room to change.")
 
     def changes(name: str, selection: Selection, value: Any) -> dict[str, Any]:
         if not params or len(selection.paths) == 1:
             return {name: value}
         # Full paths, since the machine's own values may differ where the given ones agree.
-        return dict(zip(selection.paths, value if selection.every else [value] * len(selection.paths), strict=True))
+        return dict(
+            zip(selection.paths, value if selection.every else [value] * len(selection.paths), strict=True)
+        )
 
     base, found = at({}), []
     if base == 0:
@@ -99,13 +105,17 @@ def prcc(
     table = np.column_stack([points, results])[np.isfinite(results.to_numpy())]
     freedom = len(table) - len(low) - 1
     if freedom < 1 or np.ptp(table[:, -1]) == 0:
-        raise ValueError(f"the quantity has only {len(set(table[:, -1]))} different finite values over these ranges.")
+        raise ValueError(
+            f"the quantity has only {len(set(table[:, -1]))} different finite values over these ranges."
+        )
     ranks = stats.rankdata(table, axis=0)
     ranks -= ranks.mean(axis=0)
     correlations = np.array([_partial_correlation(ranks, k) for k in range(len(low))])
     with np.errstate(divide="ignore"):
         p_values = 2 * stats.t.sf(abs(correlations) * np.sqrt(freedom / (1 - correlations**2)), freedom)
-    return Ranking({"prcc": correlations, "p_value": p_values}, index=pandas.Index(list(ranges), name="parameter"))
+    return Ranking(
+        {"prcc": correlations, "p_value": p_values}, index=pandas.Index(list(ranges), name="parameter")
+    )
 
 
 def _partial_correlation(ranks: Any, k: int) -> float:

@@ -34,7 +34,9 @@ class Settled:
 def settle(flow: Flow, rows: Rows, horizon: float) -> Settled:
     """`horizon` is the length of the first run."""
     count = len(rows.values)
-    found = Settled(np.full(rows.start.shape, np.nan), np.zeros(rows.start.shape, dtype=bool), np.zeros(count))
+    found = Settled(
+        np.full(rows.start.shape, np.nan), np.zeros(rows.start.shape, dtype=bool), np.zeros(count)
+    )
     left = rows.alive
     with np.errstate(all="ignore"):
         if not (flow.system.lags or flow.body.triggers):
@@ -73,7 +75,9 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
     atol = np.full(flow.size, 1e-13)
     atol[flow.infected] = 1e-100
     problem = problem_of(flow.system, (0.0, horizon), Stepping("auto", 1e-9, atol, None))
-    outcome = run_rows(problem, values, start, horizon * _SAMPLES, use_lanes=len(rows.values) >= _FEWEST_IN_LANES)
+    outcome = run_rows(
+        problem, values, start, horizon * _SAMPLES, use_lanes=len(rows.values) >= _FEWEST_IN_LANES
+    )
     for k, error in outcome.errors.items():
         is_ours = type(error) is ValueError and str(error).startswith("at t")
         rows.errors[int(which[k])] = ValueError(f"there is no equilibrium: {error}") if is_ours else error
@@ -86,13 +90,21 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
         return np.where(growing | (a == b), 0.0, abs(a - b) / scale).max(axis=1, initial=0.0)
 
     before, now = distance(path[:, -2], y), distance(path[:, -1], y)
-    done = is_root & early_is_root & (distance(early, y) < 1e-8) & (now < 0.05) & (now < np.maximum(0.9 * before, 1e-7))
+    done = (
+        is_root
+        & early_is_root
+        & (distance(early, y) < 1e-8)
+        & (now < 0.05)
+        & (now < np.maximum(0.9 * before, 1e-7))
+    )
     done &= ~is_forced(flow, Rows(values, start), horizon * _SAMPLES[-2])
     # A run stays at an unstable state only if nothing pushes it off, as when nobody is infected.
     scale = abs(y) + 1e-6 * peak
     scale[:, flow.infected] = abs(y[:, flow.infected])
     doubtful = np.flatnonzero(done & (distance(path[:, -1], y, scale) > 1e-7))
-    done[doubtful] = [not np.any(each.real > 0) for each in stability.roots(flow, horizon, y[doubtful], values[doubtful])]
+    done[doubtful] = [
+        not np.any(each.real > 0) for each in stability.roots(flow, horizon, y[doubtful], values[doubtful])
+    ]
     found.y[which[done]], found.growing[which[done]], found.t[which[done]] = y[done], growing[done], horizon
     is_spent = outcome.work > max(_MOST_WORK / (1 + flow.system.program.cost / 300), 20_000)
     for k in np.flatnonzero(~done & (is_spent | is_last | np.isnan(path[:, -1]).any(axis=1))).tolist():
@@ -111,9 +123,14 @@ def _newton(flow: Flow, t: float, y: Array, values: Array, peak: Array) -> tuple
         if not len(left):
             break
         here, some = y[left], values[left]
-        rates, slopes = flow.rates(t, here, some)[:, moving], flow.jacobian(t, flow.nudged(here), some).within(moving)
+        rates, slopes = (
+            flow.rates(t, here, some)[:, moving],
+            flow.jacobian(t, flow.nudged(here), some).within(moving),
+        )
         slopes.values[~np.isfinite(slopes.values)] = 0.0
-        solve = slopes.resolvent(slopes.pace() * np.maximum(10 * flow.noise, 1e-6 * np.minimum(change[left], 1)))
+        solve = slopes.resolvent(
+            slopes.pace() * np.maximum(10 * flow.noise, 1e-6 * np.minimum(change[left], 1))
+        )
         step = np.zeros(here.shape)
         step[:, moving] = -solve(slopes.times(solve(rates)))
         y[left], last[left], peak[left] = here + step, step, np.maximum(peak[left], abs(here + step))

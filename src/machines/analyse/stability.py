@@ -28,12 +28,18 @@ def roots(flow: Flow, t: float, y: Array, values: Array) -> list[Any]:
     paces = slopes.pace()
     if flow.system.lags:
         linear = flow.remember("delayed slopes", lambda: _DelayedSlopes(flow))
-        found = [linear.roots(numbers, pace) for numbers, pace in zip(linear.function(t, y, values), paces, strict=True)]
+        found = [
+            linear.roots(numbers, pace)
+            for numbers, pace in zip(linear.function(t, y, values), paces, strict=True)
+        ]
     elif slopes.size <= _LARGEST_DENSE:
         found = list(np.linalg.eigvals(slopes.dense()))
     else:
         found = [_rightmost(slopes.sparse(m), pace) for m, pace in enumerate(paces)]
-    return [np.sort_complex(each[abs(each) > flow.noise * pace])[::-1] for each, pace in zip(found, paces, strict=True)]
+    return [
+        np.sort_complex(each[abs(each) > flow.noise * pace])[::-1]
+        for each, pace in zip(found, paces, strict=True)
+    ]
 
 
 def cannot_grow(slopes: Matrices) -> Any:
@@ -63,12 +69,21 @@ class _DelayedSlopes:
         firsts = {"state": flow.size, "param": flow.parameters}
         new = graph.rewrite(rates, differenced)
         rates = [*(new[rate] for rate in rates), *integrands]
-        seeds: dict[int, Row] = {leaf: {(j, ZERO): ONE} for j, leaf in enumerate(graph.leaves("state", len(rates)))}
+        seeds: dict[int, Row] = {
+            leaf: {(j, ZERO): ONE} for j, leaf in enumerate(graph.leaves("state", len(rates)))
+        }
         for node in graph.find(rates, "past"):
             state, then = graph.nodes[node][1]
             seeds[node] = {(graph.nodes[state][2], lag_of(graph, then)): ONE}
-        terms = [(i, *key, node) for i, row in enumerate(derivatives(graph, rates, seeds)) for key, node in row.items()]
-        self.size, (self.rows, self.columns, lags, slopes) = len(rates), np.array(terms, dtype=int).reshape(-1, 4).T
+        terms = [
+            (i, *key, node)
+            for i, row in enumerate(derivatives(graph, rates, seeds))
+            for key, node in row.items()
+        ]
+        self.size, (self.rows, self.columns, lags, slopes) = (
+            len(rates),
+            np.array(terms, dtype=int).reshape(-1, 4).T,
+        )
         nodes = [*slopes.tolist(), *lags.tolist()]
         while (settled := steady(graph, nodes, held)) != nodes:
             nodes = settled
@@ -80,10 +95,15 @@ class _DelayedSlopes:
 
         slopes, lags = np.nan_to_num(numbers, posinf=0.0, neginf=0.0).reshape(2, -1)
         n, is_lagged = self.size, (lags > 0) & (slopes != 0)
-        matrix = coo_array((slopes[~is_lagged], (self.rows[~is_lagged], self.columns[~is_lagged])), shape=(n, n))
+        matrix = coo_array(
+            (slopes[~is_lagged], (self.rows[~is_lagged], self.columns[~is_lagged])), shape=(n, n)
+        )
         reach = np.inf
         if is_lagged.any():
-            longest, (lagged, place) = lags[is_lagged].max(), np.unique(self.columns[is_lagged], return_inverse=True)
+            longest, (lagged, place) = (
+                lags[is_lagged].max(),
+                np.unique(self.columns[is_lagged], return_inverse=True),
+            )
             fastest = max(pace, abs(slopes[self.rows == self.columns]).max(initial=0.0))
             count = int(min(20 + 2 * fastest * longest, max(20, 400 // len(lagged))))
             points = longest * (np.cos(np.pi * np.arange(count + 1) / count) - 1) / 2
@@ -91,11 +111,16 @@ class _DelayedSlopes:
             basis = BarycentricInterpolator(points, np.eye(count + 1), wi=weights)
             # Column block 0 is the present of the lagged states; the others are their past.
             reading = (slopes[is_lagged, None] * basis(-lags[is_lagged])).ravel()
-            cells = (np.repeat(self.rows[is_lagged], count + 1), (place[:, None] + len(lagged) * np.arange(count + 1)).ravel())
+            cells = (
+                np.repeat(self.rows[is_lagged], count + 1),
+                (place[:, None] + len(lagged) * np.arange(count + 1)).ravel(),
+            )
             reads = coo_array((reading, cells), shape=(n, len(lagged) * (count + 1))).tocsc()
             ageing = kron(basis.derivative(points)[1:], eye_array(len(lagged)), format="csc")
             present, k = eye_array(n, format="csr")[lagged], len(lagged)
-            matrix = block_array([[matrix + reads[:, :k] @ present, reads[:, k:]], [ageing[:, :k] @ present, ageing[:, k:]]])
+            matrix = block_array(
+                [[matrix + reads[:, :k] @ present, reads[:, k:]], [ageing[:, :k] @ present, ageing[:, k:]]]
+            )
             reach = 0.5 * count / longest
         if matrix.shape[0] > _LARGEST_DENSE:
             return _rightmost(matrix.tocsc(), pace)

@@ -44,7 +44,11 @@ def variables(machine: Machine, names: Iterable[str]) -> list[Variable]:
             raise BadName(f"there is no parameter or state {name!r}. {suggestion(state, known)}")
         selection = states.select(state)
         path = selection.paths[0]
-        found.append(Variable(state if selection.every or selection.shape else path, True, selection.index.ravel(), path))
+        found.append(
+            Variable(
+                state if selection.every or selection.shape else path, True, selection.index.ravel(), path
+            )
+        )
     places = {(each.is_initial, each.index.tobytes()): each for each in found}
     for each in found:
         if (twin := places[each.is_initial, each.index.tobytes()]) is not each:
@@ -57,7 +61,9 @@ def spread(machine: Machine, varied: Sequence[Variable], table: Array) -> tuple[
     values, start = (np.tile(numbers, (len(table), 1)) for numbers in (machine._values, machine._start))
     for k in sorted(range(len(varied)), key=lambda k: -len(varied[k].index)):
         # NaN would mean "compute it from the parameters" in a start, so a missing value must stay bad.
-        column = np.nan_to_num(table[:, k], nan=np.inf, posinf=np.inf) if varied[k].is_initial else table[:, k]
+        column = (
+            np.nan_to_num(table[:, k], nan=np.inf, posinf=np.inf) if varied[k].is_initial else table[:, k]
+        )
         (start if varied[k].is_initial else values)[:, varied[k].index] = column[:, None]
     return values, start
 
@@ -87,5 +93,7 @@ def checked_ranges(machine: Machine, ranges: Any, what: str) -> tuple[list[Varia
 def checked_range(name: str, pair: Any) -> tuple[float, float]:
     ends = np.asarray(pair)
     if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not -np.inf < ends[0] < ends[1] < np.inf:
-        raise ValueError(f"the range of {name} must be (low, high), finite and with low below high, not {pair!r}.")
+        raise ValueError(
+            f"the range of {name} must be (low, high), finite and with low below high, not {pair!r}."
+        )
     return float(ends[0]), float(ends[1])

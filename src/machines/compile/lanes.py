@@ -33,14 +33,18 @@ class _LaneWriter(Writer):
     def _op_rough_exp2(self, a: str) -> str:
         floats, words = self.wide("float"), self.wide("i32")
         whole = self.operation("dot", (a, self.number(_OCTAVE), self.number(_BIAS), self.number(_OCTAVE)))
-        bits = self.value(f"bitcast {words} {self.value(f'fptosi {self.real} {whole} to {words}')} to {floats}")
+        bits = self.value(
+            f"bitcast {words} {self.value(f'fptosi {self.real} {whole} to {words}')} to {floats}"
+        )
         return self.value(f"fpext {floats} {bits} to {self.real}")
 
 
 class LaneProgram:
     """As `Program`, for a small graph with no tables or calls. Each number in memory is a row of lanes."""
 
-    def __init__(self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int, lanes: int) -> None:
+    def __init__(
+        self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int, lanes: int
+    ) -> None:
         plan, writer = Plan(graph, routines, parameters), _LaneWriter(lanes)
         for name, (roots, order, _) in plan.routines.items():
             write_fused(writer, name, plan.nodes, order, roots, {} if name == "prepare" else plan.fixed)

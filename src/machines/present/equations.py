@@ -35,7 +35,12 @@ def equations(machine: Machine) -> Equations:
     check_traced(body, "equations")
     graph, count = body.graph.copy(), len(body.rates)
     unknowns = [function(TIME) for function in functions_of_time([*machine.state_names, *body.inputs.labels])]
-    leaves = {"time": TIME, "state": unknowns[:count], "input": unknowns[count:], "param": parameter_symbols(machine)}
+    leaves = {
+        "time": TIME,
+        "state": unknowns[:count],
+        "input": unknowns[count:],
+        "param": parameter_symbols(machine),
+    }
     rates = expressions(graph, push_down(graph, body.rates), leaves, sympy.Float)
     pairs = zip(unknowns, rates, strict=False)
     return Equations(sympy.Eq(sympy.Derivative(state, TIME), rate, evaluate=False) for state, rate in pairs)

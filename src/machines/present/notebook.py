@@ -26,11 +26,19 @@ def _text(value: Any) -> str:
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], count: int) -> str:
     def line(tag: str, cells: Sequence[Any]) -> str:
-        return "<tr>" + "".join(f'<{tag} style="text-align: left">{_text(cell)}</{tag}>' for cell in cells) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align: left">{_text(cell)}</{tag}>' for cell in cells)
+            + "</tr>"
+        )
 
     body = "".join(line("td", row) for row in islice(rows, _MOST_ROWS))
     more = line("td", [f"and {count - _MOST_ROWS:,} more"]) if count > _MOST_ROWS else ""
-    return f'<table class="tex2jax_ignore mathjax_ignore">{line("th", header)}{body}{more}</table>' if count else ""
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore">{line("th", header)}{body}{more}</table>'
+        if count
+        else ""
+    )
 
 
 def machine_html(machine: Machine) -> str:
@@ -68,8 +76,12 @@ def solution_html(solution: Solution) -> str:
     head = f"<p>Solution at {len(times):,} times, by {_text(stats['method'])} in {stats['steps']:,} steps</p>"
     if not len(times):
         return head
-    summary = ((label, row[0], row[-1], row.min(), row.max()) for label, row in zip(labels, rows, strict=True))
-    return head + _table(["", f"t = {times[0]:g}", f"t = {times[-1]:g}", "least", "most"], summary, len(labels))
+    summary = (
+        (label, row[0], row[-1], row.min(), row.max()) for label, row in zip(labels, rows, strict=True)
+    )
+    return head + _table(
+        ["", f"t = {times[0]:g}", f"t = {times[-1]:g}", "least", "most"], summary, len(labels)
+    )
 
 
 def fit_html(fit: Fit) -> str:

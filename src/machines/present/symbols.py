@@ -90,12 +90,24 @@ def _labels(paths: Sequence[str], stems: Sequence[str], identities: Sequence[Any
 def parameter_symbols(machine: Machine) -> list[Any]:
     space = machine._structure.params
     layout, low = space.layout, space.bounds[0]
-    meanings = [m for m, a, b in zip(space.meanings, layout.starts, layout.starts[1:], strict=False) for _ in range(a, b)]
+    meanings = [
+        m
+        for m, a, b in zip(space.meanings, layout.starts, layout.starts[1:], strict=False)
+        for _ in range(a, b)
+    ]
     stems = [_stem(label, meaning.symbol) for label, meaning in zip(layout.labels, meanings, strict=True)]
-    identities = [(label.rpartition(".")[2], value) for label, value in zip(layout.labels, machine._values, strict=True)]
+    identities = [
+        (label.rpartition(".")[2], value) for label, value in zip(layout.labels, machine._values, strict=True)
+    ]
     return [
-        Named(path, label, **({"positive": True} if least > 0 else {"nonnegative": True} if least == 0 else {"real": True}))
-        for path, label, least in zip(layout.labels, _labels(layout.labels, stems, identities), low, strict=True)
+        Named(
+            path,
+            label,
+            **({"positive": True} if least > 0 else {"nonnegative": True} if least == 0 else {"real": True}),
+        )
+        for path, label, least in zip(
+            layout.labels, _labels(layout.labels, stems, identities), low, strict=True
+        )
     ]
 
 
@@ -131,7 +143,9 @@ def check_traced(body: Body, what: str) -> None:
         raise ValueError(f"{what} needs every function traced, but {callback.complaint}")
 
 
-def expressions(graph: Graph, roots: Sequence[int], leaves: Mapping[str, Any], number: Callable[[float], Any]) -> list[Any]:
+def expressions(
+    graph: Graph, roots: Sequence[int], leaves: Mapping[str, Any], number: Callable[[float], Any]
+) -> list[Any]:
     """`leaves` has the time, and a list for each of "state", "input" and "param"."""
     found: dict[int, Any] = {}
     tables: dict[Any, Any] = {}

@@ -55,7 +55,10 @@ class Fit:
         return plot_fit(self.data, self.predicted, ax)
 
     def __repr__(self) -> str:
-        shown = (f"{name} = {x:.4g} ({self.intervals[name][0]:.4g} to {self.intervals[name][1]:.4g})" for name, x in self.params.items())
+        shown = (
+            f"{name} = {x:.4g} ({self.intervals[name][0]:.4g} to {self.intervals[name][1]:.4g})"
+            for name, x in self.params.items()
+        )
         return f"<Fit with loss {self.loss:.6g}: {listing(shown)}>"
 
     def _repr_html_(self) -> str:
@@ -97,11 +100,18 @@ def fit(
     machine = machine.with_params(params or {})
     varied, low, high = checked_ranges(machine, free, "free")
     seen, names = Observations.of(data, day_zero(machine, start)), list(free)
-    guess = [(machine.initial_state() if each.is_initial else machine._values)[each.index[0]] for each in varied]
+    guess = [
+        (machine.initial_state() if each.is_initial else machine._values)[each.index[0]] for each in varied
+    ]
     fits_share = not isinstance(reporting, Real)
     if fits_share:
         ends = checked_range("reporting", reporting)
-        names, guess, low, high = [*names, "reporting"], [*guess, math.nan], np.append(low, ends[0]), np.append(high, ends[1])
+        names, guess, low, high = (
+            [*names, "reporting"],
+            [*guess, math.nan],
+            np.append(low, ends[0]),
+            np.append(high, ends[1]),
+        )
     _check(seen, names, loss, burn_in, reporting, starts)
     cube, predictor = Cube(low, high), Predictor(machine, varied, observe, seen, -float(burn_in))
 
@@ -113,7 +123,9 @@ def fit(
 
     best = search(predict, Loss(loss, seen.series.to_numpy()), cube.place(np.array(guess)), starts, seed)
     if best is None:
-        raise predictor.last_error or ValueError(f"{observe} is not finite at the data's times, in any run that was tried.")
+        raise predictor.last_error or ValueError(
+            f"{observe} is not finite at the data's times, in any run that was tried."
+        )
     half, remarks = assess(predict, best, cube, names)
     if remarks:
         warnings.warn("\n".join(remarks), stacklevel=2)
@@ -130,17 +142,23 @@ def fit(
     )
 
 
-def _check(seen: Observations, names: list[str], loss: str, burn_in: Any, reporting: Any, starts: Any) -> None:
+def _check(
+    seen: Observations, names: list[str], loss: str, burn_in: Any, reporting: Any, starts: Any
+) -> None:
     if loss not in LOSSES:
         raise ValueError(f"there is no loss {loss!r}. The losses are {listing(LOSSES)}.")
     if not (isinstance(burn_in, Real) and 0 <= float(burn_in) < math.inf):
         raise ValueError(f"burn_in must be a number of days, at least 0, not {burn_in!r}.")
     if not (np.min(reporting) >= 0 and 0 < np.max(reporting) <= 1):
-        raise ValueError(f"reporting is the share that is observed, above 0 and at most 1, not {reporting!r}.")
+        raise ValueError(
+            f"reporting is the share that is observed, above 0 and at most 1, not {reporting!r}."
+        )
     if not (isinstance(starts, int | np.integer) and starts >= 1):
         raise ValueError(f"starts must be a whole number of at least 1, not {starts!r}.")
     if not names or len(set(names)) < len(names):
-        raise ValueError("free must name at least one parameter or initial value, and not one called reporting as well.")
+        raise ValueError(
+            "free must name at least one parameter or initial value, and not one called reporting as well."
+        )
     if len(seen.series) < len(names):
         raise ValueError(f"there are {len(seen.series)} observations, too few to find {len(names)} values.")
     if seen.first < -float(burn_in):

@@ -24,7 +24,9 @@ class Observations:
         """Dates count from `day_zero`, or else from the first of them."""
         if not isinstance(data, pandas.Series):
             hint = " Choose one of its columns." if isinstance(data, pandas.DataFrame) else ""
-            raise TypeError(f"data must be a pandas Series, by day or by period, not a {type(data).__name__}.{hint}")
+            raise TypeError(
+                f"data must be a pandas Series, by day or by period, not a {type(data).__name__}.{hint}"
+            )
         try:
             series = data.astype(float)
         except (TypeError, ValueError) as error:
@@ -43,7 +45,9 @@ class Observations:
             ends = [end - zero for end in ends]
         ends = [end / _DAY if isinstance(end, pandas.TimedeltaIndex) else end for end in ends]
         if not pandas.api.types.is_numeric_dtype(ends[0]) or any(end.hasnans for end in ends):
-            raise TypeError(f"the index of the data must hold days, dates, periods or intervals, not {index[:3].tolist()}.")
+            raise TypeError(
+                f"the index of the data must hold days, dates, periods or intervals, not {index[:3].tolist()}."
+            )
         *since, until = (end.to_numpy(dtype=float)[kept] for end in ends)
         return cls(series[kept], until, since[0] if since else None)
 

@@ -28,17 +28,25 @@ _NONE = Layout("output", (), ())
 class Predictor:
     """`predictor(table)` has a row of predictions for each row of values; NaN where the run fails."""
 
-    def __init__(self, machine: Machine, varied: Sequence[Variable], observe: str, seen: Observations, begin: float) -> None:
+    def __init__(
+        self, machine: Machine, varied: Sequence[Variable], observe: str, seen: Observations, begin: float
+    ) -> None:
         self._machine, self._varied, self._closed = machine, varied, close(machine, None)
         body, structure = self._closed.body, machine._structure
         outputs = Layout("output", structure.signals, body.shapes)
         layout = layout_for(observe, structure.states, lambda: outputs)
         selection, is_total = layout.select(observe), seen.since is not None
         index = tuple(selection.index.ravel().tolist())
-        system = body.remember(("fit", layout.what, index, is_total), lambda: self._observing(layout.what, index, is_total))
+        system = body.remember(
+            ("fit", layout.what, index, is_total), lambda: self._observing(layout.what, index, is_total)
+        )
         one, last = Layout("state", [observe], [()]), np.array([system.own - 1])
-        self._columns = Columns(one, last, _NONE, last[:0]) if is_total else Columns(_NONE, last[:0], one, np.array([0]))
-        self._times, places = np.unique([seen.until] if seen.since is None else [seen.until, seen.since], return_inverse=True)
+        self._columns = (
+            Columns(one, last, _NONE, last[:0]) if is_total else Columns(_NONE, last[:0], one, np.array([0]))
+        )
+        self._times, places = np.unique(
+            [seen.until] if seen.since is None else [seen.until, seen.since], return_inverse=True
+        )
         self._places = places.reshape(-1, len(seen.until))
         self._problem = problem_of(system, (begin, float(self._times[-1])), _STEPPING)
         self.last_error: Exception | None = None
@@ -74,7 +82,11 @@ def day_zero(machine: Machine, start: Any) -> Any:
     """The date of day 0: as given, or as the machine's tables have it. They must agree."""
     body = close(machine, None).body
     tables = {body.graph.nodes[node][2].table for node in body.graph.find(body.rates, "table")}
-    dates = {pandas.Timestamp(table.day_zero) for table in tables if isinstance(table, Table) and table.day_zero is not None}
+    dates = {
+        pandas.Timestamp(table.day_zero)
+        for table in tables
+        if isinstance(table, Table) and table.day_zero is not None
+    }
     if start is None:
         return min(dates, default=None)
     if not (isinstance(start, str) or hasattr(start, "year") or isinstance(start, np.datetime64)):

@@ -48,7 +48,9 @@ class Best:
     converged: bool
 
 
-def search(predict: Callable[[Array], Array], loss: Loss, guess: Array, starts: int, seed: int) -> Best | None:
+def search(
+    predict: Callable[[Array], Array], loss: Loss, guess: Array, starts: int, seed: int
+) -> Best | None:
     """The best of several descents: from the guess, and from the best points of a Latin hypercube."""
     draws = stats.qmc.LatinHypercube(len(guess), rng=seed).random(starts * _DRAWS_FOR_A_START)
     points = np.vstack([np.clip(np.nan_to_num(guess, nan=0.5), 0.01, 0.99), draws])

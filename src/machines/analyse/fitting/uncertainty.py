@@ -14,7 +14,9 @@ _STEP = 1e-4
 _FLAT = 1e-3
 
 
-def assess(predict: Callable[[Array], Array], best: Best, cube: Cube, names: Sequence[str]) -> tuple[Array, list[str]]:
+def assess(
+    predict: Callable[[Array], Array], best: Best, cube: Cube, names: Sequence[str]
+) -> tuple[Array, list[str]]:
     """Half the width of each 95% interval in the cube, and what the user must be told."""
     z, count = best.z, len(best.z)
     ahead, behind = np.minimum(z + _STEP, 1) - z, np.maximum(z - _STEP, 0) - z
@@ -32,11 +34,16 @@ def assess(predict: Callable[[Array], Array], best: Best, cube: Cube, names: Seq
     half[is_tied | is_idle] = np.inf
     remarks = []
     if is_idle.any():
-        remarks.append(f"the data say nothing of {listing(np.array(names)[is_idle])}: it does not change what is observed.")
+        remarks.append(
+            f"the data say nothing of {listing(np.array(names)[is_idle])}: it does not change what is observed."
+        )
     if is_tied.any():
         values = cube.values(z)
         with np.errstate(all="ignore"):
-            relative = right[is_flat][:, is_tied] * (cube.sides / lengths / np.where(cube.is_log, 1.0, values))[is_tied]
+            relative = (
+                right[is_flat][:, is_tied]
+                * (cube.sides / lengths / np.where(cube.is_log, 1.0, values))[is_tied]
+            )
         remarks.append(_tie(np.array(names)[is_tied].tolist(), relative))
     for k in range(count):
         if not (is_tied[k] or is_idle[k]) and min(z[k], 1 - z[k]) < 1e-4:
@@ -73,7 +80,9 @@ def _tie(names: list[str], directions: Array) -> str:
     """`directions` are the relative changes in these values that change no prediction."""
     what = "a combination of them"
     for direction in directions if len(names) == 2 else ():
-        if np.isfinite(direction).all() and np.isclose(abs(direction[0]), abs(direction[1]), rtol=0.02, atol=0):
+        if np.isfinite(direction).all() and np.isclose(
+            abs(direction[0]), abs(direction[1]), rtol=0.02, atol=0
+        ):
             what = "their product" if direction[0] * direction[1] < 0 else "their ratio"
     if len(names) > 2 and np.all(abs(directions.sum(axis=1)) < 0.01 * abs(directions).sum(axis=1)):
         what = "their product" if len(directions) == len(names) - 1 else what

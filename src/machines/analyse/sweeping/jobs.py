@@ -72,7 +72,9 @@ class Job:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        self._pickled = self._pickled or cloudpickle.dumps((type(self), self.machine, self.varied, self.given))
+        self._pickled = self._pickled or cloudpickle.dumps(
+            (type(self), self.machine, self.varied, self.given)
+        )
         return _received, (self._pickled,)
 
 
@@ -87,7 +89,9 @@ def _received(pickled: bytes) -> Job:
 class _Solving(Job):
     def _prepare(self) -> None:
         machine, given = self.machine, self.given
-        stepping = Stepping.checked(*(given[name] for name in ("method", "rtol", "atol", "dt")), len(machine._start))
+        stepping = Stepping.checked(
+            *(given[name] for name in ("method", "rtol", "atol", "dt")), len(machine._start)
+        )
         span, events = checked_span(given["tspan"]), as_events(given["events"])
         self._problem = pose(machine, span, stepping, None, None, given["inputs"], given["history"], events)
         self._body, system = close(machine, given["inputs"]).body, self._problem.system
@@ -167,7 +171,11 @@ class _Calling(Job):
             # The function may read the machine or its params, so both have the run's values.
             arguments[name] = {**(arguments.get(name) or {}), **swept}
             try:
-                changed = changed if np.array_equal(changed.with_params(arguments[name])._values, changed._values) else machine
+                changed = (
+                    changed
+                    if np.array_equal(changed.with_params(arguments[name])._values, changed._values)
+                    else machine
+                )
             except BadName:
                 changed = machine
             arguments[name] = Settings(changed, arguments[name])
@@ -192,24 +200,36 @@ def _as_numbers(result: Any, task: Any) -> tuple[Array, Form]:
         return np.concatenate([array.ravel() for array in arrays]), Form(names=names)
     title, values = getattr(task, "__name__", "").strip("<>") or None, np.asarray(result)
     if values.dtype.kind not in "biuf":
-        raise TypeError(f"a task must return numbers, a dict of them, a Solution or an Equilibrium, not {result!r:.60}.")
+        raise TypeError(
+            f"a task must return numbers, a dict of them, a Solution or an Equilibrium, not {result!r:.60}."
+        )
     if hasattr(result, "to_frame"):
         return values.astype(float), Form({result.index.name or "name": result.index.to_numpy()}, title=title)
-    return values.astype(float), Form({f"axis_{k}": np.arange(n) for k, n in enumerate(values.shape)}, title=title)
+    return values.astype(float), Form(
+        {f"axis_{k}": np.arange(n) for k, n in enumerate(values.shape)}, title=title
+    )
 
 
 def check_alike(a: Form, b: Form) -> None:
     """One run may end earlier than another; they may differ in nothing else."""
     names = [form.names and (form.names.paths, form.names.shapes) for form in (a, b)]
     pairs = zip(a.axes.values(), b.axes.values(), strict=False)
-    if a is not b and (names[0] != names[1] or list(a.axes) != list(b.axes) or not all(np.array_equal(x[: len(y)], y[: len(x)]) for x, y in pairs)):
-        raise ValueError("the runs of a sweep must all give the same names and times. Give each the same t_eval.")
+    if a is not b and (
+        names[0] != names[1]
+        or list(a.axes) != list(b.axes)
+        or not all(np.array_equal(x[: len(y)], y[: len(x)]) for x, y in pairs)
+    ):
+        raise ValueError(
+            "the runs of a sweep must all give the same names and times. Give each the same t_eval."
+        )
 
 
 _OURS: dict[Any, type[Job]] = {solve: _Solving, equilibrium: _Settling, r0: _Reproducing}
 
 
-def job_for(task: Callable[..., Any], machine: Machine, args: Sequence[Any], kwargs: Mapping[str, Any]) -> tuple[Machine, Callable[..., Job]]:
+def job_for(
+    task: Callable[..., Any], machine: Machine, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> tuple[Machine, Callable[..., Job]]:
     """The machine with the values that all runs share, and what makes the job once the variables are known."""
     if isinstance(task, partial) and task.func in _OURS and not task.args:
         task, kwargs = task.func, {**task.keywords, **kwargs}
@@ -217,8 +237,14 @@ def job_for(task: Callable[..., Any], machine: Machine, args: Sequence[Any], kwa
     kinds = list(signature.parameters.values())
     bound = signature.bind_partial(machine, *args, **kwargs)
     # The second argument takes the parameters if it is needed and nothing is given for it.
-    unfilled = [p.name for p in kinds[1:2] if p.default is p.empty and p.kind < p.VAR_POSITIONAL and task not in _OURS]
-    name = "params" if "params" in signature.parameters else next((n for n in unfilled if isinstance(bound.arguments.get(n, {}), Mapping | None)), None)
+    unfilled = [
+        p.name for p in kinds[1:2] if p.default is p.empty and p.kind < p.VAR_POSITIONAL and task not in _OURS
+    ]
+    name = (
+        "params"
+        if "params" in signature.parameters
+        else next((n for n in unfilled if isinstance(bound.arguments.get(n, {}), Mapping | None)), None)
+    )
     shared = {name: bound.arguments.get(name)} if name else {}
     whole = inspect.BoundArguments(signature, {**bound.arguments, **shared})  # type: ignore[arg-type]
     bound = signature.bind(*whole.args, **whole.kwargs)
@@ -228,11 +254,18 @@ def job_for(task: Callable[..., Any], machine: Machine, args: Sequence[Any], kwa
         bound.apply_defaults()
         base = base._with(base._values, base._started(bound.arguments.get("u0")))
         return base, lambda varied: _OURS[task](base, varied, dict(list(bound.arguments.items())[1:]))
-    given = {"task": task, "signature": signature, "arguments": dict(list(arguments.items())[1:]), "params name": name}
+    given = {
+        "task": task,
+        "signature": signature,
+        "arguments": dict(list(arguments.items())[1:]),
+        "params name": name,
+    }
 
     def calling(varied: Sequence[Variable]) -> Job:
         if (continues or arguments.get("u0") is not None) and any(each.is_initial for each in varied):
-            raise ValueError("initial values cannot be swept in a task that is given u0 or a Solution to continue.")
+            raise ValueError(
+                "initial values cannot be swept in a task that is given u0 or a Solution to continue."
+            )
         return _Calling(machine, varied, given)
 
     return base, calling

@@ -22,7 +22,11 @@ def chunks(job: Job, table: Array, executor: Any) -> Iterator[tuple[slice, Chunk
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     workers = max(sum(executor.nthreads().values()), 1) if is_dask else cores
     size = -(-len(table) // (_CHUNKS * workers))
-    size = max(1, min(max(size, _FEWEST_RUNS), _MOST_RUNS, _MOST_NUMBERS // job.size)) if job.is_ours else min(size, 16)
+    size = (
+        max(1, min(max(size, _FEWEST_RUNS), _MOST_RUNS, _MOST_NUMBERS // job.size))
+        if job.is_ours
+        else min(size, 16)
+    )
     parts = [slice(first, first + size) for first in range(0, len(table), size)]
     if executor is not None:
         yield from _on(executor.get_executor(pure=False) if is_dask else executor, job, table, parts)
@@ -42,7 +46,10 @@ def _on(executor: Any, job: Job, table: Array, parts: list[slice]) -> Iterator[t
     waiting, sent = iter(parts), dict[Future[Chunk], slice]()
     try:
         while True:
-            sent |= {executor.submit(_work, job, table[part]): part for part in islice(waiting, _IN_FLIGHT - len(sent))}
+            sent |= {
+                executor.submit(_work, job, table[part]): part
+                for part in islice(waiting, _IN_FLIGHT - len(sent))
+            }
             if not sent:
                 return
             for future in wait(sent, return_when=FIRST_COMPLETED).done:

@@ -20,7 +20,9 @@ from wiring.errors import listing
 _SMALLER = "Keep fewer names with keep=, or fewer times with t_eval=."
 
 
-def sweep(task: Callable[..., Any], machine: Machine, *args: Any, over: Any, executor: Any = None, **kwargs: Any) -> Any:
+def sweep(
+    task: Callable[..., Any], machine: Machine, *args: Any, over: Any, executor: Any = None, **kwargs: Any
+) -> Any:
     """Do `task(machine, *args, **kwargs)` for many values of parameters or initial values.
 
     Numbers come back as an xarray `DataArray`, and states as a `Dataset` by full name. A run that fails leaves
@@ -40,14 +42,20 @@ def sweep(task: Callable[..., Any], machine: Machine, *args: Any, over: Any, exe
     base, make_job = job_for(task, machine, args, kwargs)
     design = _Design.of(base, over)
     results = _Results(len(design.table))
-    with progress(len(design.table), "run") as bar, closing(chunks(make_job(design.varied), design.table, executor)) as parts:  # type: ignore[type-var]
+    with (
+        progress(len(design.table), "run") as bar,
+        closing(chunks(make_job(design.varied), design.table, executor)) as parts,
+    ):  # type: ignore[type-var]
         for part, chunk in parts:
             results.add(part, chunk)
             bar.update(len(design.table[part]))
     if results.data is None or results.form is None:
         raise results.errors[0]
     if results.errors:
-        reasons = {i: f"{error}" if isinstance(error, ValueError) else f"{type(error).__name__}: {error}" for i, error in results.errors.items()}
+        reasons = {
+            i: f"{error}" if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+            for i, error in results.errors.items()
+        }
         warnings.warn(design.report(reasons, "failed, and left NaN"), stacklevel=2)
     if results.notes:
         warnings.warn(design.report(results.notes, "need a second look"), stacklevel=2)
@@ -67,29 +75,39 @@ class _Design:
     def of(cls, machine: Machine, over: Any) -> "_Design":
         is_table = hasattr(over, "columns") and hasattr(over, "to_numpy")
         if not (is_table or isinstance(over, Mapping)) or not len(list(over)):
-            raise TypeError(f"over must be a dict of values by name, or a DataFrame of runs, not {over!r:.60}.")
+            raise TypeError(
+                f"over must be a dict of values by name, or a DataFrame of runs, not {over!r:.60}."
+            )
         varied, columns = variables(machine, over), [_numbers(name, over[name]) for name in over]
         if is_table:
             return cls(varied, np.column_stack(columns), [], over.index.to_numpy())
         count = np.prod([len(column) for column in columns], dtype=float)
         check_fits(2 * count * len(columns), f"a grid of {count:,.0f} runs", "Take fewer values.")
-        return cls(varied, np.stack(np.meshgrid(*columns, indexing="ij"), -1).reshape(-1, len(columns)), columns)
+        return cls(
+            varied, np.stack(np.meshgrid(*columns, indexing="ij"), -1).reshape(-1, len(columns)), columns
+        )
 
     def report(self, reasons: Mapping[int, str], what: str) -> str:
         def name(i: int) -> str:
-            values = ", ".join(f"{each.label} = {x:g}" for each, x in zip(self.varied, self.table[i], strict=True))
+            values = ", ".join(
+                f"{each.label} = {x:g}" for each, x in zip(self.varied, self.table[i], strict=True)
+            )
             return values if self.index is None else f"run {self.index[i]} ({values})"
 
         lines = [f"  {name(i)}: {reasons[i]}" for i in sorted(reasons)[:5]]
         if rest := sorted(reasons)[5:]:
-            lines.append(f"  and {len(rest):,} more: {listing(map(name, rest[:3]))}{', ...' * (len(rest) > 3)}")
+            lines.append(
+                f"  and {len(rest):,} more: {listing(map(name, rest[:3]))}{', ...' * (len(rest) > 3)}"
+            )
         return "\n".join([f"{len(reasons):,} of {len(self.table):,} runs {what}:", *lines])
 
 
 def _numbers(name: str, given: Any) -> Array:
     array = np.asarray(given)
     if array.ndim != 1 or not len(array) or array.dtype.kind not in "biuf":
-        raise ValueError(f"the values of {name} must be a list of numbers that is not empty, not {given!r:.60}.")
+        raise ValueError(
+            f"the values of {name} must be a list of numbers that is not empty, not {given!r:.60}."
+        )
     return array.astype(float)
 
 
@@ -109,7 +127,11 @@ class _Results:
         check_alike(chunk.form, self.form or chunk.form)
         if self.data is None or chunk.data[0].size > self.data[0].size:
             check_fits(self._count * chunk.data[0].size, f"the results of {self._count:,} runs", _SMALLER)
-            old, self.data, self.form = self.data, np.full((self._count, *chunk.data.shape[1:]), np.nan), chunk.form
+            old, self.data, self.form = (
+                self.data,
+                np.full((self._count, *chunk.data.shape[1:]), np.nan),
+                chunk.form,
+            )
             if old is not None:
                 self.data[tuple(map(slice, old.shape))] = old
         self.data[(part, *map(slice, chunk.data.shape[1:]))] = chunk.data
@@ -125,7 +147,9 @@ def _labelled(design: _Design, data: Array, form: Form) -> Any:
         runs, coords = labels, dict(zip(labels, design.axes, strict=True))
     else:
         runs = ["run"]
-        coords = {"run": design.index} | {label: ("run", column) for label, column in zip(labels, design.table.T, strict=True)}
+        coords = {"run": design.index} | {
+            label: ("run", column) for label, column in zip(labels, design.table.T, strict=True)
+        }
     data = data.reshape([len(coords[name]) for name in runs] + list(data.shape[1:]))
     dims, coords = [*runs, *form.axes], coords | form.axes
     if form.names is None:
@@ -138,9 +162,14 @@ def _labelled(design: _Design, data: Array, form: Form) -> Any:
 def _arrays(form: Form, dims: Sequence[str], data: Array) -> dict[str, Any]:
     names, arrays = form.names, {}
     assert names
-    for path, shape, start, end in zip(names.paths, names.shapes, names.starts, names.starts[1:], strict=False):
+    for path, shape, start, end in zip(
+        names.paths, names.shapes, names.starts, names.starts[1:], strict=False
+    ):
         part = data[..., start:end]
         # A counter that grows in every run has no equilibrium to show.
         if not (form.has_stability and np.isinf(part).any() and not np.isfinite(part).any()):
-            arrays[path] = ([*dims, *(f"{path}.axis_{k}" for k in range(len(shape)))], part.reshape(data.shape[:-1] + shape))
+            arrays[path] = (
+                [*dims, *(f"{path}.axis_{k}" for k in range(len(shape)))],
+                part.reshape(data.shape[:-1] + shape),
+            )
     return arrays

@@ -28,9 +28,18 @@ _fleet_at = record_at(Fleet)
 
 def _drive(at: int) -> int:
     fleet = _fleet_at(at)
-    lanes, block, times, steps = fleet.lanes, doubles(fleet.block), doubles(fleet.times), integers(fleet.steps)
+    lanes, block, times, steps = (
+        fleet.lanes,
+        doubles(fleet.block),
+        doubles(fleet.times),
+        integers(fleet.steps),
+    )
     # For each lane: its run or −1, its next output, and the turn at which it began.
-    run, due, began = integers(fleet.places), integers(fleet.places + 8 * lanes), integers(fleet.places + 16 * lanes)
+    run, due, began = (
+        integers(fleet.places),
+        integers(fleet.places + 8 * lanes),
+        integers(fleet.places + 16 * lanes),
+    )
     waiting = busy = turn = 0
     for lane in range(lanes):
         run[lane] = -1

@@ -66,7 +66,9 @@ def run_rows(
     if use_lanes and problem.stepping.method in ("auto", "RK45") and end > start and suits_lanes(system):
         _in_lanes(problem, whole, np.ascontiguousarray(starts), np.clip(times, start, end), columns, outcome)
     for i in np.flatnonzero(outcome.work < 0).tolist():
-        _alone(replace(problem, values=whole[i], start=starts[i]), Recorder(system, times, columns), outcome, i)
+        _alone(
+            replace(problem, values=whole[i], start=starts[i]), Recorder(system, times, columns), outcome, i
+        )
     return outcome
 
 
@@ -103,7 +105,12 @@ def _in_lanes(
     places = np.zeros(3 * lanes, dtype=np.int64)
     fleet = Fleet(
         *(program.addresses.get("prepare", 0), program.addresses["step"], lanes),
-        *(address(memory), address(memory) + 8 * lanes * program.first_fixed, address(block), address(places)),
+        *(
+            address(memory),
+            address(memory) + 8 * lanes * program.first_fixed,
+            address(block),
+            address(places),
+        ),
         *(system.size, system.parameters, 0, 0, 0, address(times), len(times), address(chosen), len(chosen)),
     )
     fleet.most_steps = _MOST_STEPS + int(min(2 * (end - start) / problem.longest_step, 1e6))

@@ -23,7 +23,11 @@ def suits_lanes(system: System) -> bool:
     """Lanes cannot branch, so they take smooth ODEs only; and a large one gains nothing from them."""
     program = system.program
     has_more = system.delayed or system.triggers or system.guards or system.margins
-    return not (has_more or program.tables or program.calls) and system.size > 0 and program.cost <= _LARGEST_FIELD
+    return (
+        not (has_more or program.tables or program.calls)
+        and system.size > 0
+        and program.cost <= _LARGEST_FIELD
+    )
 
 
 def step_program(system: System, sampled: tuple[int, ...]) -> LaneProgram:
@@ -42,7 +46,9 @@ def _compile_step(system: System, sampled: Sequence[int]) -> LaneProgram:
     block = [Term(graph, leaf) for leaf in graph.leaves("state", len(BLOCK) + 2 * n)]
     t, wanted, _, last_log, lowest = block[: len(BLOCK)]
     y, k = block[len(BLOCK) :][:n], [block[len(BLOCK) :][n:]]
-    end, longest, rtol, *atol = (Term(graph, leaf) for leaf in graph.leaves("param", 3 + n, system.parameters))
+    end, longest, rtol, *atol = (
+        Term(graph, leaf) for leaf in graph.leaves("param", 3 + n, system.parameters)
+    )
     order, states = system.graph.reach(system.rates), system.graph.leaves("state", n)
     numbers = DORMAND_PRINCE.numbers.tolist()
 
