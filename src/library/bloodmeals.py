@@ -1,0 +1,45 @@
+"""Where mosquitoes meet people: from counts of both to the bites that pass on infection."""
+
+from typing import Any
+
+from library.keywords import factory
+from library.slots import SLOTS
+from machines import ContinuousMachine, Machine
+
+__all__ = ["frequency_dependent", "standard"]
+
+
+@factory
+def standard() -> Machine:
+    """Each mosquito bites a times a day, and the H people share the bites. Z and I are the infectious.
+
+    ```text
+    eir      = a·Z/H
+    exposure = a·I/H
+    ```
+    """
+    return ContinuousMachine(**SLOTS["bloodmeal"], readout=_standard)
+
+
+def _standard(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+    return {"eir": x.biting_rate * x.infectious_vectors / x.hosts, "exposure": _exposure(x)}
+
+
+@factory
+def frequency_dependent() -> Machine:
+    """Each person is bitten a times a day, whatever the number M of mosquitoes.
+
+    ```text
+    eir      = a·Z/M
+    exposure = a·I/H
+    ```
+    """
+    return ContinuousMachine(**SLOTS["bloodmeal"], readout=_frequency_dependent)
+
+
+def _frequency_dependent(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+    return {"eir": x.biting_rate * x.infectious_vectors / x.vectors, "exposure": _exposure(x)}
+
+
+def _exposure(x: Any) -> Any:
+    return x.biting_rate * x.infectious_hosts / x.hosts

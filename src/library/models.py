@@ -1,0 +1,130 @@
+"""The documented models, each a choice of boxes and values. Change values with `with_params`."""
+
+from library import bloodmeals, environments, hosts, vectors
+from library.assembly import Interventions, assemble, wired
+from library.counters import counter
+from library.keywords import factory
+from library.kumari import contact
+from library.ports import MosquitoesPerDay, PeoplePerDay
+from machines import CompositeMachine, Machine
+
+__all__ = [
+    "ross_macdonald",
+    "ross_macdonald_delay",
+    "seir_direct",
+    "seir_si",
+    "seir_si_climate",
+    "sia_si",
+    "sis_si",
+    "treated_mosquitoes",
+]
+
+
+@factory
+def ross_macdonald(interventions: Interventions = ()) -> CompositeMachine:
+    """Wu and Libkind's Ross-Macdonald model. There is one person, so their X is `host.I`."""
+    return assemble(
+        host=hosts.sis(population=1, susceptibility=0.55, recovery=1 / 200, initial_prevalence=0.3),
+        vector=vectors.ross_macdonald(population=0.5, competence=0.15, incubation=10, initial_prevalence=0.1),
+        environment=environments.constant(biting_rate=0.3, mortality=0.1),
+        interventions=interventions,
+    )
+
+
+@factory
+def ross_macdonald_delay(interventions: Interventions = ()) -> CompositeMachine:
+    """`ross_macdonald` with mosquitoes that incubate for a fixed time, and a past held at the start."""
+    vector = vectors.ross_macdonald_delay(
+        population=0.5, competence=0.15, incubation=10, initial_prevalence=0.01, initial_incubating=0.09
+    )
+    return ross_macdonald(interventions).replace(vector=vector)
+
+
+@factory
+def sis_si(interventions: Interventions = ()) -> CompositeMachine:
+    """Ahmed's model of a million people and a million mosquitoes, a tenth of the mosquitoes infected."""
+    return assemble(
+        host=hosts.sis(population=1e6, susceptibility=0.01, recovery=0.05, initial_prevalence=0),
+        vector=vectors.si(population=1e6, competence=0.1, initial_prevalence=0.1),
+        environment=environments.constant(biting_rate=5, mortality=0.02),
+        interventions=interventions,
+    )
+
+
+@factory
+def sia_si(interventions: Interventions = ()) -> CompositeMachine:
+    """Kakkad and Mehta's model with immunity and deaths. 301 people start, though `population` is 300."""
+    return assemble(
+        host=hosts.sia(
+            population=300,
+            susceptibility=1,
+            recovery=0.3,
+            immunity=0.01,
+            fatality=0.005,
+            initial_prevalence=1 / 300,
+            initial_surplus=1,
+        ),
+        vector=vectors.si(population=300, competence=1, birth_rate=0.01),
+        environment=environments.constant(biting_rate=0.3, mortality=0.01),
+        interventions=interventions,
+        host_deaths=counter("deaths", PeoplePerDay),
+        vector_deaths=counter("deaths", MosquitoesPerDay),
+    )
+
+
+@factory
+def seir_direct(interventions: Interventions = ()) -> CompositeMachine:
+    """Kumari's SEIR people, who infect one another through the box `contact`. The values are illustrative."""
+    boxes = {"host": _kumari_host(susceptibility=1), "contact": contact(transmission=0.225)}
+    return wired(boxes, [("contact.eir", "host.eir")], interventions, {})
+
+
+@factory
+def seir_si(interventions: Interventions = ()) -> CompositeMachine:
+    """Kumari's SEIR people and SI mosquitoes, with frequency-dependent bites. The values are illustrative."""
+    return assemble(
+        host=_kumari_host(susceptibility=0.5),
+        vector=vectors.si(population=20_000, competence=0.5),
+        environment=environments.constant(biting_rate=0.3, mortality=0.1),
+        bloodmeal=bloodmeals.frequency_dependent(),
+        interventions=interventions,
+    )
+
+
+@factory
+def seir_si_climate(interventions: Interventions = ()) -> CompositeMachine:
+    """`seir_si` with biting and mortality that follow the seasons. The values are illustrative."""
+    return seir_si(interventions).replace(environment=environments.climate(environments.seasons()))
+
+
+def _kumari_host(susceptibility: float) -> Machine:
+    return hosts.seir(
+        population=10_000,
+        susceptibility=susceptibility,
+        progression=1 / 12,
+        recovery=1 / 30,
+        turnover=1 / (69 * 365),
+        initial_prevalence=0.001,
+    )
+
+
+@factory
+def treated_mosquitoes(interventions: Interventions = ()) -> CompositeMachine:
+    """Shahmari's model of a drug that slows the parasite in the mosquito. There is one person."""
+    return assemble(
+        host=hosts.sis(population=1, susceptibility=0.5, recovery=0.01, initial_prevalence=0.01),
+        vector=vectors.treated(
+            population=20,
+            competence=0.5,
+            encounter=0.1,
+            waning=0.1,
+            stage_1=0.2,
+            stage_2=0.2,
+            treated_stage_1=0.1,
+            treated_stage_2=0.1,
+            initial_incubating=0.02,
+            initial_treated=0.5,
+        ),
+        environment=environments.constant(biting_rate=0.2, mortality=0.12),
+        interventions=interventions,
+    )

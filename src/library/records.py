@@ -1,0 +1,90 @@
+"""From a table of weather by date to series by day number."""
+
+from numbers import Number, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from machines import Series
+
+_LIMITS = {"temperature": (-90, 60, "°C"), "rainfall": (0, 2000, "mm a day")}
+
+
+def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tuple[Series, Series]:
+    """The temperature, and the rainfall averaged over the window."""
+    if not (isinstance(rain_window, Real) and float(rain_window) >= 1 and float(rain_window).is_integer()):
+        raise ValueError(f"rain_window must be a whole number of days from 1, not {rain_window!r}.")
+    daily = _daily(table)
+    day_zero = daily.index[0] if start is None else _date(start)
+    times = (daily.index[0] - day_zero).days + np.arange(len(daily) + 1)
+
+    def series(values: Any) -> Series:
+        # The solver stops at each time of a series, so keep only the changes and the end of the last day.
+        kept = np.r_[True, np.diff(values) != 0, True]
+        values = np.r_[values, values[-1]]
+        return Series(times[kept], values[kept], "step", outside, name="weather", day_zero=day_zero.date())
+
+    rain = _trailing_mean(daily["rainfall"].to_numpy(), int(float(rain_window)), outside == "repeat")
+    return series(daily["temperature"].to_numpy()), series(rain)
+
+
+def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:
+    """Near the start, the window wraps round a cycle and is cut short otherwise."""
+    earlier = np.take(values, np.arange(1 - window, 0), mode="wrap") if is_cycle else []
+    means = pd.Series(np.r_[earlier, values]).rolling(window, min_periods=1).mean()
+    return np.maximum(means.to_numpy()[len(earlier) :], 0)
+
+
+def _date(start: Any) -> Any:
+    try:
+        date = start.start_time if isinstance(start, pd.Period) else pd.Timestamp(start)
+    except (TypeError, ValueError):
+        date = pd.NaT
+    if isinstance(start, Number) or date is pd.NaT:
+        raise ValueError(f'start must be a date, such as "2020-01-01", not {start!r}.')
+    return date.tz_localize(None).normalize()
+
+
+def _daily(table: Any) -> Any:
+    """A row for each day, with every value checked."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(
+            f"table must be a DataFrame by date, not a {type(table).__name__}. For a file, use read_weather(path)."
+        )
+    if missing := [name for name in _LIMITS if list(table.columns).count(name) != 1]:
+        raise ValueError(f"the table needs one column called {missing[0]!r}, but has {list(table.columns)}.")
+    if table.empty:
+        raise ValueError("the table has no rows.")
+    table = table[list(_LIMITS)].set_axis(_periods(table)).sort_index()
+    periods = table.index
+    for i in np.flatnonzero(np.diff(periods.asi8) != 1)[:1]:
+        if periods[i] == periods[i + 1]:
+            raise ValueError(f"the table has {periods[i]} twice. Give one row for each day or month.")
+        raise ValueError(
+            f"the table jumps from {periods[i]} to {periods[i + 1]}. Give a row for each day or each month; "
+            "read_weather fills short gaps."
+        )
+    numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
+    for name, (low, high, unit) in _LIMITS.items():
+        for i in np.flatnonzero(~numbers[name].between(low, high))[:1]:
+            raise ValueError(
+                f"{name} must be from {low} to {high} {unit}, but is {table[name].iloc[i]} at {periods[i]}."
+            )
+    days = pd.date_range(periods[0].start_time, periods[-1].end_time.normalize())
+    return numbers.loc[days.to_period(periods.freq)].set_axis(days)
+
+
+def _periods(table: Any) -> Any:
+    """The rows as days, or as months if they are a month apart."""
+    index = pd.Index(table["date"]) if "date" in table.columns else table.index
+    if isinstance(index, pd.PeriodIndex):
+        if index.freqstr not in ("D", "M"):
+            raise ValueError(f"the table's periods must be days or months, not {index.freqstr!r}.")
+        return index
+    dates = pd.to_datetime(index, format="ISO8601", errors="coerce")
+    if pd.api.types.is_numeric_dtype(index) or dates.hasnans:
+        raise ValueError(f"the table's index must hold dates, not {index.tolist()[dates.isna().argmax()]!r}.")
+    days = dates.tz_localize(None).to_period("D")
+    is_monthly = len(days) > 1 and np.diff(np.sort(days.asi8)).min() >= 28
+    return days.asfreq("M") if is_monthly else days

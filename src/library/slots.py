@@ -1,0 +1,64 @@
+"""The ports that a machine needs in order to serve as a host, a vector, and so on."""
+
+from typing import Any
+
+from library.ports import EIR, BitingRate, Exposure, Mosquitoes, People, PerMosquito, Rainfall, Temperature
+from machines import Machine
+from wiring import WiringError
+
+SLOTS: dict[str, dict[str, Any]] = {
+    "host": {"inputs": {"eir": EIR}, "outputs": {"infectious": People, "population": People}},
+    "vector": {
+        "inputs": {"exposure": Exposure, "mortality": PerMosquito},
+        "outputs": {"infectious": Mosquitoes, "population": Mosquitoes},
+    },
+    "bloodmeal": {
+        "inputs": {
+            "biting_rate": BitingRate,
+            "hosts": People,
+            "infectious_hosts": People,
+            "vectors": Mosquitoes,
+            "infectious_vectors": Mosquitoes,
+        },
+        "outputs": {"eir": EIR, "exposure": Exposure},
+    },
+    "environment": {"inputs": {}, "outputs": {"biting_rate": BitingRate, "mortality": PerMosquito}},
+    "weather": {"inputs": {}, "outputs": {"temperature": Temperature, "rainfall": Rainfall}},
+}
+_EXAMPLES = {
+    "host": "hosts.sis()",
+    "vector": "vectors.si()",
+    "bloodmeal": "bloodmeals.standard()",
+    "environment": "environments.constant() or environments.thermal(weather)",
+    "weather": "environments.seasons() or environments.observed(table)",
+}
+
+
+def check_machine(box: str, given: Any) -> None:
+    if isinstance(given, Machine):
+        return
+    if callable(given) and hasattr(given, "__name__"):
+        raise TypeError(f"{box} must be a machine, not the function {given.__name__}. Call it to get one.")
+    example = f", such as {_EXAMPLES[box]}" if box in _EXAMPLES else ""
+    shown = repr(given) if len(repr(given)) < 60 else f"a {type(given).__name__}"
+    raise TypeError(f"{box} must be a machine{example}, not {shown}.")
+
+
+def check_slot(slot: str, machine: Machine) -> None:
+    """Refuse a machine that lacks the slot's ports, and say what it seems to be instead."""
+    check_machine(slot, machine)
+    if lacking := _lacking(slot, machine):
+        seems = "".join(f" It would fit as the {other}." for other in SLOTS if not _lacking(other, machine))
+        raise WiringError(
+            f"the {slot} cannot be {machine!r}, which lacks {', '.join(lacking)}.{seems}\n"
+            f"  Give it those ports, or use a box such as {_EXAMPLES[slot]}."
+        )
+
+
+def _lacking(slot: str, machine: Machine) -> list[str]:
+    return [
+        f"the {side[:-1]} {name} ({wanted})"
+        for side, offered in (("inputs", machine.inputs), ("outputs", machine.outputs))
+        for name, wanted in SLOTS[slot][side].items()
+        if name not in offered or offered[name].type not in (None, wanted)
+    ]
