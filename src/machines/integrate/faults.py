@@ -47,7 +47,7 @@ def table_complaint(system: System, tables: Mapping[str, Any], node: int, low: f
     }
     # The nearest reader has the fewest nodes between it and the table.
     named = [*zip(system.signals, system.outputs.labels, strict=False)][::-1]
-    named += [(rate, f"the rate of {system.label(i)}") for i, rate in enumerate(system.rates)]
+    named += [(rate, f"the rate of {system.label(i)}") for i, rate in enumerate(system.rates[: system.own])]
     reaches = ((graph.reach([root]), name) for root, name in named if root >= min(readers, default=0))
     _, reader = min(((len(r), name) for r, name in reaches if readers.intersection(r)), default=(0, ""))
     return str(table.complaint(low, high, reader and f"behind {reader}"))

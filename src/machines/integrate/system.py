@@ -108,7 +108,8 @@ class System:
 
     @cached_property
     def outputs(self) -> Layout:
-        return Layout("output", self.structure.signals, self._shapes)
+        # A lead-in has the machine's structure but none of its outputs.
+        return Layout("output", self.structure.signals if self._shapes else (), self._shapes)
 
     @cached_property
     def nonnegative(self) -> Any:
