@@ -1,7 +1,7 @@
 """The one diagram that joins a host, a vector and an environment."""
 
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from library import bloodmeals
 from library.attachment import Wires, attach, diagram_of
@@ -67,8 +67,9 @@ def wired(
     for name, machine in more.items():
         if not isinstance(machine, Machine) and not callable(machine):
             raise TypeError(
-                f"assemble takes host, vector, environment, bloodmeal and interventions. Any other keyword "
-                f"adds a box and must be a machine, but {name} is {machine!r}. Set parameters with with_params."
+                "assemble takes host, vector, environment, bloodmeal and interventions. Any other keyword "
+                f"adds a box and must be a machine, but {name} is {machine!r}. "
+                "Set parameters with with_params."
             )
         check_machine(name, machine)
     measures = by_name(interventions, taken=[*main, *more])
@@ -81,9 +82,9 @@ def by_name(interventions: Interventions, taken: Iterable[str]) -> dict[str, Mac
     if isinstance(interventions, Mapping):
         pairs = list(interventions.items())
     else:
-        is_many = isinstance(interventions, Iterable) and not isinstance(interventions, str)
-        listed = interventions if is_many else [] if interventions is None else [interventions]
-        pairs = [(getattr(each, "name", f"intervention{i}"), each) for i, each in enumerate(listed)]  # type: ignore[arg-type]
+        listed: Any = [] if interventions is None else interventions
+        listed = listed if is_list(listed) else [listed]
+        pairs = [(getattr(each, "name", f"intervention{i}"), each) for i, each in enumerate(listed)]
     named: dict[str, Machine] = {}
     for name, machine in pairs:
         check_machine("an intervention", machine)
@@ -91,3 +92,7 @@ def by_name(interventions: Interventions, taken: Iterable[str]) -> dict[str, Mac
             raise WiringError(f"two boxes are called {name!r}. Give the intervention another with name=.")
         named[name] = machine
     return named
+
+
+def is_list(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str | Mapping)

@@ -53,7 +53,8 @@ def attach(main: Boxes, interventions: Boxes, more: Boxes, wires: Wires) -> Wire
     acting = {source.partition(".")[0] for source, _ in wires}
     for name in interventions.keys() - acting:
         raise WiringError(
-            f"the intervention {name} acts on nothing: no box takes its outputs ({', '.join(boxes[name].outputs)}). "
+            f"the intervention {name} acts on nothing: no box takes its outputs "
+            f"({', '.join(boxes[name].outputs)}). "
             f"Call an output {' or '.join(_EFFECTS)}, or after another input of the host or vector."
         )
     return wires

@@ -98,7 +98,7 @@ def sia(
     return ContinuousMachine(
         params=parameters(_MEANINGS, locals()),
         inputs=_IMMUNE_INPUTS,
-        states={"S": _initial_susceptible, "I": _initial_infectious, "A": 0.0},
+        states={"S": _initial_with_surplus, "I": _initial_infectious, "A": 0.0},
         outputs=_MORTAL_OUTPUTS,
         dynamics=_sia,
         readout=_sia_living_readout if count_living else _sia_readout,
@@ -197,4 +197,8 @@ def _initial_infectious(p: Any) -> Any:
 
 
 def _initial_susceptible(p: Any) -> Any:
-    return p.population - _initial_infectious(p) + getattr(p, "initial_surplus", 0)
+    return p.population - _initial_infectious(p)
+
+
+def _initial_with_surplus(p: Any) -> Any:
+    return _initial_susceptible(p) + p.initial_surplus

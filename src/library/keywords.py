@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from machines import Parameter
 
-_P, _T = ParamSpec("_P"), TypeVar("_T")
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 ANY, NONNEGATIVE, SHARE = (-inf, inf), (0.0, inf), (0.0, 1.0)
 # Bounds are closed, so "above zero" is written as "at least a very small number".
@@ -50,7 +51,7 @@ def _checked(name: str, value: Any, meaning: Meaning) -> float:
         allowed = f"from {low:g} to {high:g}"
     else:
         allowed = "above 0" if meaning.bounds == POSITIVE else f"at least {low:g}"
-    is_percentage = low == 0 and high <= 1 < number / 2 < 50 * high + 1e-9
+    is_percentage = low == 0 and high <= 1 and 2 <= number <= 100 * high
     hint = f" For {number:g}%, write {number / 100:g}." if is_percentage else ""
     raise ValueError(f"{name} must be {allowed}, not {number:g}.{hint}")
 

@@ -22,7 +22,10 @@ __all__ = [
 
 @factory
 def ross_macdonald(interventions: Interventions = ()) -> CompositeMachine:
-    """Wu and Libkind's Ross-Macdonald model. There is one person, so their X is `host.I`."""
+    """The Ross-Macdonald model (Wu and Libkind).
+
+    There is one person, so their X is `host.I`.
+    """
     return assemble(
         host=hosts.sis(population=1, susceptibility=0.55, recovery=1 / 200, initial_prevalence=0.3),
         vector=vectors.ross_macdonald(population=0.5, competence=0.15, incubation=10, initial_prevalence=0.1),
@@ -33,7 +36,10 @@ def ross_macdonald(interventions: Interventions = ()) -> CompositeMachine:
 
 @factory
 def ross_macdonald_delay(interventions: Interventions = ()) -> CompositeMachine:
-    """`ross_macdonald` with mosquitoes that incubate for a fixed time, and a past held at the start."""
+    """Ross-Macdonald with a fixed incubation time (Wu and Libkind).
+
+    Only the vector differs from `ross_macdonald`. The past is held at the initial values.
+    """
     vector = vectors.ross_macdonald_delay(
         population=0.5, competence=0.15, incubation=10, initial_prevalence=0.01, initial_incubating=0.09
     )
@@ -42,7 +48,7 @@ def ross_macdonald_delay(interventions: Interventions = ()) -> CompositeMachine:
 
 @factory
 def sis_si(interventions: Interventions = ()) -> CompositeMachine:
-    """Ahmed's model of a million people and a million mosquitoes, a tenth of the mosquitoes infected."""
+    """SIS people and SI mosquitoes, a million of each (Ahmed)."""
     return assemble(
         host=hosts.sis(population=1e6, susceptibility=0.01, recovery=0.05, initial_prevalence=0),
         vector=vectors.si(population=1e6, competence=0.1, initial_prevalence=0.1),
@@ -53,7 +59,10 @@ def sis_si(interventions: Interventions = ()) -> CompositeMachine:
 
 @factory
 def sia_si(interventions: Interventions = ()) -> CompositeMachine:
-    """Kakkad and Mehta's model with immunity and deaths. 301 people start, though `population` is 300."""
+    """People who may become immune or die (Kakkad and Mehta).
+
+    As in the source, 301 people start, though `population` is 300.
+    """
     return assemble(
         host=hosts.sia(
             population=300,
@@ -74,14 +83,17 @@ def sia_si(interventions: Interventions = ()) -> CompositeMachine:
 
 @factory
 def seir_direct(interventions: Interventions = ()) -> CompositeMachine:
-    """Kumari's SEIR people, who infect one another through the box `contact`. The values are illustrative."""
+    """SEIR people who infect one another (Kumari; illustrative values)."""
     boxes = {"host": _kumari_host(susceptibility=1), "contact": contact(transmission=0.225)}
     return wired(boxes, [("contact.eir", "host.eir")], interventions, {})
 
 
 @factory
 def seir_si(interventions: Interventions = ()) -> CompositeMachine:
-    """Kumari's SEIR people and SI mosquitoes, with frequency-dependent bites. The values are illustrative."""
+    """SEIR people and SI mosquitoes (Kumari; illustrative values).
+
+    The bloodmeal is frequency-dependent, so the number of mosquitoes does not matter.
+    """
     return assemble(
         host=_kumari_host(susceptibility=0.5),
         vector=vectors.si(population=20_000, competence=0.5),
@@ -93,7 +105,7 @@ def seir_si(interventions: Interventions = ()) -> CompositeMachine:
 
 @factory
 def seir_si_climate(interventions: Interventions = ()) -> CompositeMachine:
-    """`seir_si` with biting and mortality that follow the seasons. The values are illustrative."""
+    """SEIR people and SI mosquitoes in seasonal weather (Kumari; illustrative values)."""
     return seir_si(interventions).replace(environment=environments.climate(environments.seasons()))
 
 
@@ -110,7 +122,10 @@ def _kumari_host(susceptibility: float) -> Machine:
 
 @factory
 def treated_mosquitoes(interventions: Interventions = ()) -> CompositeMachine:
-    """Shahmari's model of a drug that slows the parasite in the mosquito. There is one person."""
+    """A drug that slows the parasite in the mosquito (Shahmari).
+
+    There is one person, so the host's states are shares.
+    """
     return assemble(
         host=hosts.sis(population=1, susceptibility=0.5, recovery=0.01, initial_prevalence=0.01),
         vector=vectors.treated(

@@ -31,7 +31,7 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
 
 def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:
     """Near the start, the window wraps round a cycle and is cut short otherwise."""
-    earlier = np.take(values, np.arange(1 - window, 0), mode="wrap") if is_cycle else []
+    earlier = np.take(values, np.arange(1 - window, 0), mode="wrap") if is_cycle else values[:0]
     means = pd.Series(np.r_[earlier, values]).rolling(window, min_periods=1).mean()
     return np.maximum(means.to_numpy()[len(earlier) :], 0)
 
@@ -50,7 +50,8 @@ def _daily(table: Any) -> Any:
     """A row for each day, with every value checked."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
-            f"table must be a DataFrame by date, not a {type(table).__name__}. For a file, use read_weather(path)."
+            f"table must be a DataFrame by date, not a {type(table).__name__}. "
+            "For a file, use read_weather(path)."
         )
     if missing := [name for name in _LIMITS if list(table.columns).count(name) != 1]:
         raise ValueError(f"the table needs one column called {missing[0]!r}, but has {list(table.columns)}.")

@@ -31,7 +31,8 @@ def schedule(keywords: dict[str, Any]) -> dict[str, Parameter]:
         raise ValueError(f"stop must not come before start ({times['start']:g}), but is {times['stop']:g}.")
     if times.get("duration", 0) > times.get("every", inf):
         raise ValueError(
-            f"duration must be at most every ({times['every']:g}), not {times['duration']:g}: rounds would overlap."
+            f"duration must be at most every ({times['every']:g}), not {times['duration']:g}: "
+            "rounds would overlap."
         )
     return parameters(_MEANINGS, times)
 

@@ -48,9 +48,9 @@ def check_slot(slot: str, machine: Machine) -> None:
     """Refuse a machine that lacks the slot's ports, and say what it seems to be instead."""
     check_machine(slot, machine)
     if lacking := _lacking(slot, machine):
-        seems = "".join(f" It would fit as the {other}." for other in SLOTS if not _lacking(other, machine))
+        seems = next((other for other in SLOTS if not _lacking(other, machine)), "machine")
         raise WiringError(
-            f"the {slot} cannot be {machine!r}, which lacks {', '.join(lacking)}.{seems}\n"
+            f"the {slot} cannot be this {seems}: {machine!r}.\n  It lacks {', '.join(lacking)}.\n"
             f"  Give it those ports, or use a box such as {_EXAMPLES[slot]}."
         )
 

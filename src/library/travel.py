@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from library import bloodmeals
-from library.assembly import MOSQUITO_WIRES, Interventions, by_name, main_boxes
+from library.assembly import MOSQUITO_WIRES, Interventions, by_name, is_list, main_boxes
 from library.attachment import Wires, attach, diagram_of
 from library.ports import EIR, People
 from library.slots import check_machine
@@ -101,7 +101,7 @@ def _ports(name: str, machine: Machine) -> tuple[Any, ...]:
 
 
 def _for_each(name: str, given: Any, count: int) -> list[Any]:
-    if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
+    if not is_list(given):
         return [given] * count
     listed = list(given)
     if len(listed) != count:
@@ -114,7 +114,7 @@ def _for_each(name: str, given: Any, count: int) -> list[Any]:
 
 def _measures(interventions: Any, count: int) -> list[Any]:
     """A flat list of machines serves every patch, whatever its length."""
-    if isinstance(interventions, Iterable) and not isinstance(interventions, str | Mapping):
+    if is_list(interventions):
         interventions = list(interventions)
         if any(each is None or isinstance(each, list | tuple | Mapping) for each in interventions):
             return _for_each("interventions", interventions, count)

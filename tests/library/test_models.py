@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from library import environments, hosts, interventions, models, patches, vectors
-from machines import solve
+from library import environments, hosts, interventions, kumari_r0_as_printed, models, patches, vectors
+from machines import r0, solve
 from wiring import WiringError
 
 *RUNS, PATCH_RUN = json.loads(Path(__file__).with_name("reference_runs.json").read_text())
@@ -51,6 +51,36 @@ def test_three_ross_macdonald_patches_give_their_reference_run():
     assert_follows(model, PATCH_RUN)
 
 
+@pytest.mark.parametrize(
+    ("make", "params", "expected"),
+    [
+        (models.ross_macdonald, {}, 1.652727),
+        (models.ross_macdonald_delay, {}, 1.652727),
+        (models.sis_si, {"biting_rate": 1}, 1),
+        (models.sia_si, {}, 5.354126135),
+        (models.treated_mosquitoes, {}, 7.10633001),
+        (models.treated_mosquitoes, {"encounter": 0, "waning": 0.5}, 8.0687153),
+        (models.treated_mosquitoes, {"encounter": 1, "waning": 0}, 5.9356429),
+        (models.treated_mosquitoes, {"encounter": 1, "waning": 1}, 6.19379738),
+        (models.treated_mosquitoes, {"encounter": 0.5, "waning": 0.05}, 6.1214384),
+    ],
+)
+def test_each_model_has_the_r0_of_its_source(make, params, expected):
+    assert r0(make(), params) == pytest.approx(expected)
+
+
+def test_kumaris_printed_r0_follows_the_number_of_mosquitoes_though_the_model_does_not():
+    model, more = models.seir_si(), {"vector.population": 40_000}
+    assert kumari_r0_as_printed(model) == pytest.approx(1.35 * np.exp(-1 / 30))
+    assert kumari_r0_as_printed(model, more) == pytest.approx(2.7 * np.exp(-1 / 30))
+    assert r0(model, more) == pytest.approx(r0(model))
+
+
+def test_kumaris_printed_r0_needs_a_constant_biting_rate():
+    with pytest.raises(ValueError, match=r"needs the parameter environment\.biting_rate"):
+        kumari_r0_as_printed(models.seir_si_climate())
+
+
 def test_the_two_ross_macdonald_models_have_one_diagram():
     assert models.ross_macdonald().diagram == models.ross_macdonald_delay().diagram
 
@@ -69,9 +99,7 @@ def test_every_parameter_has_a_symbol_a_unit_a_doc_and_bounds_that_hold_it(make)
 def test_a_model_with_an_intervention_survives_pickling(make):
     model = make([interventions.mass_treatment(start=5)])
     copy = pickle.loads(pickle.dumps(model))
-    state = model.initial_state()
-    assert dict(copy.params) == dict(model.params)
-    np.testing.assert_array_equal(copy.initial_state(), state)
+    np.testing.assert_allclose(solve(copy, (0, 20)).y, solve(model, (0, 20)).y)
 
 
 @pytest.mark.parametrize("make", [models.sis_si, models.seir_si, models.treated_mosquitoes])

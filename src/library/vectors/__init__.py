@@ -1,4 +1,4 @@
-"""Mosquitoes. Each box turns bites on infectious people (`exposure`) into infections at the rate k = c·exposure.
+"""Mosquitoes. Each box turns bites on infectious people into infections at the rate k = c·exposure.
 
 `mortality` (g) comes from the environment, and `killing` (κ) is an optional rate per mosquito on top of it.
 """

@@ -70,7 +70,7 @@ def ross_macdonald_delay(
     return DelayMachine(
         params=with_possible_start(locals()),
         inputs=INPUTS,
-        states={"Y": _initial_incubating, "Z": _initial_prevalence},
+        states={"Y": 0.0 if initial_incubating is None else _initial_incubating, "Z": _initial_prevalence},
         outputs=OUTPUTS,
         dynamics=_ross_macdonald_delay,
         readout=_delay_readout,
@@ -103,4 +103,4 @@ def _initial_prevalence(p: Any) -> Any:
 
 
 def _initial_incubating(p: Any) -> Any:
-    return getattr(p, "initial_incubating", 0.0)
+    return p.initial_incubating
