@@ -83,8 +83,10 @@ def _periods(table: Any) -> Any:
         if index.freqstr not in ("D", "M"):
             raise ValueError(f"the table's periods must be days or months, not {index.freqstr!r}.")
         return index
-    dates = pd.to_datetime(index, format="ISO8601", errors="coerce")
-    if pd.api.types.is_numeric_dtype(index) or dates.hasnans:
+    # Pandas would take a number for a year, or for nanoseconds.
+    texts = [None] * len(index) if pd.api.types.is_numeric_dtype(index) else index
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    if dates.hasnans:
         raise ValueError(f"the table's index must hold dates, not {index.tolist()[dates.isna().argmax()]!r}.")
     days = dates.tz_localize(None).to_period("D")
     is_monthly = len(days) > 1 and np.diff(np.sort(days.asi8)).min() >= 28
