@@ -8,11 +8,11 @@ import numpy as np
 
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.define.names import BadName, Layout, Shape
+from machines.define.signature import BadFunction
 from machines.define.structure import Composite, Primitive, Structure
 from machines.expression.graph import ONE, Graph, collector_paused
 from machines.trace.body import Body, trace_primitive
 from machines.trace.closures import is_stale
-from machines.trace.role import BadFunction
 from wiring import WiringError
 from wiring.parts import End
 

@@ -10,8 +10,9 @@ from machines.define.event import Event, as_events
 from machines.define.machine import Machine
 from machines.define.names import Layout
 from machines.define.parameter import Meaning, Parameter, ParameterSpace
+from machines.define.signature import check_signature
 from machines.define.structure import Primitive
-from machines.define.values import Values
+from machines.define.values import Values, countable
 from machines.expression.tables import Array
 from wiring.errors import check_name, listing
 from wiring.ports import PortsLike, as_ports
@@ -99,23 +100,38 @@ def _define(
     states, params = _named(states, "state", "initial value"), _named(params, "parameter", "value")
     space, values = _parameters(params)
     initial = {name: value for name, value in states.items() if callable(value)}
-    p = Values(space.layout, values.tolist())
+    p = Values(space.layout, list(map(countable, values.tolist())))
     layout, typical = _laid_out("state", {name: v(p) if callable(v) else v for name, v in states.items()})
     for i in np.flatnonzero(~np.isfinite(typical))[:1]:
         raise ValueError(f"the initial value of {layout.labels[i]} must be finite, not {typical[i]}.")
     start = np.where(np.repeat([name in initial for name in states], np.diff(layout.starts)), np.nan, typical)
     ins, outs = as_ports(inputs, "a machine's inputs"), as_ports(outputs, "a machine's outputs")
     _check_functions(functions, layout, outs)
+    events = as_events(events)
     marked = (_positions(layout, infected, "infected"), _positions(layout, nonnegative, "nonnegative"))
-    rest = (*functions.values(), as_events(events), *marked, delayed)
+    rest = (*functions.values(), events, *marked, delayed)
     key = (
         *(tuple(ports.items()) for ports in (ins, outs)),
         *((each.paths, each.shapes) for each in (layout, space.layout)),
         *(space.meanings, tuple(initial), marked, delayed),
-        tuple(map(id, (*initial.values(), *functions.values(), *as_events(events)))),
+        tuple(map(id, (*initial.values(), *functions.values(), *events))),
     )
-    structure = Primitive(dict(ins), dict(outs), layout, space, initial, *rest, (typical, values))  # type: ignore[arg-type,call-arg]
-    return _structures.setdefault(key, structure), values, start
+    structure = _structures.get(key)
+    if structure is None:
+        structure = Primitive(dict(ins), dict(outs), layout, space, initial, *rest, (typical, values))  # type: ignore[arg-type,call-arg]
+        _check_signatures(structure)
+        _structures[key] = structure
+    return structure, values, start
+
+
+def _check_signatures(box: Primitive) -> None:
+    functions = [("dynamics", box.dynamics), ("readout", box.readout)]
+    functions += [(f"an event's {role}", getattr(e, role)) for e in box.events for role in ("when", "effect")]
+    for title, function in functions:
+        if function is not None:
+            check_signature(function, title, "uxhpt" if box.delayed else "uxpt")
+    if box.history is not None:
+        check_signature(box.history, "history", "pt")
 
 
 def _named(given: Any, what: str, value: str) -> dict[str, Any]:

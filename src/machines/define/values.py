@@ -9,19 +9,50 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from machines.define.names import BadName, Layout
 from machines.expression.arrays import array_of
 
+_ARRAY_ATTRIBUTES = ("sum", "copy", "shape")
+
+
+class Whole(float):
+    """A parameter whose value is a whole number, and so can also count and index."""
+
+    def __index__(self) -> int:
+        return int(self)
+
+    def __add__(self, other: Any) -> Any:
+        return countable(float(self) + other)
+
+    def __sub__(self, other: Any) -> Any:
+        return countable(float(self) - other)
+
+    __radd__ = __add__
+
+
+def countable(value: Any) -> Any:
+    return Whole(value) if type(value) is float and value.is_integer() else value
+
 
 class Values(NDArrayOperatorsMixin):
     """Read by attribute, by name, by position or by unpacking; arithmetic treats them as one vector."""
 
+    __layout: Layout
+    __flat: Sequence[Any]
+    __items: Sequence[Any]
+    __identity: Any
+
     def __init__(self, layout: Layout, flat: Sequence[Any], identity: Any = None) -> None:
-        self.__layout, self.__flat, self.__identity = layout, flat, identity
-        self.__items = layout.split(flat, array_of) if any(layout.shapes) else flat
+        items = layout.split(flat, array_of) if any(layout.shapes) else flat
+        own = self.__dict__
+        own.update(
+            _Values__layout=layout, _Values__flat=flat, _Values__items=items, _Values__identity=identity
+        )
         # The instance's own dict comes first, so a state may be called `keys` or `items`.
-        self.__dict__.update(zip(layout.paths, self.__items, strict=True))
+        own.update(zip(layout.paths, items, strict=True))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if name in _ARRAY_ATTRIBUTES and name not in self:
+            return getattr(array_of(self.__flat), name)
         return self[name]
 
     def __getitem__(self, key: Any) -> Any:
@@ -34,7 +65,15 @@ class Values(NDArrayOperatorsMixin):
         return self.__items[key] if any(self.__layout.shapes) else array_of(self.__flat)[key]
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        raise BadName(f"a {self.__layout.what} cannot be assigned to ({key!r}). Return new values instead.")
+        raise BadName(
+            f"the {self.__layout.what}s cannot be assigned to ({key!r}). Use a local variable; "
+            "an Event's effect returns the new values."
+        )
+
+    __setattr__ = __setitem__
+
+    def __contains__(self, name: Any) -> bool:
+        return self.__layout.knows(name)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.__items)
@@ -45,6 +84,9 @@ class Values(NDArrayOperatorsMixin):
     def keys(self) -> tuple[str, ...]:
         return self.__layout.paths
 
+    def values(self) -> list[Any]:
+        return list(self.__items)
+
     def items(self) -> list[tuple[str, Any]]:
         return list(zip(self.__layout.paths, self.__items, strict=True))
 
@@ -52,8 +94,18 @@ class Values(NDArrayOperatorsMixin):
         return np.asarray(array_of(self.__flat), dtype=dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
-        arrays = (array_of(arg.__flat) if isinstance(arg, Values) else arg for arg in args)
-        return getattr(ufunc, method)(*arrays, **options)
+        if any(isinstance(out, Values) for out in options.get("out", ())):
+            self[ufunc.__name__] = None
+        return getattr(ufunc, method)(*map(Values.__vector, args), **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return function(*map(Values.__vector, args), **{k: Values.__vector(v) for k, v in options.items()})
+
+    @staticmethod
+    def __vector(given: Any) -> Any:
+        if type(given) in (list, tuple):
+            return type(given)(map(Values.__vector, given))
+        return array_of(given.__flat) if isinstance(given, Values) else given
 
     def __repr__(self) -> str:
         return f"({', '.join(f'{name}={value}' for name, value in Values.items(self))})"

@@ -1,12 +1,15 @@
 """Arrays of terms: NumPy's functions act on each element, and comparisons stay terms."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from machines.expression.tables import HOLD, Reading, Table
 from machines.expression.term import Term, Untraceable, apply, node_of, scalar_function, where
+
+_LARGEST = float(np.finfo(float).max)
 
 
 class TermArray(np.ndarray[Any, Any]):
@@ -17,6 +20,14 @@ class TermArray(np.ndarray[Any, Any]):
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         return array_function(function, args, options)
+
+    def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
+        return self.copy() if np.dtype(dtype) == np.float64 else super().astype(dtype, *args, **options)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(key, TermArray) and key.shape == self.shape and np.ndim(value) == 0:
+            key, value = ..., elementwise(where, key, value, self)  # As in a[a < 0] = 0.
+        super().__setitem__(key, value)
 
 
 def array_of(values: Sequence[Any]) -> Any:
@@ -30,7 +41,10 @@ def array_of(values: Sequence[Any]) -> Any:
 
 def array_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict[str, Any]) -> Any:
     (out,) = options.pop("out", (None,))
-    options.pop("dtype", None)
+    dtype = options.pop("dtype", None)
+    if dtype is not None and np.dtype(dtype).kind in "iu":
+        raise Untraceable("it needs whole numbers")
+    mask = options.pop("where", True) if method == "__call__" else True
     if ufunc is np.matmul:
         result = _matmul(*map(_plain, args))
     else:
@@ -40,6 +54,8 @@ def array_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict
         result = _wrap(getattr(each, method)(*map(_plain, args), **options))
     if out is None:
         return result
+    if mask is not True:
+        result = elementwise(where, mask, result, out)
     out[...] = result
     return out
 
@@ -80,9 +96,24 @@ def _matmul(left: Any, right: Any) -> Any:
     return _wrap(_plain(array_of(products)).reshape(left.shape[:-1] + right.shape[1:]))
 
 
-def _interp(x: Any, times: Any, values: Any) -> Any:
-    table = Table.through(np.array(times, dtype=float), np.array(values, dtype=float), "linear", HOLD)
-    return elementwise(lambda at: look_up(table, at), x)
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    times, values = np.array(xp, dtype=float), np.array(fp, dtype=float)
+    if period is not None:
+        order = np.argsort(times % period)
+        times, values = times[order] % period, np.tile(values[order], 3)
+        return _interp(x % period, np.concatenate([times - period, times, times + period]), values)
+    if np.any(np.diff(times) < 0):
+        raise Untraceable("the times given to np.interp do not increase")
+    table = _line_through(times.tobytes(), values.tobytes())
+    y = elementwise(lambda at: look_up(table, at), x)
+    y = y if left is None else elementwise(where, x < times[0], left, y)
+    return y if right is None else elementwise(where, x > times[-1], right, y)
+
+
+@lru_cache(maxsize=32)
+def _line_through(times: bytes, values: bytes) -> Table:
+    """Each path through a function must meet the same table, or its comparisons would all be new."""
+    return Table.through(np.frombuffer(times).copy(), np.frombuffer(values), "linear", HOLD)
 
 
 def look_up(table: Table, x: Any) -> Any:
@@ -107,6 +138,8 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.clip: _clip,
     np.interp: _interp,
     np.dot: lambda a, b: _matmul(_plain(a), _plain(b)) if np.ndim(a) and np.ndim(b) else a * b,
+    np.nan_to_num: lambda a, nan=0.0: elementwise(where, np.isnan(a), nan, _clip(a, -_LARGEST, _LARGEST)),
+    np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
     np.round: lambda a, decimals=0: elementwise(lambda x: round(x, decimals), a),
     np.mean: lambda a, axis=None: np.sum(a, axis) / np.size(a, axis),
 }

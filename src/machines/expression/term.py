@@ -29,10 +29,10 @@ class Term(NDArrayOperatorsMixin):
         self.graph, self.node = graph, node
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
-        from machines.expression.arrays import array_ufunc
-
         if method == "__call__" and not options and all(isinstance(arg, _SCALARS) for arg in args):
             return scalar_function(ufunc.__name__)(*args)
+        from machines.expression.arrays import array_ufunc
+
         return array_ufunc(ufunc, method, args, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
@@ -64,6 +64,9 @@ class Term(NDArrayOperatorsMixin):
     def __ceil__(self) -> Any:
         return -apply("floor", -self)
 
+    def __trunc__(self) -> Any:
+        return np.trunc(self)
+
     def __round__(self, digits: int | None = None) -> Any:
         return apply("rint", self * 10.0 ** (digits or 0)) / 10.0 ** (digits or 0)
 
@@ -71,6 +74,22 @@ class Term(NDArrayOperatorsMixin):
         return "<traced number>"
 
 
+def _operator(op: str, general: Callable[..., Any], reflected: bool) -> Callable[..., Any]:
+    """The common case without NumPy's dispatch, which takes several times as long as making the node."""
+
+    def method(self: Term, other: Any) -> Any:
+        if type(other) not in (Term, float, int):
+            return general(self, other)
+        graph = self.graph
+        args = (self.node, node_of(graph, other))
+        return Term(graph, graph.apply(op, args[::-1] if reflected else args))
+
+    return method
+
+
+for _name, _op in {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}.items():
+    for _method in (f"__{_name}__", f"__r{_name}__"):
+        setattr(Term, _method, _operator(_op, getattr(Term, _method), _method != f"__{_name}__"))
 # A number is never changed in place: `a += b` must fall back to `a = a + b`.
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"):
     setattr(Term, f"__i{_name}__", getattr(Term, f"__{_name}__"))
@@ -148,12 +167,16 @@ _DERIVED: dict[str, Callable[..., Any]] = {
     "log10": lambda a: np.log(a) / math.log(10),
     "logaddexp": _logaddexp,
     "expit": lambda a: 1 / (1 + np.exp(-a)),
+    "logit": lambda a: np.log(a / (1 - a)),
+    "cbrt": lambda a: np.sign(a) * abs(a) ** (1 / 3),
+    "fmod": lambda a, b: np.sign(a) * (abs(a) % abs(b)),
     "hypot": lambda a, b: np.sqrt(a * a + b * b),
     "ceil": lambda a: -np.floor(-a),
     "trunc": lambda a: where(a < 0, -np.floor(-a), np.floor(a)),
     "divmod": lambda a, b: (a // b, a % b),
     "sign": lambda a: where(a > 0, 1.0, where(a < 0, -1.0, a)),
     "heaviside": lambda a, middle: where(a > 0, 1.0, where(a < 0, 0.0, middle)),
+    **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
     "clip": lambda a, low, high: np.minimum(np.maximum(a, low), high),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
 }

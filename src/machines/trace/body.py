@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 
 from machines.define.event import Event
 from machines.define.names import Layout, Shape
+from machines.define.signature import BadFunction
 from machines.define.structure import Primitive
 from machines.expression.graph import ONE, ZERO, Graph, Node
 from machines.expression.operations import COMPARISONS
 from machines.trace.callback import Callback
 from machines.trace.closures import Checks
 from machines.trace.function import Trace, trace
-from machines.trace.role import BadFunction, Role, Scope
+from machines.trace.role import Role, Scope
 
 _T = TypeVar("_T")
 _KEPT = 32

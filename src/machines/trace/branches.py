@@ -1,35 +1,64 @@
 """Python's `if`, `min` and `max` ask a term for its truth. Run once for each answer, and join the results."""
 
+import math
+from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from machines.expression.graph import Graph
 from machines.expression.term import Untraceable, node_of
 
 MOST_PATHS = 256
-_MOST_DECISIONS = 64
+# A sum of nodes with their signs, and a number that it stays below. The flag means "or equal".
+_Sum: TypeAlias = frozenset[tuple[int, int]]
+_Limit: TypeAlias = tuple[float, bool]
 
 
 class BranchingGraph(Graph):
-    """A graph that answers `bool(term)`: as already assumed, or else with True."""
+    """A graph that answers `bool(term)`: as already assumed, as follows from that, or else with True."""
 
     def __init__(self) -> None:
         super().__init__()
         self.refusals: list[Untraceable] = []
         self._assumed: dict[int, bool] = {}
+        self._limits: dict[_Sum, _Limit] = {}
         self._paths = 0
 
     def decide(self, condition: int) -> bool:
-        if len(self._assumed) > _MOST_DECISIONS:
-            raise Untraceable(f"it makes more than {_MOST_DECISIONS} comparisons in a row")
-        return self._assumed.setdefault(condition, True)
+        if len(self._assumed) > MOST_PATHS:
+            raise Untraceable(f"it makes more than {MOST_PATHS} comparisons in a row")
+        op, args, _ = self.nodes[condition]
+        if op not in ("less", "less_equal"):
+            return self._assumed.setdefault(condition, True)
+        # Knowing that t < 5 means t < 10 keeps a loop over the rounds of a schedule to a few paths a round.
+        claims = {True: self._claim(*args, op != "less"), False: self._claim(*args[::-1], op == "less")}
+        for answer, (terms, limit) in claims.items():
+            if terms in self._limits and self._limits[terms] <= limit:
+                return answer
+        answer = self._assumed.setdefault(condition, True)
+        terms, self._limits[terms] = claims[answer]
+        return answer
+
+    def _claim(self, low: int, high: int, or_equal: bool) -> tuple[_Sum, _Limit]:
+        """low < high, with the numbers moved to the right and all else to the left."""
+        signs, limit, waiting = Counter[int](), 0.0, [(low, 1, 0), (high, -1, 0)]
+        while waiting:
+            node, sign, depth = waiting.pop()
+            op, args, data = self.nodes[node]
+            if op == "const" and math.isfinite(data):
+                limit -= sign * data
+            elif op in ("add", "subtract") and depth < 3:
+                waiting += [(args[0], sign, depth + 1), (args[1], sign if op == "add" else -sign, depth + 1)]
+            else:
+                signs[node] += sign
+        return frozenset(signs.items()), (limit, or_equal)
 
     def explore(self, run: Callable[[], list[Any]], assumed: dict[int, bool]) -> list[int | None]:
         """The results of `run` on every path that agrees with what is assumed."""
         self._paths += 1
         if self._paths > MOST_PATHS:
             raise Untraceable(f"it has more than {MOST_PATHS} paths through its comparisons")
-        self._assumed = dict(assumed)
+        self._assumed, self._limits = dict(assumed), {}
         results = [None if value is None else node_of(self, value) for value in run()]
         if self.refusals:
             raise self.refusals[0]

@@ -18,10 +18,11 @@ import numpy as np
 
 from machines.define.infection import MARKING, Marking
 from machines.define.names import BadName, Layout
+from machines.define.signature import BadFunction
 from machines.expression.graph import NOW, ONE, ZERO, Graph
 from machines.expression.tables import Array
 from machines.expression.term import Untraceable
-from machines.trace.role import BadFunction, Point, Role, made_up_past
+from machines.trace.role import Point, Role, made_up_past
 
 _PROBES = 40
 _PACKAGES = (

@@ -1,12 +1,15 @@
 """What a function reads besides its arguments. A trace holds only while all of that stays as it was."""
 
+import dis
+import marshal
 import random
 import sys
 import sysconfig
-from collections.abc import Callable, Hashable, Iterator
+from collections import deque
+from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import suppress
-from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from functools import lru_cache, partial
+from types import CellType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +21,9 @@ Checks: TypeAlias = dict[Hashable, tuple[Callable[[], Any], Any, Any]]
 
 _STANDARD = sysconfig.get_path("stdlib")
 _SETTLED = ("machines", "numpy", "scipy", "pandas")
-_DEPTH = 12
+_DEPTH = 40
+_PLAIN = frozenset({float, int, bool, str, type(None), np.float64})
+_MAPPINGS = (dict, MappingProxyType)
 
 
 def is_stale(checks: Checks) -> bool:
@@ -33,7 +38,18 @@ class Snapshot:
         self.generators: list[Any] = []
         self._seen: dict[int, Any] = {}
         self._names: dict[str, None] = {}
-        self.key = self._freeze(function, _DEPTH)
+        # The namespaces of modules and classes, each with the names that have been looked up in it.
+        self._spaces: list[tuple[Any, set[str]]] = []
+        self.key = self._freeze(function, _DEPTH), *self._members_named()
+
+    def _members_named(self) -> Iterator[Hashable]:
+        """Any code that was met may read any module or class that was met, and so lead to more code."""
+        progress = None
+        while progress != (progress := (len(self._names), len(self._spaces))):
+            for space, done in self._spaces:
+                names = [name for name in self._names if name not in done]
+                done.update(names)
+                yield self._named(space, _DEPTH, names)
 
     def _watch(self, place: Hashable, read: Callable[[], Any], keep: Any) -> Any:
         self.checks[place] = (read, read(), keep)
@@ -42,11 +58,10 @@ class Snapshot:
     def _freeze(self, value: Any, depth: int) -> Any:
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
             return type(value), value
-        if isinstance(value, ModuleType | type) and not _is_settled(value):
-            spaces = [vars(part) for part in getattr(value, "__mro__", [value])]
-            new = id(value) not in self._seen
+        if isinstance(value, ModuleType | type) and id(value) not in self._seen and not _is_settled(value):
+            owners = [part for part in getattr(value, "__mro__", [value]) if not _is_settled(part)]
+            self._spaces += [(vars(owner), set()) for owner in owners]
             self._seen[id(value)] = value
-            return _Same(value), tuple(self._named(space, depth - 1) for space in spaces if new and depth > 0)
         if depth <= 0 or id(value) in self._seen or isinstance(value, ModuleType | type | Series):
             return _Same(value)
         self._seen[id(value)] = value
@@ -59,15 +74,11 @@ class Snapshot:
             self.generators.append(value)
             return _Same(value)
         if isinstance(value, np.ndarray) and value.dtype != object:
-            return value.shape, value.dtype.str, self._watch(id(value), value.tobytes, value)
+            return value.shape, value.dtype.str, self._watch(id(value), lambda: hash(value.tobytes()), value)
         if hasattr(type(value), "to_numpy"):
-            # A pandas table keeps its numbers out of reach of its __dict__.
-            read = lambda: np.asarray(value).tobytes()  # noqa: E731
-            return _Same(value), self._watch(id(value), read, value)
-        if isinstance(value, dict | list | set | tuple):
-            if not isinstance(value, tuple):
-                self._watch(id(value), lambda: list(map(id, _members(value))), list(_members(value)))
-            return type(value), tuple(self._freeze(member, depth) for member in _members(value))
+            return _Same(value), self._watch(id(value), lambda: _table_digest(value), value)
+        if isinstance(value, (*_MAPPINGS, list, set, tuple, deque, np.ndarray)):
+            return type(value), self._container(value, depth)
         if isinstance(value, MethodType):
             return self._freeze(value.__func__, depth), self._freeze(value.__self__, depth)
         if isinstance(value, partial):
@@ -75,6 +86,15 @@ class Snapshot:
         if isinstance(value, staticmethod | classmethod | property):
             return self._freeze(value.fget if isinstance(value, property) else value.__func__, depth)
         return _Same(value), self._attributes(value, depth)
+
+    def _container(self, value: Any, depth: int) -> Hashable:
+        if type(value) in (list, tuple, dict) and len(value) > 8 and _digest(value) is not None:
+            # Thousands of boxes may read one long list, so none of them keeps a copy.
+            return self._watch(id(value), lambda: _digest(value), value)  # type: ignore[no-any-return]
+        if not isinstance(value, tuple):
+            self._watch(id(value), lambda: list(map(id, _members(value))), (value, list(_members(value))))
+        members = tuple(self._freeze(member, depth) for member in _members(value))
+        return members, self._freeze(getattr(value, "__dict__", None), depth)
 
     def _function(self, function: FunctionType, depth: int) -> Hashable:
         names = dict.fromkeys(_names_in(function.__code__))
@@ -85,11 +105,20 @@ class Snapshot:
             self._watch(id(cell), lambda cell=cell: id(_content(cell)), (cell, content))  # type: ignore[misc]
             cells.append(self._freeze(content, depth))
         defaults = self._freeze((function.__defaults__, function.__kwdefaults__), depth)
-        return function.__code__, tuple(cells), defaults, self._named(function.__globals__, depth, names)
+        imported = self._named(sys.modules, depth, _imports_in(function.__code__))
+        own = self._freeze(function.__dict__, depth) if function.__dict__ else None
+        return (
+            function.__code__,
+            *cells,
+            defaults,
+            own,
+            imported,
+            self._named(function.__globals__, depth, names),
+        )
 
-    def _named(self, space: Any, depth: int, names: Any = None) -> Hashable:
-        """The entries of a namespace that the code seen so far has a name for."""
-        found = [name for name in list(self._names if names is None else names) if name in space]
+    def _named(self, space: Any, depth: int, names: Any) -> Hashable:
+        """The entries of a namespace that have these names."""
+        found = [name for name in names if name in space]
         for name in found:
             if not (isinstance(space[name], ModuleType | FunctionType) and _is_settled(space[name])):
                 read = lambda name=name: id(space.get(name))  # noqa: E731
@@ -97,14 +126,16 @@ class Snapshot:
         return tuple((name, self._freeze(space[name], depth)) for name in found)
 
     def _attributes(self, value: Any, depth: int) -> Hashable:
-        if _is_settled(type(value)) and not type(value).__name__.endswith("Namespace"):
+        holds_data = isinstance(value, Collection) or type(value).__name__.endswith("Namespace")
+        if _is_settled(type(value)) and not holds_data:
             # An interpolator's arrays can be changed in place; the rest of a library's object is its own.
             arrays = [
                 part for part in getattr(value, "__dict__", {}).values() if isinstance(part, np.ndarray)
             ]
             return self._freeze(tuple(arrays), depth)
-        self._names["__call__"] = None
-        slots = [name for name in getattr(type(value), "__slots__", ()) if hasattr(value, name)]
+        self._names |= dict.fromkeys(("__call__", "__getitem__", "__getattr__"))
+        declared = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
+        slots = [name for name in declared if not name.startswith("__") and hasattr(value, name)]
         for name in slots:
             self._watch((id(value), name), lambda name=name: id(getattr(value, name)), value)  # type: ignore[misc]
         parts = (type(value), getattr(value, "__dict__", None), *(getattr(value, name) for name in slots))
@@ -139,7 +170,21 @@ class _Same:
 
 
 def _members(container: Any) -> Any:
-    return [*container, *container.values()] if isinstance(container, dict) else container
+    if isinstance(container, np.ndarray):
+        return container.flat
+    return [*container, *container.values()] if isinstance(container, _MAPPINGS) else container
+
+
+def _digest(container: Any) -> int | None:
+    """A number that changes with a container of plain numbers and text. None if it holds anything else."""
+    members = list(_members(container))
+    return hash(marshal.dumps(members, 2)) if _PLAIN.issuperset(map(type, members)) else None
+
+
+def _table_digest(table: Any) -> int:
+    """A pandas table keeps its numbers out of reach of its __dict__."""
+    arrays = [np.asarray(part) for part in (table, *getattr(table, "axes", ()))]
+    return hash(tuple(repr(a.tolist()) if a.dtype == object else a.tobytes() for a in arrays))
 
 
 def _content(cell: CellType) -> Any:
@@ -154,6 +199,11 @@ def _names_in(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names_in(constant)
+
+
+@lru_cache(maxsize=1024)
+def _imports_in(code: CodeType) -> list[str]:
+    return [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
 
 
 def _is_settled(value: Any) -> bool:

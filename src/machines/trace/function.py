@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from machines.define.names import BadName, Layout
+from machines.define.signature import BadFunction, check_signature
 from machines.expression.graph import NOW, Graph, Node
 from machines.expression.term import Term, Untraceable, node_of
 from machines.trace.branches import BranchingGraph
 from machines.trace.callback import Callback
 from machines.trace.closures import Checks, Snapshot
-from machines.trace.role import BadFunction, Point, Role, made_up_past
+from machines.trace.role import Point, Role, made_up_past
 
 _TRIALS = 6
 _KEPT = 1024
@@ -46,7 +47,7 @@ def trace(role: Role) -> Trace:
         known = _traces.get((snapshot.key, task))
         if known:
             return replace(known, checks=snapshot.checks)
-        role.check_signature()
+        check_signature(role.function, role.title, role.arguments)
         chance = snapshot.chance()
         try:
             graph, nodes = _symbolic(role)

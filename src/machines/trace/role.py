@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,17 +12,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from machines.define.names import Layout, Shape
-from machines.define.values import Values
+from machines.define.signature import BadFunction
+from machines.define.values import Values, countable
 from machines.expression.tables import Array
 from machines.expression.term import Term
 from wiring.errors import listing
 
 # ask("past" or "integral", "state" or "input", s) gives those values flat.
 Ask: TypeAlias = Callable[[str, str, Any], Sequence[Any]]
-
-
-class BadFunction(ValueError):
-    """A function has the wrong arguments, or returns the wrong things."""
 
 
 class Point(NamedTuple):
@@ -62,7 +58,8 @@ class Scope:
                 return float((value or 0.1) * 10 ** draw(-spread, spread) * (1 if draw(low, 1) > 0 else -1))
 
             inputs = np.array([near(0.7) for _ in range(self.input.size)])
-            params = [value * draw(0.8, 1.0) for value in self.values.tolist()]
+            # Some points keep the parameters, since one that counts or chooses may allow no other value.
+            params = [value * (draw(0.8, 1.0) if i % 4 else 1) for value in self.values.tolist()]
             yield Point(10 ** draw(-1, 3.5), np.array([near(value) for value in start]), inputs, params)
 
 
@@ -101,21 +98,6 @@ class Role:
     results: Layout | None = None
     compared_values: bool = False
 
-    def check_signature(self) -> None:
-        try:
-            signature = inspect.signature(self.function)
-        except ValueError:
-            return
-        try:
-            signature.bind(*self.arguments)
-        except TypeError:
-            hint = (
-                " A function that takes h belongs in a DelayMachine." if "h" in signature.parameters else ""
-            )
-            raise BadFunction(
-                f"{self.title} must take ({', '.join(self.arguments)}), but takes {signature}.{hint}"
-            ) from None
-
     def call(self, point: Point, ask: Ask) -> list[Any]:
         """The function's results, flat; None where one is omitted."""
         answer = self.function(*[self._argument(letter, point, ask) for letter in self.arguments])
@@ -132,8 +114,10 @@ class Role:
         if letter in "th":
             return point.t if letter == "t" else Past(self.scope, ask)
         group = {"u": "state", "x": "input", "p": "param"}[letter]
-        identity = self._identity if letter == "p" and self.scope.identity else None
-        return Values(getattr(self.scope, group), getattr(point, group), identity)
+        if letter == "p":
+            identity = self._identity if self.scope.identity else None
+            return Values(self.scope.param, list(map(countable, point.param)), identity)
+        return Values(getattr(self.scope, group), getattr(point, group))
 
     def _identity(self, entry: int) -> Any:
         self.compared_values = True

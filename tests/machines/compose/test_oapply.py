@@ -214,7 +214,9 @@ def test_wires_that_carry_now_and_then_give_the_trajectory_of_lagged_inputs():
         vector(lambda x, h, t: (x.x, h.inputs(t - n).x), lambda u, x, h, p, t: [u.Z]),
         ContinuousMachine(**host, dynamics=lambda u, x, p, t: [m * a * b * x.x * (1 - u.X) - r * u.X]),
     ]
-    runs = [solve(oapply(bloodmeal, fill), (0, 3e3), t_eval=[50, 3e3], **TIGHT) for fill in (in_pairs, lagged)]
+    runs = [
+        solve(oapply(bloodmeal, fill), (0, 3e3), t_eval=[50, 3e3], **TIGHT) for fill in (in_pairs, lagged)
+    ]
     assert_allclose(runs[0].y, runs[1].y, rtol=1e-8)
     assert_allclose(runs[0].y[:, -1], [0.124356, 0.072372, 0.544241], atol=1e-5)
 

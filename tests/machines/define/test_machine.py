@@ -161,5 +161,7 @@ def test_a_machine_that_has_run_can_be_pickled():
 
 def test_a_machine_with_lambdas_reaches_another_process():
     script = "import pickle, sys; m = pickle.load(sys.stdin.buffer); print(m.vector_field()(1, [2.0])[0])"
-    done = subprocess.run([sys.executable, "-c", script], input=pickle.dumps(composite()), capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(composite()), capture_output=True
+    )
     assert done.stdout.strip() == b"-4.0", done.stderr
