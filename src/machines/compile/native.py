@@ -25,6 +25,7 @@ _SOURCES = (
     "compile/view",
     "expression/tables",
     "integrate/loop/*",
+    "integrate/many/driver",
     "integrate/tableau",
 )
 _lock = threading.Lock()
@@ -83,7 +84,7 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
         with _lock, event.install_listener("numba:compile", _Notice(notice)):
             try:
                 owner = numba.cfunc(result(*args), cache=True, **_OPTIONS)(function)
-            except (OSError, RuntimeError, EOFError):
+            except Exception:  # The cache has no place, cannot be written, or is damaged.
                 owner = numba.cfunc(result(*args), **_OPTIONS)(function)
         return Entry(owner.address, CFUNCTYPE(*c_types)(owner.address), owner)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,16 +34,21 @@ class Events:
         )
         run.course.until = self._due[-1][0] if self._due else self._end
         if system.conditions:
-            self._crossed = run.margins[c.CROSSED]
+            self._margins = run.margins[:, : len(system.conditions)]
             directions = [
                 problem.events[i].direction or system.triggers[i].is_truth for i in system.conditions
             ]
             run.margins[c.DIRECTION, : len(directions)] = directions
+            for j in [j for j, i in enumerate(system.conditions) if i in problem.spent]:
+                # The earlier run left it a rounding error past zero, and coming back is no crossing.
+                left = abs(run.workspace("watch", start, run.y, lenient=True)[j])
+                run.margins[c.DEAD, j] = 2 * left if left < 1e-9 else 0.0
 
     def fire(self, on_condition: bool) -> bool:
         """Fire what is due now, and say whether the run goes on."""
         course, due = self._course, self._due
-        firing = [i for j, i in enumerate(self._system.conditions) if on_condition and self._crossed[j]]
+        is_due = bool(due) and due[-1][0] <= course.t
+        firing = self._crossing(on_condition) if self._system.conditions and (on_condition or is_due) else []
         while due and due[-1][0] <= course.t:
             firing.append(due.pop()[1])
         for i in firing:
@@ -52,6 +58,26 @@ class Events:
                 self._check_gaps(i)
         course.until = due[-1][0] if due else self._end
         return bool(firing) and not any(self._events[i].terminal for i in firing)
+
+    def _crossing(self, any_crossed: bool) -> list[int]:
+        """The conditions that have crossed, and those a rounding error short, which an effect could undo."""
+        t, y, margins, conditions = self._course.t, self._y, self._margins, self._system.conditions
+        crossed = (margins[c.CROSSED] != 0) & any_crossed
+        for j in np.flatnonzero(crossed & np.isnan(margins[c.MIDDLE]))[:1]:
+            states = names_in(self._system, self._system.margins[j], "state")
+            raise Fault(t, f"the condition of {self._name(conditions[j])} is NaN. It reads {states or 't'}.")
+        if not crossed.all():
+            instant = 256 * math.ulp(max(abs(t), t - self._course.start))
+            rates = self._workspace("field", math.nextafter(t, -math.inf), y, lenient=True)
+            ahead = self._workspace("watch", t + instant, y + instant * rates, lenient=True)[: len(crossed)]
+            side = margins[c.SIDE]
+            about_to = ~crossed & (side != 0) & (side != margins[c.DIRECTION]) & (np.sign(ahead) * side <= 0)
+            if about_to.any():
+                now = self._workspace("watch", t, y, lenient=True)[: len(crossed)]
+                about_to &= abs(now) < 1e-6 * (1 + abs(y).max(initial=0))
+                side[about_to], margins[c.DEAD, about_to] = 0, 2 * abs(now[about_to])
+            crossed |= about_to
+        return [conditions[j] for j in np.flatnonzero(crossed)]
 
     def _apply(self, i: int) -> None:
         course, states = self._course, list(self._system.triggers[i].effect)
@@ -75,7 +101,7 @@ class Events:
                 times[-1],
                 f"{self._name(i)}, on {names_in(self._system, condition, 'state') or 't'}, fires ever faster "
                 f"({len(times)} times, the last {gaps[-1]:.2g} apart). It chatters: its effect leaves its "
-                "condition about to cross again. Let the effect move away from the threshold, or end the run.",
+                "condition about to cross again. Let it move away from the threshold, or end the run.",
             )
 
     def _name(self, i: int) -> str:

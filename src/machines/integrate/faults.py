@@ -103,7 +103,8 @@ def why_stuck(run: Run) -> Fault:
         if math.isnan(course.error) and (fault := _not_finite_ahead(run, rates, least)):
             return fault
         run.workspace.raise_any()
-        check_pace(run, least, patient=True)
+        for step in (least, 1e4 * least, 1e8 * least):
+            check_pace(run, step, patient=True)
     return Fault(
         t,
         f"the step has shrunk to nothing. {_fastest(run, rates)} Its rate may be unbounded here, or jump by "

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,15 +18,14 @@ from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
 from machines.integrate import faults
 from machines.integrate.loop import course as c
+from machines.integrate.loop.offer import POINTS, offer
 
 if TYPE_CHECKING:
     from machines.integrate.run import Run
 
 _LARGEST_DENSE = 200
-# Each step's dense output goes on the tape as the polynomial through these points of it.
-_POWERS = np.arange(8)
-_POINTS = (1 - np.cos(np.pi * _POWERS / _POWERS[-1])) / 2
-_FIT = np.linalg.inv(np.vander(_POINTS, increasing=True))
+# After this many steps, "auto" asks whether SciPy is paying its way.
+_TRIAL = 400
 # Older versions of LSODA keep their state in globals.
 _one_lsoda = threading.RLock()
 
@@ -33,51 +33,84 @@ _one_lsoda = threading.RLock()
 def hand_over(run: Run) -> int:
     """Step to the next switch or event, and return the loop's status there."""
     course, method = run.course, run.problem.stepping.method
-    choices = [method]
+    choices, worthwhile = [method], 0.0
     if method == "auto":
         faults.check_pace(run, course.h)
         choices = ["LSODA", "BDF"] if course.size <= _LARGEST_DENSE else ["BDF"]
-    if run.tape.view.powers < len(_POWERS):
-        run.tape.resize(course.capacity, len(_POWERS), 0, course.pieces + 1)
-    course.external = True
+        worthwhile = course.h * course.dearness / 8
+    if run.tape.view.powers < len(POINTS):
+        run.tape.resize(course.capacity, len(POINTS), 0, course.pieces + 1)
+    course.external, course.stiff = True, 0
     for name in choices:
         run.methods[name] = None
-        with _one_lsoda if name == "LSODA" else nullcontext(), np.errstate(all="ignore"):
-            status = _steps(run, name)
+        with _quiet(name):
+            status = _steps(run, name, worthwhile)
         if status != c.STUCK:
-            break
-    course.external, course.stiff = method != "auto", 0
+            return status
+    course.external = True
     return status
 
 
-def _steps(run: Run, method: str) -> int:
-    course, new = run.course, run.rows[c.NEXT]
-    # SciPy does not iterate on a step, so the lags should not reach far into it.
-    span = run.problem.span[1] - run.problem.span[0]
-    longest = min(course.longest, max(run.lags.shortest, span / 1e4))
-    options = {"rtol": course.rtol, "atol": np.maximum(run.rows[c.ATOL], 1e-100), "max_step": longest}
-    if method in ("LSODA", "BDF", "Radau"):
-        options["jac"] = _jacobian(run, method != "LSODA" and course.size > _LARGEST_DENSE)
-    solver = getattr(scipy.integrate, method)(_field(run), course.t, run.y.copy(), course.stop, **options)
+@contextmanager
+def _quiet(method: str) -> Iterator[None]:
+    """A failure is told by our own error, or mended by the next method."""
+    with np.errstate(all="ignore"):
+        if method != "LSODA":
+            yield
+            return
+        with _one_lsoda, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lsoda")
+            yield
+
+
+def _steps(run: Run, method: str, worthwhile: float) -> int:
+    """Offer SciPy's steps to the loop, for as long as they average more than `worthwhile`."""
+    course, fit, start = run.course, offer().call, _starter(run, method)
+    solver, trial_began, trial_ends = start(None), course.t, course.steps + _TRIAL
     while True:
+        t = course.t
         try:
             solver.step()
-        except (UserWarning, ValueError, RuntimeError):  # How its solvers meet a NaN or a singular matrix.
+        except (ValueError, RuntimeError):  # How its solvers meet a NaN or a singular matrix.
             solver.status = "failed"
         run.workspace.raise_any(lenient=True)
-        h, new[:] = solver.t - course.t, solver.y
-        if solver.status == "failed" or not h > 0 or not math.isfinite(new.sum()):
-            course.h, course.error = max(h, solver.step_size or 0.0), math.nan
+        h = solver.t - t
+        if solver.status == "failed" or not h > 0:
+            course.h, course.error = solver.step_size or 0.0, math.nan
             return c.STUCK
-        rise = solver.dense_output()(course.t + h * _POINTS).T - run.y
-        rise[0] = 0
-        piece = run.tape.coefs[course.pieces]
-        np.matmul(_FIT * (max(h, 1e-40) ** -_POWERS)[:, None], rise, out=piece)
-        piece[0] = run.y
-        course.offered, course.offered_end = True, solver.t
+        run.tape.coefs[course.pieces] = solver.dense_output()(t + h * POINTS).T
+        if not fit(run.course_at, solver.t):
+            # LSODA accepts a step that is NaN, where the others try a shorter one.
+            if h < 1e-12 * max(abs(t), 1e-30):
+                course.h, course.error = h, math.nan
+                return c.STUCK
+            solver = start(h / 8)
+            continue
         status = run.step_on()
         if status != c.YOUR_TURN or course.t != solver.t or solver.status == "finished":
-            return c.GOING if status == c.YOUR_TURN else status
+            break
+        if course.steps >= trial_ends:
+            if course.t - trial_began < _TRIAL * worthwhile:
+                # Ours then run for as long as this trial took, so wrong guesses at most double the time.
+                course.stiff = -int(_TRIAL * course.dearness)
+                break
+            trial_began, trial_ends = course.t, course.steps + _TRIAL
+    if run.problem.stepping.method == "auto":
+        course.external, course.fresh = False, True
+    return c.GOING if status == c.YOUR_TURN else status
+
+
+def _starter(run: Run, method: str) -> Callable[[float | None], Any]:
+    course, field = run.course, _field(run)
+    atol = np.maximum(run.rows[c.ATOL], 1e-100)
+    options = {"rtol": course.rtol, "atol": atol, "max_step": course.longest_offered}
+    if method in ("LSODA", "BDF", "Radau"):
+        options["jac"] = _jacobian(run, method != "LSODA" and course.size > _LARGEST_DENSE)
+    if method == "Radau":
+        # On a stiff model its ends are accurate over steps far too long for its dense output.
+        options["max_step"] = min(course.longest_offered, (run.problem.span[1] - run.problem.span[0]) / 100)
+    solver = getattr(scipy.integrate, method)
+    return lambda h: solver(field, course.t, run.y.copy(), course.stop, first_step=h, **options)
 
 
 def _field(run: Run) -> Callable[[float, Array], Array]:
@@ -86,10 +119,10 @@ def _field(run: Run) -> Callable[[float, Array], Array]:
     point_at, rates_at = address(point), address(rates)
 
     def field(t: float, y: Array) -> Array:
-        point[:] = y
+        point[...] = y
         evaluate("field", t if t < last else last, point_at, rates_at)
         course.evaluations += 1
-        return rates.copy()
+        return np.array(rates)
 
     return field
 

@@ -50,7 +50,7 @@ class _Source(NamedTuple):
     def form(self) -> Hashable:
         """All that compiled code depends on."""
         if isinstance(self.given, Table):
-            return self.given.coefs.shape[1]
+            return int(self.given.coefs.shape[1])
         return self.given.graph if isinstance(self.given, Trace) else None
 
 

@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from machines.expression.graph import NOW, Graph
 from machines.expression.lags import lag_of, push_down
 from machines.expression.tables import Reading
@@ -97,7 +95,8 @@ class Lowering:
         graph, history, value = self.graph, self._history[state], self._before[state]
         if history is not None:
             # Both sides of a `where` are computed, and a history is not to be asked about later times.
-            value = Term(graph, graph.substitute([history], {NOW: np.minimum(then, self._origin).node})[0])
+            before = graph.apply("minimum", (then.node, self._origin.node))
+            value = Term(graph, graph.substitute([history], {NOW: before})[0])
         return (
             where(then < self._origin, value, _read(graph, EARLIER, state, then))
             if self._continues

@@ -66,7 +66,7 @@ def _is_real(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Problem:
-    """`events` go with the system's triggers. `spent` are those that an earlier run fired at the start time."""
+    """`events` go with the system's triggers. An earlier run fired the `spent` ones at the start."""
 
     system: System
     values: Array

@@ -35,7 +35,9 @@ class Run:
         self.y = self.rows[c.Y]
         self.y[: len(problem.start)] = problem.start
         self.tables: dict[str, Any] = dict(problem.tables)
-        self.breaks = Tape.of_breaks(problem.heritage and problem.heritage.breaks) if system.delayed else None
+        self.breaks = (
+            Tape.of_breaks(problem.heritage.breaks if problem.heritage else None) if system.delayed else None
+        )
         if self.breaks:
             self.tape.end_with(0, problem.span[0], self.y)
             self.tables |= {TAPE: self.tape.view, BREAKS: self.breaks.view}
@@ -49,12 +51,12 @@ class Run:
         self.negative: list[tuple[float, int]] = []
         self.has_forgotten = False
         self._checked = (0, problem.span[0])
-        self._at, self._advance = addressof(self.course), advance().call
+        self.course_at, self._advance = addressof(self.course), advance().call
 
     def _course(self) -> c.Course:
         problem, system, workspace = self.problem, self.system, self.workspace
         method, rtol, atol, _ = problem.stepping
-        routines, tableau = system.program.addresses, FIXED_STEP.get(method, DORMAND_PRINCE)
+        routines, tableau = workspace.program.addresses, FIXED_STEP.get(method, DORMAND_PRINCE)
         course = c.Course(
             *(routines["field"], routines.get("clock", 0), routines.get("watch", 0)),
             *(workspace.memory_at, workspace.context_at, system.size, system.own, system.guards),
@@ -66,6 +68,12 @@ class Run:
         course.may_hand_over, course.fresh = method == "auto", True
         course.t = course.start = course.stop = problem.span[0]
         course.until, course.longest, course.rtol = problem.span[1], problem.longest_step, rtol
+        course.heeded = system.guards - course.fixed * system.landmarks
+        # SciPy does not iterate on a step, so the lags should not reach far into it.
+        span = problem.span[1] - problem.span[0]
+        course.longest_offered = min(course.longest, max(self.lags.shortest, span / 1e4))
+        course.dearness = 4 if workspace.program.calls else 200 if system.size <= 20 else 50
+        course.stiffness = min(2.5, 20 * rtol**0.2)
         self.rows[c.ATOL] = atol if np.ndim(atol) == 0 else np.min(atol)
         if np.ndim(atol):
             self.rows[c.ATOL, : system.own] = atol[: system.own]
@@ -135,7 +143,7 @@ class Run:
         """Call the loop until it needs more than housekeeping."""
         course = self.course
         while True:
-            status: int = self._advance(self._at)
+            status: int = self._advance(self.course_at)
             if status == c.PAUSED:
                 course.budget = 1 + OPERATIONS_AT_A_TIME // (
                     7 * self.system.program.cost + 60 * course.size + 500
@@ -170,6 +178,8 @@ class Run:
         if first:
             self._record(False)
             self.has_forgotten = True
+        elif tape.coefs.nbytes > ROOMY:
+            course.dearness = min(course.dearness, 20)  # Many cheap steps now cost memory too.
         if first < course.capacity // 2:
             course.capacity *= 2
             if 3 * tape.coefs.nbytes > memory_size():

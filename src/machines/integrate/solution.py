@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class Solution:
-    """A run. `solution["host.I"]` is any state or output at the times `t`; `solution(t)` has them at any time.
+    """A run. `solution["host.I"]` is a state or an output at the times `t`; `solution(t)` has any time.
 
     Attributes:
         t: The output times.
@@ -51,7 +52,7 @@ class Solution:
         self.event_times: list[Array] = [np.array(times) for times in run.events.times] if run.events else []
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
         self._tape, self._is_whole = run.tape.table(), not run.has_forgotten
-        self._breaks = run.breaks and run.breaks.table(EXTEND)
+        self._breaks = run.breaks.table(EXTEND) if run.breaks else None
         self._tables = {**run.tables, TAPE: self._tape, BREAKS: self._breaks}
 
     @property
@@ -63,7 +64,7 @@ class Solution:
         return self._problem.span[0], float(self._tape.knots[-1])
 
     def __getitem__(self, name: str) -> Array:
-        """A state or an output, with time as the last axis. A name that starts with `*.` adds a first axis."""
+        """A state or an output, with time as the last axis. A name with `*.` adds a first axis."""
         if not isinstance(name, str):
             raise TypeError(f"a Solution is read by name, not by {name!r}. Its states by position are in .y.")
         layout = self._layout_for(name)
@@ -137,10 +138,8 @@ class Solution:
         system = self._problem.system
         recorder = Recorder(system, np.sort(times), Columns.named(system, names))
         run = Run(self._problem, recorder)
-        try:
+        with suppress(Fault):  # This may be the solution so far of a run that fails.
             run.go()
-        except Fault:
-            pass  # This is the solution so far of a run that fails there.
         return Solution(run, recorder)
 
     def _heritage(self, states: Layout, until: float) -> tuple[Heritage, Array]:
@@ -188,7 +187,7 @@ class Solution:
         return pandas.DataFrame(rows.T, index=pandas.Index(self.t, name="t"), columns=labels)
 
     def plot(self, names: Iterable[str] | None = None, ax: Axes | None = None) -> Axes:
-        """Draw the states, or the states and outputs in `names`. Many alike are drawn as a median and a band."""
+        """Draw the states, or the states and outputs in `names`. Many alike become a median and a band."""
         from machines.present.plot import plot_solution
 
         return plot_solution(self, names, ax)

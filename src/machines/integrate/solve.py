@@ -53,7 +53,7 @@ def solve(
         u0: Initial values by name, or all of them as a vector.
         params: Parameter values by name, for this run.
         inputs: For each outer input a number, a function of `t` or a `Series`.
-        history: The states before the start: values by name, a function of `(p, t)`, or a `Solution` to continue.
+        history: The past: values by name, a function of `(p, t)`, or a `Solution` to continue.
         t_eval: The times to output. By default they are those of the steps.
         method: `"auto"`, a method of `scipy.integrate.solve_ivp`, or `"euler"` or `"rk4"` with `dt`.
         rtol: The relative error allowed in one step.

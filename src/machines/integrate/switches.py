@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from machines.expression.term import Term, node_of, where
 STILL, STRAIGHT, CURVED = range(3)
 _KINKS = frozenset({"minimum", "maximum", "absolute"})
 _JUMPS = COMPARISONS | STAIRCASES | {"remainder"}
-_SWITCHING = _KINKS | _JUMPS | {"table"}
+SWITCHING = _KINKS | _JUMPS | {"table"}
 _LINEAR = _KINKS | {"add", "subtract", "negative", "infection"}
 # Each echo along a lag is one derivative smoother. The first few would cost a step its order.
 JUMP_ECHOES, KINK_ECHOES = 4, 2
@@ -26,13 +27,13 @@ _PIECE = Reading(BREAKS, asked=PIECE)
 class Switches:
     """`guards` change only with time and can be found ahead; `margins` are watched along each step.
 
-    Each maps to a node that says how often its switch echoes along the lags. `forced` is whether the rates
-    depend smoothly on time, so that a long step could miss a pulse.
+    Each maps to a node that says how often its switch echoes along the lags. `kinds` says how each node
+    that depends on time changes between the stops.
     """
 
     guards: dict[int, int] = field(default_factory=dict)
     margins: dict[int, int] = field(default_factory=dict)
-    forced: bool = False
+    kinds: dict[int, int] = field(default_factory=lambda: {NOW: STRAIGHT})
     # The tables read at a time that is known ahead.
     timed_tables: list[int] = field(default_factory=list)
 
@@ -41,12 +42,12 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
     """`powers` has the number of coefficients of each table that is given by name."""
     found, nodes, varies = Switches(), graph.nodes, graph.varies
     jump, kink = graph.const(JUMP_ECHOES), graph.const(KINK_ECHOES)
-    kinds = {NOW: STRAIGHT}
+    kinds = found.kinds
 
     def kind(node: int) -> int:
         return kinds.get(node, CURVED if varies[node] else STILL)
 
-    for node in [n for n in graph.reach(roots) if varies[n] & TIME or nodes[n][0] in _SWITCHING]:
+    for node in [n for n in graph.reach(roots) if varies[n] & TIME or nodes[n][0] in SWITCHING]:
         op, args, data = nodes[node]
         moving = max(map(kind, args), default=STRAIGHT)
         if node == NOW or not varies[node]:
@@ -61,8 +62,7 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
             continue
         is_step = op == "table" and (powers.get(data.table) or data.table.coefs.shape[1]) == 1
         kinds[node] = _kind(op, [kind(arg) for arg in args], is_step)
-        found.forced |= kinds[node] == CURVED and STRAIGHT in map(kind, args)
-        if op not in _SWITCHING or not moving:
+        if op not in SWITCHING or not moving:
             continue
         jumps = is_step or op in _JUMPS
         if kinds[node] < CURVED:
@@ -100,7 +100,7 @@ def _guard(graph: Graph, node: int) -> int:
 
 
 def _margin(graph: Graph, guard: int) -> int:
-    """A number that changes sign with a guard, is never zero, and nears zero as the guard nears its switch."""
+    """A number that changes sign with a guard, is never zero, and nears zero towards the switch."""
     op, args, _ = graph.nodes[guard]
     whole, terms = Term(graph, guard), [Term(graph, arg) for arg in args]
     if op in COMPARISONS:
@@ -112,5 +112,5 @@ def _margin(graph: Graph, guard: int) -> int:
     return node_of(graph, _parity(whole) * (np.maximum(part * (1 - part), 0) + 1e-150))
 
 
-def _parity(whole: Term) -> Term:
+def _parity(whole: Term) -> Any:
     return 1 - 2 * (whole % 2)

@@ -15,7 +15,8 @@ from machines.expression.calculus import entries, jacobian
 from machines.expression.graph import Graph, Node, collector_paused
 from machines.expression.lags import lag_of
 from machines.integrate.past import SETTINGS, Continuation, Lowering
-from machines.integrate.switches import find_switches
+from machines.integrate.pulses import find_pulses
+from machines.integrate.switches import KINK_ECHOES, find_switches
 from machines.trace.body import Body
 
 _KEPT = 64
@@ -58,7 +59,11 @@ class System:
             self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
             conditions = [trigger.condition for trigger in self.triggers if trigger.condition is not None]
             switches = find_switches(self.graph, [*self.rates, *conditions], powers)
-        self.forced, self.guards = switches.forced, len(switches.guards)
+            pulses = find_pulses(self.graph, [*self.rates, *conditions], self.rates, switches.kinds)
+        landmarks = [node for node in pulses.landmarks if node not in switches.guards]
+        guards = switches.guards | dict.fromkeys(landmarks, self.graph.const(KINK_ECHOES))
+        # The last `landmarks` of the guards mark no switch, only where a pulse could be.
+        self.forced, self.guards, self.landmarks = pulses.possible, len(guards), len(landmarks)
         self.margins = [*conditions, *switches.margins]
         self.fixed_lags = [lag for lag in self.lags if not self.graph.varies[lag]]
         self.timed_tables = switches.timed_tables
@@ -66,7 +71,7 @@ class System:
             certain = set(self.graph.reach([*self.rates, *conditions], _whatever_the_branch))
             self.timed_tables = [node for node in self.timed_tables if node in certain]
         routines = {
-            "clock": [*switches.guards, *switches.guards.values()],
+            "clock": [*guards, *guards.values()],
             "watch": [*self.margins, *conditions, *switches.margins.values()],
             "survey": [*self.fixed_lags, *(self.graph.nodes[node][1][0] for node in self.timed_tables)],
             **{f"effect {i}": list(trigger.effect.values()) for i, trigger in enumerate(self.triggers)},

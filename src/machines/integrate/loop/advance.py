@@ -11,7 +11,14 @@ from machines.compile.view import UNANSWERED
 from machines.integrate.loop import course as c
 from machines.integrate.loop.access import EPSILON, call, course_at, row, state_at
 from machines.integrate.loop.clock import echoes_since, find_stop, note_break
-from machines.integrate.loop.stages import attempt, first_step, forget_attempt, looks_stiff, write_piece
+from machines.integrate.loop.stages import (
+    attempt,
+    barely_moves,
+    first_step,
+    forget_attempt,
+    looks_stiff,
+    write_piece,
+)
 from machines.integrate.loop.watch import first_crossing, jumped_across, settle_sides, switch_crossed
 
 
@@ -82,7 +89,7 @@ def _step(run: Any) -> int:
     h, crossing = end - t, math.inf
     error = run.error = attempt(run, end)
     # No step is short enough for a large jump that nothing announced, so a few of the shortest may fail.
-    forced = wanted <= shortest and error < 1e6 and run.forced < 8
+    forced = wanted <= shortest and error < 1e6 and run.forced < 8 and barely_moves(run)
     if error <= 1 or forced or (run.fixed and error == error):
         write_piece(run, h)
         if run.watched:
@@ -107,8 +114,10 @@ def _step(run: Any) -> int:
 
 @native
 def _is_stiff(run: Any, h: float) -> bool:
-    """Steps here cost a hundredth of SciPy's, so it only pays to hand over for a long way."""
-    if run.stop - run.t > 2000 * h and run.longest > 50 * h:
+    """Steps here are far cheaper than SciPy's, so it only pays to hand over for a long way."""
+    if run.stiff < 0:
+        run.stiff += 1
+    elif run.stop - run.t > 25 * run.dearness * h and run.longest_offered > 0.5 * run.dearness * h:
         run.stiff = run.stiff + 2 if looks_stiff(run, h) else max(run.stiff - 1, 0)
     return bool(run.stiff >= 30)
 
@@ -120,8 +129,8 @@ def _accept(run: Any, end: float, crossing: float) -> int:
     found = abs(crossing) < math.inf
     if run.watched and crossing > -math.inf:
         fired = settle_sides(run, True)
-        # A switch that keeps cutting steps short is left to the error control for a step, so that time passes.
-        run.hasty = run.hasty + 1 if found and crossing - run.t < 0.01 * (end - run.t) else 0
+        # A switch that keeps cutting steps short is left to the error control once, so that time passes.
+        run.hasty = run.hasty + 1 if crossing - run.t < 0.01 * (end - run.t) and switch_crossed(run) else 0
         run.blind = run.hasty >= 3
     if found:
         state_at(run, crossing, new)

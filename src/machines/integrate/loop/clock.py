@@ -22,7 +22,7 @@ def echoes_since(run: Any, t: float) -> int:
     if guards:
         then, now = doubles(run.readings), doubles(run.readings + 16 * guards)
         call(run, run.clock, t, row(run, Y), now)
-        for j in range(guards):
+        for j in range(run.heeded):
             if now[j] != then[j] and (now[j] == now[j] or then[j] == then[j]):
                 most = max(most, int(now[guards + j]))
     return most
@@ -37,7 +37,8 @@ def find_stop(run: Any) -> None:
     if echoes_since(run, high) >= 0:
         # Tables and rounds are mostly even, so try the last gap before bisecting.
         guess = low + run.gap
-        for probe in (guess, np.nextafter(guess, -math.inf)):
+        near = 8 * EPSILON * abs(guess)
+        for probe in (guess, np.nextafter(guess, -math.inf), guess + near, guess - near):
             if low < probe < high:
                 low, high = (low, probe) if echoes_since(run, probe) >= 0 else (probe, high)
         while True:

@@ -22,10 +22,12 @@ class Course(Structure):
         "field clock watch memory context size own guards watched conditions "
         # Where the arrays, the tape of steps and the table of breaks are, and how many pieces they can hold.
         "rows readings margins tape breaks pieces capacity break_capacity "
-        # The method. With `external`, Python takes the steps and offers them.
-        "tableau stages fixed external offered may_hand_over delayed checks_sign "
+        # The method, and how many guards it heeds. With `external`, Python takes the steps and offers them.
+        "tableau stages heeded fixed external offered may_hand_over delayed checks_sign "
         # `fresh` is set where the rate may have jumped, and `echoes` is how often that jump will echo.
         "fresh echoes most_echoes blind hasty forced stiff budget steps rejected evaluations",
         # The run goes to `until`; the next switch in time is at `stop`, and the last was `gap` before.
-        "t h start until stop gap offered_end longest rtol error log_error stride",
+        "t h start until stop gap longest rtol error log_error stride "
+        # One of SciPy's steps costs `dearness` of ours. Ours are stiff if h·λ is above `stiffness`.
+        "offered_end longest_offered dearness stiffness",
     )

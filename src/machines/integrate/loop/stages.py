@@ -112,7 +112,16 @@ def looks_stiff(run: Any, h: float) -> bool:
     for i in range(run.size):
         rise += (last[i] - rate[i]) ** 2
         reach += (new[i] - near[i]) ** 2
-    return h * h * rise > 2.5**2 * reach
+    return bool(h * h * rise > run.stiffness**2 * reach)
+
+
+@native
+def barely_moves(run: Any) -> bool:
+    """Whether the step is too short to matter. Across a jump in a rate it can be; across a pole, never."""
+    y, new, moves = row(run, Y), row(run, NEXT), False
+    for i in range(run.size):
+        moves |= abs(new[i] - y[i]) > 1e-6 * (1 + abs(y[i]))
+    return not moves
 
 
 @native

@@ -39,11 +39,12 @@ def _read(run: Any, t: float, which: int) -> None:
 
 @native
 def _crossings(run: Any, which: int, count: int) -> int:
-    """Mark in `CROSSED` those of the first margins that have crossed in a direction that counts."""
+    """Mark in `CROSSED` those of the first margins that have crossed the way that counts, or turned NaN."""
     g, side, direction = margins(run, which), margins(run, NEW_SIDE), margins(run, DIRECTION)
     crossed, total = margins(run, CROSSED), 0
     for j in range(run.watched):
-        found = j < count and side[j] != 0 and g[j] * side[j] <= 0 and direction[j] != side[j]
+        has_crossed = g[j] * side[j] <= 0 and direction[j] != side[j]
+        found = j < count and side[j] != 0 and (has_crossed or (g[j] != g[j] and j < run.conditions))
         crossed[j], total = found, total + found
     return total
 
@@ -77,22 +78,16 @@ def _bend(run: Any) -> float:
 
 
 @native
-def _locate(run: Any, low: float, high: float, end: float, count: int) -> float:
-    """The first time at which a margin has crossed. Those that cross within rounding of it do so with it."""
+def _locate(run: Any, low: float, high: float, count: int) -> float:
+    """The first time at which a margin has crossed."""
     for _ in range(80):
         middle = low + (high - low) / 2
         if not low < middle < high:
             break
         _read(run, middle, MIDDLE)
         low, high = (low, middle) if _crossings(run, MIDDLE, count) else (middle, high)
-    later = min(high + 64 * EPSILON * max(abs(high), end - run.t), end)
-    _read(run, later, MIDDLE)
-    together = _crossings(run, MIDDLE, count)
     _read(run, high, MIDDLE)
-    if _crossings(run, MIDDLE, count) < together:
-        high = later
-        _read(run, high, MIDDLE)
-        _crossings(run, MIDDLE, count)
+    _crossings(run, MIDDLE, count)
     return high
 
 
@@ -104,7 +99,9 @@ def first_crossing(run: Any, end: float) -> float:
     run.stride = min(run.stride, h / 2) if run.stride else h / 1000
     _copy(run, SIDE, NEW_SIDE)
     _read(run, a, LEFT)
-    while a < end:
+    # A march too long to be interrupted ends the step where it has got to.
+    while a < end and (run.budget > -200 or a == run.t):
+        run.budget -= 1
         b = min(a + max(run.stride, shortest), end)
         m = a + _INSIDE * (b - a)
         _read(run, m, MIDDLE)
@@ -119,12 +116,12 @@ def first_crossing(run: Any, end: float) -> float:
             run.stride = 2 * max(run.stride, shortest)
         for low, high, which in ((a, m, MIDDLE), (m, b, RIGHT)):
             if _crossings(run, which, count):
-                return _locate(run, low, high, end, count)
+                return _locate(run, low, high, count)
             _take_sides(run, which)
         a = b
         _copy(run, RIGHT, LEFT)
     _crossings(run, LEFT, 0)
-    return math.inf
+    return a if a < end else math.inf
 
 
 @native

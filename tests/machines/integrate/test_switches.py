@@ -1,0 +1,138 @@
+"""Pulses and thresholds, which a solver that only watches its error steps over."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+from machines import ContinuousMachine, Series, solve
+
+TIGHT = {"rtol": 1e-10, "atol": 1e-12}
+SPRAYED = ContinuousMachine(
+    inputs=["u"], states={"M": 100.0}, dynamics=lambda u, x, p, t: [10 - (0.1 + x.u) * u.M]
+)
+TOTAL = ContinuousMachine(inputs=["u"], states={"x": 0.0}, dynamics=lambda u, x, p, t: [x.u])
+
+
+def scalar(rate, start=0.0):
+    return ContinuousMachine(states={"x": start}, dynamics=lambda u, x, p, t: [rate(u.x, t)])
+
+
+SPELLINGS = {
+    "if": lambda a, b: lambda t: 2.0 if a <= t < b else 0.0,
+    "remainder": lambda a, b: lambda t: 2.0 if a <= t % 365 < b else 0.0,
+    "where": lambda a, b: lambda t: np.where((t >= a) & (t < b), 2.0, 0.0),
+    "product": lambda a, b: lambda t: 2.0 * (t >= a) * (t < b),
+    "distance": lambda a, b: lambda t: 2.0 * (abs(t - (a + b) / 2) < (b - a) / 2),
+    "parabola": lambda a, b: lambda t: 2.0 * ((t - a) * (t - b) < 0),
+    "cosine": lambda a, b: lambda t: 2.0 * (np.cos((t - (a + b) / 2) / 100) > np.cos((b - a) / 200)),
+    "floor": lambda a, b: lambda t: 2.0 * (np.floor((t - a) / (b - a)) == 0),
+    "table": lambda a, b: Series([0, a, b, 365], [0, 2, 0, 0], kind="step"),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize(("on", "off"), [(200, 201), (77.7, 77.75)])
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_pulse_is_seen_however_it_is_written(spelling, on, off, inside):
+    pulse = SPELLINGS[spelling](on, off)
+    if inside:
+        solution = solve(scalar(lambda m, t: 10 - (0.1 + pulse(t)) * m, 100.0), (0, 365))
+    else:
+        solution = solve(SPRAYED, (0, 365), inputs={"u": pulse})
+    expected = 10 / 2.1 + (100 - 10 / 2.1) * math.exp(-2.1 * (off - on))
+    assert solution(off)[next(iter(solution(off)))] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["RK45", "RK23", "DOP853", "Radau", "BDF", "LSODA"])
+def test_every_method_stops_for_a_pulse(method):
+    solution = solve(SPRAYED, (0, 365), inputs={"u": SPELLINGS["if"](200, 201)}, method=method, rtol=1e-8)
+    assert solution(201)["M"] == pytest.approx(16.42442174, rel=1e-6)
+
+
+def test_a_yearly_round_is_seen_every_year_for_a_century():
+    solution = solve(TOTAL, (0, 36500), inputs={"u": lambda t: 1.0 * (t % 365 < 1e-3)})
+    assert solution["x"][-1] == pytest.approx(0.1, rel=1e-7)
+
+
+@pytest.mark.parametrize("end", [365, 3650, 36500])
+@pytest.mark.parametrize("width", [1.0, 0.1])
+def test_a_smooth_pulse_is_seen_wherever_it_lies(end, width):
+    machine = ContinuousMachine(
+        states={"x": 0.0},
+        params={"at": 1.0, "width": 1.0},
+        dynamics=lambda u, x, p, t: [np.exp(-(((t - p.at) / p.width) ** 2))],
+    )
+    for at in np.random.default_rng(0).uniform(10, end - 10, 10):
+        total = solve(machine, (0, end), params={"at": at, "width": width}, t_eval=[end])["x"]
+        assert total == pytest.approx(width * math.sqrt(math.pi), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t: np.maximum(0, 1 - abs(t - 200) / 0.01),
+        lambda t: np.maximum(0, 1 - ((t - 200) / 0.01) ** 2),
+        lambda t: np.tanh(20 * (t - 199.8)) - np.tanh(20 * (t - 200.2)),
+        Series([0, 199.99, 200, 200.01, 365], [0, 0, 1, 0, 0]),
+    ],
+)
+def test_a_pulse_with_corners_or_steep_sides_is_seen(pulse):
+    expected = quad(pulse, 198, 202, points=[199.99, 200, 200.01])[0]
+    assert solve(TOTAL, (0, 365), inputs={"u": pulse})["x"][-1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_pulse_in_a_function_that_cannot_be_traced_is_seen():
+    days = [0.0] * 200 + [2.0] + [0.0] * 200
+    with pytest.warns(UserWarning, match="cannot be traced"):
+        solution = solve(SPRAYED, (0, 365), inputs={"u": lambda t: days[int(t)]})
+    assert solution(201)["M"] == pytest.approx(16.42442174, rel=1e-4)
+
+
+def test_a_window_on_a_state_is_seen():
+    machine = ContinuousMachine(
+        states={"age": 0.0, "x": 0.0}, dynamics=lambda u, x, p, t: [1.0, 1.0 if 200 < u.age < 200.5 else 0.0]
+    )
+    assert solve(machine, (0, 365))["x"][-1] == pytest.approx(0.5, rel=1e-5)
+
+
+def test_a_smooth_pulse_on_a_state_that_is_a_clock_is_seen():
+    machine = ContinuousMachine(
+        states={"day": 0.0, "x": 0.0}, dynamics=lambda u, x, p, t: [1.0, np.exp(-((u.day - 200) ** 2))]
+    )
+    assert solve(machine, (0, 365))["x"][-1] == pytest.approx(math.sqrt(math.pi), rel=1e-5)
+
+
+def test_a_threshold_on_a_state_changes_the_rate_where_it_is_crossed():
+    solution = solve(scalar(lambda x, t: x if x < 2 else 5.0, 1.0), (0, 3), **TIGHT)
+    assert solution["x"][-1] == pytest.approx(2 + 5 * (3 - math.log(2)), rel=1e-9)
+
+
+def test_a_state_may_run_down_to_a_floor_and_stay():
+    solution = solve(scalar(lambda x, t: -1.0 if x > 0 else 0.0, 1.0), (0, 3))
+    assert solution([0.5, 3])["x"] == pytest.approx([0.5, 0], abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "outside", "total"),
+    [
+        ("linear", "hold", 2 + 6 + 5 * 4),
+        ("step", "hold", 2 + 4 + 5 * 4),
+        ("linear", "repeat", 3.5 + 18 + 2.5),
+    ],
+)
+def test_a_series_follows_its_rule_beyond_its_ends(kind, outside, total):
+    series = Series([1, 3], [2, 4], kind, outside)
+    assert solve(TOTAL, (0, 8), inputs={"u": series})["x"][-1] == pytest.approx(total)
+
+
+def test_a_series_that_ends_too_soon_is_refused_before_solving():
+    with pytest.raises(ValueError, match="covers t = 0 to 5, but is needed for t = 5 to 8"):
+        solve(TOTAL, (0, 8), inputs={"u": Series([0, 5], [1, 1])})
+
+
+def test_a_daily_table_is_integrated_exactly():
+    values = np.random.default_rng(1).uniform(size=1001)
+    solution = solve(TOTAL, (0, 1000), inputs={"u": Series(np.arange(1001), values)})
+    assert solution["x"][-1] == pytest.approx(np.trapezoid(values), rel=1e-12)
