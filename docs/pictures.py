@@ -1,0 +1,72 @@
+"""Make every picture in docs/pictures/: `python docs/pictures.py`, or name the functions to run.
+
+To add a picture, write a function under `@picture` that saves it in PICTURES.
+"""
+
+import runpy
+import sys
+from collections.abc import Callable
+from contextlib import chdir
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+import matplotlib.pyplot as plt
+from PIL import Image
+
+from library import environments, hosts, models, patches, vectors
+
+DOCS = Path(__file__).resolve().parent
+PICTURES = DOCS / "pictures"
+MAKERS: dict[str, Callable[[], None]] = {}
+
+
+def picture(make: Callable[[], None]) -> Callable[[], None]:
+    MAKERS[make.__name__] = make
+    return make
+
+
+def from_example(script: str, *files: str) -> None:
+    """Run a script of examples/, and keep these PNG files from among those that it writes."""
+    with TemporaryDirectory() as folder, chdir(folder), patch("sys.argv", [script]):
+        runpy.run_path(str(DOCS.parent / "examples" / script), run_name="__main__")
+        for file in files:
+            # A plot has few colours, and a palette makes its file a third of the size.
+            Image.open(file).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(
+                PICTURES / file, optimize=True
+            )
+    plt.close("all")
+
+
+@picture
+def model_diagrams() -> None:
+    # These three have the diagram of ross_macdonald.
+    for name in set(models.__all__) - {"ross_macdonald_delay", "sis_si", "seir_si"}:
+        getattr(models, name)().draw(PICTURES / f"{name}_diagram.svg")
+
+
+@picture
+def model_runs() -> None:
+    from_example("ross_macdonald.py", "ross_macdonald_delay.png")
+    for name in ("sis_si", "sia_si", "seir_seasons", "treated_mosquitoes"):
+        from_example(f"{name}.py", f"{name}.png")
+
+
+@picture
+def two_patches() -> None:
+    boxes = {"host": hosts.sis(), "vector": vectors.si(), "environment": environments.constant()}
+    patches([[1, 0], [0.2, 0.8]], **boxes).diagram.draw(PICTURES / "two_patches.svg")
+
+
+@picture
+def seasonal_travel() -> None:
+    from_example("seasonal_travel.py", "seasonal_travel.png")
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - MAKERS.keys():
+        sys.exit(f"There is no picture {', '.join(unknown)}. Choose from: {', '.join(MAKERS)}.")
+    plt.switch_backend("agg")
+    PICTURES.mkdir(exist_ok=True)
+    for name in sys.argv[1:] or MAKERS:
+        MAKERS[name]()
