@@ -43,7 +43,5 @@ figure.savefig("seir_seasons.png", dpi=120)
 
 constant = models.seir_si()
 print(f"\nIn a constant environment, R0 from host to host is {r0(constant, through='host'):.3f}.")
-print(
-    f"The formula printed in the paper, which is not this model's R0, gives {kumari_r0_as_printed(constant):.3f}."
-)
+print(f"The paper's formula, which is not this model's R0, gives {kumari_r0_as_printed(constant):.3f}.")
 print("Wrote seir_seasons.png.")

@@ -39,7 +39,7 @@ _SPRAYING = {
 _TREATMENT = {"share": Meaning(r"\phi", "1", (0, 0.999999), "The share of infections that a round cures.")}
 
 
-class _Intervention(ContinuousMachine):
+class Intervention(ContinuousMachine):
     """A machine that carries the name of its box, also when it is changed or pickled."""
 
     name: str
@@ -207,4 +207,4 @@ def _mass_treatment(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
 
 def _box(meanings: Mapping[str, Meaning], keywords: dict[str, Any], **definition: Any) -> Machine:
     params = parameters(meanings, keywords) | schedule(keywords)
-    return _Intervention(params=params, **definition).called(keywords["name"])
+    return Intervention(params=params, **definition).called(keywords["name"])
