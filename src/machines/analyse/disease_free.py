@@ -1,12 +1,13 @@
 """Taking the infection out of a model."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from machines.analyse.flow import Flow, Function, MatrixFunction, Rows
-from machines.analyse.settling import Settled, first_horizon, settle
+from machines.analyse.settling import Settled, endless, first_horizon, settle
 from machines.define.structure import boxes_of_states
 from machines.expression.calculus import jacobian
 from machines.expression.graph import NOW, ZERO, Graph
@@ -88,9 +89,14 @@ def disease_free(flow: Flow, rows: Rows, reference: Rows, t: float | None) -> Se
 
     failed = set(rows.errors)
     found = settle(healthy, without_infection(rows), first_horizon(healthy, without_infection(reference)))
+    if found.growing.any():
+        # What is a mere counter without infection may be what an infection feeds on.
+        feeds = found.growing & ~flow.counters(flow.jacobian(t or 0.0, flow.generic(rows.start), rows.values))
+        rows.refuse(feeds.any(axis=1), lambda i: endless(flow.labels[feeds[i].argmax()]))
     for i in rows.errors.keys() - failed:
         rows.errors[i] = ValueError(
-            f"there is no disease-free state, for even without infection {rows.errors[i]}"
+            f"there is no disease-free state, for even without infection {rows.errors[i]} "
+            "Or give r0 a state of your own, with at=."
         )
     check_stays_free(flow, rows, found.t if t is None else t, found.y)
     return found
@@ -146,25 +152,17 @@ def _find_homes(flow: Flow, rows: Rows) -> Any:
     y = flow.generic(rows.start[:1])
     healthy = np.where(is_infected, 0.0, y)
     # A rate of 0 or a dry season would hide a flow, so look with other numbers and at other times too.
-    for values, t in [
-        (v, t)
-        for v in (rows.values[:1], np.where(rows.values[:1], rows.values[:1], 0.37))
-        for t in (0, 101.3, 222.7)
-    ]:
+    own = rows.values[:1]
+    for values, t in product((own, np.where(own, own, 0.37)), (0, 101.3, 222.7)):
         gains, slopes, whole = gains_of(t, y, values)[0], slopes_of(t, y, values), flow.jacobian(t, y, values)
         i, j, slope = slopes.rows, slopes.columns, slopes.values[0]
-        loses_more = (
-            whole.diagonal() < flow.jacobian(t, healthy, values).diagonal() - 1e-6 * abs(whole.diagonal())
-        )[0]
-        is_drained = (boxes[i] == boxes[j]) & ((gains[j] < 0) | loses_more[j])
-        is_drained |= np.isclose(gains[j], -gains[i], rtol=1e-9, atol=0)
-        fits = np.flatnonzero(
-            is_infected[i]
-            & (homes[i] < 0)
-            & ~is_infected[j]
-            & is_drained
-            & (slope * y[0, j] > 1e-6 * abs(gains[i]))
-        )
+        # The loss need not be marked: it is enough that the state empties faster when there is infection.
+        loss = (flow.jacobian(t, healthy, values).diagonal() - whole.diagonal())[0]
+        loses = (gains < 0) | (loss > 1e-6 * abs(whole.diagonal()[0]))
+        balances = np.isclose([gains[j], loss[j]], [-gains[i], slope], rtol=1e-6, atol=0).any(axis=0)
+        is_drained = ~is_infected[j] & loses[j] & ((boxes[i] == boxes[j]) | balances)
+        feeds = slope * y[0, j] > 1e-6 * abs(gains[i])
+        fits = np.flatnonzero(is_infected[i] & (homes[i] < 0) & is_drained & feeds)
         fits = fits[np.argsort(slope[fits] * y[0, j[fits]])]
         homes[i[fits]] = j[fits]
     _pass_down(whole.sparse(0) - slopes.sparse(0), is_infected, boxes, homes)
@@ -176,10 +174,12 @@ def _pass_down(transfers: Any, is_infected: Any, boxes: Any, homes: Any) -> None
     creates = transfers.sum(axis=0) > 1e-9 * abs(transfers.diagonal())
     flows = transfers.tocoo()
     to, source = flows.row, flows.col
-    # What is shed into another box, as germs into water, is not people.
-    carries = (flows.data > 0) & is_infected[to] & ((boxes[to] == boxes[source]) | ~creates[source])
-    while (found := carries & (homes[to] < 0) & (homes[source] >= 0)).any():
+    passes = (flows.data > 0) & (to != source)
+    # What is shed, as germs into water, is not people: it comes at no cost to its source, and goes nowhere.
+    is_shed = passes & creates[source] & ((boxes[to] != boxes[source]) | ~np.isin(to, source[passes]))
+    while (found := passes & ~is_shed & is_infected[to] & (homes[to] < 0) & (homes[source] >= 0)).any():
         homes[to[found]] = homes[source[found]]
     by_box = np.full(boxes.max() + 1, -1)
     by_box[boxes[homes >= 0]] = homes[homes >= 0]
-    homes[is_infected & (homes < 0)] = by_box[boxes[is_infected & (homes < 0)]]
+    rest = np.setdiff1d(np.flatnonzero(is_infected & (homes < 0)), to[is_shed])
+    homes[rest] = by_box[boxes[rest]]

@@ -100,10 +100,10 @@ def equilibrium(
 
 
 def equilibria(flow: Flow, rows: Rows, reference: Rows, disease_free: bool) -> Settled:
+    table_has_ended = np.isnan(flow.rates(_LATE, flow.generic(rows.start), rows.values)).any(axis=1)
+    never_ends = is_forced(flow, rows, max(_LATE, last_event(flow) + 1))
     rows.refuse(
-        is_forced(flow, rows, max(_LATE, last_event(flow) + 1))
-        | np.isnan(flow.rates(_LATE, flow.generic(rows.start), rows.values)).any(axis=1)
-        & is_forced(flow, rows, 0.0),
+        never_ends | (table_has_ended & is_forced(flow, rows, 0.0)),
         lambda _: (
             "there is no equilibrium: the model keeps changing with time. Put a constant environment in "
             "place of the seasons or rounds, or look at its cycle with solve."

@@ -26,9 +26,8 @@ class Generation:
         graph = self._graph = flow.graph.copy()
         infected = flow.infected.tolist()
         rates, leaves = [flow.nodes[i] for i in infected], [graph.node("state", (), i) for i in infected]
-        self._free = graph.rewrite(
-            rates, lambda node, *_, zero=frozenset(leaves): ZERO if node in zero else None
-        )  # type: ignore[misc]
+        zeros = dict.fromkeys(leaves, ZERO)
+        self._free = graph.rewrite(rates, lambda node, *_: zeros.get(node))
         self._boxes = boxes_of_states(flow.structure)[infected].tolist()
         # A row's keys are (the infected state's position, whether a mark was passed on the way).
         self._rows: dict[int, Row] = {leaf: {(j, False): ONE} for j, leaf in enumerate(leaves)}
@@ -51,17 +50,14 @@ class Generation:
         self.F, self.V = (MatrixFunction(graph, part, flow.parameters) for part in (gains, losses))
 
     def _row(self, node: int) -> Row:
-        graph, rows = self._graph, self._rows
+        graph = self._graph
         op, args = graph.nodes[node][0], operands(graph, node)
         if op == "infection":
             return self._sum([(ONE, args[0], True)])
         if op in COMPARISONS or op in STAIRCASES:
             return {}
         if op == "where":
-            yes, no = rows.get(args[1], {}), rows.get(args[2], {})
-            return {
-                key: graph.apply(op, (args[0], yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no
-            }
+            return self._branched(node, *args)
         if op in _LINEAR:
             return self._sum([(partial(graph, node, k), arg, False) for k, arg in enumerate(args)])
         if op in ("multiply", "dot"):
@@ -72,6 +68,19 @@ class Generation:
             weights = (1 / below, where(Term(graph, self._free[args[0]]) == 0, 0.0, -before / below))
             return self._sum([(node_of(graph, w), arg, False) for w, arg in zip(weights, args, strict=True)])
         return self._sum(self._curved(node, args))
+
+    def _branched(self, node: int, condition: int, *sides: int) -> Row:
+        """The row of the side taken. If infection changed the side, the jump is owed to the states that did."""
+        graph, (yes, no) = self._graph, (self._rows.get(side, {}) for side in sides)
+        row = {key: graph.apply("where", (condition, yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no}
+        taken = graph.apply("where", (condition, *(self._free[side] for side in sides)))
+        jump = Term(graph, taken) - Term(graph, self._free[node])
+        if condition in self._rows and jump.node != ZERO:
+            causes = [leaf for leaf in graph.find([condition], "state") if leaf in self._rows]
+            share = node_of(graph, jump / sum(Term(graph, leaf) for leaf in causes))
+            for key in (key for leaf in causes for key in self._rows[leaf]):
+                row[key] = graph.apply("add", (row.get(key, ZERO), share))
+        return row
 
     def _sum(self, terms: Sequence[tuple[int, int, bool]]) -> Row:
         """The sum of (weight, node, whether it is marked here) over the nodes' rows."""

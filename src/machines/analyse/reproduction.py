@@ -50,7 +50,7 @@ def next_generation(
     check_times(t)
     if isinstance(at, Solution):
         raise TypeError("next_generation takes one state, such as at=solution(100.0), not a whole Solution.")
-    flow, rows = study(machine, params, _state(machine, at))
+    flow, rows = _study_at(machine, params, at)
     generation = generation_of(flow)
     t = _frozen_time(flow, rows, t)
     matrices = _matrices(flow, generation, rows, t, _place(flow, rows, rows, at is None, t))
@@ -83,9 +83,9 @@ def r0(
         raise ValueError(
             "period= asks about a small infection in a disease-free cycle, so it cannot go with at=."
         )
+    flow, rows = _study_at(machine, params, at)
     if isinstance(at, Solution):
-        return _along(machine, params, at, through, t)
-    flow, rows = study(machine, params, _state(machine, at))
+        return _along(flow, rows, at, through, t)
     (number,) = numbers(flow, rows, rows, at is None, through, t, period)
     rows.raise_any()
     for note in rows.notes.values():
@@ -170,10 +170,24 @@ def _frozen_time(flow: Flow, rows: Rows, t: Any) -> Any:
     return 0.0 if t is None else t
 
 
-def _state(machine: Machine, at: Any) -> Any:
-    """Counters that an equilibrium leaves out keep their initial values."""
-    is_ours = isinstance(at, Equilibrium) and at._machine._structure is getattr(machine, "_structure", None)
-    return at._y if is_ours else at
+def _study_at(machine: Machine, params: Any, at: Any) -> tuple[Flow, Rows]:
+    """The machine's one row, at that state. For a `Solution` it is at the start."""
+    structure, state, used = getattr(machine, "_structure", None), at, None
+    if isinstance(at, Solution):
+        state, used = None, at._problem.values if at._problem.system.structure is structure else None
+    elif isinstance(at, Equilibrium) and at._machine._structure is structure:
+        state, used = at._y, at._values[0]
+    flow, rows = study(machine, params, state)
+    if used is not None and params is None:
+        labels, own = machine._structure.params.layout.labels, rows.values[0]
+        read = (flow.graph.nodes[node][2] for node in flow.graph.find(flow.nodes, "param"))
+        if differ := [f"{labels[i]} = {used[i]:g}" for i in read if i < len(labels) and used[i] != own[i]]:
+            warnings.warn(
+                f"at= was computed with {listing(differ, 4)}, but the machine's own values are used here. "
+                "Give the same params; or params={} if this is meant.",
+                stacklevel=3,
+            )
+    return flow, rows
 
 
 def _place(flow: Flow, rows: Rows, reference: Rows, is_free: bool, t: Any) -> Array:
@@ -187,14 +201,22 @@ def _matrices(flow: Flow, generation: Generation, rows: Rows, t: Any, y: Array) 
     F, V = (part(t, flow.nudged(y), rows.values) for part in (generation.F, generation.V))
     for part in (F, V):
         part.values[abs(part.values) < 1e-60] = 0.0  # What the trace of infection left.
+    x = y[:, flow.infected]
+    if x.any():
+        rates, size = flow.rates(t, y, rows.values)[:, flow.infected], sum(abs(m).times(abs(x)) for m in (F, V))
+        lost = abs(rates - F.times(x) + V.times(x)) > 1e-5 * (size + abs(rates)) + 1e-14 * abs(y).max()
+        rows.refuse(
+            lost.any(axis=1),
+            lambda i: f"the rate of {flow.labels[flow.infected[lost[i].argmax()]]} cannot be written as "
+            "(F − V)·x here. Look for a term that rounds the infected, or that is a comparison of them.",
+        )
     return F, V
 
 
-def _along(machine: Machine, params: Any, solution: Solution, through: str | None, t: float | None) -> Any:
+def _along(flow: Flow, one: Rows, solution: Solution, through: str | None, t: float | None) -> Any:
     import pandas
 
-    flow, one = study(machine, params)
-    y = solution.y[order_within(solution._states, machine._structure.states)].T
+    y = solution.y[order_within(solution._states, flow.structure.states)].T
     rows = Rows(np.broadcast_to(one.values, (len(y), flow.parameters)), y)
     found = numbers(flow, rows, one, False, through, solution.t if t is None else t)
     for i, error in rows.errors.items():

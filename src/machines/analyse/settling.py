@@ -20,6 +20,7 @@ from machines.integrate.problem import Stepping
 _SAMPLES = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 0.618, 1])
 _MOST_WORK, _MOST_ROUNDS = 400_000, 22
 _FEWEST_IN_LANES = 64
+_ENDLESS = 1e40
 
 
 @dataclass
@@ -107,6 +108,7 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
     ]
     found.y[which[done]], found.growing[which[done]], found.t[which[done]] = y[done], growing[done], horizon
     is_spent = outcome.work > max(_MOST_WORK / (1 + flow.system.program.cost / 300), 20_000)
+    is_spent |= (abs(path[:, -1]) > _ENDLESS * (1 + abs(start))).any(axis=1)
     for k in np.flatnonzero(~done & (is_spent | is_last | np.isnan(path[:, -1]).any(axis=1))).tolist():
         rows.errors.setdefault(int(which[k]), ValueError(_why_not(flow, path[k], growing[k], horizon)))
 
@@ -157,13 +159,14 @@ def _why_not(flow: Flow, path: Array, growing: Any, horizon: float) -> str:
         return "there is no equilibrium: a terminal event ends the run before it settles."
     change = abs(path[-1] - path[-2]) / (abs(path).max(axis=0) + 1e-300)
     i = int(np.argmax(change if growing.all() else np.where(growing, 0.0, change)))
-    size = abs(path[-4:, i])
-    if np.all(size[1:] > 1.05 * size[:-1]) and size[-1] > 8 * size[0]:
-        return (
-            f"there is no equilibrium: {flow.labels[i]} grows without end (to {path[-1, i]:.3g} by "
-            f"t = {horizon:.3g}). Add what limits it, such as deaths or a carrying capacity."
-        )
+    size = abs(path[2:, i])
+    if np.all(size[1:] > 1.05 * size[:-1]) and size[-1] > 4 * size[0]:
+        return endless(flow.labels[i])
     return (
-        f"there is no equilibrium that this start leads to: {flow.labels[i]} is still moving at t = {horizon:.3g}, "
-        "most likely in a cycle. Look at it with solve."
+        f"there is no equilibrium that this start leads to: {flow.labels[i]} is still moving at "
+        f"t = {horizon:.3g}, most likely in a cycle. Look at it with solve."
     )
+
+
+def endless(name: str) -> str:
+    return f"there is no equilibrium: {name} grows without end. Add what limits it, such as deaths."

@@ -1,0 +1,71 @@
+import math
+
+import pytest
+import sympy
+from pytest import approx
+
+import library
+from library import environments, hosts, models, vectors
+from machines import ContinuousMachine, infection, r0, r0_formula
+
+
+def in_letters(formula, **paths):
+    letters = {path: sympy.Symbol(letter, positive=True) for letter, path in paths.items()}
+    return formula.subs({symbol: letters[symbol.name] for symbol in formula.free_symbols}), letters.values()
+
+
+@pytest.mark.parametrize("model", [models.ross_macdonald, models.ross_macdonald_delay])
+def test_ross_macdonald_has_the_textbook_formula(model):
+    formula, (a, b, c, g, n, r, M, H) = in_letters(
+        r0_formula(model(), through="host"),
+        a="environment.biting_rate",
+        b="host.susceptibility",
+        c="vector.competence",
+        g="environment.mortality",
+        n="vector.incubation",
+        r="host.recovery",
+        M="vector.population",
+        H="host.population",
+    )
+    assert sympy.simplify(formula - M / H * a**2 * b * c * sympy.exp(-g * n) / (r * g)) == 0
+
+
+def test_a_closed_population_counts_everyone_but_the_immune(sir):
+    formula, (beta, gamma) = in_letters(r0_formula(sir.with_states({"S": 599, "R": 400})), b="beta", g="gamma")
+    assert formula == 3 * beta / (5 * gamma)
+
+
+PAIRINGS = {
+    **{name: getattr(models, name) for name in ("sis_si", "sia_si", "seir_direct", "seir_si", "treated_mosquitoes")},
+    "seir and treated": lambda: library.assemble(
+        host=hosts.seir(waning=0.01), vector=vectors.treated(), environment=environments.constant()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PAIRINGS)
+def test_a_formula_holds_away_from_the_values_that_it_was_made_at(name):
+    model = PAIRINGS[name]()
+    other = {path: value * (0.6 + 0.3 * math.sin(i)) for i, (path, value) in enumerate(model.params.items())}
+    formula = r0_formula(model)
+    value = formula.subs({symbol: other[symbol.name] for symbol in formula.free_symbols})
+    assert float(value) == approx(r0(model, other), 1e-8)
+
+
+def test_it_prints_with_the_parameters_symbols():
+    latex = sympy.latex(r0_formula(models.ross_macdonald(), through="host"))
+    assert "a^{2}" in latex
+    assert "biting" not in latex
+
+
+def test_a_box_that_cannot_be_traced_is_refused():
+    def dynamics(u, x, p, t):
+        return [infection(1 - math.exp(-u.I)) - u.I]
+
+    with pytest.raises(ValueError, match=r"needs every function traced.*math\.exp"):
+        r0_formula(ContinuousMachine(states={"I": 0.1}, dynamics=dynamics, infected=["I"]))
+
+
+def test_a_seasonal_model_is_refused():
+    with pytest.raises(ValueError, match="changes with time"):
+        r0_formula(models.seir_si_climate())
