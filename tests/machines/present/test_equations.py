@@ -1,0 +1,58 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+import sympy
+from pytest import approx
+
+from library import interventions, models
+from machines import ContinuousMachine, DelayMachine, Parameter, equations
+
+
+@pytest.mark.parametrize("name", ["ross_macdonald", "sia_si", "seir_si_climate", "treated_mosquitoes"])
+@pytest.mark.parametrize("t", [5.0, 400.0])
+def test_the_equations_are_the_vector_field(name, t):
+    model = getattr(models, name)([interventions.bed_nets(start=10, every=365)])
+    system, y = equations(model), model.initial_state() + 0.3
+    states = dict(zip((each.lhs.expr for each in system), map(sympy.Float, y), strict=True))
+    values = {**model.params, "t": t}
+    rates = [each.rhs.xreplace(states) for each in system]
+    rates = [float(rate.subs({s: values[s.name] for s in rate.free_symbols})) for rate in rates]
+    assert [state.name for state in states] == list(model.state_names)
+    assert rates == approx(model.vector_field()(t, y), rel=1e-9, abs=1e-12)
+
+
+def test_lags_and_integrals_are_written_out():
+    machine = DelayMachine(
+        states={"x": 1},
+        params={"lag": Parameter(1, symbol=r"\tau")},
+        dynamics=lambda u, x, h, p, t: [h(t - p.lag).x - h.integral(t - 2).x],
+    )
+    latex = sympy.latex(equations(machine))
+    assert r"x{\left(t - \tau\right)}" in latex
+    assert r"\int\limits_{t - 2}^{t}" in latex
+
+
+def test_states_of_one_name_in_two_boxes_print_apart():
+    latex = [sympy.latex(each.lhs) for each in equations(models.treated_mosquitoes())]
+    assert len(set(latex)) == 10
+
+
+def test_a_name_is_text_and_never_latex():
+    machine = ContinuousMachine(states={r"$\input{x}_%": 1}, dynamics=lambda u, *_: [-u[0]])
+    assert r"\mathrm{\$\backslash input\{x\}\_\%}" in sympy.latex(equations(machine))
+
+
+def test_arrays_get_an_equation_for_each_cell_and_parameters_can_be_pickled():
+    machine = ContinuousMachine(
+        states={"x": np.ones(2)}, params={"k": 2}, dynamics=lambda u, x, p, t: {"x": -p.k * u.x[::-1]}
+    )
+    first, second = equations(machine)
+    (k,) = first.rhs.free_symbols - first.lhs.free_symbols
+    assert first.rhs == -pickle.loads(pickle.dumps(k)) * second.lhs.expr
+
+
+def test_a_box_that_cannot_be_traced_is_refused():
+    with pytest.raises(ValueError, match=r"needs every function traced.*math\.exp"):
+        equations(ContinuousMachine(states={"x": 1}, dynamics=lambda u, *_: [math.exp(-u.x)]))
