@@ -19,7 +19,7 @@ from wiring.errors import listing
 def check_infected(flow: Flow) -> None:
     if not len(flow.infected):
         raise ValueError(
-            'no state is listed as infected. Give each box that has some infected=[...], such as infected=["E", "I"], '
+            'no state is listed as infected. Give each box its own, as in infected=["E", "I"], '
             "and wrap its new infections in infection(...)."
         )
 
@@ -119,12 +119,13 @@ def check_stays_free(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
         if k < count:
             return (
                 f"the term marked as infection in the rate of {name} is {rates[i, k]:.3g}, not zero, when "
-                f"{listing(flow.labels[j] for j in flow.infected)} are all zero. List every infectious state in "
-                "infected=[...], and set any imported infection to 0."
+                f"{listing(flow.labels[j] for j in flow.infected)} are all zero. List every infectious state "
+                "in infected=[...], and set any imported infection to 0."
             )
         return (
             f"there is no disease-free state: with nobody infected, {name} still changes at the rate "
-            f"{rates[i, k]:.3g}. Set any imported infection to 0, and list every infected state in infected=[...]."
+            f"{rates[i, k]:.3g}. Set any imported infection to 0, and list every infected state in "
+            "infected=[...]."
         )
 
     rows.refuse(appears.any(axis=1), reason)
@@ -133,7 +134,7 @@ def check_stays_free(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
 def returned(flow: Flow, homes: Any, start: Array) -> Array:
     """Rows of states with each infected number moved to its home."""
     y, has_home = start.copy(), np.flatnonzero(homes >= 0)
-    np.add.at(y, (slice(None), homes[has_home]), start[:, has_home])
+    np.add.at(y.T, homes[has_home], start.T[has_home])
     y[:, flow.infected] = 0.0
     return y
 

@@ -29,7 +29,7 @@ TRACE = 1e-150
 
 
 class Function:
-    """Nodes, compiled: `function(t, y, values)` has a row of results for each row of states and parameters."""
+    """Nodes, compiled: `function(t, y, values)` has results for each row of states and parameters."""
 
     def __init__(self, graph: Graph, nodes: Sequence[int], parameters: int) -> None:
         self._program = Program(graph, {"values": nodes}, parameters)

@@ -24,8 +24,8 @@ _NO_FORMULA = "Use r0 for the number."
 def r0_formula(machine: Machine, through: str | None = None) -> Any:
     """R0 as a SymPy expression in the parameters, each a symbol whose `name` is its full path.
 
-    Where the model branches (`if`, `min`, a start date), it is the formula of the branch that the machine's present
-    values take. It is checked against `r0` at those values.
+    Where the model branches (`if`, `min`, a start date), it is the formula of the branch that the machine's
+    present values take. It is checked against `r0` at those values.
     """
     check_machine(machine, "what r0_formula takes")
     check_traced(body_of(machine._structure), "r0_formula")
@@ -36,7 +36,7 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
         raise ValueError(
             f"a formula for {len(flow.infected)} infected states would be of no use. {_NO_FORMULA}"
         )
-    y, symbols = disease_free(flow, rows, rows, 0.0).y, parameter_symbols(machine)
+    rest_at, symbols = disease_free(flow, rows, rows, 0.0), parameter_symbols(machine)
     present = {symbol: sympy.Float(x) for symbol, x in zip(symbols, rows.values[0].tolist(), strict=False)}
     states = [sympy.Dummy(real=True) for _ in range(flow.size)]
     leaves = {
@@ -45,7 +45,7 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
         "param": [*symbols, *map(_exact, rows.values[0, len(symbols) :])],
     }
     graph = flow.graph.copy()
-    nodes = _present_branch(flow, graph, flow.nudged(y), rows.values)
+    nodes = _present_branch(flow, graph, flow.nudged(rest_at.y), rows.values)
     rates, rest = (
         sympy.Matrix(expressions(graph, each, leaves, _exact)) for each in (nodes, unmarked(graph, nodes))
     )
@@ -53,7 +53,8 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
     healthy = {states[i]: sympy.S.Zero for i in infected}
     F, V = (part[infected, :].jacobian(list(healthy)).xreplace(healthy) for part in (rates - rest, -rest))
     start = _start(machine, flow, rows, graph, leaves)
-    free = _settled(rates.xreplace(healthy), states, start, infected, y[0], present)
+    left_out = [*infected, *rest_at.growing[0].nonzero()[0].tolist()]
+    free = _settled(rates.xreplace(healthy), states, start, left_out, rest_at.y[0], present)
     counted = counted_states(flow, generation_of(flow), through)
     K = _generation_matrix(F, V, counted).xreplace(free).applyfunc(_tidy)
     formula = _radius(K, present, number)
@@ -86,7 +87,7 @@ def _present_branch(flow: Flow, graph: Graph, y: Array, values: Array) -> list[i
     order = graph.reach(flow.nodes)
     value = dict(zip(order, Function(graph, order, flow.parameters)(0.0, y, values)[0].tolist(), strict=True))
 
-    def taken(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+    def taken(node: int, op: str, args: tuple[int, ...], data: Any) -> Any:
         old = graph.nodes[node][1]
         if op in COMPARISONS or op in STAIRCASES or op == "table":
             return graph.const(value[node])
@@ -113,11 +114,11 @@ def _start(machine: Machine, flow: Flow, rows: Rows, graph: Graph, leaves: Mappi
 
 
 def _settled(
-    rates: Any, states: Sequence[Any], start: Sequence[Any], infected: list[int], y: Array, present: Any
+    rates: Any, states: Sequence[Any], start: Sequence[Any], left_out: list[int], y: Array, present: Any
 ) -> Any:
-    """The uninfected states at rest: as they start if that is at rest, else the solution that the numbers pick."""
+    """The uninfected states at rest: as they start, or else the solution that the numbers pick."""
     free = {
-        state: value for i, (state, value) in enumerate(zip(states, start, strict=True)) if i not in infected
+        state: value for i, (state, value) in enumerate(zip(states, start, strict=True)) if i not in left_out
     }
     rate_of = {state: rate for state, rate in zip(states, rates, strict=True) if state in free and rate != 0}
     target = dict(zip(states, y.tolist(), strict=True))
@@ -128,8 +129,6 @@ def _settled(
         some = sympy.Matrix([rate_of[state].xreplace(fixed) for state in group])
         if some.xreplace(free).applyfunc(_tidy).is_zero_matrix:
             continue
-        if not any(rate.has(*group) for rate in rate_of.values()):
-            continue  # A counter.
         shift = sympy.Matrix([state - free[state] for state in group])
         totals = [row.dot(shift) for row in _conserved(some, group)]
         scale = max(abs(target[state]) for state in group)
@@ -155,7 +154,7 @@ def _conserved(rates: Any, group: Sequence[Any]) -> Any:
 
 
 def _generation_matrix(F: Any, V: Any, counted: Any) -> Any:
-    """K among the states that infections enter. V's entries stand in as single symbols while it is inverted."""
+    """K among the states that infections enter. V is inverted with a single symbol for each entry."""
     entered = [i for i in range(F.rows) if not F[i, :].is_zero_matrix]
     matters = [i for i in range(V.rows) if not (V[:, i].is_zero_matrix and F[:, i].is_zero_matrix)]
     entered = [i for i in entered if i in matters]

@@ -1,7 +1,8 @@
 """Writing the infected states' rates as (F − V)·x, at any state.
 
-Each node's change from its value without infection is written as a row times x, from the leaves up. In a product,
-the factor that is not zero without infection is held. A marked term's row goes to F, and all else to −V.
+Each node's change from its value without infection is written as a row times x, from the leaves up. In a
+product, the factor that is not zero without infection is held. A marked term's row goes to F, and all else to
+−V.
 """
 
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from machines.analyse.disease_free import unmarked
 from machines.analyse.flow import Flow, MatrixFunction
 from machines.define.structure import boxes_of_states
 from machines.expression.calculus import Row, operands, partial, with_operand
@@ -70,16 +72,22 @@ class Generation:
         return self._sum(self._curved(node, args))
 
     def _branched(self, node: int, condition: int, *sides: int) -> Row:
-        """The row of the side taken. If infection changed the side, the jump is owed to the states that did."""
+        """The row of the side taken. If infected states changed the side, the jump is owed to them."""
         graph, (yes, no) = self._graph, (self._rows.get(side, {}) for side in sides)
-        row = {key: graph.apply("where", (condition, yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no}
+        row = {
+            key: graph.apply("where", (condition, yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no
+        }
         taken = graph.apply("where", (condition, *(self._free[side] for side in sides)))
         jump = Term(graph, taken) - Term(graph, self._free[node])
         if condition in self._rows and jump.node != ZERO:
             causes = [leaf for leaf in graph.find([condition], "state") if leaf in self._rows]
-            share = node_of(graph, jump / sum(Term(graph, leaf) for leaf in causes))
-            for key in (key for leaf in causes for key in self._rows[leaf]):
-                row[key] = graph.apply("add", (row.get(key, ZERO), share))
+            total, plain = (
+                sum(Term(graph, leaf) for leaf in causes),
+                Term(graph, *unmarked(graph, [jump.node])),
+            )
+            for j, _ in (key for leaf in causes for key in self._rows[leaf]):
+                for key, part in (((j, False), plain), ((j, True), jump - plain)):
+                    row[key] = node_of(graph, Term(graph, row.get(key, ZERO)) + part / total)
         return row
 
     def _sum(self, terms: Sequence[tuple[int, int, bool]]) -> Row:

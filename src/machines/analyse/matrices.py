@@ -1,4 +1,4 @@
-"""A stack of matrices with one pattern: one for each row of parameters. Small ones are handled all at once."""
+"""A stack of matrices with one pattern: one for each row of parameters. Small ones are handled at once."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
-"""R0 of a seasonal model (Wang and Zhao, "Threshold dynamics for compartmental epidemic models in periodic environments").
+"""R0 of a seasonal model.
 
-The infected states' equations are linearised about the disease-free cycle, lags and events included, with the marked
-terms divided by a number. R0 is the number at which their solution neither grows nor fades.
+The infected states' equations are linearised about the disease-free cycle, lags and events included, with the
+marked terms divided by a number. R0 is the number at which their solution neither grows nor fades.
 """
 
 import math

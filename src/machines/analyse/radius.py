@@ -21,16 +21,8 @@ def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: R
 
     Moving the others' rows of F into V gives the radius of K_hh + K_ho (1 − K_oo)⁻¹ K_oh.
     """
-    for part in (F, V):
-        bad = ~np.isfinite(part.values)
-        rows.refuse(
-            bad.any(axis=1),
-            lambda i, part=part, bad=bad: (
-                f"the rate of {names[part.rows[bad[i].argmax()]]} has no finite slope in "  # type: ignore[misc]
-                f"{names[part.columns[bad[i].argmax()]]} here. Look for an empty population, or a root of the infected."
-            ),
-        )
-        part.values[bad] = 0.0
+    _check_finite(F, names, rows)
+    _check_finite(V, names, rows)
     # A stage that only a lag empties, and that feeds nothing, has no bearing on the radius.
     idle = (abs(F).column_sums() == 0) & (abs(V).column_sums() == 0)
     if F.size <= LARGEST_DENSE:
@@ -41,10 +33,24 @@ def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: R
     return np.where(rows.alive, found, np.nan)
 
 
+def _check_finite(part: Matrices, names: Sequence[str], rows: Rows) -> None:
+    bad = ~np.isfinite(part.values)
+
+    def reason(i: int) -> str:
+        name, source = (names[lines[bad[i].argmax()]] for lines in (part.rows, part.columns))
+        return (
+            f"the rate of {name} has no finite slope in {source} here. "
+            "Look for an empty population, or a root of the infected."
+        )
+
+    rows.refuse(bad.any(axis=1), reason)
+    part.values[bad] = 0.0
+
+
 def _never_leaves(name: str) -> str:
     return (
-        f"without new infections {name} does not fade, so V has no inverse of the right sign and R0 is not finite. "
-        f"It needs a rate of recovery or death; or an infection is unmarked. {_MARK_ALL}"
+        f"without new infections {name} does not fade, so V has no inverse of the right sign and R0 is not "
+        f"finite. It needs a rate of recovery or death; or an infection is unmarked. {_MARK_ALL}"
     )
 
 
@@ -78,7 +84,7 @@ def _dense(F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[st
 
 
 def _negative(name: str) -> str:
-    return f"the marked terms lower {name} instead of raising it. Mark new infections only, and with a plus sign."
+    return f"the marked terms lower {name}. Mark new infections only, and with a plus sign."
 
 
 def _is_nonnegative(stack: Array) -> Any:

@@ -27,8 +27,9 @@ from wiring.errors import listing, suggestion
 
 _LARGEST_ARRAY = 500
 _SEASONAL = (
-    "the model changes with time, so it has no one R0, and an average over the seasons can land on the wrong side "
-    "of 1. Give r0 either t= to freeze it at one time, or period= (such as 365) for the threshold over a whole cycle."
+    "the model changes with time, so it has no one R0, and an average over the seasons can land on the "
+    "wrong side of 1. Give r0 either t= to freeze it at one time, or period= (such as 365) for the "
+    "threshold over a whole cycle."
 )
 
 
@@ -43,7 +44,7 @@ class NextGeneration(NamedTuple):
 def next_generation(
     machine: Machine, params: Mapping[str, Any] | None = None, at: Any = None, t: float | None = None
 ) -> NextGeneration:
-    """F, from the terms marked with `infection`, and V, from all others: at the disease-free state or `at` another.
+    """F from the marked terms and V from all others, at the disease-free state or `at` another.
 
     Lags count as zero, and survival over a lag stays. `t` freezes a model that changes with time.
     """
@@ -137,8 +138,8 @@ def generation_of(flow: Flow) -> Generation:
     generation = flow.remember("generation", lambda: Generation(flow))
     if not generation.has_marks:
         raise ValueError(
-            f"no term in the rates of {listing(flow.labels[i] for i in flow.infected)} is marked as new infections. "
-            "Wrap each in infection(...), as in infection(p.beta * u.S * u.I)."
+            f"no term in the rates of {listing(flow.labels[i] for i in flow.infected)} is marked as new "
+            "infections. Wrap each in infection(...), as in infection(p.beta * u.S * u.I)."
         )
     return generation
 
@@ -203,12 +204,17 @@ def _matrices(flow: Flow, generation: Generation, rows: Rows, t: Any, y: Array) 
         part.values[abs(part.values) < 1e-60] = 0.0  # What the trace of infection left.
     x = y[:, flow.infected]
     if x.any():
-        rates, size = flow.rates(t, y, rows.values)[:, flow.infected], sum(abs(m).times(abs(x)) for m in (F, V))
+        rates, size = (
+            flow.rates(t, y, rows.values)[:, flow.infected],
+            sum(abs(m).times(abs(x)) for m in (F, V)),
+        )
         lost = abs(rates - F.times(x) + V.times(x)) > 1e-5 * (size + abs(rates)) + 1e-14 * abs(y).max()
         rows.refuse(
             lost.any(axis=1),
-            lambda i: f"the rate of {flow.labels[flow.infected[lost[i].argmax()]]} cannot be written as "
-            "(F − V)·x here. Look for a term that rounds the infected, or that is a comparison of them.",
+            lambda i: (
+                f"the rate of {flow.labels[flow.infected[lost[i].argmax()]]} cannot be written as "
+                "(F − V)·x here. Look for a term that rounds the infected, or that is a comparison of them."
+            ),
         )
     return F, V
 

@@ -31,8 +31,8 @@ def elasticities(
 ) -> pandas.Series:
     """(p/q)·dq/dp for each parameter p: the percent by which q changes when p changes by one percent.
 
-    `quantity` is `r0` or any function of `(machine, params)`. The result is by full path, or by the names in `wrt`;
-    all that one name matches are changed together.
+    `quantity` is `r0` or any function of `(machine, params)`. The result is by full path, or by the names in
+    `wrt`; all that one name matches are changed together.
     """
     check_machine(machine, "what is analysed")
     space, params = machine._structure.params, dict(params or {})
@@ -90,12 +90,15 @@ def prcc(
 ) -> pandas.DataFrame:
     """Partial rank correlations of a quantity with each parameter, over a Latin hypercube of their `ranges`.
 
-    The table has `prcc` and `p_value` by name, and its `plot()` is a bar chart. They measure monotone influence.
+    The table has `prcc` and `p_value` by name, and its `plot()` is a bar chart. They measure monotone
+    influence.
     """
     from scipy import stats
 
     check_machine(machine, "what is analysed")
     _, low, high = checked_ranges(machine.with_params(params or {}), ranges, "ranges")
+    if not len(low):
+        raise ValueError("ranges must name at least one parameter or initial value.")
     if not isinstance(samples, int | np.integer) or samples < len(low) + 3:
         raise ValueError(f"samples must be a whole number of at least {len(low) + 3}, not {samples!r}.")
     points = low + (high - low) * stats.qmc.LatinHypercube(len(low), rng=seed).random(samples)

@@ -1,8 +1,8 @@
 """The state that a model settles in.
 
-Newton's method alone may find any equilibrium, and a run alone may take for ever near a threshold. So run, and
-use Newton from two points of the run. If both give the same stable state, and the run is closing in on it, that
-is the answer; if not, run four times as long.
+Newton's method alone may find any equilibrium, and a run alone may take for ever near a threshold. So run,
+and use Newton from two points of the run. If both give the same stable state, and the run is closing in on
+it, that is the answer; if not, run four times as long.
 """
 
 from dataclasses import dataclass

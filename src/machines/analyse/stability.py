@@ -1,8 +1,7 @@
 """The roots that decide whether an equilibrium is stable.
 
-With lags they are the roots of det(λ − Σ Aₖ e^(−λτₖ)) = 0. They are found as eigenvalues, by holding the past at
-Chebyshev points (Breda, Maset and Vermiglio, "Pseudospectral differencing methods for characteristic roots of delay
-differential equations").
+With lags they are the roots of det(λ − Σ Aₖ e^(−λτₖ)) = 0. They are found as eigenvalues, by holding the past
+at Chebyshev points.
 """
 
 from typing import Any
@@ -21,7 +20,7 @@ _WANTED = 6
 
 
 def roots(flow: Flow, t: float, y: Array, values: Array) -> list[Any]:
-    """For each row, the roots with the rightmost first. Zeros are left out: they belong to conserved totals."""
+    """For each row, the roots rightmost first. Zeros are left out: they belong to conserved totals."""
     y = flow.nudged(y)
     slopes = flow.jacobian(t, y, values).within(flow.moving)
     slopes.values[~np.isfinite(slopes.values)] = 0.0

@@ -85,6 +85,7 @@ def solution_html(solution: Solution) -> str:
 
 
 def fit_html(fit: Fit) -> str:
-    head = f"<p>Fit of {_text(fit.predicted.name)} to {len(fit.data):,} observations, with loss {fit.loss:.6g}</p>"
+    observed = _text(fit.predicted.name)
+    head = f"<p>Fit of {observed} to {len(fit.data):,} observations, with loss {fit.loss:.6g}</p>"
     rows = ((name, value, *fit.intervals[name]) for name, value in fit.params.items())
     return head + _table(["", "value", "95% from", "to"], rows, len(fit.params))

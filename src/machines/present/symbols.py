@@ -132,7 +132,10 @@ class _Printed(str):
 
     def __get__(self, applied: Any, kind: Any = None) -> Any:
         def latex(printer: Any, exp: str | None = None) -> str:
-            text = rf"{self}{{\left({printer._print(applied.args[0])}\right)}}"
+            when, lag = printer._print(applied.args[0]), TIME - applied.args[0]
+            if lag != 0 and not lag.has(TIME) and not lag.is_Add:
+                when = f"t - {printer._print(lag)}"  # SymPy would put the lag first.
+            text = rf"{self}{{\left({when}\right)}}"
             return f"{text}^{{{exp}}}" if exp else text
 
         return self if applied is None else latex

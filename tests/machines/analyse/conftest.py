@@ -14,7 +14,10 @@ def sir():
         return [-new, new - p.gamma * u.I, p.gamma * u.I]
 
     return ContinuousMachine(
-        states={"S": 999, "I": 1, "R": 0}, params={"beta": 0.3, "gamma": 0.1}, dynamics=dynamics, infected=["I"]
+        states={"S": 999, "I": 1, "R": 0},
+        params={"beta": 0.3, "gamma": 0.1},
+        dynamics=dynamics,
+        infected=["I"],
     )
 
 

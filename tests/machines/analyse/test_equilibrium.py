@@ -68,7 +68,7 @@ def test_a_counter_that_only_grows_is_left_out():
     rest = equilibrium(models.sia_si())
     assert "vector_deaths.total" not in list(rest)
     assert rest["host_deaths.total"] == approx(rest["host.A"] / 2, 1e-7)
-    with pytest.raises(KeyError, match="vector_deaths.total grows for ever"):
+    with pytest.raises(KeyError, match=r"vector_deaths.total grows for ever"):
         rest["vector_deaths.total"]
 
 
@@ -77,7 +77,9 @@ def test_with_a_lag_stability_comes_from_the_characteristic_roots(lag):
     hutchinson = DelayMachine(states={"x": 1}, dynamics=lambda u, x, h, p, t: [u.x * (1 - h(t - lag).x)])
     rest, root = equilibrium(hutchinson), lambertw(-lag) / lag
     assert rest.stable == (lag < np.pi / 2)
-    assert (rest.eigenvalues[0].real, abs(rest.eigenvalues[0].imag)) == approx((root.real, root.imag), abs=1e-8)
+    assert (rest.eigenvalues[0].real, abs(rest.eigenvalues[0].imag)) == approx(
+        (root.real, root.imag), abs=1e-8
+    )
 
 
 def test_an_integral_over_a_lag_has_its_roots_too():
@@ -110,9 +112,15 @@ def test_what_ends_in_time_is_waited_for():
         (lambda: ode(lambda x: [1.0], x=1), "x grows without end"),
         (lambda: ode(lambda x: [1 / x], x=1), "x grows without end"),
         (lambda: ode(lambda x: [x * x], x=1), "no equilibrium.*x"),
-        (lambda: DelayMachine(states={"x": 0.9}, dynamics=lambda u, x, h, p, t: [u.x * (1 - h(t - 2).x)]), "cycle"),
+        (
+            lambda: DelayMachine(states={"x": 0.9}, dynamics=lambda u, x, h, p, t: [u.x * (1 - h(t - 2).x)]),
+            "cycle",
+        ),
         (models.seir_si_climate, "keeps changing with time"),
-        (lambda: models.ross_macdonald([interventions.mass_treatment(every=365)]), "keeps changing with time"),
+        (
+            lambda: models.ross_macdonald([interventions.mass_treatment(every=365)]),
+            "keeps changing with time",
+        ),
     ],
 )
 def test_a_model_that_never_rests_is_refused_with_the_cause(machine, message):

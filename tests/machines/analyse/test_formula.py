@@ -31,12 +31,17 @@ def test_ross_macdonald_has_the_textbook_formula(model):
 
 
 def test_a_closed_population_counts_everyone_but_the_immune(sir):
-    formula, (beta, gamma) = in_letters(r0_formula(sir.with_states({"S": 599, "R": 400})), b="beta", g="gamma")
+    formula, (beta, gamma) = in_letters(
+        r0_formula(sir.with_states({"S": 599, "R": 400})), b="beta", g="gamma"
+    )
     assert formula == 3 * beta / (5 * gamma)
 
 
 PAIRINGS = {
-    **{name: getattr(models, name) for name in ("sis_si", "sia_si", "seir_direct", "seir_si", "treated_mosquitoes")},
+    **{
+        name: getattr(models, name)
+        for name in ("sis_si", "sia_si", "seir_direct", "seir_si", "treated_mosquitoes")
+    },
     "seir and treated": lambda: library.assemble(
         host=hosts.seir(waning=0.01), vector=vectors.treated(), environment=environments.constant()
     ),
@@ -62,7 +67,7 @@ def test_a_box_that_cannot_be_traced_is_refused():
     def dynamics(u, x, p, t):
         return [infection(1 - math.exp(-u.I)) - u.I]
 
-    with pytest.raises(ValueError, match=r"needs every function traced.*math\.exp"):
+    with pytest.raises(ValueError, match=r"(?s)needs every function traced.*math\.exp"):
         r0_formula(ContinuousMachine(states={"I": 0.1}, dynamics=dynamics, infected=["I"]))
 
 

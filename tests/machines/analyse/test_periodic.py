@@ -33,7 +33,7 @@ def wave(t):
     ],
 )
 def test_a_model_that_changes_with_time_needs_a_time_or_a_period(model):
-    with pytest.raises(ValueError, match="t=.*period="):
+    with pytest.raises(ValueError, match=r"t=.*period="):
         r0(model())
 
 
@@ -63,7 +63,11 @@ def test_it_is_the_divisor_at_which_the_monodromy_matrix_has_radius_one():
             T = 26 + 6 * np.cos(2 * np.pi * (t - 140) / 365)
             a = 0.003 * T * 3.6 * (1 + 0.9 * np.cos(2 * np.pi * (t - 210) / 365)) / divisor
             g, mu = 0.05 * np.exp(0.025 * T), 1 / (69 * 365)
-            A = [[-1 / 12 - mu, 0, 0.5 * a * 10_000 / 20_000], [1 / 12, -1 / 30 - mu, 0], [0, 0.5 * a * 2, -g]]
+            A = [
+                [-1 / 12 - mu, 0, 0.5 * a * 10_000 / 20_000],
+                [1 / 12, -1 / 30 - mu, 0],
+                [0, 0.5 * a * 2, -g],
+            ]
             return (A @ y.reshape(3, 3)).ravel()
 
         end = solve_ivp(linear, (0, 365), np.eye(3).ravel(), "DOP853", rtol=1e-9, atol=1e-14).y[:, -1]

@@ -51,7 +51,7 @@ def test_an_unmarked_lagged_infection_is_refused(with_people):
         matured = p.a * p.c * h.inputs(t - p.n).x * (1 - then.Y - then.Z) * np.exp(-p.g * p.n)
         return [infection(p.a * p.c * x.x * (1 - u.Y - u.Z)) - matured - p.g * u.Y, matured - p.g * u.Z]
 
-    with pytest.raises(ValueError, match="negative entry.*lagged copy"):
+    with pytest.raises(ValueError, match=r"negative entry.*lagged copy"):
         r0(with_people(DelayMachine, dynamics))
 
 
@@ -71,10 +71,18 @@ def test_the_treated_model_has_its_sources_matrices():
 
 @pytest.mark.parametrize(
     ("encounter", "waning", "expected"),
-    [(0.1, 0.1, 7.10633001), (0, 0.5, 8.0687153), (1, 0, 5.9356429), (1, 1, 6.19379738), (0.5, 0.05, 6.1214384)],
+    [
+        (0.1, 0.1, 7.10633001),
+        (0, 0.5, 8.0687153),
+        (1, 0, 5.9356429),
+        (1, 1, 6.19379738),
+        (0.5, 0.05, 6.1214384),
+    ],
 )
 def test_the_treated_model_has_its_reference_numbers(encounter, waning, expected):
-    assert r0(models.treated_mosquitoes(), {"encounter": encounter, "waning": waning}) == approx(expected, 1e-8)
+    assert r0(models.treated_mosquitoes(), {"encounter": encounter, "waning": waning}) == approx(
+        expected, 1e-8
+    )
 
 
 @pytest.mark.parametrize("model", [models.ross_macdonald, models.ross_macdonald_delay])
@@ -89,7 +97,7 @@ def test_everyone_who_starts_becomes_susceptible():
 
 @pytest.mark.parametrize("how", [{"rate": 0.01}, {"per_day": 1}])
 def test_vaccinating_everyone_gives_zero_and_says_why(how):
-    with pytest.warns(UserWarning, match="nobody is susceptible.*host.S"):
+    with pytest.warns(UserWarning, match=r"nobody is susceptible.*host.S"):
         assert r0(models.sia_si([interventions.vaccination(**how)])) == 0
 
 
@@ -110,7 +118,7 @@ def test_a_state_found_with_other_parameters_gets_a_warning(sir, sis):
     solution = solve(sir, (0, 50), params={"beta": 0.5})
     assert r0(sir, {"beta": 0.5}, at=solution).to_numpy() == approx(5 * solution["S"] / 1000)
     for machine, at in ((sir, solution), (sis, equilibrium(sis, {"beta": 0.5}))):
-        with pytest.warns(UserWarning, match="computed with beta = 0.5"):
+        with pytest.warns(UserWarning, match=r"computed with beta = 0.5"):
             r0(machine, at=at)
 
 
@@ -148,13 +156,16 @@ def test_a_box_that_cannot_be_traced_still_gets_numbers():
         return [0.1 * u.I - new, new - 0.1 * u.I]
 
     machine = box(dynamics, {"S": 990, "I": 10})
-    with pytest.warns(UserWarning, match="math.exp"):
+    with pytest.warns(UserWarning, match=r"math.exp"):
         assert r0(machine) == approx(4, 1e-6)
     assert r0(machine, at=equilibrium(machine)) == approx(1, 1e-6)
 
 
 def test_age_groups_in_an_array_give_the_radius_of_their_contacts():
-    contacts, people = np.array([[3.0, 1.0, 0.2], [1.0, 2.0, 0.5], [0.2, 0.5, 1.0]]), np.array([200.0, 500, 300])
+    contacts, people = (
+        np.array([[3.0, 1.0, 0.2], [1.0, 2.0, 0.5], [0.2, 0.5, 1.0]]),
+        np.array([200.0, 500, 300]),
+    )
 
     def dynamics(u, x, p, t):
         new = infection(0.05 * u.S * (contacts @ (u.I / people)))
@@ -178,7 +189,9 @@ def test_infection_that_drains_another_box_goes_back_there():
     diagram.add_box("well", ["new"], ["S"])
     diagram.add_box("ill", ["S"], ["new"])
     diagram.autowire()
-    well = ContinuousMachine(inputs=["new"], states={"S": 900}, outputs=["S"], dynamics=lambda u, x, p, t: [-x.new])
+    well = ContinuousMachine(
+        inputs=["new"], states={"S": 900}, outputs=["S"], dynamics=lambda u, x, p, t: [-x.new]
+    )
     ill = ContinuousMachine(
         inputs=["S"],
         states={"I": 100},
@@ -220,7 +233,10 @@ def test_a_thousand_patches_have_the_radius_of_their_travel():
     away = random.uniform(0.01, 0.1, (count, 2))
     homes = np.arange(count)
     travel = sparse.csr_array(
-        (np.c_[1 - away.sum(axis=1), away].ravel(), (homes.repeat(3), (homes[:, None] + [0, 1, -7]).ravel() % count))
+        (
+            np.c_[1 - away.sum(axis=1), away].ravel(),
+            (homes.repeat(3), (homes[:, None] + [0, 1, -7]).ravel() % count),
+        )
     )
     mosquitoes = random.uniform(500, 5000, count)
     model = library.patches(
@@ -241,8 +257,16 @@ def test_a_thousand_patches_have_the_radius_of_their_travel():
         (lambda u, *_: [0, u.S * u.I - u.I], ["I"], r"rates of I is marked.*infection\(\.\.\.\)"),
         (lambda u, *_: [0, infection(u.S * (u.I + 0.01)) - u.I], ["I"], "marked.* I is 0.0.*not zero"),
         (lambda u, *_: [0, infection(u.S * u.I) + 0.01 - u.I], ["I"], "no disease-free state.*imported"),
-        (lambda u, *_: [0.1 * u.S, infection(u.S * u.I) - u.I], ["I"], "no disease-free state.*S grows without end"),
-        (lambda u, *_: [1.0, infection(u.S * u.I) - u.I], ["I"], "no disease-free state.*S grows without end"),
+        (
+            lambda u, *_: [0.1 * u.S, infection(u.S * u.I) - u.I],
+            ["I"],
+            "no disease-free state.*S grows without end",
+        ),
+        (
+            lambda u, *_: [1.0, infection(u.S * u.I) - u.I],
+            ["I"],
+            "no disease-free state.*S grows without end",
+        ),
         (lambda u, *_: [0, infection(u.S * u.I)], ["I"], "I does not fade.*recovery or death"),
         (lambda u, *_: [0, infection(u.S * np.sqrt(u.I)) - u.I], ["I"], "no finite slope"),
         (lambda u, *_: [0, -infection(u.S * u.I) - u.I], ["I"], "plus sign"),
@@ -259,11 +283,11 @@ def test_a_growing_population_whose_size_cancels_is_not_given_a_wrong_number():
         return [0.01 * (u.S + u.I) - new + 0.1 * u.I, new - 0.1 * u.I]
 
     machine = box(dynamics, {"S": 990, "I": 10})
-    with pytest.raises(ValueError, match="no disease-free state.*at="):
+    with pytest.raises(ValueError, match=r"no disease-free state.*at="):
         r0(machine)
     assert r0(machine, at={"S": 1000, "I": 0}) == approx(3)
 
 
 def test_a_misspelt_box_is_refused_with_the_near_name(delayed):
-    with pytest.raises(ValueError, match="'hots'.*host"):
+    with pytest.raises(ValueError, match=r"'hots'.*host"):
         r0(delayed, through="hots")

@@ -85,12 +85,14 @@ def fit(
 
     Args:
         machine: What is fitted.
-        data: Values at days or dates; or, by periods or intervals, totals of `observe` over each. NaN is skipped.
+        data: Values at days or dates; or, by periods or intervals, totals of `observe` over each. NaN is
+            skipped.
         observe: The name of a state or an output. With `*.` in front, the sum of all that it matches.
         free: `(low, high)` for each parameter or initial value that is to be found.
         params: Other parameter values, which stay fixed.
         loss: `"least_squares"`, `"poisson"` or `"negative_binomial"`.
-        start: The date of day 0. By default that of the machine's weather table, or else the data's first date.
+        start: The date of day 0. By default that of the machine's weather table, or else the data's first
+            date.
         burn_in: How many days before day 0 the run begins.
         reporting: The share that is observed, or a `(low, high)` within which to find it.
         starts: How many searches to make, from different points.

@@ -46,7 +46,8 @@ class Observations:
         ends = [end / _DAY if isinstance(end, pandas.TimedeltaIndex) else end for end in ends]
         if not pandas.api.types.is_numeric_dtype(ends[0]) or any(end.hasnans for end in ends):
             raise TypeError(
-                f"the index of the data must hold days, dates, periods or intervals, not {index[:3].tolist()}."
+                "the index of the data must hold days, dates, periods or intervals, not "
+                f"{index[:3].tolist()}."
             )
         *since, until = (end.to_numpy(dtype=float)[kept] for end in ends)
         return cls(series[kept], until, since[0] if since else None)

@@ -1,4 +1,4 @@
-"""What a machine says the observations should be. It is compiled once, for every value that a search tries."""
+"""What a machine says the observations should be. It is compiled once, for a whole search."""
 
 import copy
 from collections.abc import Sequence
@@ -35,15 +35,15 @@ class Predictor:
         body, structure = self._closed.body, machine._structure
         outputs = Layout("output", structure.signals, body.shapes)
         layout = layout_for(observe, structure.states, lambda: outputs)
-        selection, is_total = layout.select(observe), seen.since is not None
-        index = tuple(selection.index.ravel().tolist())
-        system = body.remember(
-            ("fit", layout.what, index, is_total), lambda: self._observing(layout.what, index, is_total)
-        )
-        one, last = Layout("state", [observe], [()]), np.array([system.own - 1])
-        self._columns = (
-            Columns(one, last, _NONE, last[:0]) if is_total else Columns(_NONE, last[:0], one, np.array([0]))
-        )
+        index, is_state = layout.select(observe).index.ravel(), layout.what == "state"
+        if seen.since is None:
+            system = body.remember("fit", lambda: System(structure, body, {}))
+        else:
+            key = ("fit", is_state, index.tobytes())
+            system = body.remember(key, lambda: self._adding_up(is_state, index.tolist()))
+            index, is_state = np.array([system.own - 1]), True
+        read, nothing = (Layout(layout.what, [observe], [index.shape]), index), (_NONE, index[:0])
+        self._columns = Columns(*read, *nothing) if is_state else Columns(*nothing, *read)
         self._times, places = np.unique(
             [seen.until] if seen.since is None else [seen.until, seen.since], return_inverse=True
         )
@@ -51,16 +51,14 @@ class Predictor:
         self._problem = problem_of(system, (begin, float(self._times[-1])), _STEPPING)
         self.last_error: Exception | None = None
 
-    def _observing(self, what: str, index: Sequence[int], is_total: bool) -> System:
-        """A system whose one output is the sum of what is observed; for totals, one more state adds it up."""
+    def _adding_up(self, is_state: bool, index: Sequence[int]) -> System:
+        """The system with one more state, whose rate is what is observed."""
         body, structure = self._closed.body.variant(), copy.copy(self._machine._structure)
-        nodes = [body.graph.node("state", (), i) if what == "state" else body.signals[i] for i in index]
+        nodes = [body.graph.node("state", (), i) if is_state else body.signals[i] for i in index]
         observed = body.graph.dot([arg for node in nodes for arg in (ONE, node)])
-        body.signals, body.shapes = [observed], [()]
-        if is_total:
-            body.rates, body.history = [*body.rates, observed], [*body.history, None]
-            total = Layout("state", ["the total of what is observed"], [()])
-            vars(structure)["states"] = Layout.joined("state", [("", structure.states), ("", total)])
+        body.rates, body.history = [*body.rates, observed], [*body.history, None]
+        total = Layout("state", ["the total of what is observed"], [()])
+        vars(structure)["states"] = Layout.joined("state", [("", structure.states), ("", total)])
         return System(structure, body, {})
 
     def __call__(self, table: Array) -> Array:
@@ -74,7 +72,7 @@ class Predictor:
         for error in (rows.errors | outcome.errors).values():
             self.last_error = error
         read = np.full((len(table), *self._places.shape), np.nan)
-        read[alive] = outcome.data[:, :, 0][:, self._places]
+        read[alive] = outcome.data.sum(axis=2)[:, self._places]
         return read[:, 0] - read[:, 1] if len(self._places) == 2 else read[:, 0]
 
 

@@ -35,7 +35,8 @@ def assess(
     remarks = []
     if is_idle.any():
         remarks.append(
-            f"the data say nothing of {listing(np.array(names)[is_idle])}: it does not change what is observed."
+            f"the data say nothing of {listing(np.array(names)[is_idle])}: it does not change what is "
+            "observed."
         )
     if is_tied.any():
         values = cube.values(z)

@@ -33,7 +33,7 @@ _DEFAULT_TIMES = 101
 
 @dataclass(frozen=True)
 class Form:
-    """What one run gives: values along `axes` (name to labels), then if there are `names`, a number for each."""
+    """What one run gives: values along `axes` (name to labels), and for each of `names` if there are any."""
 
     axes: dict[str, Any] = field(default_factory=dict)
     names: Layout | None = None
@@ -89,9 +89,8 @@ def _received(pickled: bytes) -> Job:
 class _Solving(Job):
     def _prepare(self) -> None:
         machine, given = self.machine, self.given
-        stepping = Stepping.checked(
-            *(given[name] for name in ("method", "rtol", "atol", "dt")), len(machine._start)
-        )
+        method, rtol, atol, dt = (given[name] for name in ("method", "rtol", "atol", "dt"))
+        stepping = Stepping.checked(method, rtol, atol, dt, len(machine._start))
         span, events = checked_span(given["tspan"]), as_events(given["events"])
         self._problem = pose(machine, span, stepping, None, None, given["inputs"], given["history"], events)
         self._body, system = close(machine, given["inputs"]).body, self._problem.system
@@ -158,7 +157,7 @@ class _Calling(Job):
         data = np.full((len(table), *largest.shape), np.nan)
         for i, (values, own) in results.items():
             check_alike(own, form)
-            data[(i, *map(slice, values.shape))] = values
+            data[i : i + 1][(slice(None), *[slice(n) for n in values.shape])] = values
         return Chunk(data, form, errors)
 
     def _run(self, row: list[float]) -> Any:
@@ -180,7 +179,7 @@ class _Calling(Job):
                 changed = machine
             arguments[name] = Settings(changed, arguments[name])
         signature = given["signature"]
-        bound = inspect.BoundArguments(signature, {**arguments, next(iter(signature.parameters)): changed})  # type: ignore[arg-type]
+        bound = inspect.BoundArguments(signature, {**arguments, next(iter(signature.parameters)): changed})
         return given["task"](*bound.args, **bound.kwargs)
 
 
@@ -188,7 +187,7 @@ def _as_numbers(result: Any, task: Any) -> tuple[Array, Form]:
     if isinstance(result, Solution):
         outputs = [result._columns.outputs] if result._columns else []
         names = Layout.joined("name", [("", part) for part in (result._states, *outputs)])
-        times = np.linspace(*result._problem.span, _DEFAULT_TIMES)
+        times: Any = np.linspace(*result._problem.span, _DEFAULT_TIMES)
         times = times[times <= result.t[-1]] if len(result.t) == result.stats["steps"] + 1 else None
         return result._table(None, times)[1].T, Form({"t": result.t if times is None else times}, names)
     if isinstance(result, Equilibrium):
@@ -230,9 +229,9 @@ _OURS: dict[Any, type[Job]] = {solve: _Solving, equilibrium: _Settling, r0: _Rep
 def job_for(
     task: Callable[..., Any], machine: Machine, args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> tuple[Machine, Callable[..., Job]]:
-    """The machine with the values that all runs share, and what makes the job once the variables are known."""
+    """The machine with the values that all runs share, and what makes the job from the variables."""
     if isinstance(task, partial) and task.func in _OURS and not task.args:
-        task, kwargs = task.func, {**task.keywords, **kwargs}
+        return job_for(task.func, machine, args, {**task.keywords, **kwargs})
     signature = inspect.signature(task)
     kinds = list(signature.parameters.values())
     bound = signature.bind_partial(machine, *args, **kwargs)
@@ -246,7 +245,7 @@ def job_for(
         else next((n for n in unfilled if isinstance(bound.arguments.get(n, {}), Mapping | None)), None)
     )
     shared = {name: bound.arguments.get(name)} if name else {}
-    whole = inspect.BoundArguments(signature, {**bound.arguments, **shared})  # type: ignore[arg-type]
+    whole = inspect.BoundArguments(signature, {**bound.arguments, **shared})
     bound = signature.bind(*whole.args, **whole.kwargs)
     arguments, base = bound.arguments, machine.with_params(shared.get(name or "") or {})
     continues = isinstance(arguments.get("history"), Solution)

@@ -1,7 +1,7 @@
 """Sending the chunks of a sweep to threads, processes or a cluster."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import Any
@@ -14,7 +14,7 @@ _CHUNKS, _FEWEST_RUNS, _MOST_RUNS, _MOST_NUMBERS = 16, 8, 4096, 2**22
 _IN_FLIGHT = 256
 
 
-def chunks(job: Job, table: Array, executor: Any) -> Iterator[tuple[slice, Chunk]]:
+def chunks(job: Job, table: Array, executor: Any) -> Generator[tuple[slice, Chunk], None, None]:
     """Each chunk's rows and results, as they come. Only our own tasks are assumed to be safe on threads."""
     is_dask = hasattr(executor, "get_executor")
     if not (executor is None or is_dask or hasattr(executor, "submit")):

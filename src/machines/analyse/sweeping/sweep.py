@@ -25,14 +25,15 @@ def sweep(
 ) -> Any:
     """Do `task(machine, *args, **kwargs)` for many values of parameters or initial values.
 
-    Numbers come back as an xarray `DataArray`, and states as a `Dataset` by full name. A run that fails leaves
-    NaN, and one warning says which and why.
+    Numbers come back as an xarray `DataArray`, and states as a `Dataset` by full name. A run that fails
+    leaves NaN, and one warning says which and why.
 
     Args:
         task: `solve`, `equilibrium`, `r0`, or a function that takes a machine first, and perhaps `params`.
         machine: The machine to vary.
         *args: More arguments of the task, such as `tspan`.
-        over: A dict of values by name, for a grid; or a DataFrame with a column for each name and a row a run.
+        over: A dict of values by name, for a grid; or a DataFrame with a column for each name and a row a
+            run.
         executor: A `concurrent.futures.Executor` or a Dask `Client`. By default our own tasks use every core.
         **kwargs: More arguments of the task, such as `t_eval` and `keep`.
     """
@@ -45,11 +46,13 @@ def sweep(
     with (
         progress(len(design.table), "run") as bar,
         closing(chunks(make_job(design.varied), design.table, executor)) as parts,
-    ):  # type: ignore[type-var]
+    ):
         for part, chunk in parts:
             results.add(part, chunk)
             bar.update(len(design.table[part]))
-    if results.data is None or results.form is None:
+    # If every run fails alike, the fault is in the call and not in the values.
+    all_alike = len(results.errors) == len(design.table) > 1 == len(set(map(str, results.errors.values())))
+    if results.data is None or results.form is None or all_alike:
         raise results.errors[0]
     if results.errors:
         reasons = {

@@ -1,4 +1,4 @@
-"""The loop that keeps the lanes full: it reads each run's output, and puts the next run in a lane that is done."""
+"""The loop that keeps the lanes full: it reads each run's output, and gives a free lane the next run."""
 
 from ctypes import Structure
 from typing import Any
@@ -14,7 +14,7 @@ FIRST_STEP = 1e-5
 
 
 class Fleet(Structure):
-    """Row r of `values` and `starts` is a run; it fills row r of `out` and `steps`, the latter with −1 if it fails."""
+    """Row r of `values` and `starts` is a run; it fills row r of `out`, and of `steps` (−1 if it fails)."""
 
     _fields_ = fields(
         "prepare step lanes memory fixed block places size parameters runs values starts "

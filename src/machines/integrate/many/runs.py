@@ -28,7 +28,7 @@ _SCIPY_STEP = 50
 
 @dataclass
 class Outcome:
-    """`data[run, time, column]` is NaN where a run failed or had ended. `work` is counted in explicit steps."""
+    """`data[run, time, column]` is NaN where a run failed or had ended. `work` counts explicit steps."""
 
     data: Array
     work: Any
@@ -53,7 +53,7 @@ def run_rows(
     columns: Columns | None = None,
     use_lanes: bool = True,
 ) -> Outcome:
-    """Each row of `values` replaces the first of the problem's. A run's result never depends on the others."""
+    """Each row of `values` replaces the first of the problem's. No run's result depends on another."""
     system, (start, end) = problem.system, problem.span
     whole = np.empty((len(starts), system.parameters))
     whole[:, values.shape[1] :], whole[:, : values.shape[1]] = problem.values[values.shape[1] :], values

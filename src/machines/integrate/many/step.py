@@ -39,8 +39,8 @@ def step_program(system: System, sampled: tuple[int, ...]) -> LaneProgram:
 def _compile_step(system: System, sampled: Sequence[int]) -> LaneProgram:
     """A routine that maps a lane's block to the next. Between steps, only the `sampled` states are known.
 
-    The block is the numbers that `driver.BLOCK` names, the states, their rates, and the polynomials. After the
-    system's parameters come the end, the longest step, rtol, and each state's atol.
+    The block is the numbers that `driver.BLOCK` names, the states, their rates, and the polynomials. After
+    the system's parameters come the end, the longest step, rtol, and each state's atol.
     """
     graph, n = Graph(), system.size
     block = [Term(graph, leaf) for leaf in graph.leaves("state", len(BLOCK) + 2 * n)]

@@ -91,7 +91,9 @@ def test_a_stiff_run_among_easy_ones_gets_its_answer():
 
 
 def test_lags_can_be_swept():
-    machine = DelayMachine(states={"x": 1}, params={"lag": 1}, dynamics=lambda u, x, h, p, t: [-h(t - p.lag).x])
+    machine = DelayMachine(
+        states={"x": 1}, params={"lag": 1}, dynamics=lambda u, x, h, p, t: [-h(t - p.lag).x]
+    )
     found = sweep(solve, machine, (0, 2), over={"lag": [0.5, 1, 1.5, 2], "x": [1, 3]}, t_eval=[2])
     assert found["x"].values[..., 0] == approx(np.outer([-5 / 128, -1 / 2, -7 / 8, -1], [1, 3]), 1e-5)
 
