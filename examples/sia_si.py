@@ -53,7 +53,7 @@ one_run("vaccination of 1 person a day", "people", PEOPLE, [vaccination(per_day=
 one_run("vaccination at the rate 0.001 a day", "people", PEOPLE, [vaccination(rate=0.001)])
 several_rates(vaccination, (0.01, 0.05, 0.1), "people", PEOPLE)
 
-grid[0, 0].set_ylim(top=470)  # Room for the longest legend.
+grid[0, 0].set_ylim(top=560)  # Room for the longest legend.
 grid[-1, -1].remove()
 figure.savefig("sia_si.png")
 print("Wrote sia_si.png.")

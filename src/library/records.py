@@ -19,14 +19,14 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
     day_zero = daily.index[0] if start is None else _date(start)
     times = (daily.index[0] - day_zero).days + np.arange(len(daily) + 1)
 
-    def series(values: Any) -> Series:
+    def series(name: str, values: Any) -> Series:
         # The solver stops at each time of a series, so keep only the changes and the end of the last day.
         kept = np.r_[True, np.diff(values) != 0, True]
         values = np.r_[values, values[-1]]
-        return Series(times[kept], values[kept], "step", outside, name="weather", day_zero=day_zero.date())
+        return Series(times[kept], values[kept], "step", outside, name=name, day_zero=day_zero.date())
 
     rain = _trailing_mean(daily["rainfall"].to_numpy(), int(float(rain_window)), outside == "repeat")
-    return series(daily["temperature"].to_numpy()), series(rain)
+    return series("temperature", daily["temperature"].to_numpy()), series("rainfall", rain)
 
 
 def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:

@@ -108,3 +108,9 @@ def test_a_bad_keyword_is_refused_with_the_box_the_value_and_what_is_allowed(mak
 def test_bounds_hold_when_a_parameter_is_set_later():
     with pytest.raises(ValueError, match=r"coverage = 80 .*from 0 to 1"):
         interventions.bed_nets().with_params({"coverage": 80})
+
+
+def test_a_past_held_at_the_start_can_mature_mosquitoes_that_were_never_incubating():
+    inputs = {"exposure": lambda t: 0.5 * (t < 1), "mortality": 0.1}
+    with pytest.warns(UserWarning, match="went negative: Y"):
+        solve(vectors.ross_macdonald_delay(initial_incubating=0), (0, 20), inputs=inputs)

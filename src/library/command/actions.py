@@ -88,7 +88,7 @@ def _equations(machine: Machine) -> list[str]:
 def _reproduction(machine: Machine) -> list[tuple[str, str]]:
     """A model need not have an R0, so a refusal is an answer too. A seasonal one is tried over a year."""
     reasons = []
-    for period, span in ((None, ""), (_YEAR, f", over a year of {_YEAR} days")):
+    for period, span in ((None, ""), (_YEAR, f", over a year of {_YEAR} days in the long run")):
         try:
             rows = [(f"{machines.r0(machine, period=period):.6g}", f"the next-generation radius{span}")]
         except ValueError as reason:
