@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from machines.compile.native import doubles, entry, integers, native, record_at
+from machines.compile.native import doubles, entry, integers, native, record_at, weigh
 from machines.compile.view import View
 from machines.expression.tables import ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
 
@@ -65,13 +65,16 @@ def _sample(at: int, times_at: int, count: int, columns_at: int, width: int, out
     """Fill a row for each time with the chosen columns, or with no choice the first ones."""
     table, times, chosen = view_at(at), doubles(times_at), integers(columns_at)
     knots, n = doubles(table.knots), table.columns
+    piece, last, is_plain = 0, table.count - 1, columns_at == 0 and table.powers == 5
     for row in range(count):
-        piece = find_piece(table, times[row])
-        x, out = times[row] - knots[piece], doubles(out_at + 8 * row * width)
-        if columns_at == 0 and table.powers == 5:
-            c = doubles(table.coefs + 8 * piece * 5 * n)
-            for i in range(width):
-                out[i] = c[i] + x * (c[n + i] + x * (c[2 * n + i] + x * (c[3 * n + i] + x * c[4 * n + i])))
+        t = times[row]
+        piece += piece < last and knots[piece + 1] <= t
+        if t < knots[piece] or (piece < last and knots[piece + 1] <= t):
+            piece = find_piece(table, t)
+        x, out = t - knots[piece], doubles(out_at + 8 * row * width)
+        if is_plain:
+            first = table.coefs + 8 * piece * 5 * n
+            weigh(out, doubles(first), x, doubles(first + 8 * n), n, (1.0, x, x * x, x * x * x), width)
         else:
             for i in range(width):
                 out[i] = polynomial(table, piece, chosen[i] if columns_at else i, x)

@@ -33,7 +33,16 @@ _lock = threading.Lock()
 
 def native(function: _F) -> _F:
     """A function that only compiled code calls."""
-    return cast(_F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    # Numba would compile it again for each constant that it is called with.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
+    return cast(_F, dispatcher)
+
+
+def inlined(function: _F) -> _F:
+    """The same, for one with a single caller. Each level of calls compiles all that lies below it again."""
+    return cast(_F, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def _pointer_to(kind: Any) -> Callable[[int], Any]:
@@ -63,6 +72,49 @@ def _call(context: Any, routine: Any, t: Any, y: Any, memory: Any, out: Any, ctx
 
 
 call_routine: Callable[..., None] = intrinsic(_call)
+
+
+def _weigher(lanes: int) -> Callable[..., None]:
+    def typed(context: Any, out: Any, base: Any, scale: Any, rows: Any, step: Any, w: Any, at: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            (out, base, scale, rows, step, w, at), kind = args, ir.VectorType(ir.DoubleType(), lanes)
+
+            def place(pointer: Any) -> Any:
+                return builder.bitcast(builder.gep(pointer, [at]), kind.as_pointer())
+
+            def times(number: Any, vector: Any) -> Any:
+                first = builder.insert_element(kind(None), number, ir.IntType(32)(0))
+                each = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
+                return builder.fmul(each, vector, flags=["contract"])
+
+            total = None
+            for j in range(w.type.count):
+                term = times(builder.extract_value(w, j), builder.load(place(rows), align=8))
+                total = builder.fadd(total, term, flags=["contract"]) if j else term
+                rows = builder.gep(rows, [step])
+            total = builder.fadd(builder.load(place(base), align=8), times(scale, total), flags=["contract"])
+            builder.store(total, place(out), align=8)
+
+        return types.void(out, base, types.float64, rows, types.int64, w, types.int64), generate
+
+    return cast(Callable[..., None], intrinsic(typed))
+
+
+_weigh_one, _weigh_four = _weigher(1), _weigher(4)
+
+
+@native
+def weigh(out: Any, base: Any, scale: float, rows: Any, step: int, weights: Any, n: int) -> None:
+    """out[i] = base[i] + scale · Σ weights[j]·rows[j·step + i] for i < n, where out overlaps nothing else.
+
+    Rows are mostly short, and a loop that LLVM vectorises would spend its time checking for overlaps.
+    """
+    if n < 4:
+        for i in range(n):
+            _weigh_one(out, base, scale, rows, step, weights, i)
+    else:
+        for i in range(0, n, 4):
+            _weigh_four(out, base, scale, rows, step, weights, i if i + 4 < n else n - 4)
 
 
 class Entry(NamedTuple):

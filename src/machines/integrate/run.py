@@ -74,7 +74,7 @@ class Run:
         course.longest_offered = min(course.longest, max(self.lags.shortest, span / 1e4))
         course.dearness = 4 if workspace.program.calls else 200 if system.size <= 20 else 50
         course.stiffness = min(2.5, 20 * rtol**0.2)
-        self.rows[c.ATOL] = atol if np.ndim(atol) == 0 else np.min(atol)
+        self.rows[c.ATOL] = max(np.min(atol),1e-300)
         if np.ndim(atol):
             self.rows[c.ATOL, : system.own] = atol[: system.own]
         if len(system.nonnegative):

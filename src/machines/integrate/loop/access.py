@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from machines.compile.lookup import view_at
-from machines.compile.native import call_routine, doubles, native, record_at
-from machines.integrate.loop.course import Course
+from machines.compile.native import call_routine, doubles, native, record_at, weigh
+from machines.integrate.loop.course import ZEROS, Course
 
 course_at = record_at(Course)
 EPSILON = float(np.finfo(float).eps)
@@ -15,6 +15,11 @@ EPSILON = float(np.finfo(float).eps)
 @native
 def row(run: Any, which: int) -> Any:
     return doubles(run.rows + 8 * which * run.size)
+
+
+@native
+def copy(run: Any, target: Any, source: Any) -> None:
+    weigh(target, source, 0.0, row(run, ZEROS), 0, (0.0,), run.size)
 
 
 @native

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from machines.compile.lookup import view_at
-from machines.compile.native import doubles, entry, integers, native
+from machines.compile.native import doubles, entry, inlined, integers, native
 from machines.compile.view import UNANSWERED
 from machines.integrate.loop import course as c
-from machines.integrate.loop.access import EPSILON, call, course_at, row, state_at
+from machines.integrate.loop.access import EPSILON, call, copy, course_at, row, state_at
 from machines.integrate.loop.clock import echoes_since, find_stop, note_break
 from machines.integrate.loop.stages import (
     attempt,
@@ -20,6 +20,8 @@ from machines.integrate.loop.stages import (
     write_piece,
 )
 from machines.integrate.loop.watch import first_crossing, jumped_across, settle_sides, switch_crossed
+
+_OCTAVE, _BIAS = 2.0**52, 1023.0
 
 
 def _advance(at: int) -> int:
@@ -41,7 +43,7 @@ advance = entry(
 )
 
 
-@native
+@inlined
 def _turn(run: Any) -> int:
     if run.pieces + 2 > run.capacity or (run.delayed and view_at(run.breaks).count >= run.break_capacity):
         return c.FULL
@@ -63,7 +65,7 @@ def _turn(run: Any) -> int:
     return c.YOUR_TURN if run.external else _step(run)
 
 
-@native
+@inlined
 def _set_out(run: Any) -> None:
     """Begin a stretch on which the rates are smooth, as far as the clock knows."""
     note_break(run, max(run.echoes, min(echoes_since(run, run.t), run.most_echoes)))
@@ -76,7 +78,7 @@ def _set_out(run: Any) -> None:
         run.h = first_step(run)
 
 
-@native
+@inlined
 def _step(run: Any) -> int:
     t, wanted = run.t, min(run.h, run.longest)
     shortest = max(16 * EPSILON * abs(t), 1e-60)
@@ -99,9 +101,8 @@ def _step(run: Any) -> int:
         if error <= 1 or forced or run.fixed:
             run.forced = run.forced + 1 if error > 1 else run.forced if h < 1000 * shortest else 0
             stiff = run.may_hand_over and _is_stiff(run, h)
-            log_error = math.log(max(error, 1e-10))
-            run.h = h * min(10.0, max(0.2, 0.9 * math.exp(0.04 * run.log_error - 0.17 * log_error)))
-            run.h, run.log_error = max(run.h, wanted if h < 0.99 * wanted else 0.0), max(log_error, -9.0)
+            # A step that a stop cut short says nothing against the length that was wanted.
+            run.h = max(h * _growth(run, error), wanted if h < 0.99 * wanted else 0.0)
             status = _accept(run, end, crossing)
             return c.STIFF if stiff and status == c.GOING and not run.fresh else status
     run.rejected += 1
@@ -110,6 +111,15 @@ def _step(run: Any) -> int:
     run.h = h * (max(0.2, 0.9 * error**-0.2) if error == error else 0.2)
     forget_attempt(run)
     return c.GOING
+
+
+@native
+def _growth(run: Any, error: float) -> float:
+    """0.9·error^−0.17·(the last error)^0.04, from 0.2 to 10. A float's bits are nearly its logarithm."""
+    log_error = np.float64(max(error, 1e-10)).view(np.int64) / _OCTAVE - _BIAS
+    log_growth = min(3.3, max(-2.3, 0.04 * run.log_error - 0.17 * log_error - 0.22))
+    run.log_error = max(log_error, -13.0)
+    return float(np.int64((log_growth + _BIAS) * _OCTAVE).view(np.float64))
 
 
 @native
@@ -125,7 +135,7 @@ def _is_stiff(run: Any, h: float) -> bool:
 @native
 def _accept(run: Any, end: float, crossing: float) -> int:
     """Move to the end of the step, or to a crossing within it. A crossing of −∞ says that none was sought."""
-    y, new, n, fired = row(run, c.Y), row(run, c.NEXT), run.size, False
+    new, fired = row(run, c.NEXT), False
     found = abs(crossing) < math.inf
     if run.watched and crossing > -math.inf:
         fired = settle_sides(run, True)
@@ -135,12 +145,9 @@ def _accept(run: Any, end: float, crossing: float) -> int:
     if found:
         state_at(run, crossing, new)
         end = crossing
-    first, last = row(run, c.K), row(run, c.K + run.stages - 1)
-    for i in range(n):
-        y[i] = new[i]
+    copy(run, row(run, c.Y), new)
     if not run.external:
-        for i in range(n):
-            first[i] = last[i]
+        copy(run, row(run, c.K), row(run, c.K + run.stages - 1))
     tape, length = view_at(run.tape), end - run.t
     run.t, run.pieces, run.steps = end, run.pieces + 1, run.steps + 1
     run.fresh = found or end >= run.stop

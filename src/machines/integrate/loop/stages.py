@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from machines.compile.lookup import view_at
-from machines.compile.native import doubles, native
-from machines.integrate.loop.access import before_stop, call, open_piece, row
+from machines.compile.native import doubles, inlined, native, weigh
+from machines.integrate.loop.access import before_stop, call, copy, open_piece, row
 from machines.integrate.loop.course import ATOL, NEXT, SPARE, STAGE, ZEROS, K, Y
 from machines.integrate.tableau import DEGREE, DENSE, ERRORS, TIMES, WIDTH
 
@@ -16,15 +16,10 @@ _MOST_PASSES = 10
 def _combine(run: Any, out: Any, base: Any, weights: int, scale: float) -> None:
     """out = base + scale · Σ w[j]·k[j], w being a row of the tableau."""
     w, k, n = doubles(run.tableau + 8 * WIDTH * weights), row(run, K), run.size
-    a, b, c, d, e, f, g = w[0], w[1], w[2], w[3], w[4], w[5], w[6]
-    if d == 0 and e == 0 and f == 0 and g == 0:
-        for i in range(n):
-            out[i] = base[i] + scale * (a * k[i] + b * k[n + i] + c * k[2 * n + i])
+    if weights <= 3:
+        weigh(out, base, scale, k, n, (w[0], w[1], w[2]), n)
     else:
-        for i in range(n):
-            early = a * k[i] + b * k[n + i] + c * k[2 * n + i]
-            late = d * k[3 * n + i] + e * k[4 * n + i] + f * k[5 * n + i] + g * k[6 * n + i]
-            out[i] = base[i] + scale * (early + late)
+        weigh(out, base, scale, k, n, (w[0], w[1], w[2], w[3], w[4], w[5], w[6]), n)
 
 
 @native
@@ -46,9 +41,7 @@ def _in_tolerances(run: Any, error: Any) -> float:
     for i in range(run.size):
         # A running integral is only read as a difference, so its size says nothing of the accuracy needed.
         size = max(abs(y[i]), abs(new[i])) if i < own else abs(new[i] - y[i])
-        tolerance = atol[i] + rtol * size
-        if abs(error[i]) > worst * tolerance:
-            worst = abs(error[i]) / tolerance
+        worst = max(worst, abs(error[i]) / (atol[i] + rtol * size))
         poison += 0.0 * (error[i] + new[i])
     return worst + poison
 
@@ -58,14 +51,11 @@ def write_piece(run: Any, h: float) -> None:
     """Put the step's polynomial on the tape; with h = 0, only the line that the first stage gives."""
     tape, n = view_at(run.tape), run.size
     doubles(tape.knots)[run.pieces], tape.count = run.t, run.pieces + 1
-    y, k, piece = row(run, Y), row(run, K), open_piece(run, 0)
-    for i in range(n):
-        piece[i] = y[i]
-    for i in range(n):
-        piece[n + i] = k[i]
-    written, scale = 2, 1.0
+    copy(run, open_piece(run, 0), row(run, Y))
+    copy(run, open_piece(run, 1), row(run, K))
+    piece, written, scale, per_step = open_piece(run, 0), 2, 1.0, 1 / h
     while h > 0 and written <= DEGREE:
-        scale /= h
+        scale *= per_step
         _combine(run, open_piece(run, written), row(run, ZEROS), DENSE + written - 1, scale)
         written += 1
     for i in range(written * n, tape.powers * n):
@@ -82,8 +72,7 @@ def attempt(run: Any, end: float) -> float:
     change, new, spare = 0.0, row(run, NEXT), row(run, SPARE)
     for _ in range(_MOST_PASSES if tape.furthest > run.t + 1e-9 * h else 0):
         write_piece(run, h)
-        for i in range(n):
-            spare[i] = new[i]
+        copy(run, spare, new)
         _run_stages(run, end)
         for i in range(n):
             spare[i] -= new[i]
@@ -124,14 +113,14 @@ def barely_moves(run: Any) -> bool:
     return not moves
 
 
-@native
+@inlined
 def first_step(run: Any) -> float:
     """A hundredth of the time in which the states would change by their own size."""
     y, k, atol = row(run, Y), row(run, K), row(run, ATOL)
     size = speed = 0.0
     for i in range(run.size):
         tolerance = atol[i] + run.rtol * abs(y[i])
-        if tolerance > 0:
+        if tolerance > 1e-200:
             size, speed = max(size, abs(y[i]) / tolerance), max(speed, abs(k[i]) / tolerance)
     span = run.until - run.t
     return max(min(0.01 * max(size, 1.0) / speed, 0.01 * span), 1e-12 * span, 1e-13 * abs(run.t))
