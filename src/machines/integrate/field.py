@@ -21,19 +21,25 @@ def initial_states(body: Body, values: Array, start: Array) -> Array:
     """For each row of parameter values, the row of `start` with its NaNs computed."""
     if not np.isnan(start).any():
         return start
-    which, program = body.remember("initial", lambda: _initial_program(body))
-    first = values[0, : program.parameters]
-    workspace, computed = Workspace(program, first, {}), np.empty(start.shape)
     if len(values) == 1:
-        computed[0, which] = workspace("initial", 0.0, first)
-    else:
-        computed[:, which] = workspace.rows("initial", 0.0, start, values[:, : len(first)], lenient=True)
-    return np.where(np.isnan(start), computed, start)
+        return computed_start(body, values[0], start[0])[None]
+    workspace = Workspace(_initial_program(body), values[0, : body.parameters], {})
+    return workspace.rows("initial", 0.0, start, values[:, : body.parameters], lenient=True)
 
 
-def _initial_program(body: Body) -> tuple[Any, Program]:
-    nodes = {i: node for i, node in enumerate(body.initial) if node is not None}
-    return np.array(list(nodes)), Program(body.graph, {"initial": list(nodes.values())}, body.parameters)
+def computed_start(body: Body, values: Array, start: Array) -> Array:
+    return Workspace(_initial_program(body), values[: body.parameters], {})("initial", 0.0, start)
+
+
+def _initial_program(body: Body) -> Program:
+    def make() -> Program:
+        graph, nodes = body.graph.copy(), []
+        for given, formula in zip(graph.leaves("state", len(body.initial)), body.initial, strict=True):
+            is_given = graph.node("equal", (given, given))
+            nodes.append(given if formula is None else graph.node("where", (is_given, given, formula)))
+        return Program(graph, {"initial": nodes}, body.parameters)
+
+    return body.remember("initial", make)
 
 
 def vector_field(machine: Machine, params: Any, inputs: Any) -> Callable[..., Array]:

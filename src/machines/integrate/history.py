@@ -14,7 +14,7 @@ from machines.expression.tables import ERROR, HOLD, Array, Table
 from wiring.errors import listing
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Heritage:
     """The past of a run, or of a chain of runs each continuing the last.
 
@@ -53,6 +53,13 @@ class Heritage:
             return {name: each(t) for name, each in functions.items()}
 
         return cls(origin, before, function if functions else None, tuple(sorted(constant)))
+
+    def with_setting(self, setting: tuple[float, tuple[str, ...], Array]) -> Heritage:
+        """For one more run. Earlier ones that began after its start have no part in its past."""
+        settings = (*[old for old in self.settings if old[0] <= setting[0]], setting)
+        return Heritage(
+            self.origin, self.before, self.history, self.constant, self.tape, self.breaks, settings
+        )
 
     def extended(self, tape: Table, breaks: Table | None, until: float, order: Any) -> Heritage:
         """With one more run's steps up to a time, and its states in another machine's order."""

@@ -58,7 +58,9 @@ def close(machine: Machine, inputs: Mapping[str, Any] | None) -> Closed:
     structure = machine._structure
     ports = structure.inputs
     if not ports and not inputs:
-        return Closed(machine._body())
+        body = machine._warn_of(body_of(structure))
+        closed: Closed = body.cache.get("closed") or body.remember("closed", lambda: Closed(body))
+        return closed
     if not isinstance(inputs or {}, Mapping):
         raise TypeError(
             f"inputs must map each input's name to a number, a function or a Series, not {inputs!r}."

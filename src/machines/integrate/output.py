@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 
 from machines.compile.lookup import sample
 from machines.compile.view import View, address
-from machines.compile.workspace import Workspace
+from machines.compile.workspace import OPERATIONS_AT_A_TIME, Workspace
 from machines.define.names import BadName, Layout
 from machines.expression.tables import SLACK, Array
 from machines.integrate.system import System
-from machines.integrate.tape import check_fits
+from machines.integrate.tape import Tape, check_fits
 from wiring.errors import suggestion
 
 
@@ -68,9 +69,10 @@ def layout_for(name: str, states: Layout, outputs: Any) -> Layout:
 
 
 def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
-    advice = "Ask for fewer times, or for fewer names with keep=."
-    if hasattr(t_eval, "__len__") and getattr(t_eval, "ndim", 1) == 1:
-        check_fits(len(t_eval) * (width + 1), f"the output at {len(t_eval):,} times", advice)
+    count = length_hint(t_eval) if getattr(t_eval, "ndim", 1) == 1 else 0
+    if count * (width + 1) > 1e6:
+        advice = "Ask for fewer times, or for fewer names with keep=."
+        check_fits(count * (width + 1), f"the output at {count:,} times", advice)
     try:
         times = np.array(t_eval, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -79,7 +81,8 @@ def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
         raise ValueError(f"t_eval must be a list of times, not {t_eval!r:.60}.")
     start, end = span
     slack = SLACK * max(abs(start), abs(end))
-    if not (start - slack <= times[0] and times[-1] <= end + slack and (times[1:] >= times[:-1]).all()):
+    in_order = np.count_nonzero(times[1:] >= times[:-1]) == len(times) - 1
+    if not (in_order and start - slack <= times.item(0) and times.item(-1) <= end + slack):
         for t in times[~((start - slack <= times) & (times <= end + slack))][:1]:
             raise ValueError(f"t_eval holds {t:g}, which is outside tspan ({start:g} to {end:g}).")
         i = np.flatnonzero(np.diff(times) < 0)[0]
@@ -89,10 +92,14 @@ def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
 
 def sampled(tape: View, times: Array, width: int, index: Any = None) -> Array:
     """A row for each time, of the columns in `index` or else the first `width`."""
-    out = np.empty((len(times), width))
-    if out.size:
-        chosen = 0 if index is None else address(index)
-        sample().call(tape.at, address(times), len(times), chosen, width, address(out))
+    count, chosen = len(times), 0 if index is None else address(index)
+    out, first = np.empty((count, width)), 0
+    while first < count and width:
+        rows = min(count - first, 1 + OPERATIONS_AT_A_TIME // width)
+        sample().call(
+            tape.at, address(times) + 8 * first, rows, chosen, width, address(out) + 8 * first * width
+        )
+        first += rows
     return out
 
 
@@ -125,23 +132,25 @@ class Recorder:
         self._done, self._last = 0, -np.inf
         self._parts: list[tuple[Array, ...]] = []
 
-    def read(self, tape: View, knots: Array, values: Array, tables: Mapping[str, Any], is_last: bool) -> None:
-        """Record up to the last knot. Unless the run ends there, an event may yet change the states at it."""
-        system, columns, now = self._system, self.columns, knots[-1]
+    def read(self, tape: Tape, knot: int, values: Array, tables: Mapping[str, Any], is_last: bool) -> None:
+        """Record up to a knot. Unless the run ends there, an event may yet change the states at it."""
+        system, columns, view, now = self._system, self.columns, tape.view, tape.knots.item(knot)
         if self._times is None:
-            times = knots[(knots > self._last) & (is_last | (knots < now))]
-            self._last = times[-1] if len(times) else self._last
+            times = tape.knots[: knot + is_last]
+            times = times[times >= self._last] if self._parts else times.copy()
+            self._last = now
+        elif is_last and self._times.item(-1) <= now:
+            times = self._times[self._done :]
         else:
-            reach = now + SLACK * abs(now) if is_last else now
+            reach = now + SLACK * max(abs(now), abs(tape.knots[0])) if is_last else now
             end = int(self._times.searchsorted(reach, "right" if is_last else "left"))
             times, self._done = self._times[self._done : end], end
         if columns is None:
-            self._parts.append((times, sampled(tape, times, system.own)))
+            self._parts.append((times, sampled(view, times, system.own)))
         else:
-            states = sampled(tape, times, columns.states.size, columns.state_index)
-            self._parts.append(
-                (times, states, outputs_at(system, columns.output_index, values, tables, tape, times))
-            )
+            states = sampled(view, times, columns.states.size, columns.state_index)
+            outputs = outputs_at(system, columns.output_index, values, tables, view, times)
+            self._parts.append((times, states, outputs))
 
     def result(self) -> tuple[Array, ...]:
         """Times, states, and outputs if any were chosen."""

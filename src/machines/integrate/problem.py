@@ -19,6 +19,7 @@ from wiring.errors import listing
 OURS = ("auto", "RK45", *FIXED_STEP)
 SCIPY = ("RK23", "DOP853", "Radau", "BDF", "LSODA")
 _METHODS = {name.lower(): name for name in (*OURS, *SCIPY)}
+_REALS = (float, int, Real)  # The last is slow to test for.
 _TIGHTEST = 100 * float(np.finfo(float).eps)
 
 
@@ -30,7 +31,7 @@ class Stepping(NamedTuple):
 
     @classmethod
     def checked(cls, method: Any, rtol: Any, atol: Any, dt: Any, size: int) -> Stepping:
-        name = _METHODS.get(str(getattr(method, "__name__", method)).lower())
+        name = _METHODS.get((method if type(method) is str else str(getattr(method, "__name__", ""))).lower())
         if name is None:
             raise ValueError(f"there is no method {method!r}. The methods are {listing(_METHODS.values())}.")
         if not (_is_real(rtol) and 0 <= rtol < 1):
@@ -39,11 +40,12 @@ class Stepping(NamedTuple):
             array = np.asarray(atol)
             if array.dtype.kind not in "iuf" or array.shape not in ((), (size,)) or not np.all(array >= 0):
                 raise ValueError(f"atol must be a number of at least 0, or one for each state, not {atol!r}.")
+            atol = array.astype(float) if array.ndim else float(array)
         if not (dt is None or (_is_real(dt) and 0 < dt < math.inf)):
             raise ValueError(f"dt must be a number above 0, not {dt!r}.")
         if dt is None and name in FIXED_STEP:
             raise ValueError(f'the method "{name}" needs a step: give dt.')
-        return cls(name, max(float(rtol), _TIGHTEST), atol, dt and float(dt))
+        return cls._make((name, max(float(rtol), _TIGHTEST), atol, dt and float(dt)))
 
 
 def checked_span(tspan: Any) -> tuple[float, float]:
@@ -61,10 +63,10 @@ def checked_span(tspan: Any) -> tuple[float, float]:
 
 
 def _is_real(value: Any) -> bool:
-    return isinstance(value, float | int) or isinstance(value, Real)  # noqa: SIM101 (the second is slow)
+    return isinstance(value, _REALS)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Problem:
     """`events` go with the system's triggers. An earlier run fired the `spent` ones at the start."""
 
@@ -80,6 +82,10 @@ class Problem:
 
     @property
     def longest_step(self) -> float:
-        """Where rates depend smoothly on time, a step is short enough to see a pulse of half a day."""
-        span = self.span[1] - self.span[0]
-        return self.stepping.dt or (min(span / 100, max(1.0, span / 1e6)) if self.system.forced else math.inf)
+        """Where a rate could hold a pulse, a step is short enough to see a pulse of half a day."""
+        span, method, dt = self.span[1] - self.span[0], self.stepping.method, self.stepping.dt or math.inf
+        return (
+            min(dt, span / 100, max(1.0, span / 1e6))
+            if self.system.forced and method not in FIXED_STEP
+            else dt
+        )

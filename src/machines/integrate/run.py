@@ -10,88 +10,72 @@ from typing import Any
 import numpy as np
 
 from machines.compile.view import address
-from machines.compile.workspace import OPERATIONS_AT_A_TIME, Workspace
+from machines.compile.workspace import Workspace
 from machines.expression.tables import ERROR, Table
 from machines.integrate import faults
+from machines.integrate.blank import blank_course
 from machines.integrate.events import Events
 from machines.integrate.loop import course as c
 from machines.integrate.loop.advance import advance
 from machines.integrate.output import Recorder
 from machines.integrate.past import LEAD_IN, TAPE
-from machines.integrate.problem import OURS, Problem
+from machines.integrate.problem import Problem
 from machines.integrate.survey import Lags, survey
 from machines.integrate.switches import BREAKS
-from machines.integrate.tableau import DORMAND_PRINCE, FIXED_STEP
+from machines.integrate.tableau import FIXED_STEP
 from machines.integrate.tape import ROOMY, Tape, memory_size
-
-_NO_LAGS = Lags(math.inf, 0.0, 0)
 
 
 class Run:
-    def __init__(self, problem: Problem, recorder: Recorder | None) -> None:
-        system = self.system = problem.system
-        self.problem, self._recorder, self.tape = problem, recorder, Tape.of_steps(system.size)
-        self.rows = np.zeros((c.ROWS, system.size))
-        self.y = self.rows[c.Y]
-        self.y[: len(problem.start)] = problem.start
-        self.tables: dict[str, Any] = dict(problem.tables)
-        self.breaks = (
-            Tape.of_breaks(problem.heritage.breaks if problem.heritage else None) if system.delayed else None
-        )
-        if self.breaks:
-            self.tape.end_with(0, problem.span[0], self.y)
-            self.tables |= {TAPE: self.tape.view, BREAKS: self.breaks.view}
-        if system.lead_in:
-            self.tables[LEAD_IN] = self._lead_in()
-        self.workspace = Workspace(system.program, problem.values, self.tables)
-        self.lags = survey(self) if system.lags or system.timed_tables else _NO_LAGS
-        self.course = self._course()
-        self.events = Events(self) if problem.events else None
-        self.methods = {problem.stepping.method.replace("auto", "RK45"): None}
-        self.negative: list[tuple[float, int]] = []
-        self.has_forgotten = False
-        self._checked = (0, problem.span[0])
-        self.course_at, self._advance = addressof(self.course), advance().call
+    """`y` is the states now, `methods` those that have run, and `negative` the states gone negative."""
 
-    def _course(self) -> c.Course:
-        problem, system, workspace = self.problem, self.system, self.workspace
-        method, rtol, atol, _ = problem.stepping
-        routines, tableau = workspace.program.addresses, FIXED_STEP.get(method, DORMAND_PRINCE)
-        course = c.Course(
-            *(routines["field"], routines.get("clock", 0), routines.get("watch", 0)),
-            *(workspace.memory_at, workspace.context_at, system.size, system.own, system.guards),
-            *(len(system.margins), len(system.conditions), address(self.rows)),
+    breaks: Tape | None = None
+    events: Events | None = None
+    lags = Lags(math.inf, 0.0, 0)
+    has_forgotten = False
+
+    def __init__(self, problem: Problem, recorder: Recorder | None) -> None:
+        system, (start, end), method = problem.system, problem.span, problem.stepping.method
+        self.problem, self.system, self._recorder = problem, system, recorder
+        self.methods = {"RK45" if method == "auto" else method: None}
+        self.negative: list[tuple[float, int]] = []
+        self._checked = (0, start)
+        course, self.rows = blank_course(system, problem.stepping)
+        self.course, self.course_at, self.y = course, addressof(course), self.rows[c.Y]
+        self.y[: system.given] = problem.start
+        self.tape = Tape.of_steps(system.size)
+        self.tables: dict[str, Any] = problem.tables
+        if system.delayed:
+            self._open_past()
+        workspace = self.workspace = Workspace(system.program, problem.values, self.tables)
+        if system.lags or system.timed_tables:
+            self.lags = survey(self)
+            course.most_echoes, course.echoes = self.lags.echoes, self.lags.echoes + 1
+        course.memory, course.context = workspace.memory_at, workspace.context_at
+        course.rows, course.tape, course.capacity = (
+            address(self.rows),
+            self.tape.view.at,
+            len(self.tape.knots),
         )
-        course.tape, course.capacity = self.tape.view.at, len(self.tape.knots)
-        course.tableau, course.stages = address(tableau.numbers), tableau.stages
-        course.fixed, course.external = method in FIXED_STEP, method not in OURS
-        course.may_hand_over, course.fresh = method == "auto", True
-        course.t = course.start = course.stop = problem.span[0]
-        course.until, course.longest, course.rtol = problem.span[1], problem.longest_step, rtol
-        course.heeded = system.guards - course.fixed * system.landmarks
+        course.t = course.start = course.stop = start
+        course.until, course.longest = end, problem.longest_step
         # SciPy does not iterate on a step, so the lags should not reach far into it.
-        span = problem.span[1] - problem.span[0]
-        course.longest_offered = min(course.longest, max(self.lags.shortest, span / 1e4))
-        course.dearness = 4 if workspace.program.calls else 200 if system.size <= 20 else 50
-        course.stiffness = min(2.5, 20 * rtol**0.2)
-        self.rows[c.ATOL] = max(np.min(atol),1e-300)
-        if np.ndim(atol):
-            self.rows[c.ATOL, : system.own] = atol[: system.own]
-        if len(system.nonnegative):
-            self.rows[c.NONNEGATIVE][system.nonnegative], course.checks_sign = 1.0, True
-            self.rows[c.PEAK] = self.y
+        course.longest_offered = min(course.longest, max(self.lags.shortest, (end - start) / 1e4))
         if system.guards or system.margins:
             self._readings = np.zeros(4 * system.guards)
             self.margins = np.zeros((c.MARGIN_ROWS, 2 * len(system.margins)))
             course.readings, course.margins = address(self._readings), address(self.margins)
-        if self.breaks:
-            course.delayed, course.breaks, course.break_capacity = (
-                True,
-                self.breaks.view.at,
-                len(self.breaks.knots),
-            )
-            course.most_echoes, course.echoes = self.lags.echoes, self.lags.echoes + 1
-        return course
+        if problem.events:
+            self.events = Events(self)
+
+    def _open_past(self) -> None:
+        heritage, course = self.problem.heritage, self.course
+        breaks = self.breaks = Tape.of_breaks(heritage.breaks if heritage else None)
+        course.breaks, course.break_capacity = breaks.view.at, len(breaks.knots)
+        self.tape.end_with(0, self.problem.span[0], self.y)
+        self.tables = {**self.tables, TAPE: self.tape.view, BREAKS: breaks.view}
+        if self.system.lead_in:
+            self.tables[LEAD_IN] = self._lead_in()
 
     def _lead_in(self) -> Table:
         """The integrals over the time before the start, by a run of their own."""
@@ -122,32 +106,27 @@ class Run:
     def go(self) -> None:
         """Run to the end, or raise `Fault`. Either way the tape and the recorder hold what was done."""
         try:
-            while True:
-                status = self.step_on()
-                if status in (c.STIFF, c.YOUR_TURN):
-                    from machines.integrate.handover import hand_over
-
-                    status = hand_over(self)
-                if status == c.STUCK:
-                    raise faults.why_stuck(self)
-                if status in (c.REACHED, c.FIRED) and not (
-                    self.events and self.events.fire(status == c.FIRED)
-                ):
-                    break
+            while self._goes_on(self.step_on()):
+                pass
         except faults.Fault:
             self._finish()
             raise
         self._finish()
 
+    def _goes_on(self, status: int) -> bool:
+        if status in (c.STIFF, c.YOUR_TURN):
+            from machines.integrate.handover import hand_over
+
+            status = hand_over(self)
+        if status == c.STUCK:
+            raise faults.why_stuck(self)
+        return status == c.GOING or bool(self.events and self.events.fire(status == c.FIRED))
+
     def step_on(self) -> int:
         """Call the loop until it needs more than housekeeping."""
-        course = self.course
         while True:
-            status: int = self._advance(self.course_at)
+            status: int = advance().call(self.course_at)
             if status == c.PAUSED:
-                course.budget = 1 + OPERATIONS_AT_A_TIME // (
-                    7 * self.system.program.cost + 60 * course.size + 500
-                )
                 self._check_progress()
             elif status == c.FULL:
                 self._check_progress()
@@ -191,8 +170,7 @@ class Run:
 
     def _record(self, is_last: bool) -> None:
         if self._recorder:
-            knots = self.tape.knots[: self.course.pieces + 1]
-            self._recorder.read(self.tape.view, knots, self.problem.values, self.tables, is_last)
+            self._recorder.read(self.tape, self.course.pieces, self.problem.values, self.tables, is_last)
 
     def _finish(self) -> None:
         self.tape.end_with(self.course.pieces, self.course.t, self.y)

@@ -14,7 +14,7 @@ import numpy as np
 from machines.compile.view import View
 from machines.define.event import Event
 from machines.define.names import BadName, Layout
-from machines.expression.tables import ERROR, EXTEND, SLACK, Array
+from machines.expression.tables import ERROR, EXTEND, SLACK, Array, Table
 from machines.integrate.faults import Fault, why_not_finite
 from machines.integrate.history import Heritage, event_key, order_within
 from machines.integrate.output import Columns, Recorder, layout_for, outputs_at, sampled
@@ -51,9 +51,17 @@ class Solution:
         }
         self.event_times: list[Array] = [np.array(times) for times in run.events.times] if run.events else []
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
-        self._tape, self._is_whole = run.tape.table(), not run.has_forgotten
-        self._breaks = run.breaks.table(EXTEND) if run.breaks else None
-        self._tables = {**run.tables, TAPE: self._tape, BREAKS: self._breaks}
+        self._is_whole, self._written = not run.has_forgotten, (run.tape, run.breaks, run.tables)
+
+    @cached_property
+    def _tables(self) -> dict[str, Any]:
+        tape, breaks, tables = self._written
+        return {**tables, TAPE: tape.table(), BREAKS: breaks.table(EXTEND) if breaks else None}
+
+    @property
+    def _tape(self) -> Table:
+        tape: Table = self._tables[TAPE]
+        return tape
 
     @property
     def _states(self) -> Layout:
@@ -153,7 +161,7 @@ class Solution:
         order = order_within(problem.system.structure.states, states)
         own = (problem.span[0], problem.system.structure.params.layout.labels, problem.values)
         past = problem.heritage or Heritage(problem.span[0], problem.start, settings=(own,))
-        return past.extended(tape, self._breaks, until, order), tape(until, slice(None))[order]
+        return past.extended(tape, self._tables[BREAKS], until, order), tape(until, slice(None))[order]
 
     def _fired_at(self, t: float, system: System, events: Sequence[Event]) -> frozenset[int]:
         """Which of another run's events this one has fired at that time."""
@@ -195,7 +203,8 @@ class Solution:
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[bytes]]:
         import cloudpickle
 
-        return _unpickle, (cloudpickle.dumps({k: v for k, v in vars(self).items() if k != "_view"}),)
+        state = {name: part for name, part in vars(self).items() if name not in ("_view", "_written")}
+        return _unpickle, (cloudpickle.dumps(state | {"_tables": self._tables}),)
 
     def __repr__(self) -> str:
         start, end = self._span

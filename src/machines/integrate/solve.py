@@ -1,18 +1,19 @@
 """`solve`: from a machine and what the user says of a run, to a problem, and on to its solution."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from machines.define.event import Event, as_events
 from machines.define.machine import Machine, check_machine
+from machines.define.structure import Structure
 from machines.expression.tables import Array
 from machines.integrate.faults import Fault
-from machines.integrate.field import initial_states
+from machines.integrate.field import computed_start
 from machines.integrate.history import Heritage
 from machines.integrate.inputs import Closed, close
 from machines.integrate.output import Columns, Recorder, checked_times
@@ -97,86 +98,100 @@ def pose(
     events: tuple[Event, ...] = (),
 ) -> Problem:
     structure, closed = machine._structure, close(machine, inputs)
-    values, tables = structure.params.updated(machine._values, params), closed.tables
+    body, tables, values = closed.body, closed.tables, structure.params.updated(machine._values, params)
     if closed.labels:
-        values = np.append(values, closed.numbers)
+        values = np.concatenate([values, closed.numbers])
     heritage, continuation, earlier = None, None, history if isinstance(history, Solution) else None
     if earlier:
         heritage, reached = earlier._heritage(structure.states, span[0])
         machine = machine._with(machine._values, reached)
-    start = _start(machine, closed.body, values, u0)
+    start = _start(machine, body, values, u0)
     if structure.delayed or history is not None:
-        heritage = heritage or Heritage.given(history, structure.states, start, span[0])
         setting = (span[0], structure.params.layout.labels + closed.labels, values)
-        heritage = replace(heritage, settings=(*heritage.settings, setting))
-    if heritage and heritage.tape and structure.delayed:
-        changed, settings = heritage.changes()
-        continuation, tables = Continuation(changed), {**tables, EARLIER: heritage.tape, SETTINGS: settings}
-    system = _system(
-        machine, closed, values, start, events, heritage if structure.delayed else None, continuation
+        heritage = (heritage or Heritage.given(history, structure.states, start, span[0])).with_setting(
+            setting
+        )
+    past = heritage if structure.delayed else None
+    if past and past.tape:
+        changed, settings = past.changes()
+        continuation, tables = Continuation(changed), {**tables, EARLIER: past.tape, SETTINGS: settings}
+    traces = (
+        _traced(structure, closed, values, start, events, past) if events or (past and past.history) else ()
+    )
+    constant = past.constant if past else ()
+    # The system is made anew only if the traces of the run's own functions are new.
+    key = ("system", constant, continuation, *[each and each.graph for each in traces])
+    system: System = body.cache.get(key) or body.remember(
+        key, partial(_system, structure, closed, events, traces, constant, continuation)
     )
     if system.is_random and stepping.method not in FIXED_STEP:
         raise ValueError(
             "a function draws random numbers, so a step's error cannot be judged. Draw them beforehand, "
             'into a Series, or use method="euler" with dt.'
         )
-    if heritage and structure.delayed:
-        values = np.concatenate([values, [span[0], heritage.origin], heritage.before])
-    events = (*events, *(trigger.event for trigger in closed.body.triggers))
+    if past:
+        values = np.concatenate([values, (span[0], past.origin), past.before])
+    if body.triggers:
+        events = (*events, *(trigger.event for trigger in body.triggers))
     spent = earlier._fired_at(span[0], system, events) if earlier else frozenset()
     return Problem(system, values, tables, start, span, stepping, events, spent, heritage)
 
 
 def _start(machine: Machine, body: Body, values: Array, u0: Any) -> Array:
+    is_own = u0 is None and values is machine._values
+    last = body.cache.get("start")
+    if is_own and last and last[0] is values and last[1] is machine._start:
+        known: Array = last[2]
+        return known
     start = machine._started(u0)
-    if math.isnan(start.sum()):
-        start = initial_states(body, values[None], start[None])[0]
-        if not math.isfinite(start.sum()):
+    if np.count_nonzero(start != start):
+        start = computed_start(body, values, start)
+        if np.count_nonzero(np.isfinite(start)) < len(start):
             i = np.flatnonzero(~np.isfinite(start))[0]
             raise ValueError(
                 f"with these parameters, the initial value of {machine.state_names[i]} is {start[i]}."
             )
+    if is_own and not body.callbacks:
+        body.cache["start"] = values, machine._start, start
     return start
 
 
-def _system(
-    machine: Machine,
+def _traced(
+    structure: Structure,
     closed: Closed,
     values: Array,
     start: Array,
     events: tuple[Event, ...],
-    heritage: Heritage | None,
-    continuation: Continuation | None,
-) -> System:
-    """The system with the run's own functions in it. It is made anew only if their traces are new."""
-    structure, body = machine._structure, closed.body
-    traced: list[tuple[Trace | None, Trace | None]] = []
-    history, constant = None, heritage.constant if heritage else ()
-    if events or (heritage and heritage.history):
-        own = values[: structure.params.layout.size]
-        scope = Scope(
-            structure.states,
-            closed.inputs,
-            structure.params.layout,
-            start,
-            own,
-            structure.params.identity(own),
-        )
-        traced = [trace_event(event, "uxpt", scope) for event in events]
-        if heritage and heritage.history:
-            history = trace(state_role(heritage.history, "history", "pt", scope, "omit"))
-    traces = [history, *(each for pair in traced for each in pair)]
+    past: Heritage | None,
+) -> list[Trace | None]:
+    """The run's own functions: its history, then each event's condition and effect."""
+    params = structure.params
+    own = values[: params.layout.size]
+    scope = Scope(structure.states, closed.inputs, params.layout, start, own, params.identity(own))
+    history = (
+        trace(state_role(past.history, "history", "pt", scope, "omit")) if past and past.history else None
+    )
+    traces = [history, *(each for event in events for each in trace_event(event, "uxpt", scope))]
     for complaint in {each.callback.complaint for each in traces if each and each.callback}:
         warnings.warn(complaint, stacklevel=4)
+    return traces
 
-    def make() -> System:
-        whole = body.variant() if any(traces) else replace(body)
-        given = whole.add(history)[0] if history else [None] * len(body.rates)
-        own = [None if i in kept else node for kept in [set(constant)] for i, node in enumerate(body.history)]
-        whole.history = [old if new is None else new for new, old in zip(given, own, strict=True)]
-        triggers = [trigger_of(whole, event, pair) for event, pair in zip(events, traced, strict=True)]
-        whole.triggers = [*closed.fed_into(whole.graph, triggers), *body.triggers]
-        powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
-        return System(structure, whole, powers, continuation)
 
-    return body.remember(("system", constant, continuation, *(each and each.graph for each in traces)), make)
+def _system(
+    structure: Structure,
+    closed: Closed,
+    events: tuple[Event, ...],
+    traces: Sequence[Trace | None],
+    constant: tuple[int, ...],
+    continuation: Continuation | None,
+) -> System:
+    body, history, replaced = closed.body, traces[0] if traces else None, set(constant)
+    whole = body.variant() if any(traces) else replace(body)
+    given = whole.add(history)[0] if history else [None] * len(body.rates)
+    own = [None if i in replaced else node for i, node in enumerate(body.history)]
+    whole.history = [old if new is None else new for new, old in zip(given, own, strict=True)]
+    pairs = zip(traces[1::2], traces[2::2], strict=True)
+    triggers = [trigger_of(whole, event, pair) for event, pair in zip(events, pairs, strict=True)]
+    whole.triggers = [*closed.fed_into(whole.graph, triggers), *body.triggers]
+    powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
+    return System(structure, whole, powers, continuation)

@@ -40,6 +40,7 @@ class System:
         self.given = len(body.rates)
         self.is_random = any(callback.is_random for callback in body.callbacks)
         self._programs: dict[Hashable, Program] = {}
+        self.blanks: dict[Hashable, Any] = {}
         self.lead_in: System | None = None
         self.lead_times: list[int] = []
         self.futures: dict[int, int] = {}
@@ -92,7 +93,11 @@ class System:
 
     @cached_property
     def program(self) -> Program:
-        return Program(self.graph, self._routines, self.parameters)
+        # Threads may both get here, and must go on with the same code.
+        program: Program = vars(self).setdefault(
+            "program", Program(self.graph, self._routines, self.parameters)
+        )
+        return program
 
     def program_for(self, key: Hashable, nodes: Callable[[], Sequence[int]]) -> Program:
         """A program whose one routine, "values", computes more nodes of the graph."""
@@ -124,9 +129,8 @@ class System:
         return self.structure.states.labels[state] if state < self.own else "an integral over a lag"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: part for name, part in vars(self).items() if name not in ("program", "jacobian")} | {
-            "_programs": {}
-        }
+        kept = {name: part for name, part in vars(self).items() if name not in ("program", "jacobian")}
+        return kept | {"_programs": {}, "blanks": {}}
 
 
 def _whatever_the_branch(node: Node) -> Sequence[int]:

@@ -24,7 +24,7 @@ class Tape:
 
     @classmethod
     def of_steps(cls, size: int) -> "Tape":
-        return cls(max(8, min(512, ROOMY // (8 * (DEGREE + 1) * max(size, 1)))), DEGREE + 1, size)
+        return cls(512 if size < 1000 else 8 + 2**19 // size, DEGREE + 1, size)
 
     @classmethod
     def of_breaks(cls, earlier: Table | None) -> "Tape":
@@ -37,7 +37,8 @@ class Tape:
 
     def _allocate(self, capacity: int, powers: int, columns: int) -> None:
         self.knots, self.coefs = np.empty(capacity), np.empty((capacity, powers, columns))
-        self.view.knots, self.view.coefs, self.view.powers = address(self.knots), address(self.coefs), powers
+        view = self.view
+        view.knots, view.coefs, view.powers = address(self.knots), address(self.coefs), powers
 
     def resize(self, capacity: int, powers: int, first: int, end: int) -> None:
         """Keep the pieces from `first` up to `end`."""
@@ -50,8 +51,9 @@ class Tape:
 
     def end_with(self, piece: int, t: float, y: Array) -> None:
         self.knots[piece], self.view.count = t, piece + 1
-        self.coefs[piece] = 0
-        self.coefs[piece, 0] = y
+        coefs = self.coefs[piece]
+        coefs.fill(0.0)
+        coefs[0] = y
 
     def table(self, outside: int = ERROR) -> Table:
         count = self.view.count

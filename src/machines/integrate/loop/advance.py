@@ -21,6 +21,8 @@ from machines.integrate.loop.stages import (
 )
 from machines.integrate.loop.watch import first_crossing, jumped_across, settle_sides, switch_crossed
 
+# The error estimate assumes smooth rates, and can be this many times too hopeful across a jump.
+_CAUTION = 100.0
 _OCTAVE, _BIAS = 2.0**52, 1023.0
 
 
@@ -54,8 +56,9 @@ def _turn(run: Any) -> int:
         if run.t >= run.until:
             return c.REACHED
         _set_out(run)
-    run.budget -= 1
-    if run.budget < 0:
+    run.spent += 1
+    if run.spent > run.allowance:
+        run.spent = 0
         return c.PAUSED
     if run.stop - run.t <= max(8 * EPSILON * abs(run.t), 1e-60):
         # Two switches a rounding error apart leave no room for a step.
@@ -89,15 +92,16 @@ def _step(run: Any) -> int:
     if end + slack * wanted >= run.stop:
         end = run.stop
     h, crossing = end - t, math.inf
-    error = run.error = attempt(run, end)
+    is_wary = t < run.wary_until
+    error = run.error = attempt(run, end) * (_CAUTION if is_wary else 1.0)
     # No step is short enough for a large jump that nothing announced, so a few of the shortest may fail.
     forced = wanted <= shortest and error < 1e6 and run.forced < 8 and barely_moves(run)
     if error <= 1 or forced or (run.fixed and error == error):
         write_piece(run, h)
         if run.watched:
             crossing = first_crossing(run, end)
-            if switch_crossed(run):
-                error *= 100  # The estimate assumes smooth rates, and is far too hopeful across a switch.
+            if switch_crossed(run) and not is_wary:
+                error *= _CAUTION
         if error <= 1 or forced or run.fixed:
             run.forced = run.forced + 1 if error > 1 else run.forced if h < 1000 * shortest else 0
             stiff = run.may_hand_over and _is_stiff(run, h)
@@ -108,6 +112,8 @@ def _step(run: Any) -> int:
     run.rejected += 1
     if run.fixed or wanted <= shortest:
         return c.STUCK
+    if error > run.alarm and not is_wary:
+        run.wary_until = end
     run.h = h * (max(0.2, 0.9 * error**-0.2) if error == error else 0.2)
     forget_attempt(run)
     return c.GOING

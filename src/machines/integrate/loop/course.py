@@ -25,9 +25,12 @@ class Course(Structure):
         # The method, and how many guards it heeds. With `external`, Python takes the steps and offers them.
         "tableau stages heeded fixed external offered may_hand_over delayed checks_sign "
         # `fresh` is set where the rate may have jumped, and `echoes` is how often that jump will echo.
-        "fresh echoes most_echoes blind hasty forced stiff budget steps rejected evaluations",
+        # The loop pauses after each `allowance` of steps, of which it has `spent` some.
+        "fresh echoes most_echoes blind hasty forced stiff allowance spent steps rejected evaluations",
         # The run goes to `until`; the next switch in time is at `stop`, and the last was `gap` before.
         "t h start until stop gap longest rtol error log_error stride "
+        # A step that fails by more than `alarm` may hold a jump, so the loop is wary until its end.
+        "alarm wary_until "
         # One of SciPy's steps costs `dearness` of ours. Ours are stiff if h·λ is above `stiffness`.
         "offered_end longest_offered dearness stiffness",
     )

@@ -100,8 +100,8 @@ def first_crossing(run: Any, end: float) -> float:
     _copy(run, SIDE, NEW_SIDE)
     _read(run, a, LEFT)
     # A march too long to be interrupted ends the step where it has got to.
-    while a < end and (run.budget > -200 or a == run.t):
-        run.budget -= 1
+    while a < end and (run.spent < run.allowance + 200 or a == run.t):
+        run.spent += 1
         b = min(a + max(run.stride, shortest), end)
         m = a + _INSIDE * (b - a)
         _read(run, m, MIDDLE)
