@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import graphviz
     import networkx
 
+_NOT_WEIGHTS = (str, bytes, complex)
+
 
 class Diagram:
     """Who talks to whom. An output may feed many inputs; wires that meet add, each times its weight.
@@ -66,14 +68,18 @@ class Diagram:
 
     def add_wire(self, source: str, target: str, weight: float = 1.0) -> None:
         """Wire `"box.output"` to `"box.input"`. A bare name is the diagram's own port."""
-        self._connect(self._end(source, True), self._end(target, False), weight)
+        try:
+            ends = self._sources[source], self._targets[target]
+        except (KeyError, TypeError):
+            ends = None
+        self._connect(*ends or (self._end(source, True), self._end(target, False)), weight)
 
     def add_wires(self, wires: Iterable[Sequence[Any]]) -> None:
         """Add `(source, target)` pairs or `(source, target, weight)` triples: all of them, or none."""
         count, typed = len(self._wires), len(self._types.known)
         try:
             for wire in wires:
-                if not isinstance(wire, tuple | list) or len(wire) not in (2, 3):
+                if not isinstance(wire, (tuple, list)) or len(wire) not in (2, 3):
                     raise WiringError(
                         f"a wire is (source, target) or (source, target, weight), not {wire!r}."
                     )
@@ -178,8 +184,9 @@ class Diagram:
         self._register(box)
 
     def _register(self, box: Box) -> None:
+        prefix = box.name and f"{box.name}."
         for end, port in ends_of(box):
-            (self._sources if end.is_source else self._targets)[str(end)] = end
+            (self._sources if end.is_source else self._targets)[prefix + end.port] = end
             if port.type:
                 self._types.known[end] = port.type
 
@@ -214,7 +221,7 @@ class Diagram:
 
     def _connect(self, source: End, target: End, weight: float) -> None:
         try:
-            number = nan if isinstance(weight, str | bytes | complex) else float(weight)
+            number = nan if isinstance(weight, _NOT_WEIGHTS) else float(weight)
         except (TypeError, ValueError, OverflowError):
             number = nan
         if not isfinite(number):

@@ -34,26 +34,16 @@ class Filled:
 
 def fill(diagram: Diagram, fillers: Mapping[str, Filler]) -> Filled:
     """Check that each filler fits its box, and that wires still join like with like."""
-    typed = diagram.copy()
-    typed._wires, typed._types = [], Types()
-    for name, filler in fillers.items():
+    for name in fillers:
         if name not in diagram._boxes:
             raise WiringError(f"there is no box {name!r} to fill. {suggestion(name, diagram._boxes)}")
-        typed._boxes[name] = _fitted(diagram._boxes[name], filler)
-    for box in (typed._outer, *typed._boxes.values()):
-        typed._register(box)
+    fitted = {name: _fitted(diagram._boxes[name], filler) for name, filler in fillers.items()}
+    # Where the fillers add nothing to their boxes, the diagram has checked its wires already.
+    is_same = all(box is diagram._boxes[name] for name, box in fitted.items())
+    typed = diagram if is_same else _retyped(diagram, fitted)
     wires: dict[End, list[Wire]] = {}
     for wire in diagram._wires:
-        if not typed._types.join(wire.source, wire.target):
-            typed._connect(*wire)
-        wires.setdefault(wire.target, []).append(wire)
-    # Opening a box leaves types on its neighbours that no port declares any longer.
-    for end, port_type in diagram._types.known.items():
-        found = typed._type(end)
-        if found is None:
-            typed._types.assign(end, port_type)
-        elif found is not port_type and found != port_type:
-            raise _mismatch(f"the port {end}", port_type, found)
+        wires.setdefault(wire[1], []).append(wire)
     constants, unwired = dict(diagram._constants), []
     for end in typed._targets.values():
         if end not in wires and end not in constants:
@@ -69,7 +59,27 @@ def fill(diagram: Diagram, fillers: Mapping[str, Filler]) -> Filled:
         {name: Port(typed._type(End("", name, is_source)), port.default) for name, port in ports.items()}
         for ports, is_source in ((diagram.inputs, True), (diagram.outputs, False))
     )
-    return Filled(inputs, outputs, wires, constants, typed._types.known, unwired)
+    return Filled(inputs, outputs, wires, constants, dict(typed._types.known), unwired)
+
+
+def _retyped(diagram: Diagram, boxes: Mapping[str, Box]) -> Diagram:
+    """The diagram with these boxes in place of its own, and its types found anew."""
+    typed = diagram.copy()
+    typed._wires, typed._types = [], Types()
+    typed._boxes |= boxes
+    for box in (typed._outer, *typed._boxes.values()):
+        typed._register(box)
+    for wire in diagram._wires:
+        if not typed._types.join(wire.source, wire.target):
+            typed._connect(*wire)
+    # Opening a box leaves types on its neighbours that no port declares any longer.
+    for end, port_type in diagram._types.known.items():
+        found = typed._type(end)
+        if found is None:
+            typed._types.assign(end, port_type)
+        elif found is not port_type and found != port_type:
+            raise _mismatch(f"the port {end}", port_type, found)
+    return typed
 
 
 def _fitted(box: Box, filler: Filler) -> Box:

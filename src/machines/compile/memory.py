@@ -1,5 +1,6 @@
 """The one array of numbers that a program works in: parameters first, then what is computed from them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,30 +16,39 @@ class Memory:
     def __init__(self, parameters: int) -> None:
         self.size = parameters
         self.slots: dict[int, int] = {}
-        self._constants: dict[int, float] = {}
+        self._numbers: dict[int, list[float]] = {}
 
     def reserve(self, count: int) -> int:
         self.size += count
         return self.size - count
 
     def places(self, nodes: Sequence[Node], leaves: Sequence[int]) -> tuple[Any, int, int]:
-        """Give every leaf a slot. Returns them by node, the time's slot, and how many states follow it."""
-        states = 1 + max((nodes[leaf][2] for leaf in leaves if nodes[leaf][0] == "state"), default=-1)
-        time = self.reserve(1 + states)
-        found = []
+        """Each leaf's slot by node, the time's slot, and how many states follow it. Numbers have none yet."""
+        kinds: dict[str, list[int]] = defaultdict(list)
         for leaf in leaves:
-            op, _, data = nodes[leaf]
-            if op == "const" and leaf not in self.slots:
-                self.slots[leaf] = self.reserve(1)
-                self._constants[self.slots[leaf]] = data
-            found.append(
-                time if op == "time" else time + 1 + data if op == "state" else self.slots.get(leaf, data)
-            )
-        slot = np.zeros(len(nodes), dtype=int)
-        slot[list(leaves)] = found
-        return slot, time, states
+            kinds[nodes[leaf][0]].append(leaf)
+        params, states = (np.array([nodes[i][2] for i in kinds[op]], dtype=int) for op in ("param", "state"))
+        count = int(states.max(initial=-1)) + 1
+        time, slot = self.reserve(1 + count), np.full(len(nodes), -1)
+        slot[kinds.pop("time", [])] = time
+        slot[kinds.pop("param")], slot[kinds.pop("state")] = params, time + 1 + states
+        kinds.pop("const", None)
+        for computed in kinds.values():
+            slot[computed] = [self.slots[leaf] for leaf in computed]
+        return slot, time, count
+
+    def locate(self, nodes: Sequence[Node], slot: Any, reads: Any) -> Any:
+        """The slots of these nodes. Numbers get theirs now, so that they lie in the order of their use."""
+        numbers = reads[slot[reads] < 0]
+        if len(numbers):
+            numbers = numbers[np.sort(np.unique(numbers, return_index=True)[1])]
+            first = self.reserve(len(numbers))
+            slot[numbers] = np.arange(first, self.size)
+            self._numbers[first] = [nodes[i][2] for i in numbers.tolist()]
+        return slot[reads]
 
     def blank(self) -> Array:
         memory = np.zeros(self.size + 1)
-        memory[list(self._constants)] = list(self._constants.values())
+        for first, numbers in self._numbers.items():
+            memory[first : first + len(numbers)] = numbers
         return memory

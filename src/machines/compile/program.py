@@ -39,15 +39,9 @@ class Plan:
     ) -> tuple[list[int], list[int], list[int]]:
         """The roots, the nodes to compute in order, and the nodes to load."""
         nodes, varies = graph.nodes, graph.varies
-        seen, inner = set(roots), list[int]()
-        frontier = seen
-        while frontier:
-            found = [node for node in frontier if (varies[node] or not hoist) and nodes[node][1]]
-            inner += found
-            frontier = {arg for node in found for arg in nodes[node][1]} - seen
-            seen |= frontier
-        inner.sort()
-        leaves = list(seen.difference(inner))
+        inner, leaves = list[int](), list[int]()
+        for node in graph.sweep(roots, varies if hoist else None):
+            (inner if (varies[node] or not hoist) and nodes[node][1] else leaves).append(node)
         for node in [node for node in inner if nodes[node][0] in _OUTSIDE]:
             leaves += self._link(graph, node)
         return list(roots), inner, leaves

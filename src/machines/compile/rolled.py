@@ -4,21 +4,18 @@ The graph is cut into small trees. Trees of one shape share a kernel, which loop
 leaves through a table of indices. Ten thousand villages, or the cells of an array state, are a few shapes.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain, count
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
+from machines.compile.forest import Forest, Shape
 from machines.compile.instructions import SIGNATURE, Writer
 from machines.compile.memory import Memory
 from machines.compile.view import INDICES
 from machines.expression.graph import Node
 
-# A shape is (operation, data, the number of each argument's shape). Shape 0 is a leaf.
-Shape: TypeAlias = tuple[Any, ...]
-_MOST_LEAVES = 16
 _KERNEL = "ptr %to, i64 %count, ptr %index, ptr %v, ptr %ctx"
 
 
@@ -38,16 +35,15 @@ class Roller:
     def write(self, title: str, order: Sequence[int], roots: Sequence[int], leaves: Sequence[int]) -> None:
         slot, time, states = self._memory.places(self._nodes, leaves)
         plan = []
-        groups = self._trees(order, roots)
-        for level, shape in sorted(groups):
-            trees, reads = groups[level, shape]
+        for shape, trees, reads in Forest(self._nodes, order, roots, self._shapes).groups():
+            table = self._table(self._memory.locate(self._nodes, slot, reads))
             first = self._memory.reserve(len(trees))
             slot[trees] = np.arange(first, first + len(trees))
-            plan.append((shape, first, len(trees), self._table(slot[reads])))
+            plan.append((shape, first, len(trees), table))
         shapes = sorted({0, *(row[0] for row in plan)})
         for shape in sorted(set(shapes) - self._kernels):
             self._write_kernel(shape)
-        results = self._table(slot[list(roots)])
+        results = self._table(self._memory.locate(self._nodes, slot, np.array(roots, dtype=int)))
         rows = [(shapes.index(shape), *rest) for shape, *rest in plan]
         header = self._table([time, states, len(roots), results, *chain(*rows), -1])
         self._write_driver(title, shapes, header)
@@ -56,39 +52,6 @@ class Roller:
         self._tables.append(numbers)
         self._filled += len(numbers)
         return self._filled - len(numbers)
-
-    def _trees(self, order: Sequence[int], roots: Sequence[int]) -> dict[tuple[int, int], Any]:
-        """By level and shape: the trees' roots, and their leaves end to end. A level reads lower ones."""
-        nodes, shapes = self._nodes, self._shapes
-        uses = Counter(chain(roots, roots, chain.from_iterable([nodes[node][1] for node in order])))
-        growing: dict[int, tuple[int, list[int], int, int]] = {}
-        levels = [0] * len(nodes)
-        groups: dict[tuple[int, int], tuple[list[int], list[int]]] = {}
-        for node in order:
-            op, args, data = nodes[node]
-            parts, reads, level, height = [op, data], [], 0, 0
-            for arg in args:
-                if arg in growing:
-                    shape, leaves, needs, below = growing.pop(arg)
-                    parts.append(shape)
-                    reads += leaves
-                    height += below
-                else:
-                    needs = levels[arg]
-                    parts.append(0)
-                    reads.append(arg)
-                if needs > level:
-                    level = needs
-            shape = shapes.setdefault(tuple(parts), len(shapes))
-            # Sums vary in length from place to place, and would multiply the shapes around them.
-            if uses[node] == 1 and len(args) < 4 and len(reads) < _MOST_LEAVES > height:
-                growing[node] = shape, reads, level, height + 1
-                continue
-            levels[node] = level + 1
-            group = groups.get((level, shape)) or groups.setdefault((level, shape), ([], []))
-            group[0].append(node)
-            group[1].extend(reads)
-        return groups
 
     def _write_kernel(self, shape: int) -> None:
         """to[i] = the shape, on v[index[i * leaves]], v[index[i * leaves + 1]] and so on."""

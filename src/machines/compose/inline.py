@@ -2,9 +2,8 @@
 
 import math
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise, repeat
 from typing import NamedTuple
-
-import numpy as np
 
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.define.names import BadName, Layout, Shape
@@ -70,18 +69,20 @@ class _Inliner:
         self.body = Body(self.graph, Layout("input", composite.inputs, inputs), 0)
         self.vectors = vector_ports(composite, inputs)
         self.signals: dict[End, list[int]] = {}
+        self.weights: dict[float, int] = {}
         self.boxes: dict[str, tuple[_Template, dict[int, int]]] = {}
         # Outputs of Python functions that are in a loop only through inputs that they ignore.
         self.probed: set[End] = set()
 
     def run(self) -> Body:
         self._open_boxes()
-        body, layout = self.body, self.body.inputs
+        body, layout, filled = self.body, self.body.inputs, self.composite.filled
         for name, start, end in zip(layout.paths, layout.starts, layout.starts[1:], strict=False):
             self.signals[End("", name, True)] = self.graph.leaves("input", end - start, start)
-        for port in self._order():
-            if port not in self.signals:
-                self.signals[port] = self._read_out(port) if port.is_source else self._sum(port)
+        for source in self._order():
+            self._read_out(source)
+        for target in (*filled.wires, *filled.constants):
+            self._sum(target)
         for name in self.composite.outputs:
             body.signals += self.signals[End("", name, False)]
             body.shapes.append(self.vectors.get(End("", name, False), ()))
@@ -100,7 +101,8 @@ class _Inliner:
 
     def _open_boxes(self) -> None:
         templates: dict[tuple[Structure, tuple[Shape, ...]], tuple[_Template, dict[int, int]]] = {}
-        node = self.graph.node
+        states = self.graph.leaves("state", sum(part.states.size for part in self.composite.parts.values()))
+        params = self.graph.leaves("param", sum(p.params.layout.size for p in self.composite.parts.values()))
         for name, part, first_state, first_param in self.composite.places():
             key = (part, input_shapes(name, part, self.vectors))
             if key not in templates:
@@ -111,70 +113,82 @@ class _Inliner:
                 self.body.checks |= inner.checks
                 self.body.callbacks += inner.callbacks
             template, shared = templates[key]
-            new = shared | {i: node("state", (), first_state + k) for i, k in template.states}
-            new.update({i: node("param", (), first_param + k) for i, k in template.params})
+            new = shared.copy()
+            for i, k in template.states:
+                new[i] = states[first_state + k]
+            for i, k in template.params:
+                new[i] = params[first_param + k]
             self.boxes[name] = template, new
 
     def _order(self) -> list[End]:
-        """Ports, each after those that it needs at the same instant."""
-        filled = self.composite.filled
-        needs: dict[End, list[End]] = {end: [] for end in filled.constants}
-        needs |= {target: [wire.source for wire in wires] for target, wires in filled.wires.items()}
-        for source in dict.fromkeys(source for sources in list(needs.values()) for source in sources):
-            if source.box:
-                needs[source] = [End(source.box, port, False) for port in self._output(source).reads]
+        """The boxes' outputs that are wired, each after those that it needs at the same instant."""
+        sources = {wire[0]: None for wires in self.composite.filled.wires.values() for wire in wires}
+        through = {source: None for source in sources if source.box and self._output(source).reads}
+        first = [source for source in sources if source.box and source not in through]
         while True:
+            needs = {end: [s for s, _ in self._feeding(end) if s in through] for end in through}
             try:
-                return list(TopologicalSorter(needs).static_order())
+                return [*first, *TopologicalSorter(needs).static_order()]
             except CycleError as error:
                 loop = error.args[1]
-            doubtful = [
-                end
-                for end in set(loop) - self.probed
-                if end.is_source and self._output(end).reads != self._output(end).surely_reads
-            ]
+            doubtful = {end for end in loop if self._reads(end) != self._output(end).surely_reads}
             if not doubtful:
+                steps = (f"{a} -> {dict(self._feeding(b))[a]} -> " for a, b in pairwise(loop))
                 raise WiringError(
-                    f"algebraic loop: {' -> '.join(map(str, loop))}.\n  Each output here is computed from an "
+                    f"algebraic loop: {''.join(steps)}{loop[0]}.\n  Each output here is computed from an "
                     "input, so none can go first. Put a state into the loop, or solve it inside one box."
                 )
-            for end in doubtful:
-                self.probed.add(end)
-                needs[end] = [End(end.box, port, False) for port in self._output(end).surely_reads]
+            self.probed |= doubtful
+
+    def _reads(self, source: End) -> list[str]:
+        output = self._output(source)
+        return output.surely_reads if source in self.probed else output.reads
+
+    def _feeding(self, source: End) -> list[tuple[End, End]]:
+        """Both ends of each wire into an input that this output reads."""
+        wires = self.composite.filled.wires
+        return [w[:2] for name in self._reads(source) for w in wires.get(End(source.box, name, False), ())]
 
     def _output(self, port: End) -> _Output:
         return self.boxes[port.box][0].outputs[port.port]
 
-    def _read_out(self, port: End) -> list[int]:
+    def _read_out(self, port: End) -> None:
         (template, new), output = self.boxes[port.box], self._output(port)
         if output.shape != self.vectors.get(port, ()):
             raise WiringError(f"{port} has the shape {output.shape}, but its type has {self.vectors[port]}.")
+        for name in self._reads(port):
+            self._sum(End(port.box, name, False))
         if port in self.probed:
             unknown = set(output.reads) - set(output.surely_reads)
             new = {i: new[i] for i in new if not template.body.graph.nodes[i][1]}
             new |= {i: self.graph.const(math.nan) for name in unknown for i, _ in template.inputs[name]}
         self.graph.inline(template.body.graph, output.order, new)
-        return [new[node] for node in output.nodes]
+        self.signals[port] = [new[node] for node in output.nodes]
 
-    def _sum(self, port: End) -> list[int]:
-        graph, filled, shape = self.graph, self.composite.filled, self.vectors.get(port, ())
-        terms = []
+    def _sum(self, port: End) -> None:
+        signals, vectors, const = self.signals, self.vectors, self.graph.const
+        if port in signals:
+            return
+        filled, shape = self.composite.filled, vectors.get(port, ())
+        sums: list[list[int]] = [[] for _ in range(math.prod(shape))]
         for source, _, weight in filled.wires.get(port, ()):
-            if self.vectors and self.vectors.get(source, ()) != shape:
-                found = self.vectors.get(source, ())
+            if vectors and (found := vectors.get(source, ())) != shape:
                 raise WiringError(f"cannot wire {source}, of shape {found}, to {port}, of shape {shape}.")
-            terms.append((graph.const(weight), self.signals[source]))
+            factor = self.weights.get(weight) or self.weights.setdefault(weight, const(weight))
+            if shape:
+                for pairs, node in zip(sums, signals[source], strict=True):
+                    pairs += factor, node
+            else:
+                sums[0] += factor, signals[source][0]
         if port in filled.constants:
-            terms.append((ONE, [graph.const(x) for x in np.broadcast_to(filled.constants[port], shape).flat]))
-        total = [
-            graph.dot([arg for weight, signal in terms for arg in (weight, signal[k])])
-            for k in range(math.prod(shape))
-        ]
+            given = filled.constants[port]
+            for pairs, x in zip(sums, given if isinstance(given, tuple) else repeat(given), strict=False):
+                pairs += ONE, const(x)
+        total = signals[port] = list(map(self.graph.dot, sums))
         if port.box:
             template, new = self.boxes[port.box]
             for i, k in template.inputs[port.port]:
                 new[i] = total[k]
-        return total
 
 
 def _body_in_box(name: str, part: Structure, inputs: tuple[Shape, ...]) -> Body:

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import gc
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,6 +25,7 @@ TIME, STATE, INPUT = 1, 2, 4
 _OWN = {"time": TIME, "state": STATE, "input": INPUT, "integral": TIME, "recall": STATE}
 ZERO, ONE, NOW = 0, 1, 2
 _LONGEST_DOT = 16
+_MANY = 100
 
 
 @contextmanager
@@ -70,11 +72,12 @@ class Graph:
     def const(self, value: float) -> int:
         value = float(value) if value == value else math.nan
         index = self.node("const", (), value)
-        self.constants[index] = value
+        self.constants.setdefault(index, value)
         return index
 
     def leaves(self, op: str, count: int, first: int = 0) -> list[int]:
-        return [self.node(op, (), i) for i in range(first, first + count)]
+        node = self.node
+        return [node(op, (), i) for i in range(first, first + count)]
 
     def apply(self, op: str, args: tuple[int, ...], data: Any = None) -> int:
         """The node, with constants folded and the identities of 0 and 1 applied."""
@@ -101,33 +104,58 @@ class Graph:
             # Long sums become trees of short ones, which can share a kernel.
             parts = [self.dot(pairs[i : i + _LONGEST_DOT]) for i in range(0, len(pairs), _LONGEST_DOT)]
             return self.dot([arg for part in parts for arg in (ONE, part)])
-        if pairs[1] in self.constants and all(arg in self.constants for arg in pairs):
+        if (
+            pairs[1] in self.constants
+            and pairs[-1] in self.constants
+            and all(arg in self.constants for arg in pairs)
+        ):
             return self.const(NUMERIC["dot"](*(self.constants[arg] for arg in pairs)))
         return self.node("dot", tuple(pairs))
 
     def reach(self, roots: Iterable[int], follow: Callable[[Node], Iterable[int]] | None = None) -> list[int]:
         """The nodes that the roots need, arguments first. `follow` may name fewer arguments of a node."""
         seen, nodes = set(roots), self.nodes
+        if follow is None and len(seen) > _MANY:
+            return self.sweep(seen)
         frontier = seen
         while frontier:
             frontier = {arg for i in frontier for arg in (follow(nodes[i]) if follow else nodes[i][1])} - seen
             seen |= frontier
         return sorted(seen)
 
+    def sweep(self, roots: Iterable[int], opened: Sequence[int] | None = None) -> list[int]:
+        """`reach` for much of the graph. With `opened`, only nodes that it marks lead further."""
+        nodes, needed = self.nodes, bytearray(len(self.nodes))
+        for root in roots:
+            needed[root] = 1
+        # The marks are read one by one, on the way down, so those just made are seen.
+        for i in compress(range(len(needed) - 1, -1, -1), reversed(needed)):
+            if opened is None or opened[i]:
+                for arg in nodes[i][1]:
+                    needed[arg] = 1
+        found: list[int] = np.flatnonzero(np.frombuffer(needed, dtype=bool)).tolist()
+        return found
+
     def find(self, roots: Iterable[int], *ops: str) -> list[int]:
         """The nodes of these operations that the roots need."""
         return [index for index in self.reach(roots) if self.nodes[index][0] in ops]
 
-    def rewrite(self, roots: Iterable[int], rule: Rule) -> dict[int, int]:
-        """Rebuild from the leaves up. `rule` sees each node with its new arguments; None keeps it."""
-        new: dict[int, int] = {}
-        for index in self.reach(roots):
-            op, old, data = self.nodes[index]
-            args = tuple([new[arg] for arg in old])
-            result = rule(index, op, args, data)
-            if result is None:
-                result = index if args == old else self.apply(op, args, data)
-            new[index] = result
+    def rewrite(self, roots: Iterable[int], rule: Rule, only: Container[str] | None = None) -> dict[int, int]:
+        """Rebuild from the leaves up. `rule` sees each node, or `only` some kinds, with its new arguments.
+
+        Its answer takes the node's place; None keeps the node.
+        """
+        order, nodes, changed = self.reach(roots), self.nodes, set[int]()
+        new = dict(zip(order, order, strict=True))
+        for index in order:
+            op, old, data = nodes[index]
+            args = old if changed.isdisjoint(old) else tuple([new[arg] for arg in old])
+            result = rule(index, op, args, data) if only is None or op in only else None
+            if result is None and args is not old:
+                result = self.apply(op, args, data)
+            if result is not None and result != index:
+                new[index] = result
+                changed.add(index)
         return new
 
     def substitute(self, roots: Sequence[int], replacements: Mapping[int, int]) -> list[int]:
@@ -136,14 +164,20 @@ class Graph:
 
     def inline(self, source: Graph, order: Iterable[int], new: dict[int, int]) -> None:
         """Copy nodes of another graph. `new` holds what its leaves stand for, and gets the result."""
-        nodes, apply = source.nodes, self.apply
+        nodes, constants, node = source.nodes, self.constants, self.node
         for index in order:
-            if index not in new:
-                op, args, data = nodes[index]
-                if args:
-                    new[index] = apply(op, tuple([new[arg] for arg in args]), data)
-                else:
-                    new[index] = self.const(data) if op == "const" else self.node(op, args, data)
+            if index in new:
+                continue
+            op, args, data = nodes[index]
+            if len(args) == 2:
+                a, b = new[args[0]], new[args[1]]
+                # Most of a large model: nothing here can simplify.
+                is_plain = a != b and a != NOW and b != NOW and a not in constants and b not in constants
+                new[index] = node(op, (a, b), data) if is_plain else self.apply(op, (a, b), data)
+            elif args:
+                new[index] = self.apply(op, tuple([new[arg] for arg in args]), data)
+            else:
+                new[index] = self.const(data) if op == "const" else node(op, args, data)
 
     def evaluate(
         self,

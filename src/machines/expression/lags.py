@@ -5,6 +5,8 @@ from typing import Any
 
 from machines.expression.graph import NOW, ZERO, Graph
 
+LAGS = ("past", "integral")
+
 
 def push_down(graph: Graph, roots: Sequence[int]) -> list[int]:
     """The same values, with `past` on nothing but states and inputs.
@@ -17,7 +19,7 @@ def push_down(graph: Graph, roots: Sequence[int]) -> list[int]:
             return _span_times(graph, *args)
         return shift(graph, args[0], args[1]) if op == "past" else None
 
-    new = graph.rewrite(roots, lower)
+    new = graph.rewrite(roots, lower, LAGS)
     return [new[root] for root in roots]
 
 
@@ -44,7 +46,7 @@ def steady(graph: Graph, roots: Sequence[int], replacements: Mapping[int, int]) 
     def settle(index: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
         return args[0] if op == "past" else _span_times(graph, *args) if op == "integral" else None
 
-    new = graph.rewrite(roots, settle)
+    new = graph.rewrite(roots, settle, LAGS)
     settled = [new[root] for root in roots]
     return graph.substitute(settled, replacements) if replacements else settled
 
