@@ -69,7 +69,7 @@ class Forest:
         self._level[nodes] = self._level[args].max(axis=1) + ~grows
 
     def groups(self) -> Iterator[tuple[int, Any, Any]]:
-        """A shape, the roots of its trees, and their leaves end to end. A group reads only earlier ones."""
+        """A shape, the roots of its trees, and a row of leaves for each. A group reads only earlier ones."""
         roots, shapes = self._roots, list(self._shapes)
 
         def leaves(shape: int, nodes: Any) -> list[Any]:
@@ -80,7 +80,7 @@ class Forest:
 
         for same in _alike(np.stack([self._level[roots], self._shape[roots]], axis=1)):
             shape = int(self._shape[roots[same[0]]])
-            yield shape, roots[same], np.stack(leaves(shape, roots[same]), axis=1).ravel()
+            yield shape, roots[same], np.stack(leaves(shape, roots[same]), axis=1)
 
 
 def _alike(rows: Any) -> list[Any]:

@@ -136,7 +136,8 @@ class Writer:
     def _op_floor_divide(self, a: str, b: str) -> str:
         rest, differs = self._c_remainder(a, b)
         whole = self.operation("rint", [self.operation("divide", (self.operation("subtract", (a, rest)), b))])
-        return self.select(differs, self.operation("subtract", (whole, self.number(1))), whole)
+        whole = self.select(differs, self.operation("subtract", (whole, self.number(1))), whole)
+        return self.select(self.truth(b), whole, self.operation("divide", (a, b)))
 
     def _op_call(self, place: str, *args: str) -> str:
         """Python counts the call as answered, so an interrupt that cuts it short is noticed too."""

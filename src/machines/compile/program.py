@@ -86,7 +86,10 @@ class Program:
                     write_fused(writer, titles[name], plan.nodes, order, roots, slots)
                 else:
                     plan.memory.slots |= plan.fixed
-                    roller.write(titles[name], order, roots, leaves)
+                    roller.write(titles[name], order, roots, leaves, packs=name != "prepare")
+            if roller.packing:
+                roller.write_packing("packing", after=titles.get("prepare"))
+                titles["prepare"] = "packing"
         self._code = compiled(writer.text())
         self.addresses = {name: self._code.address(title) for name, title in titles.items()}
         self.sizes = {name: len(roots) for name, roots in routines.items()}

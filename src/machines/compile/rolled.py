@@ -4,9 +4,9 @@ The graph is cut into small trees. Trees of one shape share a kernel, which loop
 leaves through a table of indices. Ten thousand villages, or the cells of an array state, are a few shapes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import chain, count
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,91 +16,129 @@ from machines.compile.memory import Memory
 from machines.compile.view import INDICES
 from machines.expression.graph import Node
 
-_KERNEL = "ptr %to, i64 %count, ptr %index, ptr %v, ptr %ctx"
+_KERNEL = "ptr %to, i64 %count, ptr %index, ptr %packed, ptr %v, ptr %ctx"
+# A shape, and for each of its leaves whether it is packed. The first kernel only copies.
+_Kernel: TypeAlias = tuple[int, tuple[bool, ...]]
+_COPY = 0
+_FEWEST_PACKED = 32
+
+
+class _Loop(NamedTuple):
+    """A kernel's number, how many trees it computes, and where its results and its leaves lie."""
+
+    kernel: int
+    trees: int
+    to: int
+    table: int
+    packed: int = 0
 
 
 class Roller:
-    """Writes routines that share their kernels and one table of indices."""
+    """Writes routines that share their kernels and one table of indices.
+
+    Leaves that are fixed for a run are packed: copied beforehand into the order in which a loop reads them.
+    """
 
     def __init__(self, writer: Writer, nodes: Sequence[Node], memory: Memory) -> None:
         self._writer, self._nodes, self._memory = writer, nodes, memory
         self._shapes: dict[Shape, int] = {(): 0}
-        self._kernels: set[int] = set()
+        self._kernels: dict[_Kernel, int] = {}
         self._tables: list[Any] = []
         self._filled = 0
+        self.packing: list[_Loop] = []
 
     def indices(self) -> Any:
         return np.concatenate([np.zeros(0), *self._tables], dtype=np.int32, casting="unsafe")
 
-    def write(self, title: str, order: Sequence[int], roots: Sequence[int], leaves: Sequence[int]) -> None:
-        slot, time, states = self._memory.places(self._nodes, leaves)
-        plan = []
-        for shape, trees, reads in Forest(self._nodes, order, roots, self._shapes).groups():
-            table = self._table(self._memory.locate(self._nodes, slot, reads))
-            first = self._memory.reserve(len(trees))
-            slot[trees] = np.arange(first, first + len(trees))
-            plan.append((shape, first, len(trees), table))
-        shapes = sorted({0, *(row[0] for row in plan)})
-        for shape in sorted(set(shapes) - self._kernels):
-            self._write_kernel(shape)
-        results = self._table(self._memory.locate(self._nodes, slot, np.array(roots, dtype=int)))
-        rows = [(shapes.index(shape), *rest) for shape, *rest in plan]
-        header = self._table([time, states, len(roots), results, *chain(*rows), -1])
-        self._write_driver(title, shapes, header)
+    def write(
+        self, title: str, order: Sequence[int], roots: Sequence[int], leaves: Sequence[int], packs: bool
+    ) -> None:
+        memory, nodes, loops = self._memory, self._nodes, []
+        slot, time, states = memory.places(nodes, leaves)
+        is_fixed = np.zeros(len(nodes), dtype=bool)
+        is_fixed[leaves] = packs & (slot[leaves] < time)
+        self._kernel(0, (False,))
+        for shape, trees, reads in Forest(nodes, order, roots, self._shapes).groups():
+            packed = is_fixed[reads].all(axis=0) & (len(trees) >= _FEWEST_PACKED)
+            copied, table = (memory.locate(nodes, slot, reads[:, each].ravel()) for each in (packed, ~packed))
+            pack, to = memory.reserve(len(copied)), memory.reserve(len(trees))
+            if len(copied):
+                self.packing.append(_Loop(_COPY, len(copied), pack, self._table(copied)))
+            slot[trees] = np.arange(to, to + len(trees))
+            kernel = self._kernel(shape, tuple(packed.tolist()))
+            loops.append(_Loop(kernel, len(trees), to, self._table(table), pack))
+        results = self._table(memory.locate(nodes, slot, np.array(roots, dtype=int)))
+        self._write_driver(title, self._table([time, states, len(roots), results, *chain(*loops), -1]))
+
+    def write_packing(self, title: str, after: str | None) -> None:
+        """A routine that calls another, which computes the fixed values, and then packs them."""
+        header = self._table([self._memory.reserve(1), 0, 0, 0, *chain(*self.packing), -1])
+        self._write_driver(title, header, after)
+
+    def _kernel(self, shape: int, packed: tuple[bool, ...]) -> int:
+        if (shape, packed) not in self._kernels:
+            self._write_kernel(len(self._kernels), shape, packed)
+        return self._kernels.setdefault((shape, packed), len(self._kernels))
 
     def _table(self, numbers: Any) -> int:
         self._tables.append(numbers)
         self._filled += len(numbers)
         return self._filled - len(numbers)
 
-    def _write_kernel(self, shape: int) -> None:
-        """to[i] = the shape, on v[index[i * leaves]], v[index[i * leaves + 1]] and so on."""
-        self._kernels.add(shape)
+    def _write_kernel(self, title: int, shape: int, packed: tuple[bool, ...]) -> None:
+        """to[i] = the shape, on the next packed numbers and on the numbers at the next indices."""
         writer, shapes = self._writer, list(self._shapes)
+        kinds, packs, indices = iter(packed), count(), count()
 
-        def tree(number: int, position: Iterator[int]) -> str:
-            if number == 0:
-                return writer.load("%v", self._index("%row", next(position)))
-            op, data, *parts = shapes[number]
-            return writer.operation(op, [tree(part, position) for part in parts], data)
+        def tree(number: int) -> str:
+            if number:
+                op, data, *parts = shapes[number]
+                return writer.operation(op, [tree(part) for part in parts], data)
+            if next(kinds):
+                return writer.load("%pack", next(packs))
+            return writer.load("%v", self._index("%row", next(indices)))
 
-        writer.write(
-            f"define internal void @kernel{shape}({_KERNEL}) {{", "start:", "br label %loop", "loop:"
-        )
-        writer.write(
-            "%i = phi i64 [0, %start], [%next, %loop]", "%row = phi ptr [%index, %start], [%on, %loop]"
-        )
-        leaves = count()
-        writer.store(tree(shape, leaves), "%to", "%i")
-        writer.write(f"%on = getelementptr i32, ptr %row, i64 {next(leaves)}", "%next = add i64 %i, 1")
-        writer.write("%more = icmp slt i64 %next, %count", "br i1 %more, label %loop, label %end")
-        writer.write("end:", "ret void", "}")
+        writer.write(f"define internal void @kernel{title}({_KERNEL}) {{", "start:", "br label %loop")
+        writer.write("loop:", "%i = phi i64 [0, %start], [%next, %loop]")
+        writer.write("%row = phi ptr [%index, %start], [%next.row, %loop]")
+        writer.write("%pack = phi ptr [%packed, %start], [%next.pack, %loop]")
+        writer.store(tree(shape), "%to", "%i")
+        writer.write(f"%next.row = getelementptr i32, ptr %row, i64 {next(indices)}")
+        writer.write(f"%next.pack = getelementptr double, ptr %pack, i64 {next(packs)}")
+        writer.write("%next = add i64 %i, 1", "%more = icmp slt i64 %next, %count")
+        writer.write("br i1 %more, label %loop, label %end", "end:", "ret void", "}")
 
     def _index(self, row: str, position: int) -> str:
         return self._writer.value(f"sext i32 {self._writer.load(row, position, 'i32')} to i64")
 
-    def _write_driver(self, title: str, shapes: Sequence[int], header: int) -> None:
-        """Copy the time and the states into memory, run the plan row by row, and gather the results."""
-        writer = self._writer
-        kernels = ", ".join(f"ptr @kernel{shape}" for shape in shapes)
-        writer.write(f"@{title}.kernels = internal constant [{len(shapes)} x ptr] [{kernels}]")
+    def _write_driver(self, title: str, header: int, after: str | None = None) -> None:
+        """Copy the time and the states into memory, run the loops in turn, and gather the results."""
+        writer, total = self._writer, len(self._kernels)
+        kernels = ", ".join(f"ptr @kernel{number}" for number in range(total))
+        writer.write(f"@{title}.kernels = internal constant [{total} x ptr] [{kernels}]")
         writer.write(f"define void @{title}({SIGNATURE}) {{", "start:")
+        if after:
+            writer.write(f"call void @{after}({SIGNATURE})")
         indices = writer.load("%ctx", INDICES, "ptr")
         head = writer.place(indices, header, "i32")
         time, states, results, gather = (self._index(head, k) for k in range(4))
         writer.store("%t", "%v", time)
-        copy, size = writer.place(writer.place("%v", time), 1), writer.value(f"mul i64 {states}, 8")
-        writer.copy(copy, "%y", size)
+        writer.copy(writer.place(writer.place("%v", time), 1), "%y", writer.value(f"mul i64 {states}, 8"))
         first = writer.place(head, 4, "i32")
         writer.write("br label %next", "next:", f"%row = phi ptr [{first}, %start], [%on, %run]")
         number = self._index("%row", 0)
         writer.write(f"%done = icmp slt i64 {number}, 0", "br i1 %done, label %end, label %run", "run:")
-        to, trees, table = (self._index("%row", k) for k in (1, 2, 3))
-        kernel = writer.load(f"@{title}.kernels", number, "ptr")
-        self._run(kernel, writer.place("%v", to), trees, writer.place(indices, table, "i32"))
-        writer.write("%on = getelementptr i32, ptr %row, i64 4", "br label %next", "end:")
-        self._run("@kernel0", "%out", results, writer.place(indices, gather, "i32"))
-        writer.write("ret void", "}")
+        trees, to, table, packed = (self._index("%row", k) for k in (1, 2, 3, 4))
+        kernel, table = writer.load(f"@{title}.kernels", number, "ptr"), writer.place(indices, table, "i32")
+        self._run(kernel, writer.place("%v", to), trees, table, writer.place("%v", packed))
+        writer.write(f"%on = getelementptr i32, ptr %row, i64 {len(_Loop._fields)}", "br label %next", "end:")
+        writer.write(
+            f"%any = icmp sgt i64 {results}, 0", "br i1 %any, label %gather, label %leave", "gather:"
+        )
+        self._run(f"@kernel{_COPY}", "%out", results, writer.place(indices, gather, "i32"), "null")
+        writer.write("br label %leave", "leave:", "ret void", "}")
 
-    def _run(self, kernel: str, to: str, trees: str, table: str) -> None:
-        self._writer.write(f"call void {kernel}(ptr {to}, i64 {trees}, ptr {table}, ptr %v, ptr %ctx)")
+    def _run(self, kernel: str, to: str, trees: str, table: str, packed: str) -> None:
+        self._writer.write(
+            f"call void {kernel}(ptr {to}, i64 {trees}, ptr {table}, ptr {packed}, ptr %v, ptr %ctx)"
+        )

@@ -47,6 +47,8 @@ def array_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict
     mask = options.pop("where", True) if method == "__call__" else True
     if ufunc is np.matmul:
         result = _matmul(*map(_plain, args))
+    elif ufunc is np.add and method == "reduce" and _is_long_sum(args[0], options):
+        result = _matmul(np.ones(args[0].size, dtype=object), _plain(args[0]).ravel())
     else:
         each = np.frompyfunc(scalar_function(ufunc.__name__), ufunc.nin, ufunc.nout)
         if method == "reduce" and options.get("axis", 0) is None and not options.get("keepdims"):
@@ -58,6 +60,12 @@ def array_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict
         result = elementwise(where, mask, result, out)
     out[...] = result
     return out
+
+
+def _is_long_sum(array: Any, options: dict[str, Any]) -> bool:
+    """As a product with ones it is a shallow tree, which compiles to a few loops and not to thousands."""
+    is_plain = not options.get("keepdims") and options.get("where", True) is True and "initial" not in options
+    return bool(is_plain and array.size > 64 and (array.ndim == 1 or options.get("axis", 0) is None))
 
 
 def array_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:

@@ -4,13 +4,14 @@ import threading
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from machines.define.names import BadName, Layout
 from machines.define.signature import BadFunction, check_signature
-from machines.expression.graph import NOW, Graph, Node
+from machines.expression.graph import NOW, Graph, Node, collector_paused
 from machines.expression.term import Term, Untraceable, node_of
 from machines.trace.branches import BranchingGraph
 from machines.trace.callback import Callback
@@ -18,6 +19,7 @@ from machines.trace.closures import Checks, Snapshot
 from machines.trace.role import Point, Role, made_up_past
 
 _TRIALS = 6
+_LARGE = 20_000
 _KEPT = 1024
 _traces: dict[Hashable, "Trace"] = {}
 _lock = threading.RLock()
@@ -43,7 +45,7 @@ def trace(role: Role) -> Trace:
     """The function as a graph, or as a call back into Python where it cannot be one."""
     snapshot = Snapshot(role.function)
     task = (role.arguments, role.scope.key, role.names, role.shapes, role.missing, role.bare)
-    with _lock:
+    with _lock, collector_paused():
         known = _traces.get((snapshot.key, task))
         if known:
             return replace(known, checks=snapshot.checks)
@@ -88,7 +90,8 @@ def _symbolic(role: Role) -> tuple[Graph, list[int | None]]:
 def _verify(role: Role, graph: Graph, nodes: list[int | None]) -> None:
     roots = [node for node in nodes if node is not None]
     order = graph.reach(roots)
-    for point in role.scope.points(_TRIALS):
+    # A large graph comes from arrays, whose elements are themselves many trials.
+    for point in islice(role.scope.points(_TRIALS), *((2, 3) if len(order) > _LARGE else (None,))):
         traced = graph.evaluate(roots, lambda node, values: _leaf(graph, point, node, values), order)  # noqa: B023
         # NumPy's and Python's truth values differ under + and ~, and the trace may follow either.
         kinds = (
