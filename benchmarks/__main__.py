@@ -1,0 +1,38 @@
+"""`python -m benchmarks [group ...]` prints the table of docs/performance.md. It needs the extra `bench`."""
+
+import os
+import platform
+import sys
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+GROUPS = ("solving", "starting", "analysis", "data", "patches", "sweeps")
+LIBRARIES = ("numpy", "scipy", "numba", "pandas", "heyoka", "jitcdde")
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor())
+
+
+def main(groups: list[str]) -> None:
+    from machines.compile.jit import vector_width
+
+    if unknown := set(groups) - set(GROUPS):
+        sys.exit(f"There is no group {', '.join(unknown)}. Choose from: {', '.join(GROUPS)}.")
+    print(
+        f"{processor()}, {os.cpu_count()} cores, {vector_width()} lanes; Python {platform.python_version()},"
+    )
+    print(", ".join(f"{name} {version(name)}" for name in LIBRARIES) + ".\n")
+    print("| work | wiredyn | peer | ratio | target | met |\n|---|---|---|---|---|---|")
+    for group in groups or GROUPS:
+        for row in import_module(f"benchmarks.{group}").rows():
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    os.environ["TQDM_DISABLE"] = "1"
+    main(sys.argv[1:])

@@ -1,0 +1,85 @@
+"""Ross-Macdonald villages, each of whose people visit 5 others."""
+
+from math import exp
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import solve_ivp
+
+import library
+from benchmarks.measure import in_new_process, matched, race, versus, within
+from library import environments, hosts, vectors
+from machines import solve
+
+MONTHS = np.linspace(0, 365, 13)
+BUILD = """
+from benchmarks.patches import *
+from benchmarks.measure import timed
+solve(villages(2), (0, 1))
+result["before"] = next(int(s.split()[1]) for s in open("/proc/self/status") if s.startswith("VmRSS")) / 1000
+result["build"] = timed(lambda: solve(globals().setdefault("model", villages({})), (0, 1e-3)))
+result["year"] = timed(lambda: solve(model, (0, 365), t_eval=MONTHS))
+"""
+ANALYSE = """
+from machines import equilibrium, r0
+result["r0"], result["equilibrium"] = timed(lambda: r0(model)), timed(lambda: equilibrium(model))
+"""
+
+
+def geography(count):
+    """The time at risk, and each village's mosquitoes."""
+    random, homes = np.random.default_rng(0), np.arange(count)
+    away, side = random.uniform(0.01, 0.05, (count, 5)), int(count**0.5)
+    visited = (homes[:, None] + [0, 1, -1, side, -side, side + 1]) % count
+    shares = np.column_stack([1 - away.sum(axis=1), away])
+    return sparse.csr_array((shares.ravel(), (homes.repeat(6), visited.ravel()))), random.uniform(
+        300, 3000, count
+    )
+
+
+def villages(count):
+    travel, mosquitoes = geography(count)
+    boxes = {"host": hosts.sis(), "vector": vectors.ross_macdonald(), "environment": environments.constant()}
+    return library.patches(travel, **boxes).with_params({"*.vector.population": mosquitoes})
+
+
+def by_hand(count, method="RK45"):
+    travel, mosquitoes = geography(count)
+    back = travel.T.tocsr()
+    biting = 0.3 / (back @ np.full(count, 1000.0))
+
+    def field(t, y):
+        S, I, Z = y.reshape(3, count)
+        people = 0.55 * (travel @ (biting * mosquitoes * Z)) * S - 0.005 * I
+        return np.concatenate([-people, people, 0.15 * biting * (back @ I) * (exp(-1) - Z) - 0.1 * Z])
+
+    def run(tol):
+        y = solve_ivp(
+            field, (0, 365), np.repeat([990.0, 10, 0], count), method, MONTHS, rtol=tol, atol=tol / 100
+        ).y
+        return y.reshape(3, count, -1)
+
+    return lambda tol: lambda: run(tol)
+
+
+def rows():
+    small, large = in_new_process(BUILD.format(1000)), in_new_process(BUILD.format(10_000))
+    yield within("10,000 patches: wiring, composing and compiling", large["build"], 5)
+    yield within("Its memory, with a year's solve", large["MB"], 1000, "MB")
+    model = villages(10_000)
+
+    def ours(tol):
+        options = {"t_eval": MONTHS, "rtol": tol, "atol": tol / 100}
+        return lambda: solve(model, (0, 365), **options).y.reshape(-1, 3, len(MONTHS)).swapaxes(0, 1)
+
+    mine, theirs = race(*matched(ours, by_hand(10_000), by_hand(10_000, "DOP853")(1e-12)()), turns=5)
+    yield versus("10,000 patches: a year's solve", mine, "`solve_ivp` on NumPy and scipy.sparse", theirs, 1)
+    time, memory = (
+        (large["build"] + large["year"]) / (small["build"] + small["year"]),
+        [run["MB"] - run["before"] for run in (small, large)],
+    )
+    yield within("From 1,000 to 10,000 patches: growth in time", time, 12, "×")
+    yield within("The same: growth in the model's memory", memory[1] / memory[0], 12, "×")
+    first = in_new_process(BUILD.format(1000) + ANALYSE)
+    yield within("1,000 patches: the first `r0`", first["r0"], 10)
+    yield within("1,000 patches: the first `equilibrium`", first["equilibrium"], 10)
