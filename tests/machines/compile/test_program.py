@@ -11,7 +11,7 @@ from scipy import special
 from machines import ContinuousMachine, Series, solve
 from machines.compile import jit, program
 
-AWKWARD = [-np.inf, -7.5, -2.0, -0.5, 0.0, 0.1, 0.5, 1.0, 2.5, 3.0, np.inf, np.nan]
+AWKWARD = [-np.inf, -7.5, -2.0, -0.5, 0.0, 0.1, 0.4, 1.0, 2.5, 3.0, np.inf, np.nan]
 NAMES = """
     add subtract multiply divide power remainder floor_divide minimum maximum fmin fmax arctan2
     less less_equal greater greater_equal equal not_equal logical_and logical_or logical_xor logical_not
