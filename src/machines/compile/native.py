@@ -133,7 +133,7 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
     def load() -> Entry:
         # Numba looks only at the entry's own file, so the name carries a digest of all that it calls.
         function.__qualname__ = f"{function.__name__}_{_digest():08x}"
-        with _lock, event.install_listener("numba:compile", _Notice(notice)):
+        with _lock, event.install_listener("numba:run_pass", _Notice(notice)):
             try:
                 owner = numba.cfunc(result(*args), cache=True, **_OPTIONS)(function)
             except Exception:  # The cache has no place, cannot be written, or is damaged.

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from ctypes import Structure, addressof, c_char, c_double, c_int64
+from ctypes import Structure, addressof, c_double, c_int64, c_size_t
 from typing import Any
+
+from numpy import ndarray
 
 from machines.expression.tables import Table
 
 # The words of a context. The address of each table follows them.
 LOOKUP, CALLBACK, UNANSWERED, INDICES, TABLES = range(5)
+_HEADER, _word_at = object.__basicsize__, c_size_t.from_address
 
 
 def address(array: Any) -> int:
     """Where a contiguous array begins."""
-    try:
-        return addressof(c_char.from_buffer(array))  # Several times as fast as the usual way, below.
-    except (TypeError, ValueError):
-        return int(array.ctypes.data)
+    if type(array) is ndarray:
+        # NumPy's ABI puts the pointer straight after the object's header. `ctypes.data` is far slower.
+        return _word_at(id(array) + _HEADER).value
+    return int(array.ctypes.data)
 
 
 def fields(integers: str, reals: str) -> list[tuple[str, Any]]:

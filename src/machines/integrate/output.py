@@ -74,14 +74,15 @@ def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
         advice = "Ask for fewer times, or for fewer names with keep=."
         check_fits(count * (width + 1), f"the output at {count:,} times", advice)
     try:
-        times = np.array(t_eval, dtype=float, ndmin=1)
+        times = np.array(t_eval, float)
     except (TypeError, ValueError):
         times = np.empty((0, 0))
+    times = times if times.ndim else times[None]
     if times.ndim != 1 or not len(times):
         raise ValueError(f"t_eval must be a list of times, not {t_eval!r:.60}.")
     start, end = span
     slack = SLACK * max(abs(start), abs(end))
-    in_order = np.count_nonzero(times[1:] >= times[:-1]) == len(times) - 1
+    in_order = 0 not in (times[1:] >= times[:-1]).tobytes()  # A third of the time of `all`.
     if not (in_order and start - slack <= times.item(0) and times.item(-1) <= end + slack):
         for t in times[~((start - slack <= times) & (times <= end + slack))][:1]:
             raise ValueError(f"t_eval holds {t:g}, which is outside tspan ({start:g} to {end:g}).")

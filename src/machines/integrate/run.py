@@ -173,5 +173,7 @@ class Run:
             self._recorder.read(self.tape, self.course.pieces, self.problem.values, self.tables, is_last)
 
     def _finish(self) -> None:
-        self.tape.end_with(self.course.pieces, self.course.t, self.y)
+        course = self.course
+        if self.events or course.t < course.until:  # Otherwise the loop has written the last state.
+            self.tape.end_with(course.pieces, course.t, self.y)
         self._record(True)

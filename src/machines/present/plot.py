@@ -30,9 +30,11 @@ def as_typed(text: str) -> str:
 
 def plot_solution(solution: Solution, names: Iterable[str] | None, ax: Axes | None) -> Axes:
     times = solution.t
-    if solution._is_whole and 1 < len(times) == solution.stats["steps"] + 1 < 400:
-        # Steps are often too long to be joined by straight lines.
-        times = np.union1d(np.linspace(times[0], times[-1], 500), [*times, *np.nextafter(times[1:], -np.inf)])
+    if solution._is_whole and 1 < len(times) == solution.stats["steps"] + 1:
+        # Steps are often too long to be joined by straight lines, and any of them may end in a jump.
+        jumps = times if len(times) < 400 else np.concatenate([times[:1], *solution.event_times])
+        just_before = np.nextafter(jumps[jumps > times[0]], -np.inf)
+        times = np.unique(np.concatenate([times, just_before, np.linspace(times[0], times[-1], 500)]))
     labels, rows = solution._table(names, None if times is solution.t else times)
     ax, handles, titles = axes(ax), list[Any](), list[str]()
     for k, (title, members) in enumerate(_groups(labels).items()):

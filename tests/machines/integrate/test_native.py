@@ -1,0 +1,41 @@
+"""Numba's cache, tried in a new process on a function that compiles in a moment."""
+
+import os
+import subprocess
+import sys
+
+SCRIPT = """
+from machines.compile.native import entry
+
+def twice(x):
+    return 2 * x
+
+print(entry(twice, "ii", "compiling")().call(21))
+"""
+
+
+def run(folder, **variables):
+    script = folder / "script.py"
+    if not script.exists():
+        script.write_text(SCRIPT)
+    done = subprocess.run(
+        [sys.executable, script], env=os.environ | variables, capture_output=True, text=True
+    )
+    return done.stdout.strip(), done.stderr.strip()
+
+
+def test_compiling_is_announced_happens_once_and_survives_a_damaged_cache(tmp_path):
+    place = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert run(tmp_path, **place) == ("42", "compiling")
+    assert run(tmp_path, **place) == ("42", "")
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(b"damaged")
+    assert run(tmp_path, **place) == ("42", "compiling")
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
+    # Not even root can make a folder inside a file.
+    blocked = tmp_path / "__pycache__"
+    blocked.touch()
+    places = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked / "inside"))
+    assert run(tmp_path, **places) == ("42", "compiling")
