@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from machines.integrate.solution import Solution, SolveError
     from machines.integrate.solve import solve
     from machines.present.equations import equations
+    from machines.present.sbml.document import to_sbml
 
 __all__ = [
     "CompositeMachine",
@@ -46,6 +47,7 @@ __all__ = [
     "r0_formula",
     "solve",
     "sweep",
+    "to_sbml",
 ]
 
 # These bring in Numba, SciPy, SymPy or pandas, so each is imported when it is first asked for.
@@ -64,6 +66,7 @@ _LATER = {
     "fit": "analyse.fitting.fit",
     "Fit": "analyse.fitting.fit",
     "equations": "present.equations",
+    "to_sbml": "present.sbml.document",
 }
 
 if not TYPE_CHECKING:

@@ -1,0 +1,138 @@
+"""A machine in the terms that SBML has: rates, initial values, delays, and events with triggers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machines.define.machine import Machine
+from machines.expression.graph import NOW, STATE, TIME, Graph
+from machines.expression.lags import LAGS, lag_of, push_down, shift
+from machines.expression.operations import COMPARISONS, STAIRCASES
+from machines.expression.tables import PIECE, REPEAT
+from machines.expression.term import Term, node_of, where
+from machines.trace.body import Body, Trigger
+
+
+class Firing(NamedTuple):
+    """When `trigger` comes true, each leaf in `effect` takes the value of its node."""
+
+    name: str
+    trigger: int
+    effect: dict[int, int]
+    may_fire_at_start: bool = False
+    is_bookkeeping: bool = False
+
+
+class Extra(NamedTuple):
+    """A variable that the machine does not have. Without a rate, only events change it."""
+
+    name: str
+    initial: int
+    rate: int | None = None
+
+
+class Lowered:
+    """`extras` are more `state` leaves, after the machine's own."""
+
+    def __init__(self, machine: Machine, closed: Body) -> None:
+        self.graph: Graph = closed.graph.copy()
+        self.extras: dict[int, Extra] = {}
+        self.firings: list[Firing] = []
+        self._body, self._names = closed, machine.state_names
+        roots = closed.roots
+        pushed = push_down(self.graph, roots)
+        new = self.graph.rewrite(pushed, self._without_integrals, LAGS)
+        body = closed.variant(graph=self.graph).mapped(
+            {a: new[b] for a, b in zip(roots, pushed, strict=True)}
+        )
+        self.rates, self.signals = body.rates, body.signals
+        # As in a run, conditions go before times when both fall at one instant.
+        triggers = sorted(body.triggers, key=lambda trigger: trigger.condition is None)
+        conditions = [each.condition for each in triggers if each.condition is not None]
+        self._sides = {g: self._track("the side of a condition", self._sign(g)) for g in conditions}
+        for trigger in triggers:
+            self._add_event(trigger)
+        integrands = [extra.rate for extra in self.extras.values() if extra.rate is not None]
+        for branch in self._branches([*self.rates, *integrands, *conditions]):
+            self._track("the branch of a switch in time", branch)
+
+    def _extra(self, extra: Extra) -> int:
+        leaf = self.graph.node("state", (), len(self._names) + len(self.extras))
+        self.extras[leaf] = extra
+        return leaf
+
+    def _without_integrals(self, index: int, op: str, args: tuple[int, ...], data: Any) -> int:
+        """A lagged state becomes SBML's delay, and an integral over a lag one more state."""
+        graph, (inner, then) = self.graph, args
+        lag = lag_of(graph, then)
+        if op == "past":
+            delayed, history = graph.node("past", (inner, lag)), self._body.history[graph.nodes[inner][2]]
+            if history is None:
+                return delayed
+            before = Term(graph, graph.substitute([history], {NOW: then})[0])
+            return node_of(graph, where(Term(graph, then) < 0, before, Term(graph, delayed)))
+        original = graph.nodes[index][1][0]
+        states = [graph.nodes[leaf][2] for leaf in graph.find([original], "state")]
+        if (
+            graph.varies[lag]
+            or graph.varies[inner] & TIME
+            or any(self._body.history[i] is not None for i in states)
+        ):
+            raise ValueError(
+                "SBML cannot express h.integral over a lag that varies, or of something that varied before "
+                f"the start (here a function of {', '.join(self._names[i] for i in states) or 't'})."
+            )
+        leaving = shift(graph, original, graph.nodes[index][1][1])
+        rate = graph.apply(
+            "subtract", (inner, graph.rewrite([leaving], self._without_integrals, LAGS)[leaving])
+        )
+        return self._extra(Extra("an integral over a lag", graph.apply("multiply", (inner, lag)), rate))
+
+    def _sign(self, node: int) -> int:
+        return node_of(self.graph, np.sign(Term(self.graph, node)))
+
+    def _track(self, name: str, node: int) -> int:
+        """A variable that an event keeps equal to a whole number. A simulator must stop at each change."""
+        leaf = self._extra(Extra(name, node))
+        differs = node_of(self.graph, Term(self.graph, node) != Term(self.graph, leaf))
+        self.firings.append(Firing(f"{name} changes", differs, {leaf: node}, is_bookkeeping=True))
+        return leaf
+
+    def _add_event(self, trigger: Trigger) -> None:
+        graph, event = self.graph, trigger.event
+        name = f"an event of {trigger.box}" if trigger.box else "an event"
+        if event.terminal:
+            raise ValueError(f"SBML cannot express {name} that is terminal, as a model cannot end its run.")
+        effect = {graph.node("state", (), i): node for i, node in trigger.effect.items()}
+        # An effect that carries a condition over zero is no crossing, so it moves the sides too.
+        signs = graph.substitute([self._sign(g) for g in self._sides], effect)
+        moved = zip(self._sides.items(), signs, strict=True)
+        effect |= {side: new for (g, side), new in moved if g == trigger.condition or new != self._sign(g)}
+        if trigger.condition is None:
+            for time in (time for time in event.at if time >= 0):
+                self.firings.append(
+                    Firing(name, graph.node("less_equal", (graph.const(time), NOW)), effect, True)
+                )
+            return
+        g, side = Term(graph, trigger.condition), Term(graph, self._sides[trigger.condition])
+        rises, falls = (side < 0) & (g >= 0), (side > 0) & (g <= 0)
+        crossed = {1: rises, -1: falls, 0: rises | falls}[event.direction or int(trigger.is_truth)]
+        self.firings.append(Firing(name, node_of(graph, crossed), effect))
+
+    def _branches(self, roots: list[int]) -> list[int]:
+        """Whole numbers that change wherever a rate jumps with time, which a simulator could step over."""
+        graph, found = self.graph, []
+        for node in graph.reach(roots):
+            op, args, data = graph.nodes[node]
+            if not graph.varies[node] or graph.varies[node] & STATE:
+                continue
+            if op in COMPARISONS or op in STAIRCASES:
+                found.append(node)
+            elif op == "remainder":
+                found.append(graph.apply("floor_divide", args))
+            elif op == "table":
+                found.append(graph.node(op, args, data._replace(asked=PIECE)))
+                if data.table.outside == REPEAT:
+                    first, last = map(float, data.table.knots[[0, -1]])
+                    found.append(node_of(graph, (Term(graph, args[0]) - first) // (last - first)))
+        return list(dict.fromkeys(found))
