@@ -54,11 +54,11 @@ def vector_field(machine: Machine, params: Any, inputs: Any) -> Callable[..., Ar
         return array
 
     if machine._structure.delayed:
-        evaluate = _Interpreter(body, values, closed.tables)
+        evaluate = Interpreter(body, values, closed.tables)
         return lambda t, y, history: np.array(evaluate(body.rates, t, checked(y), history))
     program = body.remember("field", lambda: Program(body.graph, {"field": body.rates}, body.parameters))
     workspace, lock = Workspace(program, values, closed.tables), threading.Lock()
-    evaluate = _Interpreter(body, values, closed.tables)
+    evaluate = Interpreter(body, values, closed.tables)
 
     def field(t: float, y: Any) -> Array:
         y = checked(y)
@@ -71,7 +71,7 @@ def vector_field(machine: Machine, params: Any, inputs: Any) -> Callable[..., Ar
     return field
 
 
-class _Interpreter:
+class Interpreter:
     """Evaluates a body in Python, where the past is a function of the caller's."""
 
     def __init__(self, body: Body, values: Array, tables: Mapping[str, Table]) -> None:

@@ -31,7 +31,8 @@ class BranchingGraph(Graph):
         if op not in ("less", "less_equal"):
             return self._assumed.setdefault(condition, True)
         # Knowing that t < 5 means t < 10 keeps a loop over the rounds of a schedule to a few paths a round.
-        claims = {True: self._claim(*args, op != "less"), False: self._claim(*args[::-1], op == "less")}
+        a, b = args
+        claims = {True: self._claim(a, b, op != "less"), False: self._claim(b, a, op == "less")}
         for answer, (terms, limit) in claims.items():
             if terms in self._limits and self._limits[terms] <= limit:
                 return answer

@@ -67,7 +67,7 @@ class Snapshot:
         self._seen[id(value)] = value
         return self._parts(value, depth - 1)
 
-    def _parts(self, value: Any, depth: int) -> Hashable:
+    def _parts(self, value: Any, depth: int) -> Any:
         if isinstance(value, FunctionType):
             return _Same(value) if _is_settled(value) else self._function(value, depth)
         if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
@@ -87,16 +87,16 @@ class Snapshot:
             return self._freeze(value.fget if isinstance(value, property) else value.__func__, depth)
         return _Same(value), self._attributes(value, depth)
 
-    def _container(self, value: Any, depth: int) -> Hashable:
+    def _container(self, value: Any, depth: int) -> Any:
         if type(value) in (list, tuple, dict) and len(value) > 8 and _digest(value) is not None:
             # Thousands of boxes may read one long list, so none of them keeps a copy.
-            return self._watch(id(value), lambda: _digest(value), value)  # type: ignore[no-any-return]
+            return self._watch(id(value), lambda: _digest(value), value)
         if not isinstance(value, tuple):
             self._watch(id(value), lambda: list(map(id, _members(value))), (value, list(_members(value))))
         members = tuple(self._freeze(member, depth) for member in _members(value))
         return members, self._freeze(getattr(value, "__dict__", None), depth)
 
-    def _function(self, function: FunctionType, depth: int) -> Hashable:
+    def _function(self, function: FunctionType, depth: int) -> Any:
         names = dict.fromkeys(_names_in(function.__code__))
         self._names |= names
         cells = []
@@ -116,7 +116,7 @@ class Snapshot:
             self._named(function.__globals__, depth, names),
         )
 
-    def _named(self, space: Any, depth: int, names: Any) -> Hashable:
+    def _named(self, space: Any, depth: int, names: Any) -> Any:
         """The entries of a namespace that have these names."""
         found = [name for name in names if name in space]
         for name in found:
@@ -125,7 +125,7 @@ class Snapshot:
                 self._watch((id(space), name), read, (space, space[name]))
         return tuple((name, self._freeze(space[name], depth)) for name in found)
 
-    def _attributes(self, value: Any, depth: int) -> Hashable:
+    def _attributes(self, value: Any, depth: int) -> Any:
         holds_data = isinstance(value, Collection) or type(value).__name__.endswith("Namespace")
         if _is_settled(type(value)) and not holds_data:
             # An interpolator's arrays can be changed in place; the rest of a library's object is its own.

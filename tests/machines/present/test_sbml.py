@@ -196,6 +196,14 @@ def test_an_integral_over_a_lag_becomes_one_more_variable(export):
     assert formula_of(model.getInitialAssignment(extra)) == "x * 2"
 
 
+def test_an_integral_over_a_history_starts_at_its_value(export):
+    machine = DelayMachine(
+        states={"x": 1}, dynamics=lambda u, x, h, p, t: [h.integral(t - 3).x], history=lambda p, t: [t * t]
+    )
+    model = export(machine)
+    assert float(formula_of(model.getInitialAssignment(formula_of(model.getRule("x"))))) == pytest.approx(9)
+
+
 def test_the_delayed_model_is_valid(export):
     assert "delay" in export(models.ross_macdonald_delay(campaign())).toSBML()
 
@@ -211,7 +219,7 @@ def one_state(dynamics, kind=ContinuousMachine, **more):
         (one_state(lambda u, x, p, t: [special.erf(u.x)]), "rate of x: it has no erf"),
         (one_state(lambda u, x, p, t: [x.rain], inputs=["rain"]), "Wire rain"),
         (one_state(lambda u, x, p, t: [1], events=[Event(at=1, terminal=True)]), "terminal"),
-        (one_state(lambda u, x, h, p, t: [h.integral(t / 2).x], DelayMachine), "h.integral.*of x"),
+        (one_state(lambda u, x, h, p, t: [h.integral(t / 2).x], DelayMachine), "h.integral of x"),
     ],
 )
 def test_what_sbml_cannot_express_is_refused_and_the_file_kept(tmp_path, machine, message):

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
+
 from machines.compose.inline import body_of
 from machines.define.machine import Machine, check_machine
 from machines.define.names import Layout
@@ -73,7 +75,8 @@ class _Document:
         self._model = self.document.createModel()
         closed = close(machine, None)
         body, structure = closed.body, machine._structure
-        lowered, start = Lowered(machine, body), machine.initial_state()
+        start = machine.initial_state()
+        lowered = Lowered(machine, body, np.append(machine._values, closed.numbers), start)
         graph = lowered.graph
         states = self._add_species(machine.state_names, start)
         params = self._add_parameters(machine)

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
+
 from machines.expression.graph import NOW, Graph
 from machines.expression.tables import PIECE, REPEAT, Reading, Table
 
 # A part longer than this gets a name, so that no formula repeats or nests without end.
 _LONGEST = 160
+_FEW_KNOTS = 16
 _TESTS = {"less": "({0} < {1})", "less_equal": "({0} <= {1})", "equal": "({0} == {1})"}
 _CIRCULAR = [f"{arc}{name}{h}" for arc in ("", "arc") for name in ("sin", "cos", "tan") for h in ("", "h")]
 TEMPLATES = {
@@ -28,7 +31,7 @@ TEMPLATES = {
     "floor_divide": "floor({0} / {1})",
     "remainder": "({0} - {1} * floor({0} / {1}))",
     "rint": "piecewise(2 * floor({0} / 2 + 0.5), {0} - floor({0}) == 0.5, floor({0} + 0.5))",
-    "arctan2": "piecewise(pi, {0} == 0 && {1} < 0, 0, {0} == 0, 2 * arctan((sqrt({0}^2 + {1}^2) - {1}) / {0}))",
+    "arctan2": "piecewise(2 * arctan((sqrt({0}^2 + {1}^2) - {1}) / {0}), {0} != 0, pi, {1} < 0, 0)",
     "infection": "{0}",
     "past": "delay({0}, {1})",
 }
@@ -102,6 +105,9 @@ def _within_period(table: Table, x: str) -> str:
 def _table(table: Table, asked: int) -> str:
     """A function that finds its piece by halving. SBML cannot refuse a time, so beyond its ends it holds."""
     knots = [number(knot) for knot in table.knots]
+    gaps = set(np.diff(table.knots).tolist())
+    if asked == PIECE and len(gaps) == 1 and len(knots) > _FEW_KNOTS:
+        return f"lambda(x, floor((x - {knots[0]}) / {number(*gaps)}))"
 
     def piece(i: int) -> str:
         if asked == PIECE:

@@ -1,5 +1,6 @@
 """A machine in the terms that SBML has: rates, initial values, delays, and events with triggers."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,11 @@ from machines.define.machine import Machine
 from machines.expression.graph import NOW, STATE, TIME, Graph
 from machines.expression.lags import LAGS, lag_of, push_down, shift
 from machines.expression.operations import COMPARISONS, STAIRCASES
-from machines.expression.tables import PIECE, REPEAT
+from machines.expression.tables import PIECE, REPEAT, Array
 from machines.expression.term import Term, node_of, where
+from machines.integrate.field import Interpreter
 from machines.trace.body import Body, Trigger
+from wiring.errors import listing
 
 
 class Firing(NamedTuple):
@@ -34,7 +37,8 @@ class Extra(NamedTuple):
 class Lowered:
     """`extras` are more `state` leaves, after the machine's own."""
 
-    def __init__(self, machine: Machine, closed: Body) -> None:
+    def __init__(self, machine: Machine, closed: Body, values: Array, start: Array) -> None:
+        self._values, self._start = values, start
         self.graph: Graph = closed.graph.copy()
         self.extras: dict[int, Extra] = {}
         self.firings: list[Firing] = []
@@ -42,7 +46,7 @@ class Lowered:
         roots = closed.roots
         pushed = push_down(self.graph, roots)
         new = self.graph.rewrite(pushed, self._without_integrals, LAGS)
-        body = closed.variant(graph=self.graph).mapped(
+        body = replace(closed, graph=self.graph).mapped(
             {a: new[b] for a, b in zip(roots, pushed, strict=True)}
         )
         self.rates, self.signals = body.rates, body.signals
@@ -71,22 +75,28 @@ class Lowered:
                 return delayed
             before = Term(graph, graph.substitute([history], {NOW: then})[0])
             return node_of(graph, where(Term(graph, then) < 0, before, Term(graph, delayed)))
-        original = graph.nodes[index][1][0]
+        original, originally_then = graph.nodes[index][1]
         states = [graph.nodes[leaf][2] for leaf in graph.find([original], "state")]
-        if (
-            graph.varies[lag]
-            or graph.varies[inner] & TIME
-            or any(self._body.history[i] is not None for i in states)
-        ):
-            raise ValueError(
-                "SBML cannot express h.integral over a lag that varies, or of something that varied before "
-                f"the start (here a function of {', '.join(self._names[i] for i in states) or 't'})."
-            )
-        leaving = shift(graph, original, graph.nodes[index][1][1])
-        rate = graph.apply(
-            "subtract", (inner, graph.rewrite([leaving], self._without_integrals, LAGS)[leaving])
+        if graph.varies[lag]:
+            names = listing(self._names[i] for i in states) if states else "a function of t"
+            raise ValueError(f"SBML cannot express h.integral of {names} over a lag that varies.")
+        leaving = shift(graph, original, originally_then)
+        leaving = graph.rewrite([leaving], self._without_integrals, LAGS)[leaving]
+        was_steady = not graph.varies[inner] & TIME and all(self._body.history[i] is None for i in states)
+        initial = graph.apply("multiply", (inner, lag)) if was_steady else graph.const(self._at_start(index))
+        return self._extra(
+            Extra("an integral over a lag", initial, graph.apply("subtract", (inner, leaving)))
         )
-        return self._extra(Extra("an integral over a lag", graph.apply("multiply", (inner, lag)), rate))
+
+    def _at_start(self, node: int) -> float:
+        """SBML has no integrals, so one over a past that varied is given as a number."""
+        evaluate = Interpreter(replace(self._body, graph=self.graph), self._values, {})
+        sources = list(zip(self._body.history, self._start, strict=True))
+
+        def history(s: float) -> list[float]:
+            return [value if given is None else evaluate([given], s, (), None)[0] for given, value in sources]
+
+        return evaluate([node], 0.0, self._start, history)[0]
 
     def _sign(self, node: int) -> int:
         return node_of(self.graph, np.sign(Term(self.graph, node)))
