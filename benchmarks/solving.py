@@ -69,7 +69,7 @@ def by_jitcdde(days):
 
 
 def rows():
-    warnings.filterwarnings("ignore", module="jitcdde")
+    warnings.filterwarnings("ignore", message="The target time is smaller")
     ross, peer = ours(models.ross_macdonald(), DAYS, 1), by_solve_ivp(flat.ross_macdonald, flat.ROSS_START)
     mine, theirs = race(
         *matched(ross, peer, by_solve_ivp(flat.ross_macdonald, flat.ROSS_START, "DOP853")(1e-13)())

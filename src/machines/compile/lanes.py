@@ -1,5 +1,6 @@
 """Routines that work on several runs at once, one in each lane of the processor's vectors."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,14 +12,56 @@ from machines.expression.graph import Graph
 
 # The bits of a float, read as an integer, are nearly a straight line in its logarithm.
 _OCTAVE, _BIAS = 2.0**23, 127.0
+# Each constant as a sum whose first part is short, so that its product with a whole number is exact.
+_LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
+_PI = (3.1415926534682512, 1.2154201013012384e-10)
+_LARGEST_ANGLE = 1e6
 
 
 class _LaneWriter(Writer):
     def operation(self, op: str, args: Sequence[str], data: Any = None) -> str:
+        if op in ("exp", "sin", "cos"):
+            # The C library takes one lane at a time, and would be most of the work of a seasonal model.
+            return self._exp(*args) if op == "exp" else self._wave(*args, 0.5 * (op == "cos"))
         name = super().operation(op, args, data)
         if op in ("add", "subtract", "multiply"):
             self.lines[-1] = self.lines[-1].replace(f" {self.real} ", f" contract {self.real} ", 1)
         return name
+
+    def _line(self, a: str, slope: float, b: str) -> str:
+        return self.operation("add", (self.operation("multiply", (a, self.number(slope))), b))
+
+    def _series(self, x: str, coefficients: Sequence[float]) -> str:
+        total = self.number(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            total = self.operation("add", (self.operation("multiply", (total, x)), self.number(coefficient)))
+        return total
+
+    def _shifted(self, whole: str, offset: int, places: int) -> str:
+        """The float whose bits are those of a whole number plus `offset`, moved to the left."""
+        longs, low = self.wide("i64"), self.operation("add", (whole, self.number(1.5 * 2**52 + offset)))
+        bits = self.value(f"shl {longs} {self.value(f'bitcast {self.real} {low} to {longs}')}, splat (i64 {places})")
+        return self.value(f"bitcast {longs} {bits} to {self.real}")
+
+    def _exp(self, x: str) -> str:
+        """2ᵏ·exp(r), where x = k·log 2 + r."""
+        k = self.operation("rint", [self.operation("multiply", (x, self.number(1 / math.log(2))))])
+        r = self._line(k, -_LOG_2[1], self._line(k, -_LOG_2[0], x))
+        near = self._series(r, [1 / math.factorial(n) for n in range(14)])
+        value = self.operation("multiply", (near, self._shifted(k, 1023, 52)))
+        value = self.select(self.compare("olt", x, self.number(-708)), self.number(0), value)
+        return self.select(self.compare("ogt", x, self.number(709)), self.number(math.inf), value)
+
+    def _wave(self, x: str, lead: float) -> str:
+        """sin(x + lead·π) = ±sin(r), where x + lead·π = k·π + r. A huge angle gives NaN, and its run is redone."""
+        k = self.operation("rint", [self._line(x, 1 / math.pi, self.number(lead))])
+        turns = self.operation("subtract", (k, self.number(lead)))
+        r = self._line(turns, -_PI[1], self._line(turns, -_PI[0], x))
+        odd = self._series(self.operation("multiply", (r, r)), [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])
+        sign = self._call(f"llvm.copysign.v{self.lanes}f64", self.real, (self.number(1), self._shifted(k, 0, 63)))
+        value = self.operation("multiply", (odd, self.operation("multiply", (sign, r))))
+        is_huge = self.compare("ogt", self.operation("absolute", [x]), self.number(_LARGEST_ANGLE))
+        return self.select(is_huge, self.number(math.nan), value)
 
     def _op_larger(self, a: str, b: str) -> str:
         """One instruction, where `maximum` takes several to pass on a NaN. With a NaN, this gives b."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -67,18 +68,20 @@ def search(
 
 def _descend(predict: Callable[[Array], Array], loss: Loss, z: Array) -> Best:
     """A dispersion and the means are fitted in turn. They are nearly independent, so few turns are needed."""
-    latest: dict[bytes, Array] = {}
+
+    @lru_cache(maxsize=2)
+    def around(point: tuple[float, ...]) -> tuple[Array, Array]:
+        """Predictions there and a step along each side. In lanes they cost little more than one run."""
+        steps = np.where(np.array(point) + _STEP > 1, -_STEP, _STEP)
+        return predict(point + np.vstack([0 * steps, np.diag(steps)])), steps
 
     def predicted(z: Array) -> Array:
-        if z.tobytes() not in latest:
-            latest.clear()
-            latest[z.tobytes()] = predict(z[None])[0]
-        return latest[z.tobytes()]
+        return np.asarray(around(tuple(z))[0][0])
 
     def jacobian(z: Array) -> Array:
-        steps = np.where(z + _STEP > 1, -_STEP, _STEP)
-        rise = loss.residuals(predict(z + np.diag(steps))) - loss.residuals(predicted(z))
-        return np.nan_to_num(rise.T / steps, posinf=0.0, neginf=0.0)
+        rows, steps = around(tuple(z))
+        residuals = loss.residuals(rows)
+        return np.nan_to_num((residuals[1:] - residuals[0]).T / steps, posinf=0.0, neginf=0.0)
 
     for _ in range(20):
         loss = loss.tuned(predicted(z))
