@@ -15,6 +15,10 @@ PRINTS = {
     "treated_mosquitoes": ["R0 = 7.106330", "R_eff = 1.000000"],
     "seir_seasons": ["6.739", "1.306"],
     "seasonal_travel": ["73.0%", "70.4%", "54.2%", "33.0%"],
+    "reproduction_maps": ["from 5.935643 to 8.068715", "from 1.000000 to 1.000000"],
+    "sensitivity": ["6.739", "1.306"],
+    "net_coverage": ["38.8%"],
+    "fit_cases": ["these data are synthetic"],
     "own_box": ["R0 = 2.732", "R0 = 1.639", "R0 = 0.546"],
 }
 

@@ -22,7 +22,7 @@ class _LaneWriter(Writer):
     def operation(self, op: str, args: Sequence[str], data: Any = None) -> str:
         if op in ("exp", "sin", "cos"):
             # The C library takes one lane at a time, and would be most of the work of a seasonal model.
-            return self._exp(*args) if op == "exp" else self._wave(*args, 0.5 * (op == "cos"))
+            return self._exp(args[0]) if op == "exp" else self._wave(args[0], 0.5 * (op == "cos"))
         name = super().operation(op, args, data)
         if op in ("add", "subtract", "multiply"):
             self.lines[-1] = self.lines[-1].replace(f" {self.real} ", f" contract {self.real} ", 1)
@@ -40,7 +40,9 @@ class _LaneWriter(Writer):
     def _shifted(self, whole: str, offset: int, places: int) -> str:
         """The float whose bits are those of a whole number plus `offset`, moved to the left."""
         longs, low = self.wide("i64"), self.operation("add", (whole, self.number(1.5 * 2**52 + offset)))
-        bits = self.value(f"shl {longs} {self.value(f'bitcast {self.real} {low} to {longs}')}, splat (i64 {places})")
+        bits = self.value(
+            f"shl {longs} {self.value(f'bitcast {self.real} {low} to {longs}')}, splat (i64 {places})"
+        )
         return self.value(f"bitcast {longs} {bits} to {self.real}")
 
     def _exp(self, x: str) -> str:
@@ -53,12 +55,16 @@ class _LaneWriter(Writer):
         return self.select(self.compare("ogt", x, self.number(709)), self.number(math.inf), value)
 
     def _wave(self, x: str, lead: float) -> str:
-        """sin(x + lead·π) = ±sin(r), where x + lead·π = k·π + r. A huge angle gives NaN, and its run is redone."""
+        """sin(x + lead·π) = ±sin(r), where x + lead·π = k·π + r. A huge angle gives NaN, to be redone."""
         k = self.operation("rint", [self._line(x, 1 / math.pi, self.number(lead))])
         turns = self.operation("subtract", (k, self.number(lead)))
         r = self._line(turns, -_PI[1], self._line(turns, -_PI[0], x))
-        odd = self._series(self.operation("multiply", (r, r)), [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])
-        sign = self._call(f"llvm.copysign.v{self.lanes}f64", self.real, (self.number(1), self._shifted(k, 0, 63)))
+        odd = self._series(
+            self.operation("multiply", (r, r)), [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
+        )
+        sign = self._call(
+            f"llvm.copysign.v{self.lanes}f64", self.real, (self.number(1), self._shifted(k, 0, 63))
+        )
         value = self.operation("multiply", (odd, self.operation("multiply", (sign, r))))
         is_huge = self.compare("ogt", self.operation("absolute", [x]), self.number(_LARGEST_ANGLE))
         return self.select(is_huge, self.number(math.nan), value)

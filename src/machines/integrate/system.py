@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +67,7 @@ class System:
         # The last `landmarks` of the guards mark no switch, only where a pulse could be.
         self.forced, self.guards, self.landmarks = pulses.possible, len(guards), len(landmarks)
         self.margins = [*conditions, *switches.margins]
+        self.switches = replace(switches, guards=guards)
         self.fixed_lags = [lag for lag in self.lags if not self.graph.varies[lag]]
         self.timed_tables = switches.timed_tables
         if self.timed_tables:

@@ -20,7 +20,7 @@ class _Bars(pandas.plotting.PlotAccessor):  # type: ignore[misc]
         ]
         ax.barh([as_typed(name) for name in table.index], table["prcc"], color=colours)
         ax.axvline(0, color="black", linewidth=0.8)
-        ax.set(xlim=(-1, 1), xlabel="partial rank correlation (grey: p ≥ 0.05)")
+        ax.set(xlim=(-1, 1), xticks=[-1, -0.5, 0, 0.5, 1], xlabel="partial rank correlation (grey: p ≥ 0.05)")
         return ax
 
 

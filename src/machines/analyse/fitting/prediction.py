@@ -15,13 +15,14 @@ from machines.define.names import Layout
 from machines.expression.graph import ONE
 from machines.expression.tables import Array, Table
 from machines.integrate.inputs import close
-from machines.integrate.many.runs import problem_of, run_rows
+from machines.integrate.many.runs import cores, problem_of, run_rows
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.problem import Stepping
 from machines.integrate.system import System
 
 # Tight enough that the solver's error does not show in a difference quotient.
 _STEPPING = Stepping("auto", 1e-8, 1e-10, None)
+_WORTH_A_THREAD = 1000  # Steps in a run.
 _NONE = Layout("output", (), ())
 
 
@@ -49,6 +50,7 @@ class Predictor:
         )
         self._places = places.reshape(-1, len(seen.until))
         self._problem = problem_of(system, (begin, float(self._times[-1])), _STEPPING)
+        self._threads = 1
         self.last_error: Exception | None = None
 
     def _adding_up(self, is_state: bool, index: Sequence[int]) -> System:
@@ -68,7 +70,10 @@ class Predictor:
         rows = rows_of(machine, self._closed.body, values, start)
         starts, alive = np.zeros((len(table), problem.system.own)), rows.alive
         starts[:, : start.shape[1]] = rows.start
-        outcome = run_rows(problem, values[alive], starts[alive], self._times, self._columns)
+        outcome = run_rows(
+            problem, values[alive], starts[alive], self._times, self._columns, threads=self._threads
+        )
+        self._threads = cores() if outcome.work.max(initial=0) > _WORTH_A_THREAD else 1
         for error in (rows.errors | outcome.errors).values():
             self.last_error = error
         read = np.full((len(table), *self._places.shape), np.nan)

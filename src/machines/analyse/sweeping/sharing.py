@@ -1,6 +1,5 @@
 """Sending the chunks of a sweep to threads, processes or a cluster."""
 
-import os
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 
 from machines.analyse.sweeping.jobs import Chunk, Job
 from machines.expression.tables import Array
+from machines.integrate.many.runs import cores
 
 # Enough chunks to balance the workers and move a progress bar; none too large to hold or to wait for.
 _CHUNKS, _FEWEST_RUNS, _MOST_RUNS, _MOST_NUMBERS = 16, 8, 4096, 2**22
@@ -19,7 +19,6 @@ def chunks(job: Job, table: Array, executor: Any) -> Generator[tuple[slice, Chun
     """Each chunk's rows and results, as they come. Only our own tasks are assumed to be safe on threads."""
     if not (executor is None or hasattr(executor, "submit")):
         raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}.")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if hasattr(executor, "nthreads"):
         # Dask's own futures, because its adapter to `concurrent.futures` can lose one when a worker dies.
         import distributed
@@ -27,13 +26,13 @@ def chunks(job: Job, table: Array, executor: Any) -> Generator[tuple[slice, Chun
         parts = _parts(job, len(table), max(sum(executor.nthreads().values()), 1))
         yield from _on(partial(executor.submit, pure=False), distributed.wait, job, table, parts)
         return
-    parts = _parts(job, len(table), cores)
+    parts = _parts(job, len(table), cores())
     if executor is not None:
         yield from _on(executor.submit, wait, job, table, parts)
-    elif job.is_ours and len(parts) > 2 and cores > 1:
+    elif job.is_ours and len(parts) > 2 and cores() > 1:
         # The first chunk compiles what the others need.
         yield parts[0], job(table[parts[0]])
-        pool = ThreadPoolExecutor(cores)
+        pool = ThreadPoolExecutor(cores())
         try:
             yield from _on(pool.submit, wait, job, table, parts[1:])
         finally:

@@ -6,9 +6,9 @@ from typing import Any
 from machines.compile.native import call_routine, doubles, entry, integers, native, record_at
 from machines.compile.view import fields
 
-# The first rows of a block: the time, the next step, the last step, the last error's logarithm, and how far
-# below zero a nonnegative state has been.
-BLOCK = TIME, WANTED, TAKEN, LOG_ERROR, LOWEST = range(5)
+# The first rows of a block: the time, the next step, the last step, the last error's logarithm, how far
+# below zero a nonnegative state has been, and a time within which a switch is known to lie (or 0).
+BLOCK = TIME, WANTED, TAKEN, LOG_ERROR, LOWEST, TO_SWITCH = range(6)
 STATES = len(BLOCK)
 FIRST_STEP = 1e-5
 

@@ -1,6 +1,8 @@
 """One problem run for many rows of parameters and initial values."""
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from ctypes import addressof
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,7 +15,7 @@ from machines.define.event import Event
 from machines.expression.tables import Array
 from machines.integrate.faults import Fault
 from machines.integrate.many.driver import STATES, Fleet, drive
-from machines.integrate.many.step import step_program, suits_lanes
+from machines.integrate.many.step import SETTINGS, step_program, suits_lanes
 from machines.integrate.output import Columns, Recorder
 from machines.integrate.problem import Problem, Stepping
 from machines.integrate.run import Run
@@ -52,6 +54,7 @@ def run_rows(
     times: Array,
     columns: Columns | None = None,
     use_lanes: bool = True,
+    threads: int = 1,
 ) -> Outcome:
     """Each row of `values` replaces the first of the problem's. No run's result depends on another."""
     system, (start, end) = problem.system, problem.span
@@ -65,11 +68,22 @@ def run_rows(
     outcome = Outcome(np.empty((len(starts), len(times), width)), np.full(len(starts), -1))
     if use_lanes and problem.stepping.method in ("auto", "RK45") and end > start and suits_lanes(system):
         _in_lanes(problem, whole, np.ascontiguousarray(starts), np.clip(times, start, end), columns, outcome)
-    for i in np.flatnonzero(outcome.work < 0).tolist():
-        _alone(
-            replace(problem, values=whole[i], start=starts[i]), Recorder(system, times, columns), outcome, i
-        )
+
+    def alone(i: int) -> None:
+        own = replace(problem, values=whole[i], start=starts[i])
+        _alone(own, Recorder(system, times, columns), outcome, i)
+
+    left = np.flatnonzero(outcome.work < 0).tolist()
+    if threads > 1 and len(left) > 1 and not system.program.calls:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(alone, left))
+    else:
+        list(map(alone, left))
     return outcome
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _alone(problem: Problem, recorder: Recorder, outcome: Outcome, i: int) -> None:
@@ -99,8 +113,12 @@ def _in_lanes(
     lanes, runs = program.lanes, len(starts)
     memory = _aligned(program.slots, lanes)
     block = _aligned(STATES + 2 * system.size + (DEGREE + 1) * len(sampled), lanes)
-    settings = memory[system.parameters :][: 3 + system.size].T
-    settings[:, :3], settings[:, 3:] = (end, problem.longest_step, rtol), np.maximum(atol, 1e-300)
+    settings, shortest = (
+        memory[system.parameters :][: SETTINGS + system.size].T,
+        2e-15 * max(abs(start), abs(end)),
+    )
+    settings[:, :SETTINGS] = end, shortest, problem.longest_step, rtol
+    settings[:, SETTINGS:] = np.maximum(atol, 1e-300)
     out = np.empty((runs, len(times), len(chosen))) if has_outputs else outcome.data
     places = np.zeros(3 * lanes, dtype=np.int64)
     fleet = Fleet(
@@ -114,7 +132,7 @@ def _in_lanes(
         *(system.size, system.parameters, 0, 0, 0, address(times), len(times), address(chosen), len(chosen)),
     )
     fleet.most_steps = _MOST_STEPS + int(min(2 * (end - start) / problem.longest_step, 1e6))
-    fleet.start, fleet.shortest = start, 1e-14 * max(abs(start), abs(end))
+    fleet.start, fleet.shortest = start, 5 * shortest
     # Few enough runs at a time that an interrupt is never kept waiting.
     chunk = lanes * max(1, 10**8 // (fleet.most_steps * (system.program.cost + 10 * system.size)))
     for first in range(0, runs, 4 * chunk):

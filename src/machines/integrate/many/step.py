@@ -11,23 +11,21 @@ from machines.compile.lanes import LaneProgram
 from machines.expression.graph import NOW, Graph
 from machines.expression.term import Term, apply, node_of, where
 from machines.integrate.many.driver import BLOCK, FIRST_STEP
+from machines.integrate.switches import JUMP_ECHOES
 from machines.integrate.system import System
 from machines.integrate.tableau import DEGREE, DENSE, DORMAND_PRINCE, ERRORS, TIMES
 
+SETTINGS = 4
 _LARGEST_FIELD = 600
 _programs: WeakKeyDictionary[System, dict[tuple[int, ...], LaneProgram]] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
 def suits_lanes(system: System) -> bool:
-    """Lanes cannot branch, so they take smooth ODEs only; and a large one gains nothing from them."""
-    program = system.program
-    has_more = system.delayed or system.triggers or system.guards or system.margins
-    return (
-        not (has_more or program.tables or program.calls)
-        and system.size > 0
-        and program.cost <= _LARGEST_FIELD
-    )
+    """Lanes take small ODEs whose only jumps are at times known ahead. The error control sees to kinks."""
+    program, echoes = system.program, map(system.graph.constants.get, system.switches.margins.values())
+    has_more = system.delayed or system.triggers or program.tables or program.calls or JUMP_ECHOES in echoes
+    return not has_more and system.size > 0 and program.cost <= _LARGEST_FIELD
 
 
 def step_program(system: System, sampled: tuple[int, ...]) -> LaneProgram:
@@ -40,37 +38,45 @@ def _compile_step(system: System, sampled: Sequence[int]) -> LaneProgram:
     """A routine that maps a lane's block to the next. Between steps, only the `sampled` states are known.
 
     The block is the numbers that `driver.BLOCK` names, the states, their rates, and the polynomials. After
-    the system's parameters come the end, the longest step, rtol, and each state's atol.
+    the system's parameters come the end, the shortest and longest steps, rtol, and each state's atol.
     """
     graph, n = Graph(), system.size
     block = [Term(graph, leaf) for leaf in graph.leaves("state", len(BLOCK) + 2 * n)]
-    t, wanted, _, last_log, lowest = block[: len(BLOCK)]
+    t, wanted, _, last_log, lowest, to_switch = block[: len(BLOCK)]
     y, k = block[len(BLOCK) :][:n], [block[len(BLOCK) :][n:]]
-    end, longest, rtol, *atol = (
-        Term(graph, leaf) for leaf in graph.leaves("param", 3 + n, system.parameters)
-    )
-    order, states = system.graph.reach(system.rates), system.graph.leaves("state", n)
+    settings = [Term(graph, leaf) for leaf in graph.leaves("param", SETTINGS + n, system.parameters)]
+    end, shortest, longest, rtol, *atol = settings
+    states, guards = system.graph.leaves("state", n), list(system.switches.guards)
     numbers = DORMAND_PRINCE.numbers.tolist()
 
-    def field(time: Term, point: list[Term]) -> list[Term]:
+    def at(nodes: list[int], time: Term, point: list[Term]) -> list[Term]:
         new = {NOW: time.node, **{leaf: each.node for leaf, each in zip(states, point, strict=True)}}
-        graph.inline(system.graph, order, new)
-        return [Term(graph, new[rate]) for rate in system.rates]
+        graph.inline(system.graph, system.graph.reach(nodes), new)
+        return [Term(graph, new[node]) for node in nodes]
 
     def mix(row: int, i: int) -> Any:
         return sum(weight * rates[i] for weight, rates in zip(numbers[row], k, strict=False))
 
-    is_last = t + 1.01 * wanted >= end
-    h, new = where(is_last, end - t, wanted), y
+    # A step that meets a switch is refused. The next ones halve the way to it, until one may cross.
+    crosses = to_switch <= shortest
+    way = where(crosses, to_switch, to_switch / 2)
+    is_halving = (to_switch > 0) & (way < wanted) if guards else False
+    h, new = where(is_halving, way, wanted), y
+    is_last = t + 1.01 * h >= end
+    h = where(is_last, end - t, h)
     for stage in range(1, DORMAND_PRINCE.stages):
         new = [y[i] + h * mix(stage, i) for i in range(n)]
-        k.append(field(t + numbers[TIMES][stage] * h, new))
+        k.append(at(system.rates, t + numbers[TIMES][stage] * h, new))
     errors = [abs(mix(ERRORS, i)) / (atol[i] + rtol * _largest([abs(y[i]), abs(new[i])])) for i in range(n)]
     # The sum is NaN if any term is, which the largest need not be.
     error = where(sum(errors) < 1e300, h * _largest(errors), 1e10)
-    accepted, log = error <= 1, apply("rough_log2", _largest([error, 1e-10]))
+    meets = (h > shortest) & sum(
+        (a < b) + (b < a) for a, b in zip(at(guards, t, y), at(guards, t + h, y), strict=True)
+    )
+    accepted, log = (error <= 1) & ~meets, apply("rough_log2", _largest([error, 1e-10]))
     growth = _largest([where(accepted, 0.04 * last_log - 0.17 * log, -0.2 * log) - 0.15, -2.3])
     following = -_largest([-h * apply("rough_exp2", -_largest([-growth, -3.3])), -longest])
+    following = where(meets | (is_halving & accepted), wanted, following)
     roots = [
         where(accepted, where(is_last, end, t + h), t),
         # A lane begins with a step of length 0, which does nothing but find the first rates.
@@ -78,11 +84,12 @@ def _compile_step(system: System, sampled: Sequence[int]) -> LaneProgram:
         h,
         where(accepted, _largest([log, -13.0]), last_log),
         -_largest([-lowest, *(-y[i] - 100 * atol[i] for i in system.nonnegative.tolist())]),
+        where(meets, h, where(accepted, _largest([to_switch - h, 0.0]), to_switch)) if guards else 0.0,
         *(where(accepted, *pair) for pair in zip([*new, *k[-1]], [*y, *k[0]], strict=True)),
         *(term for i in sampled for term in (y[i], *(h * mix(DENSE + p, i) for p in range(DEGREE)))),
     ]
     nodes = [node_of(graph, root) for root in roots]
-    return LaneProgram(graph, {"step": nodes}, system.parameters + 3 + n, vector_width())
+    return LaneProgram(graph, {"step": nodes}, system.parameters + len(settings), vector_width())
 
 
 def _largest(terms: Sequence[Any]) -> Any:

@@ -111,6 +111,28 @@ def test_a_short_round_is_seen_wherever_it_is_swept_to():
     assert found["host.I"].values == approx(0.03, 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("rate", "area"),
+    [
+        (lambda t, at: 2.0 * (at <= t < at + 1), 2),
+        (lambda t, at: 1e4 * (at < t <= at + 1e-4), 1),
+        (lambda t, at: 0.5 * ((t - at) % 100 < 0.25), 0.5),
+        (lambda t, at: max(0, 1 - 10 * abs(t - at - 1)), 0.1),
+        (lambda t, at: np.exp(-(((t - at - 1) / 0.01) ** 2)), 0.01 * np.sqrt(np.pi)),
+        (lambda t, at: 0.001 * (t <= 400) + 0 * at, 0.4),
+        (lambda t, at: 0.01 * np.maximum(0, np.sin(np.pi * (t - at) / 100)), 4 / np.pi),
+    ],
+)
+def test_lanes_see_switches_and_pulses_wherever_they_fall(rate, area, monkeypatch):
+    machine = ContinuousMachine(
+        states={"x": 1}, params={"at": 0}, dynamics=lambda u, x, p, t: [-rate(t, p.at) * u.x]
+    )
+    monkeypatch.setattr("machines.integrate.many.runs._alone", lambda *_: pytest.fail("it left its lane"))
+    times = [0, 1, 200, *np.random.default_rng(0).uniform(0, 390, 20)]
+    found = sweep(solve, machine, (0, 400), over={"at": times}, t_eval=[400], rtol=1e-9, atol=1e-12)
+    assert found["x"].values == approx(np.exp(-area), 1e-6)
+
+
 def test_equilibria_come_with_their_stability(sis):
     betas = np.linspace(0.02, 0.5, 97)
     found = sweep(equilibrium, sis, over={"beta": betas})
