@@ -3,7 +3,9 @@
 To add a picture, write a function under `@picture` that saves it in PICTURES.
 """
 
+import re
 import runpy
+import shutil
 import sys
 from collections.abc import Callable
 from contextlib import chdir
@@ -61,6 +63,27 @@ def two_patches() -> None:
 @picture
 def seasonal_travel() -> None:
     from_example("seasonal_travel.py", "seasonal_travel.png")
+
+
+def from_page(page: Path, **files: str) -> None:
+    """Run a page's Python blocks, and keep files that they write: `stem="file"` is saved under that stem."""
+    with TemporaryDirectory() as folder, chdir(folder), plt.rc_context({"figure.figsize": (6.4, 3.2)}):
+        exec("".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
+        for stem, file in files.items():
+            shutil.copy(file, PICTURES / f"{stem}{Path(file).suffix}")
+    plt.close("all")
+
+
+@picture
+def first_pages() -> None:
+    from_page(DOCS.parent / "README.md", readme_diagram="diagram.svg", readme_run="run.png")
+    from_page(DOCS / "tutorial.md", cholera_diagram="cholera.svg", cholera_run="cholera.png")
+
+
+@picture
+def analysis_and_fitting() -> None:
+    from_example("sensitivity.py", "sensitivity.png")
+    from_example("fit_cases.py", "fit_cases.png")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,42 @@
+site_name: wiredyn
+theme: readthedocs
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            show_if_no_docstring: false
+            merge_init_into_class: true
+            heading_level: 3
+nav:
+  - index.md
+  - tutorial.md
+  - Models:
+      - oapply.md
+      - writing-boxes.md
+      - solving.md
+      - analysis.md
+      - sweeps.md
+  - Data:
+      - fitting.md
+      - files.md
+  - The library:
+      - boxes.md
+      - models.md
+      - patches.md
+  - Reference:
+      - command.md
+      - sbml.md
+      - performance.md
+      - algebraicdynamics.md
+      - api.md
+      - architecture.md
