@@ -5,6 +5,7 @@ import platform
 import sys
 from importlib import import_module
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 GROUPS = ("solving", "starting", "analysis", "data", "patches", "sweeps")
@@ -21,6 +22,8 @@ def processor() -> str:
 def main(groups: list[str]) -> None:
     from machines.compile.jit import vector_width
 
+    if not all(map(find_spec, LIBRARIES)):
+        sys.exit('The benchmarks need their peers: pip install ".[bench]"')
     if unknown := set(groups) - set(GROUPS):
         sys.exit(f"There is no group {', '.join(unknown)}. Choose from: {', '.join(GROUPS)}.")
     print(

@@ -1,4 +1,4 @@
-"""The manual's Python blocks run, each page's in order, and print what their comments say. So does the notebook."""
+"""The manual's Python blocks run, each page's in order, and print what their comments say."""
 
 import re
 from pathlib import Path
@@ -13,7 +13,11 @@ import wiring
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 CLAIM = re.compile(r"^( *)print\((.*)\)  # (True|False|-?\d+(?:\.\d+)?)$", re.MULTILINE)
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(page.read_text("utf-8"))
+]
 
 
 def check_claim(claim, value):
@@ -37,15 +41,23 @@ def test_a_pages_blocks_run_and_print_what_they_claim(page, tmp_path, monkeypatc
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE))
-    assert listed == {f"{each.__name__}.{name}" for each in (wiring, machines, library) for name in each.__all__}
+    assert listed == {
+        f"{each.__name__}.{name}" for each in (wiring, machines, library) for name in each.__all__
+    }
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_notebook_runs_and_shows_pictures_and_formulas(tmp_path):
+def test_the_notebook_runs_and_shows_pictures_and_formulas(tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
+    monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", as_version=4)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
-    shown = {kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())}
+    shown = {
+        kind
+        for cell in notebook.cells
+        for output in cell.get("outputs", ())
+        for kind in output.get("data", ())
+    }
     assert shown >= {"image/svg+xml", "text/html", "text/latex", "image/png"}

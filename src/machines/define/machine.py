@@ -154,6 +154,11 @@ class CompositeMachine(Machine):
 
         opened(self._structure).draw(path)
 
+    def _repr_svg_(self) -> str:
+        from machines.present.picture import opened
+
+        return opened(self._structure)._repr_svg_()
+
     def replace(self, /, **boxes: Machine) -> CompositeMachine:
         """The same diagram with other machines in these boxes; `**{"vector.treated": m}` reaches inside."""
         from machines.compose.oapply import replace

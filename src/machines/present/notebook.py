@@ -7,12 +7,10 @@ from html import escape
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from machines.define.structure import Composite
-from machines.present.picture import opened
+from machines.define.machine import CompositeMachine, Machine
 
 if TYPE_CHECKING:
     from machines.analyse.fitting.fit import Fit
-    from machines.define.machine import Machine
     from machines.integrate.solution import Solution
 
 _MOST_ROWS = 40
@@ -44,7 +42,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], count: int) -> 
 def machine_html(machine: Machine) -> str:
     structure = machine._structure
     space, names = structure.params, machine.state_names
-    picture = opened(structure)._repr_svg_() if isinstance(structure, Composite) else ""
+    picture = machine._repr_svg_() if isinstance(machine, CompositeMachine) else ""
     sides = (("input", machine.inputs), ("output", machine.outputs))
     ports = [(name, side, port.type, port.default) for side, each in sides for name, port in each.items()]
     params = (
