@@ -102,12 +102,16 @@ def why_stuck(run: Run) -> Fault:
             )
         if math.isnan(course.error) and (fault := _not_finite_ahead(run, rates, least)):
             return fault
-        run.workspace.raise_any()
+        try:
+            run.workspace.raise_any()
+        except Exception as error:
+            error.add_note(f"(the run had reached t = {t:.7g}. {fastest(run, rates)})")
+            raise
         for step in (least, 1e4 * least, 1e8 * least):
-            check_pace(run, step, patient=True)
+            check_sliding(run, step)
     return Fault(
         t,
-        f"the step has shrunk to nothing. {_fastest(run, rates)} Its rate may be unbounded here, or jump by "
+        f"the step has shrunk to nothing. {fastest(run, rates)} Its rate may be unbounded here, or jump by "
         "more than the tolerances allow.",
     )
 
@@ -129,29 +133,37 @@ def _not_finite_ahead(run: Run, rates: Array, least: float) -> Fault | None:
     return None
 
 
-def _fastest(run: Run, rates: Array) -> str:
+def fastest(run: Run, rates: Array) -> str:
     with np.errstate(all="ignore"):
         i = int(np.argmax(np.nan_to_num(abs(rates) / (run.rows[c.ATOL] + run.course.rtol * abs(run.y)))))
     return f"The fastest state is {run.system.label(i)} = {run.y[i]:.6g}, with the rate {rates[i]:.3g}."
 
 
-def check_pace(run: Run, step: float, patient: bool = False) -> None:
-    """Raise if steps of this length are due to chatter, or will never reach the end."""
+def went_negative(run: Run) -> list[tuple[float, int]]:
+    """The states that the loop has marked, each with the time at which it fell below zero."""
+    flags, knots = run.rows[c.NONNEGATIVE], run.tape.knots[: run.course.pieces + 1]
+    states = np.flatnonzero(flags < 0)
+    flags[states] = 0
+    found = [(run.course.t, int(i)) for i in states]
+    for k, (_, i) in enumerate(found[:5]):
+        times = knots
+        for _ in range(4):
+            above = np.flatnonzero(sampled(run.tape.view, times[:-1], 1, np.array([i]))[:, 0] >= 0)
+            last = above[-1] if len(above) else 0
+            times = np.linspace(times[last], times[last + 1], 50)
+        found[k] = (float(times[0]), i)
+    return found
+
+
+def check_sliding(run: Run, step: float) -> None:
+    """Raise if steps of this length are due to a switch that the rates on both sides lead to."""
     course, system = run.course, run.system
-    needed = (run.problem.span[1] - course.t) / max(step, 1e-300)
-    if needed > 1e4 and course.watched > course.conditions and (switch := _sliding(run, step)) is not None:
+    is_slow = run.problem.span[1] - course.t > 1e4 * step
+    if is_slow and course.watched > course.conditions and (switch := _sliding(run, step)) is not None:
         raise Fault(
             course.t,
             f"the model chatters at a switch on {names_in(system, switch, 'state')}: the rates on each side "
             "push it back across. Smooth the switch, as in x / (x + 0.01), or make it an Event.",
-        )
-    is_slow = course.external or system.program.calls
-    if needed > 1e9 and not patient and course.steps > (5_000 if is_slow else 200_000):
-        raise Fault(
-            course.t,
-            f"steps are only {step:.2g} long, and the run would need {needed:.0e} more. "
-            f"{_fastest(run, run.workspace('field', course.t, run.y, lenient=True))} It may chatter at a "
-            'switch, or be too stiff for this method (try method="auto").',
         )
 
 
@@ -184,19 +196,3 @@ def _sliding(run: Run, step: float) -> int | None:
             return run.system.margins[course.conditions + int(np.argmax(back))] if back.any() else None
         t, y = t + h, y + h * slope
     return None
-
-
-def went_negative(run: Run) -> list[tuple[float, int]]:
-    """The states that the loop has marked, each with the time at which it fell below zero."""
-    flags, knots = run.rows[c.NONNEGATIVE], run.tape.knots[: run.course.pieces + 1]
-    states = np.flatnonzero(flags < 0)
-    flags[states] = 0
-    found = [(run.course.t, int(i)) for i in states]
-    for k, (_, i) in enumerate(found[:5]):
-        times = knots
-        for _ in range(4):
-            above = np.flatnonzero(sampled(run.tape.view, times[:-1], 1, np.array([i]))[:, 0] >= 0)
-            last = above[-1] if len(above) else 0
-            times = np.linspace(times[last], times[last + 1], 50)
-        found[k] = (float(times[0]), i)
-    return found

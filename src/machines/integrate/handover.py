@@ -35,7 +35,7 @@ def hand_over(run: Run) -> int:
     course, method = run.course, run.problem.stepping.method
     choices, worthwhile = [method], 0.0
     if method == "auto":
-        faults.check_pace(run, course.h)
+        faults.check_sliding(run, course.h)
         choices = ["LSODA", "BDF"] if course.size <= _LARGEST_DENSE else ["BDF"]
         worthwhile = course.h * course.dearness / 8
     if run.tape.view.powers < len(POINTS):

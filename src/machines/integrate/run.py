@@ -18,6 +18,7 @@ from machines.integrate.events import Events
 from machines.integrate.loop import course as c
 from machines.integrate.loop.advance import advance
 from machines.integrate.output import Recorder
+from machines.integrate.pace import Pace, checked_pace
 from machines.integrate.past import LEAD_IN, TAPE
 from machines.integrate.problem import Problem
 from machines.integrate.survey import Lags, survey
@@ -33,13 +34,13 @@ class Run:
     events: Events | None = None
     lags = Lags(math.inf, 0.0, 0)
     has_forgotten = False
+    _pace: Pace | None = None
 
     def __init__(self, problem: Problem, recorder: Recorder | None) -> None:
         system, (start, end), method = problem.system, problem.span, problem.stepping.method
         self.problem, self.system, self._recorder = problem, system, recorder
         self.methods = {"RK45" if method == "auto" else method: None}
         self.negative: list[tuple[float, int]] = []
-        self._checked = (0, start)
         course, self.rows = blank_course(system, problem.stepping)
         self.course, self.course_at, self.y = course, addressof(course), self.rows[c.Y]
         self.y[: system.given] = problem.start
@@ -126,10 +127,8 @@ class Run:
         """Call the loop until it needs more than housekeeping."""
         while True:
             status: int = advance().call(self.course_at)
-            if status == c.PAUSED:
-                self._check_progress()
-            elif status == c.FULL:
-                self._check_progress()
+            if status in (c.PAUSED, c.FULL):
+                self._pace = checked_pace(self, self._pace or Pace(self.course.start))
                 self._make_room()
             elif status == c.NEGATIVE:
                 self.negative += faults.went_negative(self)
@@ -137,12 +136,6 @@ class Run:
                 self.workspace.raise_any()
             else:
                 return status
-
-    def _check_progress(self) -> None:
-        course, (steps, t) = self.course, self._checked
-        if course.steps - steps >= 400 and not course.fixed:
-            self._checked = (course.steps, course.t)
-            faults.check_pace(self, (course.t - t) / (course.steps - steps))
 
     def _make_room(self) -> None:
         course, tape, breaks = self.course, self.tape, self.breaks

@@ -114,12 +114,12 @@ def test_an_unstable_fixed_step_is_an_error():
         solve(DECAY, (0, 1e4), method="euler", dt=5)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "rk4", "dt": 0.01}, {"method": "LSODA"}])
-def test_an_interrupt_stops_a_run_that_would_take_hours(options):
+@pytest.mark.parametrize(("end", "options"), [(5e7, {}), (5e7, {"method": "rk4", "dt": 0.01}), (1e6, {"method": "LSODA"})])
+def test_an_interrupt_stops_a_run_that_would_take_minutes(end, options):
     spring = ContinuousMachine(states={"x": 1.0, "v": 0.0}, dynamics=lambda u, x, p, t: [u.v, -u.x])
     solve(spring, (0, 1), **options)
     timer = threading.Timer(0.1, _thread.interrupt_main)
     with pytest.raises(KeyboardInterrupt):
         timer.start()
-        solve(spring, (0, 5e7), t_eval=[5e7], **options)
+        solve(spring, (0, end), t_eval=[end], **options)
     timer.join()
