@@ -1,6 +1,6 @@
 """Sudden changes of state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +43,7 @@ class Event:
 
 
 def as_events(events: Any) -> tuple[Event, ...]:
-    listed = tuple(events) if isinstance(events, list | tuple) else () if events is None else (events,)
+    listed = tuple(events) if isinstance(events, (list, tuple, Iterator)) else () if events is None else (events,)
     for event in listed:
         if not isinstance(event, Event):
             raise TypeError(f"events must be Event objects, such as Event(when=g), not {event!r}.")

@@ -182,6 +182,9 @@ def trace_event(event: Event, arguments: str, scope: Scope) -> tuple[Trace | Non
 
 def trigger_of(body: Body, event: Event, traces: tuple[Trace | None, Trace | None]) -> Trigger:
     when, effect = (body.add(each)[0] if each else [] for each in traces)
+    if when and body.graph.nodes[when[0]][0] == "equal":
+        # It holds for an instant that no step would land on, but the difference crosses zero there.
+        when = [body.graph.apply("subtract", body.graph.nodes[when[0]][1])]
     is_truth = bool(when) and _is_truth(body.graph, when[0])
     condition = _margin(body.graph, when[0]) if is_truth else when[0] if when else None
     changes = {i: node for i, node in enumerate(effect) if body.graph.nodes[node] != ("state", (), i)}
