@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -91,7 +92,7 @@ class Events:
         times = self.times[i]
         if len(times) < 2:
             return
-        gaps = np.diff(times[-5:]).tolist()
+        gaps = [later - time for time, later in pairwise(times[-5:])]
         longest = self._longest_gaps[i] = max(self._longest_gaps[i], gaps[-1])
         closing_in = len(gaps) == 4 and gaps[0] > gaps[1] > gaps[2] > gaps[3] and gaps[3] < 1e-6 * longest
         if closing_in or (len(times) > 1000 and times[-1] - times[-1000] < 1e-6 * (self._end - times[-1])):

@@ -107,8 +107,7 @@ def why_stuck(run: Run) -> Fault:
         except Exception as error:
             error.add_note(f"(the run had reached t = {t:.7g}. {fastest(run, rates)})")
             raise
-        for step in (least, 1e4 * least, 1e8 * least):
-            check_sliding(run, step)
+        check_sliding(run, least)
     return Fault(
         t,
         f"the step has shrunk to nothing. {fastest(run, rates)} Its rate may be unbounded here, or jump by "
@@ -144,10 +143,10 @@ def went_negative(run: Run) -> list[tuple[float, int]]:
     flags, knots = run.rows[c.NONNEGATIVE], run.tape.knots[: run.course.pieces + 1]
     states = np.flatnonzero(flags < 0)
     flags[states] = 0
-    found = [(run.course.t, int(i)) for i in states]
-    for k, (_, i) in enumerate(found[:5]):
-        times = knots
-        for _ in range(4):
+    found = [(run.rows[c.PEAK].item(i), int(i)) for i in states]
+    for k, (seen, i) in enumerate(found[:5]):
+        times = np.append(knots[knots <= seen], seen)
+        for _ in range(8):
             above = np.flatnonzero(sampled(run.tape.view, times[:-1], 1, np.array([i]))[:, 0] >= 0)
             last = above[-1] if len(above) else 0
             times = np.linspace(times[last], times[last + 1], 50)
@@ -158,8 +157,11 @@ def went_negative(run: Run) -> list[tuple[float, int]]:
 def check_sliding(run: Run, step: float) -> None:
     """Raise if steps of this length are due to a switch that the rates on both sides lead to."""
     course, system = run.course, run.system
-    is_slow = run.problem.span[1] - course.t > 1e4 * step
-    if is_slow and course.watched > course.conditions and (switch := _sliding(run, step)) is not None:
+    # Steps near the rounding of t are too short to show where the rates lead.
+    steps = (step, 1e4 * step, 1e8 * step) if step < 1e4 * math.ulp(course.t) else (step,)
+    for h in steps if course.watched > course.conditions else ():
+        if run.problem.span[1] - course.t < 1e4 * h or (switch := _sliding(run, h)) is None:
+            continue
         raise Fault(
             course.t,
             f"the model chatters at a switch on {names_in(system, switch, 'state')}: the rates on each side "

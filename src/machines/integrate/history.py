@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Heritage:
             raise ValueError(f"the history of {states.labels[i]} must be finite, not {before[i]}.")
 
         def function(p: Any, t: Any) -> dict[str, Any]:
-            return {name: each(t) for name, each in functions.items()}
+            return {name: each(p, t) if _takes_two(each) else each(t) for name, each in functions.items()}
 
         return cls(origin, before, function if functions else None, tuple(sorted(constant)))
 
@@ -96,6 +97,13 @@ class Heritage:
         table = np.array(list(rows.values())).reshape(len(rows), -1)
         changed = np.flatnonzero((table != values).any(axis=0))
         return tuple(changed.tolist()), Table(np.array(list(rows)), table[:, None, changed].copy(), HOLD)
+
+
+def _takes_two(function: Any) -> bool:
+    return (
+        isinstance(function, FunctionType)
+        and function.__code__.co_argcount - len(function.__defaults__ or ()) == 2
+    )
 
 
 def order_within(earlier: Layout, states: Layout) -> Any:

@@ -29,7 +29,8 @@ def checked_pace(run: Run, last: Pace) -> Pace:
     step = max((course.t - last.t) / steps, 1e-300)
     check_sliding(run, step)
     needed = (run.problem.span[1] - course.t) / step
-    most, patience = (1e8, 5_000) if course.external or run.system.program.calls else (1e9, 200_000)
+    most = 1e7 if run.system.program.calls else 1e8 if course.external else 1e9
+    patience = most / 5000
     if course.rejected - last.rejected > steps / 4:
         most /= 100  # Steps that keep failing are meeting a jump, over and over.
     crawled = last.crawled + steps if needed > most else 0

@@ -150,7 +150,7 @@ class Run:
         if first:
             self._record(False)
             self.has_forgotten = True
-        elif tape.coefs.nbytes > ROOMY:
+        elif tape.coefs.nbytes > 8 * ROOMY:
             course.dearness = min(course.dearness, 20)  # Many cheap steps now cost memory too.
         if first < course.capacity // 2:
             course.capacity *= 2

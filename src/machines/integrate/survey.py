@@ -31,9 +31,8 @@ def survey(run: Run) -> Lags:
     for node, lag in zip(system.fixed_lags, first, strict=False):
         if not 0 <= lag < math.inf:
             source = f"the lag {names}" if (names := names_in(system, node, "param")) else "a lag"
-            raise ValueError(
-                f"{source} is {lag:g}, but a lag must be at least 0: h cannot look into the future."
-            )
+            rule = "at least 0: h cannot look into the future" if lag < 0 else "finite"
+            raise ValueError(f"{source} is {lag:g}, but a lag must be {rule}.")
     if system.timed_tables:
         may_end_early = any(event.terminal for event in run.problem.events)
         last = first if may_end_early else run.workspace("survey", end, run.y, lenient=True).tolist()

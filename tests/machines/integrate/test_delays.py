@@ -98,6 +98,11 @@ def test_a_run_may_start_at_any_time(start):
     assert solution([start + 1, start + 2])["x"] == pytest.approx([1 / 2, -1 / 3], abs=1e-8)
 
 
+@pytest.mark.parametrize("ramp", [lambda t: t + 1, lambda p, t: t + p.tau, Series([-1, 0], [0, 1])])
+def test_a_history_by_name_may_be_a_function_or_a_table(ramp):
+    assert solve(feedback(), (0, 2), history={"x": ramp})["x"][-1] == pytest.approx(-1 / 3)
+
+
 def test_a_jump_in_the_history_is_not_smeared():
     machine = feedback(history=lambda p, t: [0.0 if t < -3 else 1.0]).with_params({"tau": 10})
     assert solve(machine, (0, 20), t_eval=[7, 10, 20])["x"] == pytest.approx([1, -2, -7.5], abs=1e-9)

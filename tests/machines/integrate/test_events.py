@@ -67,6 +67,19 @@ def test_two_conditions_that_cross_at_once_both_fire():
     assert solution["n"][-1] == 3
 
 
+def test_an_equality_fires_where_its_sides_meet():
+    events = [Event(when=lambda u, x, p, t: t == 2.5), Event(when=lambda u, x, p, t: u.x**2 == 2)]
+    assert np.concatenate(solve(CLOCK, (0, 9), events=events).event_times) == pytest.approx([2.5, 2**0.5])
+
+
+def test_a_run_continued_from_a_terminal_event_does_not_fire_it_again_at_once():
+    landing = Event(when=lambda u, x, p, t: u.z, effect=lambda u, x, p, t: {"v": -u.v}, terminal=True)
+    solution = solve(BALL, (0, 9), u0={"z": 0.7}, events=landing)
+    for landings in (3, 5, 7):
+        solution = solve(BALL, (solution.t[-1], 9), history=solution, events=landing)
+        assert solution.t[-1] == pytest.approx(landings * 0.7**0.5)
+
+
 def test_a_terminal_event_ends_the_run():
     ground = Event(when=lambda u, x, p, t: u.z, terminal=True)
     assert solve(BALL, (0, 5), events=ground).t[-1] == pytest.approx(1)

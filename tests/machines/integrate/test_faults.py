@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from machines import ContinuousMachine, Parameter, SolveError, solve
+from machines import ContinuousMachine, Event, Parameter, SolveError, solve
 
 DECAY = ContinuousMachine(
     states={"x": 1.0}, params={"k": Parameter(1.0, bounds=(0, 5))}, dynamics=lambda u, x, p, t: [-p.k * u.x]
@@ -70,6 +70,17 @@ def test_endless_chatter_is_an_error_that_names_the_state(rate, method):
         solve(scalar(rate), (0, 3), method=method)
 
 
+def test_chatter_that_tracing_cannot_see_ends_in_an_error_too():
+    machine = scalar(lambda x, t: -1.0 if str(float(x))[0] != "-" else 1.0)
+    with pytest.warns(UserWarning, match="traced"), pytest.raises(SolveError, match=r"state is x.*chatter"):
+        solve(machine, (0, 3))
+
+
+def test_an_explicit_method_gives_up_on_a_stiff_model():
+    with pytest.raises(SolveError, match=r'too stiff.*method="auto"'):
+        solve(scalar(lambda x, t: -1e9 * (x - 2)), (0, 1000), method="RK45")
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -104,6 +115,17 @@ def test_a_nonnegative_state_that_goes_negative_is_named_with_the_time():
         solve(scalar(lambda x, t: -0.4, nonnegative=["x"]), (0, 9))
 
 
+def test_a_dip_below_zero_between_two_steps_is_seen():
+    with pytest.warns(UserWarning, match=r"x at t = 4\b"):
+        solve(scalar(lambda x, t: 2 * (t - 5), 24.0, nonnegative=["x"]), (0, 100), rtol=1e-4)
+
+
+def test_an_event_that_makes_a_state_negative_at_the_end_is_seen():
+    removal = Event(at=10, effect=lambda u, x, p, t: {"x": u.x - 2})
+    with pytest.warns(UserWarning, match=r"x at t = 10\b"):
+        solve(scalar(lambda x, t: 0.0, nonnegative=["x"]), (0, 10), events=removal)
+
+
 def test_rounding_below_zero_gets_no_warning():
     solution = solve(scalar(lambda x, t: -3 * x, nonnegative=["calm", "x"]), (0, 500))
     assert solution["x"][-1] == pytest.approx(0, abs=1e-8)
@@ -114,7 +136,9 @@ def test_an_unstable_fixed_step_is_an_error():
         solve(DECAY, (0, 1e4), method="euler", dt=5)
 
 
-@pytest.mark.parametrize(("end", "options"), [(5e7, {}), (5e7, {"method": "rk4", "dt": 0.01}), (1e6, {"method": "LSODA"})])
+@pytest.mark.parametrize(
+    ("end", "options"), [(5e7, {}), (5e7, {"method": "rk4", "dt": 0.01}), (1e6, {"method": "LSODA"})]
+)
 def test_an_interrupt_stops_a_run_that_would_take_minutes(end, options):
     spring = ContinuousMachine(states={"x": 1.0, "v": 0.0}, dynamics=lambda u, x, p, t: [u.v, -u.x])
     solve(spring, (0, 1), **options)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.special import i0e
 
 from machines import ContinuousMachine, Series, solve
 
@@ -42,7 +43,7 @@ def test_a_pulse_is_seen_however_it_is_written(spelling, on, off, inside):
     else:
         solution = solve(SPRAYED, (0, 365), inputs={"u": pulse})
     expected = 10 / 2.1 + (100 - 10 / 2.1) * math.exp(-2.1 * (off - on))
-    assert solution(off)[next(iter(solution(off)))] == pytest.approx(expected, rel=1e-5)
+    assert solution(off)["x" if inside else "M"] == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("method", ["RK45", "RK23", "DOP853", "Radau", "BDF", "LSODA"])
@@ -57,7 +58,7 @@ def test_a_yearly_round_is_seen_every_year_for_a_century():
 
 
 @pytest.mark.parametrize("end", [365, 3650, 36500])
-@pytest.mark.parametrize("width", [1.0, 0.1])
+@pytest.mark.parametrize("width", [1.0, 0.003])
 def test_a_smooth_pulse_is_seen_wherever_it_lies(end, width):
     machine = ContinuousMachine(
         states={"x": 0.0},
@@ -67,6 +68,24 @@ def test_a_smooth_pulse_is_seen_wherever_it_lies(end, width):
     for at in np.random.default_rng(0).uniform(10, end - 10, 10):
         total = solve(machine, (0, end), params={"at": at, "width": width}, t_eval=[end])["x"]
         assert total == pytest.approx(width * math.sqrt(math.pi), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [
+        (lambda t: np.exp(-(((t % 1 - 0.3) * 2000) ** 2)), math.sqrt(math.pi) / 2000),
+        (lambda t: np.exp(1e5 * (np.cos(2 * np.pi * (t - 0.3)) - 1)), i0e(1e5)),
+        (lambda t: np.sin(np.pi * t) ** 10000, math.comb(10000, 5000) / 2**10000),
+    ],
+)
+def test_a_yearly_pulse_is_seen_when_time_is_in_years(pulse, area):
+    assert solve(TOTAL, (0, 10), inputs={"u": pulse})["x"][-1] == pytest.approx(10 * area, rel=1e-4)
+
+
+def test_seasons_do_not_shorten_the_steps():
+    solution = solve(TOTAL, (0, 3650), inputs={"u": lambda t: 1 + np.cos(2 * np.pi * (t - 40) / 365)})
+    assert solution["x"][-1] == pytest.approx(3650, rel=1e-5)
+    assert solution.stats["steps"] < 365
 
 
 @pytest.mark.parametrize(
@@ -107,6 +126,23 @@ def test_a_smooth_pulse_on_a_state_that_is_a_clock_is_seen():
 def test_a_threshold_on_a_state_changes_the_rate_where_it_is_crossed():
     solution = solve(scalar(lambda x, t: x if x < 2 else 5.0, 1.0), (0, 3), **TIGHT)
     assert solution["x"][-1] == pytest.approx(2 + 5 * (3 - math.log(2)), rel=1e-9)
+
+
+def test_errors_do_not_pile_up_over_many_switches():
+    relay = ContinuousMachine(states={"x": 0.5, "v": 0.0}, dynamics=lambda u, x, p, t: [u.v, -np.sign(u.x)])
+    assert solve(relay, (0, 400)).y[:, -1] == pytest.approx([0.5, 0], abs=1e-6)
+    end = sum(1 / k for k in range(1, 101))
+    assert solve(scalar(lambda x, t: 1 + np.floor(x)), (0, end))["x"][-1] == pytest.approx(100, rel=1e-9)
+
+
+def test_a_switch_on_a_curved_path_is_placed_to_the_tolerance():
+    # x = sin t, so y gains 1 for a third of each period.
+    machine = ContinuousMachine(
+        states={"x": 0.0, "v": 1.0, "y": 0.0}, dynamics=lambda u, x, p, t: [u.v, -u.x, 1.0 * (u.x > 0.5)]
+    )
+    for rtol in (1e-6, 1e-10):
+        solution = solve(machine, (0, 6 * np.pi), rtol=rtol, atol=rtol / 100)
+        assert solution["y"][-1] == pytest.approx(2 * np.pi, rel=10 * rtol)
 
 
 def test_a_state_may_run_down_to_a_floor_and_stay():

@@ -11,6 +11,7 @@ from machines.compile.view import UNANSWERED
 from machines.integrate.loop import course as c
 from machines.integrate.loop.access import EPSILON, call, copy, course_at, row, state_at
 from machines.integrate.loop.clock import echoes_since, find_stop, note_break
+from machines.integrate.loop.signs import is_negative
 from machines.integrate.loop.stages import (
     attempt,
     barely_moves,
@@ -51,6 +52,8 @@ def _turn(run: Any) -> int:
         return c.FULL
     if run.fresh:
         write_piece(run, 0.0)
+        if run.checks_sign and is_negative(run, 0.0):
+            return c.NEGATIVE
         if run.watched and jumped_across(run):
             return c.FIRED
         if run.t >= run.until:
@@ -76,45 +79,64 @@ def _set_out(run: Any) -> None:
     call(run, run.field, run.t, row(run, c.Y), row(run, c.K))
     forget_attempt(run)
     run.evaluations += 1
-    run.fresh = run.echoes = 0
+    run.fresh, run.echoes, run.switch_by = 0, 0, -math.inf
     if run.h == 0:
         run.h = first_step(run)
 
 
 @inlined
 def _step(run: Any) -> int:
-    t, wanted = run.t, min(run.h, run.longest)
-    shortest = max(16 * EPSILON * abs(t), 1e-60)
-    end, slack = t + max(wanted, shortest), 1e-2
-    if run.fixed:
-        wanted, slack = run.longest, 1e-6
-        end = run.start + wanted * (np.floor((t - run.start) / wanted + slack) + 1)
-    if end + slack * wanted >= run.stop:
-        end = run.stop
-    h, crossing = end - t, math.inf
-    is_wary = t < run.wary_until
+    t, wanted, shortest = run.t, min(run.h, run.longest), max(16 * EPSILON * abs(run.t), 1e-60)
+    end, reach = _aim(run, max(wanted, shortest))
+    h, crossing, is_wary = end - t, math.inf, t < run.wary_until
     error = run.error = attempt(run, end) * (_CAUTION if is_wary else 1.0)
+    if error <= 1 or (error < 1e12 and run.watched > run.conditions) or wanted <= shortest or run.fixed:
+        write_piece(run, h)
+        if run.watched:
+            crossing = first_crossing(run, reach if error <= 1 else end)
+            if crossing == math.inf and reach > end and error <= 1:
+                crossing, run.switch_by = first_crossing(run, end), -math.inf
+            if crossing <= end and switch_crossed(run):
+                error *= 1.0 if is_wary else _CAUTION
+                if error > 1 and crossing - t > max(1e-3 * h, 100 * shortest):
+                    run.switch_by = min(end, t + 1.3 * (crossing - t))
+                    return _reject(run, run.h)
     # No step is short enough for a large jump that nothing announced, so a few of the shortest may fail.
     forced = wanted <= shortest and error < 1e6 and run.forced < 8 and barely_moves(run)
     if error <= 1 or forced or (run.fixed and error == error):
-        write_piece(run, h)
-        if run.watched:
-            crossing = first_crossing(run, end)
-            if switch_crossed(run) and not is_wary:
-                error *= _CAUTION
-        if error <= 1 or forced or run.fixed:
-            run.forced = run.forced + 1 if error > 1 else run.forced if h < 1000 * shortest else 0
-            stiff = run.may_hand_over and _is_stiff(run, h)
-            # A step that a stop cut short says nothing against the length that was wanted.
-            run.h = max(h * _growth(run, error), wanted if h < 0.99 * wanted else 0.0)
-            status = _accept(run, end, crossing)
-            return c.STIFF if stiff and status == c.GOING and not run.fresh else status
-    run.rejected += 1
+        run.forced = run.forced + 1 if error > 1 else run.forced if h < 1000 * shortest else 0
+        stiff = run.may_hand_over and _is_stiff(run, h)
+        # A step that a stop cut short says nothing against the length that was wanted.
+        run.h = max(h * _growth(run, error), wanted if h < 0.99 * wanted else 0.0)
+        status = _accept(run, end, crossing)
+        return c.STIFF if stiff and status == c.GOING and not run.fresh else status
     if run.fixed or wanted <= shortest:
         return c.STUCK
     if error > run.alarm and not is_wary:
         run.wary_until = end
-    run.h = h * (max(0.2, 0.9 * error**-0.2) if error == error else 0.2)
+    return _reject(run, h * (max(0.2, 0.9 * error**-0.2) if error == error else 0.2))
+
+
+@native
+def _aim(run: Any, h: float) -> tuple[float, float]:
+    """Where the step ends, and how far its polynomial may be followed to a crossing.
+
+    A stage beyond a switch spoils the step. So it ends short of one, and its polynomial goes the rest.
+    """
+    t, end, slack = run.t, run.t + h, 1e-2
+    if run.fixed:
+        h, slack = run.longest, 1e-6
+        end = run.start + h * (np.floor((t - run.start) / h + slack) + 1)
+    elif t < t + 0.65 * (run.switch_by - t) < end:
+        return t + 0.65 * (run.switch_by - t), run.switch_by
+    if end + slack * h >= run.stop:
+        end = run.stop
+    return end, end
+
+
+@native
+def _reject(run: Any, h: float) -> int:
+    run.h, run.rejected = h, run.rejected + 1
     forget_attempt(run)
     return c.GOING
 
@@ -161,17 +183,4 @@ def _accept(run: Any, end: float, crossing: float) -> int:
     doubles(tape.knots)[run.pieces], tape.count = end, run.pieces
     if run.delayed and not run.external and length < 0.05 * run.h:
         write_piece(run, 0.0)
-    return c.FIRED if fired else c.NEGATIVE if run.checks_sign and _is_negative(run) else c.GOING
-
-
-@native
-def _is_negative(run: Any) -> bool:
-    """Mark with −1 each nonnegative state that is further below zero than the tolerances explain."""
-    y, peak, atol, flags = row(run, c.Y), row(run, c.PEAK), row(run, c.ATOL), row(run, c.NONNEGATIVE)
-    found = False
-    for i in range(run.own):
-        if y[i] > peak[i]:
-            peak[i] = y[i]
-        elif y[i] < 0 < flags[i] and -y[i] > 100 * atol[i] + 10 * run.rtol * peak[i]:
-            flags[i], found = -1.0, True
-    return found
+    return c.FIRED if fired else c.NEGATIVE if run.checks_sign and is_negative(run, length) else c.GOING

@@ -30,7 +30,8 @@ class Course(Structure):
         # The run goes to `until`; the next switch in time is at `stop`, and the last was `gap` before.
         "t h start until stop gap longest rtol error log_error stride "
         # A step that fails by more than `alarm` may hold a jump, so the loop is wary until its end.
-        "alarm wary_until "
+        # A switch on the states is expected before `switch_by`.
+        "alarm wary_until switch_by "
         # One of SciPy's steps costs `dearness` of ours. Ours are stiff if h·λ is above `stiffness`.
         "offered_end longest_offered dearness stiffness",
     )
