@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import pickle
+import sys
+import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from os import PathLike
+from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -20,6 +23,8 @@ from wiring.errors import listing
 
 if TYPE_CHECKING:
     from machines.trace.body import Body
+
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 class Machine:
@@ -113,7 +118,7 @@ class Machine:
         if body.callbacks and not self._warned[0]:
             self._warned[0] = True
             for complaint in dict.fromkeys(callback.complaint for callback in body.callbacks):
-                warnings.warn(complaint, stacklevel=6)
+                warnings.warn(complaint, stacklevel=_callers_level())
         return body
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -164,6 +169,12 @@ class CompositeMachine(Machine):
         from machines.compose.oapply import replace
 
         return replace(self, boxes)
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the first frame outside this package, from wherever in it a warning is given."""
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return next((level for level, file in enumerate(files, 1) if not file.startswith(_PACKAGE)), 1)
 
 
 def machine_of(structure: Structure, values: Array, start: Array) -> Any:

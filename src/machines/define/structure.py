@@ -35,6 +35,7 @@ class Primitive:
     nonnegative: tuple[int, ...]
     delayed: bool
     typical: tuple[Array, Array]
+    learnt: dict[int, Any] = field(default_factory=dict)
     bodies: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -42,7 +43,7 @@ class Primitive:
         return tuple(self.outputs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "bodies": {}}
+        return {**self.__dict__, "learnt": {}, "bodies": {}}
 
 
 @dataclass(eq=False)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -51,12 +51,22 @@ class Term(NDArrayOperatorsMixin):
             return bool(self.graph.constants[self.node])
         return bool(self.graph.decide(self.node))  # type: ignore[attr-defined]
 
-    def _refuse(self) -> NoReturn:
-        error = Untraceable("it needs a plain number")
-        getattr(self.graph, "refusals", []).append(error)
-        raise error
+    def __float__(self) -> float:
+        return self._plain(whole=False)
 
-    __float__ = __int__ = __index__ = __complex__ = __hash__ = _refuse
+    def __int__(self) -> int:
+        return int(self._plain(whole=True))
+
+    def __hash__(self) -> int:
+        self._plain(whole=False)
+        raise Untraceable("it needs a plain number")
+
+    __index__ = __int__
+
+    def _plain(self, whole: bool) -> float:
+        if not hasattr(self.graph, "plain"):
+            raise Untraceable("it needs a plain number")
+        return float(self.graph.plain(self.node, whole))
 
     def __floor__(self) -> Any:
         return apply("floor", self)

@@ -25,6 +25,7 @@ from machines.integrate.system import System
 from machines.integrate.tableau import DEGREE, FIXED_STEP
 from machines.integrate.tape import check_fits
 from machines.trace.body import Body, state_role, trace_event, trigger_of
+from machines.trace.callback import NewQuestion
 from machines.trace.function import Trace, trace
 from machines.trace.role import Scope
 from wiring.errors import listing
@@ -76,9 +77,15 @@ def solve(
             (end - start) / dt * each, f"{(end - start) / dt:,.0f} steps", "Give t_eval, or a longer dt."
         )
     recorder = Recorder(system, times, columns)
-    run = Run(problem, recorder)
     try:
+        run = Run(problem, recorder)
         run.go()
+    except NewQuestion:
+        # A function that is called back has shown one more lag, which its new trace provides for.
+        return solve(
+            machine, tspan, u0, params, inputs=inputs, history=history, t_eval=t_eval, method=method,
+            rtol=rtol, atol=atol, dt=dt, events=events, keep=keep,
+        )  # fmt: skip
     except Fault as fault:
         raise SolveError(str(fault), Solution(run, recorder)) from None
     if run.negative:

@@ -154,7 +154,7 @@ def trace_primitive(machine: Primitive, inputs: Layout) -> Body:
 
 
 def scope_of(machine: Primitive, inputs: Layout) -> Scope:
-    return Scope(machine.states, inputs, machine.params.layout, *machine.typical)
+    return Scope(machine.states, inputs, machine.params.layout, *machine.typical, learnt=machine.learnt)
 
 
 def shape_of(port_type: Any) -> Shape:

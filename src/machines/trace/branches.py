@@ -5,8 +5,11 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from machines.expression.graph import Graph
-from machines.expression.term import Untraceable, node_of
+import numpy as np
+
+from machines.expression.graph import NOW, Graph
+from machines.expression.term import Term, Untraceable, node_of
+from machines.trace.role import Ask, Point, Role
 
 MOST_PATHS = 256
 # A sum of nodes with their signs, and a number that it stays below. The flag means "or equal".
@@ -54,19 +57,44 @@ class BranchingGraph(Graph):
                 signs[node] += sign
         return frozenset(signs.items()), (limit, or_equal)
 
-    def explore(self, run: Callable[[], list[Any]], assumed: dict[int, bool]) -> list[int | None]:
+    def plain(self, node: int, whole: bool) -> float:
+        """The answer to `float(term)` or `int(term)`. A function may catch the error, so it is noted too."""
+        self.refusals.append(Untraceable("it needs a plain number"))
+        raise self.refusals[-1]
+
+    def results(self, role: Role, before: Callable[[], None] = lambda: None) -> list[int | None]:
+        """The nodes of a function's results. `before` is called ahead of each path."""
+        leaves = {of: self.leaves(of, getattr(role.scope, of).size) for of in ("state", "input", "param")}
+        point = Point(Term(self, NOW), *([Term(self, leaf) for leaf in group] for group in leaves.values()))
+
+        def ask(op: str, of: str, s: Any) -> list[Term]:
+            then = node_of(self, s)
+            return [Term(self, self.apply(op, (leaf, then))) for leaf in leaves[of]]
+
+        def run() -> list[Any]:
+            before()
+            return self._run(role, point, ask)
+
+        with np.errstate(all="ignore"):
+            return self._explore(run, {})
+
+    def _run(self, role: Role, point: Point, ask: Ask) -> list[Any]:
+        results = role.call(point, ask)
+        if self.refusals:
+            raise self.refusals[0]
+        return results
+
+    def _explore(self, run: Callable[[], list[Any]], assumed: dict[int, bool]) -> list[int | None]:
         """The results of `run` on every path that agrees with what is assumed."""
         self._paths += 1
         if self._paths > MOST_PATHS:
             raise Untraceable(f"it has more than {MOST_PATHS} paths through its comparisons")
         self._assumed, self._limits = dict(assumed), {}
         results = [None if value is None else node_of(self, value) for value in run()]
-        if self.refusals:
-            raise self.refusals[0]
         decided = list(self._assumed)[len(assumed) :]
         while decided:
             condition = decided.pop()
-            others = self.explore(run, {**assumed, **dict.fromkeys(decided, True), condition: False})
+            others = self._explore(run, {**assumed, **dict.fromkeys(decided, True), condition: False})
             results = [self._join(condition, *pair) for pair in zip(results, others, strict=True)]
         return results
 

@@ -10,6 +10,7 @@ import dis
 import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,9 +23,13 @@ from machines.define.signature import BadFunction
 from machines.expression.graph import NOW, ONE, ZERO, Graph
 from machines.expression.tables import Array
 from machines.expression.term import Untraceable
+from machines.trace.closures import Checks
 from machines.trace.role import Point, Role, made_up_past
+from wiring import WiringError
 
 _PROBES = 40
+_MOST_SLOTS = 64
+_STAND_INS = (1.0, 1e3, 1e-3, -1.0)
 _PACKAGES = (
     str(Path(__file__).parents[1]),
     str(Path(np.__file__).parents[1]),
@@ -57,6 +62,10 @@ class _Probe:
     questions: list[tuple[str, str, float]]
 
 
+class NewQuestion(BadFunction):
+    """A function asked `h` something that probing did not find. Its next trace will have a slot for it."""
+
+
 class _Asked(BaseException):
     """Stops a function at the question whose time is wanted."""
 
@@ -70,13 +79,21 @@ class Callback:
         self.results = role.results
         first = self._probes[0] if self._probes else None
         self._given = [value is not None for value in first.results] if first else [True] * self.results.size
-        again = first and self._try(first.point)
-        self.is_random = bool(first and again and repr(again.results) != repr(first.results))
+        last = self._probes[-1] if self._probes else None
+        self.is_random = bool(last and len({repr(self._try(last.point).results) for _ in range(3)}) > 1)
         self._slots = max((len(probe.questions) for probe in self._probes), default=0)
         self._asks = sorted({question[:2] for probe in self._probes for question in probe.questions})
+        learnt, key = role.scope.learnt, id(role.function)
+        self._lesson = learnt.get(key)
+        if self._lesson:
+            self._slots, self._asks = self._lesson
+        self.checks: Checks = {(id(learnt), key): (lambda: learnt.get(key), self._lesson, learnt)}
+        if "h" not in role.arguments:
+            self.checks = {}
         self._ends = np.cumsum([2, *(getattr(role.scope, of).size for of in ("state", "input", "param"))])
         self._width = 1 + sum(getattr(role.scope, of).size for _, of in self._asks)
-        self._needs_stand_in = False
+        # By slot, the arguments that each result seems to ignore.
+        self._ignored: dict[int | None, list[set[int]]] = {}
 
     def _try(self, point: Point) -> _Probe:
         questions, past, marking = [], made_up_past(point), Marking(1.0)
@@ -105,8 +122,8 @@ class Callback:
             raise errors[0] from None
         return probes
 
-    def nodes(self, graph: Graph) -> list[int | None]:
-        """The function's results, as calls in a graph."""
+    def nodes(self, graph: Graph, switches: int) -> list[int | None]:
+        """The function's results, as calls in a graph. `switches` is passed only for the solver to see."""
         role = self.role
         leaves = {of: graph.leaves(of, getattr(role.scope, of).size) for of in ("state", "input", "param")}
         args = [NOW if _reads_time(role) else ZERO, graph.apply("infection", (ONE,)) if self.marks else ONE]
@@ -115,12 +132,12 @@ class Callback:
         for slot in range(self._slots):
             then = self._constant_lag(graph, slot, leaves["param"]) or self._picks(graph, args, slot, 1)[0]
             args += [then, *(graph.apply(op, (leaf, then)) for op, of in self._asks for leaf in leaves[of])]
-        picks = self._picks(graph, args, None, self.results.size)
+        picks = self._picks(graph, [*args, switches], None, self.results.size)
         return [pick if given else None for pick, given in zip(picks, self._given, strict=True)]
 
     def _constant_lag(self, graph: Graph, slot: int, params: list[int]) -> int | None:
         """t − a parameter, or t − a number, if that is what was asked at every probe."""
-        if any(len(probe.questions) != self._slots for probe in self._probes):
+        if self._lesson or any(len(probe.questions) != self._slots for probe in self._probes):
             return None
         lags = np.array([probe.point.t - probe.questions[slot][2] for probe in self._probes])
         values = np.array([probe.point.param for probe in self._probes]).T
@@ -137,6 +154,7 @@ class Callback:
                 if graph.find([arg], "input"):
                     for result in np.flatnonzero(~self._depends(k, len(args), slot, count)):
                         ignored[result].add(k)
+        self._ignored[slot] = ignored
         return [graph.node("pick", (call,), Pick(j, frozenset(ignored[j]))) for j in range(count)]
 
     def _depends(self, k: int, length: int, slot: int | None, count: int) -> Any:
@@ -151,19 +169,52 @@ class Callback:
                 args += [s, *(value for ask in self._asks for value in past(*ask, s))]
             answers = []
             for value in (args[k], 1.7 * args[k] + 0.1, 0.0, -1e3 * args[k], 1e6, np.nan):
-                try:
-                    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                        answers.append(self(slot, np.array([*args[:k], value, *args[k + 1 : length]])))
-                except Exception:
-                    self._needs_stand_in |= value != value
+                with suppress(Exception), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                    answers.append(self._answer(slot, np.array([*args[:k], value, *args[k + 1 : length]])))
             for answer in answers[1:]:
                 depends |= (answer != answers[0]) & ~np.isnan(answers[0])
         return depends
 
     def __call__(self, slot: int | None, args: Array) -> Array:
-        if self._needs_stand_in:
-            # An ignored input that is not known yet arrives as NaN, which this function cannot take.
-            args = np.where(np.isnan(args), 1.0, args)
+        ignored = self._ignored[slot]
+        unknown = np.flatnonzero(np.isnan(args)).tolist() if any(ignored) else []
+        ready = [j for j, each in enumerate(ignored) if each.issuperset(unknown)] if unknown else []
+        return self._early(slot, args, ready) if ready else self._answer(slot, args, learn=True)
+
+    def _early(self, slot: int | None, args: Array, ready: list[int]) -> Array:
+        """Results that are needed before some inputs are known, which arrive as NaN.
+
+        Probing found that they ignore those inputs, but only at the points that it tried.
+        """
+        answers = []
+        for value in _STAND_INS:
+            with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+                answers.append(self._answer(slot, np.where(np.isnan(args), value, args), learn=True))
+        first = answers[0] if answers else self._answer(slot, np.nan_to_num(args, nan=1.0), learn=True)
+        for j in ready:
+            if any(each[j] != first[j] for each in answers[1:]) and not np.isnan(first[j]):
+                name = self.results.labels[j] if slot is None else "a lag"
+                raise WiringError(
+                    f"algebraic loop: at t = {args[0]:g}, {self.role.title} computes {name} from an input "
+                    "that is itself computed from it. Put a state into the loop."
+                )
+        return first
+
+    def _learn(self, op: str, of: str, asked: int, s: float) -> BadFunction:
+        slots = self._slots if asked <= self._slots else min(2 * asked - 1, _MOST_SLOTS)
+        lesson = slots, sorted({*self._asks, (op, of)})
+        if lesson == self._lesson:
+            return BadFunction(
+                f"{self.role.title} asks h more than {_MOST_SLOTS} times in one call, or about times that do "
+                f"not repeat (t = {s:g}). Use h.integral for a sum over the past, or make it traceable."
+            )
+        self.role.scope.learnt[id(self.role.function)] = lesson
+        return NewQuestion(
+            f"{self.role.title} asked h about t = {s:g}, which it did not when it was tried. "
+            "That lag is now known: run it again."
+        )
+
+    def _answer(self, slot: int | None, args: Array, learn: bool = False) -> Array:
         a, b, c, d = self._ends
         point, asked = Point(float(args[0]), args[a:b], args[b:c], args[c:d].tolist()), 0
 
@@ -173,10 +224,7 @@ class Callback:
                 raise _Asked(s)
             answer, asked = args[d + asked * self._width :], asked + 1
             if asked > self._slots or (op, of) not in self._asks or abs(answer[0] - s) > 1e-9 * (1 + abs(s)):
-                raise BadFunction(
-                    f"{self.role.title} asked h about t = {s:g} in a way that it did not when it was tried. "
-                    "Ask for the same lags on every call, or make the function traceable."
-                )
+                raise self._learn(op, of, asked, s) if learn else BadFunction
             sizes = [getattr(self.role.scope, group).size for _, group in self._asks]
             start = 1 + sum(sizes[: self._asks.index((op, of))])
             return answer[start : start + getattr(self.role.scope, of).size]  # type: ignore[return-value]

@@ -20,8 +20,9 @@ from machines.define.series import Series
 Checks: TypeAlias = dict[Hashable, tuple[Callable[[], Any], Any, Any]]
 
 _STANDARD = sysconfig.get_path("stdlib")
-_SETTLED = ("machines", "numpy", "scipy", "pandas")
-_DEPTH = 40
+_INSTALLED = ("site-packages", "dist-packages")
+_DEPTH = 24
+_LONGEST_COPIED = 8
 _PLAIN = frozenset({float, int, bool, str, type(None), np.float64})
 _MAPPINGS = (dict, MappingProxyType)
 
@@ -37,7 +38,9 @@ class Snapshot:
         self.checks: Checks = {}
         self.generators: list[Any] = []
         self._seen: dict[int, Any] = {}
-        self._names: dict[str, None] = {}
+        self.names: dict[str, None] = {}
+        self._undo: dict[Hashable, Callable[[], Any]] = {}
+        self._package = _package_of(getattr(function, "func", function))
         # The namespaces of modules and classes, each with the names that have been looked up in it.
         self._spaces: list[tuple[Any, set[str]]] = []
         self.key = self._freeze(function, _DEPTH), *self._members_named()
@@ -45,21 +48,46 @@ class Snapshot:
     def _members_named(self) -> Iterator[Hashable]:
         """Any code that was met may read any module or class that was met, and so lead to more code."""
         progress = None
-        while progress != (progress := (len(self._names), len(self._spaces))):
+        while progress != (progress := (len(self.names), len(self._spaces))):
             for space, done in self._spaces:
-                names = [name for name in self._names if name not in done]
+                names = [name for name in self.names if name not in done]
                 done.update(names)
                 yield self._named(space, _DEPTH, names)
 
-    def _watch(self, place: Hashable, read: Callable[[], Any], keep: Any) -> Any:
+    def _watch(self, place: Hashable, read: Callable[[], Any], keep: Any, undo: Any = None) -> Any:
         self.checks[place] = (read, read(), keep)
+        if undo:
+            self._undo[place] = undo
         return self.checks[place][1]
+
+    def changed(self) -> list[Hashable]:
+        return [place for place, (read, seen, _) in self.checks.items() if read() != seen]
+
+    def restore(self) -> None:
+        """Take back what the function wrote while it was being tried, so that a run starts from before."""
+        for place in self.changed():
+            if place in self._undo:
+                self._undo[place]()
+
+    def _is_settled(self, value: Any) -> bool:
+        """Whether it belongs to Python or to another installed package, which nobody edits between runs."""
+        package = _package_of(value)
+        file = getattr(sys.modules.get(package), "__file__", None) or ""
+        if any(folder in file for folder in _INSTALLED):
+            return package != self._package or package in ("machines", "numpy", "scipy", "pandas")
+        return package == "machines" or (
+            package in sys.stdlib_module_names and (file or _STANDARD).startswith(_STANDARD)
+        )
 
     def _freeze(self, value: Any, depth: int) -> Any:
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
             return type(value), value
-        if isinstance(value, ModuleType | type) and id(value) not in self._seen and not _is_settled(value):
-            owners = [part for part in getattr(value, "__mro__", [value]) if not _is_settled(part)]
+        if (
+            isinstance(value, ModuleType | type)
+            and id(value) not in self._seen
+            and not self._is_settled(value)
+        ):
+            owners = [part for part in getattr(value, "__mro__", [value]) if not self._is_settled(part)]
             self._spaces += [(vars(owner), set()) for owner in owners]
             self._seen[id(value)] = value
         if depth <= 0 or id(value) in self._seen or isinstance(value, ModuleType | type | Series):
@@ -69,12 +97,19 @@ class Snapshot:
 
     def _parts(self, value: Any, depth: int) -> Any:
         if isinstance(value, FunctionType):
-            return _Same(value) if _is_settled(value) else self._function(value, depth)
+            if self._is_settled(value):
+                return _Same(value), self._freeze(getattr(value, "__wrapped__", None), depth)
+            return self._function(value, depth)
         if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
             self.generators.append(value)
             return _Same(value)
         if isinstance(value, np.ndarray) and value.dtype != object:
-            return value.shape, value.dtype.str, self._watch(id(value), lambda: hash(value.tobytes()), value)
+            undo = partial(np.copyto, value, value.copy()) if value.size <= _LONGEST_COPIED else None
+            return (
+                value.shape,
+                value.dtype.str,
+                self._watch(id(value), lambda: hash(value.tobytes()), value, undo),
+            )
         if hasattr(type(value), "to_numpy"):
             return _Same(value), self._watch(id(value), lambda: _table_digest(value), value)
         if isinstance(value, (*_MAPPINGS, list, set, tuple, deque, np.ndarray)):
@@ -88,21 +123,25 @@ class Snapshot:
         return _Same(value), self._attributes(value, depth)
 
     def _container(self, value: Any, depth: int) -> Any:
-        if type(value) in (list, tuple, dict) and len(value) > 8 and _digest(value) is not None:
+        if type(value) in (list, tuple, dict) and len(value) > _LONGEST_COPIED and _digest(value) is not None:
             # Thousands of boxes may read one long list, so none of them keeps a copy.
             return self._watch(id(value), lambda: _digest(value), value)
         if not isinstance(value, tuple):
-            self._watch(id(value), lambda: list(map(id, _members(value))), (value, list(_members(value))))
+            kept = list(_members(value))
+            self._watch(
+                id(value), lambda: list(map(id, _members(value))), kept, partial(_refill, value, kept)
+            )
         members = tuple(self._freeze(member, depth) for member in _members(value))
         return members, self._freeze(getattr(value, "__dict__", None), depth)
 
     def _function(self, function: FunctionType, depth: int) -> Any:
         names = dict.fromkeys(_names_in(function.__code__))
-        self._names |= names
+        self.names |= names
         cells = []
         for cell in function.__closure__ or ():
             content = _content(cell)
-            self._watch(id(cell), lambda cell=cell: id(_content(cell)), (cell, content))  # type: ignore[misc]
+            undo = partial(setattr, cell, "cell_contents", content)
+            self._watch(id(cell), lambda cell=cell: id(_content(cell)), content, undo)  # type: ignore[misc]
             cells.append(self._freeze(content, depth))
         defaults = self._freeze((function.__defaults__, function.__kwdefaults__), depth)
         imported = self._named(sys.modules, depth, _imports_in(function.__code__))
@@ -120,24 +159,27 @@ class Snapshot:
         """The entries of a namespace that have these names."""
         found = [name for name in names if name in space]
         for name in found:
-            if not (isinstance(space[name], ModuleType | FunctionType) and _is_settled(space[name])):
+            if not (isinstance(space[name], ModuleType | FunctionType) and self._is_settled(space[name])):
                 read = lambda name=name: id(space.get(name))  # noqa: E731
-                self._watch((id(space), name), read, (space, space[name]))
+                undo = partial(space.__setitem__, name, space[name]) if isinstance(space, dict) else None
+                self._watch((id(space), name), read, space[name], undo)
         return tuple((name, self._freeze(space[name], depth)) for name in found)
 
     def _attributes(self, value: Any, depth: int) -> Any:
         holds_data = isinstance(value, Collection) or type(value).__name__.endswith("Namespace")
-        if _is_settled(type(value)) and not holds_data:
+        if self._is_settled(type(value)) and not holds_data:
             # An interpolator's arrays can be changed in place; the rest of a library's object is its own.
             arrays = [
                 part for part in getattr(value, "__dict__", {}).values() if isinstance(part, np.ndarray)
             ]
             return self._freeze(tuple(arrays), depth)
-        self._names |= dict.fromkeys(("__call__", "__getitem__", "__getattr__"))
+        self.names |= dict.fromkeys(("__call__", "__getitem__", "__getattr__"))
         declared = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
         slots = [name for name in declared if not name.startswith("__") and hasattr(value, name)]
         for name in slots:
-            self._watch((id(value), name), lambda name=name: id(getattr(value, name)), value)  # type: ignore[misc]
+            held = getattr(value, name)
+            undo = partial(object.__setattr__, value, name, held)
+            self._watch((id(value), name), lambda name=name: id(getattr(value, name)), held, undo)  # type: ignore[misc]
         parts = (type(value), getattr(value, "__dict__", None), *(getattr(value, name) for name in slots))
         return self._freeze(parts, depth)
 
@@ -175,6 +217,15 @@ def _members(container: Any) -> Any:
     return [*container, *container.values()] if isinstance(container, _MAPPINGS) else container
 
 
+def _refill(container: Any, members: list[Any]) -> None:
+    if isinstance(container, dict):
+        container.clear()
+        container.update(zip(members, members[len(members) // 2 :], strict=False))
+    elif isinstance(container, list | set | deque):
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(members)
+
+
 def _digest(container: Any) -> int | None:
     """A number that changes with a container of plain numbers and text. None if it holds anything else."""
     members = list(_members(container))
@@ -206,9 +257,6 @@ def _imports_in(code: CodeType) -> list[str]:
     return [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
 
 
-def _is_settled(value: Any) -> bool:
-    """Whether it belongs to Python or a numerical library, which nobody edits between runs."""
-    name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None) or ""
-    root = name.partition(".")[0]
-    file = getattr(sys.modules.get(root), "__file__", None) or _STANDARD
-    return root in _SETTLED or (root in sys.stdlib_module_names and file.startswith(_STANDARD))
+def _package_of(value: Any) -> str:
+    name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+    return str(name).partition(".")[0]

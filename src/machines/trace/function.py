@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from machines.define.names import BadName, Layout
-from machines.define.signature import BadFunction, check_signature
-from machines.expression.graph import NOW, Graph, Node, collector_paused
-from machines.expression.term import Term, Untraceable, node_of
+from machines.define.signature import check_signature
+from machines.expression.graph import Graph, Node, collector_paused
+from machines.expression.term import Untraceable
 from machines.trace.branches import BranchingGraph
 from machines.trace.callback import Callback
 from machines.trace.closures import Checks, Snapshot
 from machines.trace.role import Point, Role, made_up_past
+from machines.trace.scout import Scout
 
 _TRIALS = 6
 _LARGE = 20_000
 _KEPT = 1024
+_ARITHMETIC_ERRORS = ("ZeroDivisionError", "OverflowError", "FloatingPointError", "ArithmeticError")
 _traces: dict[Hashable, "Trace"] = {}
 _lock = threading.RLock()
 
@@ -45,46 +47,65 @@ def trace(role: Role) -> Trace:
     """The function as a graph, or as a call back into Python where it cannot be one."""
     snapshot = Snapshot(role.function)
     task = (role.arguments, role.scope.key, role.names, role.shapes, role.missing, role.bare)
+    key = (snapshot.key, task)
     with _lock, collector_paused():
-        known = _traces.get((snapshot.key, task))
-        if known:
-            return replace(known, checks=snapshot.checks)
+        known = _traces.get(key)
+        if known and not (known.callback and known.callback.role.function != role.function):
+            return known if known.callback else replace(known, checks=snapshot.checks)
         check_signature(role.function, role.title, role.arguments)
         chance = snapshot.chance()
         try:
-            graph, nodes = _symbolic(role)
-            if snapshot.chance() != chance:
-                raise Untraceable("it draws random numbers")
-            _verify(role, graph, nodes)
-        except (BadName, BadFunction):
+            graph, nodes = _faithful(role, snapshot, chance)
+        except BadName:
             raise
         except Exception as failure:
-            callback = Callback(role, failure)
-            callback.is_random |= snapshot.chance() != chance
-            graph = Graph()
-            return Trace(graph, callback.nodes(graph), callback.results, {}, callback)
-        assert role.results is not None
-        snapshot = Snapshot(role.function)
-        found = Trace(graph, nodes, role.results, snapshot.checks)
-        # Which short names count as one parameter depends on values, so such a trace is not kept.
-        if not role.compared_values:
-            _traces[snapshot.key, task] = found
+            found = _called_back(role, snapshot, chance, failure)
+        else:
+            assert role.results is not None
+            snapshot = Snapshot(role.function)
+            key, found = (snapshot.key, task), Trace(graph, nodes, role.results, snapshot.checks)
+        # Which short names count as one parameter depends on values, and probed lags on the machine.
+        if not role.compared_values and not (found.callback and "h" in role.arguments):
+            _traces[key] = found
         if len(_traces) > _KEPT:
             del _traces[next(iter(_traces))]
         return found
 
 
-def _symbolic(role: Role) -> tuple[Graph, list[int | None]]:
+def _faithful(role: Role, snapshot: Snapshot, chance: Any) -> tuple[Graph, list[int | None]]:
+    """The trace, or an exception that says why it would not mean what the function does."""
     graph = BranchingGraph()
-    leaves = {of: graph.leaves(of, getattr(role.scope, of).size) for of in ("state", "input", "param")}
-    point = Point(Term(graph, NOW), *([Term(graph, leaf) for leaf in group] for group in leaves.values()))
+    nodes = graph.results(role)
+    if snapshot.chance() != chance:
+        raise Untraceable("it draws random numbers")
+    for error in [name for name in _ARITHMETIC_ERRORS if name in snapshot.names][:1]:
+        raise Untraceable(f"it expects {error}, which compiled arithmetic does not raise")
+    if snapshot.changed():
+        # It may only keep a log. If it also reads what it wrote, each path depends on those run before.
+        afresh = BranchingGraph()
+        same = afresh.results(role, before=snapshot.restore) == nodes and afresh.nodes == graph.nodes
+        snapshot.restore()
+        if not same:
+            raise Untraceable("it keeps a value from one call to the next")
+    _verify(role, graph, nodes)
+    return graph, nodes
 
-    def ask(op: str, of: str, s: Any) -> list[Term]:
-        then = node_of(graph, s)
-        return [Term(graph, graph.apply(op, (leaf, then))) for leaf in leaves[of]]
 
-    with np.errstate(all="ignore"):
-        return graph, graph.explore(lambda: role.call(point, ask), {})
+def _called_back(role: Role, snapshot: Snapshot, chance: Any, failure: Exception) -> Trace:
+    graph, scout = Graph(), Scout()
+    try:
+        switches = scout.switches(role, before=snapshot.restore)
+        snapshot.restore()
+        callback = Callback(role, failure)
+        new: dict[int, int] = {}
+        graph.inline(scout, scout.reach([switches]), new)
+        nodes = callback.nodes(graph, new[switches])
+        callback.is_random |= snapshot.chance() != chance
+        written = snapshot.changed()
+    finally:
+        snapshot.restore()
+    checks = {place: check for place, check in snapshot.checks.items() if place not in written}
+    return Trace(graph, nodes, callback.results, checks | callback.checks, callback)
 
 
 def _verify(role: Role, graph: Graph, nodes: list[int | None]) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from numbers import Real
 from random import Random
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -41,6 +42,8 @@ class Scope:
     start: Array = field(compare=False)
     values: Array = field(compare=False)
     identity: Any = None
+    # For each function that is called back: the questions to `h` that runs have shown it to need.
+    learnt: dict[int, Any] = field(default_factory=dict, compare=False)
 
     @cached_property
     def key(self) -> Any:
@@ -59,7 +62,7 @@ class Scope:
 
             inputs = np.array([near(0.7) for _ in range(self.input.size)])
             # Some points keep the parameters, since one that counts or chooses may allow no other value.
-            params = [value * (draw(0.8, 1.0) if i % 4 else 1) for value in self.values.tolist()]
+            params = [(v or i % 2) * draw(0.8, 1.0) if i % 4 else v for v in self.values.tolist()]
             yield Point(10 ** draw(-1, 3.5), np.array([near(value) for value in start]), inputs, params)
 
 
@@ -72,10 +75,20 @@ class Past:
             self.inputs = Past(scope, ask, "input")
 
     def __call__(self, s: Any) -> Values:
-        return Values(self._layout, self._ask("past", self._of, s))
+        return self._values("past", s)
 
     def integral(self, s: Any) -> Values:
-        return Values(self._layout, self._ask("integral", self._of, s))
+        return self._values("integral", s)
+
+    def _values(self, op: str, s: Any) -> Values:
+        """For an array of times, each name has an array whose last axes are those of the times."""
+        layout = self._layout
+        if not isinstance(s, np.ndarray | list | tuple) or not np.ndim(s):
+            return Values(layout, self._ask(op, self._of, s))
+        times = np.asarray(s, dtype=object)
+        answers = zip(*(self._ask(op, self._of, each) for each in times.flat), strict=True)
+        shapes = [shape + times.shape for shape in layout.shapes]
+        return Values(Layout(layout.what, layout.paths, shapes), [x for row in answers for x in row])
 
 
 @dataclass
@@ -98,11 +111,16 @@ class Role:
     results: Layout | None = None
     compared_values: bool = False
 
+    def answer(self, point: Point, ask: Ask) -> Any:
+        return self.function(*[self._argument(letter, point, ask) for letter in self.arguments])
+
     def call(self, point: Point, ask: Ask) -> list[Any]:
         """The function's results, flat; None where one is omitted."""
-        answer = self.function(*[self._argument(letter, point, ask) for letter in self.arguments])
+        answer = self.answer(point, ask)
         if self.bare:
             answer = [answer]
+        elif type(answer) not in (list, dict, tuple) and set(labels := _labels(answer)) == set(self.names):
+            answer = dict(zip(labels, answer, strict=True))
         elif answer is None and self.missing == "keep":
             raise BadFunction(f"{self.title} returned nothing. Return the new values in a dict, by name.")
         flat = self._by_name(answer) if isinstance(answer, Mapping) else self._in_order(answer)
@@ -135,7 +153,10 @@ class Role:
         flat = np.full(layout.size, None, dtype=object)
         for name, value in answer.items():
             index = layout.select(name).index
-            flat[index.ravel()] = self._numbers(name, value, index.shape)
+            # A name with several matches takes one value for all, or one for each.
+            is_each = len(index) > 1 and np.ndim(value) == index.ndim
+            places = index.ravel() if is_each else index.reshape(len(index), -1)
+            flat[places] = self._numbers(name, value, index.shape if is_each else index.shape[1:])
         absent = [label for label, value in zip(layout.labels, flat, strict=True) if value is None]
         if absent and self.missing == "refuse":
             raise BadFunction(f"{self.title} returned no value for the {self.what} {listing(absent)}.")
@@ -145,33 +166,41 @@ class Role:
         if answer is None or isinstance(answer, str | set):
             raise BadFunction(f"{self.title} must return a list or a dict of numbers, not {answer!r}.")
         answers = list(answer) if np.iterable(answer) else [answer]
-        if len(answers) == len(self.names):
+        # A vector of numbers is the whole result, and never one number for each array.
+        is_flat = getattr(answer, "ndim", 0) == 1 and None not in self.shapes and any(self.shapes)
+        if len(answers) == len(self.names) and not is_flat:
             layout = self._layout(answers)
             entries = zip(self.names, answers, layout.shapes, strict=True)
             return [number for entry in entries for number in self._numbers(*entry)]
         if None not in self.shapes and len(answers) == self._layout(()).size:
             return self._numbers("its result", answers, (len(answers),))
+        described = (f"{n} of shape {s}" if s else n for n, s in zip(self.names, self.shapes, strict=True))
+        got = (
+            f"one array of {len(answers)}" if is_flat else f"{len(answers)} value{'s' * (len(answers) != 1)}"
+        )
         raise BadFunction(
-            f"{self.title} returned {len(answers)} value{'s' * (len(answers) != 1)}, but must return "
-            f"{len(self.names)}: one for each {self.what} ({listing(self.names)})."
+            f"{self.title} returned {got}, but must return "
+            f"{len(self.names)}: one for each {self.what} ({listing(described)})."
         )
 
     def _numbers(self, name: str, value: Any, shape: Shape) -> list[Any]:
         if isinstance(value, Term | float) and shape in ((), (1,)):
             return [value]
         array = np.asarray(value, dtype=object)
-        try:
-            numbers = [
-                each.item() if isinstance(each, np.ndarray) else each
-                for each in np.broadcast_to(array, shape).flat
-            ]
-        except ValueError:
-            numbers = list(array.flat) if array.size == 1 == np.prod(shape) else [None]
-        if not all(isinstance(each, Term | Real | np.bool_) for each in numbers):
+        size = prod(shape)
+        fits = array.shape in ((), shape) or array.size == 1 == size
+        flat = array.flat if array.ndim else [array.item()] * size
+        numbers = [each.item() if isinstance(each, np.ndarray) and not each.ndim else each for each in flat]
+        if not fits or not all(isinstance(each, Term | Real | np.bool_) for each in numbers):
             wanted = f"an array of shape {shape}" if shape not in ((), (1,)) else "a number"
             got = f"an array of shape {array.shape}" if array.ndim else repr(value)
             raise BadFunction(f"{self.title} must give {wanted} for {name}, not {got}.")
         return numbers
+
+
+def _labels(answer: Any) -> Sequence[Any]:
+    """The names in a named tuple or a pandas Series."""
+    return list(answer.keys()) if hasattr(answer, "iloc") else getattr(answer, "_fields", [None])
 
 
 def made_up_past(point: Point) -> Ask:

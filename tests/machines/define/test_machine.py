@@ -2,8 +2,10 @@ import math
 import pickle
 import subprocess
 import sys
+from collections import namedtuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
@@ -30,6 +32,8 @@ def rates(machine, t=0.0):
         lambda u, x, p, t: (lambda a, b, k: np.array([k * b, k * a]))(*u, *p),
         lambda u, x, p, t: (lambda a, b: [b * p.k, a * p.k])(**u),
         lambda u, x, p, t: p.k * u[::-1],
+        lambda u, x, p, t: namedtuple("Rates", "b a")(b=p.k * u.a, a=p.k * u.b),
+        lambda u, x, p, t: pd.Series({"b": p.k * u.a, "a": p.k * u.b}),
         lambda u, x, p, t: np.array([[0, 2], [2, 0]]) @ u,
     ],
 )
@@ -124,6 +128,19 @@ def test_a_bad_definition_is_refused_at_once(changes, message):
 def test_a_function_that_returns_the_wrong_things_is_refused_by_name(dynamics, message):
     with pytest.raises(ValueError, match=message):
         rates(decay(states={"S": 1, "I": 1}, dynamics=dynamics))
+
+
+@pytest.mark.parametrize("dynamics", [lambda u, x, p, t: u.a, lambda u, x, p, t: [u.a[:1], u.b]])
+def test_a_short_array_is_not_stretched_to_fit(dynamics):
+    with pytest.raises(ValueError, match=r"shape \(2,\)"):
+        rates(decay(states={"a": [1, 2], "b": [3, 4]}, dynamics=dynamics))
+
+
+def test_the_past_can_be_asked_for_an_array_of_times():
+    machine = DelayMachine(
+        states={"x": 1, "y": 1}, dynamics=lambda u, x, h, p, t: [[1, 10] @ h(t - np.array([1, 2])).y, 0]
+    )
+    assert list(machine.vector_field()(5.0, [0, 0], lambda s: [0, s])) == [34, 0]
 
 
 def test_a_state_cannot_be_assigned_to():

@@ -7,7 +7,7 @@ import traceback
 import numpy as np
 import pytest
 
-from machines import ContinuousMachine, DelayMachine, Event, oapply, solve
+from machines import ContinuousMachine, DelayMachine, Event, Series, oapply, solve
 from wiring import Diagram
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
@@ -77,6 +77,100 @@ def test_initial_values_histories_and_events_can_be_called_back():
     )
     end = solve(machine, (0, 2), params={"k": 0}, **TIGHT)["x"][-1]
     assert end == pytest.approx(2 * (1 + math.sin(1)) + math.sin(2) - math.sin(1))
+
+
+@called_back
+@pytest.mark.parametrize(
+    "lagged",
+    [
+        lambda h, p, t: float(h(t - 1).x) if p.n > 2 else 0.0,
+        lambda h, p, t: sum(h(t - 1).x for _ in range(p.n)) / p.n,
+        lambda h, p, t: float(h(t - (1 if p.n > 2 else 2)).x),
+    ],
+)
+def test_a_lag_that_only_other_parameters_bring_out_is_found_during_the_run(lagged):
+    machine = DelayMachine(
+        states={"x": 1}, params={"n": 1}, dynamics=lambda u, x, h, p, t: [-lagged(h, p, t)]
+    )
+    assert solve(machine, (0, 3), params={"n": 3}, **TIGHT)["x"][-1] == pytest.approx(-1 / 6)
+
+
+PULSE = Series([0, 200.3, 200.35], [0, 1, 0], kind="step", outside="hold")
+
+
+@called_back
+@pytest.mark.parametrize(
+    "pulse",
+    [lambda t: 1 if 200.3 <= t < 200.35 else 0, lambda t: np.where(t % 200.3 < 0.05, t > 1, 0), PULSE],
+)
+def test_the_switches_of_a_function_that_is_called_back_are_not_stepped_over(pulse):
+    machine = ContinuousMachine(states={"x": 0}, dynamics=lambda u, x, p, t: [math.exp(-u.x) * pulse(t)])
+    assert solve(machine, (0, 365))["x"][-1] == pytest.approx(math.log(1.05))
+
+
+@called_back
+def test_a_lookup_by_day_is_integrated_exactly():
+    machine = ContinuousMachine(states={"x": 0}, dynamics=lambda u, x, p, t: [[1, 20, 300][int(t)]])
+    assert solve(machine, (0, 3))["x"][-1] == pytest.approx(321, rel=1e-12)
+
+
+def test_a_function_that_remembers_is_called_back_from_the_state_it_was_in():
+    memory = {"tripped": False}
+
+    def latch(u, x, p, t):
+        if t > 5:
+            memory["tripped"] = True
+        return [1 if memory["tripped"] else 0]
+
+    with pytest.warns(UserWarning, match="keeps a value"):
+        field = ContinuousMachine(states={"x": 0}, dynamics=latch).vector_field()
+    assert [field(t, [0])[0] for t in (0, 6, 0)] == [0, 1, 1]
+
+
+def test_a_function_that_catches_division_by_zero_is_called_back():
+    def dynamics(u, x, p, t):
+        try:
+            return [min(1 / p.k, 5)]
+        except ZeroDivisionError:
+            return [0]
+
+    with pytest.warns(UserWarning, match="ZeroDivisionError"):
+        assert (
+            ContinuousMachine(states={"x": 0}, params={"k": 1}, dynamics=dynamics).vector_field({"k": 0})(
+                0, [0]
+            )
+            == 0
+        )
+
+
+@called_back
+def test_a_branch_that_returns_nothing_matters_only_if_it_is_taken():
+    def dynamics(u, x, p, t):
+        if p.mode == 1:
+            return [2]
+
+    machine = ContinuousMachine(states={"x": 0}, params={"mode": 1}, dynamics=dynamics)
+    assert solve(machine, (0, 1))["x"][-1] == pytest.approx(2)
+    with pytest.raises(ValueError, match="must return a list"):
+        solve(machine, (0, 1), params={"mode": 0})
+
+
+@called_back
+def test_a_loop_that_probing_missed_is_refused_when_it_closes():
+    box = ContinuousMachine(
+        inputs=["a"],
+        states={"x": 0},
+        outputs=["y"],
+        dynamics=lambda u, x, p, t: [x.a],
+        readout=lambda u, x, p, t: [math.sin(x.a) if t > 7000 else 1],
+    )
+    diagram = Diagram()
+    diagram.add_box("box", ["a"], ["y"])
+    diagram.add_wire("box.y", "box.a")
+    machine = oapply(diagram, box)
+    assert solve(machine, (0, 10))["x"][-1] == pytest.approx(10)
+    with pytest.raises(ValueError, match="algebraic loop.*computes y"):
+        solve(machine, (6990, 7010))
 
 
 GENERATOR = np.random.default_rng(0)

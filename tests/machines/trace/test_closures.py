@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType, ModuleType, SimpleNamespace
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
 
 from machines import ContinuousMachine, oapply, solve
+from machines.trace.closures import Snapshot
 from wiring import Diagram
 
 RATE = 1.0
@@ -116,6 +118,11 @@ def test_a_module_that_a_helper_reads_or_imports_is_followed(monkeypatch):
 
     assert_follows(lambda: settings.base + then_helper(), lambda: setattr(settings, "rate", 2.0))
     assert_follows(importing, lambda: setattr(settings, "other", 2.0))
+
+
+def test_a_function_from_another_package_is_not_searched():
+    twice = numba.njit(lambda x: 2 * x)
+    assert len(Snapshot(lambda x: twice(x)).checks) < 10
 
 
 def test_functions_of_one_text_keep_their_own_numbers():

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from machines.define.machine import Machine
-from machines.expression.graph import NOW, STATE, TIME, Graph
+from machines.expression.graph import NOW, TIME, Graph
+from machines.expression.jumps import branches_in_time
 from machines.expression.lags import LAGS, lag_of, push_down, shift
-from machines.expression.operations import COMPARISONS, STAIRCASES
-from machines.expression.tables import PIECE, REPEAT, Array
+from machines.expression.tables import Array
 from machines.expression.term import Term, node_of, where
 from machines.integrate.field import Interpreter
 from machines.trace.body import Body, Trigger
@@ -57,7 +57,7 @@ class Lowered:
         for trigger in triggers:
             self._add_event(trigger)
         integrands = [extra.rate for extra in self.extras.values() if extra.rate is not None]
-        for branch in self._branches([*self.rates, *integrands, *conditions]):
+        for branch in branches_in_time(self.graph, self.graph.reach([*self.rates, *integrands, *conditions])):
             self._track("the branch of a switch in time", branch)
 
     def _extra(self, extra: Extra) -> int:
@@ -128,21 +128,3 @@ class Lowered:
         rises, falls = (side < 0) & (g >= 0), (side > 0) & (g <= 0)
         crossed = {1: rises, -1: falls, 0: rises | falls}[event.direction or int(trigger.is_truth)]
         self.firings.append(Firing(name, node_of(graph, crossed), effect))
-
-    def _branches(self, roots: list[int]) -> list[int]:
-        """Whole numbers that change wherever a rate jumps with time, which a simulator could step over."""
-        graph, found = self.graph, []
-        for node in graph.reach(roots):
-            op, args, data = graph.nodes[node]
-            if not graph.varies[node] or graph.varies[node] & STATE:
-                continue
-            if op in COMPARISONS or op in STAIRCASES:
-                found.append(node)
-            elif op == "remainder":
-                found.append(graph.apply("floor_divide", args))
-            elif op == "table":
-                found.append(graph.node(op, args, data._replace(asked=PIECE)))
-                if data.table.outside == REPEAT:
-                    first, last = map(float, data.table.knots[[0, -1]])
-                    found.append(node_of(graph, (Term(graph, args[0]) - first) // (last - first)))
-        return list(dict.fromkeys(found))

@@ -1,0 +1,44 @@
+"""The switches in time of a function that cannot be traced, so that the solver can still stop at them."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from machines.expression.graph import NOW, ONE, ZERO
+from machines.expression.jumps import branches_in_time
+from machines.expression.term import Untraceable
+from machines.trace.branches import BranchingGraph
+from machines.trace.role import Ask, Point, Role
+
+_MOST_GUESSES = 2000
+
+
+class Scout(BranchingGraph):
+    """Gives a made-up number where a real one is needed, and goes on. Only its comparisons are of use."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._guesses = 0
+
+    def plain(self, node: int, whole: bool) -> float:
+        self._guesses += 1
+        if self._guesses > _MOST_GUESSES:
+            raise Untraceable("it needs a plain number")
+        if whole:
+            self.apply("floor", (node,))
+        return 0.0 if whole else 1.0
+
+    def _run(self, role: Role, point: Point, ask: Ask) -> list[Any]:
+        with suppress(Exception):
+            role.answer(point, ask)
+        return []
+
+    def switches(self, role: Role, before: Callable[[], None]) -> int:
+        """A node that changes at each switch that was met. A false one costs the solver only a step."""
+        if "t" in role.arguments:
+            with suppress(Untraceable), warnings.catch_warnings(action="ignore"):
+                self.results(role, before)
+        found = branches_in_time(self, range(len(self.nodes)))
+        # Under a `where`, a table is not taken to be needed at all times.
+        return self.apply("where", (NOW, self.dot([arg for node in found for arg in (ONE, node)]), ZERO))
