@@ -169,7 +169,7 @@ def test_a_loop_that_probing_missed_is_refused_when_it_closes():
     diagram.add_wire("box.y", "box.a")
     machine = oapply(diagram, box)
     assert solve(machine, (0, 10))["x"][-1] == pytest.approx(10)
-    with pytest.raises(ValueError, match="algebraic loop.*computes y"):
+    with pytest.raises(ValueError, match=r"algebraic loop.*computes y"):
         solve(machine, (6990, 7010))
 
 
