@@ -65,7 +65,7 @@ def _quiet(method: str) -> Iterator[None]:
 
 def _steps(run: Run, method: str, worthwhile: float) -> int:
     """Offer SciPy's steps to the loop, for as long as they average more than `worthwhile`."""
-    course, fit, start = run.course, offer().call, _starter(run, method)
+    course, start = run.course, _starter(run, method)
     solver, trial_began, trial_ends = start(None), course.t, course.steps + _TRIAL
     while True:
         t = course.t
@@ -78,8 +78,7 @@ def _steps(run: Run, method: str, worthwhile: float) -> int:
         if solver.status == "failed" or not h > 0:
             course.h, course.error = solver.step_size or 0.0, math.nan
             return c.STUCK
-        run.tape.coefs[course.pieces] = solver.dense_output()(t + h * POINTS).T
-        if not fit(run.course_at, solver.t):
+        if not _offer(run, solver.dense_output(), t, solver.t):
             # LSODA accepts a step that is NaN, where the others try a shorter one.
             if h < 1e-12 * max(abs(t), 1e-30):
                 course.h, course.error = h, math.nan
@@ -98,6 +97,15 @@ def _steps(run: Run, method: str, worthwhile: float) -> int:
     if run.problem.stepping.method == "auto":
         course.external, course.fresh = False, True
     return c.GOING if status == c.YOUR_TURN else status
+
+
+def _offer(run: Run, dense: Any, t: float, end: float) -> bool:
+    # LSODA's steps are cheap, and calling its dense output would take as long again as reading its series.
+    if hasattr(dense, "yh"):
+        series = np.ascontiguousarray(dense.yh)
+        return bool(offer().call(run.course_at, end, address(series), series.shape[1], dense.h))
+    run.tape.coefs[run.course.pieces] = dense(t + (end - t) * POINTS).T
+    return bool(offer().call(run.course_at, end, 0, 0, 0.0))
 
 
 def _starter(run: Run, method: str) -> Callable[[float | None], Any]:

@@ -145,7 +145,8 @@ class Run:
         if course.pieces + 2 <= course.capacity:
             return
         first, knots = 0, tape.knots[: course.pieces + 1]
-        if self._recorder and self._recorder.is_selective and 2 * tape.coefs.nbytes > ROOMY:
+        is_selective = self._recorder is not None and self._recorder.is_selective
+        if is_selective and 2 * tape.coefs.nbytes > ROOMY:
             first = max(0, int(knots.searchsorted(course.t - 1.01 * self.lags.longest)) - 2)
         if first:
             self._record(False)
@@ -153,7 +154,8 @@ class Run:
         elif tape.coefs.nbytes > 8 * ROOMY:
             course.dearness = min(course.dearness, 20)  # Many cheap steps now cost memory too.
         if first < course.capacity // 2:
-            course.capacity *= 2
+            # Room that is never written costs nothing, while each move copies all the steps.
+            course.capacity *= 2 if is_selective or 32 * tape.coefs.nbytes > memory_size() else 4
             if 3 * tape.coefs.nbytes > memory_size():
                 raise faults.Fault(
                     course.t, f"its {course.steps:,} steps fill the memory. Give t_eval or keep."

@@ -12,12 +12,20 @@ _COUNT = 8
 POINTS = (1 - np.cos(np.pi * np.arange(_COUNT) / (_COUNT - 1))) / 2
 
 
-def _offer(at: int, end: float) -> int:
-    """The open piece holds the states at `POINTS`: if they are finite, make it their polynomial."""
+def _offer(at: int, end: float, series_at: int, terms: int, unit: float) -> int:
+    """Make the open piece the polynomial through the states at `POINTS`, and say whether they are finite.
+
+    The piece holds them, unless each state is given as a series with these many terms in (t − end) / unit.
+    """
     run = course_at(at)
     n, h, poison = run.size, max(end - run.t, 1e-40), 0.0
     piece, y, new = open_piece(run, 0), row(run, Y), row(run, NEXT)
     for i in range(n):
+        for j in range(_COUNT if terms else 0):
+            x, value = h * (POINTS[j] - 1) / unit, 0.0
+            for power in range(terms - 1, -1, -1):
+                value = value * x + doubles(series_at)[i * terms + power]
+            piece[j * n + i] = value
         new[i] = piece[(_COUNT - 1) * n + i]
         # Newton's divided differences, and then his form multiplied out.
         for order in range(1, _COUNT):
@@ -39,4 +47,4 @@ def _offer(at: int, end: float) -> int:
     return 1
 
 
-offer = entry(_offer, "iid")
+offer = entry(_offer, "iidiid")
