@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from machines.analyse.flow import Flow, Function, MatrixFunction, Rows
+from machines.analyse.marks import check_infected, marked
 from machines.analyse.settling import Settled, endless, first_horizon, settle
 from machines.define.structure import boxes_of_states
 from machines.expression.calculus import jacobian
@@ -14,24 +15,6 @@ from machines.expression.graph import NOW, ZERO, Graph
 from machines.expression.tables import Array
 from machines.trace.body import Trigger
 from wiring.errors import listing
-
-
-def check_infected(flow: Flow) -> None:
-    if not len(flow.infected):
-        raise ValueError(
-            'no state is listed as infected. Give each box its own, as in infected=["E", "I"], '
-            "and wrap its new infections in infection(...)."
-        )
-
-
-def unmarked(graph: Graph, roots: list[int]) -> list[int]:
-    """The same nodes without their marked terms."""
-    new = graph.rewrite(roots, lambda _, op, *__: ZERO if op == "infection" else None)
-    return [new[root] for root in roots]
-
-
-def marked(graph: Graph, roots: list[int]) -> list[int]:
-    return [graph.apply("subtract", pair) for pair in zip(roots, unmarked(graph, roots), strict=True)]
 
 
 def cured(flow: Flow, graph: Graph, roots: list[int]) -> list[int]:

@@ -7,8 +7,9 @@ from typing import Any
 
 import sympy
 
-from machines.analyse.disease_free import disease_free, homes_of, unmarked
+from machines.analyse.disease_free import disease_free, homes_of
 from machines.analyse.flow import Flow, Function, Rows, study
+from machines.analyse.marks import unmarked
 from machines.analyse.reproduction import counted_states, generation_of, numbers
 from machines.compose.inline import body_of
 from machines.define.machine import Machine, check_machine

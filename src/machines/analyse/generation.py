@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.disease_free import unmarked
 from machines.analyse.flow import Flow, MatrixFunction
+from machines.analyse.marks import unmarked
 from machines.define.structure import boxes_of_states
 from machines.expression.calculus import Row, operands, partial, with_operand
 from machines.expression.graph import ONE, ZERO
@@ -43,7 +43,6 @@ class Generation:
             if any(arg in self._rows for arg in operands(graph, node)):
                 self._rows[node] = {key: entry for key, entry in self._row(node).items() if entry != ZERO}
         rows = [self._rows.get(rate, {}) for rate in rates]
-        self.has_marks = bool(graph.find(rates, "infection"))
         gains = [{j: entry for (j, is_new), entry in row.items() if is_new} for row in rows]
         losses = [
             {j: graph.apply("negative", (entry,)) for (j, is_new), entry in row.items() if not is_new}

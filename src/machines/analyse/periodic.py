@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.disease_free import check_stays_free, cured_flow, returned, unmarked
+from machines.analyse.disease_free import check_stays_free, cured_flow, returned
 from machines.analyse.flow import TRACE, Flow, Rows
 from machines.analyse.forcing import repeats
 from machines.analyse.generation import Generation
+from machines.analyse.marks import unmarked
 from machines.analyse.radius import radius
 from machines.define.event import Event
 from machines.expression.calculus import derivatives

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.analyse.disease_free import check_infected, check_stays_free, disease_free, homes_of
+from machines.analyse.disease_free import check_stays_free, disease_free, homes_of
 from machines.analyse.equilibrium import Equilibrium
 from machines.analyse.flow import Flow, Rows, study
 from machines.analyse.forcing import is_forced
 from machines.analyse.generation import Generation
+from machines.analyse.marks import check_marks
 from machines.analyse.matrices import Matrices
 from machines.analyse.periodic import periodic_number
 from machines.analyse.radius import radius
@@ -134,14 +135,11 @@ def _periodic(
 
 
 def generation_of(flow: Flow) -> Generation:
-    check_infected(flow)
-    generation = flow.remember("generation", lambda: Generation(flow))
-    if not generation.has_marks:
-        raise ValueError(
-            f"no term in the rates of {listing(flow.labels[i] for i in flow.infected)} is marked as new "
-            "infections. Wrap each in infection(...), as in infection(p.beta * u.S * u.I)."
-        )
-    return generation
+    def make() -> Generation:
+        check_marks(flow)
+        return Generation(flow)
+
+    return flow.remember("generation", make)
 
 
 def counted_states(flow: Flow, generation: Generation, through: str | None) -> Any:
@@ -222,6 +220,10 @@ def _matrices(flow: Flow, generation: Generation, rows: Rows, t: Any, y: Array) 
 def _along(flow: Flow, one: Rows, solution: Solution, through: str | None, t: float | None) -> Any:
     import pandas
 
+    if missing := [path for path in flow.structure.states.paths if path not in solution._states.entries]:
+        raise ValueError(
+            f"R_eff needs every state, but the Solution lacks {listing(missing)}. Solve without keep."
+        )
     y = solution.y[order_within(solution._states, flow.structure.states)].T
     rows = Rows(np.broadcast_to(one.values, (len(y), flow.parameters)), y)
     found = numbers(flow, rows, one, False, through, solution.t if t is None else t)

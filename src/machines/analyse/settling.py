@@ -164,7 +164,7 @@ def _why_not(flow: Flow, path: Array, growing: Any, horizon: float) -> str:
         return endless(flow.labels[i])
     return (
         f"there is no equilibrium that this start leads to: {flow.labels[i]} is still moving at "
-        f"t = {horizon:.3g}, most likely in a cycle. Look at it with solve."
+        f"t = {horizon:.3g}, in a cycle or a very slow drift. Look at it with solve."
     )
 
 

@@ -51,8 +51,35 @@ def test_an_unmarked_lagged_infection_is_refused(with_people):
         matured = p.a * p.c * h.inputs(t - p.n).x * (1 - then.Y - then.Z) * np.exp(-p.g * p.n)
         return [infection(p.a * p.c * x.x * (1 - u.Y - u.Z)) - matured - p.g * u.Y, matured - p.g * u.Z]
 
-    with pytest.raises(ValueError, match=r"negative entry.*lagged copy"):
+    with pytest.raises(ValueError, match="lagged copy"):
         r0(with_people(DelayMachine, dynamics))
+
+
+def test_an_infection_of_fixed_length_counts_that_length_or_is_refused():
+    def machine(mark, deaths):
+        def dynamics(u, x, h, p, t):
+            ended = np.exp(-10 * deaths) * mark(p.beta * h(t - 10).I * h(t - 10).S)
+            return [0, infection(p.beta * u.S * u.I) - ended - deaths * u.I]
+
+        return DelayMachine(states={"S": 1, "I": 0}, params={"beta": 0.3}, dynamics=dynamics, infected=["I"])
+
+    assert r0(machine(infection, 0.01)) == approx(0.3 * (1 - np.exp(-0.1)) / 0.01)
+    with pytest.raises(ValueError, match="lagged copy"):
+        r0(machine(lambda term: term, 0.01))
+    with pytest.raises(ValueError, match="I does not fade"):
+        r0(machine(infection, 0))
+
+
+def test_a_backward_bifurcation_has_an_endemic_state_below_one():
+    def dynamics(u, x, p, t):
+        new = infection(0.6 * u.I * (1 + 8 * u.I) * u.S)
+        return [u.I - new, new - u.I]
+
+    machine = box(dynamics, {"S": 0.5, "I": 0.5})
+    rest = equilibrium(machine)
+    assert (r0(machine), r0(machine, at=rest)) == approx((0.6, 1))
+    assert rest["I"] == approx(np.roots([-8, 7, 1 - 1 / 0.6]).max())
+    assert equilibrium(machine, u0=[0.95, 0.05])["I"] == 0
 
 
 def test_the_treated_model_has_its_sources_matrices():
