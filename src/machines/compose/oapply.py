@@ -50,13 +50,23 @@ def oapply(
                 f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"
                 "  Wire each of these, or give its port a default: Port(type, default=0.0)."
             )
-        body_of(composite)
+        _compose(composite)
         if len(parts) <= _SMALL:
             _recent.appendleft(composite)
     values = np.concatenate([np.empty(0), *(machine._values for machine in machines.values())])
     start = np.concatenate([np.empty(0), *(machine._start for machine in machines.values())])
     result: CompositeMachine = machine_of(composite, values, start)
     return result
+
+
+def _compose(composite: Composite) -> None:
+    """Compose now, so that a mistake is refused where it was made."""
+    try:
+        body_of(composite)
+    except (TypeError, IndexError):
+        # An untyped outer input counts as a number here, but may yet be fed the vector that a box unpacks.
+        if all(port.type for port in composite.inputs.values()):
+            raise
 
 
 def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:

@@ -77,6 +77,8 @@ class Machine:
         """The initial values, in the order of `state_names`."""
         from machines.integrate.field import initial_states
 
+        if not np.isnan(self._start).any():
+            return self._start.copy()
         return np.array(initial_states(self._body(), self._values[None], self._start[None])[0])
 
     def vector_field(

@@ -181,6 +181,16 @@ def test_vectors_travel_along_wires_and_add_with_their_weights():
     assert list(machine.vector_field()(0, np.arange(9))[6:]) == [25, 14, 3]
 
 
+def test_a_vector_reaches_an_untyped_port_inside_a_composite():
+    def difference(u, x, p, t):
+        first, second = x.x
+        return [first - second]
+
+    inner = oapply(diagram("a", [("x", "a.x"), ("a.y", "y")]), function(difference))
+    machine = wired([("pair.y", "inner.x")], pair=function(lambda u, x, p, t: [[5 * t, t]], ()), inner=inner)
+    assert solve(machine, (0, 1))["inner.y"][-1] == 4
+
+
 def test_a_vector_and_a_number_cannot_meet_at_a_port():
     pair, one = function(lambda u, x, p, t: [[t, t]], ()), function(lambda u, x, p, t: [t], ())
     total = function(lambda u, x, p, t: [np.sum(x.x)])
