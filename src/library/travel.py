@@ -62,11 +62,15 @@ def patches(
     diagram = Diagram()
     for name in names:
         diagram.add_box(name, _INPUTS, _OUTPUTS)
-    for i, j, share in zip(homes.tolist(), places.tolist(), shares.tolist(), strict=True):
-        home, place = names[i], names[j]
-        diagram.add_wire(f"{home}.residents", f"{place}.present", share)
-        diagram.add_wire(f"{home}.infectious_residents", f"{place}.infectious_present", share)
-        diagram.add_wire(f"{place}.local_eir", f"{home}.eir", share)
+    diagram.add_wires(
+        wire
+        for i, j, share in zip(homes.tolist(), places.tolist(), shares.tolist(), strict=True)
+        for wire in (
+            (f"{names[i]}.residents", f"{names[j]}.present", share),
+            (f"{names[i]}.infectious_residents", f"{names[j]}.infectious_present", share),
+            (f"{names[j]}.local_eir", f"{names[i]}.eir", share),
+        )
+    )
     return oapply(diagram, villages)
 
 

@@ -9,6 +9,7 @@ from os import PathLike
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from wiring.collector import collector_paused
 from wiring.errors import WiringError, check_name, listing, suggestion
 from wiring.inference import Types
 from wiring.parts import Box, End, Wire, make_box
@@ -78,12 +79,13 @@ class Diagram:
         """Add `(source, target)` pairs or `(source, target, weight)` triples: all of them, or none."""
         count, typed = len(self._wires), len(self._types.known)
         try:
-            for wire in wires:
-                if not isinstance(wire, (tuple, list)) or len(wire) not in (2, 3):
-                    raise WiringError(
-                        f"a wire is (source, target) or (source, target, weight), not {wire!r}."
-                    )
-                self.add_wire(*wire)
+            with collector_paused():
+                for wire in wires:
+                    if not isinstance(wire, (tuple, list)) or len(wire) not in (2, 3):
+                        raise WiringError(
+                            f"a wire is (source, target) or (source, target, weight), not {wire!r}."
+                        )
+                    self.add_wire(*wire)
         except BaseException:
             del self._wires[count:]
             self._types.rewind(typed, self._wires)

@@ -15,13 +15,14 @@ from machines.compile.workspace import Workspace
 from machines.define.machine import Machine, check_machine
 from machines.define.structure import Structure
 from machines.expression.calculus import Row, entries, jacobian
-from machines.expression.graph import STATE, ZERO, Graph, collector_paused
+from machines.expression.graph import STATE, ZERO, Graph
 from machines.expression.lags import steady
 from machines.expression.tables import Array
 from machines.integrate.field import initial_states
 from machines.integrate.inputs import close
 from machines.integrate.system import System
 from machines.trace.body import Body
+from wiring.collector import collector_paused
 
 _T = TypeVar("_T")
 # An infection too small to change any number, yet enough to put `if I > 0` on the side that an outbreak sees.

@@ -9,8 +9,9 @@ from machines.compile.jit import compiled
 from machines.compile.memory import Memory
 from machines.compile.rolled import Roller
 from machines.compile.view import TABLES
-from machines.expression.graph import Graph, collector_paused
+from machines.expression.graph import Graph
 from machines.expression.tables import Table
+from wiring.collector import collector_paused
 
 LARGEST_FUSED = 1500
 _OUTSIDE = frozenset({"table", "recall", "call", "pick"})

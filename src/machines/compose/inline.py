@@ -9,10 +9,11 @@ from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.define.names import BadName, Layout, Shape
 from machines.define.signature import BadFunction
 from machines.define.structure import Composite, Primitive, Structure
-from machines.expression.graph import ONE, Graph, collector_paused
+from machines.expression.graph import ONE, Graph
 from machines.trace.body import Body, trace_primitive
 from machines.trace.closures import is_stale
 from wiring import WiringError
+from wiring.collector import collector_paused
 from wiring.parts import End
 
 

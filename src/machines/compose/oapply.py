@@ -9,8 +9,8 @@ import numpy as np
 from machines.compose.inline import body_of
 from machines.define.machine import CompositeMachine, Machine, check_machine, machine_of
 from machines.define.structure import Composite
-from machines.expression.graph import collector_paused
 from wiring import Diagram, WiringError
+from wiring.collector import collector_paused
 from wiring.errors import listing, suggestion
 from wiring.filling import fill
 

@@ -43,7 +43,9 @@ class Event:
 
 
 def as_events(events: Any) -> tuple[Event, ...]:
-    listed = tuple(events) if isinstance(events, (list, tuple, Iterator)) else () if events is None else (events,)
+    listed = (
+        tuple(events) if isinstance(events, (list, tuple, Iterator)) else () if events is None else (events,)
+    )
     for event in listed:
         if not isinstance(event, Event):
             raise TypeError(f"events must be Event objects, such as Event(when=g), not {event!r}.")

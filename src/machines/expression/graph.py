@@ -6,10 +6,8 @@ Unlike SymPy, a graph keeps the order of a user's arithmetic and builds a millio
 
 from __future__ import annotations
 
-import gc
 import math
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from itertools import compress
 from typing import Any, TypeAlias
 
@@ -26,18 +24,6 @@ _OWN = {"time": TIME, "state": STATE, "input": INPUT, "integral": TIME, "recall"
 ZERO, ONE, NOW = 0, 1, 2
 _LONGEST_DOT = 16
 _MANY = 100
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Looking for cycles among a million new tuples that have none doubles the time to make them."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 class Graph:
@@ -59,9 +45,9 @@ class Graph:
 
     def node(self, op: str, args: tuple[int, ...] = (), data: Any = None) -> int:
         """The node as given, with no simplification."""
-        key = (op, args, data)
-        index = self._ids.setdefault(key, len(self.nodes))
-        if index == len(self.nodes):
+        key, count = (op, args, data), len(self.nodes)
+        index = self._ids.setdefault(key, count)
+        if index == count:
             flags, varies = _OWN.get(op, 0), self.varies
             for arg in args:
                 flags |= varies[arg]
@@ -76,8 +62,14 @@ class Graph:
         return index
 
     def leaves(self, op: str, count: int, first: int = 0) -> list[int]:
-        node = self.node
-        return [node(op, (), i) for i in range(first, first + count)]
+        keys, start = [(op, (), i) for i in range(first, first + count)], len(self.nodes)
+        if not self._ids.keys().isdisjoint(keys):
+            return [self.node(*key) for key in keys]
+        found = list(range(start, start + count))
+        self._ids.update(zip(keys, found, strict=True))
+        self.nodes += keys
+        self.varies += [_OWN.get(op, 0)] * count
+        return found
 
     def apply(self, op: str, args: tuple[int, ...], data: Any = None) -> int:
         """The node, with constants folded and the identities of 0 and 1 applied."""

@@ -91,10 +91,10 @@ def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
     return times
 
 
-def sampled(tape: View, times: Array, width: int, index: Any = None) -> Array:
+def sampled(tape: View, times: Array, width: int, index: Any = None, out: Array | None = None) -> Array:
     """A row for each time, of the columns in `index` or else the first `width`."""
     count, chosen = len(times), 0 if index is None else address(index)
-    out, first = np.empty((count, width)), 0
+    out, first = np.empty((count, width)) if out is None else out, 0
     while first < count and width:
         rows = min(count - first, 1 + OPERATIONS_AT_A_TIME // width)
         sample().call(
@@ -132,6 +132,9 @@ class Recorder:
         self.is_selective = times is not None or columns is not None
         self._done, self._last = 0, -np.inf
         self._parts: list[tuple[Array, ...]] = []
+        # Where their number is known, states are written in place, as joining parts is slow in a large run.
+        self._whole = np.empty((len(times), system.own)) if times is not None and columns is None else None
+        self._rows = 0
 
     def read(self, tape: Tape, knot: int, values: Array, tables: Mapping[str, Any], is_last: bool) -> None:
         """Record up to a knot. Unless the run ends there, an event may yet change the states at it."""
@@ -146,7 +149,10 @@ class Recorder:
             reach = now + SLACK * max(abs(now), abs(tape.knots[0])) if is_last else now
             end = int(self._times.searchsorted(reach, "right" if is_last else "left"))
             times, self._done = self._times[self._done : end], end
-        if columns is None:
+        if self._whole is not None:
+            sampled(view, times, system.own, out=self._whole[self._rows :])
+            self._rows += len(times)
+        elif columns is None:
             self._parts.append((times, sampled(view, times, system.own)))
         else:
             states = sampled(view, times, columns.states.size, columns.state_index)
@@ -155,5 +161,7 @@ class Recorder:
 
     def result(self) -> tuple[Array, ...]:
         """Times, states, and outputs if any were chosen."""
+        if self._times is not None and self._whole is not None:
+            return self._times[: self._rows], self._whole[: self._rows]
         parts = self._parts
         return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))

@@ -13,12 +13,13 @@ from machines.compile.program import Program
 from machines.define.names import Layout
 from machines.define.structure import Structure
 from machines.expression.calculus import entries, jacobian
-from machines.expression.graph import Graph, Node, collector_paused
+from machines.expression.graph import Graph, Node
 from machines.expression.lags import lag_of
 from machines.integrate.past import SETTINGS, Continuation, Lowering
 from machines.integrate.pulses import find_pulses
 from machines.integrate.switches import KINK_ECHOES, find_switches
 from machines.trace.body import Body
+from wiring.collector import collector_paused
 
 _KEPT = 64
 

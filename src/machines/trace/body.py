@@ -17,6 +17,7 @@ from machines.trace.callback import Callback
 from machines.trace.closures import Checks
 from machines.trace.function import Trace, trace
 from machines.trace.role import Role, Scope
+from wiring.collector import collector_paused
 
 _T = TypeVar("_T")
 _KEPT = 32
@@ -70,7 +71,8 @@ class Body:
         """What later stages derive from this body is made once."""
         found = self.cache.get(key)
         if found is None:
-            found = self.cache[key] = make()
+            with collector_paused():
+                found = self.cache[key] = make()
             for old in list(self.cache)[:-_KEPT]:
                 self.cache.pop(old, None)
         return found

@@ -11,13 +11,14 @@ import numpy as np
 
 from machines.define.names import BadName, Layout
 from machines.define.signature import check_signature
-from machines.expression.graph import Graph, Node, collector_paused
+from machines.expression.graph import Graph, Node
 from machines.expression.term import Untraceable
 from machines.trace.branches import BranchingGraph
 from machines.trace.callback import Callback
 from machines.trace.closures import Checks, Snapshot
 from machines.trace.role import Point, Role, made_up_past
 from machines.trace.scout import Scout
+from wiring.collector import collector_paused
 
 _TRIALS = 6
 _LARGE = 20_000
