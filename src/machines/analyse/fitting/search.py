@@ -81,7 +81,7 @@ def _descend(predict: Callable[[Array], Array], loss: Loss, z: Array) -> Best:
     def jacobian(z: Array) -> Array:
         rows, steps = around(tuple(z))
         residuals = loss.residuals(rows)
-        return np.nan_to_num((residuals[1:] - residuals[0]).T / steps, posinf=0.0, neginf=0.0)
+        return np.asarray(np.nan_to_num((residuals[1:] - residuals[0]).T / steps, posinf=0.0, neginf=0.0))
 
     for _ in range(20):
         loss = loss.tuned(predicted(z))
