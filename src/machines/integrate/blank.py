@@ -50,7 +50,7 @@ def _course(system: System, stepping: Stepping) -> c.Course:
         rtol=stepping.rtol,
         alarm=1 if program.calls else 30,
         wary_until=-np.inf,
-        dearness=4 if program.calls else 200 if system.size <= 20 else 50,
+        dearness=4 if program.calls else 200,
         stiffness=min(2.5, 20 * stepping.rtol**0.2),
     )
 

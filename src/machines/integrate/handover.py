@@ -19,11 +19,11 @@ from machines.expression.tables import Array
 from machines.integrate import faults
 from machines.integrate.loop import course as c
 from machines.integrate.loop.offer import POINTS, offer
+from machines.integrate.newton import LARGEST_DENSE
 
 if TYPE_CHECKING:
     from machines.integrate.run import Run
 
-_LARGEST_DENSE = 200
 # After this many steps, "auto" asks whether SciPy is paying its way.
 _TRIAL = 400
 # Older versions of LSODA keep their state in globals.
@@ -36,7 +36,7 @@ def hand_over(run: Run) -> int:
     choices, worthwhile = [method], 0.0
     if method == "auto":
         faults.check_sliding(run, course.h)
-        choices = ["LSODA", "BDF"] if course.size <= _LARGEST_DENSE else ["BDF"]
+        choices = ["LSODA", "BDF"] if course.size <= LARGEST_DENSE else ["BDF"]
         worthwhile = course.h * course.dearness / 8
     if run.tape.view.powers < len(POINTS):
         run.tape.resize(course.capacity, len(POINTS), 0, course.pieces + 1)
@@ -46,8 +46,7 @@ def hand_over(run: Run) -> int:
         with _quiet(name):
             status = _steps(run, name, worthwhile)
         if status != c.STUCK:
-            return status
-    course.external = True
+            break
     return status
 
 
@@ -112,13 +111,33 @@ def _starter(run: Run, method: str) -> Callable[[float | None], Any]:
     course, field = run.course, _field(run)
     atol = np.maximum(run.rows[c.ATOL], 1e-100)
     options = {"rtol": course.rtol, "atol": atol, "max_step": course.longest_offered}
-    if method in ("LSODA", "BDF", "Radau"):
-        options["jac"] = _jacobian(run, method != "LSODA" and course.size > _LARGEST_DENSE)
+    # Through a Python function of many numbers, SciPy's own differences are the quicker way to a Jacobian.
+    has_jacobian = all(count <= 50 for _, count in run.system.program.calls.values())
+    is_sparse = has_jacobian and course.size > LARGEST_DENSE and method in ("BDF", "Radau")
+    if is_sparse:
+        options["jac"] = csc_matrix((course.size, course.size))
+    elif has_jacobian and course.size <= LARGEST_DENSE and method in ("LSODA", "BDF", "Radau"):
+        options["jac"] = _jacobian(run, False)
     if method == "Radau":
         # On a stiff model its ends are accurate over steps far too long for its dense output.
         options["max_step"] = min(course.longest_offered, (run.problem.span[1] - run.problem.span[0]) / 100)
-    solver = getattr(scipy.integrate, method)
-    return lambda h: solver(field, course.t, run.y.copy(), course.stop, first_step=h, **options)
+
+    def start(h: float | None) -> Any:
+        solver = getattr(scipy.integrate, method)(
+            field, course.t, run.y.copy(), course.stop, first_step=h, **options
+        )
+        return _with_totals(solver, _jacobian(run, True)) if is_sparse else solver
+
+    return start
+
+
+def _with_totals(solver: Any, jacobian: Callable[[float, Array], Any]) -> Any:
+    """SciPy factors I − c·J. With zeros in I for the totals, their rows say how they are defined."""
+    solver.J, solver.jac = jacobian(solver.t, solver.y), lambda t, y, _=None: jacobian(t, y)
+    n, size = solver.n, solver.J.shape[0]
+    solver.I = csc_matrix((np.ones(n), (np.arange(n), np.arange(n))), shape=(size, size))
+    solver.solve_lu = lambda factors, b: factors.solve(np.concatenate([b, np.zeros(size - n)]))[:n]
+    return solver
 
 
 def _field(run: Run) -> Callable[[float, Array], Array]:
@@ -137,7 +156,8 @@ def _field(run: Run) -> Callable[[float, Array], Array]:
 
 def _jacobian(run: Run, is_sparse: bool) -> Callable[[float, Array], Any]:
     rows, columns, program = run.system.jacobian
-    workspace, size = Workspace(program, run.problem.values, run.tables), run.course.size
+    workspace = Workspace(program, run.problem.values, run.tables)
+    size = max(run.course.size, rows.max(initial=0) + 1)
     last = math.nextafter(run.course.stop, -math.inf)
 
     def jacobian(t: float, y: Array) -> Any:

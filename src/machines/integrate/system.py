@@ -12,9 +12,9 @@ import numpy as np
 from machines.compile.program import Program
 from machines.define.names import Layout
 from machines.define.structure import Structure
-from machines.expression.calculus import entries, jacobian
 from machines.expression.graph import Graph, Node
 from machines.expression.lags import lag_of
+from machines.integrate.newton import newton_matrix
 from machines.integrate.past import SETTINGS, Continuation, Lowering
 from machines.integrate.pulses import find_pulses
 from machines.integrate.switches import KINK_ECHOES, find_switches
@@ -113,10 +113,10 @@ class System:
 
     @cached_property
     def jacobian(self) -> tuple[Any, Any, Program]:
-        """Rows, columns, and a program for the entries. Lagged states count as given."""
+        """Rows, columns, and a program for the entries."""
         graph: Graph = self.graph.copy()
         with collector_paused():
-            rows, columns, nodes = entries(jacobian(graph, self.rates, graph.leaves("state", self.size)))
+            rows, columns, nodes = newton_matrix(graph, self.rates)
         return rows, columns, Program(graph, {"values": nodes}, self.parameters)
 
     @cached_property

@@ -29,30 +29,45 @@ def as_typed(text: str) -> str:
 
 
 def plot_solution(solution: Solution, names: Iterable[str] | None, ax: Axes | None) -> Axes:
-    times = solution.t
-    if solution._is_whole and 1 < len(times) == solution.stats["steps"] + 1:
-        # Steps are often too long to be joined by straight lines, and any of them may end in a jump.
-        jumps = times if len(times) < 400 else np.concatenate([times[:1], *solution.event_times])
-        just_before = np.nextafter(jumps[jumps > times[0]], -np.inf)
-        times = np.unique(np.concatenate([times, just_before, np.linspace(times[0], times[-1], 500)]))
-    labels, rows = solution._table(names, None if times is solution.t else times)
-    ax, handles, titles = axes(ax), list[Any](), list[str]()
-    for k, (title, members) in enumerate(_groups(labels).items()):
-        low, middle, high = np.percentile(rows[members], [5, 50, 95], axis=0)
-        title = as_typed(title if len(members) == 1 else f"{title} ({len(members):,}: median, 5–95%)")
-        (line,) = ax.plot(times, middle, linestyle=_DASHES[k // 10 % len(_DASHES)], label=title)
-        if len(members) > 1:
-            ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    for line in ax.get_lines():
-        # A name may begin with an underscore, which an automatic legend leaves out.
-        if not str(line.get_label()).startswith("_child"):
-            handles.append(line)
-            titles.append(str(line.get_label()))
+    times, is_ours, ax = _smooth_times(solution), ax is None, axes(ax)
+    listed = None if names is None else [names] if isinstance(names, str) else list(names)
+    # A name that was asked for gets lines of its own, even if another name covers it.
+    requests = [[name] for name in listed] if listed and len(listed) <= 2 * _MOST_LINES else [listed]
+    for request in requests:
+        labels, rows = solution._table(request, times)
+        for title, members in _groups(labels).items():
+            _draw(ax, solution.t if times is None else times, rows[members], title)
     ax.set_xlabel("time")
     ax.margins(x=0)
-    if 0 < len(handles) <= 40:
-        ax.legend(handles, titles, fontsize="small", ncols=1 + len(handles) // 13)
+    # A name may begin with an underscore, which an automatic legend leaves out.
+    lines = [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
+    if 0 < len(lines) <= 40:
+        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_ours and len(lines) > 5 else {}
+        titles = [str(line.get_label()) for line in lines]
+        ax.legend(lines, titles, fontsize="small", ncols=1 + len(lines) // 25, **beside)
     return ax
+
+
+def _smooth_times(solution: Solution) -> Any:
+    """Steps are often too long to be joined by straight lines, and any of them may end in a jump."""
+    times = solution.t
+    if not (solution._is_whole and 1 < len(times) == solution.stats["steps"] + 1):
+        return None
+    jumps = times if len(times) < 400 else np.concatenate([times[:1], *solution.event_times])
+    just_before = np.nextafter(jumps[jumps > times[0]], -np.inf)
+    return np.unique(np.concatenate([times, just_before, np.linspace(times[0], times[-1], 500)]))
+
+
+def _draw(ax: Axes, times: Any, rows: Any, title: str) -> None:
+    dashes = _DASHES[len(ax.get_lines()) // 10 % len(_DASHES)]
+    if len(rows) == 1:
+        ax.plot(times, rows[0], linestyle=dashes, label=as_typed(title))
+        return
+    low, middle, high = np.percentile(rows, [5, 50, 95], axis=0)
+    (line,) = ax.plot(
+        times, middle, linestyle=dashes, label=as_typed(f"{title} ({len(rows):,}: median, 5–95%)")
+    )
+    ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
 def _groups(labels: list[str]) -> dict[str, list[int]]:

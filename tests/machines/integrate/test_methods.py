@@ -117,6 +117,16 @@ def test_a_large_stiff_model_gets_a_sparse_method():
     assert solution.stats["method"] == "RK45+BDF"
 
 
+@pytest.mark.parametrize("method", ["auto", "Radau"])
+def test_a_total_that_every_state_reads_does_not_fill_the_matrix(method):
+    # Mixing is fast and keeps the mean, which decays slowly.
+    machine = machine_of(lambda t, y: 1e5 * (sum(y) / 500 - y) - 0.01 * y, np.linspace(0, 2, 500))
+    solution = solve(machine, (0, 365), method=method)
+    assert solution.y[:, -1] == pytest.approx(np.full(500, math.exp(-3.65)), rel=2e-5)
+    assert solution.stats["steps"] < 500
+    assert len(solution._problem.system.jacobian[0]) < 500 * 40
+
+
 def test_a_stiff_model_still_stops_for_its_switches():
     machine = ContinuousMachine(
         inputs=["v"], states={"x": 0.0, "sum": 0.0}, dynamics=lambda u, x, p, t: [1e7 * (x.v - u.x), u.x]

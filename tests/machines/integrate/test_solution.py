@@ -222,3 +222,8 @@ def test_thousands_of_states_are_drawn_as_a_median_and_a_band():
     assert legend(ax) == ["x[*] (2,001: median, 5–95%)", "y"]
     assert ax.get_lines()[0].get_ydata()[-1] == pytest.approx(math.exp(-1.5), rel=1e-5)
     assert len(ax.collections) == 1
+
+
+def test_one_of_many_that_is_asked_for_has_its_own_line():
+    ax = solve(decays(50), (0, 1)).plot(["x", "x[7]"], ax=Figure().subplots())
+    assert legend(ax) == ["x[*] (50: median, 5–95%)", "x[7]"]
