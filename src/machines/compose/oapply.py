@@ -51,7 +51,7 @@ def oapply(
                 "  Wire each of these, or give its port a default: Port(type, default=0.0)."
             )
         _compose(composite)
-        if len(parts) <= _SMALL:
+        if len(parts) <= _SMALL and sum(part.states.size for part in parts.values()) <= 16 * _SMALL:
             _recent.appendleft(composite)
     values = np.concatenate([np.empty(0), *(machine._values for machine in machines.values())])
     start = np.concatenate([np.empty(0), *(machine._start for machine in machines.values())])

@@ -12,7 +12,7 @@ from machines.define.names import Layout
 from machines.define.parameter import Meaning, Parameter, ParameterSpace
 from machines.define.signature import check_signature
 from machines.define.structure import Primitive
-from machines.define.values import Values, countable
+from machines.define.values import Values
 from machines.expression.tables import Array
 from wiring.errors import check_name, listing
 from wiring.ports import PortsLike, as_ports
@@ -100,7 +100,7 @@ def _define(
     states, params = _named(states, "state", "initial value"), _named(params, "parameter", "value")
     space, values = _parameters(params)
     initial = {name: value for name, value in states.items() if callable(value)}
-    p = Values(space.layout, list(map(countable, values.tolist())))
+    p = Values(space.layout, values.tolist())
     layout, typical = _laid_out("state", {name: v(p) if callable(v) else v for name, v in states.items()})
     for i in np.flatnonzero(~np.isfinite(typical))[:1]:
         raise ValueError(f"the initial value of {layout.labels[i]} must be finite, not {typical[i]}.")

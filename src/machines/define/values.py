@@ -28,7 +28,9 @@ class Whole(float):
 
 
 def countable(value: Any) -> Any:
-    return Whole(value) if type(value) is float and value.is_integer() else value
+    if not isinstance(value, float):
+        return value
+    return Whole(value) if value.is_integer() else float(value)
 
 
 class Values(NDArrayOperatorsMixin):
@@ -40,11 +42,12 @@ class Values(NDArrayOperatorsMixin):
     __identity: Any
 
     def __init__(self, layout: Layout, flat: Sequence[Any], identity: Any = None) -> None:
-        items = layout.split(flat, array_of) if any(layout.shapes) else flat
+        items = layout.split(flat, array_of) if any(layout.shapes) else list(flat)
+        if layout.what == "parameter":
+            items = list(map(countable, items))
         own = self.__dict__
-        own.update(
-            _Values__layout=layout, _Values__flat=flat, _Values__items=items, _Values__identity=identity
-        )
+        own["_Values__layout"], own["_Values__flat"] = layout, flat
+        own["_Values__items"], own["_Values__identity"] = items, identity
         # The instance's own dict comes first, so a state may be called `keys` or `items`.
         own.update(zip(layout.paths, items, strict=True))
 

@@ -32,7 +32,7 @@ class TermArray(np.ndarray[Any, Any]):
 
 def array_of(values: Sequence[Any]) -> Any:
     """A vector of terms, or of floats if there is no term among the values."""
-    if not any(isinstance(value, Term) for value in values):
+    if getattr(values, "dtype", None) == np.float64 or not any(isinstance(value, Term) for value in values):
         return np.array(values, dtype=float)
     array = np.empty(len(values), dtype=object)
     array[:] = values

@@ -61,6 +61,12 @@ class Term(NDArrayOperatorsMixin):
         self._plain(whole=False)
         raise Untraceable("it needs a plain number")
 
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec)
+
+    def __str__(self) -> str:
+        return str(float(self))
+
     __index__ = __int__
 
     def _plain(self, whole: bool) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from machines.expression.graph import NOW, Graph
-from machines.expression.lags import lag_of, push_down
+from machines.expression.lags import LAGS, lag_of, push_down
 from machines.expression.tables import Reading
 from machines.expression.term import Term, node_of, where
 from machines.trace.body import Body
@@ -45,7 +45,7 @@ class Lowering:
         roots = body.roots
         settled = self._with_old_settings(roots, continuation.changed) if continuation else roots
         pushed = push_down(graph, settled)
-        new = graph.rewrite(pushed, self._lower)
+        new = graph.rewrite(pushed, self._lower, LAGS)
         self.body = body.mapped({root: new[node] for root, node in zip(roots, pushed, strict=True)})
 
     def _with_old_settings(self, roots: list[int], changed: tuple[int, ...]) -> list[int]:

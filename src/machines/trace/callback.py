@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -90,7 +91,9 @@ class Callback:
         self.checks: Checks = {(id(learnt), key): (lambda: learnt.get(key), self._lesson, learnt)}
         if "h" not in role.arguments:
             self.checks = {}
-        self._ends = np.cumsum([2, *(getattr(role.scope, of).size for of in ("state", "input", "param"))])
+        self._ends = list(
+            accumulate([2, role.scope.state.size, role.scope.input.size, role.scope.param.size])
+        )
         self._width = 1 + sum(getattr(role.scope, of).size for _, of in self._asks)
         # By slot, the arguments that each result seems to ignore.
         self._ignored: dict[int | None, list[set[int]]] = {}
@@ -216,7 +219,7 @@ class Callback:
 
     def _answer(self, slot: int | None, args: Array, learn: bool = False) -> Array:
         a, b, c, d = self._ends
-        point, asked = Point(float(args[0]), args[a:b], args[b:c], args[c:d].tolist()), 0
+        point, asked = Point(float(args[0]), args[a:b], args[b:c], args[c:d]), 0
 
         def ask(op: str, of: str, s: Any) -> Sequence[Any]:
             nonlocal asked

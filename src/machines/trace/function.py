@@ -66,7 +66,8 @@ def trace(role: Role) -> Trace:
             snapshot = Snapshot(role.function)
             key, found = (snapshot.key, task), Trace(graph, nodes, role.results, snapshot.checks)
         # Which short names count as one parameter depends on values, and probed lags on the machine.
-        if not role.compared_values and not (found.callback and "h" in role.arguments):
+        is_particular = role.compared_values or (found.callback and "h" in role.arguments)
+        if not is_particular and len(found.graph.nodes) < _LARGE:
             _traces[key] = found
         if len(_traces) > _KEPT:
             del _traces[next(iter(_traces))]

@@ -14,13 +14,14 @@ import numpy as np
 
 from machines.define.names import Layout, Shape
 from machines.define.signature import BadFunction
-from machines.define.values import Values, countable
+from machines.define.values import Values
 from machines.expression.tables import Array
 from machines.expression.term import Term
 from wiring.errors import listing
 
 # ask("past" or "integral", "state" or "input", s) gives those values flat.
 Ask: TypeAlias = Callable[[str, str, Any], Sequence[Any]]
+_FLOATS = frozenset({float, int, np.float64})
 
 
 class Point(NamedTuple):
@@ -117,6 +118,8 @@ class Role:
     def call(self, point: Point, ask: Ask) -> list[Any]:
         """The function's results, flat; None where one is omitted."""
         answer = self.answer(point, ask)
+        if not self.bare and (flat := self._if_plain(answer)):
+            return flat
         if self.bare:
             answer = [answer]
         elif type(answer) not in (list, dict, tuple) and set(labels := _labels(answer)) == set(self.names):
@@ -128,14 +131,25 @@ class Role:
             return [old if new is None else new for new, old in zip(flat, point.state, strict=True)]
         return flat
 
+    def _if_plain(self, answer: Any) -> list[Any] | None:
+        """The usual answer, one float for each name, is read quickly: a callback gives it at each step."""
+        layout = self.results
+        if layout is None or any(layout.shapes):
+            return None
+        if type(answer) is dict and answer.keys() == layout.entries.keys():
+            answer = [answer[name] for name in layout.paths]
+        fits = type(answer) in (list, tuple) and len(answer) == layout.size
+        return list(answer) if fits and _FLOATS.issuperset(map(type, answer)) else None
+
     def _argument(self, letter: str, point: Point, ask: Ask) -> Any:
-        if letter in "th":
-            return point.t if letter == "t" else Past(self.scope, ask)
-        group = {"u": "state", "x": "input", "p": "param"}[letter]
+        scope = self.scope
+        if letter == "t":
+            return point.t
+        if letter == "h":
+            return Past(scope, ask)
         if letter == "p":
-            identity = self._identity if self.scope.identity else None
-            return Values(self.scope.param, list(map(countable, point.param)), identity)
-        return Values(getattr(self.scope, group), getattr(point, group))
+            return Values(scope.param, point.param, self._identity if scope.identity else None)
+        return Values(scope.state, point.state) if letter == "u" else Values(scope.input, point.input)
 
     def _identity(self, entry: int) -> Any:
         self.compared_values = True
@@ -157,15 +171,18 @@ class Role:
             is_each = len(index) > 1 and np.ndim(value) == index.ndim
             places = index.ravel() if is_each else index.reshape(len(index), -1)
             flat[places] = self._numbers(name, value, index.shape if is_each else index.shape[1:])
-        absent = [label for label, value in zip(layout.labels, flat, strict=True) if value is None]
+        values: list[Any] = flat.tolist()
+        absent = [label for label, value in zip(layout.labels, values, strict=True) if value is None]
         if absent and self.missing == "refuse":
             raise BadFunction(f"{self.title} returned no value for the {self.what} {listing(absent)}.")
-        return list(flat)
+        return values
 
     def _in_order(self, answer: Any) -> list[Any]:
         if answer is None or isinstance(answer, str | set):
             raise BadFunction(f"{self.title} must return a list or a dict of numbers, not {answer!r}.")
-        answers = list(answer) if np.iterable(answer) else [answer]
+        is_only_array = isinstance(answer, np.ndarray) and self.shapes == (answer.shape,)
+        answer = [answer] if is_only_array or not np.iterable(answer) else answer
+        answers = list(answer)
         # A vector of numbers is the whole result, and never one number for each array.
         is_flat = getattr(answer, "ndim", 0) == 1 and None not in self.shapes and any(self.shapes)
         if len(answers) == len(self.names) and not is_flat:
@@ -173,7 +190,7 @@ class Role:
             entries = zip(self.names, answers, layout.shapes, strict=True)
             return [number for entry in entries for number in self._numbers(*entry)]
         if None not in self.shapes and len(answers) == self._layout(()).size:
-            return self._numbers("its result", answers, (len(answers),))
+            return self._numbers("its result", answer if is_flat else answers, (len(answers),))
         described = (f"{n} of shape {s}" if s else n for n, s in zip(self.names, self.shapes, strict=True))
         got = (
             f"one array of {len(answers)}" if is_flat else f"{len(answers)} value{'s' * (len(answers) != 1)}"
@@ -186,6 +203,8 @@ class Role:
     def _numbers(self, name: str, value: Any, shape: Shape) -> list[Any]:
         if isinstance(value, Term | float) and shape in ((), (1,)):
             return [value]
+        if type(value) is np.ndarray and value.shape == shape and value.dtype == np.float64:
+            return list(value.ravel().tolist())
         array = np.asarray(value, dtype=object)
         size = prod(shape)
         fits = array.shape in ((), shape) or array.size == 1 == size

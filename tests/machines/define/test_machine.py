@@ -56,6 +56,10 @@ def test_array_states_lie_flat_and_are_named_by_element():
     assert rates(machine.with_states({"grid": 1, "grid[0,1]": 5})) == [1, 1, 5, 1, 8]
 
 
+def test_the_rate_of_an_only_array_needs_no_list_around_it():
+    assert rates(decay(states={"x": [[1, 2], [3, 4]]}, dynamics=lambda u, x, p, t: u.x.T)) == [1, 3, 2, 4]
+
+
 def test_an_initial_value_follows_the_parameters_until_it_is_set():
     machine = decay(states={"x": lambda p: 10 * p.k})
     assert list(machine.with_params({"k": 3}).initial_state()) == [30]

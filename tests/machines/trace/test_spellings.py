@@ -112,6 +112,7 @@ UNTRACEABLE = [
     lambda v, p, t: int(t) * v,
     lambda v, p, t: LEVELS[int(t) % 4] * v,
     lambda v, p, t: {0.0: 5}.get(t, 1) * v,
+    lambda v, p, t: v * (str(t) == "25.0"),
     lambda v, p, t: SPLINE(t) * v,
     lambda v, p, t: SPARSE @ v,
     lambda v, p, t: np.linalg.solve(p.M, v),
