@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -125,17 +126,22 @@ class Solution:
             rows = sampled(self._view, flat, len(columns), columns)
         else:
             rows = outputs_at(system, columns, self._problem.values, self._tables, self._view, flat)
-            self._refuse_beyond_tables(rows, columns, flat)
+            self._check_outputs(rows, columns, flat)
         return rows.T.reshape(index.shape + times.shape)[()]
 
-    def _refuse_beyond_tables(self, rows: Array, columns: Any, times: Array) -> None:
-        """An output that no rate uses may read a table that the run never needed."""
+    def _check_outputs(self, rows: Array, columns: Any, times: Array) -> None:
+        """An output that no rate uses may be NaN, or read a table that the run never needed."""
         system = self._problem.system
         for row, column in np.argwhere(np.isnan(rows))[:1]:
-            y, node = sampled(self._view, times[row:][:1], system.size)[0], system.signals[columns[column]]
-            cause = why_not_finite(system, self._problem.values, self._tables, node, times[row], y)
+            t, name, cause = times[row], system.outputs.labels[columns[column]], ""
+            if t >= self._tape.knots[0]:
+                y, node = sampled(self._view, np.array([t]), system.size)[0], system.signals[columns[column]]
+                cause = why_not_finite(system, self._problem.values, self._tables, node, t, y)
             if cause.startswith(("the table", "a lag")):
-                raise ValueError(f"{system.outputs.labels[columns[column]]} is unknown: {cause}")
+                raise ValueError(f"{name} is unknown: {cause}")
+            warnings.warn(
+                f"the output {name} is NaN at t = {t:.7g}{': ' + cause if cause else '.'}", stacklevel=4
+            )
 
     @cached_property
     def _view(self) -> View:

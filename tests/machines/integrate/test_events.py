@@ -67,6 +67,19 @@ def test_two_conditions_that_cross_at_once_both_fire():
     assert solution["n"][-1] == 3
 
 
+@pytest.mark.parametrize("end", [365, 2000, 20_000])
+def test_an_epidemic_peaks_once_however_far_it_then_fades(end):
+    def growth(u, x, p, t):
+        return 0.3 * u.S * u.I - 0.1 * u.I
+
+    sir = ContinuousMachine(
+        states={"S": 0.99, "I": 0.01}, dynamics=lambda u, x, p, t: [-0.3 * u.S * u.I, growth(u, x, p, t)]
+    )
+    solution = solve(sir, (0, end), events=[Event(when=growth), Event(when=lambda u, x, p, t: u.I)])
+    assert solution(solution.event_times[0])["S"] == pytest.approx([1 / 3])
+    assert len(solution.event_times[1]) == 0
+
+
 def test_an_equality_fires_where_its_sides_meet():
     events = [Event(when=lambda u, x, p, t: t == 2.5), Event(when=lambda u, x, p, t: u.x**2 == 2)]
     assert np.concatenate(solve(CLOCK, (0, 9), events=events).event_times) == pytest.approx([2.5, 2**0.5])

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from machines import ContinuousMachine, Event, Parameter, SolveError, solve
+from machines import ContinuousMachine, Event, Parameter, Series, SolveError, solve
 
 DECAY = ContinuousMachine(
     states={"x": 1.0}, params={"k": Parameter(1.0, bounds=(0, 5))}, dynamics=lambda u, x, p, t: [-p.k * u.x]
@@ -53,6 +53,21 @@ def test_a_root_of_a_negative_number_is_never_returned_as_nan(method):
 def test_a_rate_that_is_nan_at_the_start_shows_its_arithmetic():
     with pytest.raises(SolveError, match=r"at t = 0, the rate of x is NaN.*0 / 0"):
         solve(scalar(lambda x, t: x / (x + x), 0.0), (0, 1))
+
+
+@pytest.mark.parametrize("keep", [None, ["root"]])
+def test_an_output_that_is_nan_is_not_returned_in_silence(keep):
+    machine = scalar(lambda x, t: -1.0, outputs=["root"], readout=lambda u, x, p, t: [np.sqrt(u.x)])
+    with pytest.warns(UserWarning, match=r"root is NaN at t = 3: .*sqrt\(-2\)"):
+        solve(machine, (0, 3), t_eval=[0, 3], keep=keep)["root"]
+
+
+@pytest.mark.parametrize("keep", [None, ["wet"]])
+def test_an_output_beyond_its_table_is_refused(keep):
+    rain = Series([0, 1], [5, 5])
+    machine = scalar(lambda x, t: -x, outputs=["wet"], readout=lambda u, x, p, t: [rain(t)])
+    with pytest.raises(ValueError, match=r"wet is unknown.*covers t = 0 to 1"):
+        solve(machine, (0, 3), keep=keep)["wet"]
 
 
 def test_an_input_that_turns_nan_is_named():

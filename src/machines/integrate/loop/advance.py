@@ -20,7 +20,13 @@ from machines.integrate.loop.stages import (
     looks_stiff,
     write_piece,
 )
-from machines.integrate.loop.watch import first_crossing, jumped_across, settle_sides, switch_crossed
+from machines.integrate.loop.watch import (
+    first_crossing,
+    is_doubtful,
+    jumped_across,
+    settle_sides,
+    switch_crossed,
+)
 
 # The error estimate assumes smooth rates, and can be this many times too hopeful across a jump.
 _CAUTION = 100.0
@@ -96,6 +102,9 @@ def _step(run: Any) -> int:
             crossing = first_crossing(run, reach if error <= 1 else end)
             if crossing == math.inf and reach > end and error <= 1:
                 crossing, run.switch_by = first_crossing(run, end), -math.inf
+            may_doubt = crossing <= end and run.conditions and error <= 1 and not run.fixed
+            if may_doubt and h > 1e6 * shortest and is_doubtful(run, end):
+                return _reject(run, h / 2)
             if crossing <= end and switch_crossed(run):
                 error *= 1.0 if is_wary else _CAUTION
                 if error > 1 and crossing - t > max(1e-3 * h, 100 * shortest):

@@ -12,8 +12,7 @@ Y, NEXT, STAGE, SPARE, ZEROS, ATOL, PEAK, NONNEGATIVE, K = range(9)
 ROWS = K + 7
 
 # Rows of `margins`, with a number for each watched margin.
-SIDE, NEW_SIDE, DEAD, DIRECTION, CROSSED, LEFT, MIDDLE, RIGHT = range(8)
-MARGIN_ROWS = 8
+SIDE, NEW_SIDE, DEAD, DIRECTION, CROSSED, LEFT, MIDDLE, RIGHT, FIRST, LAST, NUDGED, MARGIN_ROWS = range(12)
 
 
 class Course(Structure):

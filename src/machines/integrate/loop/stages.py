@@ -85,6 +85,12 @@ def attempt(run: Any, end: float) -> float:
 
 
 @native
+def other_end(run: Any, h: float, out: Any) -> None:
+    """The end of the step, moved by its estimated error."""
+    _combine(run, out, row(run, NEXT), ERRORS, h)
+
+
+@native
 def forget_attempt(run: Any) -> None:
     """A NaN must not outlive its step, and a stage's weight of zero would not remove it."""
     k = row(run, K + 1)

@@ -13,14 +13,18 @@ from machines.integrate.loop.course import (
     CROSSED,
     DEAD,
     DIRECTION,
+    FIRST,
+    LAST,
     LEFT,
     MIDDLE,
     NEW_SIDE,
+    NUDGED,
     RIGHT,
     SIDE,
     SPARE,
     Y,
 )
+from machines.integrate.loop.stages import other_end
 
 # Not the middle, where a wave's two halves would cancel.
 _INSIDE = 0.382
@@ -55,6 +59,8 @@ def _take_sides(run: Any, which: int) -> None:
     for j in range(run.watched):
         if abs(g[j]) > (0.0 if side[j] else dead[j]):
             side[j] = math.copysign(1.0, g[j])
+        if 0 < abs(g[j]) < 1e-280:
+            side[j] = 0.0  # It is about to underflow, which is no crossing.
 
 
 @native
@@ -130,6 +136,20 @@ def switch_crossed(run: Any) -> bool:
     for j in range(run.conditions, run.watched):
         found |= crossed[j] != 0
     return found
+
+
+@native
+def is_doubtful(run: Any, end: float) -> bool:
+    """Whether a condition may have crossed only by the step's error, as one that decays below atol does."""
+    first, last, nudged, doubtful = margins(run, FIRST), margins(run, LAST), margins(run, NUDGED), False
+    _read(run, run.t, FIRST)
+    _read(run, end, LAST)
+    other_end(run, end - run.t, row(run, SPARE))
+    call(run, run.watch, before_stop(run, end), row(run, SPARE), nudged)
+    for j in range(run.conditions):
+        size = max(abs(first[j]), abs(last[j]))
+        doubtful |= margins(run, CROSSED)[j] != 0 and 1e-3 * size < abs(nudged[j] - last[j]) < math.inf
+    return doubtful
 
 
 @native
