@@ -6,7 +6,8 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from machines.analyse.sweeping.jobs import Chunk, Job
+from machines.analyse.sweeping.forms import Chunk
+from machines.analyse.sweeping.jobs import Job
 from machines.expression.tables import Array
 from machines.integrate.many.runs import cores
 

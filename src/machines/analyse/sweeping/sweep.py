@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.sweeping.jobs import Chunk, Form, check_alike, job_for
+from machines.analyse.sweeping.forms import Chunk, Form, check_alike
 from machines.analyse.sweeping.sharing import chunks
+from machines.analyse.sweeping.tasks import job_for
 from machines.analyse.variables import Variable, variables
 from machines.define.machine import Machine, check_machine
 from machines.expression.tables import Array

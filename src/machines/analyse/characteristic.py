@@ -1,0 +1,85 @@
+"""A delay model linearised: x' = Σ Aₖ·x(t − τₖ), whose roots solve det(λ − Σ Aₖ·exp(−λτₖ)) = 0.
+
+Holding the past at Chebyshev points makes it an ODE, whose eigenvalues near zero are those roots.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from machines.analyse.flow import Flow, Function
+from machines.expression.calculus import Row, derivatives
+from machines.expression.graph import ONE, ZERO, Graph
+from machines.expression.lags import lag_of, push_down, steady
+from machines.expression.tables import Array
+
+
+class DelayedSlopes:
+    """`function` gives each entry of every Aₖ, and then the lag of each."""
+
+    def __init__(self, flow: Flow) -> None:
+        graph = flow.body.graph.copy()
+        rates, held = _without_integrals(graph, push_down(graph, flow.body.rates), flow.parameters)
+        self.size = len(rates)
+        seeds: dict[int, Row] = {
+            leaf: {(j, ZERO): ONE} for j, leaf in enumerate(graph.leaves("state", self.size))
+        }
+        for node in graph.find(rates, "past"):
+            state, then = graph.nodes[node][1]
+            seeds[node] = {(graph.nodes[state][2], lag_of(graph, then)): ONE}
+        rows = derivatives(graph, rates, seeds)
+        terms = [(i, j, lag, slope) for i, row in enumerate(rows) for (j, lag), slope in row.items()]
+        self.rows, self.columns, lags, slopes = np.array(terms, dtype=int).reshape(-1, 4).T
+        nodes = [*slopes.tolist(), *lags.tolist()]
+        while (settled := steady(graph, nodes, held)) != nodes:
+            nodes = settled
+        self.function = Function(graph, nodes, flow.parameters)
+
+    def as_ode(self, numbers: Array, pace: float) -> tuple[Any, float]:
+        """The ODE's sparse matrix, and how far from zero its eigenvalues are true roots."""
+        from scipy.interpolate import BarycentricInterpolator
+        from scipy.sparse import block_array, coo_array, eye_array, kron
+
+        slopes, lags = np.nan_to_num(numbers, posinf=0.0, neginf=0.0).reshape(2, -1)
+        n, late = self.size, (lags > 0) & (slopes != 0)
+        now = coo_array((slopes[~late], (self.rows[~late], self.columns[~late])), shape=(n, n))
+        if not late.any():
+            return now, np.inf
+        lagged, place = np.unique(self.columns[late], return_inverse=True)
+        k, longest = len(lagged), lags[late].max()
+        fastest = max(pace, abs(slopes[self.rows == self.columns]).max(initial=0.0))
+        count = int(min(20 + 2 * fastest * longest, max(20, 400 // k)))
+        each = np.arange(count + 1)
+        points = longest * (np.cos(np.pi * each / count) - 1) / 2
+        weights = (-1.0) ** each * np.r_[0.5, np.ones(count - 1), 0.5]
+        basis = BarycentricInterpolator(points, np.eye(count + 1), wi=weights)
+        # The first k columns are the present of the lagged states; the others are their past.
+        cells = np.repeat(self.rows[late], count + 1), (place[:, None] + k * each).ravel()
+        reading = (slopes[late, None] * basis(-lags[late])).ravel()
+        reads = coo_array((reading, cells), shape=(n, k * (count + 1))).tocsc()
+        ageing = kron(basis.derivative(points)[1:], eye_array(k), format="csc")
+        present = eye_array(n, format="csr")[lagged]
+        blocks = [[now + reads[:, :k] @ present, reads[:, k:]], [ageing[:, :k] @ present, ageing[:, k:]]]
+        return block_array(blocks), 0.5 * count / longest
+
+
+def _without_integrals(graph: Graph, rates: list[int], parameters: int) -> tuple[list[int], dict[int, int]]:
+    """An integral over a lag is its value at rest, plus a difference of one more state.
+
+    Returns the rates with those states' added, and what the new leaves are at rest.
+    """
+    integrands: list[int] = []
+    held: dict[int, int] = {}
+
+    def differenced(_: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+        if op != "integral":
+            return None
+        total = graph.node("state", (), len(rates) + len(integrands))
+        level = graph.node("param", (), parameters + len(integrands))
+        integrands.append(args[0])
+        held.update({total: ZERO, level: args[0]})
+        change = graph.apply("subtract", (total, graph.apply("past", (total, args[1]))))
+        return graph.apply("add", (graph.apply("multiply", (level, lag_of(graph, args[1]))), change))
+
+    new = graph.rewrite(rates, differenced)
+    return [*(new[rate] for rate in rates), *integrands], held

@@ -1,0 +1,100 @@
+"""From a task and its arguments to a job. A task that is not ours is called one run at a time."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from machines.analyse.sweeping.forms import Chunk, as_numbers, check_alike
+from machines.analyse.sweeping.jobs import OUR_JOBS, Job
+from machines.analyse.variables import Settings, Variable
+from machines.define.machine import Machine
+from machines.define.names import BadName
+from machines.expression.tables import Array
+from machines.integrate.solution import Solution
+
+
+def job_for(
+    task: Callable[..., Any], machine: Machine, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> tuple[Machine, Callable[[Sequence[Variable]], Job]]:
+    """The machine with the values that all runs share, and what makes the job from the variables."""
+    if isinstance(task, partial) and task.func in OUR_JOBS and not task.args:
+        return job_for(task.func, machine, args, {**task.keywords, **kwargs})
+    signature = inspect.signature(task)
+    bound = signature.bind_partial(machine, *args, **kwargs)
+    if name := _params_name(bound):
+        bound.arguments.setdefault(name, None)
+    signature.bind(*bound.args, **bound.kwargs)  # Refuses a missing argument.
+    arguments = bound.arguments
+    base = machine.with_params(arguments.get(name) or {})
+    continues = isinstance(arguments.get("history"), Solution)
+    if task in OUR_JOBS and not continues and arguments.get("at") is None:
+        bound.apply_defaults()
+        base = base._with(base._values, base._started(arguments.get("u0")))
+        return base, lambda varied: OUR_JOBS[task](base, varied, dict(list(bound.arguments.items())[1:]))
+
+    def calling(varied: Sequence[Variable]) -> Job:
+        if (continues or arguments.get("u0") is not None) and any(each.is_initial for each in varied):
+            raise ValueError(
+                "initial values cannot be swept in a task that is given u0 or a Solution to continue."
+            )
+        return _Calling(machine, varied, {"task": task, "bound": bound, "params name": name})
+
+    return base, calling
+
+
+def _params_name(bound: inspect.BoundArguments) -> str:
+    """The argument called `params`; or else the second, if it is needed and is not given something else."""
+    if "params" in bound.signature.parameters:
+        return "params"
+    for second in list(bound.signature.parameters.values())[1:2]:
+        is_needed = second.default is second.empty and second.kind < second.VAR_POSITIONAL
+        if is_needed and isinstance(bound.arguments.get(second.name), Mapping | None):
+            return second.name
+    return ""
+
+
+class _Calling(Job):
+    is_ours = False
+
+    def __call__(self, table: Array) -> Chunk:
+        results, errors = {}, {}
+        for i, row in enumerate(table.tolist()):
+            try:
+                results[i] = as_numbers(self._run(row), self.given["task"])
+            except Exception as error:
+                errors[i] = error
+        if not results:
+            return Chunk(None, None, errors)
+        largest, form = max(results.values(), key=lambda result: result[0].size)
+        data = np.full((len(table), *largest.shape), np.nan)
+        for i, (values, own) in results.items():
+            check_alike(own, form)
+            data[i : i + 1][(slice(None), *[slice(n) for n in values.shape])] = values
+        return Chunk(data, form, errors)
+
+    def _run(self, row: list[float]) -> Any:
+        pairs, bound = list(zip(self.varied, row, strict=True)), self.given["bound"]
+        swept = {each.name: value for each, value in pairs if not each.is_initial}
+        machine = self.machine.with_states({each.name: value for each, value in pairs if each.is_initial})
+        arguments, changed = dict(bound.arguments), machine.with_params(swept)
+        if name := self.given["params name"]:
+            params = {**(arguments[name] or {}), **swept}
+            changed = _either(changed, machine, params)
+            arguments[name] = Settings(changed, params)
+        arguments[next(iter(arguments))] = changed
+        call = inspect.BoundArguments(bound.signature, arguments)
+        return self.given["task"](*call.args, **call.kwargs)
+
+
+def _either(changed: Machine, machine: Machine, params: Mapping[str, Any]) -> Machine:
+    """A task may read the machine or its params, so both get the run's values unless names clash."""
+    with suppress(BadName):
+        if np.array_equal(changed.with_params(params)._values, changed._values):
+            return changed
+    return machine
