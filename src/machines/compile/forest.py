@@ -11,6 +11,8 @@ from machines.expression.graph import Node
 # A shape is (operation, data, the number of each argument's shape). Shape 0 is a leaf.
 Shape: TypeAlias = tuple[Any, ...]
 _LARGEST_TREE = 16
+# Only a call of Python has more. Its arguments are all stored, so that a loop can hand them over.
+MOST_ARGUMENTS = 64
 
 
 class Forest:
@@ -36,6 +38,7 @@ class Forest:
         self._grows = np.zeros(len(nodes), dtype=bool)
         self._may_grow = uses == 1
         self._may_grow[list(roots)] = False
+        self._may_grow[self._args[np.repeat(counts > MOST_ARGUMENTS, counts)]] = False
         for layer in reversed(list(self._layers(inner, uses))):
             for same in _alike(self._kind[layer, None]):
                 self._join(layer[same])

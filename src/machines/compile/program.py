@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from machines.compile.forest import MOST_ARGUMENTS
 from machines.compile.fused import write_fused
 from machines.compile.instructions import Writer
 from machines.compile.jit import compiled
@@ -82,7 +83,8 @@ class Program:
             roller = Roller(writer, plan.nodes, plan.memory)
             titles = {name: f"routine{i}" for i, name in enumerate(plan.routines)}
             for name, (roots, order, leaves) in plan.routines.items():
-                if len(order) + len(leaves) + len(roots) <= LARGEST_FUSED:
+                is_small = len(order) + len(leaves) + len(roots) <= LARGEST_FUSED
+                if is_small and all(len(plan.nodes[node][1]) <= MOST_ARGUMENTS for node in order):
                     slots = {} if name == "prepare" else plan.fixed
                     write_fused(writer, titles[name], plan.nodes, order, roots, slots)
                 else:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from machines.compile.forest import Forest, Shape
+from machines.compile.forest import MOST_ARGUMENTS, Forest, Shape
 from machines.compile.instructions import SIGNATURE, Writer
 from machines.compile.memory import Memory
 from machines.compile.view import INDICES
@@ -59,6 +59,12 @@ class Roller:
         is_fixed[leaves] = packs & (slot[leaves] < time)
         self._kernel(0, (False,))
         for shape, trees, reads in Forest(nodes, order, roots, self._shapes).groups():
+            if len(self._nodes[trees[0]][1]) > MOST_ARGUMENTS:
+                # LLVM takes minutes over thousands of stores in a row, so a loop puts the arguments in place.
+                for place, *args in reads.tolist():
+                    table = self._table(memory.locate(nodes, slot, np.array(args)))
+                    loops.append(_Loop(_COPY, len(args), int(nodes[place][2]), table))
+                shape, reads = self._shapes.setdefault(("call", None, 0), len(self._shapes)), reads[:, :1]
             packed = is_fixed[reads].all(axis=0) & (len(trees) >= _FEWEST_PACKED)
             copied, table = (memory.locate(nodes, slot, reads[:, each].ravel()) for each in (packed, ~packed))
             pack, to = memory.reserve(len(copied)), memory.reserve(len(trees))

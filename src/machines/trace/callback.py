@@ -163,7 +163,8 @@ class Callback:
     def _depends(self, k: int, length: int, slot: int | None, count: int) -> Any:
         """Which results change with the k-th argument, at any probe."""
         depends = np.zeros(count, dtype=bool)
-        for probe in self._probes:
+        # A long vector of inputs gets fewer probes each. `_early` catches what they miss.
+        for probe in self._probes[: max(2, 16 * _PROBES // self.role.scope.input.size)]:
             point, past = probe.point, made_up_past(probe.point)
             args = [point.t, 1.0, *point.state, *point.input, *point.param]
             for s in [*(question[2] for question in probe.questions), *[point.t] * self._slots][

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import sparse, special
 
 from machines import ContinuousMachine, Series, solve
 from machines.compile import jit, program
@@ -57,6 +57,20 @@ def test_tables_and_python_functions_are_reached_from_compiled_code(either_way):
     called = ContinuousMachine(states={"v": np.ones(40)}, dynamics=lambda u, x, p, t: u.v * int(t))
     with pytest.warns(UserWarning, match="cannot be traced"):
         assert_allclose(called.vector_field()(2.5, np.arange(40)), 2 * np.arange(40))
+
+
+def test_a_python_function_can_take_thousands_of_numbers():
+    size = 3000
+    shift = sparse.eye_array(size, k=1)
+    machine = ContinuousMachine(
+        inputs=["gain"],
+        states={"v": np.ones(size)},
+        params={"k": 1},
+        dynamics=lambda u, x, p, t: x.gain * (shift @ u.v) + p.k,
+    )
+    with pytest.warns(UserWarning, match="cannot be traced"):
+        field = machine.vector_field({"k": 3}, {"gain": lambda t: 2 * t})
+    assert_allclose(field(5, np.arange(size)), [*(10 * np.arange(1, size) + 3), 3])
 
 
 def test_a_long_chain_of_sums_and_a_dense_matrix_compile():
