@@ -105,9 +105,9 @@ def sampled(tape: View, times: Array, width: int, index: Any = None, out: Array 
 
 
 def outputs_at(
-    system: System, index: Any, values: Array, tables: Mapping[str, Any], tape: View, times: Array
+    system: System, index: Any, values: Array, tables: Mapping[str, Any], source: View | Array, times: Array
 ) -> Array:
-    """A row for each time, of the outputs at these positions."""
+    """A row for each time, of the outputs at these positions. The source is a tape, or the states' rows."""
     out = np.empty((len(times), len(index)))
     if out.size:
         # A small model's outputs are compiled all at once; a large one's, as they are asked for.
@@ -117,10 +117,12 @@ def outputs_at(
         workspace = Workspace(system.program_for(tuple(nodes), lambda: nodes), values, tables)
         chunk = 1 + 2**21 // (system.size + len(nodes))
         for start in range(0, len(times), chunk):
-            part = times[start : start + chunk]
-            out[start : start + chunk] = workspace.rows("values", part, sampled(tape, part, system.size))[
-                :, pick
-            ]
+            part = slice(start, start + chunk)
+            if isinstance(source, View):
+                states = sampled(source, times[part], system.size)
+            else:
+                states = np.pad(source[part], ((0, 0), (0, system.size - system.own)))
+            out[part] = workspace.rows("values", times[part], states)[:, pick]
     return out
 
 

@@ -23,6 +23,7 @@ from machines.integrate.past import TAPE
 from machines.integrate.run import Run
 from machines.integrate.switches import BREAKS
 from machines.integrate.system import System
+from machines.integrate.tape import ROOMY
 from wiring.errors import listing
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ class Solution:
             return np.asarray(layout.select(name).read(self.y))
         if self._columns:
             return np.asarray(layout.select(name).read(self._outputs[0].T))
-        return self._at(name, self.t)
+        return self._at(name, self.t, self.y.T)
 
     def __contains__(self, name: str) -> bool:
         try:
@@ -111,18 +112,20 @@ class Solution:
             )
         return Moment(self, np.clip(times, start, end))
 
-    def _at(self, name: str, times: Array) -> Array:
+    def _at(self, name: str, times: Array, states: Array | None = None) -> Array:
+        """A name's values at any times. `states` has a row for each time, if they are known."""
         system, layout, flat = self._problem.system, self._layout_for(name), times.ravel().astype(float)
         selection = layout.select(name)
         index = selection.index if selection.every else selection.index[0]
-        if not self._is_whole and flat.min(initial=np.inf) < self._span[1]:
-            return self._again(selection.paths, flat)[name][..., np.argsort(np.argsort(flat))].reshape(
-                index.shape + times.shape
-            )
         is_state, columns = layout.what == "state", np.ravel(index).astype(np.int64)
         if self._columns:
             columns = (self._columns.state_index if is_state else self._columns.output_index)[columns]
-        if is_state:
+        if not (is_state or self._is_whole) and states is not None and system.is_present(columns):
+            rows = outputs_at(system, columns, self._problem.values, self._tables, states, flat)
+            self._check_outputs(rows, columns, flat)
+        elif self._has_forgotten(flat):
+            return self._again(Columns.named(system, selection.paths), times)(name)
+        elif is_state:
             rows = sampled(self._view, flat, len(columns), columns)
         else:
             rows = outputs_at(system, columns, self._problem.values, self._tables, self._view, flat)
@@ -134,7 +137,7 @@ class Solution:
         system = self._problem.system
         for row, column in np.argwhere(np.isnan(rows))[:1]:
             t, name, cause = times[row], system.outputs.labels[columns[column]], ""
-            if t >= self._tape.knots[0]:
+            if not self._has_forgotten(t):
                 y, node = sampled(self._view, np.array([t]), system.size)[0], system.signals[columns[column]]
                 cause = why_not_finite(system, self._problem.values, self._tables, node, t, y)
             if cause.startswith(("the table", "a lag")):
@@ -147,14 +150,18 @@ class Solution:
     def _view(self) -> View:
         return View.of(self._tape)
 
-    def _again(self, names: Sequence[str], times: Array) -> Solution:
-        """The steps were too many to keep, so take the same ones again."""
-        system = self._problem.system
-        recorder = Recorder(system, np.sort(times), Columns.named(system, names))
+    def _has_forgotten(self, times: Array) -> bool:
+        return not self._is_whole and bool((times < self._span[1]).any())
+
+    def _again(self, columns: Columns | None, times: Array) -> Callable[[str], Array]:
+        """The steps were too many to keep, so take the same ones again. The result reads a name."""
+        distinct, places = np.unique(times, return_inverse=True)
+        recorder = Recorder(self._problem.system, distinct, columns)
         run = Run(self._problem, recorder)
         with suppress(Fault):  # This may be the solution so far of a run that fails.
             run.go()
-        return Solution(run, recorder)
+        solution = Solution(run, recorder)
+        return lambda name: solution[name][..., places.reshape(times.shape)][()]
 
     def _heritage(self, states: Layout, until: float) -> tuple[Heritage, Array]:
         """The past of a run that continues this one, and the states from which it starts."""
@@ -236,7 +243,15 @@ class Moment(Mapping[str, Any]):
         self._solution, self._times = solution, times
 
     def __getitem__(self, name: str) -> Any:
-        return self._solution._at(name, self._times)
+        return self._read(name)
+
+    @cached_property
+    def _read(self) -> Callable[[str], Array]:
+        solution, times = self._solution, self._times
+        # One more run serves every name, unless they would take much memory together.
+        if solution._has_forgotten(times) and 8 * times.size * len(solution.y) < ROOMY:
+            return solution._again(solution._columns, times)
+        return lambda name: solution._at(name, times)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._solution._states.paths)

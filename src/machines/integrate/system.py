@@ -128,6 +128,10 @@ class System:
     def nonnegative(self) -> Any:
         return np.array(self.structure.nonnegative if self.own else (), dtype=int)
 
+    def is_present(self, outputs: Any) -> bool:
+        """Whether these outputs read nothing of the past."""
+        return not (self.delayed and self.graph.find([self.signals[i] for i in outputs.tolist()], "recall"))
+
     def label(self, state: int) -> str:
         return self.structure.states.labels[state] if state < self.own else "an integral over a lag"
 

@@ -153,6 +153,23 @@ def test_a_long_run_with_t_eval_forgets_its_steps_and_can_still_be_read_and_cont
     assert further["x"][-1] == pytest.approx(math.cos(end + 5), abs=1e-4)
 
 
+@pytest.mark.parametrize("keep", [None, ["x", "sum"]])
+def test_a_large_run_that_forgot_its_steps_has_all_its_names_at_any_time(keep):
+    machine = ContinuousMachine(
+        states={"x": np.ones(500)},
+        outputs=["sum"],
+        dynamics=lambda u, x, p, t: [-u.x],
+        readout=lambda u, x, p, t: [u.x.sum()],
+    )
+    solution = solve(machine, (0, 3), t_eval=[1, 2], method="rk4", dt=0.001, keep=keep)
+    assert not solution._is_whole
+    assert solution["sum"] == pytest.approx(500 * np.exp([-1, -2]))
+    assert solution([2.5, 0.5, 2.5])["sum"] == pytest.approx(500 * np.exp([-2.5, -0.5, -2.5]))
+    assert solution(0.7)["x"] == pytest.approx(np.full(500, math.exp(-0.7)))
+    assert solution(3)["x[4]"] == pytest.approx(math.exp(-3))
+    assert solution(np.full(9000, 0.1))["x[4]"] == pytest.approx(np.full(9000, math.exp(-0.1)))
+
+
 def test_a_long_run_with_keep_has_each_step_once():
     solution = solve(decays(200), (0, 30), method="rk4", dt=0.001, keep=["y"])
     assert solution.t == pytest.approx(np.linspace(0, 30, 30_001))
