@@ -58,7 +58,7 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
                 if moving == STRAIGHT:
                     found.guards[switch] = more
                 else:
-                    found.margins[node_of(graph, _parity(Term(graph, switch)))] = more
+                    found.margins[node_of(graph, _alternating(Term(graph, switch)))] = more
             continue
         is_step = op == "table" and (powers.get(data.table) or data.table.coefs.shape[1]) == 1
         kinds[node] = _kind(op, [kind(arg) for arg in args], is_step)
@@ -107,9 +107,14 @@ def _margin(graph: Graph, guard: int) -> int:
         size = abs(terms[1] - terms[0]) + 1e-150
         return node_of(graph, where(whole, size, -size))
     if op not in STAIRCASES:
-        return node_of(graph, _parity(whole))
+        return node_of(graph, _alternating(whole))
     part = terms[0] / (terms[1] if op == "floor_divide" else 1) - whole + (0.5 if op == "rint" else 0)
     return node_of(graph, _parity(whole) * (np.maximum(part * (1 - part), 0) + 1e-150))
+
+
+def _alternating(piece: Term) -> Any:
+    """Its sign changes at each knot of a table, and its size shows that two were passed at once."""
+    return (-3.0) ** (piece % 32)
 
 
 def _parity(whole: Term) -> Any:

@@ -179,6 +179,27 @@ def test_an_event_s_jump_arrives_after_the_lag():
     assert solution["q"] == pytest.approx([0, 1 - 1 / math.e], abs=1e-9)
 
 
+def test_a_brief_window_is_seen_again_through_a_lag_that_varies():
+    machine = DelayMachine(states={"p": 0, "q": 0}, dynamics=lambda u, x, h, p, t: [0, h(np.sqrt(t)).p])
+    flips = Event(at=[5, 5.0001], effect=lambda u, x, p, t: {"p": 1 - u.p})
+    assert solve(machine, (1, 50), events=flips)["q"][-1] == pytest.approx(5.0001**2 - 25, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_error_follows_the_tolerance_with_varying_lags_and_pulses(seed):
+    def rates(u, x, h, p, t):
+        dosed = 3 * ((t - p.on) % 1.7 < p.width)
+        return [dosed - 0.5 * h(t - p.a * (1 + 0.9 * np.sin(t))).x, h(t - p.b / (1 + u.x**2)).x - u.y]
+
+    a, b, on, exponent = np.random.default_rng(seed).uniform(0.1, 1.4, 4)
+    params, times = {"a": a, "b": b, "on": on, "width": 30**-exponent}, np.linspace(0, 8, 400)
+    machine = DelayMachine(states={"x": 1.0, "y": 0.3}, params=params, dynamics=rates)
+    # Fixed steps know nothing of the echoes, and the rates are continuous there.
+    expected = solve(machine, (0, 8), t_eval=times, method="rk4", dt=1e-4).y
+    for rtol in (1e-5, 1e-8):
+        assert solve(machine, (0, 8), t_eval=times, rtol=rtol).y == pytest.approx(expected, abs=50 * rtol)
+
+
 def test_a_brief_pulse_is_seen_again_after_the_lag():
     machine = DelayMachine(
         states={"p": 0, "q": 0},

@@ -116,6 +116,12 @@ def test_a_window_on_a_state_is_seen():
     assert solve(machine, (0, 365))["x"][-1] == pytest.approx(0.5, rel=1e-5)
 
 
+def test_a_narrow_step_in_a_table_of_a_state_is_seen():
+    table = Series([0, 200, 200.01, 1e9], [0, 1, 0, 0], kind="step")
+    machine = ContinuousMachine(states={"n": 1.0, "x": 0.0}, dynamics=lambda u, x, p, t: [u.n, table(u.n)])
+    assert solve(machine, (0, 10))["x"][-1] == pytest.approx(math.log(200.01 / 200), rel=1e-3)
+
+
 def test_a_smooth_pulse_on_a_state_that_is_a_clock_is_seen():
     machine = ContinuousMachine(
         states={"day": 0.0, "x": 0.0}, dynamics=lambda u, x, p, t: [1.0, np.exp(-((u.day - 200) ** 2))]

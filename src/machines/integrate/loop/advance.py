@@ -99,9 +99,12 @@ def _step(run: Any) -> int:
     if error <= 1 or (error < 1e12 and run.watched > run.conditions) or wanted <= shortest or run.fixed:
         write_piece(run, h)
         if run.watched:
-            crossing = first_crossing(run, reach if error <= 1 else end)
-            if crossing == math.inf and reach > end and error <= 1:
-                crossing, run.switch_by = first_crossing(run, end), -math.inf
+            # At a distance d·h beyond the step, its polynomial is wrong by about 200·d² times its error.
+            reach = min(reach, end + h / math.sqrt(200 * error)) if error <= 1 else end
+            crossing = first_crossing(run, reach)
+            if crossing == math.inf and reach > end:
+                crossing = first_crossing(run, end)
+                run.switch_by = run.switch_by if reach < run.switch_by else -math.inf
             may_doubt = crossing <= end and run.conditions and error <= 1 and not run.fixed
             if may_doubt and h > 1e6 * shortest and is_doubtful(run, end):
                 return _reject(run, h / 2)
