@@ -83,7 +83,8 @@ class Diagram:
                 for wire in wires:
                     if not isinstance(wire, (tuple, list)) or len(wire) not in (2, 3):
                         raise WiringError(
-                            f"a wire is (source, target) or (source, target, weight), not {wire!r}."
+                            f"a wire is (source, target) or (source, target, weight), not {wire!r}. "
+                            'add_wires takes a list of them, as in [("a.y", "b.x")].'
                         )
                     self.add_wire(*wire)
         except BaseException:
@@ -209,6 +210,10 @@ class Diagram:
             raise WiringError(f"the end of a wire is 'box.port' or a port of the diagram, not {text!r}.")
         if text in ends:
             return ends[text]
+        if text in self._boxes and text not in others:
+            ports = listing(name for name, end in ends.items() if end.box == text)
+            side = "outputs" if is_source else "inputs"
+            raise WiringError(f"{text} is a box, and a wire joins ports. Its {side} are: {ports}.")
         box = text.rpartition(".")[0]
         if box and box not in self._boxes:
             raise WiringError(f"there is no box {box!r} (in {text!r}). {suggestion(box, self._boxes)}")
@@ -228,7 +233,8 @@ class Diagram:
             number = nan
         if not isfinite(number):
             raise WiringError(
-                f"the weight from {source} to {target} must be a finite number, not {weight!r}."
+                f"the weight from {source} to {target} must be a finite number, not {weight!r}. "
+                "For a factor that is a parameter or that changes, multiply inside a box."
             )
         if not self._types.join(source, target):
             wanted = self._type(target)

@@ -18,7 +18,7 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the known names nearest to a mistyped one."""
-    names = list(known)
+    names = list(dict.fromkeys(known))  # A state and an output may share a name.
     depth = str(name).count(".") + 1
     endings: dict[str, list[str]] = {}
     for path in names:

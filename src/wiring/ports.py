@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import isnan
-from numbers import Integral
+from numbers import Integral, Real
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
@@ -40,7 +40,7 @@ class Port:
 
     def __post_init__(self) -> None:
         if not isinstance(self.type, PortType | None):
-            raise WiringError(f"a port's type must be a PortType, not {self.type!r}.")
+            raise WiringError(f"a port's type must be a PortType, not {self.type!r}.{_meant(self.type)}")
         if self.default is None:
             return
         try:
@@ -62,13 +62,25 @@ PortsLike: TypeAlias = Iterable[str] | Mapping[str, PortType | Port | None]
 def as_ports(given: PortsLike, what: str) -> Ports:
     """Read-only ports from a list of names, or from a dict of types or ports."""
     if isinstance(given, str | set) or not isinstance(given, Iterable):
-        raise WiringError(f"{what} must be a list of names or a dict of port types, not {given!r}.")
+        hint = f" For one port, write [{given!r}]." if isinstance(given, str) else ""
+        if hasattr(given, "inputs") and hasattr(given, "outputs"):
+            hint = " Give its .inputs and .outputs here, and fill the box afterwards."
+        raise WiringError(f"{what} must be a list of names or a dict of port types, not {given!r}.{hint}")
     ports: dict[str, Port] = {}
     for name in given:
         if check_name(name, "a port") in ports:
             raise WiringError(f"{name!r} is twice among {what}. Give each port its own name.")
         port = given[name] if isinstance(given, Mapping) else None
         if not isinstance(port, Port | PortType | None):
-            raise WiringError(f"{name!r} among {what} must be a PortType or a Port, not {port!r}.")
+            raise WiringError(
+                f"{name!r} among {what} must be a PortType or a Port, not {port!r}.{_meant(port)}"
+            )
         ports[name] = port if isinstance(port, Port) else Port(port)
     return MappingProxyType(ports)
+
+
+def _meant(given: object) -> str:
+    """What to write in place of a bare name or number that stands for a port."""
+    if isinstance(given, str):
+        return f" Write PortType({given!r})."
+    return f" For a default, write Port(default={given})." if isinstance(given, Real) else ""

@@ -50,6 +50,9 @@ def test_a_wire_between_two_types_shows_both_ends_and_the_outputs_that_fit(diagr
         (("hots.infectious", "cases"), "no box 'hots'.*Did you mean host"),
         (("host.infectous", "cases"), "host has no output.*Did you mean host.infectious"),
         (("relay.x", "case"), "the diagram has no output.*Did you mean cases"),
+        (("host", "bloodmeal"), "host is a box.*outputs are: host.infectious"),
+        (("relay.x", "host"), "host is a box.*inputs are: host.eir"),
+        (("relay.x", "cases", "coupling"), "multiply inside a box"),
         (("host.eir", "cases"), "cannot start at host.eir"),
         (("relay.x", "visitors"), "cannot end at visitors"),
         ((("relay", "x"), "cases"), "'box.port'"),
@@ -83,6 +86,12 @@ def test_refused_wires_leave_neither_wires_nor_inferred_types_behind(diagram, ba
     diagram.add_wires([("bloodmeal.eir", "cases"), ("relay.x", "bloodmeal.infectious")])
     with pytest.raises(WiringError, match=r"visitors \(bites\)"):
         diagram.add_wire("visitors", "bloodmeal.infectious")
+
+
+@pytest.mark.parametrize("given", [("visitors", "cases"), {"visitors": "cases"}])
+def test_wires_that_are_not_in_a_list_of_pairs_are_shown_one(diagram, given):
+    with pytest.raises(WiringError, match="add_wires takes a list"):
+        diagram.add_wires(given)
 
 
 def test_autowire_joins_ports_of_one_name_but_no_box_to_itself(diagram):

@@ -42,8 +42,23 @@ def test_a_vector_default_must_have_the_size_of_its_type():
 
 
 def test_a_default_given_in_place_of_a_type_is_refused():
-    with pytest.raises(WiringError, match="PortType"):
+    with pytest.raises(WiringError, match=r"Port\(default=0.5\)"):
         Port(0.5)
+
+
+@pytest.mark.parametrize(
+    ("ports", "spelling"),
+    [
+        ("eir", "['eir']"),
+        ({"eir": "bites"}, "PortType('bites')"),
+        ({"eir": 0}, "Port(default=0)"),
+        (Diagram(["eir"]), ".inputs and .outputs"),
+    ],
+)
+def test_a_near_miss_for_ports_is_told_the_right_spelling(ports, spelling):
+    with pytest.raises(WiringError) as error:
+        Diagram().add_box("host", ports)
+    assert spelling in str(error.value)
 
 
 @pytest.mark.parametrize("ports", ["xy", {"x", "y"}, 3, ["x", "x"], ["a.b"], [""], ["*"], [1], {"x": "rate"}])
@@ -69,3 +84,8 @@ def test_a_long_list_in_a_message_is_cut_short():
 def test_a_mistyped_name_is_matched_against_the_ends_of_paths():
     assert suggestion("recovry", ["host.recovery", "vector.mortality"]) == "Did you mean host.recovery?"
     assert suggestion("zzz", ["a", "b"]) == "Known names: a, b."
+
+
+def test_a_name_that_is_known_twice_is_offered_once():
+    assert suggestion("i", ["S", "I", "I"]) == "Did you mean I?"
+    assert suggestion("zzz", ["S", "I", "I"]) == "Known names: S, I."
