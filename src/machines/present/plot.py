@@ -18,9 +18,14 @@ _DASHES = ("-", "--", ":", "-.")
 
 
 def axes(ax: Axes | None) -> Axes:
-    import matplotlib.pyplot as plt
+    if ax is None:
+        import matplotlib.pyplot as plt
 
-    return ax or plt.subplots(layout="constrained")[1]
+        return plt.subplots(layout="constrained")[1]
+    if not hasattr(ax, "plot"):
+        hint = ' Several names go in one list, as in ["S", "I"].' if isinstance(ax, str) else ""
+        raise TypeError(f"ax must be one Matplotlib Axes, not {ax!r:.60}.{hint}")
+    return ax
 
 
 def as_typed(text: str) -> str:
@@ -29,12 +34,14 @@ def as_typed(text: str) -> str:
 
 
 def plot_solution(solution: Solution, names: Iterable[str] | None, ax: Axes | None) -> Axes:
-    times, is_ours, ax = _smooth_times(solution), ax is None, axes(ax)
+    times = _smooth_times(solution)
     listed = None if names is None else [names] if isinstance(names, str) else list(names)
     # A name that was asked for gets lines of its own, even if another name covers it.
     requests = [[name] for name in listed] if listed and len(listed) <= 2 * _MOST_LINES else [listed]
-    for request in requests:
-        labels, rows = solution._table(request, times)
+    # Names are read first, so that a mistyped one leaves neither an empty figure nor half a plot.
+    tables = [solution._table(request, times) for request in requests]
+    is_ours, ax = ax is None, axes(ax)
+    for labels, rows in tables:
         for title, members in _groups(labels).items():
             _draw(ax, solution.t if times is None else times, rows[members], title)
     ax.set_xlabel("time")
