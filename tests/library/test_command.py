@@ -27,6 +27,14 @@ def make():
 def broken():
     return 1 / 0
 
+from wiring import Diagram
+
+sketch = Diagram()
+sketch.add_box("pond", ["rain"], ["larvae"])
+ages = ContinuousMachine(
+    states={"I": [1, 2]}, params={"C": [[8, 0.5], [2, 6]]}, dynamics=lambda u, x, p, t: [-p.C @ u.I]
+)
+
 if __name__ == "__main__":
     raise RuntimeError("the main block ran")
 """
@@ -87,6 +95,21 @@ def test_run_writes_a_row_for_each_day_and_the_end(wiredyn, name):
     assert "0.02021" in out
 
 
+def test_a_rate_may_be_written_as_one_over_a_duration(wiredyn):
+    status, out, _ = wiredyn("run own.py:decay --set k=1/20 --days 20")
+    assert status == 0
+    assert float(out.split()[-1]) == pytest.approx(np.exp(-1), rel=1e-5)
+
+
+def test_show_prints_a_small_array_with_its_settings(wiredyn):
+    assert "[[8, 3], [2, 6]]" in wiredyn("show own.py:ages --set C[0,1]=3")[1]
+
+
+def test_a_diagram_can_be_drawn_before_it_is_filled(wiredyn):
+    assert wiredyn("draw own.py:sketch a.svg")[0] == 0
+    assert "larvae" in Path("a.svg").read_text("utf-8")
+
+
 def test_no_name_becomes_a_formula_in_a_spreadsheet(wiredyn):
     wiredyn("run own.py:hostile --days 1 --csv a.csv")
     assert rows_of("a.csv")[0] == ["t", "'=1+1", "'+a", "'-b", "'@c", "' =d", "e-f"]
@@ -95,7 +118,10 @@ def test_no_name_becomes_a_formula_in_a_spreadsheet(wiredyn):
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
-        ("", "--help"),
+        ("", "{list,show,draw,run}"),
+        ("run own.py:sketch", "oapply"),
+        ("run own.py:ages --set I[2]=1", "no state"),
+        ("run sis_si --set recovery=1/0", "a name and a number"),
         ("fly", "invalid choice"),
         ("show sis_sl", "Did you mean sis_si?"),
         ("show own.py", "own.py:model"),

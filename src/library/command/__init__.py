@@ -65,7 +65,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> _Parser:
     parser = _Parser(prog="wiredyn", description="List, show, draw and run disease models.")
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(dest="command", metavar="{list,show,draw,run}", required=True)
 
     def command(name: str, text: str) -> _Parser:
         return commands.add_parser(name, help=text, description=text)
@@ -96,18 +96,20 @@ def _parser() -> _Parser:
 def _days(text: str) -> float:
     if not 0 < _number(text) <= _MOST_DAYS:
         raise argparse.ArgumentTypeError(f"must be a number above 0 and at most {_MOST_DAYS}, not {text!r}")
-    return float(text)
+    return _number(text)
 
 
 def _setting(text: str) -> tuple[str, float]:
     name, _, value = text.rpartition("=")
     if not name or math.isnan(_number(value)):
         raise argparse.ArgumentTypeError(f"must be a name and a number, as in mortality=0.2, not {text!r}")
-    return name.strip(), float(value)
+    return name.strip(), _number(value)
 
 
 def _number(text: str) -> float:
+    """A number, or one over another, since a rate is so often one over a duration."""
+    above, slash, below = text.partition("/")
     try:
-        return float(text)
-    except ValueError:
+        return float(above) / float(below) if slash else float(text)
+    except (ValueError, ZeroDivisionError):
         return math.nan

@@ -10,11 +10,13 @@ import numpy as np
 
 import machines
 from library import models
-from library.command.loading import load
+from library.command.loading import find, load
 from library.command.saving import as_text, draft_of
 from machines import CompositeMachine, Machine
+from wiring import Diagram
 
 _MOST_ROWS = 60
+_MOST_NUMBERS = 9
 _YEAR = 365
 
 
@@ -36,11 +38,11 @@ def _show(model: str, settings: list[tuple[str, float]]) -> None:
 
 
 def _draw(model: str, file: Path) -> None:
-    machine = load(model)
-    if not isinstance(machine, CompositeMachine):
+    found = find(model)
+    if not isinstance(found, CompositeMachine | Diagram):
         raise ValueError(f"{model} is a single box, so it has no diagram to draw.")
     with draft_of(file, is_picture=True) as draft:
-        machine.draw(draft)
+        found.draw(draft)
 
 
 def _run(
@@ -72,7 +74,10 @@ def _plot(solution: "machines.Solution", path: Path) -> None:
 
 def _parameter(name: str, value: Any) -> tuple[str, ...]:
     if np.ndim(value):
-        return name, f"array of {np.size(value)}", "", ""
+        if np.size(value) > _MOST_NUMBERS:
+            return name, f"array of {np.size(value)}", "", ""
+        numbers = np.array2string(value, separator=", ", formatter={"all": "{:.7g}".format})
+        return name, " ".join(numbers.split()), "", ""
     return name, f"{value:.7g}", value.unit or "", value.doc or ""
 
 
