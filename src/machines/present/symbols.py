@@ -36,7 +36,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "floor_divide": lambda a, b: sympy.floor(a / b),
     "dot": lambda *pairs: sympy.Add(*(a * b for a, b in zip(pairs[::2], pairs[1::2], strict=True))),
     "infection": lambda term: term,
-    "where": lambda condition, yes, no: sympy.Piecewise((yes, _truth(condition)), (no, True)),
+    "where": lambda condition, yes, no: _choice(_truth(condition), yes, no),
     "less": lambda a, b: sympy.Piecewise((1, a < b), (0, True)),
     "less_equal": lambda a, b: sympy.Piecewise((1, a <= b), (0, True)),
     "equal": lambda a, b: sympy.Piecewise((1, sympy.Eq(a, b)), (0, True)),
@@ -59,16 +59,22 @@ class Named(sympy.Symbol):  # type: ignore[misc]
     def __getnewargs_ex__(self) -> Any:
         return (self.name, self.label), self._assumptions_orig
 
+    def _eval_subs(self, old: Any, new: Any) -> Any:
+        """`subs` turns a name into a plain symbol, which would match nothing, in silence."""
+        is_meant = type(old) is sympy.Symbol and old.name == self.name
+        return new if is_meant else super()._eval_subs(old, new)
+
     def _latex(self, printer: Any) -> str:
         return f"{{{self.label}}}" if "^" in self.label else str(self.label)
 
 
 def as_latex(name: str) -> str:
-    """A name as a symbol: `E1` and `beta` as a paper has them, and any other as the text that it is."""
-    if match := re.fullmatch(r"([A-Za-z]+)_?(\d*)", name):
+    """A name as a symbol: `E1`, `beta` and `mu_h` as a paper has them, and any other as plain text."""
+    if match := re.fullmatch(r"([A-Za-z]+)_?(\d*|(?<=_)[A-Za-z\d]+)", name):
         stem = sympy.latex(sympy.Symbol(match[1]))
         if len(stem) == 1 or re.fullmatch(r"\\[A-Za-z]+", stem):
-            return f"{stem}_{{{match[2]}}}" if match[2] else str(stem)
+            below = match[2] if len(match[2]) < 2 or match[2].isdigit() else rf"\mathrm{{{match[2]}}}"
+            return f"{stem}_{{{below}}}" if below else str(stem)
     return r"\mathrm{" + "".join(_ESCAPES.get(c, f"\\{c}" if c in "#$%&_{}" else c) for c in name) + "}"
 
 
@@ -124,7 +130,20 @@ def functions_of_time(paths: Sequence[str]) -> list[Any]:
 
 
 def _function(name: str, label: str) -> Any:
-    return sympy.Function(name, real=True, _latex=_Printed(label))
+    return sympy.Function(name, real=True, _latex=_Printed(label), _sympystr=_as_text)
+
+
+def _as_text(applied: Any, printer: Any) -> str:
+    return f"{applied.name}({_when(applied, printer)})"
+
+
+def _when(applied: Any, printer: Any) -> str:
+    """The argument, with the time before its lag, which SymPy would put first."""
+    (when,) = applied.args
+    lag = TIME - when
+    if lag != 0 and not lag.has(TIME) and not lag.is_Add and not lag.could_extract_minus_sign():
+        return f"t - {printer._print(lag)}"
+    return str(printer._print(when))
 
 
 class _Printed(str):
@@ -132,10 +151,7 @@ class _Printed(str):
 
     def __get__(self, applied: Any, kind: Any = None) -> Any:
         def latex(printer: Any, exp: str | None = None) -> str:
-            when, lag = printer._print(applied.args[0]), TIME - applied.args[0]
-            if lag != 0 and not lag.has(TIME) and not lag.is_Add:
-                when = f"t - {printer._print(lag)}"  # SymPy would put the lag first.
-            text = rf"{self}{{\left({when}\right)}}"
+            text = rf"{self}{{\left({_when(applied, printer)}\right)}}"
             return f"{text}^{{{exp}}}" if exp else text
 
         return self if applied is None else latex
@@ -173,6 +189,14 @@ def expressions(
         else:
             found[node] = _OPERATIONS[op](*terms)
     return [found[root] for root in roots]
+
+
+def _choice(condition: Any, yes: Any, no: Any) -> Any:
+    """Tracing an `if` gives the whole rate on each side, so the terms that both have are written once."""
+    sides = [set(sympy.Add.make_args(side)) for side in (yes, no)]
+    shared = sides[0] & sides[1]
+    yes, no = (sympy.Add(*side - shared) for side in sides)
+    return sympy.Add(*shared, sympy.Piecewise((yes, condition), (no, True)))
 
 
 def _truth(value: Any) -> Any:

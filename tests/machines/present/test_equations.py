@@ -7,7 +7,7 @@ import sympy
 from pytest import approx
 
 from library import interventions, models
-from machines import ContinuousMachine, DelayMachine, Parameter, equations
+from machines import ContinuousMachine, DelayMachine, Parameter, equations, r0_formula
 
 
 @pytest.mark.parametrize("name", ["ross_macdonald", "sia_si", "seir_si_climate", "treated_mosquitoes"])
@@ -32,6 +32,49 @@ def test_lags_and_integrals_are_written_out():
     latex = sympy.latex(equations(machine))
     assert r"x{\left(t - \tau\right)}" in latex
     assert r"\int\limits_{t - 2}^{t}" in latex
+
+
+def test_a_lag_follows_the_time_in_plain_text_too():
+    machine = DelayMachine(
+        states={"x": 1}, params={"lag": 1}, dynamics=lambda u, x, h, p, t: [h(t - p.lag).x]
+    )
+    assert repr(equations(machine)) == "d x/dt = x(t - lag)"
+    assert pickle.loads(pickle.dumps(equations(machine))) == equations(machine)
+
+
+@pytest.mark.parametrize(
+    ("name", "latex"),
+    [
+        ("beta_h", r"\beta_{h}"),
+        ("K_max", r"K_{\mathrm{max}}"),
+        ("E12", "E_{12}"),
+        ("lambda_", r"\lambda"),
+        ("biting_rate", r"\mathrm{biting\_rate}"),
+    ],
+)
+def test_a_letter_with_a_subscript_prints_as_in_a_paper(name, latex):
+    machine = ContinuousMachine(states={"x": 1}, params={name: 1}, dynamics=lambda u, x, p, t: [p[name]])
+    assert sympy.latex(equations(machine)[0].rhs) == latex
+
+
+def test_an_if_repeats_only_the_terms_that_it_changes():
+    def dynamics(u, x, p, t):
+        return [p.births - u.M - (p.killing if 10 < t < 20 else 0)]
+
+    machine = ContinuousMachine(states={"M": 1}, params={"births": 7, "killing": 2}, dynamics=dynamics)
+    (equation,) = equations(machine)
+    assert str(equation.rhs).count("births") == 1
+    (t,) = equation.lhs.variables
+    rate = equation.rhs.subs(equation.lhs.expr, 1).subs(machine.params)
+    assert [float(rate.subs(t, day)) for day in (5, 15, 25)] == [6, 4, 6]
+
+
+def test_values_go_into_a_formula_by_name():
+    model = models.ross_macdonald()
+    formula = r0_formula(model, through="host")
+    macdonald = 0.5 * 0.3**2 * 0.55 * 0.15 * math.exp(-1) / (0.005 * 0.1)
+    assert float(formula.subs(model.params)) == approx(macdonald)
+    assert float(formula.subs("host.recovery", 0.01).subs(model.params)) == approx(macdonald / 2)
 
 
 def test_states_of_one_name_in_two_boxes_print_apart():
