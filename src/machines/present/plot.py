@@ -51,7 +51,10 @@ def plot_solution(solution: Solution, names: Iterable[str] | None, ax: Axes | No
     if 0 < len(lines) <= 40:
         beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_ours and len(lines) > 5 else {}
         titles = [str(line.get_label()) for line in lines]
-        ax.legend(lines, titles, fontsize="small", ncols=1 + len(lines) // 25, **beside)
+        legend = ax.legend(lines, titles, fontsize="small", ncols=1 + len(lines) // 25, **beside)
+        if beside:  # The figure grows by the legend, so that long names do not squeeze the lines.
+            figure: Any = ax.figure
+            figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
     return ax
 
 

@@ -1,4 +1,4 @@
-"""Plots that are asked for wrongly."""
+"""A plot's layout, and plots that are asked for wrongly."""
 
 import matplotlib.pyplot as plt
 import pytest
@@ -30,3 +30,15 @@ def test_names_outside_a_list_are_told_to_go_in_one(run):
 def test_a_figure_or_several_axes_are_refused(run, ax):
     with pytest.raises(TypeError, match="one Matplotlib Axes"):
         run.plot(ax=ax)
+
+
+def test_a_legend_of_long_names_does_not_squeeze_the_lines(run):
+    names = [f"the infectious mosquitoes of the village numbered {n}" for n in range(8)]
+    wordy = ContinuousMachine(states=dict.fromkeys(names, 1), dynamics=lambda u, x, p, t: -u)
+    widths = []
+    for ax in (run.plot(), solve(wordy, (0, 1)).plot()):
+        ax.figure.draw_without_rendering()
+        widths.append(ax.get_window_extent().width)
+        assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
+        plt.close(ax.figure)
+    assert widths[1] == pytest.approx(widths[0], rel=0.05)
