@@ -6,6 +6,7 @@ from machines.compile.view import address
 from machines.compile.workspace import OPERATIONS_AT_A_TIME
 from machines.expression.tables import Array
 from machines.integrate.loop import course as c
+from machines.integrate.loop.troughs import CLOSE
 from machines.integrate.problem import OURS, Stepping
 from machines.integrate.system import System
 from machines.integrate.tableau import DORMAND_PRINCE, FIXED_STEP
@@ -45,6 +46,7 @@ def _course(system: System, stepping: Stepping) -> c.Course:
         may_hand_over=method == "auto",
         delayed=system.delayed,
         checks_sign=len(system.nonnegative) > 0,
+        checks_troughs=len(system.infected) > 0 and not is_fixed,
         fresh=True,
         allowance=1 + OPERATIONS_AT_A_TIME // step_cost,
         rtol=stepping.rtol,
@@ -60,4 +62,6 @@ def _rows(system: System, stepping: Stepping) -> Array:
     rows[c.ATOL] = np.min(atol, initial=np.inf)
     rows[c.ATOL, : system.own] = atol[: system.own] if atol.ndim else atol
     rows[c.NONNEGATIVE, system.nonnegative] = 1.0
+    rows[c.TROUGH] = -1.0
+    rows[c.TROUGH, system.infected[rows[c.ATOL, system.infected] > CLOSE]] = 0.0
     return rows

@@ -19,6 +19,7 @@ from machines.expression.tables import Array
 from machines.integrate import faults
 from machines.integrate.loop import course as c
 from machines.integrate.loop.offer import POINTS, offer
+from machines.integrate.loop.troughs import CLOSE
 from machines.integrate.newton import LARGEST_DENSE
 
 if TYPE_CHECKING:
@@ -109,7 +110,8 @@ def _offer(run: Run, dense: Any, t: float, end: float) -> bool:
 
 def _starter(run: Run, method: str) -> Callable[[float | None], Any]:
     course, field = run.course, _field(run)
-    atol = np.maximum(run.rows[c.ATOL], 1e-100)
+    # A long implicit step would damp an infection that is below atol, even as it starts to grow again.
+    atol = np.where(run.rows[c.TROUGH] > 0, CLOSE, np.maximum(run.rows[c.ATOL], 1e-100))
     options = {"rtol": course.rtol, "atol": atol, "max_step": course.longest_offered}
     # Through a Python function of many numbers, SciPy's own differences are the quicker way to a Jacobian.
     has_jacobian = all(count <= 50 for _, count in run.system.program.calls.values())

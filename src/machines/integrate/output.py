@@ -132,11 +132,13 @@ class Recorder:
     def __init__(self, system: System, times: Array | None, columns: Columns | None) -> None:
         self._system, self._times, self.columns = system, times, columns
         self.is_selective = times is not None or columns is not None
-        self._done, self._last = 0, -np.inf
-        self._parts: list[tuple[Array, ...]] = []
         # Where their number is known, states are written in place, as joining parts is slow in a large run.
         self._whole = np.empty((len(times), system.own)) if times is not None and columns is None else None
-        self._rows = 0
+        self.rewind()
+
+    def rewind(self) -> None:
+        self._rows, self._done, self._last = 0, 0, -np.inf
+        self._parts: list[tuple[Array, ...]] = []
 
     def read(self, tape: Tape, knot: int, values: Array, tables: Mapping[str, Any], is_last: bool) -> None:
         """Record up to a knot. Unless the run ends there, an event may yet change the states at it."""

@@ -17,6 +17,7 @@ from machines.integrate.blank import blank_course
 from machines.integrate.events import Events
 from machines.integrate.loop import course as c
 from machines.integrate.loop.advance import advance
+from machines.integrate.loop.troughs import CLOSE
 from machines.integrate.output import Recorder
 from machines.integrate.pace import Pace, checked_pace
 from machines.integrate.past import LEAD_IN, TAPE
@@ -37,8 +38,12 @@ class Run:
     _pace: Pace | None = None
 
     def __init__(self, problem: Problem, recorder: Recorder | None) -> None:
+        self._recorder = recorder
+        self._begin(problem)
+
+    def _begin(self, problem: Problem) -> None:
         system, (start, end), method = problem.system, problem.span, problem.stepping.method
-        self.problem, self.system, self._recorder = problem, system, recorder
+        self.problem, self.system = problem, system
         self.methods = {"RK45" if method == "auto" else method: None}
         self.negative: list[tuple[float, int]] = []
         course, self.rows = blank_course(system, problem.stepping)
@@ -119,9 +124,21 @@ class Run:
             from machines.integrate.handover import hand_over
 
             status = hand_over(self)
+        if status == c.RETURNED:
+            self._follow_infection_closely()
+            return True
         if status == c.STUCK:
             raise faults.why_stuck(self)
         return status == c.GOING or bool(self.events and self.events.fire(status == c.FIRED))
+
+    def _follow_infection_closely(self) -> None:
+        """Start again, with only the relative error of the infected states controlled."""
+        atol = self.rows[c.ATOL, : self.system.own].copy()
+        atol[self.system.infected] = CLOSE
+        self.has_forgotten, self._pace = False, None
+        if self._recorder:
+            self._recorder.rewind()
+        self._begin(replace(self.problem, stepping=self.problem.stepping._replace(atol=atol)))
 
     def step_on(self) -> int:
         """Call the loop until it needs more than housekeeping."""

@@ -132,6 +132,10 @@ class System:
         """Whether these outputs read nothing of the past."""
         return not (self.delayed and self.graph.find([self.signals[i] for i in outputs.tolist()], "recall"))
 
+    @cached_property
+    def infected(self) -> Any:
+        return np.array(self.structure.infected if self.own else (), dtype=int)
+
     def label(self, state: int) -> str:
         return self.structure.states.labels[state] if state < self.own else "an integral over a lag"
 

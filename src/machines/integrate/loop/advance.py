@@ -20,6 +20,7 @@ from machines.integrate.loop.stages import (
     looks_stiff,
     write_piece,
 )
+from machines.integrate.loop.troughs import has_returned
 from machines.integrate.loop.watch import (
     first_crossing,
     is_doubtful,
@@ -56,6 +57,8 @@ advance = entry(
 def _turn(run: Any) -> int:
     if run.pieces + 2 > run.capacity or (run.delayed and view_at(run.breaks).count >= run.break_capacity):
         return c.FULL
+    if run.checks_troughs and has_returned(run):
+        return c.RETURNED
     if run.fresh:
         write_piece(run, 0.0)
         if run.checks_sign and is_negative(run, 0.0):

@@ -5,10 +5,10 @@ from ctypes import Structure
 from machines.compile.view import fields
 
 # Why the loop came back.
-GOING, REACHED, FIRED, FULL, PAUSED, STIFF, STUCK, RAISED, NEGATIVE, YOUR_TURN = range(10)
+GOING, REACHED, FIRED, FULL, PAUSED, STIFF, STUCK, RAISED, NEGATIVE, RETURNED, YOUR_TURN = range(11)
 
 # Rows of `rows`, with a number for each state. The stages' rates are the last seven.
-Y, NEXT, STAGE, SPARE, ZEROS, ATOL, PEAK, NONNEGATIVE, K = range(9)
+Y, NEXT, STAGE, SPARE, ZEROS, ATOL, PEAK, NONNEGATIVE, TROUGH, K = range(10)
 ROWS = K + 7
 
 # Rows of `margins`, with a number for each watched margin.
@@ -22,7 +22,7 @@ class Course(Structure):
         # Where the arrays, the tape of steps and the table of breaks are, and how many pieces they can hold.
         "rows readings margins tape breaks pieces capacity break_capacity "
         # The method, and how many guards it heeds. With `external`, Python takes the steps and offers them.
-        "tableau stages heeded fixed external offered may_hand_over delayed checks_sign "
+        "tableau stages heeded fixed external offered may_hand_over delayed checks_sign checks_troughs "
         # `fresh` is set where the rate may have jumped, and `echoes` is how often that jump will echo.
         # The loop pauses after each `allowance` of steps, of which it has `spent` some.
         "fresh echoes most_echoes blind hasty forced stiff allowance spent steps rejected evaluations",

@@ -6,8 +6,8 @@ from typing import Any
 from machines.compile.native import call_routine, doubles, entry, integers, native, record_at
 from machines.compile.view import fields
 
-# The first rows of a block: the time, the next step, the last step, the last error's logarithm, how far
-# below zero a nonnegative state has been, and a time within which a switch is known to lie (or 0).
+# The first rows of a block: the time, the next step, the last step, the last error's logarithm, a number that
+# turns negative if the run needs the full solver, and a time within which a switch is known to lie (or 0).
 BLOCK = TIME, WANTED, TAKEN, LOG_ERROR, LOWEST, TO_SWITCH = range(6)
 STATES = len(BLOCK)
 FIRST_STEP = 1e-5
@@ -77,7 +77,7 @@ def _board(fleet: Any, lane: int, run: int) -> None:
     values, start = doubles(fleet.values + 8 * run * fleet.parameters), doubles(fleet.starts + 8 * run * n)
     for i in range(fleet.parameters):
         memory[i * lanes] = values[i]
-    for i in range(STATES + 2 * n):
+    for i in range(STATES + 3 * n):
         block[i * lanes] = start[i - STATES] if STATES <= i < STATES + n else 0.0
     block[TIME * lanes] = fleet.start
 
@@ -92,5 +92,5 @@ def _read(fleet: Any, lane: int, run: int, due: int) -> None:
         if back == 0:
             out[j] = block[(STATES + columns[j]) * lanes]
         else:
-            c = doubles(fleet.block + 8 * ((STATES + 2 * fleet.size + 5 * j) * lanes + lane))
+            c = doubles(fleet.block + 8 * ((STATES + 3 * fleet.size + 5 * j) * lanes + lane))
             out[j] = c[0] + x * (c[lanes] + x * (c[2 * lanes] + x * (c[3 * lanes] + x * c[4 * lanes])))

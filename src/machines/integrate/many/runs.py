@@ -112,7 +112,7 @@ def _in_lanes(
     program = step_program(system, sampled)
     lanes, runs = program.lanes, len(starts)
     memory = _aligned(program.slots, lanes)
-    block = _aligned(STATES + 2 * system.size + (DEGREE + 1) * len(sampled), lanes)
+    block = _aligned(STATES + 3 * system.size + (DEGREE + 1) * len(sampled), lanes)
     settings, shortest = (
         memory[system.parameters :][: SETTINGS + system.size].T,
         2e-15 * max(abs(start), abs(end)),

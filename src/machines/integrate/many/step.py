@@ -10,6 +10,7 @@ from machines.compile.jit import vector_width
 from machines.compile.lanes import LaneProgram
 from machines.expression.graph import NOW, Graph
 from machines.expression.term import Term, apply, node_of, where
+from machines.integrate.loop.troughs import CLOSE, DEEP, RISE
 from machines.integrate.many.driver import BLOCK, FIRST_STEP
 from machines.integrate.switches import JUMP_ECHOES
 from machines.integrate.system import System
@@ -37,13 +38,15 @@ def step_program(system: System, sampled: tuple[int, ...]) -> LaneProgram:
 def _compile_step(system: System, sampled: Sequence[int]) -> LaneProgram:
     """A routine that maps a lane's block to the next. Between steps, only the `sampled` states are known.
 
-    The block is the numbers that `driver.BLOCK` names, the states, their rates, and the polynomials. After
-    the system's parameters come the end, the shortest and longest steps, rtol, and each state's atol.
+    The block is the numbers that `driver.BLOCK` names, the states, their rates and troughs, and the
+    polynomials. After the system's parameters come the end, the shortest and longest steps, rtol, and each
+    state's atol.
     """
     graph, n = Graph(), system.size
-    block = [Term(graph, leaf) for leaf in graph.leaves("state", len(BLOCK) + 2 * n)]
+    block = [Term(graph, leaf) for leaf in graph.leaves("state", len(BLOCK) + 3 * n)]
     t, wanted, _, last_log, lowest, to_switch = block[: len(BLOCK)]
-    y, k = block[len(BLOCK) :][:n], [block[len(BLOCK) :][n:]]
+    y, first_rates, troughs = (block[len(BLOCK) + part * n :][:n] for part in range(3))
+    k = [first_rates]
     settings = [Term(graph, leaf) for leaf in graph.leaves("param", SETTINGS + n, system.parameters)]
     end, shortest, longest, rtol, *atol = settings
     states, guards = system.graph.leaves("state", n), list(system.switches.guards)
@@ -77,19 +80,33 @@ def _compile_step(system: System, sampled: Sequence[int]) -> LaneProgram:
     growth = _largest([where(accepted, 0.04 * last_log - 0.17 * log, -0.2 * log) - 0.15, -2.3])
     following = -_largest([-h * apply("rough_exp2", -_largest([-growth, -3.3])), -longest])
     following = where(meets | (is_halving & accepted), wanted, following)
+    faults = [-y[i] - 100 * atol[i] for i in system.nonnegative.tolist()]
+    for i in system.infected.tolist():
+        troughs[i], returned = _trough(troughs[i], abs(y[i]), atol[i], wanted == 0)
+        faults.append(returned)
     roots = [
         where(accepted, where(is_last, end, t + h), t),
         # A lane begins with a step of length 0, which does nothing but find the first rates.
         where(wanted == 0, where(accepted, FIRST_STEP * (end - t), -1.0), following),
         h,
         where(accepted, _largest([log, -13.0]), last_log),
-        -_largest([-lowest, *(-y[i] - 100 * atol[i] for i in system.nonnegative.tolist())]),
+        -_largest([-lowest, *faults]),
         where(meets, h, where(accepted, _largest([to_switch - h, 0.0]), to_switch)) if guards else 0.0,
         *(where(accepted, *pair) for pair in zip([*new, *k[-1]], [*y, *k[0]], strict=True)),
+        *troughs,
         *(term for i in sampled for term in (y[i], *(h * mix(DENSE + p, i) for p in range(DEGREE)))),
     ]
     nodes = [node_of(graph, root) for root in roots]
     return LaneProgram(graph, {"step": nodes}, system.parameters + len(settings), vector_width())
+
+
+def _trough(old: Term, size: Term, atol: Term, is_first: Term) -> tuple[Term, Term]:
+    """As `has_returned`: the new trough, and a number above zero if the state is back from a deep one."""
+    deep = DEEP * atol
+    new = where(
+        old > 0, -_largest([-old, -size - CLOSE]), where(size > where(is_first, 0.0, deep), size, 0.0)
+    )
+    return new, where(old > 0, -_largest([old - deep, RISE * _largest([old, atol]) - size]), 0.0)
 
 
 def _largest(terms: Sequence[Any]) -> Any:

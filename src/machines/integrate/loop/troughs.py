@@ -1,0 +1,30 @@
+"""Noticing an infection that comes back from too near zero.
+
+Below `atol` a state is not followed, and may even change sign. That does no harm while it fades, but when it
+returns is decided by just how low it went.
+"""
+
+from typing import Any
+
+from machines.compile.native import native
+from machines.integrate.loop.access import row
+from machines.integrate.loop.course import ATOL, TROUGH, Y
+
+# A trough counts if it is below DEEP·atol. A state is back when it is RISE times both its trough and atol.
+DEEP, RISE = 1e3, 100.0
+# The `atol` of the infected states when the run is then done again.
+CLOSE = 1e-300
+
+
+@native
+def has_returned(run: Any) -> bool:
+    """`TROUGH` has a state's least size since it was first large or given; until then 0, or −1 for never."""
+    y, trough, atol, found = row(run, Y), row(run, TROUGH), row(run, ATOL), False
+    for i in range(run.own):
+        size = abs(y[i])
+        if trough[i] > 0:
+            trough[i] = min(trough[i], size + CLOSE)
+            found |= trough[i] < DEEP * atol[i] and size > RISE * max(trough[i], atol[i])
+        elif trough[i] == 0 and (size > DEEP * atol[i] or run.steps == 0):
+            trough[i] = size
+    return found

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.integrate import solve_ivp
+
+from library import models
+from machines import ContinuousMachine, DelayMachine, solve, sweep
+
+
+def two_strains(depth):
+    """B's logarithm falls by `depth` and comes back, while A stays."""
+    return ContinuousMachine(
+        states={"A": 1, "B": 1},
+        params={"depth": depth},
+        dynamics=lambda u, x, p, t: [0, p.depth * (t - 500) / 125_000 * u.B],
+        infected=["A", "B"],
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "LSODA", "DOP853"])
+@pytest.mark.parametrize("depth", [16, 40, 600])
+def test_an_infection_comes_back_from_far_below_atol_at_the_right_time(depth, method):
+    solution = solve(two_strains(depth), (0, 1000), t_eval=[0, 500, 1000], method=method)
+    assert np.log(solution["B"]) == approx([0, -depth, 0], abs=5e-3)
+
+
+def test_so_it_does_in_a_sweep():
+    found = sweep(solve, two_strains(1), (0, 1000), over={"depth": [1, 16, 40, 200]}, t_eval=[1000])
+    assert found["B"].values == approx(1, 1e-3)
+
+
+def test_a_tiny_seed_grows_at_the_right_rate_through_a_lag():
+    rate = 0.1
+    machine = DelayMachine(
+        states={"I": 1e-20},
+        dynamics=lambda u, x, h, p, t: [rate * np.exp(5 * rate) * h(t - 5).I],
+        history=lambda p, t: [1e-20 * np.exp(rate * t)],
+        infected=["I"],
+    )
+    assert solve(machine, (0, 460))["I"][-1] == approx(1e-20 * np.exp(46), 1e-3)
+
+
+def test_a_century_of_epidemics_agrees_with_a_solution_in_logarithms():
+    model, times = models.seir_si(), np.linspace(0, 36_500, 2000)
+    field, early = model.vector_field(), solve(model, (0, 1), rtol=1e-12, atol=1e-14).y[:, -1]
+    logs = solve_ivp(
+        lambda t, z: field(t, np.exp(z)) / np.exp(z),
+        (1, times[-1]),
+        np.log(early),
+        "LSODA",
+        times[1:],
+        rtol=1e-11,
+        atol=1e-11,
+    )
+    peer = np.exp(logs.y[model.state_names.index("host.I")])
+    assert peer.min() < 1e-12
+    assert solve(model, (0, times[-1]), t_eval=times[1:])["host.I"] == approx(peer, 2e-3)
+
+
+def test_a_stiff_model_does_not_lose_its_infection_in_a_trough():
+    machine = ContinuousMachine(
+        states={"fast": 0, "B": 1},
+        dynamics=lambda u, x, p, t: [1e4 * (1 - u.fast), 40 * (t - 500) / 125_000 * u.B],
+        infected=["B"],
+    )
+    solution = solve(machine, (0, 1000))
+    assert "LSODA" in solution.stats["method"]
+    assert solution["B"][-1] == approx(1, 2e-3)
+
+
+def test_an_infection_that_only_fades_is_not_followed_for_ever():
+    fading = ContinuousMachine(states={"I": 1}, dynamics=lambda u, *_: [-u.I], infected=["I"])
+    assert solve(fading, (0, 200)).stats["steps"] < 200
