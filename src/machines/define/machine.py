@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 
+from machines.define.names import BadName
 from machines.define.parameter import Parameters
 from machines.define.structure import Composite, Structure
 from machines.expression.tables import Array
@@ -96,6 +97,9 @@ class Machine:
         layout = self._structure.states
         if hasattr(u0, "items"):
             start, given = self._start.copy(), np.zeros(layout.size, dtype=bool)
+            for name in (name for name in u0.keys() if not layout.knows(name)):  # noqa: SIM118 (a Series too)
+                if self._structure.params.layout.knows(name):
+                    raise BadName(f"there is no state {name!r}: it is a parameter, so give it in params.")
             chosen = [(layout.select(name), value) for name, value in u0.items()]
             for selection, value in sorted(chosen, key=lambda pair: -pair[0].index.size):
                 selection.write(start, value)
@@ -187,6 +191,7 @@ def machine_of(structure: Structure, values: Array, start: Array) -> Any:
 def check_machine(machine: Any, where: str) -> None:
     if not isinstance(machine, Machine):
         hint = " Call it to get one." if callable(machine) else ""
+        hint = " A Solution goes in r0's at=." if hasattr(machine, "event_times") else hint
         hint = " Fill it with oapply first." if isinstance(machine, Diagram) else hint
         raise TypeError(f"{where} must be a machine, not {machine!r}.{hint}")
 

@@ -132,4 +132,5 @@ class Selection:
             flat[self.index] = value
         except (TypeError, ValueError):
             wanted = f"a number or an array of shape {self.shape}" if self.shape else "a number"
-            raise ValueError(f"{listing(self.paths, 3)} must be {wanted}, not {value!r}.") from None
+            hint = " What varies in time belongs in the box's function, or in an input." * callable(value)
+            raise ValueError(f"{listing(self.paths, 3)} must be {wanted}, not {value!r}.{hint}") from None

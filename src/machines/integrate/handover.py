@@ -111,7 +111,8 @@ def _offer(run: Run, dense: Any, t: float, end: float) -> bool:
 def _starter(run: Run, method: str) -> Callable[[float | None], Any]:
     course, field = run.course, _field(run)
     # A long implicit step would damp an infection that is below atol, even as it starts to grow again.
-    atol = np.where(run.rows[c.TROUGH] > 0, CLOSE, np.maximum(run.rows[c.ATOL], 1e-100))
+    atol = np.where(run.rows[c.TROUGH] > 0, CLOSE, run.rows[c.ATOL])
+    atol = np.maximum(atol, 1e-100 * (run.y == 0))  # SciPy squares a rate over its tolerance.
     options = {"rtol": course.rtol, "atol": atol, "max_step": course.longest_offered}
     # Through a Python function of many numbers, SciPy's own differences are the quicker way to a Jacobian.
     has_jacobian = all(count <= 50 for _, count in run.system.program.calls.values())

@@ -14,6 +14,7 @@ from machines.define.names import Layout
 from machines.define.structure import Structure
 from machines.expression.graph import Graph, Node
 from machines.expression.lags import lag_of
+from machines.integrate.extinction import can_die_out
 from machines.integrate.newton import newton_matrix
 from machines.integrate.past import SETTINGS, Continuation, Lowering
 from machines.integrate.pulses import find_pulses
@@ -48,6 +49,9 @@ class System:
         self.futures: dict[int, int] = {}
         self.lags: list[int] = []
         self.delayed, powers = structure.delayed, {**powers, SETTINGS: 1}
+        # The states to follow through troughs: the infected, or if none is listed, all that behave like them.
+        infected = structure.infected or can_die_out(body.graph, body.rates)
+        self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
             body = body.variant()
             body = self._lowered(body, powers, continuation) if self.delayed else body
@@ -131,10 +135,6 @@ class System:
     def is_present(self, outputs: Any) -> bool:
         """Whether these outputs read nothing of the past."""
         return not (self.delayed and self.graph.find([self.signals[i] for i in outputs.tolist()], "recall"))
-
-    @cached_property
-    def infected(self) -> Any:
-        return np.array(self.structure.infected if self.own else (), dtype=int)
 
     def label(self, state: int) -> str:
         return self.structure.states.labels[state] if state < self.own else "an integral over a lag"

@@ -5,6 +5,7 @@ from scipy.integrate import solve_ivp
 
 from library import models
 from machines import ContinuousMachine, DelayMachine, solve, sweep
+from machines.integrate.extinction import can_die_out
 
 
 def two_strains(depth):
@@ -66,6 +67,41 @@ def test_a_stiff_model_does_not_lose_its_infection_in_a_trough():
     solution = solve(machine, (0, 1000))
     assert "LSODA" in solution.stats["method"]
     assert solution["B"][-1] == approx(1, 2e-3)
+
+
+@pytest.mark.parametrize("beta", [0.3, 0.5])
+def test_the_infected_need_not_be_listed(beta):
+    mu = 1 / (70 * 365)
+
+    def dynamics(u, x, p, t):
+        new = beta * u.S * u.I / (u.S + u.I + u.R)
+        return [mu * (u.I + u.R) - new, new - (0.2 + mu) * u.I, 0.2 * u.I - mu * u.R]
+
+    def in_logs(t, y):
+        return [mu * (1 - y[0]) - beta * y[0] * np.exp(y[1]), beta * y[0] - 0.2 - mu]
+
+    peer = solve_ivp(
+        in_logs, (0, 73_000), [0.999, np.log(0.001)], "DOP853", rtol=1e-11, atol=1e-11, max_step=20
+    )
+    S, I, _ = solve(
+        ContinuousMachine(states={"S": 0.999, "I": 0.001, "R": 0}, dynamics=dynamics), (0, 73_000)
+    ).y
+    assert [S[-1], np.log(I[-1])] == approx(peer.y[:, -1], 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("rates", "followed"),
+    [
+        (lambda x, y: [1 - x - x * y, (x - 2) * y], [1]),
+        (lambda x, y: [0.3 * (1 - x) * y - x, x / (1 + y) - y], [0, 1]),
+        (lambda x, y: [y, -x], []),
+        (lambda x, y: [-x - 2 * y, x], []),
+        (lambda x, y: [-np.sqrt(x), 1], []),
+    ],
+)
+def test_only_states_that_behave_like_the_infected_are_followed(rates, followed):
+    body = ContinuousMachine(states={"x": 1, "y": 1}, dynamics=lambda u, *_: rates(*u))._body()
+    assert can_die_out(body.graph, body.rates) == followed
 
 
 def test_an_infection_that_only_fades_is_not_followed_for_ever():
