@@ -6,7 +6,6 @@ from machines.compile.view import address
 from machines.compile.workspace import OPERATIONS_AT_A_TIME
 from machines.expression.tables import Array
 from machines.integrate.loop import course as c
-from machines.integrate.loop.troughs import CLOSE
 from machines.integrate.problem import OURS, Stepping
 from machines.integrate.system import System
 from machines.integrate.tableau import DORMAND_PRINCE, FIXED_STEP
@@ -63,5 +62,5 @@ def _rows(system: System, stepping: Stepping) -> Array:
     rows[c.ATOL, : system.own] = atol[: system.own] if atol.ndim else atol
     rows[c.NONNEGATIVE, system.nonnegative] = 1.0
     rows[c.TROUGH] = -1.0
-    rows[c.TROUGH, system.infected[rows[c.ATOL, system.infected] > CLOSE]] = 0.0
+    rows[c.TROUGH, system.infected] = 0.0
     return rows

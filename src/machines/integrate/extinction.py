@@ -53,7 +53,7 @@ def _may_turn_negative(graph: Graph, rate: int, state: int, proportional: set[in
             signs[node] = {a * b for left, right in pairs for a in left for b in right}
         elif op == "negative" or (op == "subtract" and node in proportional):
             signs[node] = set().union(*each[:-1], (-sign for sign in each[-1]))
-        elif node in proportional and args:
+        elif node in proportional and args and op not in ("past", "integral"):
             signs[node] = set().union(*(each[-2:] if op in ("add", "maximum", "where") else each[:1]))
         else:
             signs[node] = {-1 if op == "const" and data < 0 else 1}

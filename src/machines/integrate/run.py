@@ -35,6 +35,7 @@ class Run:
     events: Events | None = None
     lags = Lags(math.inf, 0.0, 0)
     has_forgotten = False
+    underflow = ""
     _pace: Pace | None = None
 
     def __init__(self, problem: Problem, recorder: Recorder | None) -> None:
@@ -132,8 +133,18 @@ class Run:
         return status == c.GOING or bool(self.events and self.events.fire(status == c.FIRED))
 
     def _follow_infection_closely(self) -> None:
-        """Start again, with only the relative error of the infected states controlled."""
+        """Start again with only the infected's relative error controlled; or note that it already is."""
         atol = self.rows[c.ATOL, : self.system.own].copy()
+        if np.all(atol[self.system.infected] <= CLOSE):
+            troughs = self.rows[c.TROUGH]
+            state = self.system.label(int(np.argmin(np.where(troughs > 0, troughs, np.inf))))
+            self.course.checks_troughs = False
+            self.underflow = (
+                f"{state} fell below what a float can hold, and by t = {self.course.t:.6g} is growing again, "
+                "so it returns too early. In truth it would have died out: add a small rate of imported "
+                "infection."
+            )
+            return
         atol[self.system.infected] = CLOSE
         self.has_forgotten, self._pace = False, None
         if self._recorder:

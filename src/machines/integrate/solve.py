@@ -91,6 +91,8 @@ def solve(
     if run.negative:
         states = (f"{system.label(i)} at t = {t:.6g}" for t, i in run.negative)
         warnings.warn(f"a state that must be nonnegative went negative: {listing(states, 5)}.", stacklevel=2)
+    if run.underflow:
+        warnings.warn(run.underflow, stacklevel=2)
     solution = Solution(run, recorder)
     if columns:
         solution._check_outputs(solution._outputs[0], columns.output_index, solution.t)

@@ -69,7 +69,7 @@ def test_a_stiff_model_does_not_lose_its_infection_in_a_trough():
     assert solution["B"][-1] == approx(1, 2e-3)
 
 
-@pytest.mark.parametrize("beta", [0.3, 0.5])
+@pytest.mark.parametrize("beta", [0.3, 0.4])
 def test_the_infected_need_not_be_listed(beta):
     mu = 1 / (70 * 365)
 
@@ -102,6 +102,15 @@ def test_the_infected_need_not_be_listed(beta):
 def test_only_states_that_behave_like_the_infected_are_followed(rates, followed):
     body = ContinuousMachine(states={"x": 1, "y": 1}, dynamics=lambda u, *_: rates(*u))._body()
     assert can_die_out(body.graph, body.rates) == followed
+
+
+def test_a_trough_deeper_than_the_floats_gets_a_warning_but_an_import_does_not():
+    with pytest.warns(UserWarning, match="B fell below what a float can hold"):
+        solve(two_strains(800), (0, 1000))
+    imported = ContinuousMachine(
+        states={"I": 1}, dynamics=lambda u, x, p, t: [(t > 900) - u.I], infected=["I"]
+    )
+    assert solve(imported, (0, 901))["I"][-1] == approx(1 - np.exp(-1), 1e-5)
 
 
 def test_an_infection_that_only_fades_is_not_followed_for_ever():

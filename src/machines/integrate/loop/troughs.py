@@ -24,7 +24,9 @@ def has_returned(run: Any) -> bool:
         size = abs(y[i])
         if trough[i] > 0:
             trough[i] = min(trough[i], size + CLOSE)
-            found |= trough[i] < DEEP * atol[i] and size > RISE * max(trough[i], atol[i])
+            is_back = trough[i] < DEEP * atol[i] and size > RISE * max(trough[i], atol[i])
+            # From the very end of the floats, what leaps up was brought in, and has lost nothing.
+            found |= is_back and (atol[i] > CLOSE or size < 1e-200)
         elif trough[i] == 0 and (size > DEEP * atol[i] or run.steps == 0):
             trough[i] = size
     return found

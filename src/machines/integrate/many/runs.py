@@ -98,6 +98,8 @@ def _alone(problem: Problem, recorder: Recorder, outcome: Outcome, i: int) -> No
     outcome.data[i, : len(times)] = parts[0] if len(parts) == 1 else np.hstack(parts)
     is_slow = len(run.methods) > 1 or problem.system.program.calls
     outcome.work[i] = run.course.steps * (_SCIPY_STEP if is_slow else 1)
+    if run.underflow:
+        outcome.notes[i] = run.underflow
     for t, state in run.negative[:1]:
         outcome.notes[i] = f"{problem.system.label(state)} went negative at t = {t:.6g}"
 
