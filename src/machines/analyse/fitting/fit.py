@@ -115,7 +115,8 @@ def fit(
             np.append(high, ends[1]),
         )
     _check(seen, names, loss, burn_in, reporting, starts)
-    cube, predictor = Cube(low, high), Predictor(machine, varied, observe, seen, -float(burn_in))
+    cube = Cube.around(np.array(guess), low, high)
+    predictor = Predictor(machine, varied, observe, seen, -float(burn_in))
 
     def predict(z: Array) -> Array:
         table = cube.values(z)

@@ -28,7 +28,7 @@ class Observations:
                 f"data must be a pandas Series, by day or by period, not a {type(data).__name__}.{hint}"
             )
         try:
-            series = data.astype(float)
+            series = data.astype(float).set_axis(_plain(data.index))
         except (TypeError, ValueError) as error:
             raise ValueError(f"the data must be numbers: {error}.") from None
         index, kept = series.index, series.notna().to_numpy()
@@ -55,3 +55,11 @@ class Observations:
     @property
     def first(self) -> float:
         return float((self.until if self.since is None else self.since).min())
+
+
+def _plain(index: pandas.Index) -> pandas.Index:
+    """The index of the kind that its labels are, if they come as categories (from `cut`) or as objects."""
+    if index.dtype != object and not isinstance(index, pandas.CategoricalIndex):
+        return index
+    plain = pandas.Index(index.tolist(), name=index.name, tupleize_cols=False)
+    return pandas.DatetimeIndex(plain) if plain.inferred_type == "date" else plain

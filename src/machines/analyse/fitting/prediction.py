@@ -21,7 +21,7 @@ from machines.integrate.problem import Stepping
 from machines.integrate.system import System
 
 # Tight enough that the solver's error does not show in a difference quotient.
-_STEPPING = Stepping("auto", 1e-8, 1e-10, None)
+_RTOL, _ATOL = 1e-8, 1e-10
 _WORTH_A_THREAD = 1000  # Steps in a run.
 _NONE = Layout("output", (), ())
 
@@ -49,7 +49,10 @@ class Predictor:
             [seen.until] if seen.since is None else [seen.until, seen.since], return_inverse=True
         )
         self._places = places.reshape(-1, len(seen.until))
-        self._problem = problem_of(system, (begin, float(self._times[-1])), _STEPPING)
+        # One case among millions may be written as a share, and its growth must not be lost in the error.
+        start = abs(machine.initial_state())
+        stepping = Stepping("auto", _RTOL, float(np.min(_RTOL * start[start > 0], initial=_ATOL)), None)
+        self._problem = problem_of(system, (begin, float(self._times[-1])), stepping)
         self._threads = 1
         self.last_error: Exception | None = None
 

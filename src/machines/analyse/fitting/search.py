@@ -1,4 +1,4 @@
-"""The search, in a unit cube: each side is a range, on a logarithmic scale if the range is above zero."""
+"""The search, in a unit cube: each side is a range, on a logarithmic scale where it can be."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,24 +18,36 @@ _DRAWS_FOR_A_START = 8
 
 @dataclass(frozen=True)
 class Cube:
+    """A side that `is_log` measures log(x + shift)."""
+
     low: Array
     high: Array
+    shift: Array
+
+    @classmethod
+    def around(cls, guess: Array, low: Array, high: Array) -> "Cube":
+        """A range from zero may span many decades, so it is even only up to the size of the guess."""
+        return cls(low, high, np.where((low == 0) & (guess > 0), np.minimum(guess, high), 0.0))
 
     @property
     def is_log(self) -> Any:
-        return self.low > 0
+        return self.low + self.shift > 0
 
     @property
     def sides(self) -> Array:
         return self._scaled(self.high) - self._scaled(self.low)
 
     def _scaled(self, x: Array) -> Array:
-        return np.where(self.is_log, np.log(np.where(self.is_log, x, 1.0)), x)
+        return np.where(self.is_log, np.log(np.where(self.is_log, x + self.shift, 1.0)), x)
 
     def values(self, z: Array) -> Array:
         scaled = self._scaled(self.low) + z * self.sides
-        inside = np.where(self.is_log, np.exp(np.where(self.is_log, scaled, 0.0)), scaled)
+        inside = np.where(self.is_log, np.exp(np.where(self.is_log, scaled, 0.0)) - self.shift, scaled)
         return np.where(z <= 0, self.low, np.where(z >= 1, self.high, np.clip(inside, self.low, self.high)))
+
+    def stretch(self, z: Array) -> Array:
+        """The change in each value for a change in its place."""
+        return self.sides * np.where(self.is_log, self.values(z) + self.shift, 1.0)
 
     def place(self, x: Array) -> Array:
         return (self._scaled(np.clip(x, self.low, self.high)) - self._scaled(self.low)) / self.sides

@@ -39,12 +39,8 @@ def assess(
             "observed."
         )
     if is_tied.any():
-        values = cube.values(z)
         with np.errstate(all="ignore"):
-            relative = (
-                right[is_flat][:, is_tied]
-                * (cube.sides / lengths / np.where(cube.is_log, 1.0, values))[is_tied]
-            )
+            relative = right[is_flat][:, is_tied] * (cube.stretch(z) / cube.values(z) / lengths)[is_tied]
         remarks.append(_tie(np.array(names)[is_tied].tolist(), relative))
     for k in range(count):
         if not (is_tied[k] or is_idle[k]) and min(z[k], 1 - z[k]) < 1e-4:

@@ -168,3 +168,31 @@ def test_the_same_seed_gives_the_same_fit_and_it_can_be_drawn():
 def test_bad_input_is_refused_with_the_cause(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(DECAY, **{"data": decayed(), "observe": "x", "free": {"k": (0, 1)}, **change})
+
+
+def test_an_index_of_objects_or_categories_counts_as_its_labels_do():
+    dates = pd.date_range("2020-01-01", periods=30)
+    for index in (dates.date, pd.Index(DAYS, dtype=object)):
+        assert fit(DECAY, decayed().set_axis(index), "x", {"k": (0, 2), "x": (1, 999)}).params["k"] == approx(
+            0.1
+        )
+    bins = pd.CategoricalIndex(pd.cut(DAYS[1:], DAYS))
+    assert fit(DECAY, pd.Series(totals(DAYS), bins), "x", {"k": (0, 2), "x": (1, 99)}).params["k"] == approx(
+        0.01
+    )
+
+
+def test_tiny_states_are_fitted_as_well_as_large_ones():
+    found = fit(DECAY.with_states({"x": 2e-10}), 1e-12 * decayed(), "x", {"k": (0.01, 2)})
+    assert found.params["k"] == approx(0.1)
+
+
+def test_a_range_from_zero_may_be_far_wider_than_the_value():
+    epidemic = ContinuousMachine(
+        states={"S": 1e6, "I": 10},
+        params={"b": 1e-7, "g": 0.2},
+        dynamics=lambda u, x, p, t: [-p.b * u.S * u.I, p.b * u.S * u.I - p.g * u.I],
+    )
+    truth, days = {"b": 4e-7, "g": 0.1}, 3 * DAYS
+    data = pd.Series(solve(epidemic, (0, 90), params=truth, t_eval=days, rtol=1e-9)["I"], days)
+    assert fit(epidemic, data, "I", {"b": (0, 1e-3), "g": (0, 1)}).params == approx(truth, 1e-5)
