@@ -6,7 +6,9 @@ import numpy as np
 
 from machines.analyse.flow import Flow, Function, Rows
 from machines.expression.graph import TIME
+from machines.expression.operations import COMPARISONS
 from machines.expression.tables import Array
+from machines.integrate.pulses import find_pulses
 from machines.integrate.switches import find_switches
 
 # Times that no calendar lines up with, from minutes to centuries.
@@ -44,8 +46,12 @@ def repeats(flow: Flow, rows: Rows, since: float, period: float) -> bool:
 
 
 def _clock(flow: Flow) -> Function:
+    """Numbers that change at each switch, and at the peak of each pulse that comes only once."""
     graph = flow.graph.copy()
-    return Function(graph, list(find_switches(graph, flow.nodes, {}).guards), flow.parameters)
+    switches = find_switches(graph, flow.nodes, {})
+    landmarks = find_pulses(graph, flow.nodes, (), switches.kinds).landmarks
+    peaks = [node for node in landmarks if graph.nodes[node][0] in COMPARISONS]
+    return Function(graph, [*switches.guards, *peaks], flow.parameters)
 
 
 def _differ(a: Array, b: Array, tolerance: float) -> Any:

@@ -19,6 +19,8 @@ from machines.integrate.problem import Stepping
 
 _SAMPLES = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 0.618, 1])
 _MOST_WORK, _MOST_ROUNDS = 400_000, 22
+# Many steps suggest a cycle, but less so in a run that is closing in, or whose steps look for pulses.
+_PATIENCE = 16
 _FEWEST_IN_LANES = 64
 _ENDLESS = 1e40
 
@@ -90,13 +92,17 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
     def distance(a: Array, b: Array, scale: Array = peak) -> Any:
         return np.where(growing | (a == b), 0.0, abs(a - b) / scale).max(axis=1, initial=0.0)
 
-    before, now = distance(path[:, -2], y), distance(path[:, -1], y)
+    earlier, before, now = (distance(path[:, k], y) for k in (-3, -2, -1))
+    # A total that includes the past is kept only to the solver's error, which adds up over a run.
+    agreement = 1e-6 if flow.system.lags else 1e-8
+    # Newton's method knows nothing of an event that waits on the rest of the way.
+    reach = 1e-6 if flow.system.conditions else 0.05
     done = (
         is_root
         & early_is_root
-        & (distance(early, y) < 1e-8)
-        & (now < 0.05)
-        & (now < np.maximum(0.9 * before, 1e-7))
+        & (distance(early, y) < agreement)
+        & (now < reach)
+        & (now < np.maximum(0.9 * before, 10 * agreement))
     )
     done &= ~is_forced(flow, Rows(values, start), horizon * _SAMPLES[-2])
     # A run stays at an unstable state only if nothing pushes it off, as when nobody is infected.
@@ -107,7 +113,8 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
         not np.any(each.real > 0) for each in stability.roots(flow, horizon, y[doubtful], values[doubtful])
     ]
     found.y[which[done]], found.growing[which[done]], found.t[which[done]] = y[done], growing[done], horizon
-    is_spent = outcome.work > max(_MOST_WORK / (1 + flow.system.program.cost / 300), 20_000)
+    patience = np.where((is_root & (now < before) & (before < earlier)) | flow.system.forced, _PATIENCE, 1)
+    is_spent = outcome.work > patience * max(_MOST_WORK / (1 + flow.system.program.cost / 300), 20_000)
     is_spent |= (abs(path[:, -1]) > _ENDLESS * (1 + abs(start))).any(axis=1)
     for k in np.flatnonzero(~done & (is_spent | is_last | np.isnan(path[:, -1]).any(axis=1))).tolist():
         rows.errors.setdefault(int(which[k]), ValueError(_why_not(flow, path[k], growing[k], horizon)))

@@ -77,7 +77,7 @@ def partial(graph: Graph, node: int, k: int) -> int:
     y, terms = Term(graph, node), [Term(graph, arg) for arg in args]
     if op == "pick":
         # A one-sided difference of second order, because a function may refuse a negative count.
-        step = np.maximum(abs(terms[k]) * 1e-5, where(terms[k] == 0, 1e-7, 1e-9))
+        step = np.maximum(abs(terms[k]) * 1e-5, where(abs(terms[k]) < 1e-100, 1e-7, 1e-9))
         near, far = (
             Term(graph, with_operand(graph, node, (*args[:k], (terms[k] + n * step).node, *args[k + 1 :])))
             for n in (1, 2)

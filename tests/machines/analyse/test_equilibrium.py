@@ -4,8 +4,8 @@ from pytest import approx
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
-from library import interventions, models
-from machines import ContinuousMachine, DelayMachine, Event, equilibrium
+from library import assemble, environments, hosts, interventions, models, vectors
+from machines import ContinuousMachine, DelayMachine, Event, equilibrium, r0
 
 
 def ode(dynamics, **states):
@@ -126,3 +126,46 @@ def test_what_ends_in_time_is_waited_for():
 def test_a_model_that_never_rests_is_refused_with_the_cause(machine, message):
     with pytest.raises(ValueError, match=message):
         equilibrium(machine())
+
+
+@pytest.mark.parametrize("vector", [vectors.seei, vectors.ross_macdonald])
+@pytest.mark.parametrize("spraying", [[], [interventions.indoor_spraying(start=50)]])
+def test_a_long_trough_just_above_the_threshold_is_not_taken_for_a_cycle(vector, spraying):
+    model = assemble(
+        host=hosts.seir(recovery=0.0106),
+        vector=vector(),
+        environment=environments.constant(),
+        interventions=spraying,
+    )
+    params = {"environment.biting_rate": 0.3 * 1.0004 / r0(model, t=1e7)}
+    rest = equilibrium(model, params)
+    assert rest["host.I"] > 0
+    assert r0(model, params, at=rest, t=1e7) == approx(1, abs=1e-8)
+
+
+def test_a_stage_that_only_a_lag_empties_holds_the_inflow_of_that_lag():
+    def dynamics(u, x, h, p, t):
+        new, matured = (0.3 * each.S * each.I for each in (u, h(t - 5)))
+        return [0.1 * u.I - new, new - matured, matured - 0.1 * u.I]
+
+    machine = DelayMachine(
+        states={"S": 0.99, "E": 0, "I": 0.01}, dynamics=dynamics, history=lambda p, t: [1, 0, 0]
+    )
+    assert dict(equilibrium(machine)) == approx({"S": 1 / 3, "E": 2 / 9, "I": 4 / 9})
+
+
+def test_a_late_smooth_pulse_is_waited_for():
+    def dynamics(u, x, p, t):
+        return [u.x * (u.x - 0.3) * (1 - u.x) + np.exp(-(((t - 700) / 5) ** 2))]
+
+    assert equilibrium(ContinuousMachine(states={"x": 0}, dynamics=dynamics))["x"] == approx(1)
+
+
+def test_an_event_just_short_of_the_equilibrium_is_not_passed_over():
+    leak = Event(when=lambda u, *_: u.x - 0.999, effect=lambda *_: {"x": 0, "level": 0.5})
+    machine = ContinuousMachine(
+        states={"x": 0.99, "level": 1, "fast": 0},
+        dynamics=lambda u, *_: [0.001 * (u.level - u.x), 0, -u.fast],
+        events=[leak],
+    )
+    assert equilibrium(machine)["x"] == approx(0.5)

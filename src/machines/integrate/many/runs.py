@@ -96,12 +96,20 @@ def _alone(problem: Problem, recorder: Recorder, outcome: Outcome, i: int) -> No
         return
     times, *parts = recorder.result()
     outcome.data[i, : len(times)] = parts[0] if len(parts) == 1 else np.hstack(parts)
-    is_slow = len(run.methods) > 1 or problem.system.program.calls
-    outcome.work[i] = run.course.steps * (_SCIPY_STEP if is_slow else 1)
+    outcome.work[i] = _work(run)
     if run.underflow:
         outcome.notes[i] = run.underflow
     for t, state in run.negative[:1]:
         outcome.notes[i] = f"{problem.system.label(state)} went negative at t = {t:.6g}"
+
+
+def _work(run: Run) -> int:
+    course = run.course
+    slow: int = course.steps if run.system.program.calls else 0
+    if not slow and len(run.methods) > 1:
+        # Nothing counts SciPy's steps, but each evaluates the field about twice, and ours six times.
+        slow = max(0, 6 * (course.steps + course.rejected) - course.evaluations) // 4
+    return int(course.steps + _SCIPY_STEP * slow)
 
 
 def _in_lanes(
