@@ -68,14 +68,15 @@ class Matrices:
     def times(self, x: Array) -> Array:
         return self._sums(self.values * x[:, self.columns], self.rows)
 
-    def resolvent(self, shift: Array) -> Callable[[Array], Array]:
-        """x ↦ (shift − A)⁻¹ x for each matrix A; NaN where there is none."""
+    def resolvent(self, shift: Array, blocks: Any = None) -> Callable[[Array], Array]:
+        """x ↦ (shift − A)⁻¹ x for each matrix A; NaN where there is none. `blocks` is for `iterated`."""
         if self.size <= LARGEST_DENSE:
             stack = shift[:, None, None] * np.eye(self.size) - self.dense()
             return lambda x: solved(stack, x[:, :, None])[:, :, 0]
         from scipy.sparse import eye_array
 
-        solvers = [factored(each * eye_array(self.size) - self.sparse(m)) for m, each in enumerate(shift)]
+        shifted = (each * eye_array(self.size) - self.sparse(m) for m, each in enumerate(shift))
+        solvers = [factored(each) if blocks is None else iterated(each, blocks) for each in shifted]
         return lambda x: np.array([solve(row) for solve, row in zip(solvers, x, strict=True)])
 
 
@@ -97,3 +98,23 @@ def factored(matrix: Any) -> Callable[[Any], Any]:
         return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve  # type: ignore[no-any-return]
     except RuntimeError:
         return lambda x: np.full(x.shape, np.nan)
+
+
+def iterated(matrix: Any, blocks: Any) -> Callable[[Any], Any]:
+    """x ↦ A⁻¹ x to some eight digits, by GMRES, or NaN. `blocks` numbers the rows that belong together.
+
+    The factors of a network with far links are nearly full, while those of its blocks alone cost nothing.
+    """
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    inner = matrix.tocoo(copy=True)
+    inner.data[blocks[inner.row] != blocks[inner.col]] = 0.0
+    inner.eliminate_zeros()
+    rough = factored(inner)
+    operator = LinearOperator(matrix.shape, lambda x: rough(matrix @ x), dtype=float)
+
+    def solve(right: Any) -> Any:
+        x, failed = gmres(operator, rough(right), rtol=1e-8, restart=80, maxiter=2)
+        return np.full(x.shape, np.nan) if failed else x
+
+    return solve

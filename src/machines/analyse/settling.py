@@ -13,6 +13,7 @@ import numpy as np
 from machines.analyse import stability
 from machines.analyse.flow import Flow, Rows
 from machines.analyse.forcing import is_forced, last_event
+from machines.define.structure import boxes_of_states
 from machines.expression.tables import Array
 from machines.integrate.many.runs import problem_of, run_rows
 from machines.integrate.problem import Stepping
@@ -22,6 +23,8 @@ _MOST_WORK, _MOST_ROUNDS = 400_000, 22
 # Many steps suggest a cycle, but less so in a run that is closing in, or whose steps look for pulses.
 _PATIENCE = 16
 _FEWEST_IN_LANES = 64
+# With more states than this, factoring the Jacobian can cost as much as this many steps.
+_LARGE, _FACTORING = 1000, 15_000
 _ENDLESS = 1e40
 
 
@@ -85,8 +88,10 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
         is_ours = type(error) is ValueError and str(error).startswith("at t")
         rows.errors[int(which[k])] = ValueError(f"there is no equilibrium: {error}") if is_ours else error
     path, peak = outcome.data, abs(outcome.data).max(axis=1)
-    early, early_is_root, _ = _newton(flow, horizon, path[:, -2], values, peak)
-    y, is_root, growing = _newton(flow, horizon, path[:, -1], values, peak)
+    # While a longer run costs less than factoring, solve by iteration and seek eigenvalues less readily.
+    is_hasty = flow.size > _LARGE and outcome.work.max() < _FACTORING and not is_last
+    early, early_is_root, _ = _newton(flow, horizon, path[:, -2], values, peak, is_hasty)
+    y, is_root, growing = _newton(flow, horizon, path[:, -1], values, peak, is_hasty)
     peak = np.maximum(peak, abs(y))
 
     def distance(a: Array, b: Array, scale: Array = peak) -> Any:
@@ -108,7 +113,7 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
     # A run stays at an unstable state only if nothing pushes it off, as when nobody is infected.
     scale = abs(y) + 1e-6 * peak
     scale[:, flow.infected] = abs(y[:, flow.infected])
-    doubtful = np.flatnonzero(done & (distance(path[:, -1], y, scale) > 1e-7))
+    doubtful = np.flatnonzero(done & (distance(path[:, -1], y, scale) > (1e-3 if is_hasty else 1e-7)))
     done[doubtful] = [
         not np.any(each.real > 0) for each in stability.roots(flow, horizon, y[doubtful], values[doubtful])
     ]
@@ -120,7 +125,9 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
         rows.errors.setdefault(int(which[k]), ValueError(_why_not(flow, path[k], growing[k], horizon)))
 
 
-def _newton(flow: Flow, t: float, y: Array, values: Array, peak: Array) -> tuple[Array, Any, Any]:
+def _newton(
+    flow: Flow, t: float, y: Array, values: Array, peak: Array, is_hasty: bool = False
+) -> tuple[Array, Any, Any]:
     """Where Newton's method goes, whether that is an equilibrium, and which counters grow there.
 
     The step is −J⁻¹f with 1/λ softened to λ/(λ − σ)², which is zero along a conserved total.
@@ -128,7 +135,8 @@ def _newton(flow: Flow, t: float, y: Array, values: Array, peak: Array) -> tuple
     y, moving, peak = y.copy(), flow.moving, peak.copy()
     change, last = np.full(len(y), np.inf), np.zeros(y.shape)
     left = np.flatnonzero(np.isfinite(y).all(axis=1))
-    for _ in range(80):
+    boxes = boxes_of_states(flow.structure)[moving] if is_hasty else None
+    for _ in range(20 if is_hasty else 80):
         if not len(left):
             break
         here, some = y[left], values[left]
@@ -137,9 +145,9 @@ def _newton(flow: Flow, t: float, y: Array, values: Array, peak: Array) -> tuple
             flow.jacobian(t, flow.nudged(here), some).within(moving),
         )
         slopes.values[~np.isfinite(slopes.values)] = 0.0
-        solve = slopes.resolvent(
-            slopes.pace() * np.maximum(10 * flow.noise, 1e-6 * np.minimum(change[left], 1))
-        )
+        # Iteration cannot bear the tiny σ that a threshold needs.
+        softness = 1e-6 if is_hasty else np.maximum(10 * flow.noise, 1e-6 * np.minimum(change[left], 1))
+        solve = slopes.resolvent(slopes.pace() * softness, boxes)
         step = np.zeros(here.shape)
         step[:, moving] = -solve(slopes.times(solve(rates)))
         y[left], last[left], peak[left] = here + step, step, np.maximum(peak[left], abs(here + step))

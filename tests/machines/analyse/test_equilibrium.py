@@ -5,7 +5,8 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from library import assemble, environments, hosts, interventions, models, vectors
-from machines import ContinuousMachine, DelayMachine, Event, equilibrium, r0
+from machines import ContinuousMachine, DelayMachine, Event, equilibrium, oapply, r0
+from wiring import Diagram
 
 
 def ode(dynamics, **states):
@@ -169,3 +170,22 @@ def test_an_event_just_short_of_the_equilibrium_is_not_passed_over():
         events=[leak],
     )
     assert equilibrium(machine)["x"] == approx(0.5)
+
+
+def test_a_large_network_with_far_links_keeps_a_total_that_its_boxes_share():
+    count, random = 600, np.random.default_rng(0)
+    diagram = Diagram()
+    for i in range(count):
+        diagram.add_box(f"town{i}", ["arriving"], ["leaving"])
+    for order in (np.roll(np.arange(count), 1), random.permutation(count)):
+        diagram.add_wires([(f"town{i}.leaving", f"town{j}.arriving", 0.5) for i, j in enumerate(order)])
+    town = ContinuousMachine(
+        inputs=["arriving"],
+        states={"home": 1, "away": 0},
+        outputs=["leaving"],
+        dynamics=lambda u, x, p, t: [x.arriving - u.home**2, u.home**2 - 2 * u.away],
+        readout=lambda u, *_: [2 * u.away],
+    )
+    start = random.uniform(0, 8, count)
+    rest = equilibrium(oapply(diagram, town), u0={"*.home": start})
+    assert rest["*.home"] == approx(np.sqrt(1 + 2 * start.mean()) - 1, 1e-7)
