@@ -113,7 +113,10 @@ def _by_running(flow: Flow, rows: Rows, which: Any, horizon: float, found: Settl
     # A run stays at an unstable state only if nothing pushes it off, as when nobody is infected.
     scale = abs(y) + 1e-6 * peak
     scale[:, flow.infected] = abs(y[:, flow.infected])
-    doubtful = np.flatnonzero(done & (distance(path[:, -1], y, scale) > (1e-3 if is_hasty else 1e-7)))
+    near = 1e-3 if is_hasty else 1e-7
+    if is_hasty:
+        done &= distance(path[:, -1], y, np.where(y == 0, peak, scale)) < near
+    doubtful = np.flatnonzero(done & (distance(path[:, -1], y, scale) > near))
     done[doubtful] = [
         not np.any(each.real > 0) for each in stability.roots(flow, horizon, y[doubtful], values[doubtful])
     ]
