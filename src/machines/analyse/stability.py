@@ -1,5 +1,7 @@
 """The roots that decide whether an equilibrium is stable."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -50,27 +52,36 @@ def _roots_of(matrix: Any, reach: float, pace: float) -> Any:
 
 
 def _rightmost(matrix: Any, pace: float) -> Any:
-    """A few eigenvalues of a large matrix, among them an unstable one if there is any.
+    """A few eigenvalues of a large matrix: unstable ones if there are any, and else the slowest too.
 
     (λ + s)/(λ − s) is outside the unit circle just when λ is unstable, and λ/(λ − ε) hides the zeros.
     """
     from scipy.sparse import eye_array
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     one, shift = eye_array(matrix.shape[0]), 0.1 * pace
     far, near = factored(matrix - shift * one), factored(matrix - 1e-7 * pace * one)
+    found = _favoured(matrix, lambda x: matrix @ near(x + 2 * shift * far(x)))
+    if found is None:
+        raise ValueError(
+            "the stability of this equilibrium could not be judged: the eigenvalue search failed."
+        )
+    slowest = None if np.any(found.real > 0) else _favoured(matrix, lambda x: near(matrix @ near(x)))
+    if slowest is None:
+        return found
+    slowest = slowest[slowest.real < 0]
+    return np.concatenate([slowest, found[abs(found) > 1.01 * abs(slowest).max(initial=0.0)]])
 
-    def transform(x: Any) -> Any:
-        return matrix @ near(x + 2 * shift * far(x))
+
+def _favoured(matrix: Any, transform: Callable[[Any], Any]) -> Any:
+    """The eigenvalues at which a function of the matrix is largest; None if the search fails."""
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     start = transform(np.random.default_rng(0).normal(size=matrix.shape[0]))
     if not start.any():
         return np.empty(0)
     operator = LinearOperator(matrix.shape, transform, dtype=float)
     for tolerance in (1e-8, 1e-4, 1e-2):
-        try:
+        with suppress(ArpackError):
             _, vectors = eigs(operator, _WANTED, v0=start, ncv=40, tol=tolerance, maxiter=12)
-        except ArpackError:
-            continue
-        return np.sum(vectors.conj() * (matrix @ vectors), axis=0)
-    raise ValueError("the stability of this equilibrium could not be judged: the eigenvalue search failed.")
+            return np.sum(vectors.conj() * (matrix @ vectors), axis=0)
+    return None

@@ -189,3 +189,13 @@ def test_a_large_network_with_far_links_keeps_a_total_that_its_boxes_share():
     start = random.uniform(0, 8, count)
     rest = equilibrium(oapply(diagram, town), u0={"*.home": start})
     assert rest["*.home"] == approx(np.sqrt(1 + 2 * start.mean()) - 1, 1e-7)
+
+
+def test_the_few_eigenvalues_of_a_large_stable_model_begin_with_the_slowest():
+    rates = np.geomspace(0.01, 1, 600)
+    fast = np.r_[rates[:-1], 500]
+    assert equilibrium(ode(lambda x: {"x": -fast * x}, x=0 * rates)).eigenvalues[:2] == approx(-rates[:2])
+    lagged = DelayMachine(
+        states={"x": np.zeros(30)}, dynamics=lambda u, x, h, p, t: {"x": 0.09 * h(t - 10).x - 0.1 * u.x}
+    )
+    assert equilibrium(lagged).eigenvalues[0] == approx(lambertw(0.9 * np.e) / 10 - 0.1)
