@@ -41,12 +41,12 @@ def hand_over(run: Run) -> int:
         worthwhile = course.h * course.dearness / 8
     if run.tape.view.powers < len(POINTS):
         run.tape.resize(course.capacity, len(POINTS), 0, course.pieces + 1)
-    course.external, course.stiff = True, 0
     for name in choices:
-        run.methods[name] = None
+        run.methods[name], course.external, course.stiff = None, True, 0
         with _quiet(name):
             status = _steps(run, name, worthwhile)
-        if status != c.STUCK:
+        # LSODA can fail its trial by never noticing the stiffness.
+        if status != c.STUCK and course.stiff >= 0:
             break
     return status
 
@@ -91,7 +91,7 @@ def _steps(run: Run, method: str, worthwhile: float) -> int:
         if course.steps >= trial_ends:
             if course.t - trial_began < _TRIAL * worthwhile:
                 # Ours then run for as long as this trial took, so wrong guesses at most double the time.
-                course.stiff = -int(_TRIAL * course.dearness)
+                course.stiff = -int(_TRIAL * course.dearness * (5 if method == "BDF" else 1))
                 break
             trial_began, trial_ends = course.t, course.steps + _TRIAL
     if run.problem.stepping.method == "auto":

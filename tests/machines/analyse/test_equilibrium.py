@@ -97,6 +97,8 @@ def test_what_ends_in_time_is_waited_for():
     assert equilibrium(models.ross_macdonald([spraying]))["host.I"] == approx(0.544241, abs=1e-6)
     nets = interventions.bed_nets(half_life=100)
     assert equilibrium(models.ross_macdonald([nets]))["host.I"] == approx(0.544241, abs=1e-6)
+    spraying = interventions.indoor_spraying(start=50)
+    assert equilibrium(models.ross_macdonald_delay([spraying]))["Y"] == approx(0.124356, abs=1e-6)
     refill = Event(at=[5000], effect=lambda u, *_: {"a": u.a + 4})
     tanks = ContinuousMachine(
         states={"a": 2, "b": 0}, dynamics=lambda u, *_: [u.b - u.a, u.a - u.b], events=[refill]

@@ -166,3 +166,13 @@ def test_each_state_may_have_its_own_absolute_tolerance():
         math.exp(-20), 1e-4, 0
     )
     assert solve(machine, (0, 20), atol=0).y[1, -1] * 1e20 == pytest.approx(math.exp(-20), 1e-4, 0)
+
+
+def test_a_stiffness_that_lsoda_overlooks_goes_on_to_bdf():
+    machine = ContinuousMachine(
+        states={"a": 0, "b": 1}, dynamics=lambda u, x, p, t: [1e3 * (u.b - u.a), 1e-6 * (2 - u.a * u.b)]
+    )
+    solution = solve(machine, (0, 4915.2), t_eval=[4915.2], rtol=1e-9, atol=1e-13)
+    assert solution.stats["steps"] < 100_000
+    slow = np.sqrt(2) * np.tanh(np.sqrt(2) * 4915.2e-6 + np.arctanh(1 / np.sqrt(2)))
+    assert solution["b"][0] == pytest.approx(slow, 1e-7)

@@ -40,7 +40,8 @@ def _in_tolerances(run: Any, error: Any) -> float:
     worst, poison, rtol, own = 0.0, 0.0, run.rtol, run.own
     for i in range(run.size):
         # A running integral is only read as a difference, so its size says nothing of the accuracy needed.
-        size = max(abs(y[i]), abs(new[i])) if i < own else abs(new[i] - y[i])
+        # But an increment that is lost in rounding cannot be asked for.
+        size = max(abs(y[i]), abs(new[i])) if i < own else abs(new[i] - y[i]) + 1e-16 / rtol * abs(y[i])
         worst = max(worst, abs(error[i]) / (atol[i] + rtol * size))
         poison += 0.0 * (error[i] + new[i])
     return worst + poison
