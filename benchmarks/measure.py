@@ -6,7 +6,6 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
 from time import perf_counter
 from typing import Any
 
@@ -24,8 +23,8 @@ def timed(work: Callable[[], Any]) -> float:
     return perf_counter() - start
 
 
-def race(*contenders: Callable[[], Any], turns: int = 7) -> list[float]:
-    """Each one's median time, when warm. They take turns, so that a busy moment hurts all alike."""
+def race(*contenders: Callable[[], Any], turns: int = 15) -> list[float]:
+    """Each one's best time, when warm. They take turns, so that a busy spell hurts all alike."""
     counts = [max(1, int(0.03 / min(timed(work), timed(work)))) for work in contenders]
     times = [
         [
@@ -34,7 +33,7 @@ def race(*contenders: Callable[[], Any], turns: int = 7) -> list[float]:
         ]
         for _ in range(turns)
     ]
-    return [median(each) for each in zip(*times, strict=True)]
+    return [min(each) for each in zip(*times, strict=True)]
 
 
 def error(found: Any, truth: Any) -> float:

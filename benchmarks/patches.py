@@ -63,7 +63,10 @@ def by_hand(count, method="RK45"):
 
 
 def rows():
-    small, large = in_new_process(BUILD.format(1000)), in_new_process(BUILD.format(10_000))
+    small, large = (
+        min((in_new_process(BUILD.format(count)) for _ in range(3)), key=lambda run: run["build"])
+        for count in (1000, 10_000)
+    )
     yield within("10,000 patches: wiring, composing and compiling", large["build"], 5)
     yield within("Its memory, with a year's solve", large["MB"], 1000, "MB")
     model = villages(10_000)

@@ -105,3 +105,5 @@ def rows():
         *(lambda end=end: solve(delayed, (0, end), t_eval=np.arange(end)) for end in (10**5, 10**6))
     )
     yield within("Delay model, from 10⁵ to 10⁶ days: growth in time", long / short, 12, "×")
+    short, long = race(*(lambda end=end: solve(delayed, (0, end)) for end in (10**5, 10**6)))
+    yield within("The same with every step kept", long / short, 12, "×")

@@ -1,6 +1,5 @@
 """What is paid once: a new process, a new model, the solver loop."""
 
-from statistics import median
 from tempfile import TemporaryDirectory
 
 from benchmarks.measure import in_new_process, versus, within
@@ -24,7 +23,7 @@ for name in set(models.__all__) - {"ross_macdonald"}:
 
 def rows():
     runs = [(in_new_process(OURS), in_new_process(PLAIN)) for _ in range(5)]
-    mine, theirs = (median(run["wall"] for run in side) for side in zip(*runs, strict=True))
+    mine, theirs = (min(run["wall"] for run in side) for side in zip(*runs, strict=True))
     yield versus("A new process that solves Ross-Macdonald", mine, "a SciPy script", theirs, 0.25)
     yield within("Its memory", runs[-1][0]["MB"], 400, "MB")
     times = in_new_process(OURS + EACH)

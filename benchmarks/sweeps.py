@@ -1,6 +1,7 @@
 """Many runs of the treated-mosquito model over 730 days, of which the final state is kept."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,16 @@ def rows():
         alone, shared, theirs = race(ours(table, one)(1e-8), ours(table, two)(1e-8), peer(1e-8))
         yield versus("The same, both at a tolerance of 10⁻⁸", alone, "heyoka, batch mode", theirs, 0.8)
         yield versus("The same on two threads", shared, "one thread", alone, 1.7)
+        lags, delayed = {"incubation": np.linspace(5, 15, 2000)}, models.ross_macdonald_delay()
+        alone, shared = race(
+            *(
+                partial(sweep, solve, delayed, (0, 1095), over=lags, t_eval=[1095], executor=e)
+                for e in (one, two)
+            )
+        )
+        yield versus(
+            "2,000 runs of the delay model, without lanes, on two threads", shared, "one thread", alone
+        )
     yield within(
         "Memory for a million runs, one number kept from each", in_new_process(MILLION)["MB"], 1000, "MB"
     )

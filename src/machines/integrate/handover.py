@@ -68,7 +68,7 @@ def _steps(run: Run, method: str, worthwhile: float) -> int:
     course, start = run.course, _starter(run, method)
     solver, trial_began, trial_ends = start(None), course.t, course.steps + _TRIAL
     while True:
-        t = course.t
+        t, was_faint = course.t, course.faint
         try:
             solver.step()
         except (ValueError, RuntimeError):  # How its solvers meet a NaN or a singular matrix.
@@ -88,6 +88,8 @@ def _steps(run: Run, method: str, worthwhile: float) -> int:
         status = run.step_on()
         if status != c.YOUR_TURN or course.t != solver.t or solver.status == "finished":
             break
+        if course.faint and not was_faint:
+            solver = start(None)
         if course.steps >= trial_ends:
             if course.t - trial_began < _TRIAL * worthwhile:
                 # Ours then run for as long as this trial took, so wrong guesses at most double the time.
@@ -110,10 +112,7 @@ def _offer(run: Run, dense: Any, t: float, end: float) -> bool:
 
 def _starter(run: Run, method: str) -> Callable[[float | None], Any]:
     course, field = run.course, _field(run)
-    # A long implicit step would damp an infection that is below atol, even as it starts to grow again.
-    atol = np.where(run.rows[c.TROUGH] > 0, CLOSE, run.rows[c.ATOL])
-    atol = np.maximum(atol, 1e-100 * (run.y == 0))  # SciPy squares a rate over its tolerance.
-    options = {"rtol": course.rtol, "atol": atol, "max_step": course.longest_offered}
+    options = {"rtol": course.rtol, "max_step": course.longest_offered}
     # Through a Python function of many numbers, SciPy's own differences are the quicker way to a Jacobian.
     has_jacobian = all(count <= 50 for _, count in run.system.program.calls.values())
     is_sparse = has_jacobian and course.size > LARGEST_DENSE and method in ("BDF", "Radau")
@@ -126,8 +125,11 @@ def _starter(run: Run, method: str) -> Callable[[float | None], Any]:
         options["max_step"] = min(course.longest_offered, (run.problem.span[1] - run.problem.span[0]) / 100)
 
     def start(h: float | None) -> Any:
+        # A long implicit step would damp an infection that is below atol, even as it starts to grow again.
+        atol = np.where(course.faint * run.rows[c.TROUGH] > 0, CLOSE, run.rows[c.ATOL])
+        atol = np.maximum(atol, 1e-100 * (run.y == 0))  # SciPy squares a rate over its tolerance.
         solver = getattr(scipy.integrate, method)(
-            field, course.t, run.y.copy(), course.stop, first_step=h, **options
+            field, course.t, run.y.copy(), course.stop, first_step=h, atol=atol, **options
         )
         return _with_totals(solver, _jacobian(run, True)) if is_sparse else solver
 

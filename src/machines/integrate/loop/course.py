@@ -22,7 +22,7 @@ class Course(Structure):
         # Where the arrays, the tape of steps and the table of breaks are, and how many pieces they can hold.
         "rows readings margins tape breaks pieces capacity break_capacity "
         # The method, and how many guards it heeds. With `external`, Python takes the steps and offers them.
-        "tableau stages heeded fixed external offered may_hand_over delayed checks_sign checks_troughs "
+        "tableau stages heeded fixed external offered may_hand_over delayed checks_sign checks_troughs faint "
         # `fresh` is set where the rate may have jumped, and `echoes` is how often that jump will echo.
         # The loop pauses after each `allowance` of steps, of which it has `spent` some.
         "fresh echoes most_echoes blind hasty forced stiff allowance spent steps rejected evaluations",

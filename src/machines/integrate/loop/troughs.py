@@ -18,12 +18,16 @@ CLOSE = 1e-300
 
 @native
 def has_returned(run: Any) -> bool:
-    """`TROUGH` has a state's least size since it was first large or given; until then 0, or −1 for never."""
+    """`TROUGH` has a state's least size since it was first large or given; until then 0, or −1 for never.
+
+    `faint` is set once any has come near `atol`.
+    """
     y, trough, atol, found = row(run, Y), row(run, TROUGH), row(run, ATOL), False
     for i in range(run.own):
         size = abs(y[i])
         if trough[i] > 0:
             trough[i] = min(trough[i], size + CLOSE)
+            run.faint |= size < 10 * atol[i]
             is_back = trough[i] < DEEP * atol[i] and size > RISE * max(trough[i], atol[i])
             # From the very end of the floats, what leaps up was brought in, and has lost nothing.
             found |= is_back and (atol[i] > CLOSE or size < 1e-200)
