@@ -1,6 +1,7 @@
 """The search, in a unit cube: each side is a range, on a logarithmic scale where it can be."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -12,7 +13,7 @@ from machines.analyse.fitting.losses import Loss
 from machines.expression.tables import Array
 from machines.present.progress import progress
 
-_STEP = 1e-6
+_STEP, _NEAR = 1e-6, 5e-3
 _DRAWS_FOR_A_START = 8
 
 
@@ -70,15 +71,20 @@ def search(
     with np.errstate(all="ignore"):
         costs = np.sum(loss.residuals(predict(points)) ** 2, axis=1)
     ranked = [0, *(1 + np.argsort(costs[1:]))]
-    chosen, found = [i for i in ranked if np.isfinite(costs[i])][:starts], []
+    chosen, found = [i for i in ranked if np.isfinite(costs[i])][:starts], list[Best]()
     with progress(len(chosen), "start") as bar:
         for i in chosen:
-            found.append(_descend(predict, loss, points[i]))
+            with suppress(_Known):
+                found.append(_descend(predict, loss, points[i], found))
             bar.update()
     return min(found, key=lambda best: best.loss.value(best.predicted), default=None)
 
 
-def _descend(predict: Callable[[Array], Array], loss: Loss, z: Array) -> Best:
+class _Known(Exception):
+    """A descent is about to end where another has."""
+
+
+def _descend(predict: Callable[[Array], Array], loss: Loss, z: Array, found: list[Best]) -> Best:
     """A dispersion and the means are fitted in turn. They are nearly independent, so few turns are needed."""
 
     @lru_cache(maxsize=2)
@@ -92,6 +98,10 @@ def _descend(predict: Callable[[Array], Array], loss: Loss, z: Array) -> Best:
 
     def jacobian(z: Array) -> Array:
         rows, steps = around(tuple(z))
+        for best in found:
+            is_near = best.converged and abs(z - best.z).max() < _NEAR
+            if is_near and best.loss.value(rows[0]) >= best.loss.value(best.predicted):
+                raise _Known
         residuals = loss.residuals(rows)
         return np.asarray(np.nan_to_num((residuals[1:] - residuals[0]).T / steps, posinf=0.0, neginf=0.0))
 
