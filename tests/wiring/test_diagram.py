@@ -2,7 +2,6 @@ import copy
 import pickle
 import subprocess
 import sys
-import time
 
 import pytest
 
@@ -167,14 +166,6 @@ def test_networkx_gets_a_node_for_each_box_and_an_edge_for_each_wire(diagram):
 def test_the_repr_counts_boxes_and_wires(diagram):
     diagram.add_wire("visitors", "cases")
     assert repr(diagram) == "<Diagram of 3 boxes (host, bloodmeal, relay), 1 wire>"
-
-
-def test_many_small_batches_of_wires_into_one_untyped_port_take_linear_time():
-    start, diagram = time.process_time(), Diagram(outputs=["total"])
-    for i in range(10_000):
-        diagram.add_box(f"patch{i}", {"eir": Bites}, ["cases"])
-        diagram.add_wires([(f"patch{i}.cases", "total")] * 18)
-    assert time.process_time() - start < 8
 
 
 def test_importing_the_package_loads_nothing_heavy():

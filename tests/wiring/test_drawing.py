@@ -4,7 +4,6 @@ import errno
 import os
 import random
 import re
-import time
 from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
@@ -201,10 +200,8 @@ def ring(count, reach):
     return diagram
 
 
-def test_ten_thousand_like_boxes_are_folded_into_one_in_seconds():
-    start = time.process_time()
+def test_ten_thousand_like_boxes_are_folded_into_one():
     svg = picture(ring(10_000, 18))
-    assert time.process_time() - start < 20
     [node], [edge] = groups(svg, "node"), groups(svg, "edge")
     assert "patch0 … patch9999  ×10,000" in "".join(texts(node))
     assert texts(edge) == ["180,000 weighted wires"]

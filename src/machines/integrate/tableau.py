@@ -32,7 +32,7 @@ def _tableau(
 
 
 def _dormand_prince() -> Tableau:
-    """Dormand and Prince, "A family of embedded Runge-Kutta formulae", with Shampine's dense output."""
+    """The Dormand-Prince 5(4) pair, with dense output of the fourth order."""
     b = np.array([35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0])
     a = [
         [1 / 5],
