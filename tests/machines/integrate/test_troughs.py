@@ -3,7 +3,7 @@ import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
 
-from library import models
+from library import interventions, models
 from machines import ContinuousMachine, DelayMachine, solve, sweep
 from machines.integrate.extinction import can_die_out
 
@@ -111,6 +111,21 @@ def test_a_trough_deeper_than_the_floats_gets_a_warning_but_an_import_does_not()
         states={"I": 1}, dynamics=lambda u, x, p, t: [(t > 900) - u.I], infected=["I"]
     )
     assert solve(imported, (0, 901))["I"][-1] == approx(1 - np.exp(-1), 1e-5)
+
+
+def test_relative_control_passes_the_moment_at_which_a_rate_sets_in():
+    def dynamics(u, x, p, t):
+        return [np.maximum(np.sin(t - 2.3) * (t > 1), 0), u.a, u.b]
+
+    chain = ContinuousMachine(states={"a": 0, "b": 0, "c": 0}, dynamics=dynamics)
+    assert solve(chain, (0, 3.3), atol=0, rtol=1e-9)["c"][-1] == approx(np.cos(1) - 0.5, 1e-7)
+
+
+def test_a_stiff_state_is_noticed_however_tiny_it_is():
+    model = models.seir_si_climate([interventions.fumigation(per_day=3000, start=100, stop=900)])
+    solution = solve(model, (0, 1500), atol=1e-300)
+    assert solution.stats["steps"] < 200_000
+    assert solution(500.0)["vector.S"] < 0.1
 
 
 def test_an_infection_that_only_fades_is_not_followed_for_ever():

@@ -34,15 +34,19 @@ def _run_stages(run: Any, end: float) -> None:
 
 
 @native
-def _in_tolerances(run: Any, error: Any) -> float:
+def _in_tolerances(run: Any, error: Any, h: float) -> float:
     """The largest error over its tolerance; NaN if any number is not finite."""
     y, new, atol = row(run, Y), row(run, NEXT), row(run, ATOL)
     worst, poison, rtol, own = 0.0, 0.0, run.rtol, run.own
+    # Where a rate sets in at a kink, the rounding of time leaves no relative accuracy in the first moments.
+    least = 0.0
+    for i in range(run.size if h < 1e-8 * abs(run.t) else 0):
+        least = max(least, 1e-15 * abs(y[i]))
     for i in range(run.size):
         # A running integral is only read as a difference, so its size says nothing of the accuracy needed.
         # But an increment that is lost in rounding cannot be asked for.
         size = max(abs(y[i]), abs(new[i])) if i < own else abs(new[i] - y[i]) + 1e-16 / rtol * abs(y[i])
-        worst = max(worst, abs(error[i]) / (atol[i] + rtol * size))
+        worst = max(worst, abs(error[i]) / ((atol[i] if atol[i] > 1e-90 else atol[i] + least) + rtol * size))
         poison += 0.0 * (error[i] + new[i])
     return worst + poison
 
@@ -77,11 +81,11 @@ def attempt(run: Any, end: float) -> float:
         _run_stages(run, end)
         for i in range(n):
             spare[i] -= new[i]
-        last, change = change, _in_tolerances(run, spare)
+        last, change = change, _in_tolerances(run, spare, h)
         if not change > 0.02 or change > last > 0:
             break
     _combine(run, spare, row(run, ZEROS), ERRORS, h)
-    error = _in_tolerances(run, spare)
+    error = _in_tolerances(run, spare, h)
     return max(error, 10.0) if change > 0.02 and not run.fixed and error == error else error
 
 
@@ -104,10 +108,12 @@ def forget_attempt(run: Any) -> None:
 def looks_stiff(run: Any, h: float) -> bool:
     """Whether stability limits the step. The last two stages share a time, so they give h·λ."""
     near, new, rate, last = row(run, STAGE), row(run, NEXT), row(run, K + 5), row(run, K + 6)
-    rise = reach = 0.0
+    atol, rise, reach = row(run, ATOL), 0.0, 0.0
     for i in range(run.size):
-        rise += (last[i] - rate[i]) ** 2
-        reach += (new[i] - near[i]) ** 2
+        # In tolerances, since the stiff state may be tiny beside the others.
+        tolerance = atol[i] + run.rtol * max(abs(new[i]), abs(near[i]))
+        rise += ((last[i] - rate[i]) / tolerance) ** 2
+        reach += ((new[i] - near[i]) / tolerance) ** 2
     return bool(h * h * rise > run.stiffness**2 * reach)
 
 
