@@ -30,6 +30,8 @@ _ALIASES = {
 def attach(main: Boxes, interventions: Boxes, more: Boxes, wires: Wires) -> Wires:
     """The wires among the main boxes, followed by all others."""
     added = {**interventions, **more}
+    for name in added:
+        Diagram().add_box(name)  # A bad name is refused as such, before it garbles the ends of wires.
     boxes, wires = {**main, **added}, list(wires)
     chain = [name for name, box in added.items() if "biting_rate" in box.inputs.keys() & box.outputs.keys()]
     biting = [f"{name}.biting_rate" for name in ("environment", *chain, "bloodmeal")]

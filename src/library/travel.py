@@ -8,10 +8,11 @@ import numpy as np
 from library import bloodmeals
 from library.assembly import MOSQUITO_WIRES, Interventions, by_name, is_list, main_boxes
 from library.attachment import Wires, attach, diagram_of
+from library.interventions import Intervention
 from library.ports import EIR, People
 from library.slots import check_machine
 from machines import CompositeMachine, Machine, oapply
-from wiring import Diagram, Port
+from wiring import Diagram, Port, WiringError
 
 # The defaults serve residents who are never at risk, and a place that nobody visits. There, one uninfected
 # visitor keeps a·Z/H finite; no wire carries the bites that they get.
@@ -122,6 +123,13 @@ def _measures(interventions: Any, count: int) -> list[Any]:
         interventions = list(interventions)
         if any(each is None or isinstance(each, list | tuple | Mapping) for each in interventions):
             return _for_each("interventions", interventions, count)
+        names = [each.name for each in interventions if isinstance(each, Intervention)]
+        if len(interventions) == count and len(set(names)) < len(names):
+            raise WiringError(
+                f"two interventions are called {max(names, key=names.count)!r}, and a flat list serves every "
+                "patch. For one each, give a list of lists, as in [[first], [second]]. "
+                "For both everywhere, give one another name with name=."
+            )
     return [interventions] * count
 
 

@@ -66,6 +66,8 @@ def test_a_host_with_untyped_ports_fits():
         ({"host": hosts.sis}, "not the function sis. Call it"),
         ({"interventions": [interventions.vaccination(rate=0.1)]}, r"host.vaccination(.|\n)*immune class"),
         ({"interventions": [interventions.bed_nets()] * 2}, "two boxes are called 'bed_nets'.*name="),
+        ({"interventions": [interventions.bed_nets(name="nets 0.8")]}, "cannot hold a dot"),
+        ({"interventions": [interventions.bed_nets(name=None)]}, "must be text"),
         ({"interventions": [source("kiling")]}, r"acts on nothing.*\(kiling\)"),
         ({"intervention": [interventions.bed_nets()]}, "assemble takes .* interventions"),
         ({"count": tally(["population"])}, "could read host.population or vector.population"),

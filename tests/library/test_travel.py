@@ -83,3 +83,9 @@ def test_a_place_that_nobody_visits_gives_no_nan_and_infects_nobody():
 def test_a_bad_matrix_or_list_is_refused_by_name(matrix, changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         patches(matrix, **SAME | changes)
+
+
+def test_a_flat_list_that_was_meant_as_one_for_each_patch_is_shown_the_nested_form():
+    nets = [interventions.bed_nets(coverage=share) for share in (0.2, 0.5)]
+    with pytest.raises(ValueError, match="list of lists"):
+        patches(np.eye(2), **SAME, interventions=nets)

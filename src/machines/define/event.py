@@ -1,6 +1,6 @@
 """Sudden changes of state."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +36,7 @@ class Event:
         if self.direction not in (-1, 0, 1) or (self.direction and self.when is None):
             raise ValueError(f"direction goes with when=, and is -1, 0 or 1, not {self.direction!r}.")
         if self.at is not None:
-            times = np.atleast_1d(self.at)
+            times = np.atleast_1d(list(self.at) if isinstance(self.at, Set | Iterator) else self.at)
             if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
                 raise ValueError(f"an Event's times must be finite numbers, not {self.at!r}.")
             object.__setattr__(self, "at", tuple(sorted(map(float, times))))

@@ -166,3 +166,9 @@ def test_an_effect_that_gives_nan_is_an_error():
 def test_a_condition_that_is_nan_is_an_error():
     with pytest.raises(SolveError, match=r"at t = 2.*condition of event 0 is NaN"):
         solve(CLOCK, (0, 5), events=Event(when=lambda u, x, p, t: np.sqrt(2 - u.x) + 1))
+
+
+@pytest.mark.parametrize("kind", [set, iter, lambda times: dict.fromkeys(times).keys()])
+def test_times_may_come_as_any_collection(kind):
+    solution = solve(CLOCK, (0, 3), events=[Event(at=kind([2, 1]), effect=count)])
+    assert list(solution.event_times[0]) == [1, 2]
