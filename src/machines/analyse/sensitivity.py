@@ -39,6 +39,7 @@ def elasticities(
     values = space.updated(machine._values, params)
     names = space.layout.labels if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     selections = [space.select(name, values) for name in names]
+    given = {name: space.select(name, machine._values) for name in params}
 
     def at(changes: Mapping[str, Any]) -> float:
         result = quantity(machine, Settings(machine, {**params, **changes}))
@@ -62,10 +63,18 @@ def elasticities(
         raise ValueError(f"the bounds of {name} leave it no room to change.")
 
     def changes(name: str, selection: Selection, value: Any) -> dict[str, Any]:
-        if not params or len(selection.paths) == 1:
+        if not params:
             return {name: value}
+        moved, reached = values.copy(), set(selection.index.flat)
+        selection.write(moved, value)
+        # The quantity may read these numbers under the names that they were given by.
+        aliases = {
+            alias: each.read(moved) for alias, each in given.items() if reached.issuperset(each.index.flat)
+        }
+        if len(selection.paths) == 1:
+            return aliases | {name: value}
         # Full paths, since the machine's own values may differ where the given ones agree.
-        return dict(
+        return aliases | dict(
             zip(selection.paths, value if selection.every else [value] * len(selection.paths), strict=True)
         )
 

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import pickle
-import sys
-import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from os import PathLike
-from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 
+from machines.define.assignment import assign, callers_level
 from machines.define.names import BadName
 from machines.define.parameter import Parameters
 from machines.define.structure import Composite, Structure
@@ -24,8 +22,6 @@ from wiring.errors import listing
 
 if TYPE_CHECKING:
     from machines.trace.body import Body
-
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 class Machine:
@@ -100,9 +96,9 @@ class Machine:
             for name in (name for name in u0.keys() if not layout.knows(name)):  # noqa: SIM118 (a Series too)
                 if self._structure.params.layout.knows(name):
                     raise BadName(f"there is no state {name!r}: it is a parameter, so give it in params.")
-            chosen = [(layout.select(name), value) for name, value in u0.items()]
-            for selection, value in sorted(chosen, key=lambda pair: -pair[0].index.size):
-                selection.write(start, value)
+            chosen = [(name, layout.select(name), value) for name, value in u0.items()]
+            assign(start, chosen)
+            for _, selection, _ in chosen:
                 given[selection.index] = True
         else:
             start, given = np.array(u0, dtype=float, ndmin=1), np.ones(layout.size, dtype=bool)
@@ -124,7 +120,7 @@ class Machine:
         if body.callbacks and not self._warned[0]:
             self._warned[0] = True
             for complaint in dict.fromkeys(callback.complaint for callback in body.callbacks):
-                warnings.warn(complaint, stacklevel=_callers_level())
+                warnings.warn(complaint, stacklevel=callers_level())
         return body
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -175,12 +171,6 @@ class CompositeMachine(Machine):
         from machines.compose.oapply import replace
 
         return replace(self, boxes)
-
-
-def _callers_level() -> int:
-    """The `stacklevel` of the first frame outside this package, from wherever in it a warning is given."""
-    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    return next((level for level, file in enumerate(files, 1) if not file.startswith(_PACKAGE)), 1)
 
 
 def machine_of(structure: Structure, values: Array, start: Array) -> Any:

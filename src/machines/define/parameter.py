@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from machines.define.assignment import assign
 from machines.define.names import Layout, Selection
 from machines.expression.tables import Array
 from wiring.errors import listing
@@ -89,12 +90,14 @@ class ParameterSpace:
             return values
         if not hasattr(changes, "items"):
             raise TypeError(f"params must map names to numbers, not {changes!r}.")
-        chosen = [(self.select(name, values), value) for name, value in changes.items()]
-        values = values.copy()
-        for selection, value in sorted(chosen, key=lambda pair: -pair[0].index.size):
-            selection.write(values, value.value if isinstance(value, Parameter) else value)
-        self.check(values)
-        return values
+        chosen = [
+            (name, self.select(name, values), value.value if isinstance(value, Parameter) else value)
+            for name, value in changes.items()
+        ]
+        new = values.copy()
+        assign(new, chosen, present=values)
+        self.check(new)
+        return new
 
     def allows(self, values: Array) -> Any:
         return (self.bounds[0] <= values) & (values <= self.bounds[1])

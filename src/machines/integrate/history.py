@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from machines.define.assignment import assign
 from machines.define.event import Event
 from machines.define.names import Layout
 from machines.expression.tables import ERROR, HOLD, Array, Table
@@ -40,13 +41,11 @@ class Heritage:
             raise TypeError(
                 f"history must be a dict by name, a function of (p, t) or a Solution, not {history!r}."
             )
-        before, constant = start.copy(), set[int]()
+        before = start.copy()
         functions = {name: value for name, value in history.items() if callable(value)}
-        for name, value in history.items():
-            if name not in functions:
-                selection = states.select(name)
-                selection.write(before, value)
-                constant.update(selection.index.ravel().tolist())
+        chosen = [(name, states.select(name), history[name]) for name in history if name not in functions]
+        assign(before, chosen)
+        constant = {i for _, selection, _ in chosen for i in selection.index.ravel().tolist()}
         for i in np.flatnonzero(~np.isfinite(before))[:1]:
             raise ValueError(f"the history of {states.labels[i]} must be finite, not {before[i]}.")
 

@@ -1,6 +1,6 @@
 import pytest
 
-from machines import ContinuousMachine, Parameter, oapply, solve
+from machines import ContinuousMachine, DelayMachine, Parameter, elasticities, oapply, solve, sweep
 from wiring import Diagram
 
 
@@ -66,3 +66,38 @@ def test_the_narrower_name_wins_in_either_order(changes):
 def test_an_unknown_name_is_refused_with_the_nearest():
     with pytest.raises(KeyError, match=r"no parameter 'hots\.k'. Did you mean host\.k"):
         together(host=decay(), mosquito=decay()).with_params({"hots.k": 1})
+
+
+@pytest.mark.parametrize("name", ["k", "*.k"])
+def test_a_short_name_changes_a_copy_of_all_the_parameters(name):
+    pair = together(a=decay(), b=decay())
+    assert dict(pair.with_params({**pair.params, name: 7}).params) == {"a.k": 7, "b.k": 7}
+
+
+def test_a_name_that_is_left_with_nothing_to_set_gets_a_warning():
+    pair = together(a=decay(), b=decay())
+    with pytest.warns(UserWarning, match="'k' is not used"):
+        assert list(pair.with_params({"a.k": 2, "b.k": 3, "k": 7}).params["*.k"]) == [2, 3]
+    with pytest.warns(UserWarning, match=r"'\*\.x' is not used"):
+        assert list(pair.with_states({"a.x": 2, "b.x": 3, "*.x": 7}).initial_state()) == [2, 3]
+    assert list(pair.with_params({"a.k": 7, "b.k": 7, "k": 7}).params["*.k"]) == [7, 7]
+
+
+def test_the_narrower_name_wins_in_a_history():
+    lagged = DelayMachine(states={"x": 0.0}, dynamics=lambda u, x, h, p, t: [h(t - 1).x])
+    solution = solve(together(a=lagged, b=lagged), (0, 1), history={"a.x": 5, "*.x": 7})
+    assert solution.y[:, -1] == pytest.approx([5, 7])
+
+
+@pytest.mark.parametrize("fixed", [{"a.k": 1, "b.k": 1}, {"a.k": 4, "b.k": 4}, {"a.k": 4}])
+def test_a_swept_name_wins_over_fixed_values_in_any_task(fixed):
+    def total(machine, params):
+        return machine.with_params(params).params["*.k"].sum()
+
+    totals = sweep(total, together(a=decay(), b=decay()), fixed, over={"*.k": [2, 3]})
+    assert list(totals.values) == [4, 6]
+
+
+def test_an_elasticity_reaches_a_value_that_was_given_by_a_shorter_name():
+    found = elasticities(lambda machine, params: params["k"] ** 2, together(a=decay()), {"k": 3})
+    assert found["a.k"] == pytest.approx(2)

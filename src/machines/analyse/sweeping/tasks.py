@@ -43,9 +43,22 @@ def job_for(
             raise ValueError(
                 "initial values cannot be swept in a task that is given u0 or a Solution to continue."
             )
+        if arguments.get(name):
+            arguments[name] = _not_swept(machine, arguments[name], varied)
         return _Calling(machine, varied, {"task": task, "bound": bound, "params name": name})
 
     return base, calling
+
+
+def _not_swept(machine: Machine, params: Mapping[str, Any], varied: Sequence[Variable]) -> dict[str, Any]:
+    """A fixed value under a narrower name would win over the swept one."""
+    swept = {int(i) for each in varied if not each.is_initial for i in each.index}
+    space = machine._structure.params
+    return {
+        name: value
+        for name, value in params.items()
+        if not swept.issuperset(space.select(name, machine._values).index.ravel().tolist())
+    }
 
 
 def _params_name(bound: inspect.BoundArguments) -> str:
