@@ -48,9 +48,15 @@ class Heritage:
         constant = {i for _, selection, _ in chosen for i in selection.index.ravel().tolist()}
         for i in np.flatnonzero(~np.isfinite(before))[:1]:
             raise ValueError(f"the history of {states.labels[i]} must be finite, not {before[i]}.")
+        # A function's answer wins over `before`, so a number under a narrower name must be part of it.
+        reaches = [set(states.select(name).index.flat) for name in functions]
+        narrower = {
+            name: value for name, at, value in chosen if any(set(at.index.flat) < each for each in reaches)
+        }
 
         def function(p: Any, t: Any) -> dict[str, Any]:
-            return {name: each(p, t) if _takes_two(each) else each(t) for name, each in functions.items()}
+            values = {name: each(p, t) if _takes_two(each) else each(t) for name, each in functions.items()}
+            return values | narrower
 
         return cls(origin, before, function if functions else None, tuple(sorted(constant)))
 

@@ -165,8 +165,7 @@ class Role:
     def _by_name(self, answer: Mapping[str, Any]) -> list[Any]:
         layout = self._layout([answer.get(name) for name in self.names] if self.results is None else ())
         flat = np.full(layout.size, None, dtype=object)
-        for name, value in answer.items():
-            index = layout.select(name).index
+        for name, index, value in _in_writing_order(layout, answer):
             # A name with several matches takes one value for all, or one for each.
             is_each = len(index) > 1 and np.ndim(value) == index.ndim
             places = index.ravel() if is_each else index.reshape(len(index), -1)
@@ -215,6 +214,21 @@ class Role:
             got = f"an array of shape {array.shape}" if array.ndim else repr(value)
             raise BadFunction(f"{self.title} must give {wanted} for {name}, not {got}.")
         return numbers
+
+
+def _in_writing_order(layout: Layout, answer: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
+    """Narrower names go last, to win, unless they leave a later name nothing, as in `{**u, "*.I": 0}`."""
+    entries = [(name, layout.select(name).index, value) for name, value in answer.items()]
+    places = [index.ravel().tolist() for _, index, _ in entries]
+    if sum(map(len, places)) == len(set().union(*places)):
+        return entries
+    kept, covered = list[int](), set[int]()
+    for i, own in enumerate(map(set, places)):
+        if own <= covered:
+            kept = [k for k in kept if not own.issuperset(places[k])]
+        kept.append(i)
+        covered |= own
+    return [entries[k] for k in sorted(kept, key=lambda k: -len(places[k]))]
 
 
 def _labels(answer: Any) -> Sequence[Any]:

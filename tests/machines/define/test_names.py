@@ -1,6 +1,6 @@
 import pytest
 
-from machines import ContinuousMachine, DelayMachine, Parameter, elasticities, oapply, solve, sweep
+from machines import ContinuousMachine, DelayMachine, Event, Parameter, elasticities, oapply, solve, sweep
 from wiring import Diagram
 
 
@@ -83,9 +83,18 @@ def test_a_name_that_is_left_with_nothing_to_set_gets_a_warning():
     assert list(pair.with_params({"a.k": 7, "b.k": 7, "k": 7}).params["*.k"]) == [7, 7]
 
 
-def test_the_narrower_name_wins_in_a_history():
+@pytest.mark.parametrize(
+    "history",
+    [
+        {"a.x": 5, "*.x": 7},
+        {"a.x": 5, "*.x": lambda t: 7},
+        {"a.x": lambda t: 5, "*.x": 7},
+        lambda p, t: {"a.x": 5, "*.x": 7},
+    ],
+)
+def test_the_narrower_name_wins_in_a_history(history):
     lagged = DelayMachine(states={"x": 0.0}, dynamics=lambda u, x, h, p, t: [h(t - 1).x])
-    solution = solve(together(a=lagged, b=lagged), (0, 1), history={"a.x": 5, "*.x": 7})
+    solution = solve(together(a=lagged, b=lagged), (0, 1), history=history)
     assert solution.y[:, -1] == pytest.approx([5, 7])
 
 
@@ -101,3 +110,16 @@ def test_a_swept_name_wins_over_fixed_values_in_any_task(fixed):
 def test_an_elasticity_reaches_a_value_that_was_given_by_a_shorter_name():
     found = elasticities(lambda machine, params: params["k"] ** 2, together(a=decay()), {"k": 3})
     assert found["a.k"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("effect", "expected"),
+    [
+        (lambda u, x, p, t: {"a.x": 5, "*.x": 7}, [5, 7]),
+        (lambda u, x, p, t: {"*.x": 7, "a.x": 5}, [5, 7]),
+        (lambda u, x, p, t: {**u, "*.x": 7}, [7, 7]),
+    ],
+)
+def test_names_may_overlap_in_an_effect(effect, expected):
+    solution = solve(together(a=decay(), b=decay()), (0, 1), events=[Event(at=1, effect=effect)])
+    assert list(solution.y[:, -1]) == expected
