@@ -34,7 +34,7 @@ _one_lsoda = threading.RLock()
 def hand_over(run: Run) -> int:
     """Step to the next switch or event, and return the loop's status there."""
     course, method = run.course, run.problem.stepping.method
-    choices, worthwhile = [method], 0.0
+    choices, worthwhile, resume = [method], 0.0, course.h
     if method == "auto":
         faults.check_sliding(run, course.h)
         choices = ["LSODA", "BDF"] if course.size <= LARGEST_DENSE else ["BDF"]
@@ -48,6 +48,10 @@ def hand_over(run: Run) -> int:
         # LSODA can fail its trial by never noticing the stiffness.
         if status != c.STUCK and course.stiff >= 0:
             break
+    if status == c.STUCK and method == "auto" and (course.faint or run.rows[c.ATOL].min() < 1e-90):
+        # Under relative control alone SciPy cannot pass a kink, and our own steps can.
+        course.external, course.fresh, course.h, course.stiff = False, True, resume, -_TRIAL
+        return c.GOING
     return status
 
 
