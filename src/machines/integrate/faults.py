@@ -154,6 +154,7 @@ def went_negative(run: Run) -> list[tuple[float, int]]:
     return found
 
 
+@np.errstate(all="ignore")
 def check_sliding(run: Run, step: float) -> None:
     """Raise if steps of this length are due to a switch that the rates on both sides lead to."""
     course, system = run.course, run.system

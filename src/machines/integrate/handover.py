@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # After this many steps, "auto" asks whether SciPy is paying its way.
 _TRIAL = 400
+_NEGLIGIBLE = 1e-12
 # Older versions of LSODA keep their state in globals.
 _one_lsoda = threading.RLock()
 
@@ -41,18 +42,31 @@ def hand_over(run: Run) -> int:
         worthwhile = course.h * course.dearness / 8
     if run.tape.view.powers < len(POINTS):
         run.tape.resize(course.capacity, len(POINTS), 0, course.pieces + 1)
-    for name in choices:
+    # An infected state that dies out at a stiff rate is too dear to follow, so a second try lets it go.
+    tries = [(choices[0], 0.0), *((name, _NEGLIGIBLE) for name in choices)]
+    for k, (name, share) in enumerate(tries):
+        if k == 1 and not _is_relative(run):
+            continue
         run.methods[name], course.external, course.stiff = None, True, 0
         with _quiet(name):
-            status = _steps(run, name, worthwhile)
+            status = _steps(run, name, worthwhile, share)
         # LSODA can fail its trial by never noticing the stiffness.
         if status != c.STUCK and course.stiff >= 0:
             break
-    if status == c.STUCK and method == "auto" and (course.faint or run.rows[c.ATOL].min() < 1e-90):
+    if status == c.STUCK and method == "auto" and _is_relative(run):
         # Under relative control alone SciPy cannot pass a kink, and our own steps can.
         course.external, course.fresh, course.h, course.stiff = False, True, resume, -_TRIAL
         return c.GOING
     return status
+
+
+def _is_relative(run: Run) -> bool:
+    """Whether some state has no absolute tolerance to speak of."""
+    return bool(run.course.faint or run.rows[c.ATOL].min() < 1e-90)
+
+
+def _infection(run: Run) -> float:
+    return float(abs(run.y[run.system.infected]).max(initial=0.0))
 
 
 @contextmanager
@@ -67,9 +81,12 @@ def _quiet(method: str) -> Iterator[None]:
             yield
 
 
-def _steps(run: Run, method: str, worthwhile: float) -> int:
-    """Offer SciPy's steps to the loop, for as long as they average more than `worthwhile`."""
-    course, start = run.course, _starter(run, method)
+def _steps(run: Run, method: str, worthwhile: float, share: float) -> int:
+    """Offer SciPy's steps to the loop, for as long as they average more than `worthwhile`.
+
+    An infected state that is less than this `share` of the largest is not followed.
+    """
+    course, start, level = run.course, _starter(run, method, share), _infection(run)
     solver, trial_began, trial_ends = start(None), course.t, course.steps + _TRIAL
     while True:
         t, was_faint = course.t, course.faint
@@ -92,8 +109,8 @@ def _steps(run: Run, method: str, worthwhile: float) -> int:
         status = run.step_on()
         if status != c.YOUR_TURN or course.t != solver.t or solver.status == "finished":
             break
-        if course.faint and not was_faint:
-            solver = start(None)
+        if (course.faint and not was_faint) or (share and _infection(run) < 1e-3 * level):
+            solver, level = start(None), _infection(run)
         if course.steps >= trial_ends:
             if course.t - trial_began < _TRIAL * worthwhile:
                 # Ours then run for as long as this trial took, so wrong guesses at most double the time.
@@ -114,7 +131,7 @@ def _offer(run: Run, dense: Any, t: float, end: float) -> bool:
     return bool(offer().call(run.course_at, end, 0, 0, 0.0))
 
 
-def _starter(run: Run, method: str) -> Callable[[float | None], Any]:
+def _starter(run: Run, method: str, share: float) -> Callable[[float | None], Any]:
     course, field = run.course, _field(run)
     options = {"rtol": course.rtol, "max_step": course.longest_offered}
     # Through a Python function of many numbers, SciPy's own differences are the quicker way to a Jacobian.
@@ -131,6 +148,7 @@ def _starter(run: Run, method: str) -> Callable[[float | None], Any]:
     def start(h: float | None) -> Any:
         # A long implicit step would damp an infection that is below atol, even as it starts to grow again.
         atol = np.where(course.faint * run.rows[c.TROUGH] > 0, CLOSE, run.rows[c.ATOL])
+        atol[run.system.infected] = np.maximum(atol[run.system.infected], share * _infection(run))
         atol = np.maximum(atol, 1e-100 * (run.y == 0))  # SciPy squares a rate over its tolerance.
         solver = getattr(scipy.integrate, method)(
             field, course.t, run.y.copy(), course.stop, first_step=h, atol=atol, **options

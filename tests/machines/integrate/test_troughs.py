@@ -106,7 +106,7 @@ def test_only_states_that_behave_like_the_infected_are_followed(rates, followed)
 
 def test_a_trough_deeper_than_the_floats_gets_a_warning_but_an_import_does_not():
     with pytest.warns(UserWarning, match="B fell below what a float can hold"):
-        solve(two_strains(800), (0, 1000))
+        solve(two_strains(800), (0, 1000), u0={"A": 0})
     imported = ContinuousMachine(
         states={"I": 1}, dynamics=lambda u, x, p, t: [(t > 900) - u.I], infected=["I"]
     )
@@ -126,6 +126,17 @@ def test_a_stiff_state_is_noticed_however_tiny_it_is():
     solution = solve(model, (0, 1500), atol=1e-300)
     assert solution.stats["steps"] < 200_000
     assert solution(500.0)["vector.S"] < 0.1
+
+
+def test_an_infected_state_that_dies_out_at_a_stiff_rate_is_let_go_and_the_others_are_not():
+    machine = ContinuousMachine(
+        states={"fast": 1, "slow": 1},
+        dynamics=lambda u, x, p, t: [1e5 * (max(np.sin(t), 0) * u.slow - u.fast), (t - 20) / 5 * u.slow],
+        infected=["fast", "slow"],
+    )
+    solution = solve(machine, (0, 40), t_eval=[40])
+    assert solution["slow"] == approx([1], 1e-3)
+    assert solution.stats["steps"] < 100_000
 
 
 def test_an_infection_that_only_fades_is_not_followed_for_ever():

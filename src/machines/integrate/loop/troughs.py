@@ -22,15 +22,17 @@ def has_returned(run: Any) -> bool:
 
     `faint` is set once any has come near `atol`.
     """
-    y, trough, atol, found = row(run, Y), row(run, TROUGH), row(run, ATOL), False
+    y, trough, atol = row(run, Y), row(run, TROUGH), row(run, ATOL)
+    found, lost, largest = False, False, 0.0
     for i in range(run.own):
         size = abs(y[i])
         if trough[i] > 0:
             trough[i] = min(trough[i], size + CLOSE)
             run.faint |= size < 10 * atol[i]
             is_back = trough[i] < DEEP * atol[i] and size > RISE * max(trough[i], atol[i])
-            # From the very end of the floats, what leaps up was brought in, and has lost nothing.
-            found |= is_back and (atol[i] > CLOSE or size < 1e-200)
+            found, lost = found or (is_back and atol[i] > CLOSE), lost or is_back
+            largest = max(largest, size)
         elif trough[i] == 0 and (size > DEEP * atol[i] or run.steps == 0):
             trough[i] = size
-    return found
+    # At the very end of the floats, nothing is lost if the infection lived on elsewhere or was brought in.
+    return found or (lost and largest < 1e-200)
