@@ -9,6 +9,8 @@ from machines.expression.operations import C_FUNCTIONS
 
 # Every routine is `void f(t, states, memory, results, context)`.
 SIGNATURE = "double %t, ptr %y, ptr %v, ptr %out, ptr %ctx"
+# The operations that reach beyond a routine, to a table or to Python.
+OUTSIDE = frozenset({"table", "recall", "call", "pick"})
 
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _TESTS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
@@ -24,6 +26,12 @@ class Writer:
         self.lines: list[str] = []
         self._declared: dict[str, None] = {}
         self._flags: dict[str, str] = {}
+
+    def with_lanes(self, lanes: int) -> "Writer":
+        """A writer of the same module."""
+        other = Writer(lanes)
+        other.lines, other._declared = self.lines, self._declared
+        return other
 
     def text(self) -> str:
         return "\n".join([*self._declared, *self.lines])
@@ -52,6 +60,13 @@ class Writer:
 
     def store(self, value: str, base: str, index: object) -> None:
         self.write(f"store {self.real} {value}, ptr {self.place(base, index)}, align 8")
+
+    def joined(self, parts: Sequence[str]) -> str:
+        """One number for each lane, as one value."""
+        whole = "poison"
+        for lane, part in enumerate(parts):
+            whole = self.value(f"insertelement {self.real} {whole}, double {part}, i32 {lane}")
+        return whole
 
     def copy(self, to: str, source: str, size: str) -> None:
         self._declared["declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)"] = None
@@ -93,11 +108,12 @@ class Writer:
     def _each_lane(self, scalar: Callable[..., str], args: Sequence[str]) -> str:
         if self.lanes == 1:
             return scalar(*args)
-        whole = "poison"
-        for lane in range(self.lanes):
-            part = scalar(*(self.value(f"extractelement {self.real} {arg}, i32 {lane}") for arg in args))
-            whole = self.value(f"insertelement {self.real} {whole}, double {part}, i32 {lane}")
-        return whole
+        return self.joined(
+            [
+                scalar(*(self.value(f"extractelement {self.real} {arg}, i32 {lane}") for arg in args))
+                for lane in range(self.lanes)
+            ]
+        )
 
     def _integer(self, a: str) -> str:
         return self.value(f"fptosi double {a} to i64")

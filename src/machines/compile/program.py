@@ -5,7 +5,7 @@ from typing import Any
 
 from machines.compile.forest import MOST_ARGUMENTS
 from machines.compile.fused import write_fused
-from machines.compile.instructions import Writer
+from machines.compile.instructions import OUTSIDE, Writer
 from machines.compile.jit import compiled
 from machines.compile.memory import Memory
 from machines.compile.rolled import Roller
@@ -15,7 +15,6 @@ from machines.expression.tables import Table
 from wiring.collector import collector_paused
 
 LARGEST_FUSED = 1500
-_OUTSIDE = frozenset({"table", "recall", "call", "pick"})
 
 
 class Plan:
@@ -44,7 +43,7 @@ class Plan:
         inner, leaves = list[int](), list[int]()
         for node in graph.sweep(roots, varies if hoist else None):
             (inner if (varies[node] or not hoist) and nodes[node][1] else leaves).append(node)
-        for node in [node for node in inner if nodes[node][0] in _OUTSIDE]:
+        for node in [node for node in inner if nodes[node][0] in OUTSIDE]:
             leaves += self._link(graph, node)
         return list(roots), inner, leaves
 

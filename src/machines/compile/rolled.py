@@ -1,7 +1,8 @@
 """A large graph as loops, so that the time to compile does not grow with the number of boxes.
 
 The graph is cut into small trees. Trees of one shape share a kernel, which loops over them and finds their
-leaves through a table of indices. Ten thousand villages, or the cells of an array state, are a few shapes.
+leaves through a table of indices. Ten thousand villages, or the cells of an array state, are a few shapes,
+and their kernels compute four trees at a turn.
 """
 
 from collections.abc import Sequence
@@ -11,23 +12,26 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from machines.compile.forest import MOST_ARGUMENTS, Forest, Shape
-from machines.compile.instructions import SIGNATURE, Writer
+from machines.compile.instructions import OUTSIDE, SIGNATURE, Writer
 from machines.compile.memory import Memory
 from machines.compile.view import INDICES
 from machines.expression.graph import Node
 
 _KERNEL = "ptr %to, i64 %count, ptr %index, ptr %packed, ptr %v, ptr %ctx"
-# A shape, and for each of its leaves whether it is packed. The first kernel only copies.
-_Kernel: TypeAlias = tuple[int, tuple[bool, ...]]
+# How a leaf is read: each lane at its own index, all lanes from one index on, or from the packed numbers.
+_APART, _ADJACENT, _PACKED = range(3)
+# A shape, how each of its leaves is read, and the trees computed at once. The first kernel only copies.
+_Kernel: TypeAlias = tuple[int, tuple[int, ...], int]
 _COPY = 0
-_FEWEST_PACKED = 32
+# Fewer trees than this are not worth packing or lanes.
+_MANY, _LANES = 32, 4
 
 
 class _Loop(NamedTuple):
-    """A kernel's number, how many trees it computes, and where its results and its leaves lie."""
+    """A kernel's number, how many turns it takes, and where its results and its leaves lie."""
 
     kernel: int
-    trees: int
+    turns: int
     to: int
     table: int
     packed: int = 0
@@ -57,7 +61,7 @@ class Roller:
         slot, time, states = memory.places(nodes, leaves)
         is_fixed = np.zeros(len(nodes), dtype=bool)
         is_fixed[leaves] = packs & (slot[leaves] < time)
-        self._kernel(0, (False,))
+        self._kernel((0, (_ADJACENT,), 1))
         for shape, trees, reads in Forest(nodes, order, roots, self._shapes).groups():
             if len(self._nodes[trees[0]][1]) > MOST_ARGUMENTS:
                 # LLVM takes minutes over thousands of stores in a row, so a loop puts the arguments in place.
@@ -65,14 +69,8 @@ class Roller:
                     table = self._table(memory.locate(nodes, slot, np.array(args)))
                     loops.append(_Loop(_COPY, len(args), int(nodes[place][2]), table))
                 shape, reads = self._shapes.setdefault(("call", None, 0), len(self._shapes)), reads[:, :1]
-            packed = is_fixed[reads].all(axis=0) & (len(trees) >= _FEWEST_PACKED)
-            copied, table = (memory.locate(nodes, slot, reads[:, each].ravel()) for each in (packed, ~packed))
-            pack, to = memory.reserve(len(copied)), memory.reserve(len(trees))
-            if len(copied):
-                self.packing.append(_Loop(_COPY, len(copied), pack, self._table(copied)))
-            slot[trees] = np.arange(to, to + len(trees))
-            kernel = self._kernel(shape, tuple(packed.tolist()))
-            loops.append(_Loop(kernel, len(trees), to, self._table(table), pack))
+            loops.append(self._loop(shape, reads, slot, is_fixed))
+            slot[trees] = loops[-1].to + np.arange(len(trees))
         results = self._table(memory.locate(nodes, slot, np.array(roots, dtype=int)))
         self._write_driver(title, self._table([time, states, len(roots), results, *chain(*loops), -1]))
 
@@ -81,28 +79,50 @@ class Roller:
         header = self._table([self._memory.reserve(1), 0, 0, 0, *chain(*self.packing), -1])
         self._write_driver(title, header, after)
 
-    def _kernel(self, shape: int, packed: tuple[bool, ...]) -> int:
-        if (shape, packed) not in self._kernels:
-            self._write_kernel(len(self._kernels), shape, packed)
-        return self._kernels.setdefault((shape, packed), len(self._kernels))
+    def _loop(self, shape: int, reads: Any, slot: Any, is_fixed: Any) -> _Loop:
+        """The loop over the trees that have these rows of leaves. Its last turn may have lanes to spare."""
+        memory, is_many = self._memory, len(reads) >= _MANY
+        lanes = _LANES if is_many and _is_arithmetic(list(self._shapes), shape) else 1
+        places = memory.locate(self._nodes, slot, reads.ravel()).reshape(reads.shape)
+        is_packed, spare = is_fixed[reads].all(axis=0) & is_many, -len(reads) % lanes
+        # By turn, leaf and lane. Spare lanes that are adjacent read on, at most into this loop's results.
+        turns = np.pad(places, ((0, spare), (0, 0)), "edge").reshape(-1, lanes, len(is_packed)).swapaxes(1, 2)
+        steps = np.diff(places, axis=0)[np.arange(1, len(places)) % lanes > 0]
+        kinds = np.where(is_packed, _PACKED, np.where((steps == 1).all(axis=0), _ADJACENT, _APART))
+        is_indexed = (kinds[:, None] == _APART) | ((kinds[:, None] == _ADJACENT) & (np.arange(lanes) == 0))
+        copied = turns[:, is_packed].ravel()
+        pack, to = memory.reserve(len(copied)), memory.reserve(len(turns) * lanes)
+        if len(copied):
+            self.packing.append(_Loop(_COPY, len(copied), pack, self._table(copied)))
+        kernel = self._kernel((shape, tuple(kinds.tolist()), lanes))
+        return _Loop(kernel, len(turns), to, self._table(turns[:, is_indexed].ravel()), pack)
+
+    def _kernel(self, kernel: _Kernel) -> int:
+        if kernel not in self._kernels:
+            self._write_kernel(len(self._kernels), *kernel)
+        return self._kernels.setdefault(kernel, len(self._kernels))
 
     def _table(self, numbers: Any) -> int:
         self._tables.append(numbers)
         self._filled += len(numbers)
         return self._filled - len(numbers)
 
-    def _write_kernel(self, title: int, shape: int, packed: tuple[bool, ...]) -> None:
-        """to[i] = the shape, on the next packed numbers and on the numbers at the next indices."""
-        writer, shapes = self._writer, list(self._shapes)
-        kinds, packs, indices = iter(packed), count(), count()
+    def _write_kernel(self, title: int, shape: int, leaves: tuple[int, ...], lanes: int) -> None:
+        """to[i] = the shape, in each lane, on the next packed numbers and those at the next indices."""
+        writer, shapes = self._writer.with_lanes(lanes), list(self._shapes)
+        kinds, packs, indices = iter(leaves), count(), count()
 
         def tree(number: int) -> str:
             if number:
                 op, data, *parts = shapes[number]
                 return writer.operation(op, [tree(part) for part in parts], data)
-            if next(kinds):
+            kind = next(kinds)
+            if kind == _PACKED:
                 return writer.load("%pack", next(packs))
-            return writer.load("%v", self._index("%row", next(indices)))
+            if kind == _ADJACENT:
+                return writer.load(writer.place("%v", self._index("%row", next(indices)), "double"), 0)
+            places = [self._index("%row", next(indices)) for _ in range(lanes)]
+            return writer.joined([writer.load("%v", place, "double") for place in places])
 
         writer.write(f"define internal void @kernel{title}({_KERNEL}) {{", "start:", "br label %loop")
         writer.write("loop:", "%i = phi i64 [0, %start], [%next, %loop]")
@@ -110,7 +130,7 @@ class Roller:
         writer.write("%pack = phi ptr [%packed, %start], [%next.pack, %loop]")
         writer.store(tree(shape), "%to", "%i")
         writer.write(f"%next.row = getelementptr i32, ptr %row, i64 {next(indices)}")
-        writer.write(f"%next.pack = getelementptr double, ptr %pack, i64 {next(packs)}")
+        writer.write(f"%next.pack = getelementptr {writer.real}, ptr %pack, i64 {next(packs)}")
         writer.write("%next = add i64 %i, 1", "%more = icmp slt i64 %next, %count")
         writer.write("br i1 %more, label %loop, label %end", "end:", "ret void", "}")
 
@@ -134,9 +154,9 @@ class Roller:
         writer.write("br label %next", "next:", f"%row = phi ptr [{first}, %start], [%on, %run]")
         number = self._index("%row", 0)
         writer.write(f"%done = icmp slt i64 {number}, 0", "br i1 %done, label %end, label %run", "run:")
-        trees, to, table, packed = (self._index("%row", k) for k in (1, 2, 3, 4))
+        turns, to, table, packed = (self._index("%row", k) for k in (1, 2, 3, 4))
         kernel, table = writer.load(f"@{title}.kernels", number, "ptr"), writer.place(indices, table, "i32")
-        self._run(kernel, writer.place("%v", to), trees, table, writer.place("%v", packed))
+        self._run(kernel, writer.place("%v", to), turns, table, writer.place("%v", packed))
         writer.write(f"%on = getelementptr i32, ptr %row, i64 {len(_Loop._fields)}", "br label %next", "end:")
         writer.write(
             f"%any = icmp sgt i64 {results}, 0", "br i1 %any, label %gather, label %leave", "gather:"
@@ -144,7 +164,13 @@ class Roller:
         self._run(f"@kernel{_COPY}", "%out", results, writer.place(indices, gather, "i32"), "null")
         writer.write("br label %leave", "leave:", "ret void", "}")
 
-    def _run(self, kernel: str, to: str, trees: str, table: str, packed: str) -> None:
+    def _run(self, kernel: str, to: str, turns: str, table: str, packed: str) -> None:
         self._writer.write(
-            f"call void {kernel}(ptr {to}, i64 {trees}, ptr {table}, ptr {packed}, ptr %v, ptr %ctx)"
+            f"call void {kernel}(ptr {to}, i64 {turns}, ptr {table}, ptr {packed}, ptr %v, ptr %ctx)"
         )
+
+
+def _is_arithmetic(shapes: Sequence[Shape], shape: int) -> bool:
+    """If so, a spare lane may compute it from any numbers."""
+    op, _, *parts = shapes[shape]
+    return op not in OUTSIDE and all(_is_arithmetic(shapes, part) for part in parts if part)

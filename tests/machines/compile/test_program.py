@@ -39,6 +39,35 @@ def test_every_operation_gives_what_numpy_gives(either_way):
         assert_allclose(field(0, np.resize(pair, len(functions))), wanted, rtol=1e-14, err_msg=str(pair))
 
 
+def test_every_operation_gives_the_same_on_whole_arrays():
+    functions = [*(getattr(np, name) for name in NAMES.split()), special.erf, special.expit]
+    pairs = np.array(list(product(AWKWARD, repeat=2))).T
+    machine = ContinuousMachine(
+        states={"v": np.ones((len(functions), *pairs.shape[1:])), "w": np.ones(pairs.shape[1])},
+        dynamics=lambda u, x, p, t: [[f(*(u.v[i], u.w)[: f.nin]) for i, f in enumerate(functions)], u.w],
+    )
+    found = machine.vector_field()(0, np.vstack([pairs[[0] * len(functions)], pairs[1]]).ravel())
+    with np.errstate(all="ignore"):
+        for f, row in zip(functions, found.reshape(-1, pairs.shape[1]), strict=False):
+            assert_allclose(row, 1.0 * f(*pairs[: f.nin]), rtol=1e-14, err_msg=f.__name__)
+
+
+@pytest.mark.parametrize("size", range(31, 37))
+def test_a_loop_may_end_part_way_through_its_lanes(either_way, size):
+    random = np.random.default_rng(size)
+    v, k, order = random.random(size), random.random(size), random.permutation(size)
+    table = Series([0, 3], [1, 7])
+
+    def rates(v, k):
+        shared = np.sqrt(k) * v + v[order]
+        return shared * shared[::-1] + [table(each) for each in shared]
+
+    machine = ContinuousMachine(
+        states={"v": v}, params={"k": np.ones(size)}, dynamics=lambda u, x, p, t: rates(u.v, p.k)
+    )
+    assert_allclose(machine.vector_field({"k": k})(0, v), rates(v, k), rtol=1e-14)
+
+
 def test_rates_that_are_bare_states_parameters_numbers_or_the_time_compile(either_way):
     machine = ContinuousMachine(
         states={"v": np.zeros(6)},
