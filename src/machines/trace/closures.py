@@ -135,8 +135,7 @@ class Snapshot:
         return members, self._freeze(getattr(value, "__dict__", None), depth)
 
     def _function(self, function: FunctionType, depth: int) -> Any:
-        names = dict.fromkeys(_names_in(function.__code__))
-        self.names |= names
+        self.names |= dict.fromkeys(_names_in(function.__code__))
         cells = []
         for cell in function.__closure__ or ():
             content = _content(cell)
@@ -152,7 +151,7 @@ class Snapshot:
             defaults,
             own,
             imported,
-            self._named(function.__globals__, depth, names),
+            self._named(function.__globals__, depth, _globals_in(function.__code__)),
         )
 
     def _named(self, space: Any, depth: int, names: Any) -> Any:
@@ -250,6 +249,15 @@ def _names_in(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names_in(constant)
+
+
+@lru_cache(maxsize=1024)
+def _globals_in(code: CodeType) -> list[str]:
+    """Not all of `co_names`: `p.beta` has nothing to do with a global called `beta`."""
+    reads = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
+    own = [step.argval for step in dis.get_instructions(code) if step.opname in reads]
+    inner = [name for each in code.co_consts if isinstance(each, CodeType) for name in _globals_in(each)]
+    return list(dict.fromkeys(own + inner))
 
 
 @lru_cache(maxsize=1024)

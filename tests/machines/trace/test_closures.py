@@ -139,3 +139,22 @@ def test_a_function_is_not_called_again_while_nothing_changes():
     traced = len(calls)
     solve(machine, (0, 2), u0={"x": 3})
     assert len(calls) == traced
+
+
+def test_a_global_with_the_name_of_a_parameter_is_not_read():
+    def careful():
+        try:
+            return 10.0**400
+        except OverflowError:
+            return 0.0
+
+    calls, script = [], {"k": careful}
+    machine = ContinuousMachine(
+        states={"x": 0.0}, params={"k": 1}, dynamics=eval("lambda u, x, p, t: [log(1) or p.k]", script)
+    )
+    script["log"] = calls.append
+    assert solve(machine, (0, 1))["x"][-1] == pytest.approx(1)
+    traced = len(calls)
+    for script["k"] in (2, 3):
+        assert solve(machine, (0, 1), params={"k": script["k"]})["x"][-1] == pytest.approx(script["k"])
+    assert len(calls) == traced
