@@ -13,7 +13,7 @@ import numpy as np
 from machines.analyse.flow import Flow, MatrixFunction
 from machines.analyse.marks import unmarked
 from machines.define.structure import boxes_of_states
-from machines.expression.calculus import Row, operands, partial, with_operand
+from machines.expression.calculus import Row, derivatives, operands, partial, with_operand
 from machines.expression.graph import ONE, ZERO
 from machines.expression.operations import COMPARISONS, STAIRCASES
 from machines.expression.term import Term, node_of, where
@@ -28,7 +28,7 @@ class Generation:
         graph = self._graph = flow.graph.copy()
         infected = flow.infected.tolist()
         rates, leaves = [flow.nodes[i] for i in infected], [graph.node("state", (), i) for i in infected]
-        zeros = dict.fromkeys(leaves, ZERO)
+        self._rates, zeros = rates, dict.fromkeys(leaves, ZERO)
         self._free = graph.rewrite(rates, lambda node, *_: zeros.get(node))
         self._boxes = boxes_of_states(flow.structure)[infected].tolist()
         # A row's keys are (the infected state's position, whether a mark was passed on the way).
@@ -104,7 +104,9 @@ class Generation:
         if free[a] == free[b] == ZERO:
             # An infection is owed to the other box's infected, and a loss to this box's own.
             box, is_marked = self._users[node]
-            is_own = any(self._boxes[j] == box for j, _ in self._rows[a])
+            is_own, other_is = (any(self._boxes[j] == box for j, _ in self._rows[each]) for each in (a, b))
+            if is_own and other_is and not is_marked:
+                return self._transfer(node, *sorted((a, b), key=lambda factor: len(self._rows[factor])))
             return [(a, b)] if is_own == is_marked else [(b, a)]
         if free[a] == ZERO:
             return [(b, a)]
@@ -112,6 +114,21 @@ class Generation:
         return [
             (graph.apply("where", (vanishes, ZERO, b)), a),
             (graph.apply("where", (vanishes, a, free[a])), b),
+        ]
+
+    def _transfer(self, node: int, a: int, b: int) -> list[tuple[int, int]]:
+        """A product of a box's own infected, as in reinfection, is owed to the factor that it drains."""
+        graph = self._graph
+
+        def gain(factor: int) -> Any:
+            rates = [self._rates[j] for j in sorted({j for j, _ in self._rows[factor]})]
+            slopes = derivatives(graph, rates, {node: {0: ONE}})
+            return Term(graph, node) * sum(Term(graph, slope.get(0, ZERO)) for slope in slopes)
+
+        drains_a = node_of(graph, gain(a) <= gain(b))
+        return [
+            (graph.apply("where", (drains_a, b, ZERO)), a),
+            (graph.apply("where", (drains_a, ZERO, a)), b),
         ]
 
     def _curved(self, node: int, args: Sequence[int]) -> list[tuple[int, int, bool]]:

@@ -318,3 +318,15 @@ def test_a_growing_population_whose_size_cancels_is_not_given_a_wrong_number():
 def test_a_misspelt_box_is_refused_with_the_near_name(delayed):
     with pytest.raises(ValueError, match=r"'hots'.*host"):
         r0(delayed, through="hots")
+
+
+@pytest.mark.parametrize("product", [lambda k, u: k * u.I * u.L, lambda k, u: u.L * (k * u.I)])
+def test_a_flow_between_infected_states_is_a_loss_of_the_one_that_it_drains(product):
+    def reinfection(u, x, p, t):
+        new = infection(0.5 * u.S * u.I)
+        return [0.1 * u.I - new, new + product(-2, u) - 0.05 * u.L, product(2, u) + 0.05 * u.L - 0.1 * u.I]
+
+    model = box(reinfection, {"S": 0.7, "L": 0.2, "I": 0.1}, ["L", "I"])
+    found = next_generation(model, at={})
+    assert np.allclose(found.V, [[0.25, 0], [-0.25, 0.1]])
+    assert r0(model, at=equilibrium(model)) == approx(1, 1e-8)
