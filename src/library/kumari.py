@@ -35,7 +35,7 @@ def kumari_r0_as_printed(machine: Machine, params: Mapping[str, Any] | None = No
     This is not the reproduction number of any model here; `machines.r0` is. The formula takes the mosquitoes'
     survival from the human recovery rate r, and leaves out their lifespan.
     """
-    values = machine.with_params(params or {}).params
+    values = machine.with_params({} if params is None else params).params
     names = ("environment.biting_rate", "host.susceptibility", "vector.competence", "host.recovery")
     if missing := [name for name in names if name not in values]:
         raise ValueError(

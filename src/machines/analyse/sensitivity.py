@@ -35,7 +35,7 @@ def elasticities(
     `wrt`; all that one name matches are changed together.
     """
     check_machine(machine, "what is analysed")
-    space, params = machine._structure.params, dict(params or {})
+    space, params = machine._structure.params, {} if params is None else dict(params)
     values = space.updated(machine._values, params)
     names = space.layout.labels if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     selections = [space.select(name, values) for name in names]
@@ -105,7 +105,7 @@ def prcc(
     from scipy import stats
 
     check_machine(machine, "what is analysed")
-    _, low, high = checked_ranges(machine.with_params(params or {}), ranges, "ranges")
+    _, low, high = checked_ranges(machine.with_params({} if params is None else params), ranges, "ranges")
     if not len(low):
         raise ValueError("ranges must name at least one parameter or initial value.")
     if not isinstance(samples, int | np.integer) or samples < len(low) + 3:

@@ -1,10 +1,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
 from library import models
-from machines import ContinuousMachine, elasticities, equilibrium, prcc, r0, solve
+from machines import ContinuousMachine, elasticities, equilibrium, fit, prcc, r0, solve, sweep
 
 
 def host_to_host(machine, params):
@@ -97,3 +98,13 @@ def test_the_chart_has_a_bar_for_each_name_with_the_largest_on_top():
 def test_bad_ranges_are_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         prcc(r0, models.ross_macdonald(), **options)
+
+
+def test_a_row_of_a_table_serves_as_params_everywhere(sir):
+    row = pd.Series({"beta": 0.0, "gamma": 0.5})
+    assert sweep(r0, sir, row, over={"beta": [1, 2]}).values == approx([2, 4])
+    assert sweep(lambda m, p: r0(m, p), sir, row, over={"beta": [1, 2]}).values == approx([2, 4])
+    assert elasticities(r0, sir, row + 1).to_dict() == approx({"beta": 1, "gamma": -1})
+    assert prcc(r0, sir, row, ranges={"beta": (1, 2)}, samples=10).prcc["beta"] == approx(1)
+    found = fit(sir, pd.Series(np.exp([-0.2, -0.4]), [1, 2]), "I", {"gamma": (0.01, 1)}, params=row)
+    assert found.params["gamma"] == approx(0.2, 1e-5)

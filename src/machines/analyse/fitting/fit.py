@@ -99,7 +99,7 @@ def fit(
         seed: Fixes those points.
     """
     check_machine(machine, "what is fitted")
-    machine = machine.with_params(params or {})
+    machine = machine.with_params({} if params is None else params)
     varied, low, high = checked_ranges(machine, free, "free")
     seen, names = Observations.of(data, day_zero(machine, start)), list(free)
     guess = [

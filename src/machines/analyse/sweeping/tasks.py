@@ -31,6 +31,8 @@ def job_for(
         bound.arguments.setdefault(name, None)
     signature.bind(*bound.args, **bound.kwargs)  # Refuses a missing argument.
     arguments = bound.arguments
+    if hasattr(arguments.get(name), "items"):
+        arguments[name] = dict(arguments[name].items())  # It may be a row of a DataFrame.
     base = machine.with_params(arguments.get(name) or {})
     continues = isinstance(arguments.get("history"), Solution)
     if task in OUR_JOBS and not continues and arguments.get("at") is None:
@@ -67,7 +69,8 @@ def _params_name(bound: inspect.BoundArguments) -> str:
         return "params"
     for second in list(bound.signature.parameters.values())[1:2]:
         is_needed = second.default is second.empty and second.kind < second.VAR_POSITIONAL
-        if is_needed and isinstance(bound.arguments.get(second.name), Mapping | None):
+        given = bound.arguments.get(second.name)
+        if is_needed and (given is None or hasattr(given, "items")):
             return second.name
     return ""
 
