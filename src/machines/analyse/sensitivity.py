@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas
 
+from machines.analyse.reproduction import r0
 from machines.analyse.sweeping.sweep import sweep
 from machines.analyse.variables import Settings, checked_ranges
 from machines.define.machine import Machine, check_machine
@@ -111,7 +112,10 @@ def prcc(
     if not isinstance(samples, int | np.integer) or samples < len(low) + 3:
         raise ValueError(f"samples must be a whole number of at least {len(low) + 3}, not {samples!r}.")
     points = low + (high - low) * stats.qmc.LatinHypercube(len(low), rng=seed).random(samples)
-    results = sweep(quantity, machine, params, over=pandas.DataFrame(points, columns=list(ranges)))
+    # Whatever a user's function calls its arguments, the second is for params.
+    is_r0 = getattr(quantity, "func", quantity) is r0
+    task = quantity if is_r0 else lambda machine, params: quantity(machine, params)
+    results = sweep(task, machine, params, over=pandas.DataFrame(points, columns=list(ranges)))
     if getattr(results, "shape", None) != (samples,):
         raise TypeError("the quantity must return one number.")
     table = np.column_stack([points, results])[np.isfinite(results.to_numpy())]

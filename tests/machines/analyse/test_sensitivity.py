@@ -108,3 +108,9 @@ def test_a_row_of_a_table_serves_as_params_everywhere(sir):
     assert prcc(r0, sir, row, ranges={"beta": (1, 2)}, samples=10).prcc["beta"] == approx(1)
     found = fit(sir, pd.Series(np.exp([-0.2, -0.4]), [1, 2]), "I", {"gamma": (0.01, 1)}, params=row)
     assert found.params["gamma"] == approx(0.2, 1e-5)
+
+
+@pytest.mark.parametrize("quantity", [lambda m, p=None: r0(m, p), lambda *both: r0(*both)])
+def test_a_range_wins_over_a_fixed_value_however_the_quantity_is_declared(sir, quantity):
+    ranges = {"beta": (0.1, 1), "gamma": (0.1, 0.101)}
+    assert prcc(quantity, sir, {"beta": 0.3}, ranges=ranges, samples=30).prcc["beta"] > 0.99
