@@ -18,7 +18,9 @@ from machines.present.progress import progress
 from machines.present.ranking import Ranking
 
 # Differences of the fourth order allow a step long enough that a solver's error does not show.
-_STEP = 1e-3
+# Shorter ones are for a quantity that bends within it, as near a threshold.
+_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)
+_BEND = 1e-3
 _CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 _FORWARD = {1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
 _STENCILS = (_CENTRAL, _FORWARD, {-k: -weight for k, weight in _FORWARD.items()})
@@ -54,13 +56,26 @@ def elasticities(
         value = selection.read(values)
         if not np.any(np.isfinite(value) & (value != 0)):
             return 0.0
-        low, high = (bound[selection.index] for bound in space.bounds)
+        best, least = math.nan, math.inf
+        for step in _STEPS:
+            estimate, doubt = difference(name, selection, step)
+            if doubt < least:
+                best, least = estimate, doubt
+            if doubt < _BEND:
+                break
+        return best
+
+    def difference(name: str, selection: Selection, step: float) -> tuple[float, float]:
+        """The elasticity, and how far an estimate of lower order is from it."""
+        value, (low, high) = selection.read(values), (bound[selection.index] for bound in space.bounds)
         for stencil in _STENCILS:
-            moved = {k: value * (1 + k * _STEP) for k in stencil}
+            moved = {k: value * (1 + k * step) for k in stencil}
             if all(np.all((low <= each) & (each <= high)) for each in moved.values()):
-                return sum(
-                    weight * (at(changes(name, selection, moved[k])) - base) for k, weight in stencil.items()
-                ) / (_STEP * base)
+                rise = {k: (at(changes(name, selection, moved[k])) - base) / (step * base) for k in stencil}
+                fine = sum(weight * rise[k] for k, weight in stencil.items())
+                i, j = sorted(stencil, key=abs)[:2]
+                rough = (j * rise[i] / i - i * rise[j] / j) / (j - i)
+                return fine, abs(fine - rough) / max(abs(fine), 1)
         raise ValueError(f"the bounds of {name} leave it no room to change.")
 
     def changes(name: str, selection: Selection, value: Any) -> dict[str, Any]:

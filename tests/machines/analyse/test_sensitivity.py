@@ -114,3 +114,9 @@ def test_a_row_of_a_table_serves_as_params_everywhere(sir):
 def test_a_range_wins_over_a_fixed_value_however_the_quantity_is_declared(sir, quantity):
     ranges = {"beta": (0.1, 1), "gamma": (0.1, 0.101)}
     assert prcc(quantity, sir, {"beta": 0.3}, ranges=ranges, samples=30).prcc["beta"] > 0.99
+
+
+@pytest.mark.parametrize("number", [1.0015, 1.0003])
+def test_an_elasticity_next_to_the_threshold_does_not_reach_across_it(sis, number):
+    found = elasticities(lambda m, p: equilibrium(m, p)["I"], sis, {"beta": 0.1 * number}, wrt=["beta"])
+    assert found["beta"] == approx(1 / (number - 1), 1e-3)
