@@ -35,7 +35,7 @@ def periodic_number(
     flow: Flow, generation: Generation, row: Rows, homes: Any, counted: Any, t: float, period: float
 ) -> tuple[float, Array]:
     """The number, and a state on the disease-free cycle."""
-    starts = (t + count * period for count in (0, 1, 2, 4, 8, 16, 32, 64))
+    starts = (t + count * period for count in (0, *(2**k for k in range(13))))
     start = next((each for each in starts if repeats(flow, row, each, period)), None)
     if start is None:
         raise ValueError(

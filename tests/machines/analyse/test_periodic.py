@@ -101,3 +101,8 @@ def test_a_wrong_period_is_refused():
         r0(seasonal_sis(wave), period=360)
     with pytest.raises(ValueError, match="period must be a number above 0"):
         r0(seasonal_sis(wave), period=0)
+
+
+def test_weekly_rounds_may_begin_after_years():
+    model = seasonal_sis(lambda t: np.where((t > 1000) & (t % 7 < 2), 0.0, 1.0))
+    assert r0(model, period=7) == approx(2 * 5 / 7, 1e-6)
