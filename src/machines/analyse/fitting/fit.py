@@ -129,7 +129,7 @@ def fit(
         raise predictor.last_error or ValueError(
             f"{observe} is not finite at the data's times, in any run that was tried."
         )
-    half, remarks = assess(predict, best, cube, names)
+    half, remarks = assess(predict, best, cube, names, lambda: predictor.last_error)
     if remarks:
         warnings.warn("\n".join(remarks), stacklevel=2)
     found, lows, highs = cube.values(np.array([best.z, best.z - half, best.z + half]).clip(0, 1)).tolist()

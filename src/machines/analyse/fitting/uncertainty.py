@@ -1,6 +1,7 @@
 """How well the data fix the fitted values, from the curvature of the loss at its lowest point."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -15,14 +16,21 @@ _FLAT = 1e-3
 
 
 def assess(
-    predict: Callable[[Array], Array], best: Best, cube: Cube, names: Sequence[str]
+    predict: Callable[[Array], Array], best: Best, cube: Cube, names: Sequence[str], why: Callable[[], Any]
 ) -> tuple[Array, list[str]]:
-    """Half the width of each 95% interval in the cube, and what the user must be told."""
+    """Half the width of each 95% interval in the cube, and what the user must be told.
+
+    `why()` gives the error of the latest run that failed.
+    """
     z, count = best.z, len(best.z)
     ahead, behind = np.minimum(z + _STEP, 1) - z, np.maximum(z - _STEP, 0) - z
     above, below = np.split(predict(z + np.vstack([np.diag(ahead), np.diag(behind)])), 2)
+    is_stuck = np.zeros(count, dtype=bool)
+    for runs, steps in ((above, ahead), (below, behind)):
+        failed = ~np.isfinite(runs).all(axis=1)
+        runs[failed], steps[failed], is_stuck = best.predicted, 0.0, is_stuck | failed
     spread = np.sqrt(best.loss.variance(best.predicted))
-    slopes = np.nan_to_num((above - below).T / (ahead - behind)) / spread[:, None]
+    slopes = (above - below).T / np.maximum(ahead - behind, _STEP) / spread[:, None]
     lengths = np.linalg.norm(slopes, axis=0)
     is_idle = lengths <= 1e-6 * np.linalg.norm(best.predicted / spread)
     lengths[is_idle] = np.inf
@@ -33,6 +41,12 @@ def assess(
     is_tied = (np.linalg.norm(right[is_flat], axis=0) > 0.05) & ~is_idle
     half[is_tied | is_idle] = np.inf
     remarks = []
+    if is_stuck.any():
+        half[is_stuck] = np.inf
+        remarks.append(
+            f"the search ended next to values of {listing(np.array(names)[is_stuck])} at which the run "
+            f"fails, so a better fit may lie beyond them: {why() or 'what is observed is not finite.'}"
+        )
     if is_idle.any():
         remarks.append(
             f"the data say nothing of {listing(np.array(names)[is_idle])}: it does not change what is "

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import library
 from library import environments, hosts, models, vectors
-from machines import ContinuousMachine, fit, solve
+from machines import ContinuousMachine, DelayMachine, Series, fit, solve
 
 DECAY = ContinuousMachine(
     states={"x": 50}, params={"k": 1, "idle": 1}, dynamics=lambda u, x, p, t: [-p.k * u.x]
@@ -196,3 +196,12 @@ def test_a_range_from_zero_may_be_far_wider_than_the_value():
     truth, days = {"b": 4e-7, "g": 0.1}, 3 * DAYS
     data = pd.Series(solve(epidemic, (0, 90), params=truth, t_eval=days, rtol=1e-9)["I"], days)
     assert fit(epidemic, data, "I", {"b": (0, 1e-3), "g": (0, 1)}).params == approx(truth, 1e-5)
+
+
+def test_a_search_that_failing_runs_hold_back_says_so():
+    rain = Series([-3, 40], [-3, 40], name="rain")
+    lagged = DelayMachine(states={"x": 0}, params={"n": 1}, dynamics=lambda u, x, h, p, t: [rain(t - p.n)])
+    with pytest.warns(UserWarning, match="values of n at which the run fails.*rain") as told:
+        found = fit(lagged, pd.Series(DAYS**2 / 2 - 5 * DAYS, DAYS), "x", {"n": (1, 10)})
+    assert "say nothing" not in str(told[0].message)
+    assert (found.params["n"], found.intervals["n"]) == (approx(3, 1e-3), (1, 10))
