@@ -38,7 +38,7 @@ class Observations:
         if isinstance(index, pandas.PeriodIndex):
             ends = [index.start_time, (index + 1).start_time]
         elif isinstance(index, pandas.IntervalIndex):
-            ends = [index.left, index.right]
+            ends = [index.left, index.right + _DAY if _names_last_days(index) else index.right]
         if isinstance(ends[0], pandas.DatetimeIndex):
             ends = [end.tz_localize(None) for end in ends]
             zero = ends[0].min() if day_zero is None else day_zero
@@ -55,6 +55,17 @@ class Observations:
     @property
     def first(self) -> float:
         return float((self.until if self.since is None else self.since).min())
+
+
+def _names_last_days(index: pandas.IntervalIndex) -> bool:
+    """Whether it is like 1 to 31 January, 1 to 28 February: whole dates, both included, and none shared."""
+    return (
+        index.closed == "both"
+        and isinstance(index.left, pandas.DatetimeIndex)
+        and index.left.is_normalized
+        and index.right.is_normalized
+        and not index.is_overlapping
+    )
 
 
 def _plain(index: pandas.Index) -> pandas.Index:

@@ -205,3 +205,11 @@ def test_a_search_that_failing_runs_hold_back_says_so():
         found = fit(lagged, pd.Series(DAYS**2 / 2 - 5 * DAYS, DAYS), "x", {"n": (1, 10)})
     assert "say nothing" not in str(told[0].message)
     assert (found.params["n"], found.intervals["n"]) == (approx(3, 1e-3), (1, 10))
+
+
+@pytest.mark.parametrize("length", [6, 7])
+def test_intervals_closed_at_both_dates_cover_each_day_once(length):
+    first = pd.date_range("2021-05-01", periods=6, freq="7D")
+    weeks = pd.IntervalIndex.from_arrays(first, first + pd.Timedelta(days=length), closed="both")
+    found = fit(DECAY, pd.Series(totals(7 * np.arange(7)), weeks), "x", {"k": (0.001, 2), "x": (1, 1000)})
+    assert found.params == approx({"k": 0.01, "x": 20}, 1e-5)
