@@ -35,6 +35,14 @@ ages = ContinuousMachine(
     states={"I": [1, 2]}, params={"C": [[8, 0.5], [2, 6]]}, dynamics=lambda u, x, p, t: [-p.C @ u.I]
 )
 
+from machines import Event
+
+halved = ContinuousMachine(
+    states={"x": 1.0},
+    dynamics=lambda u, x, p, t: [-0.2 * u.x],
+    events=[Event(when=lambda u, x, p, t: u.x - 0.5, terminal=True)],
+)
+
 if __name__ == "__main__":
     raise RuntimeError("the main block ran")
 """
@@ -175,3 +183,10 @@ def test_help_does_not_load_the_engine():
     out = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert out.startswith("usage: wiredyn")
     assert out.endswith("False\n")
+
+
+@pytest.mark.parametrize("options", ["", "--csv run.csv"])
+def test_a_run_that_an_event_ends_prints_that_day(wiredyn, options):
+    status, out, _ = wiredyn(f"run own.py:halved {options}")
+    _, day, _, value = out.split()
+    assert (status, float(day), float(value)) == pytest.approx((0, 5 * np.log(2), 0.5), 1e-5)

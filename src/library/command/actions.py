@@ -56,11 +56,14 @@ def _run(
         picture = plot and drafts.enter_context(draft_of(plot, is_picture=True))
         times = np.append(np.arange(days), days) if table or picture else np.array([days])
         solution = machines.solve(machine, (0, days), t_eval=times)
+        if days not in solution.t:  # A terminal event has ended it.
+            end = max(fired[-1] for fired in solution.event_times if len(fired))
+            solution = machines.solve(machine, (0, days), t_eval=np.append(times[times < end], end))
         if table:
             solution.to_pandas().rename(columns=as_text).to_csv(table, compression=None)
         if picture:
             _plot(solution, picture)
-    print(f"Day {days:g}")
+    print(f"Day {solution.t[-1]:g}")
     _print_states(machine, solution.y[:, -1])
 
 
