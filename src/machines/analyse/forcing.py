@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from machines.analyse.flow import Flow, Function, Rows
+from machines.expression.calculus import entries, jacobian
 from machines.expression.graph import TIME
 from machines.expression.operations import COMPARISONS
 from machines.expression.tables import Array
@@ -43,6 +44,35 @@ def repeats(flow: Flow, rows: Rows, since: float, period: float) -> bool:
     now, *later = (flow.rates(times + count * period, y, rows.values[:1]) for count in (0, 1, 7, 1000))
     size = abs(now).max(axis=0)
     return all(bool(np.all(abs(each - now) <= 1e-7 * size)) for each in later)
+
+
+def passing(flow: Flow, rows: Rows, since: float, until: float, period: float) -> list[str]:
+    """The parameters and tables that act on the first row between these times, and no longer after them."""
+    function, columns, tables = flow.remember("influences", lambda: _influences(flow))
+    phases, count = period * (np.arange(200) + 0.381966) / 200, round((until - since) / period)
+    y = np.repeat(flow.generic(rows.start[:1]), len(phases), axis=0)
+
+    def influence(turn: int) -> Array:
+        found = np.nan_to_num(function(since + turn * period + phases, y, rows.values[:1]))
+        sizes = np.zeros(flow.structure.params.layout.size)
+        np.maximum.at(sizes, columns, abs(found[:, : len(columns)]).max(axis=0))
+        return np.append(sizes, np.ptp(found[:, len(columns) :], axis=0))
+
+    early = np.max(
+        [influence(turn) for turn in np.unique(np.geomspace(1, count, 16).astype(int) - 1)], axis=0
+    )
+    names = np.array([*flow.structure.params.layout.labels, *tables])
+    return list(dict.fromkeys(names[influence(count) < 1e-4 * early].tolist()))
+
+
+def _influences(flow: Flow) -> tuple[Function, Any, list[str]]:
+    """The rates' slopes by parameter, followed by the value of each table that is read at a time."""
+    graph = flow.graph.copy()
+    params = graph.leaves("param", flow.structure.params.layout.size)
+    _, columns, slopes = entries(jacobian(graph, flow.nodes, params))
+    tables = [node for node in graph.find(flow.nodes, "table") if graph.varies[node] & TIME]
+    names = [str(graph.nodes[node][2].table.name or "a table") for node in tables]
+    return Function(graph, [*slopes, *tables], flow.parameters), columns, names
 
 
 def _clock(flow: Flow) -> Function:

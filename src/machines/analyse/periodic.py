@@ -12,7 +12,7 @@ import numpy as np
 
 from machines.analyse.disease_free import check_stays_free, cured_flow, returned
 from machines.analyse.flow import TRACE, Flow, Rows
-from machines.analyse.forcing import repeats
+from machines.analyse.forcing import passing, repeats
 from machines.analyse.generation import Generation
 from machines.analyse.marks import unmarked
 from machines.analyse.radius import radius
@@ -25,6 +25,7 @@ from machines.integrate.many.runs import problem_of, run_rows
 from machines.integrate.problem import Stepping
 from machines.integrate.system import System
 from machines.trace.body import Trigger
+from wiring.errors import listing
 
 _MOST_PERIODS = 4096
 # A run ends when the logarithm of its infection is this far from 0, well before the numbers run out.
@@ -41,6 +42,12 @@ def periodic_number(
         raise ValueError(
             f"the model does not repeat every {period:g}. Give its true period; let rounds go on for ever; "
             'or make a table repeat, with outside="repeat".'
+        )
+    if start > t and (gone := passing(flow, row, t, start, period)):
+        row.notes[0] = (
+            f"with period=, R0 is that of the long run, when the effect of {listing(gone, 4)} has faded, "
+            'stopped or ceased to vary. Renew a measure in rounds, give a table outside="repeat", or '
+            "give r0 only t=."
         )
     cycle = _Cycle(flow, start, period)
     times = period * np.linspace(0, 1, 49)[:-1] + start

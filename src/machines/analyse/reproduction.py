@@ -127,6 +127,8 @@ def _periodic(
             found[i], y = periodic_number(
                 flow, generation, row, homes_of(flow, reference), counted, t, period
             )
+            if row.notes:
+                rows.notes[i] = row.notes[0]
         except ValueError as error:
             rows.errors[i] = error
         if found[i] == 0:

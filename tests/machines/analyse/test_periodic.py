@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import library
 from library import environments, hosts, interventions, models, vectors
-from machines import ContinuousMachine, Event, infection, r0, solve, sweep
+from machines import ContinuousMachine, Event, Series, infection, r0, solve, sweep
 
 
 def seasonal_sis(season, **more):
@@ -106,3 +106,16 @@ def test_a_wrong_period_is_refused():
 def test_weekly_rounds_may_begin_after_years():
     model = seasonal_sis(lambda t: np.where((t > 1000) & (t % 7 < 2), 0.0, 1.0))
     assert r0(model, period=7) == approx(2 * 5 / 7, 1e-6)
+
+
+@pytest.mark.parametrize("schedule", [{}, {"start": 200, "every": 365, "stop": 1000}])
+def test_a_measure_that_does_not_last_is_left_out_with_a_warning(schedule):
+    with pytest.warns(UserWarning, match="long run.*bed_nets.coverage"):
+        number = r0(models.ross_macdonald([interventions.bed_nets(**schedule)]), period=365)
+    assert number == approx(1.652727, 1e-6)
+
+
+def test_seasons_that_end_with_their_table_are_left_out_with_a_warning():
+    rain = Series([0, 180, 365], [0.5, 3, 0.5], outside="hold", name="rain")
+    with pytest.warns(UserWarning, match="long run.*rain"):
+        assert r0(seasonal_sis(rain), period=365) == approx(1, 1e-6)
