@@ -53,6 +53,8 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
     infected = flow.infected.tolist()
     healthy = {states[i]: sympy.S.Zero for i in infected}
     F, V = (part[infected, :].jacobian(list(healthy)).xreplace(healthy) for part in (rates - rest, -rest))
+    if F.has(sympy.nan, sympy.zoo) or V.has(sympy.nan, sympy.zoo):
+        raise ValueError(f"without infection a rate is 0/0, so no formula for R0 was found. {_NO_FORMULA}")
     start = _start(machine, flow, rows, graph, leaves)
     left_out = [*infected, *rest_at.growing[0].nonzero()[0].tolist()]
     free = _settled(rates.xreplace(healthy), states, start, left_out, rest_at.y[0], present)

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import sympy
 from pytest import approx
@@ -74,3 +75,16 @@ def test_a_box_that_cannot_be_traced_is_refused():
 def test_a_seasonal_model_is_refused():
     with pytest.raises(ValueError, match="changes with time"):
         r0_formula(models.seir_si_climate())
+
+
+def test_a_rate_that_has_only_a_limit_without_infection_gets_a_number_and_no_formula():
+    def superinfection(u, x, p, t):
+        force = p.beta * u.X
+        return [infection(force * (1 - u.X)) - force / np.expm1(force / p.r) * u.X]
+
+    model = ContinuousMachine(
+        states={"X": 0.1}, params={"beta": 0.3, "r": 0.1}, dynamics=superinfection, infected=["X"]
+    )
+    assert r0(model) == approx(3)
+    with pytest.raises(ValueError, match="0/0"):
+        r0_formula(model)
