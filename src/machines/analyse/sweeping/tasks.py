@@ -26,6 +26,8 @@ def job_for(
     if isinstance(task, partial) and task.func in OUR_JOBS and not task.args:
         return job_for(task.func, machine, args, {**task.keywords, **kwargs})
     signature = inspect.signature(task)
+    if any(first.kind is first.VAR_POSITIONAL for first in list(signature.parameters.values())[:1]):
+        return job_for(lambda machine, *rest, **named: task(machine, *rest, **named), machine, args, kwargs)
     bound = signature.bind_partial(machine, *args, **kwargs)
     if name := _params_name(bound):
         bound.arguments.setdefault(name, None)

@@ -178,3 +178,8 @@ def test_a_sweep_in_which_every_run_fails_raises_the_cause():
 def test_a_bad_design_is_refused_before_any_run(sir, over, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         sweep(r0, sir, over=over)
+
+
+def test_a_task_may_be_a_plain_wrapper(sir):
+    found = sweep(lambda *args, **kwargs: r0(*args, **kwargs), sir, over={"beta": [0.2, 0.5]})
+    assert found.values == approx([2, 5])
