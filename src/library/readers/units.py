@@ -8,14 +8,15 @@ from .vocabulary import BRACKETS, says, words
 _TENTHS = re.compile(
     r"\b(0 1|tenths?(?: of)?|1 10|10ths?) ?(mm|deg\w*|c\b|celsius|millim)|\b(c|mm) (x ?)?10$"
 )
+_HUNDREDTHS = re.compile(r"\b(0 01|hundredths?(?: of)?(?: an)?|1 100) ?(mm|in)")
 _SCALES = {
     "°F": r"(deg\w* ?)?f|fahrenheit|te?mpf",
     "K": r"(deg\w* ?)?k|kelvins?",
     "°C": r"(deg\w* ?|o)?c|celsius|centigrade|te?mpc",
 }
 _DEPTHS = {
-    "mm": r"mm|millimet\w+|(kg|l) m ?2",
-    "cm": r"cm|centimet\w+",
+    "mm": r"mms?|millimet\w+|(kg|l) m ?2",
+    "cm": r"cms?|centimet\w+",
     "inches": r"inch(es)?|ins?(?=$| (per|a|day|d|hr?|hour|month)\b)|pulgadas|pouces",
     "m": r"(?<!\d )(m|meters|metres)(?=$| (per|day|s|of water)\b)",
 }
@@ -52,7 +53,8 @@ def rain_unit(text: str) -> Unit | None:
     if name is None and days is None:
         return None
     scale = _MILLIMETRES[name or "mm"]
-    return Unit(name or "mm", scale / 10 if _TENTHS.search(words(text)) else scale, days=days)
+    parts = 100 if _HUNDREDTHS.search(words(text)) else 10 if _TENTHS.search(words(text)) else 1
+    return Unit(name or "mm", scale / parts, days=days)
 
 
 def _stated(text: str, patterns: dict[str, str]) -> str | None:
