@@ -95,7 +95,20 @@ def _split(source: Source, text: str) -> tuple[str, list[Row]]:
         separator = next(mark for mark, score in scores.items() if score > best / 3)
     else:
         separator = max(",;\t", key="".join(head).count)
-    return separator, list(_rows(source, io.StringIO(text, newline=None), separator))
+    rows = list(_rows(source, io.StringIO(text, newline=None), separator))
+    # With commas, one cell too many could also be a number that they split.
+    if separator != "," and _has_row_names(rows):
+        rows = [rows[0], *((number, cells[1:]) for number, cells in rows[1:])]
+    return separator, rows
+
+
+def _has_row_names(rows: list[Row]) -> bool:
+    """Whether each row begins with a number that the header skips, as R's write.table saves it."""
+    body = [cells for _, cells in rows[1:] if cells]
+    if not all(len(cells) == len(rows[0][1]) + 1 and cells[0].isdecimal() for cells in body):
+        return False
+    names = {cells[0] for cells in body}
+    return len(names) == len(body) and any(c[-1] for c in body) and not all(map(looks_dated, names))
 
 
 def _rows(source: Source, lines: Iterable[str], separator: str) -> Iterator[Row]:

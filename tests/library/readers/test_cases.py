@@ -66,3 +66,24 @@ def test_one_of_several_places_must_be_named(saved, text):
 def test_what_cannot_be_counts_is_refused(saved, text, message):
     with pytest.raises(ValueError, match=message):
         read_cases(saved(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"month" "cases" // "1" "2020-01" 4 // "2" "2020-02" NA // "7" "2020-03" 6 // ',
+        "year\tmonth\tcases // 3\t2020\t3\t6 // 1\t2020\t1\t4 // 2\t2020\t2\tNA",
+    ],
+)
+def test_the_row_names_that_r_writes_are_left_out(saved, text):
+    counts = read_cases(saved(text))
+    assert counts.index.equals(pd.period_range("2020-01", "2020-03", freq="M"))
+    assert counts.fillna(-1).tolist() == [4, -1, 6]
+
+
+@pytest.mark.parametrize(
+    "text", ["year cases // 2019 1 204 // 2020 1 317", "week,cases // 1,2020,4 // 2,2020,5"]
+)
+def test_another_cell_too_many_is_not_taken_for_a_row_name(saved, text):
+    with pytest.raises(ValueError, match=r"3 cells|date"):
+        read_cases(saved(text))
