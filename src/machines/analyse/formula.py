@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import sympy
@@ -134,17 +135,38 @@ def _settled(
             continue
         shift = sympy.Matrix([state - free[state] for state in group])
         totals = [row.dot(shift) for row in _conserved(some, group)]
-        scale = max(abs(target[state]) for state in group)
-        for found in sympy.solve(
-            [*(sympy.numer(sympy.together(rate)) for rate in some), *totals], group, dict=True
-        ):
-            found = {state: found.get(state, state).xreplace(free) for state in group}
-            if all(_agrees(found[state], present, target[state], scale) for state in group):
-                free |= {state: _tidy(value) for state, value in found.items()}
-                break
-        else:
-            raise ValueError(f"no formula for the disease-free state was found. {_NO_FORMULA}")
+        found = _solved([*some, *totals], {state: target[state] for state in group}, present)
+        free |= {state: _tidy(found.get(state, state).xreplace(free)) for state in group}
     return free
+
+
+def _solved(equations: Sequence[Any], target: Mapping[Any, float], present: Any) -> dict[Any, Any]:
+    """The solution that is at `target` for the present values, found one unknown at a time.
+
+    SymPy's own search for all solutions can take hours over two quadratics.
+    """
+    numbers, scale = {**present, **target}, max(map(abs, target.values()))
+    tops = [sympy.numer(_tidy(each)) for each in equations]
+    tops = [top for top in tops if top.has(*target)]
+    choices = [
+        (sympy.degree(factor, x) if factor.is_polynomial(x) else 2, sympy.count_ops(factor), top, factor, x)
+        for top in tops
+        for factor in (each.as_base_exp()[0] for each in sympy.Mul.make_args(top))
+        for x in target
+        if factor.has(x)
+    ]
+    for degree, _, top, factor, x in sorted(choices, key=lambda choice: choice[:2]):
+        if degree > 2 or (degree == 2 and len(factor.free_symbols & target.keys()) > 1):
+            continue
+        with suppress(NotImplementedError):
+            for root in sympy.solve(factor, x, simplify=False, check=False):
+                if _agrees(root, numbers, target[x], scale):
+                    others = [each.xreplace({x: root}) for each in tops if each != top]
+                    found = _solved(others, target, present)
+                    return found | {x: root.xreplace(found)}
+    if tops:
+        raise ValueError(f"no formula for the disease-free state was found. {_NO_FORMULA}")
+    return {}
 
 
 def _conserved(rates: Any, group: Sequence[Any]) -> Any:

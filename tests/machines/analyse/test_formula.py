@@ -6,7 +6,7 @@ import sympy
 from pytest import approx
 
 import library
-from library import environments, hosts, models, vectors
+from library import environments, hosts, interventions, models, vectors
 from machines import ContinuousMachine, infection, r0, r0_formula
 
 
@@ -87,4 +87,23 @@ def test_a_rate_that_has_only_a_limit_without_infection_gets_a_number_and_no_for
     )
     assert r0(model) == approx(3)
     with pytest.raises(ValueError, match="0/0"):
+        r0_formula(model)
+
+
+def test_a_disease_free_state_of_two_quadratics_is_solved_one_unknown_at_a_time():
+    def crowded(u, x, p, t):
+        dying, new = p.d + p.c * sum(u), infection(p.b * u.S * u.I)
+        return [p.r * sum(u) - (dying + p.v) * u.S - new, p.v * u.S - dying * u.V, new - (p.g + dying) * u.I]
+
+    params = {"b": 0.01, "r": 0.4, "c": 0.002, "d": 0.1, "v": 0.1, "g": 0.1}
+    model = ContinuousMachine(
+        states={"S": 50, "V": 1, "I": 1}, params=params, dynamics=crowded, infected=["I"]
+    )
+    formula, (b, r, c, d, v, g) = in_letters(r0_formula(model), **{name: name for name in params})
+    assert sympy.simplify(formula - b * (r - d) / c * r / (r + v) / (g + r)) == 0
+
+
+def test_a_disease_free_state_that_does_not_come_apart_is_refused_and_not_searched_for():
+    model = models.treated_mosquitoes([interventions.fumigation(per_day=30)])
+    with pytest.raises(ValueError, match="no formula for the disease-free state"):
         r0_formula(model)
