@@ -52,7 +52,11 @@ def as_numbers(result: Any, task: Any) -> tuple[Array, Form]:
         arrays = [np.asarray(value, dtype=float) for value in result.values()]
         names = Layout("name", map(str, result), [array.shape for array in arrays])
         return np.concatenate([array.ravel() for array in arrays]), Form(names=names)
-    title, values = getattr(task, "__name__", "").strip("<>") or None, np.asarray(result)
+    title = getattr(task, "__name__", "").strip("<>") or None
+    try:
+        values = np.asarray(result)
+    except ValueError:  # Its parts differ in shape.
+        values = np.asarray(None)
     if values.dtype.kind not in "biuf":
         raise TypeError(
             f"a task must return numbers, a dict of them, a Solution or an Equilibrium, not {result!r:.60}."

@@ -183,3 +183,8 @@ def test_a_bad_design_is_refused_before_any_run(sir, over, message):
 def test_a_task_may_be_a_plain_wrapper(sir):
     found = sweep(lambda *args, **kwargs: r0(*args, **kwargs), sir, over={"beta": [0.2, 0.5]})
     assert found.values == approx([2, 5])
+
+
+def test_a_task_whose_parts_differ_in_shape_is_told_what_to_return():
+    with pytest.raises(TypeError, match="must return numbers"):
+        sweep(lambda machine, params: (np.eye(2), [1]), models.sis_si(), over={"recovery": [0.1, 0.2]})
