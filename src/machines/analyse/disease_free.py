@@ -12,6 +12,7 @@ from machines.analyse.settling import Settled, endless, first_horizon, settle
 from machines.define.structure import boxes_of_states
 from machines.expression.calculus import jacobian
 from machines.expression.graph import NOW, ZERO, Graph
+from machines.expression.lags import LAGS, steady
 from machines.expression.tables import Array
 from machines.trace.body import Trigger
 from wiring.errors import listing
@@ -112,6 +113,33 @@ def check_stays_free(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
         )
 
     rows.refuse(appears.any(axis=1), reason)
+
+
+def note_stranded(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
+    """Remark on a state that only an earlier infection can empty, as with immunity of a fixed length."""
+
+    def make() -> tuple[list[int], Function]:
+        graph, rates = flow.graph.copy(), flow.body.rates
+        idle = [i for i, rate in enumerate(cured(flow, graph, rates)) if rate == ZERO]
+        idle = np.setdiff1d(idle, flow.infected).astype(int).tolist()
+        present = graph.rewrite(rates, lambda *_: ZERO, LAGS)
+        lagged = steady(graph, [graph.apply("subtract", (rates[i], present[rates[i]])) for i in idle], {})
+        # A loss in proportion to the state is an infection, not a return.
+        emptied = [
+            graph.substitute([node], {graph.node("state", (), i): ZERO})[0]
+            for i, node in zip(idle, lagged, strict=True)
+        ]
+        return idle, Function(graph, emptied, flow.parameters)
+
+    if flow.structure.delayed:
+        idle, gains = flow.remember("stranded", make)
+        is_stranded = (gains(t, flow.generic(rows.start), rows.values) < 0) & (y[:, idle] > 0)
+        is_stranded &= ~np.isin(idle, homes_of(flow, rows))
+        for row, k in zip(*is_stranded.nonzero(), strict=True):
+            rows.notes[int(row)] = (
+                f"{flow.labels[idle[k]]} stays at {y[row, idle[k]]:.6g} in the disease-free state, since "
+                "only a lagged infection empties it. If all should leave it, start it at 0, or give r0 at=."
+            )
 
 
 def returned(flow: Flow, homes: Any, start: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.analyse.disease_free import check_stays_free, disease_free, homes_of
+from machines.analyse.disease_free import check_stays_free, disease_free, homes_of, note_stranded
 from machines.analyse.equilibrium import Equilibrium
 from machines.analyse.flow import Flow, Rows, study
 from machines.analyse.forcing import is_forced
@@ -193,7 +193,9 @@ def _study_at(machine: Machine, params: Any, at: Any) -> tuple[Flow, Rows]:
 
 def _place(flow: Flow, rows: Rows, reference: Rows, is_free: bool, t: Any) -> Array:
     if is_free:
-        return disease_free(flow, rows, reference, t).y
+        y = disease_free(flow, rows, reference, t).y
+        note_stranded(flow, rows, t, y)
+        return y
     check_stays_free(flow, rows, t, rows.start)
     return rows.start
 

@@ -330,3 +330,14 @@ def test_a_flow_between_infected_states_is_a_loss_of_the_one_that_it_drains(prod
     found = next_generation(model, at={})
     assert np.allclose(found.V, [[0.25, 0], [-0.25, 0.1]])
     assert r0(model, at=equilibrium(model)) == approx(1, 1e-8)
+
+
+def test_those_who_start_in_an_immunity_of_fixed_length_are_warned_of():
+    def sirs(u, x, h, p, t):
+        new, waning = infection(0.3 * u.S * u.I), 0.1 * h(t - 10).I
+        return [waning - new, new - 0.1 * u.I, 0.1 * u.I - waning]
+
+    model = DelayMachine(states={"S": 0.8, "I": 0.1, "R": 0.1}, dynamics=sirs, infected=["I"])
+    with pytest.warns(UserWarning, match="R stays at 0.1"):
+        assert r0(model) == approx(2.7)
+    assert r0(model.with_states({"S": 0.9, "R": 0})) == approx(3)
