@@ -195,6 +195,8 @@ def trigger_of(body: Body, event: Event, traces: tuple[Trace | None, Trace | Non
 
 def _is_truth(graph: Graph, node: int) -> bool:
     op, args, _ = graph.nodes[node]
+    if op == "pick":
+        return bool(graph.nodes[args[0]][2].callback.is_truth)
     if op == "where":
         return _is_truth(graph, args[1]) and _is_truth(graph, args[2])
     return op in COMPARISONS or node in (ZERO, ONE)

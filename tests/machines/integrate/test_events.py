@@ -172,3 +172,12 @@ def test_a_condition_that_is_nan_is_an_error():
 def test_times_may_come_as_any_collection(kind):
     solution = solve(CLOCK, (0, 3), events=[Event(at=kind([2, 1]), effect=count)])
     assert list(solution.event_times[0]) == [1, 2]
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot be traced")
+def test_a_condition_that_is_called_back_fires_as_it_comes_true():
+    reset = Event(when=lambda u, x, p, t: math.exp(u.x) > 3, effect=lambda u, x, p, t: {"x": 0.0})
+    day = Event(when=lambda u, x, p, t: int(t) == 1)
+    resets, days = solve(CLOCK, (0, 3), events=[reset, day]).event_times
+    assert resets == pytest.approx([math.log(3), math.log(9)])
+    assert days.tolist() == [1]
