@@ -11,8 +11,9 @@ from machines.define.event import Event
 from machines.define.names import Layout, Shape
 from machines.define.signature import BadFunction
 from machines.define.structure import Primitive
-from machines.expression.graph import ONE, ZERO, Graph, Node
-from machines.expression.operations import COMPARISONS
+from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, Node
+from machines.expression.operations import COMPARISONS, STAIRCASES
+from machines.expression.term import Term, node_of
 from machines.trace.callback import Callback
 from machines.trace.closures import Checks
 from machines.trace.function import Trace, trace
@@ -21,6 +22,8 @@ from wiring.collector import collector_paused
 
 _T = TypeVar("_T")
 _KEPT = 32
+_INSTANT = 1e-12
+_JUMPS = (*COMPARISONS, *STAIRCASES, "remainder", "table")
 
 
 @dataclass(frozen=True)
@@ -184,13 +187,28 @@ def trace_event(event: Event, arguments: str, scope: Scope) -> tuple[Trace | Non
 
 def trigger_of(body: Body, event: Event, traces: tuple[Trace | None, Trace | None]) -> Trigger:
     when, effect = (body.add(each)[0] if each else [] for each in traces)
-    if when and body.graph.nodes[when[0]][0] == "equal":
-        # It holds for an instant that no step would land on, but the difference crosses zero there.
-        when = [body.graph.apply("subtract", body.graph.nodes[when[0]][1])]
+    when = [_noticeable(body.graph, node) for node in when]
     is_truth = bool(when) and _is_truth(body.graph, when[0])
     condition = _margin(body.graph, when[0]) if is_truth else when[0] if when else None
     changes = {i: node for i, node in enumerate(effect) if body.graph.nodes[node] != ("state", (), i)}
     return Trigger(event, "", condition, changes, is_truth)
+
+
+def _noticeable(graph: Graph, condition: int) -> int:
+    """An equality holds for an instant that no step would land on, so the solver is given more to find."""
+    op, args, _ = graph.nodes[condition]
+    if op == "equal" and not (graph.varies[condition] == TIME and graph.find(args, *_JUMPS)):
+        # The difference crosses zero there. That of `t % 30 == 10` would also jump across it.
+        return graph.apply("subtract", args)
+
+    def widen(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+        if graph.varies[node] != TIME:
+            return None
+        moving, goal = (Term(graph, arg) for arg in sorted(args, key=lambda arg: not graph.varies[arg]))
+        width = _INSTANT * (1 + abs(Term(graph, NOW)) + abs(goal))
+        return node_of(graph, (goal <= moving) & (moving <= goal + width))
+
+    return graph.rewrite([condition], widen, only=("equal",))[condition]
 
 
 def _is_truth(graph: Graph, node: int) -> bool:

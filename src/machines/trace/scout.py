@@ -39,6 +39,11 @@ class Scout(BranchingGraph):
         if "t" in role.arguments:
             with suppress(Untraceable), warnings.catch_warnings(action="ignore"):
                 self.results(role, before)
+        for op, args, _ in self.nodes[:]:
+            if op == "equal":
+                # An equality is false on both sides of its instant. These change there.
+                self.apply("less", args)
+                self.apply("less_equal", args)
         found = branches_in_time(self, range(len(self.nodes)))
         # Under a `where`, a table is not taken to be needed at all times.
         return self.apply("where", (NOW, self.dot([arg for node in found for arg in (ONE, node)]), ZERO))

@@ -181,3 +181,23 @@ def test_a_condition_that_is_called_back_fires_as_it_comes_true():
     resets, days = solve(CLOCK, (0, 3), events=[reset, day]).event_times
     assert resets == pytest.approx([math.log(3), math.log(9)])
     assert days.tolist() == [1]
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot be traced")
+@pytest.mark.parametrize("method", ["auto", "LSODA", "rk4"])
+@pytest.mark.parametrize(
+    ("when", "times"),
+    [
+        (lambda u, x, p, t: t % 30 == 10, [10, 40, 70, 100]),
+        (lambda u, x, p, t: t % 30.4 == 0, [30.4, 60.8, 91.2]),
+        (lambda u, x, p, t: t // 1 % 45 == 7, [7, 52, 97]),
+        (lambda u, x, p, t: t in (10, 20.5), [10, 20.5]),
+        (lambda u, x, p, t: (t == 3) | (t / 365 == 0.2), [3, 73]),
+        (lambda u, x, p, t: t % 30 == 0 and u.x > 45, [60, 90]),
+        (lambda u, x, p, t: t % 30 == 5 and math.sqrt(abs(u.x)) > 7, [65, 95]),
+    ],
+)
+def test_an_equality_in_time_fires_at_the_times_when_it_holds(when, times, method):
+    solution = solve(CLOCK, (0, 100), events=Event(when=when, effect=count), method=method, dt=7)
+    assert solution.event_times[0] == pytest.approx(times, abs=1e-12)
+    assert solution["n"][-1] == len(times)
