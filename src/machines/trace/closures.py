@@ -5,6 +5,7 @@ import marshal
 import random
 import sys
 import sysconfig
+from array import array
 from collections import deque
 from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import suppress
@@ -24,11 +25,15 @@ _INSTALLED = ("site-packages", "dist-packages")
 _DEPTH = 24
 _LONGEST_COPIED = 8
 _PLAIN = frozenset({float, int, bool, str, type(None), np.float64})
+_BY_TEXT = ("getattr", "attrgetter", "vars", "__dict__")
 _MAPPINGS = (dict, MappingProxyType)
 
 
 def is_stale(checks: Checks) -> bool:
-    return any(read() != seen for read, seen, _ in checks.values())
+    for read, seen, _ in checks.values():  # noqa: SIM110 (every solve comes here, and `any` is slower)
+        if read() != seen:
+            return True
+    return False
 
 
 class Snapshot:
@@ -50,9 +55,18 @@ class Snapshot:
         progress = None
         while progress != (progress := (len(self.names), len(self._spaces))):
             for space, done in self._spaces:
-                names = [name for name in self.names if name not in done]
+                names = [name for name in self._may_be_read(space) if name not in done]
                 done.update(names)
                 yield self._named(space, _DEPTH, names)
+
+    def _may_be_read(self, space: Any) -> list[str]:
+        """Python calls special methods without naming them, and `getattr` may be given any name."""
+        is_any = not self.names.keys().isdisjoint(_BY_TEXT)
+        return [
+            name
+            for name, member in list(space.items())
+            if name in self.names or (isinstance(member, FunctionType) if name[:2] == "__" else is_any)
+        ]
 
     def _watch(self, place: Hashable, read: Callable[[], Any], keep: Any, undo: Any = None) -> Any:
         self.checks[place] = (read, read(), keep)
@@ -73,13 +87,15 @@ class Snapshot:
         """Whether it belongs to Python or to another installed package, which nobody edits between runs."""
         package = _package_of(value)
         file = getattr(sys.modules.get(package), "__file__", None) or ""
-        if any(folder in file for folder in _INSTALLED):
+        if _is_installed(file):
             return package != self._package or package in ("machines", "numpy", "scipy", "pandas")
         return package == "machines" or (
             package in sys.stdlib_module_names and (file or _STANDARD).startswith(_STANDARD)
         )
 
     def _freeze(self, value: Any, depth: int) -> Any:
+        if isinstance(value, np.void | array):
+            return _Same(value), self._watch(id(value), value.tobytes, value)
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
             return type(value), value
         if (
@@ -88,7 +104,10 @@ class Snapshot:
             and not self._is_settled(value)
         ):
             owners = [part for part in getattr(value, "__mro__", [value]) if not self._is_settled(part)]
-            self._spaces += [(vars(owner), set()) for owner in owners]
+            for owner in owners:
+                self._spaces.append((vars(owner), set()))
+                # A new member may hide that of a base class, or a default.
+                self._watch(id(owner), vars(owner).__len__, owner)
             self._seen[id(value)] = value
         if depth <= 0 or id(value) in self._seen or isinstance(value, ModuleType | type | Series):
             return _Same(value)
@@ -113,7 +132,7 @@ class Snapshot:
         if hasattr(type(value), "to_numpy"):
             return _Same(value), self._watch(id(value), lambda: _table_digest(value), value)
         if isinstance(value, (*_MAPPINGS, list, set, tuple, deque, np.ndarray)):
-            return type(value), self._container(value, depth)
+            return self._freeze(type(value), depth), self._container(value, depth)
         if isinstance(value, MethodType):
             return self._freeze(value.__func__, depth), self._freeze(value.__self__, depth)
         if isinstance(value, partial):
@@ -136,6 +155,10 @@ class Snapshot:
 
     def _function(self, function: FunctionType, depth: int) -> Any:
         self.names |= dict.fromkeys(_names_in(function.__code__))
+        if not _is_installed(function.__code__.co_filename):
+            # A notebook's autoreload puts new code into the old function.
+            kept = function.__code__, function.__defaults__
+            self._watch(id(function), partial(_version, function), kept)
         cells = []
         for cell in function.__closure__ or ():
             content = _content(cell)
@@ -172,7 +195,6 @@ class Snapshot:
                 part for part in getattr(value, "__dict__", {}).values() if isinstance(part, np.ndarray)
             ]
             return self._freeze(tuple(arrays), depth)
-        self.names |= dict.fromkeys(("__call__", "__getitem__", "__getattr__"))
         declared = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
         slots = [name for name in declared if not name.startswith("__") and hasattr(value, name)]
         for name in slots:
@@ -208,6 +230,14 @@ class _Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Same) and other.value is self.value
+
+
+def _is_installed(file: str) -> bool:
+    return any(folder in file for folder in _INSTALLED)
+
+
+def _version(function: FunctionType) -> tuple[int, int]:
+    return id(function.__code__), id(function.__defaults__)
 
 
 def _members(container: Any) -> Any:

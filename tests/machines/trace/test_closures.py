@@ -1,6 +1,7 @@
 """A trace must follow whatever its function reads from outside."""
 
 import sys
+from array import array
 from collections import ChainMap, deque
 from dataclasses import dataclass
 from functools import partial
@@ -56,6 +57,8 @@ def test_a_closure_is_followed():
         deque([1.0]),
         ChainMap({0: 1.0}),
         np.ones(3),
+        array("d", [1.0]),
+        np.ones(2, [("rate", float)])[0],
         np.array([1.0, None]),
         pd.Series([1.0, 5.0]),
     ],
@@ -101,6 +104,47 @@ def test_a_class_attribute_behind_two_methods_is_followed():
 
     model = Model()
     assert_follows(lambda: model.outer(), lambda: setattr(Model, "level", 2.0))
+
+
+@pytest.mark.parametrize("settings", [type("Settings", (), {}), ModuleType("settings")])
+def test_an_attribute_that_is_named_by_text_is_followed(settings):
+    settings.rate_north, place = 1.0, "north"
+    assert_follows(lambda: getattr(settings, f"rate_{place}"), lambda: setattr(settings, "rate_north", 2.0))
+
+
+def test_an_attribute_that_comes_to_hide_an_inherited_one_is_followed():
+    scenario = type("Scenario", (type("Baseline", (), {"rate": 1.0}),), {})
+    assert_follows(lambda: scenario.rate, lambda: setattr(scenario, "rate", 2.0))
+
+
+@dataclass
+class Derived:
+    def __post_init__(self):
+        self.rate = RATE
+
+    def __mul__(self, other):
+        return RATE * other
+
+
+class Listed(list):
+    def rate(self):
+        return RATE
+
+
+DERIVED, LISTED = Derived(), Listed()
+
+
+@pytest.mark.parametrize("rate", [lambda: Derived().rate, lambda: DERIVED * 1, lambda: LISTED.rate()])
+def test_what_special_methods_and_those_of_a_container_read_is_followed(rate, monkeypatch):
+    assert_follows(rate, lambda: monkeypatch.setitem(globals(), "RATE", 2.0))
+
+
+@pytest.mark.parametrize(("part", "new"), [("__code__", (lambda k: 2.0).__code__), ("__defaults__", (2.0,))])
+def test_a_function_that_is_reloaded_in_place_is_followed(part, new):
+    def rate(k=1.0):
+        return k
+
+    assert_follows(rate, lambda: setattr(rate, part, new))
 
 
 def test_a_module_that_a_helper_reads_or_imports_is_followed(monkeypatch):
