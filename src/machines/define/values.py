@@ -8,6 +8,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from machines.define.names import BadName, Layout
 from machines.expression.arrays import array_of
+from machines.expression.term import Term
 
 _ARRAY_ATTRIBUTES = ("sum", "copy", "shape")
 
@@ -28,7 +29,7 @@ class Whole(float):
 
 
 def countable(value: Any) -> Any:
-    if not isinstance(value, float):
+    if isinstance(value, Term) or not isinstance(value, float):
         return value
     return Whole(value) if value.is_integer() else float(value)
 

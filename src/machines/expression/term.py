@@ -28,6 +28,14 @@ class Term(NDArrayOperatorsMixin):
     def __init__(self, graph: Graph, node: int) -> None:
         self.graph, self.node = graph, node
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """A function that asks `isinstance(t, float)` or `np.isscalar(t)` must take a number's branch."""
+        return float
+
+    def __deepcopy__(self, memo: Any) -> Term:
+        return self
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
         if method == "__call__" and not options and all(isinstance(arg, _SCALARS) for arg in args):
             return scalar_function(ufunc.__name__)(*args)

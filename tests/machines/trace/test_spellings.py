@@ -1,6 +1,7 @@
 """However a function is written, the machine computes what calling it on plain numbers gives."""
 
 import bisect
+import copy
 import math
 import warnings
 from types import SimpleNamespace
@@ -102,6 +103,8 @@ TRACEABLE = [
     lambda v, p, t: np.interp(t, DAYS, LEVELS, period=365) * v,
     lambda v, p, t: v if np.interp(t, DAYS, LEVELS) > 2.1 else -v,
     lambda v, p, t: LEVELS[bisect.bisect(DAYS, t) - 1] * v,
+    lambda v, p, t: v * (2 if isinstance(t, int | float) and 24.9 < t < 25.1 else 1),
+    lambda v, p, t: copy.deepcopy(v) * (t if np.isscalar(t) else t[0]),
 ]
 UNTRACEABLE = [
     filled_zeros,
@@ -118,7 +121,7 @@ UNTRACEABLE = [
     lambda v, p, t: np.linalg.solve(p.M, v),
     lambda v, p, t: v * v[v > 0].sum(),
     lambda v, p, t: v.astype(int),
-    lambda v, p, t: v * (2 if isinstance(t, float) else 1),
+    lambda v, p, t: v * (2 if type(t) in (float, np.float64) else 1),
     lambda v, p, t: v * sum(v[i] for i in range(p.n)) + v[p.n - 1],
     lambda v, p, t: v * sum(max(0, t - i * p.k) for i in range(10)),
 ]
