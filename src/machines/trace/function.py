@@ -1,10 +1,13 @@
 """Tracing one function, and checking that the trace means what the function does."""
 
+import math
 import threading
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
+from operator import sub
 from typing import Any
 
 import numpy as np
@@ -21,6 +24,7 @@ from machines.trace.scout import Scout
 from wiring.collector import collector_paused
 
 _TRIALS = 6
+_THRESHOLDS = 16
 _LARGE = 20_000
 _KEPT = 1024
 _ARITHMETIC_ERRORS = ("ZeroDivisionError", "OverflowError", "FloatingPointError", "ArithmeticError")
@@ -114,8 +118,9 @@ def _verify(role: Role, graph: Graph, nodes: list[int | None]) -> None:
     roots = [node for node in nodes if node is not None]
     order = graph.reach(roots)
     # A large graph comes from arrays, whose elements are themselves many trials.
-    for point in islice(role.scope.points(_TRIALS), *((2, 3) if len(order) > _LARGE else (None,))):
-        traced = graph.evaluate(roots, lambda node, values: _leaf(graph, point, node, values), order)  # noqa: B023
+    points = list(islice(role.scope.points(_TRIALS), *((2, 3) if len(order) > _LARGE else (None,))))
+    for point in (*points, *_past_thresholds(graph, points[0])):
+        traced = graph.evaluate(roots, partial(_leaf, graph, point), order)
         # NumPy's and Python's truth values differ under + and ~, and the trace may follow either.
         kinds = (
             Point(np.float64(point.t), *map(np.array, point[1:])),
@@ -123,6 +128,32 @@ def _verify(role: Role, graph: Graph, nodes: list[int | None]) -> None:
         )
         if not any(_agrees(role, each, traced) for each in kinds):
             raise Untraceable("it gives other values for plain numbers than for traced ones")
+
+
+def _past_thresholds(graph: Graph, point: Point) -> Iterator[Point]:
+    """A point just across each comparison, as random ones miss a narrow window. Those made true stay so."""
+    found = [
+        i for i, (op, _, _) in enumerate(graph.nodes) if op in ("less", "less_equal") and graph.varies[i]
+    ]
+    for comparison in found[: min(_THRESHOLDS, _LARGE // len(graph.nodes))]:
+        sides = graph.nodes[comparison][1]
+        for leaf in graph.find(sides, "time", "state", "input")[:1]:
+            moved = partial(_moved, point, graph.nodes[leaf])
+            here, there = (sub(*graph.evaluate(sides, partial(_leaf, graph, moved(by)))) for by in (0, 0.01))
+            if here != there and math.isfinite(here - there):
+                root = 0.01 * here / (here - there)
+                across = moved(root + math.copysign(1e-6 * (1 + abs(root)), (here - there) * (here or 1)))
+                point = across if here >= 0 else point
+                yield across
+
+
+def _moved(point: Point, leaf: Node, by: float) -> Point:
+    op, _, index = leaf
+    if op == "time":
+        return point._replace(t=point.t + by)
+    values = np.array(getattr(point, op))
+    values[index] += by
+    return point._replace(**{op: values})
 
 
 def _agrees(role: Role, point: Point, traced: list[float]) -> bool:

@@ -121,6 +121,8 @@ UNTRACEABLE = [
     lambda v, p, t: np.linalg.solve(p.M, v),
     lambda v, p, t: v * v[v > 0].sum(),
     lambda v, p, t: v.astype(int),
+    lambda v, p, t: v * (np.logical_and(t > 20, t < 25.1) + np.logical_and(t > 24.9, t < 30)),
+    lambda v, p, t: v * (((v[0] > 0.49) & (v[0] < 0.51)) + ((v[2] > -3.1) & (v[2] < -2.9))),
     lambda v, p, t: v * (2 if type(t) in (float, np.float64) else 1),
     lambda v, p, t: v * sum(v[i] for i in range(p.n)) + v[p.n - 1],
     lambda v, p, t: v * sum(max(0, t - i * p.k) for i in range(10)),
