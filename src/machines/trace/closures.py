@@ -2,6 +2,7 @@
 
 import dis
 import marshal
+import os
 import random
 import sys
 import sysconfig
@@ -10,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
+from pathlib import Path
 from types import CellType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any, TypeAlias
 
@@ -22,6 +24,7 @@ Checks: TypeAlias = dict[Hashable, tuple[Callable[[], Any], Any, Any]]
 
 _STANDARD = sysconfig.get_path("stdlib")
 _INSTALLED = ("site-packages", "dist-packages")
+_BESIDE = os.path.join(Path(__file__).parents[2], "")
 _DEPTH = 24
 _LONGEST_COPIED = 8
 _PLAIN = frozenset({float, int, bool, str, type(None), np.float64})
@@ -155,7 +158,8 @@ class Snapshot:
 
     def _function(self, function: FunctionType, depth: int) -> Any:
         self.names |= dict.fromkeys(_names_in(function.__code__))
-        if not _is_installed(function.__code__.co_filename):
+        file = function.__code__.co_filename
+        if not (_is_installed(file) or file.startswith(_BESIDE)):
             # A notebook's autoreload puts new code into the old function.
             kept = function.__code__, function.__defaults__
             self._watch(id(function), partial(_version, function), kept)
