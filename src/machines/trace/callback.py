@@ -7,13 +7,13 @@ the time; the graph then supplies the answer as more arguments. So lags need no 
 from __future__ import annotations
 
 import dis
+import math
 import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,17 +25,14 @@ from machines.expression.graph import NOW, ONE, ZERO, Graph
 from machines.expression.tables import Array
 from machines.expression.term import Untraceable
 from machines.trace.closures import Checks
+from machines.trace.patience import PACKAGES, Endless, Patience
 from machines.trace.role import Point, Role, made_up_past
 from wiring import WiringError
 
 _PROBES = 40
 _MOST_SLOTS = 64
 _STAND_INS = (1.0, 1e3, 1e-3, -1.0)
-_PACKAGES = (
-    str(Path(__file__).parents[1]),
-    str(Path(np.__file__).parents[1]),
-    str(Path(dis.__file__).parent),
-)
+_SPARE_LINES = 20_000
 _ADVICE = (
     "To trace it, write np.exp for math.exp (and so on), np.floor for int, a Series for a lookup or an "
     "interpolator, and return a list instead of filling np.zeros."
@@ -74,6 +71,7 @@ class _Asked(BaseException):
 class Callback:
     def __init__(self, role: Role, failure: Exception) -> None:
         self.role, self.complaint, self.marks = role, _complaint(role, failure), False
+        self._most_lines = math.inf
         self._probes = self._probe(failure)
         if role.results is None:
             role.results = Layout(role.what, role.names, [shape or () for shape in role.shapes])
@@ -118,10 +116,15 @@ class Callback:
     def _probe(self, failure: Exception) -> list[_Probe]:
         probes, errors = [], []
         for point in self.role.scope.points(_PROBES):
+            patience = Patience(self._most_lines)
             try:
-                probes.append(self._try(point))
+                with suppress(Endless), patience:
+                    probes.append(self._try(point))
             except Exception as error:
                 errors.append(error)
+            # The first point is the machine's own start, and shows how long a call should take.
+            if self._most_lines == math.inf:
+                self._most_lines = _SPARE_LINES + 20 * patience.lines
         ours = errors and isinstance(errors[0], BadName | BadFunction)
         if not probes and (ours or isinstance(errors[0], type(failure) | NameError)):
             raise errors[0] from None
@@ -175,7 +178,12 @@ class Callback:
                 args += [s, *(value for ask in self._asks for value in past(*ask, s))]
             answers = []
             for value in (args[k], 1.7 * args[k] + 0.1, 0.0, -1e3 * args[k], 1e6, np.nan):
-                with suppress(Exception), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                with (
+                    suppress(Exception, Endless),
+                    np.errstate(all="ignore"),
+                    warnings.catch_warnings(action="ignore"),
+                    Patience(self._most_lines),
+                ):
                     answers.append(self._answer(slot, np.array([*args[:k], value, *args[k + 1 : length]])))
             for answer in answers[1:]:
                 depends |= (answer != answers[0]) & ~np.isnan(answers[0])
@@ -265,7 +273,7 @@ def _complaint(role: Role, failure: Exception) -> str:
     frames = [
         frame
         for frame in traceback.extract_tb(failure.__traceback__)
-        if not frame.filename.startswith(_PACKAGES) or _is_own(role, frame.filename)
+        if not frame.filename.startswith(PACKAGES) or _is_own(role, frame.filename)
     ]
     code = getattr(role.function, "__code__", None)
     place = f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(role.function)

@@ -9,9 +9,11 @@ from machines.expression.graph import NOW, ONE, ZERO
 from machines.expression.jumps import branches_in_time
 from machines.expression.term import Untraceable
 from machines.trace.branches import BranchingGraph
+from machines.trace.patience import Endless, Patience
 from machines.trace.role import Ask, Point, Role
 
 _MOST_GUESSES = 2000
+_MOST_LINES = 200_000
 
 
 class Scout(BranchingGraph):
@@ -30,14 +32,14 @@ class Scout(BranchingGraph):
         return 0.0 if whole else 1.0
 
     def _run(self, role: Role, point: Point, ask: Ask) -> list[Any]:
-        with suppress(Exception):
+        with suppress(Exception), Patience(_MOST_LINES):
             role.answer(point, ask)
         return []
 
     def switches(self, role: Role, before: Callable[[], None]) -> int:
         """A node that changes at each switch that was met. A false one costs the solver only a step."""
         if "t" in role.arguments:
-            with suppress(Untraceable), warnings.catch_warnings(action="ignore"):
+            with suppress(Untraceable, Endless), warnings.catch_warnings(action="ignore"):
                 self.results(role, before)
         for op, args, _ in self.nodes[:]:
             if op == "equal":

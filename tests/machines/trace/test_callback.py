@@ -219,3 +219,34 @@ def test_a_guard_that_the_run_never_trips_does_no_harm():
 
     end = solve(ContinuousMachine(states={"x": 1}, dynamics=dynamics), (0, 1), **TIGHT)["x"][-1]
     assert end == pytest.approx(1 / math.e)
+
+
+@called_back
+def test_an_iteration_that_only_ends_for_sensible_values_is_solved():
+    def root(a):
+        z = 1.0
+        while not abs(z * z - a) <= 1e-12 * a:
+            z = (z + a / z) / 2
+        return z
+
+    machine = ContinuousMachine(
+        inputs=["a"],
+        states={"x": 1},
+        outputs=["y"],
+        dynamics=lambda u, x, p, t: [root(u.x)],
+        readout=lambda u, x, p, t: [root(x.a)],
+    )
+    solution = solve(machine, (0, 2), inputs={"a": 49}, **TIGHT)
+    assert [solution["x"][-1], solution["y"][-1]] == pytest.approx([4, 7])
+
+
+@called_back
+def test_a_loop_that_counts_rounds_by_a_whole_parameter_is_solved():
+    def rounds(u, x, p, t):
+        day, every, count = 0, int(p.every), 0
+        while day <= t:
+            day, count = day + every, count + 1
+        return [count]
+
+    machine = ContinuousMachine(states={"x": 0}, params={"every": 10}, dynamics=rounds)
+    assert solve(machine, (0, 30), **TIGHT)["x"][-1] == pytest.approx(10 + 20 + 30)
