@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from machines.compile.view import View
+from machines.define.assignment import callers_level
 from machines.define.event import Event
 from machines.define.names import BadName, Layout
 from machines.expression.tables import ERROR, EXTEND, SLACK, Array, Table
@@ -24,6 +25,8 @@ from machines.integrate.run import Run
 from machines.integrate.switches import BREAKS
 from machines.integrate.system import System
 from machines.integrate.tape import ROOMY
+from machines.trace.callback import Callback
+from machines.trace.closures import is_stale
 from wiring.errors import listing
 
 if TYPE_CHECKING:
@@ -54,6 +57,8 @@ class Solution:
         self.event_times: list[Array] = [np.array(times) for times in run.events.times] if run.events else []
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
         self._is_whole, self._written = not run.has_forgotten, (run.tape, run.breaks, run.tables)
+        callbacks = run.problem.system.callbacks
+        self._outside = {callback: callback.outside() for callback in callbacks} if callbacks else {}
 
     @cached_property
     def _tables(self) -> dict[str, Any]:
@@ -120,6 +125,9 @@ class Solution:
         is_state, columns = layout.what == "state", np.ravel(index).astype(np.int64)
         if self._columns:
             columns = (self._columns.state_index if is_state else self._columns.output_index)[columns]
+        if self._outside and not is_state:
+            calls = system.graph.find([system.signals[i] for i in columns.tolist()], "call")
+            self._check_outside({system.graph.nodes[call][2].callback for call in calls})
         if not (is_state or self._is_whole) and states is not None and system.is_present(columns):
             rows = outputs_at(system, columns, self._problem.values, self._tables, states, flat)
             self._check_outputs(rows, columns, flat)
@@ -131,6 +139,16 @@ class Solution:
             rows = outputs_at(system, columns, self._problem.values, self._tables, self._view, flat)
             self._check_outputs(rows, columns, flat)
         return rows.T.reshape(index.shape + times.shape)[()]
+
+    def _check_outside(self, callbacks: Iterable[Callback]) -> None:
+        """Functions that stay in Python are about to be called again, and see globals as they now are."""
+        for callback in [each for each in callbacks if is_stale(self._outside.get(each, {}))][:1]:
+            warnings.warn(
+                f"{callback.role.title} is called in Python to compute this, and what it reads from "
+                "outside has changed since the run, so the values may not be that run's. "
+                "Read them before the change, store them with keep=, or make that value a parameter.",
+                stacklevel=callers_level(),
+            )
 
     def _check_outputs(self, rows: Array, columns: Any, times: Array) -> None:
         """An output that no rate uses may be NaN, or read a table that the run never needed."""
@@ -155,6 +173,7 @@ class Solution:
 
     def _again(self, columns: Columns | None, times: Array) -> Callable[[str], Array]:
         """The steps were too many to keep, so take the same ones again. The result reads a name."""
+        self._check_outside(self._outside)
         distinct, places = np.unique(times, return_inverse=True)
         recorder = Recorder(self._problem.system, distinct, columns)
         run = Run(self._problem, recorder)
@@ -217,7 +236,7 @@ class Solution:
         import cloudpickle
 
         state = {name: part for name, part in vars(self).items() if name not in ("_view", "_written")}
-        return _unpickle, (cloudpickle.dumps(state | {"_tables": self._tables}),)
+        return _unpickle, (cloudpickle.dumps(state | {"_tables": self._tables, "_outside": {}}),)
 
     def __repr__(self) -> str:
         start, end = self._span

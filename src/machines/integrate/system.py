@@ -41,6 +41,7 @@ class System:
     ) -> None:
         self.structure, self.own = structure, 0 if is_lead_in else len(body.rates)
         self.given = len(body.rates)
+        self.callbacks = list(dict.fromkeys(body.callbacks))
         self.is_random = any(callback.is_random for callback in body.callbacks)
         self._programs: dict[Hashable, Program] = {}
         self.blanks: dict[Hashable, Any] = {}

@@ -10,7 +10,7 @@ import dis
 import math
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
@@ -24,7 +24,7 @@ from machines.define.signature import BadFunction
 from machines.expression.graph import NOW, ONE, ZERO, Graph
 from machines.expression.tables import Array
 from machines.expression.term import Untraceable
-from machines.trace.closures import Checks
+from machines.trace.closures import Checks, Snapshot
 from machines.trace.patience import PACKAGES, Endless, Patience
 from machines.trace.role import Point, Role, made_up_past
 from wiring import WiringError
@@ -72,6 +72,7 @@ class Callback:
     def __init__(self, role: Role, failure: Exception) -> None:
         self.role, self.complaint, self.marks = role, _complaint(role, failure), False
         self._most_lines = math.inf
+        self.written: list[Hashable] = []
         self._probes = self._probe(failure)
         if role.results is None:
             role.results = Layout(role.what, role.names, [shape or () for shape in role.shapes])
@@ -97,6 +98,11 @@ class Callback:
         self._width = 1 + sum(getattr(role.scope, of).size for _, of in self._asks)
         # By slot, the arguments that each result seems to ignore.
         self._ignored: dict[int | None, list[set[int]]] = {}
+
+    def outside(self) -> Checks:
+        """What the function now reads from outside, but for its own logs and counters."""
+        checks = Snapshot(self.role.function).checks
+        return {place: check for place, check in checks.items() if place not in self.written}
 
     def _try(self, point: Point) -> _Probe:
         questions, past, marking = [], made_up_past(point), Marking(1.0)

@@ -107,7 +107,7 @@ def _called_back(role: Role, snapshot: Snapshot, chance: Any, failure: Exception
         graph.inline(scout, scout.reach([switches]), new)
         nodes = callback.nodes(graph, new[switches])
         callback.is_random |= snapshot.chance() != chance
-        written = snapshot.changed()
+        written = callback.written = snapshot.changed()
     finally:
         snapshot.restore()
     checks = {place: check for place, check in snapshot.checks.items() if place not in written}

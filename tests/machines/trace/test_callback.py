@@ -250,3 +250,21 @@ def test_a_loop_that_counts_rounds_by_a_whole_parameter_is_solved():
 
     machine = ContinuousMachine(states={"x": 0}, params={"every": 10}, dynamics=rounds)
     assert solve(machine, (0, 30), **TIGHT)["x"][-1] == pytest.approx(10 + 20 + 30)
+
+
+@called_back
+def test_an_output_read_after_its_function_s_surroundings_have_changed_gets_a_warning():
+    settings, calls = {"scale": 1.0}, []
+    machine = ContinuousMachine(
+        states={"x": 0},
+        outputs=["y"],
+        dynamics=lambda u, x, p, t: [1],
+        readout=lambda u, x, p, t: calls.append(t) or [settings["scale"] * math.exp(u.x)],
+    )
+    solution, kept = solve(machine, (0, 1)), solve(machine, (0, 1), keep=["y"])
+    assert solution["y"][-1] == solution["y"][-1] == pytest.approx(math.e)
+    settings["scale"] = 2.0
+    assert [solution["x"][-1], kept["y"][-1]] == pytest.approx([1, math.e])
+    with pytest.warns(UserWarning, match="readout is called in Python.*changed since the run") as caught:
+        solution["y"]
+    assert caught[0].filename == __file__
