@@ -136,6 +136,8 @@ def _measures(interventions: Any, count: int) -> list[Any]:
 def _entries(matrix: Any) -> tuple[int, Any, Any, Any]:
     """The size, and the row, column and value of each entry that is not zero."""
     is_sparse = hasattr(matrix, "tocoo")
+    if hasattr(matrix, "columns") and matrix.index.is_unique and set(matrix.columns) == set(matrix.index):
+        matrix = matrix.loc[:, list(matrix.index)]
     try:
         matrix = matrix.astype(float) if is_sparse else np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):

@@ -1,6 +1,7 @@
 """Patches. Their reference run is with those of the models."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -36,6 +37,12 @@ def test_a_flat_list_of_interventions_serves_every_patch():
 @pytest.mark.parametrize("kind", [sparse.csr_array, sparse.coo_matrix, sparse.dia_array, np.ndarray.tolist])
 def test_any_kind_of_matrix_gives_the_same_diagram(kind):
     assert patches(kind(TRAVEL), **SAME).diagram == patches(TRAVEL, **SAME).diagram
+
+
+def test_the_columns_of_a_table_are_matched_to_its_rows_by_name():
+    places = ["valley", "hill", "town"]
+    table = pd.DataFrame(TRAVEL, index=places, columns=places).sort_index(axis="columns")
+    assert patches(table, **SAME).diagram == patches(TRAVEL, **SAME).diagram
 
 
 def test_r0_is_the_radius_of_the_matrix_of_bites_between_patches():
