@@ -90,6 +90,10 @@ class Machine:
         """The initial values after changes by name, or from a whole vector."""
         if u0 is None:
             return self._start
+        if hasattr(u0, "event_times"):
+            raise TypeError(
+                "initial values cannot be a Solution. Give solution(t), or continue with history=."
+            )
         layout = self._structure.states
         if hasattr(u0, "items"):
             start, given = self._start.copy(), np.zeros(layout.size, dtype=bool)

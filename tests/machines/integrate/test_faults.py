@@ -162,3 +162,9 @@ def test_an_interrupt_stops_a_run_that_would_take_minutes(end, options):
         timer.start()
         solve(spring, (0, end), t_eval=[end], **options)
     timer.join()
+
+
+def test_a_solution_given_as_initial_values_is_told_where_it_goes():
+    machine = ContinuousMachine(states={"x": 1.0}, dynamics=lambda u, x, p, t: [-u.x])
+    with pytest.raises(TypeError, match="history="):
+        solve(machine, (1, 2), solve(machine, (0, 1)))
