@@ -211,13 +211,21 @@ def _noticeable(graph: Graph, condition: int) -> int:
     return graph.rewrite([condition], widen, only=("equal",))[condition]
 
 
-def _is_truth(graph: Graph, node: int) -> bool:
-    op, args, _ = graph.nodes[node]
-    if op == "pick":
-        return bool(graph.nodes[args[0]][2].callback.is_truth)
-    if op == "where":
-        return _is_truth(graph, args[1]) and _is_truth(graph, args[2])
-    return op in COMPARISONS or node in (ZERO, ONE)
+def _is_truth(graph: Graph, condition: int) -> bool:
+    """`(t > 5) * (u.I < 1)` is one too. As a number it would rest on zero, and never cross it."""
+
+    def parts(node: Node) -> Sequence[int]:
+        op, args, _ = node
+        joins = op in ("multiply", "add", "minimum", "maximum") or (op == "subtract" and args[0] == ONE)
+        return args[1:] if op == "where" else args if joins else ()
+
+    def is_plain_truth(node: int) -> bool:
+        op, args, _ = graph.nodes[node]
+        if op == "pick":
+            return bool(graph.nodes[args[0]][2].callback.is_truth)
+        return op in COMPARISONS or node in (ZERO, ONE)
+
+    return all(parts(graph.nodes[node]) or is_plain_truth(node) for node in graph.reach([condition], parts))
 
 
 def _margin(graph: Graph, truth: int) -> int:

@@ -80,7 +80,9 @@ class Callback:
         first = self._probes[0] if self._probes else None
         self._given = [value is not None for value in first.results] if first else [True] * self.results.size
         answers = [value for probe in self._probes for value in probe.results]
-        self.is_truth = any(isinstance(a, bool | np.bool_) for a in answers) and {*answers} <= {0, 1}
+        self.is_truth = {*answers} == {0, 1} or (
+            {*answers} < {0, 1} and not all(isinstance(answer, float) for answer in answers)
+        )
         last = self._probes[-1] if self._probes else None
         self.is_random = bool(last and len({repr(self._try(last.point).results) for _ in range(3)}) > 1)
         self._slots = max((len(probe.questions) for probe in self._probes), default=0)

@@ -201,3 +201,19 @@ def test_an_equality_in_time_fires_at_the_times_when_it_holds(when, times, metho
     solution = solve(CLOCK, (0, 100), events=Event(when=when, effect=count), method=method, dt=7)
     assert solution.event_times[0] == pytest.approx(times, abs=1e-12)
     assert solution["n"][-1] == len(times)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot be traced")
+@pytest.mark.parametrize(
+    "when",
+    [
+        lambda u, x, p, t: (t > 2) * (u.x > 5),
+        lambda u, x, p, t: (t > 5) + (u.x > 7),
+        lambda u, x, p, t: np.maximum(t > 5, u.x > 7),
+        lambda u, x, p, t: 1 - (t < 5),
+        lambda u, x, p, t: int(5 < t < 5.1),
+        lambda u, x, p, t: float(t > 5),
+    ],
+)
+def test_arithmetic_on_comparisons_fires_as_it_comes_true(when):
+    assert solve(CLOCK, (0, 9), events=Event(when=when)).event_times[0] == pytest.approx([5])
