@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from machines.expression.graph import NOW, ONE, ZERO
+from machines.expression.graph import NOW, ONE, TIME, ZERO
 from machines.expression.jumps import branches_in_time
 from machines.expression.term import Untraceable
 from machines.trace.branches import BranchingGraph
@@ -13,6 +13,7 @@ from machines.trace.patience import Endless, Patience
 from machines.trace.role import Ask, Point, Role
 
 _MOST_GUESSES = 2000
+_DEEPEST = 24
 _MOST_LINES = 200_000
 
 
@@ -21,7 +22,17 @@ class Scout(BranchingGraph):
 
     def __init__(self) -> None:
         super().__init__()
-        self._guesses = 0
+        self._guesses = self._turns = 0
+
+    def decide(self, condition: int) -> bool:
+        """Deep among comparisons of states, answer now yes, now no. That ends a loop, and adds no path."""
+        if self.varies[condition] == TIME or condition in self._assumed:
+            return super().decide(condition)
+        if sum(self.varies[each] != TIME for each in self._assumed) < _DEEPEST:
+            return super().decide(condition)
+        self._turns += 1
+        # With no period, which a loop of two or three comparisons could fall in step with.
+        return self._turns.bit_count() % 2 == 1
 
     def plain(self, node: int, whole: bool) -> float:
         self._guesses += 1
