@@ -135,9 +135,11 @@ def _check_signatures(box: Primitive) -> None:
 
 
 def _named(given: Any, what: str, value: str) -> dict[str, Any]:
-    if not isinstance(given, Mapping) and given not in ((), [], None):
+    if given is None or (isinstance(given, tuple | list) and not given):
+        return {}
+    if not hasattr(given, "items"):
         raise TypeError(f"{what}s must be a dict that maps each name to its {value}, not {given!r}.")
-    return {check_name(name, f"a {what}"): each for name, each in dict(given or {}).items()}
+    return {check_name(name, f"a {what}"): each for name, each in given.items()}
 
 
 def _parameters(params: dict[str, Any]) -> tuple[ParameterSpace, Array]:

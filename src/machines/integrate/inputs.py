@@ -57,17 +57,16 @@ class _Source(NamedTuple):
 def close(machine: Machine, inputs: Mapping[str, Any] | None) -> Closed:
     structure = machine._structure
     ports = structure.inputs
+    if inputs is not None and not hasattr(inputs, "items"):
+        raise TypeError(
+            f"inputs must map each input's name to a number, a function or a Series, not {inputs!r}."
+        )
+    inputs = {} if inputs is None else dict(inputs.items())
     if not ports and not inputs:
         body = machine._warn_of(body_of(structure))
         closed: Closed = body.cache.get("closed") or body.remember("closed", lambda: Closed(body))
         return closed
-    if not isinstance(inputs or {}, Mapping):
-        raise TypeError(
-            f"inputs must map each input's name to a number, a function or a Series, not {inputs!r}."
-        )
-    given = {name: port.default for name, port in ports.items() if port.default is not None} | dict(
-        inputs or {}
-    )
+    given = {name: port.default for name, port in ports.items() if port.default is not None} | inputs
     for name in given.keys() - ports.keys():
         raise BadName(f"there is no input {name!r}. {suggestion(name, ports)}")
     if missing := [name for name in ports if name not in given]:

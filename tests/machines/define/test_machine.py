@@ -186,3 +186,16 @@ def test_a_machine_with_lambdas_reaches_another_process():
         [sys.executable, "-c", script], input=pickle.dumps(composite()), capture_output=True
     )
     assert done.stdout.strip() == b"-4.0", done.stderr
+
+
+def test_a_row_of_a_table_gives_numbers_by_name_and_an_array_is_refused():
+    machine = ContinuousMachine(
+        inputs=["a", "b"],
+        states=pd.Series({"S": 1.0, "I": 2.0}),
+        params=pd.Series({"k": 3.0}),
+        dynamics=lambda u, x, p, t: [p.k * u.I, x.a - x.b],
+    )
+    field = machine.vector_field(inputs=pd.Series({"b": 1.0, "a": 5.0}))
+    assert list(field(0, machine.initial_state())) == [6, 4]
+    with pytest.raises(TypeError, match="states must be a dict"):
+        ContinuousMachine(states=np.ones(2), dynamics=lambda u, x, p, t: -u)
