@@ -10,7 +10,7 @@ from machines.define.names import BadName, Layout
 from machines.expression.arrays import array_of
 from machines.expression.term import Term
 
-_ARRAY_ATTRIBUTES = ("sum", "copy", "shape")
+_ARRAY_ATTRIBUTES = ("sum", "mean", "copy", "shape", "reshape")
 
 
 class Whole(float):

@@ -154,3 +154,10 @@ def test_a_function_keeps_its_meaning_and_warns_once_only_if_it_is_called_back(f
 def test_the_states_together_act_as_a_vector(dynamics, rates):
     machine = ContinuousMachine(states={"a": 0, "b": 0}, dynamics=dynamics)
     assert list(machine.vector_field()(0, [-1, 3])) == rates
+
+
+def test_the_states_together_can_be_averaged_and_reshaped():
+    machine = ContinuousMachine(
+        states=dict.fromkeys("abcd", 1.0), dynamics=lambda u, x, p, t: u.reshape(2, 2).T.ravel() - u.mean()
+    )
+    assert_allclose(machine.vector_field()(0, [1, 2, 3, 6]), [-2, 0, -1, 3])
