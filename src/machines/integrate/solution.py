@@ -84,9 +84,9 @@ class Solution:
             raise TypeError(f"a Solution is read by name, not by {name!r}. Its states by position are in .y.")
         layout = self._layout_for(name)
         if layout is self._states:
-            return np.asarray(layout.select(name).read(self.y))
+            return np.array(layout.select(name).read(self.y))
         if self._columns:
-            return np.asarray(layout.select(name).read(self._outputs[0].T))
+            return np.array(layout.select(name).read(self._outputs[0].T))
         return self._at(name, self.t, self.y.T)
 
     def __contains__(self, name: str) -> bool:

@@ -244,3 +244,10 @@ def test_thousands_of_states_are_drawn_as_a_median_and_a_band():
 def test_one_of_many_that_is_asked_for_has_its_own_line():
     ax = solve(decays(50), (0, 1)).plot(["x", "x[7]"], ax=Figure().subplots())
     assert legend(ax) == ["x[*] (50: median, 5–95%)", "x[7]"]
+
+
+def test_changing_an_array_that_was_read_by_name_leaves_the_solution_alone():
+    solution = solve(ContinuousMachine(states={"x": 2}, dynamics=lambda u, x, p, t: [0]), (0, 1))
+    percent = solution["x"]
+    percent *= 100
+    assert set(solution["x"]) == {2}
