@@ -68,7 +68,8 @@ class Table:
         text = "t = " + " to ".join(f"{end:.10g}" for end in ends)
         if self.day_zero is None or not np.isfinite(ends).all():
             return text
-        return f"{text} ({' to '.join(str(self.day_zero + int(np.floor(end))) for end in ends)})"
+        dates = self.day_zero + np.floor(ends).astype("timedelta64[D]")
+        return f"{text} ({' to '.join(map(str, dates))})"
 
 
 class Reading(NamedTuple):

@@ -176,7 +176,7 @@ _DERIVED: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: where(a, _truth(b), 0.0)),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: where(a, 1.0, _truth(b))),
     **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: where(a, _not(b), _truth(b))),
-    **dict.fromkeys(("positive", "conjugate"), lambda a: a),
+    **dict.fromkeys(("positive", "conjugate", "real"), lambda a: a),
     "fmin": lambda a, b: where(b == b, where(a == a, np.minimum(a, b), b), a),
     "fmax": lambda a, b: where(b == b, where(a == a, np.maximum(a, b), b), a),
     "isnan": lambda a: a != a,

@@ -55,7 +55,7 @@ def test_runs_in_lanes_agree_with_scipy():
     for rate in rates[::3]:
         field = model.vector_field({"encounter": rate})
         peer = solve_ivp(field, (0, 100), model.initial_state(), "DOP853", times, rtol=1e-12, atol=1e-14)
-        assert found.sel(encounter=rate).to_array().values == approx(peer.y, abs=1e-8)
+        assert found.sel(encounter=rate).to_dataarray().values == approx(peer.y, abs=1e-8)
 
 
 def test_a_run_does_not_depend_on_its_neighbours():
