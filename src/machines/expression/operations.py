@@ -43,3 +43,4 @@ NUMERIC: dict[str, Callable[..., float]] = {
 
 COMPARISONS = frozenset({"less", "less_equal", "equal"})
 STAIRCASES = frozenset({"floor", "rint", "floor_divide"})
+JUMPS = COMPARISONS | STAIRCASES | {"remainder"}

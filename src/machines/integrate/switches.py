@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from machines.expression.graph import NOW, STATE, TIME, Graph
-from machines.expression.operations import COMPARISONS, STAIRCASES
+from machines.expression.operations import COMPARISONS, JUMPS, STAIRCASES
 from machines.expression.tables import ERROR, PIECE, Reading
 from machines.expression.term import Term, node_of, where
 
 # How a node changes between the clock's stops.
 STILL, STRAIGHT, CURVED = range(3)
 _KINKS = frozenset({"minimum", "maximum", "absolute"})
-_JUMPS = COMPARISONS | STAIRCASES | {"remainder"}
-SWITCHING = _KINKS | _JUMPS | {"table"}
+SWITCHING = _KINKS | JUMPS | {"table"}
 _LINEAR = _KINKS | {"add", "subtract", "negative", "infection"}
 # Each echo along a lag is one derivative smoother. The first few would cost a step its order.
 JUMP_ECHOES, KINK_ECHOES = 4, 2
@@ -64,7 +63,7 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
         kinds[node] = _kind(op, [kind(arg) for arg in args], is_step)
         if op not in SWITCHING or not moving:
             continue
-        jumps = is_step or op in _JUMPS
+        jumps = is_step or op in JUMPS
         if kinds[node] < CURVED:
             found.guards[_guard(graph, node)] = jump if jumps else kink
             if op == "table" and getattr(data.table, "outside", ERROR) == ERROR:

@@ -11,19 +11,16 @@ from machines.define.event import Event
 from machines.define.names import Layout, Shape
 from machines.define.signature import BadFunction
 from machines.define.structure import Primitive
-from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, Node
-from machines.expression.operations import COMPARISONS, STAIRCASES
-from machines.expression.term import Term, node_of
+from machines.expression.graph import Graph, Node
 from machines.trace.callback import Callback
 from machines.trace.closures import Checks
+from machines.trace.conditions import crossing_of
 from machines.trace.function import Trace, trace
 from machines.trace.role import Role, Scope
 from wiring.collector import collector_paused
 
 _T = TypeVar("_T")
 _KEPT = 32
-_INSTANT = 1e-12
-_JUMPS = (*COMPARISONS, *STAIRCASES, "remainder", "table")
 
 
 @dataclass(frozen=True)
@@ -187,50 +184,6 @@ def trace_event(event: Event, arguments: str, scope: Scope) -> tuple[Trace | Non
 
 def trigger_of(body: Body, event: Event, traces: tuple[Trace | None, Trace | None]) -> Trigger:
     when, effect = (body.add(each)[0] if each else [] for each in traces)
-    when = [_noticeable(body.graph, node) for node in when]
-    is_truth = bool(when) and _is_truth(body.graph, when[0])
-    condition = _margin(body.graph, when[0]) if is_truth else when[0] if when else None
+    condition, is_truth = crossing_of(body.graph, when[0]) if when else (None, False)
     changes = {i: node for i, node in enumerate(effect) if body.graph.nodes[node] != ("state", (), i)}
     return Trigger(event, "", condition, changes, is_truth)
-
-
-def _noticeable(graph: Graph, condition: int) -> int:
-    """An equality holds for an instant that no step would land on, so the solver is given more to find."""
-    op, args, _ = graph.nodes[condition]
-    if op == "equal" and not (graph.varies[condition] == TIME and graph.find(args, *_JUMPS)):
-        # The difference crosses zero there. That of `t % 30 == 10` would also jump across it.
-        return graph.apply("subtract", args)
-
-    def widen(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
-        if graph.varies[node] != TIME:
-            return None
-        moving, goal = (Term(graph, arg) for arg in sorted(args, key=lambda arg: not graph.varies[arg]))
-        width = _INSTANT * (1 + abs(Term(graph, NOW)) + abs(goal))
-        return node_of(graph, (goal <= moving) & (moving <= goal + width))
-
-    return graph.rewrite([condition], widen, only=("equal",))[condition]
-
-
-def _is_truth(graph: Graph, condition: int) -> bool:
-    """`(t > 5) * (u.I < 1)` is one too. As a number it would rest on zero, and never cross it."""
-
-    def parts(node: Node) -> Sequence[int]:
-        op, args, _ = node
-        joins = op in ("multiply", "add", "minimum", "maximum") or (op == "subtract" and args[0] == ONE)
-        return args[1:] if op == "where" else args if joins else ()
-
-    def is_plain_truth(node: int) -> bool:
-        op, args, _ = graph.nodes[node]
-        if op == "pick":
-            return bool(graph.nodes[args[0]][2].callback.is_truth)
-        return op in COMPARISONS or node in (ZERO, ONE)
-
-    return all(parts(graph.nodes[node]) or is_plain_truth(node) for node in graph.reach([condition], parts))
-
-
-def _margin(graph: Graph, truth: int) -> int:
-    """A number that is above zero just when a condition holds."""
-    op, args, _ = graph.nodes[truth]
-    if op in ("less", "less_equal"):
-        return graph.apply("subtract", args[::-1])
-    return graph.apply("subtract", (truth, graph.const(0.5)))

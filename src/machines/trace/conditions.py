@@ -1,0 +1,58 @@
+"""An event's condition as a number that crosses zero, which is what the solver can find."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, Node
+from machines.expression.operations import COMPARISONS, JUMPS
+from machines.expression.term import Term, node_of
+
+_INSTANT = 1e-12
+
+
+def crossing_of(graph: Graph, condition: int) -> tuple[int, bool]:
+    """That number, and whether the condition was true or false."""
+    condition = _noticeable(graph, condition)
+    return (_margin(graph, condition), True) if _is_truth(graph, condition) else (condition, False)
+
+
+def _noticeable(graph: Graph, condition: int) -> int:
+    """An equality holds for an instant that no step would land on, so the solver is given more to find."""
+    op, args, _ = graph.nodes[condition]
+    if op == "equal" and not (graph.varies[condition] == TIME and graph.find(args, *JUMPS, "table")):
+        # The difference crosses zero there. That of `t % 30 == 10` would also jump across it.
+        return graph.apply("subtract", args)
+
+    def widen(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+        if graph.varies[node] != TIME:
+            return None
+        moving, goal = (Term(graph, arg) for arg in sorted(args, key=lambda arg: not graph.varies[arg]))
+        width = _INSTANT * (1 + abs(Term(graph, NOW)) + abs(goal))
+        return node_of(graph, (goal <= moving) & (moving <= goal + width))
+
+    return graph.rewrite([condition], widen, only=("equal",))[condition]
+
+
+def _is_truth(graph: Graph, condition: int) -> bool:
+    """`(t > 5) * (u.I < 1)` is one too. As a number it would rest on zero, and never cross it."""
+
+    def parts(node: Node) -> Sequence[int]:
+        op, args, _ = node
+        joins = op in ("multiply", "add", "minimum", "maximum") or (op == "subtract" and args[0] == ONE)
+        return args[1:] if op == "where" else args if joins else ()
+
+    def is_plain_truth(node: int) -> bool:
+        op, args, _ = graph.nodes[node]
+        if op == "pick":
+            return bool(graph.nodes[args[0]][2].callback.is_truth)
+        return op in COMPARISONS or node in (ZERO, ONE)
+
+    return all(parts(graph.nodes[node]) or is_plain_truth(node) for node in graph.reach([condition], parts))
+
+
+def _margin(graph: Graph, truth: int) -> int:
+    """A number that is above zero just when a condition holds."""
+    op, args, _ = graph.nodes[truth]
+    if op in ("less", "less_equal"):
+        return graph.apply("subtract", args[::-1])
+    return graph.apply("subtract", (truth, graph.const(0.5)))
