@@ -120,9 +120,9 @@ def note_stranded(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
 
     def make() -> tuple[list[int], Function]:
         graph, rates = flow.graph.copy(), flow.body.rates
-        idle = [i for i, rate in enumerate(cured(flow, graph, rates)) if rate == ZERO]
-        idle = np.setdiff1d(idle, flow.infected).astype(int).tolist()
-        present = graph.rewrite(rates, lambda *_: ZERO, LAGS)
+        others = {*cured_flow(flow, True).moving, *flow.infected, *homes_of(flow, rows)}
+        idle = [i for i in range(flow.size) if i not in others]
+        present = graph.rewrite([rates[i] for i in idle], lambda *_: ZERO, LAGS)
         lagged = steady(graph, [graph.apply("subtract", (rates[i], present[rates[i]])) for i in idle], {})
         # A loss in proportion to the state is an infection, not a return.
         emptied = [
@@ -134,7 +134,6 @@ def note_stranded(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
     if flow.structure.delayed:
         idle, gains = flow.remember("stranded", make)
         is_stranded = (gains(t, flow.generic(rows.start), rows.values) < 0) & (y[:, idle] > 0)
-        is_stranded &= ~np.isin(idle, homes_of(flow, rows))
         for row, k in zip(*is_stranded.nonzero(), strict=True):
             rows.notes[int(row)] = (
                 f"{flow.labels[idle[k]]} stays at {y[row, idle[k]]:.6g} in the disease-free state, since "
