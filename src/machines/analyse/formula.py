@@ -143,7 +143,7 @@ def _settled(
 def _solved(equations: Sequence[Any], target: Mapping[Any, float], present: Any) -> dict[Any, Any]:
     """The solution that is at `target` for the present values, found one unknown at a time.
 
-    SymPy's own search for all solutions can take hours over two quadratics.
+    SymPy's own search for all solutions can run for minutes, with no answer, over two quadratics.
     """
     numbers, scale = {**present, **target}, max(map(abs, target.values()))
     tops = [sympy.numer(_tidy(each)) for each in equations]
