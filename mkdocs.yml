@@ -34,6 +34,8 @@ nav:
       - models.md
       - patches.md
   - Reference:
+      - limits.md
+      - methods.md
       - command.md
       - sbml.md
       - performance.md

@@ -1,1 +1,1 @@
-"""Questions about a model: equilibria, R0, sensitivity, sweeps and fits."""
+"""Equilibria, reproduction numbers and their like."""

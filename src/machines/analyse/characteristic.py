@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.flow import Flow, Function
-from machines.expression.calculus import Row, derivatives
+from machines.analyse.vector_field import Function, VectorField
+from machines.expression.autodiff import Row, derivatives
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.lags import lag_of, push_down, steady
 from machines.expression.tables import Array
@@ -17,7 +17,7 @@ from machines.expression.tables import Array
 class DelayedSlopes:
     """`function` gives each entry of every Aₖ, and then the lag of each."""
 
-    def __init__(self, flow: Flow) -> None:
+    def __init__(self, flow: VectorField) -> None:
         graph = flow.body.graph.copy()
         rates, held = _without_integrals(graph, push_down(graph, flow.body.rates), flow.parameters)
         self.size = len(rates)

@@ -6,43 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.flow import Flow, Function, MatrixFunction, Rows
 from machines.analyse.marks import check_infected, marked
-from machines.analyse.settling import Settled, endless, first_horizon, settle
-from machines.define.structure import boxes_of_states
-from machines.expression.calculus import jacobian
+from machines.analyse.steady_state import Settled, endless, first_horizon, settle
+from machines.analyse.vector_field import Function, MatrixFunction, ParameterBatch, VectorField
+from machines.expression.autodiff import jacobian
 from machines.expression.graph import NOW, ZERO, Graph
 from machines.expression.lags import LAGS, steady
 from machines.expression.tables import Array
-from machines.trace.body import Trigger
+from machines.model.spec import boxes_of_states
+from machines.model.system import Trigger
 from wiring.errors import listing
 
 
-def cured(flow: Flow, graph: Graph, roots: list[int]) -> list[int]:
+def cured(flow: VectorField, graph: Graph, roots: list[int]) -> list[int]:
     """The same nodes with nobody infected."""
     return graph.substitute(roots, {graph.node("state", (), i): ZERO for i in flow.infected.tolist()})
 
 
-def cured_flow(flow: Flow, frozen: bool) -> Flow:
+def cured_flow(flow: VectorField, frozen: bool) -> VectorField:
     """The flow in which the infected stay at zero. If `frozen`, its time is one more parameter."""
 
-    def make() -> Flow:
-        body, infected = flow.body.variant(signals=[], shapes=[]), set(flow.infected.tolist())
-        graph = body.graph
-        body.rates = cured(
-            flow, graph, [ZERO if i in infected else rate for i, rate in enumerate(body.rates)]
+    def make() -> VectorField:
+        system, infected = flow.body.editable(), set(flow.infected.tolist())
+        graph = system.graph
+        rates = cured(flow, graph, [ZERO if i in infected else rate for i, rate in enumerate(system.rates)])
+        body = replace(
+            system,
+            rates=_frozen(graph, rates, graph.node("param", (), system.parameters)) if frozen else rates,
+            parameters=system.parameters + frozen,
+            history=[None] * flow.size,
+            signals=(),
+            shapes=(),
+            triggers=[] if frozen else [_cured_trigger(flow, graph, trigger) for trigger in system.triggers],
         )
-        body.history = [None] * flow.size
-        body.triggers = [] if frozen else [_cured_trigger(flow, graph, trigger) for trigger in body.triggers]
-        if frozen:
-            body.rates = _frozen(graph, body.rates, graph.node("param", (), body.parameters))
-            body.parameters += 1
-        return Flow(flow.structure, body)
+        return VectorField(flow.spec, body)
 
     return flow.remember(("cured", frozen), make)
 
 
-def _cured_trigger(flow: Flow, graph: Graph, trigger: Trigger) -> Trigger:
+def _cured_trigger(flow: VectorField, graph: Graph, trigger: Trigger) -> Trigger:
     kept = replace(trigger, effect={i: node for i, node in trigger.effect.items() if i not in flow.infected})
     return kept.moved(dict(zip(kept.nodes, cured(flow, graph, kept.nodes), strict=True)))
 
@@ -59,7 +61,9 @@ def _frozen(graph: Graph, roots: list[int], time: int) -> list[int]:
     return [new[root] for root in roots]
 
 
-def disease_free(flow: Flow, rows: Rows, reference: Rows, t: float | None) -> Settled:
+def disease_free(
+    flow: VectorField, rows: ParameterBatch, reference: ParameterBatch, t: float | None
+) -> Settled:
     """Put the infected back, and let the rest settle: at the time `t`, or with None as time goes on.
 
     `reference` is the machine's own row, so that no row's answer depends on its neighbours.
@@ -67,9 +71,9 @@ def disease_free(flow: Flow, rows: Rows, reference: Rows, t: float | None) -> Se
     check_infected(flow)
     healthy, homes = cured_flow(flow, t is not None), homes_of(flow, reference)
 
-    def without_infection(some: Rows) -> Rows:
+    def without_infection(some: ParameterBatch) -> ParameterBatch:
         values = some.values if t is None else np.column_stack([some.values, np.full(len(some.values), t)])
-        return Rows(values, returned(flow, homes, some.start), some.errors)
+        return ParameterBatch(values, returned(flow, homes, some.start), some.errors)
 
     failed = set(rows.errors)
     found = settle(healthy, without_infection(rows), first_horizon(healthy, without_infection(reference)))
@@ -86,7 +90,7 @@ def disease_free(flow: Flow, rows: Rows, reference: Rows, t: float | None) -> Se
     return found
 
 
-def check_stays_free(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
+def check_stays_free(flow: VectorField, rows: ParameterBatch, t: Any, y: Array) -> None:
     """Refuse the rows in which infection appears from none."""
 
     def make() -> Function:
@@ -115,7 +119,7 @@ def check_stays_free(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
     rows.refuse(appears.any(axis=1), reason)
 
 
-def note_stranded(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
+def note_stranded(flow: VectorField, rows: ParameterBatch, t: Any, y: Array) -> None:
     """Remark on a state that only an earlier infection can empty, as with immunity of a fixed length."""
 
     def make() -> tuple[list[int], Function]:
@@ -131,7 +135,7 @@ def note_stranded(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
         ]
         return idle, Function(graph, emptied, flow.parameters)
 
-    if flow.structure.delayed:
+    if flow.spec.delayed:
         idle, gains = flow.remember("stranded", make)
         is_stranded = (gains(t, flow.generic(rows.start), rows.values) < 0) & (y[:, idle] > 0)
         for row, k in zip(*is_stranded.nonzero(), strict=True):
@@ -141,7 +145,7 @@ def note_stranded(flow: Flow, rows: Rows, t: Any, y: Array) -> None:
             )
 
 
-def returned(flow: Flow, homes: Any, start: Array) -> Array:
+def returned(flow: VectorField, homes: Any, start: Array) -> Array:
     """Rows of states with each infected number moved to its home."""
     y, has_home = start.copy(), np.flatnonzero(homes >= 0)
     np.add.at(y.T, homes[has_home], start.T[has_home])
@@ -149,13 +153,13 @@ def returned(flow: Flow, homes: Any, start: Array) -> Array:
     return y
 
 
-def homes_of(flow: Flow, rows: Rows) -> Any:
+def homes_of(flow: VectorField, rows: ParameterBatch) -> Any:
     """For each infected state, the state that its infection drains; −1 if there is none, as with shares."""
     return flow.remember("homes", lambda: _find_homes(flow, rows))
 
 
-def _find_homes(flow: Flow, rows: Rows) -> Any:
-    graph, n, boxes = flow.graph.copy(), flow.size, boxes_of_states(flow.structure)
+def _find_homes(flow: VectorField, rows: ParameterBatch) -> Any:
+    graph, n, boxes = flow.graph.copy(), flow.size, boxes_of_states(flow.spec)
     terms = marked(graph, flow.nodes)
     gains_of = Function(graph, terms, flow.parameters)
     slopes_of = MatrixFunction(graph, jacobian(graph, terms, graph.leaves("state", n)), flow.parameters)

@@ -8,14 +8,14 @@ import numpy as np
 
 from machines.analyse import stability
 from machines.analyse.disease_free import disease_free as without_disease
-from machines.analyse.flow import Flow, Function, Rows, study
 from machines.analyse.forcing import is_forced, last_event
-from machines.analyse.settling import Settled, first_horizon, settle
-from machines.define.machine import Machine
-from machines.define.names import BadName, Layout
+from machines.analyse.steady_state import Settled, first_horizon, settle
+from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
+from machines.api.machine import Machine
 from machines.expression.lags import steady
 from machines.expression.tables import Array
 from machines.integrate.output import layout_for
+from machines.model.names import BadName, Layout
 from wiring.errors import listing
 
 # A model that still changes with time this late is taken to do so for ever.
@@ -25,12 +25,12 @@ _LATE = 1e6
 class Equilibrium(Mapping[str, Any]):
     """States by name; outputs and shorter names work too. A counter that grows for ever is left out."""
 
-    def __init__(self, machine: Machine, rows: Rows, found: Settled) -> None:
+    def __init__(self, machine: Machine, rows: ParameterBatch, found: Settled) -> None:
         self._machine, self._values, self._t = machine, rows.values, float(found.t[0])
         self._y, self._growing = found.y[0], found.growing[0]
 
     @property
-    def _flow(self) -> Flow:
+    def _flow(self) -> VectorField:
         return study(self._machine, None)[0]
 
     @cached_property
@@ -47,7 +47,7 @@ class Equilibrium(Mapping[str, Any]):
         return bool(np.all(self.eigenvalues.real < 0))
 
     def __getitem__(self, name: str) -> Any:
-        flow, states = self._flow, self._machine._structure.states
+        flow, states = self._flow, self._machine.model.spec.states
         layout = layout_for(name, states, lambda: flow.remember("outputs", lambda: _outputs(flow)))
         selection = layout.select(name)
         y = np.where(self._growing, np.nan, self._y)
@@ -60,7 +60,7 @@ class Equilibrium(Mapping[str, Any]):
         return value if value.ndim else float(value)
 
     def __iter__(self) -> Iterator[str]:
-        layout = self._machine._structure.states
+        layout = self._machine.model.spec.states
         spans = zip(layout.paths, layout.starts, layout.starts[1:], strict=False)
         return (path for path, start, end in spans if not self._growing[start:end].any())
 
@@ -73,11 +73,11 @@ class Equilibrium(Mapping[str, Any]):
         return f"<Equilibrium, {'stable' if self.stable else 'unstable'}: {shown}>"
 
 
-def _outputs(flow: Flow) -> Layout:
-    return Layout("output", flow.structure.signals, flow.body.shapes)
+def _outputs(flow: VectorField) -> Layout:
+    return Layout("output", flow.spec.signals, flow.body.shapes)
 
 
-def _signals(flow: Flow) -> Function:
+def _signals(flow: VectorField) -> Function:
     graph = flow.graph.copy()
     return Function(graph, steady(graph, flow.body.signals, {}), flow.parameters)
 
@@ -99,7 +99,9 @@ def equilibrium(
     return Equilibrium(machine, rows, found)
 
 
-def equilibria(flow: Flow, rows: Rows, reference: Rows, disease_free: bool) -> Settled:
+def equilibria(
+    flow: VectorField, rows: ParameterBatch, reference: ParameterBatch, disease_free: bool
+) -> Settled:
     table_has_ended = np.isnan(flow.rates(_LATE, flow.generic(rows.start), rows.values)).any(axis=1)
     never_ends = is_forced(flow, rows, max(_LATE, last_event(flow) + 1))
     rows.refuse(

@@ -4,28 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.flow import Flow, Function, Rows
-from machines.expression.calculus import entries, jacobian
+from machines.analyse.vector_field import Function, ParameterBatch, VectorField
+from machines.expression.autodiff import entries, jacobian
 from machines.expression.graph import TIME
 from machines.expression.operations import COMPARISONS
 from machines.expression.tables import Array
-from machines.integrate.pulses import find_pulses
-from machines.integrate.switches import find_switches
+from machines.transform.pulses import find_pulses
+from machines.transform.switches import find_switches
 
 # Times that no calendar lines up with, from minutes to centuries.
 _LATER = np.geomspace(0.0037, 91_234.5, 24)
 _NEVER = 1e12
 
 
-def reads_time(flow: Flow) -> bool:
+def reads_time(flow: VectorField) -> bool:
     return any(flow.graph.varies[node] & TIME for node in flow.nodes)
 
 
-def last_event(flow: Flow) -> float:
+def last_event(flow: VectorField) -> float:
     return max((time for trigger in flow.body.triggers for time in trigger.event.at or ()), default=-np.inf)
 
 
-def is_forced(flow: Flow, rows: Rows, since: float) -> Any:
+def is_forced(flow: VectorField, rows: ParameterBatch, since: float) -> Any:
     """For each row, whether anything depends on the time from then on."""
     forced = np.full(len(rows.values), last_event(flow) >= since)
     if reads_time(flow):
@@ -37,7 +37,7 @@ def is_forced(flow: Flow, rows: Rows, since: float) -> Any:
     return forced
 
 
-def repeats(flow: Flow, rows: Rows, since: float, period: float) -> bool:
+def repeats(flow: VectorField, rows: ParameterBatch, since: float, period: float) -> bool:
     """Whether the rates of the first row are the same in the period from then on as in all later ones."""
     times = since + period * (np.arange(200) + 0.381966) / 200
     y = np.repeat(flow.generic(rows.start[:1]), len(times), axis=0)
@@ -46,7 +46,7 @@ def repeats(flow: Flow, rows: Rows, since: float, period: float) -> bool:
     return all(bool(np.all(abs(each - now) <= 1e-7 * size)) for each in later)
 
 
-def passing(flow: Flow, rows: Rows, since: float, until: float, period: float) -> list[str]:
+def passing(flow: VectorField, rows: ParameterBatch, since: float, until: float, period: float) -> list[str]:
     """The parameters and tables that act on the first row between these times, and no longer after them."""
     function, columns, tables = flow.remember("influences", lambda: _influences(flow))
     phases, count = period * (np.arange(200) + 0.381966) / 200, round((until - since) / period)
@@ -54,28 +54,28 @@ def passing(flow: Flow, rows: Rows, since: float, until: float, period: float) -
 
     def influence(turn: int) -> Array:
         found = np.nan_to_num(function(since + turn * period + phases, y, rows.values[:1]))
-        sizes = np.zeros(flow.structure.params.layout.size)
+        sizes = np.zeros(flow.spec.params.layout.size)
         np.maximum.at(sizes, columns, abs(found[:, : len(columns)]).max(axis=0))
         return np.append(sizes, np.ptp(found[:, len(columns) :], axis=0))
 
     early = np.max(
         [influence(turn) for turn in np.unique(np.geomspace(1, count, 16).astype(int) - 1)], axis=0
     )
-    names = np.array([*flow.structure.params.layout.labels, *tables])
+    names = np.array([*flow.spec.params.layout.labels, *tables])
     return list(dict.fromkeys(names[influence(count) < 1e-4 * early].tolist()))
 
 
-def _influences(flow: Flow) -> tuple[Function, Any, list[str]]:
+def _influences(flow: VectorField) -> tuple[Function, Any, list[str]]:
     """The rates' slopes by parameter, followed by the value of each table that is read at a time."""
     graph = flow.graph.copy()
-    params = graph.leaves("param", flow.structure.params.layout.size)
+    params = graph.leaves("param", flow.spec.params.layout.size)
     _, columns, slopes = entries(jacobian(graph, flow.nodes, params))
     tables = [node for node in graph.find(flow.nodes, "table") if graph.varies[node] & TIME]
     names = [str(graph.nodes[node][2].table.name or "a table") for node in tables]
     return Function(graph, [*slopes, *tables], flow.parameters), columns, names
 
 
-def _clock(flow: Flow) -> Function:
+def _clock(flow: VectorField) -> Function:
     """Numbers that change at each switch, and at the peak of each pulse that comes only once."""
     graph = flow.graph.copy()
     switches = find_switches(graph, flow.nodes, {})

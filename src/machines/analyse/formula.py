@@ -9,11 +9,11 @@ from typing import Any
 import sympy
 
 from machines.analyse.disease_free import disease_free, homes_of
-from machines.analyse.flow import Flow, Function, Rows, study
 from machines.analyse.marks import unmarked
 from machines.analyse.reproduction import counted_states, generation_of, numbers
-from machines.compose.inline import body_of
-from machines.define.machine import Machine, check_machine
+from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
+from machines.api.machine import Machine, check_machine
+from machines.compose.inline import system_of
 from machines.expression.graph import Graph
 from machines.expression.operations import COMPARISONS, STAIRCASES
 from machines.expression.tables import Array
@@ -30,7 +30,7 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
     present values take. It is checked against `r0` at those values.
     """
     check_machine(machine, "what r0_formula takes")
-    check_traced(body_of(machine._structure), "r0_formula")
+    check_traced(system_of(machine.model.spec), "r0_formula")
     flow, rows = study(machine, None)
     (number,) = numbers(flow, rows, rows, True, through, None)
     rows.raise_any()
@@ -38,7 +38,7 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
         raise ValueError(
             f"a formula for {len(flow.infected)} infected states would be of no use. {_NO_FORMULA}"
         )
-    rest_at, symbols = disease_free(flow, rows, rows, 0.0), parameter_symbols(machine)
+    rest_at, symbols = disease_free(flow, rows, rows, 0.0), parameter_symbols(machine.model)
     present = {symbol: sympy.Float(x) for symbol, x in zip(symbols, rows.values[0].tolist(), strict=False)}
     states = [sympy.Dummy(real=True) for _ in range(flow.size)]
     leaves = {
@@ -87,7 +87,7 @@ def _agrees(expression: Any, present: Mapping[Any, Any], number: float, scale: f
         return False
 
 
-def _present_branch(flow: Flow, graph: Graph, y: Array, values: Array) -> list[int]:
+def _present_branch(flow: VectorField, graph: Graph, y: Array, values: Array) -> list[int]:
     order = graph.reach(flow.nodes)
     value = dict(zip(order, Function(graph, order, flow.parameters)(0.0, y, values)[0].tolist(), strict=True))
 
@@ -103,13 +103,15 @@ def _present_branch(flow: Flow, graph: Graph, y: Array, values: Array) -> list[i
     return [new[node] for node in flow.nodes]
 
 
-def _start(machine: Machine, flow: Flow, rows: Rows, graph: Graph, leaves: Mapping[str, Any]) -> list[Any]:
+def _start(
+    machine: Machine, flow: VectorField, rows: ParameterBatch, graph: Graph, leaves: Mapping[str, Any]
+) -> list[Any]:
     """The initial values, with the infected put back."""
     start = [
         expressions(graph, [node], leaves, _exact)[0]
         if math.isnan(given) and node is not None
         else _exact(given)
-        for node, given in zip(flow.body.initial, machine._start, strict=True)
+        for node, given in zip(flow.body.initial, machine.model.start, strict=True)
     ]
     for i, home in enumerate(homes_of(flow, rows).tolist()):
         if home >= 0:

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.flow import Flow, MatrixFunction
 from machines.analyse.marks import unmarked
-from machines.define.structure import boxes_of_states
-from machines.expression.calculus import Row, derivatives, operands, partial, with_operand
+from machines.analyse.vector_field import MatrixFunction, VectorField
+from machines.expression.autodiff import Row, derivatives, operands, partial, with_operand
 from machines.expression.graph import ONE, ZERO
 from machines.expression.operations import COMPARISONS, STAIRCASES
-from machines.expression.term import Term, node_of, where
+from machines.expression.tracer import Tracer, node_of, where
+from machines.model.spec import boxes_of_states
 
 _LINEAR = frozenset({"add", "subtract", "negative"})
 
@@ -24,13 +24,13 @@ _LINEAR = frozenset({"add", "subtract", "negative"})
 class Generation:
     """`F` and `V` are functions of the time, the states and the parameters."""
 
-    def __init__(self, flow: Flow) -> None:
+    def __init__(self, flow: VectorField) -> None:
         graph = self._graph = flow.graph.copy()
         infected = flow.infected.tolist()
         rates, leaves = [flow.nodes[i] for i in infected], [graph.node("state", (), i) for i in infected]
         self._rates, zeros = rates, dict.fromkeys(leaves, ZERO)
         self._free = graph.rewrite(rates, lambda node, *_: zeros.get(node))
-        self._boxes = boxes_of_states(flow.structure)[infected].tolist()
+        self._boxes = boxes_of_states(flow.spec)[infected].tolist()
         # A row's keys are (the infected state's position, whether a mark was passed on the way).
         self._rows: dict[int, Row] = {leaf: {(j, False): ONE} for j, leaf in enumerate(leaves)}
         self._users = {rate: (box, False) for rate, box in zip(rates, self._boxes, strict=True)}
@@ -65,8 +65,8 @@ class Generation:
             pairs = zip(args[::2], args[1::2], strict=True)
             return self._sum([(*term, False) for pair in pairs for term in self._product(node, *pair)])
         if op == "divide":
-            below, before = Term(graph, args[1]), Term(graph, self._free[node])
-            weights = (1 / below, where(Term(graph, self._free[args[0]]) == 0, 0.0, -before / below))
+            below, before = Tracer(graph, args[1]), Tracer(graph, self._free[node])
+            weights = (1 / below, where(Tracer(graph, self._free[args[0]]) == 0, 0.0, -before / below))
             return self._sum([(node_of(graph, w), arg, False) for w, arg in zip(weights, args, strict=True)])
         return self._sum(self._curved(node, args))
 
@@ -77,16 +77,16 @@ class Generation:
             key: graph.apply("where", (condition, yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no
         }
         taken = graph.apply("where", (condition, *(self._free[side] for side in sides)))
-        jump = Term(graph, taken) - Term(graph, self._free[node])
+        jump = Tracer(graph, taken) - Tracer(graph, self._free[node])
         if condition in self._rows and jump.node != ZERO:
             causes = [leaf for leaf in graph.find([condition], "state") if leaf in self._rows]
             total, plain = (
-                sum(Term(graph, leaf) for leaf in causes),
-                Term(graph, *unmarked(graph, [jump.node])),
+                sum(Tracer(graph, leaf) for leaf in causes),
+                Tracer(graph, *unmarked(graph, [jump.node])),
             )
             for j, _ in (key for leaf in causes for key in self._rows[leaf]):
                 for key, part in (((j, False), plain), ((j, True), jump - plain)):
-                    row[key] = node_of(graph, Term(graph, row.get(key, ZERO)) + part / total)
+                    row[key] = node_of(graph, Tracer(graph, row.get(key, ZERO)) + part / total)
         return row
 
     def _sum(self, terms: Sequence[tuple[int, int, bool]]) -> Row:
@@ -123,7 +123,7 @@ class Generation:
         def gain(factor: int) -> Any:
             rates = [self._rates[j] for j in sorted({j for j, _ in self._rows[factor]})]
             slopes = derivatives(graph, rates, {node: {0: ONE}})
-            return Term(graph, node) * sum(Term(graph, slope.get(0, ZERO)) for slope in slopes)
+            return Tracer(graph, node) * sum(Tracer(graph, slope.get(0, ZERO)) for slope in slopes)
 
         drains_a = node_of(graph, gain(a) <= gain(b))
         return [
@@ -160,21 +160,21 @@ class Generation:
         """Weights for a signed sum of one operation on other operands: (sign, node, operands, their base)."""
         graph = self._graph
         moved = [k for k, arg in enumerate(args) if arg in self._rows]
-        steps = [Term(graph, args[k]) - Term(graph, base[k]) for k in moved]
+        steps = [Tracer(graph, args[k]) - Tracer(graph, base[k]) for k in moved]
         slopes: list[Any] = [0.0] * len(moved)
         rise: Any = 0.0
         size: Any = 0.0
         for sign, node, now, then in parts:
             op, _, data = graph.nodes[node]
             low = with_operand(graph, node, then) if op == "pick" else graph.node(op, tuple(then), data)
-            high = Term(graph, with_operand(graph, node, now))
-            rise, size = rise + sign * (high - Term(graph, low)), size + abs(high)
+            high = Tracer(graph, with_operand(graph, node, now))
+            rise, size = rise + sign * (high - Tracer(graph, low)), size + abs(high)
             slopes = [
-                slope + sign * Term(graph, partial(graph, low, k))
+                slope + sign * Tracer(graph, partial(graph, low, k))
                 for slope, k in zip(slopes, moved, strict=True)
             ]
         slopes = [
-            where(step == 0, where(Term(graph, base[k]) == 0, slope, slope * (op != "pick")), slope)
+            where(step == 0, where(Tracer(graph, base[k]) == 0, slope, slope * (op != "pick")), slope)
             for slope, step, k in zip(slopes, steps, moved, strict=True)
         ]
         shares = [slope * step for slope, step in zip(slopes, steps, strict=True)]

@@ -1,12 +1,14 @@
 """What a model says of its infection: which states are infected, and which terms are new infections."""
 
-from machines.analyse.flow import Flow
+from collections.abc import Sequence
+
+from machines.analyse.vector_field import VectorField
 from machines.expression.graph import ZERO, Graph
 from machines.expression.lags import push_down
 from wiring.errors import listing
 
 
-def check_infected(flow: Flow) -> None:
+def check_infected(flow: VectorField) -> None:
     if not len(flow.infected):
         raise ValueError(
             'no state is listed as infected. Give each box its own, as in infected=["E", "I"], '
@@ -14,17 +16,17 @@ def check_infected(flow: Flow) -> None:
         )
 
 
-def unmarked(graph: Graph, roots: list[int]) -> list[int]:
+def unmarked(graph: Graph, roots: Sequence[int]) -> list[int]:
     """The same nodes without their marked terms."""
     new = graph.rewrite(roots, lambda _, op, *__: ZERO if op == "infection" else None)
     return [new[root] for root in roots]
 
 
-def marked(graph: Graph, roots: list[int]) -> list[int]:
+def marked(graph: Graph, roots: Sequence[int]) -> list[int]:
     return [graph.apply("subtract", pair) for pair in zip(roots, unmarked(graph, roots), strict=True)]
 
 
-def check_marks(flow: Flow) -> None:
+def check_marks(flow: VectorField) -> None:
     check_infected(flow)
     rates, names = [flow.body.rates[i] for i in flow.infected], [flow.labels[i] for i in flow.infected]
     if not flow.graph.find(rates, "infection"):
@@ -32,7 +34,7 @@ def check_marks(flow: Flow) -> None:
             f"no term in the rates of {listing(names)} is marked as new infections. "
             "Wrap each in infection(...), as in infection(p.beta * u.S * u.I)."
         )
-    if flow.structure.delayed:
+    if flow.spec.delayed:
         graph = flow.graph.copy()
         rates = push_down(graph, rates)
         for name, rate, rest in zip(names, rates, unmarked(graph, rates), strict=True):

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from machines.analyse.disease_free import check_stays_free, cured_flow, returned
-from machines.analyse.flow import TRACE, Flow, Rows
 from machines.analyse.forcing import passing, repeats
 from machines.analyse.generation import Generation
 from machines.analyse.marks import unmarked
 from machines.analyse.radius import radius
-from machines.define.event import Event
-from machines.expression.calculus import derivatives
+from machines.analyse.vector_field import TRACE, ParameterBatch, VectorField
+from machines.expression.autodiff import derivatives
 from machines.expression.graph import ZERO
 from machines.expression.tables import Array
-from machines.expression.term import Term, node_of
-from machines.integrate.many.runs import problem_of, run_rows
-from machines.integrate.problem import Stepping
-from machines.integrate.system import System
-from machines.trace.body import Trigger
+from machines.expression.tracer import Tracer, node_of
+from machines.integrate.ensemble.runs import problem_of, run_rows
+from machines.integrate.problem import SolverOptions
+from machines.integrate.system import CompiledSystem
+from machines.model.event import Event
+from machines.model.system import Trigger
 from wiring.errors import listing
 
 _MOST_PERIODS = 4096
@@ -33,7 +33,13 @@ _LOG_RANGE = 200.0
 
 
 def periodic_number(
-    flow: Flow, generation: Generation, row: Rows, homes: Any, counted: Any, t: float, period: float
+    flow: VectorField,
+    generation: Generation,
+    row: ParameterBatch,
+    homes: Any,
+    counted: Any,
+    t: float,
+    period: float,
 ) -> tuple[float, Array]:
     """The number, and a state on the disease-free cycle."""
     starts = (t + count * period for count in (0, *(2**k for k in range(13))))
@@ -52,7 +58,7 @@ def periodic_number(
     cycle = _Cycle(flow, start, period)
     times = period * np.linspace(0, 1, 49)[:-1] + start
     path = cycle.disease_free(row.values, returned(flow, homes, row.start), times)
-    along = Rows(np.repeat(row.values, len(times), axis=0), path)
+    along = ParameterBatch(np.repeat(row.values, len(times), axis=0), path)
     check_stays_free(flow, along, times, path)
     along.raise_any()
     # The averaged model gives a first guess, and its faults are this one's too.
@@ -89,15 +95,15 @@ def _root(growth: Any, guess: float) -> float:
 class _Cycle:
     """Runs over whole periods."""
 
-    def __init__(self, flow: Flow, start: float, period: float) -> None:
+    def __init__(self, flow: VectorField, start: float, period: float) -> None:
         self._flow, self._start, self._period, self._count = flow, start, period, 3
 
-    def _run(self, system: System, values: Array, y: Array, count: int, times: Array) -> Array:
+    def _run(self, system: CompiledSystem, values: Array, y: Array, count: int, times: Array) -> Array:
         atol = np.full(len(y), 1e-12)
         atol[self._flow.infected] = 1e-100
         span = (self._start, self._start + count * self._period)
         events = [self._repeated(trigger.event, count) for trigger in system.triggers]
-        problem = problem_of(system, span, Stepping("auto", 1e-9, atol, None), events)
+        problem = problem_of(system, span, SolverOptions("auto", 1e-9, atol, None), events)
         outcome = run_rows(problem, values, y[None], times, use_lanes=False)
         for error in outcome.errors.values():
             raise ValueError(f"there is no disease-free cycle: {error}")
@@ -133,7 +139,7 @@ class _Cycle:
             f"there is no disease-free cycle: {name} still drifts after {_MOST_PERIODS} periods."
         )
 
-    def growth(self, system: System, values: Array, y: Array, infectious: Any) -> float:
+    def growth(self, system: CompiledSystem, values: Array, y: Array, infectious: Any) -> float:
         """The logarithm of the factor by which a small infection grows in a period, once that is steady."""
         while True:
             # Not at the period's ends, where a round of treatment is likely to fall.
@@ -151,7 +157,7 @@ class _Cycle:
                 return float(sizes[-1] - sizes[len(sizes) // 2]) / (len(sizes) - 1 - len(sizes) // 2)
             self._count *= 2
 
-    def _out_of_range(self, system: System, values: Array, y: Array) -> float:
+    def _out_of_range(self, system: CompiledSystem, values: Array, y: Array) -> float:
         """Only the sign matters this far from the root."""
         times = self._start + self._period * np.linspace(0, self._count, 2000)
         sizes = abs(self._run(system, values, y, self._count, times)[:, self._flow.infected]).sum(axis=1)
@@ -160,13 +166,13 @@ class _Cycle:
         )
 
 
-def _linearised(flow: Flow, generation: Generation, counted: Any) -> System:
+def _linearised(flow: VectorField, generation: Generation, counted: Any) -> CompiledSystem:
     """One more parameter multiplies the counted marked terms."""
     healthy, infected = cured_flow(flow, False).body, flow.infected.tolist()
-    body = healthy.variant(parameters=flow.parameters + 1)
+    body = replace(healthy.editable(), parameters=flow.parameters + 1)
     graph = body.graph
     factor, leaves = (
-        Term(graph, graph.node("param", (), flow.parameters)),
+        Tracer(graph, graph.node("param", (), flow.parameters)),
         graph.leaves("state", 2 * flow.size),
     )
     # The direction of the derivative is kept apart from the point at which it is taken, until the end.
@@ -180,18 +186,18 @@ def _linearised(flow: Flow, generation: Generation, counted: Any) -> System:
 
     rates = [flow.body.rates[i] for i in infected]
     scaled = [
-        node_of(graph, Term(graph, rest) + factor * (Term(graph, rate) - Term(graph, rest)))
+        node_of(graph, Tracer(graph, rest) + factor * (Tracer(graph, rate) - Tracer(graph, rest)))
         if is_counted
         else rate
         for rate, rest, is_counted in zip(rates, unmarked(graph, rates), counted, strict=True)
     ]
     new = dict(zip(infected, linear(scaled), strict=True))
-    body.rates = [new.get(i, rate) for i, rate in enumerate(healthy.rates)]
-    body.triggers = []
+    body = replace(body, rates=[new.get(i, rate) for i, rate in enumerate(healthy.rates)])
+    triggers = []
     for whole, kept in zip(flow.body.triggers, healthy.triggers, strict=True):
         effect = {i: linear([node])[0] for i, node in whole.effect.items() if i in new}
-        body.triggers.append(replace(kept, effect=kept.effect | effect))
-    size = sum(abs(Term(graph, leaves[infected[j]])) for j in np.unique(generation.F.columns))
+        triggers.append(replace(kept, effect=kept.effect | effect))
+    size = sum(abs(Tracer(graph, leaves[infected[j]])) for j in np.unique(generation.F.columns))
     margin = node_of(graph, np.log(size) ** 2 - _LOG_RANGE**2)
-    body.triggers.append(Trigger(Event(when=float, terminal=True), "", margin, {}))
-    return System(flow.structure, body, {})
+    triggers.append(Trigger(Event(when=float, terminal=True), "", margin, {}))
+    return CompiledSystem(flow.spec, replace(body, triggers=triggers), {})

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.flow import Rows
 from machines.analyse.matrices import LARGEST_DENSE, Matrices, factored, solved
+from machines.analyse.vector_field import ParameterBatch
 from machines.expression.tables import Array
 
 _MARK_ALL = "Mark every new infection with infection(...), the lagged copy of a marked term too."
@@ -16,7 +16,7 @@ _RESERVOIR = (
 )
 
 
-def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: Rows) -> Array:
+def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: ParameterBatch) -> Array:
     """A number for each row. Only infections into the `counted` states end a generation.
 
     Moving the others' rows of F into V gives the radius of K_hh + K_ho (1 − K_oo)⁻¹ K_oh.
@@ -33,7 +33,7 @@ def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: R
     return np.where(rows.alive, found, np.nan)
 
 
-def _check_finite(part: Matrices, names: Sequence[str], rows: Rows) -> None:
+def _check_finite(part: Matrices, names: Sequence[str], rows: ParameterBatch) -> None:
     bad = ~np.isfinite(part.values)
 
     def reason(i: int) -> str:
@@ -58,7 +58,9 @@ def _lowers(name: str, source: str) -> str:
     return f"V⁻¹ has a negative entry: {source} lowers the rate of {name} by an unmarked term. {_MARK_ALL}"
 
 
-def _dense(F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: Rows) -> Array:
+def _dense(
+    F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: ParameterBatch
+) -> Array:
     one = np.eye(F.size)
     gains, losses = F.dense(), V.dense() + idle[:, :, None] * one
     inverse = solved(losses, np.broadcast_to(one, losses.shape))
@@ -92,7 +94,7 @@ def _is_nonnegative(stack: Array) -> Any:
 
 
 def _sparse(
-    F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: Rows, m: int
+    F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: ParameterBatch, m: int
 ) -> float:
     """Noda's iteration: each solve with μV − F gives a lower upper bound μ, and they converge fast."""
     from scipy.sparse import diags_array

@@ -12,18 +12,18 @@ import numpy as np
 
 from machines.analyse.disease_free import check_stays_free, disease_free, homes_of, note_stranded
 from machines.analyse.equilibrium import Equilibrium
-from machines.analyse.flow import Flow, Rows, study
 from machines.analyse.forcing import is_forced
 from machines.analyse.generation import Generation
 from machines.analyse.marks import check_marks
 from machines.analyse.matrices import Matrices
 from machines.analyse.periodic import periodic_number
 from machines.analyse.radius import radius
-from machines.define.machine import Machine
-from machines.define.names import BadName
+from machines.analyse.vector_field import ParameterBatch, VectorField, study
+from machines.api.machine import Machine
+from machines.api.solution import Solution
 from machines.expression.tables import Array
 from machines.integrate.history import order_within
-from machines.integrate.solution import Solution
+from machines.model.names import BadName
 from wiring.errors import listing, suggestion
 
 _LARGEST_ARRAY = 500
@@ -96,9 +96,9 @@ def r0(
 
 
 def numbers(
-    flow: Flow,
-    rows: Rows,
-    reference: Rows,
+    flow: VectorField,
+    rows: ParameterBatch,
+    reference: ParameterBatch,
     is_free: bool,
     through: str | None,
     t: Any,
@@ -118,12 +118,18 @@ def numbers(
 
 
 def _periodic(
-    flow: Flow, generation: Generation, rows: Rows, reference: Rows, counted: Any, t: float, period: float
+    flow: VectorField,
+    generation: Generation,
+    rows: ParameterBatch,
+    reference: ParameterBatch,
+    counted: Any,
+    t: float,
+    period: float,
 ) -> Array:
     found = np.full(len(rows.values), np.nan)
     for i in np.flatnonzero(rows.alive).tolist():
         try:
-            row = Rows(rows.values[i : i + 1], rows.start[i : i + 1])
+            row = ParameterBatch(rows.values[i : i + 1], rows.start[i : i + 1])
             found[i], y = periodic_number(
                 flow, generation, row, homes_of(flow, reference), counted, t, period
             )
@@ -136,7 +142,7 @@ def _periodic(
     return found
 
 
-def generation_of(flow: Flow) -> Generation:
+def generation_of(flow: VectorField) -> Generation:
     def make() -> Generation:
         check_marks(flow)
         return Generation(flow)
@@ -144,7 +150,7 @@ def generation_of(flow: Flow) -> Generation:
     return flow.remember("generation", make)
 
 
-def counted_states(flow: Flow, generation: Generation, through: str | None) -> Any:
+def counted_states(flow: VectorField, generation: Generation, through: str | None) -> Any:
     """A mask of the infected states that lie in a box of this name."""
     if through is None:
         return np.ones(len(flow.infected), dtype=bool)
@@ -165,22 +171,22 @@ def check_times(t: Any, period: Any = None) -> None:
         raise ValueError(f"period must be a number above 0, not {period!r}.")
 
 
-def _frozen_time(flow: Flow, rows: Rows, t: Any) -> Any:
+def _frozen_time(flow: VectorField, rows: ParameterBatch, t: Any) -> Any:
     if t is None:
         rows.refuse(is_forced(flow, rows, 0.0), lambda _: _SEASONAL)
     return 0.0 if t is None else t
 
 
-def _study_at(machine: Machine, params: Any, at: Any) -> tuple[Flow, Rows]:
+def _study_at(machine: Machine, params: Any, at: Any) -> tuple[VectorField, ParameterBatch]:
     """The machine's one row, at that state. For a `Solution` it is at the start."""
-    structure, state, used = getattr(machine, "_structure", None), at, None
+    spec, state, used = getattr(machine, "_structure", None), at, None
     if isinstance(at, Solution):
-        state, used = None, at._problem.values if at._problem.system.structure is structure else None
-    elif isinstance(at, Equilibrium) and at._machine._structure is structure:
+        state, used = None, at._problem.values if at._problem.system.spec is spec else None
+    elif isinstance(at, Equilibrium) and at._machine.model.spec is spec:
         state, used = at._y, at._values[0]
     flow, rows = study(machine, params, state)
     if used is not None and params is None:
-        labels, own = machine._structure.params.layout.labels, rows.values[0]
+        labels, own = machine.model.spec.params.layout.labels, rows.values[0]
         read = (flow.graph.nodes[node][2] for node in flow.graph.find(flow.nodes, "param"))
         if differ := [f"{labels[i]} = {used[i]:g}" for i in read if i < len(labels) and used[i] != own[i]]:
             warnings.warn(
@@ -191,7 +197,9 @@ def _study_at(machine: Machine, params: Any, at: Any) -> tuple[Flow, Rows]:
     return flow, rows
 
 
-def _place(flow: Flow, rows: Rows, reference: Rows, is_free: bool, t: Any) -> Array:
+def _place(
+    flow: VectorField, rows: ParameterBatch, reference: ParameterBatch, is_free: bool, t: Any
+) -> Array:
     if is_free:
         y = disease_free(flow, rows, reference, t).y
         note_stranded(flow, rows, t, y)
@@ -200,7 +208,9 @@ def _place(flow: Flow, rows: Rows, reference: Rows, is_free: bool, t: Any) -> Ar
     return rows.start
 
 
-def _matrices(flow: Flow, generation: Generation, rows: Rows, t: Any, y: Array) -> tuple[Matrices, Matrices]:
+def _matrices(
+    flow: VectorField, generation: Generation, rows: ParameterBatch, t: Any, y: Array
+) -> tuple[Matrices, Matrices]:
     F, V = (part(t, flow.nudged(y), rows.values) for part in (generation.F, generation.V))
     for part in (F, V):
         part.values[abs(part.values) < 1e-60] = 0.0  # What the trace of infection left.
@@ -221,22 +231,24 @@ def _matrices(flow: Flow, generation: Generation, rows: Rows, t: Any, y: Array) 
     return F, V
 
 
-def _along(flow: Flow, one: Rows, solution: Solution, through: str | None, t: float | None) -> Any:
+def _along(
+    flow: VectorField, one: ParameterBatch, solution: Solution, through: str | None, t: float | None
+) -> Any:
     import pandas
 
-    if missing := [path for path in flow.structure.states.paths if path not in solution._states.entries]:
+    if missing := [path for path in flow.spec.states.paths if path not in solution._states.entries]:
         raise ValueError(
             f"R_eff needs every state, but the Solution lacks {listing(missing)}. Solve without keep."
         )
-    y = solution.y[order_within(solution._states, flow.structure.states)].T
-    rows = Rows(np.broadcast_to(one.values, (len(y), flow.parameters)), y)
+    y = solution.y[order_within(solution._states, flow.spec.states)].T
+    rows = ParameterBatch(np.broadcast_to(one.values, (len(y), flow.parameters)), y)
     found = numbers(flow, rows, one, False, through, solution.t if t is None else t)
     for i, error in rows.errors.items():
         raise ValueError(f"at t = {solution.t[i]:g}, {error}")
     return pandas.Series(found, index=pandas.Index(solution.t, name="t"), name="R_eff")
 
 
-def _why_zero(flow: Flow, reference: Rows, y: Array) -> str:
+def _why_zero(flow: VectorField, reference: ParameterBatch, y: Array) -> str:
     homes = homes_of(flow, reference)
     if empty := [flow.labels[i] for i in np.unique(homes[homes >= 0]) if y[i] == 0]:
         return (

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from machines.analyse.characteristic import DelayedSlopes
-from machines.analyse.flow import Flow
 from machines.analyse.matrices import Matrices, factored
+from machines.analyse.vector_field import VectorField
 from machines.expression.tables import Array
 
 _LARGEST_DENSE = 500
 _WANTED = 6
 
 
-def roots(flow: Flow, t: float, y: Array, values: Array) -> list[Any]:
+def roots(flow: VectorField, t: float, y: Array, values: Array) -> list[Any]:
     """For each row, the roots rightmost first. Zeros are left out: they belong to conserved totals."""
     y = flow.nudged(y)
     slopes = flow.jacobian(t, y, values).within(flow.moving)

@@ -20,13 +20,12 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _WORDS = {"i": (types.int64, c_int64), "d": (types.float64, c_double)}
 _SOURCES = (
-    "compile/lookup",
-    "compile/native",
-    "compile/view",
-    "expression/tables",
-    "integrate/loop/*",
-    "integrate/many/driver",
-    "integrate/tableau",
+    "compile/lookup.py",
+    "compile/native.py",
+    "compile/view.py",
+    "expression/tables.py",
+    "solvers/**/*.py",
+    "integrate/ensemble/driver.py",
 )
 _lock = threading.Lock()
 
@@ -58,9 +57,9 @@ doubles = _pointer_to(types.CPointer(types.float64))
 integers = _pointer_to(types.CPointer(types.int64))
 
 
-def record_at(structure: Any) -> Callable[[int], Any]:
-    """A function that reads an address as this ctypes structure."""
-    return _pointer_to(numba.from_dtype(np.dtype(structure)))
+def record_at(spec: Any) -> Callable[[int], Any]:
+    """A function that reads an address as this ctypes spec."""
+    return _pointer_to(numba.from_dtype(np.dtype(spec)))
 
 
 def _call(context: Any, routine: Any, t: Any, y: Any, memory: Any, out: Any, ctx: Any) -> Any:
@@ -145,7 +144,10 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
 
 @cache
 def _digest() -> int:
-    files = sorted(file for pattern in _SOURCES for file in Path(__file__).parents[1].glob(f"{pattern}.py"))
+    found = {pattern: sorted(Path(__file__).parents[1].glob(pattern)) for pattern in _SOURCES}
+    if moved := [pattern for pattern, files in found.items() if not files]:
+        raise FileNotFoundError(f"no source matches {moved}, so stale machine code could be loaded.")
+    files = [file for files in found.values() for file in files]
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 

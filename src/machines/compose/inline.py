@@ -1,39 +1,47 @@
 """Composition itself: copy each box's graph into one, with every input replaced by the sum of its wires."""
 
 import math
+from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
-from machines.define.names import BadName, Layout, Shape
-from machines.define.signature import BadFunction
-from machines.define.structure import Composite, Primitive, Structure
-from machines.expression.graph import ONE, Graph
-from machines.trace.body import Body, trace_primitive
+from machines.expression.graph import ONE, ZERO, Graph
+from machines.model.names import BadName, Layout, Shape
+from machines.model.signature import BadFunction
+from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
+from machines.model.system import Checks, OpenSystem, Trigger, Untraced
 from machines.trace.closures import is_stale
+from machines.trace.primitive import trace_primitive
 from wiring import WiringError
 from wiring.collector import collector_paused
 from wiring.parts import End
 
 
-def body_of(structure: Structure, inputs: tuple[Shape, ...] | None = None) -> Body:
-    """The structure as a graph. It is traced again only if something that its functions read has changed."""
-    body: Body | None = structure.bodies.get(inputs)
-    if body is None or is_stale(body.checks):
-        if inputs is None:
-            body = body_of(structure, declared_inputs(structure))
-        elif isinstance(structure, Primitive):
-            body = trace_primitive(structure, Layout("input", structure.inputs, inputs))
-        else:
-            with collector_paused():
-                body = _Inliner(structure, inputs).run()
-        structure.bodies[inputs] = body
-    return body
+def system_of(spec: ModelSpec, inputs: tuple[Shape, ...] | None = None) -> OpenSystem:
+    """The machine as a graph. It is traced again only if something that its functions read has changed."""
+    system: OpenSystem | None = spec.systems.get(inputs)
+    if system is None or is_stale(system.checks):
+        system = system_of(spec, declared_inputs(spec)) if inputs is None else _built(spec, inputs)
+        spec.systems[inputs] = system
+    return system
+
+
+def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
+    if isinstance(spec, Primitive):
+        return trace_primitive(spec, Layout("input", spec.inputs, inputs))
+    if isinstance(spec, GraphBox):
+        for name, given, wanted in zip(spec.inputs, inputs, spec.system.inputs.shapes, strict=True):
+            if given != wanted:
+                raise WiringError(f"the input {name} has the shape {wanted}, but is fed the shape {given}.")
+        return spec.system
+    with collector_paused():
+        return _Inliner(spec, inputs).run()
 
 
 class _Output(NamedTuple):
-    nodes: list[int]
+    nodes: Sequence[int]
     shape: Shape
     order: list[int]
     reads: list[str]
@@ -41,9 +49,9 @@ class _Output(NamedTuple):
 
 
 class _Template:
-    """What is the same each time that a body is copied."""
+    """What is the same each time that a system is copied."""
 
-    def __init__(self, part: Structure, body: Body) -> None:
+    def __init__(self, part: ModelSpec, body: OpenSystem) -> None:
         self.body, graph, layout = body, body.graph, body.inputs
         leaves = [(i, *graph.nodes[i]) for i in body.order if not graph.nodes[i][1]]
         self.states, self.params, inputs = (
@@ -67,7 +75,9 @@ class _Template:
 class _Inliner:
     def __init__(self, composite: Composite, inputs: tuple[Shape, ...]) -> None:
         self.composite, self.graph = composite, Graph()
-        self.body = Body(self.graph, Layout("input", composite.inputs, inputs), 0)
+        self.inputs = Layout("input", composite.inputs, inputs)
+        self.checks: Checks = {}
+        self.callbacks: list[Untraced] = []
         self.vectors = vector_ports(composite, inputs)
         self.signals: dict[End, list[int]] = {}
         self.weights: dict[float, int] = {}
@@ -75,50 +85,72 @@ class _Inliner:
         # Outputs of Python functions that are in a loop only through inputs that they ignore.
         self.probed: set[End] = set()
 
-    def run(self) -> Body:
+    def run(self) -> OpenSystem:
         self._open_boxes()
-        body, layout, filled = self.body, self.body.inputs, self.composite.filled
+        layout, filled = self.inputs, self.composite.filled
         for name, start, end in zip(layout.paths, layout.starts, layout.starts[1:], strict=False):
             self.signals[End("", name, True)] = self.graph.leaves("input", end - start, start)
         for source in self._order():
             self._read_out(source)
         for target in (*filled.wires, *filled.constants):
             self._sum(target)
-        for name in self.composite.outputs:
-            body.signals += self.signals[End("", name, False)]
-            body.shapes.append(self.vectors.get(End("", name, False), ()))
-        for name, _, first_state, _ in self.composite.places():
+        return self._joined()
+
+    def _joined(self) -> OpenSystem:
+        """Each box's states reach the whole through its index map. Where two meet, their rates add."""
+        graph, size = self.graph, self.composite.states.size
+        ends = [End("", name, False) for name in self.composite.outputs]
+        signals = [node for end in ends for node in self.signals[end]]
+        shapes = [self.vectors.get(end, ()) for end in ends]
+        rates, triggers = [ZERO] * size, list[Trigger]()
+        initial: list[int | None] = [None] * size
+        history = initial.copy()
+        for name, _, states, _ in self.composite.places:
             template, new = self.boxes[name]
             inner = template.body
-            self.graph.inline(inner.graph, template.inner, new)
-            body.rates += [new[node] for node in inner.rates]
-            body.initial += [None if node is None else new[node] for node in inner.initial]
-            body.history += [None if node is None else new[node] for node in inner.history]
-            body.signals += [new[node] for node in inner.signals]
-            body.shapes += inner.shapes
-            body.triggers += [trigger.moved(new, first_state, name) for trigger in inner.triggers]
-            body.parameters += inner.parameters
-        return body
+            graph.inline(inner.graph, template.inner, new)
+            for i, rate, first, before in zip(states, inner.rates, inner.initial, inner.history, strict=True):
+                rates[i] = new[rate] if rates[i] == ZERO else graph.apply("add", (rates[i], new[rate]))
+                if first is not None:
+                    initial[i] = new[first]
+                if before is not None:
+                    history[i] = new[before]
+            signals += [new[node] for node in inner.signals]
+            shapes += inner.shapes
+            triggers += [trigger.moved(new, states, name) for trigger in inner.triggers]
+        return OpenSystem(
+            graph,
+            self.inputs,
+            self.composite.params.layout.size,
+            rates=rates,
+            initial=initial,
+            history=history,
+            signals=signals,
+            shapes=shapes,
+            triggers=triggers,
+            checks=self.checks,
+            callbacks=self.callbacks,
+        )
 
     def _open_boxes(self) -> None:
-        templates: dict[tuple[Structure, tuple[Shape, ...]], tuple[_Template, dict[int, int]]] = {}
-        states = self.graph.leaves("state", sum(part.states.size for part in self.composite.parts.values()))
-        params = self.graph.leaves("param", sum(p.params.layout.size for p in self.composite.parts.values()))
-        for name, part, first_state, first_param in self.composite.places():
+        templates: dict[tuple[ModelSpec, tuple[Shape, ...]], tuple[_Template, dict[int, int]]] = {}
+        states = self.graph.leaves("state", self.composite.states.size)
+        params = self.graph.leaves("param", self.composite.params.layout.size)
+        for name, part, state_map, param_map in self.composite.places:
             key = (part, input_shapes(name, part, self.vectors))
             if key not in templates:
-                inner = _body_in_box(name, *key)
+                inner = _system_in_box(name, *key)
                 template, shared = inner.remember("template", lambda: _Template(part, inner)), {}  # type: ignore[var-annotated]  # noqa: B023
                 self.graph.inline(inner.graph, template.shared, shared)
                 templates[key] = template, shared
-                self.body.checks |= inner.checks
-                self.body.callbacks += inner.callbacks
+                self.checks |= inner.checks
+                self.callbacks += inner.callbacks
             template, shared = templates[key]
             new = shared.copy()
             for i, k in template.states:
-                new[i] = states[first_state + k]
+                new[i] = states[state_map[k]]
             for i, k in template.params:
-                new[i] = params[first_param + k]
+                new[i] = params[param_map[k]]
             self.boxes[name] = template, new
 
     def _order(self) -> list[End]:
@@ -192,9 +224,9 @@ class _Inliner:
                 new[i] = total[k]
 
 
-def _body_in_box(name: str, part: Structure, inputs: tuple[Shape, ...]) -> Body:
+def _system_in_box(name: str, part: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
     try:
-        return body_of(part, inputs)
+        return system_of(part, inputs)
     except (BadName, BadFunction) as error:
         raise type(error)(f"in the box {name}: {error}").with_traceback(error.__traceback__) from None
     except Exception as error:

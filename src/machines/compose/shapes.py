@@ -4,18 +4,20 @@ from contextlib import suppress
 
 import numpy as np
 
-from machines.define.names import Layout, Shape
-from machines.define.structure import Composite, Primitive, Structure
-from machines.trace.body import readout_role, scope_of, shape_of
+from machines.model.names import Layout, Shape
+from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
 from machines.trace.function import trace
+from machines.trace.primitive import readout_function, scope_of, shape_of
 from wiring.parts import End
 
 
-def declared_inputs(structure: Structure) -> tuple[Shape, ...]:
-    return tuple(shape_of(port.type) or np.shape(port.default) for port in structure.inputs.values())
+def declared_inputs(spec: ModelSpec) -> tuple[Shape, ...]:
+    if isinstance(spec, GraphBox):
+        return spec.system.inputs.shapes
+    return tuple(shape_of(port.type) or np.shape(port.default) for port in spec.inputs.values())
 
 
-def input_shapes(name: str, part: Structure, vectors: dict[End, Shape]) -> tuple[Shape, ...]:
+def input_shapes(name: str, part: ModelSpec, vectors: dict[End, Shape]) -> tuple[Shape, ...]:
     return tuple([vectors.get(End(name, port, False), ()) if vectors else () for port in part.inputs])
 
 
@@ -25,7 +27,7 @@ def vector_ports(composite: Composite, inputs: tuple[Shape, ...]) -> dict[End, S
     vectors = {end: shape_of(kind) for end, kind in filled.types.items() if kind.size}
     vectors |= {end: (len(value),) for end, value in filled.constants.items() if isinstance(value, tuple)}
     vectors |= {End("", name, True): s for name, s in zip(composite.inputs, inputs, strict=True) if s}
-    known: dict[tuple[Structure, tuple[Shape, ...]], dict[str, Shape]] = {}
+    known: dict[tuple[ModelSpec, tuple[Shape, ...]], dict[str, Shape]] = {}
     count = -1
     while count != len(vectors):
         count = len(vectors)
@@ -41,10 +43,12 @@ def vector_ports(composite: Composite, inputs: tuple[Shape, ...]) -> dict[End, S
     return vectors
 
 
-def _vector_outputs(part: Structure, inputs: tuple[Shape, ...]) -> dict[str, Shape]:
+def _vector_outputs(part: ModelSpec, inputs: tuple[Shape, ...]) -> dict[str, Shape]:
     shapes: tuple[Shape, ...] = ()
-    if inputs in part.bodies:
-        shapes = part.bodies[inputs].shapes
+    if inputs in part.systems:
+        shapes = part.systems[inputs].shapes
+    elif isinstance(part, GraphBox):
+        shapes = tuple(part.system.shapes)
     elif not isinstance(part, Primitive):
         inner = vector_ports(part, inputs)
         shapes = tuple(inner.get(End("", port, False), ()) for port in part.outputs)
@@ -54,6 +58,6 @@ def _vector_outputs(part: Structure, inputs: tuple[Shape, ...]) -> dict[str, Sha
         # It may fail until its inputs have their shapes. If it still does then, composing says so.
         with suppress(Exception):
             shapes = trace(
-                readout_role(part, scope_of(part, Layout("input", part.inputs, inputs)))
+                readout_function(part, scope_of(part, Layout("input", part.inputs, inputs)))
             ).results.shapes
     return {port: shape for port, shape in zip(part.outputs, shapes, strict=False) if shape}

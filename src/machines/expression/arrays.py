@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from machines.expression.tables import HOLD, Reading, Table
-from machines.expression.term import Term, Untraceable, apply, node_of, scalar_function, where
+from machines.expression.tracer import Tracer, Untraceable, apply, node_of, scalar_function, where
 
 _LARGEST = float(np.finfo(float).max)
 
@@ -32,7 +32,7 @@ class TermArray(np.ndarray[Any, Any]):
 
 def array_of(values: Sequence[Any]) -> Any:
     """A vector of terms, or of floats if there is no term among the values."""
-    if getattr(values, "dtype", None) == np.float64 or not any(isinstance(value, Term) for value in values):
+    if getattr(values, "dtype", None) == np.float64 or not any(isinstance(value, Tracer) for value in values):
         return np.array(values, dtype=float)
     array = np.empty(len(values), dtype=object)
     array[:] = values
@@ -89,7 +89,7 @@ def _wrap(value: Any) -> Any:
 def _matmul(left: Any, right: Any) -> Any:
     if not (0 < left.ndim < 3 and 0 < right.ndim < 3) or left.shape[-1] != right.shape[0]:
         raise Untraceable(f"@ cannot be traced for the shapes {left.shape} and {right.shape}")
-    graph = next((x.graph for side in (right, left) for x in side.flat if isinstance(x, Term)), None)
+    graph = next((x.graph for side in (right, left) for x in side.flat if isinstance(x, Tracer)), None)
     if graph is None:
         return left @ right
     rows, columns = (
@@ -97,7 +97,7 @@ def _matmul(left: Any, right: Any) -> Any:
         for side in (left, right.T)
     )
     products = [
-        Term(graph, graph.dot([x for pair in zip(row, column, strict=True) for x in pair]))
+        Tracer(graph, graph.dot([x for pair in zip(row, column, strict=True) for x in pair]))
         for row in rows
         for column in columns
     ]
@@ -125,7 +125,7 @@ def _line_through(times: bytes, values: bytes) -> Table:
 
 
 def look_up(table: Table, x: Any) -> Any:
-    return apply("table", x, data=Reading(table)) if isinstance(x, Term) else table(x)
+    return apply("table", x, data=Reading(table)) if isinstance(x, Tracer) else table(x)
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:

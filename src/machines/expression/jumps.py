@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from machines.expression.graph import TIME, Graph
 from machines.expression.operations import COMPARISONS, STAIRCASES
 from machines.expression.tables import PIECE, REPEAT
-from machines.expression.term import Term, node_of
+from machines.expression.tracer import Tracer, node_of
 
 
 def branches_in_time(graph: Graph, nodes: Iterable[int]) -> list[int]:
@@ -21,5 +21,5 @@ def branches_in_time(graph: Graph, nodes: Iterable[int]) -> list[int]:
             found.append(graph.node(op, args, data._replace(asked=PIECE)))
             if data.table.outside == REPEAT:
                 first, last = map(float, data.table.knots[[0, -1]])
-                found.append(node_of(graph, (Term(graph, args[0]) - first) // (last - first)))
+                found.append(node_of(graph, (Tracer(graph, args[0]) - first) // (last - first)))
     return list(dict.fromkeys(found))

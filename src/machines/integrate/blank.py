@@ -5,15 +5,15 @@ import numpy as np
 from machines.compile.view import address
 from machines.compile.workspace import OPERATIONS_AT_A_TIME
 from machines.expression.tables import Array
-from machines.integrate.loop import course as c
-from machines.integrate.problem import OURS, Stepping
-from machines.integrate.system import System
-from machines.integrate.tableau import DORMAND_PRINCE, FIXED_STEP
+from machines.integrate.problem import OURS, SolverOptions
+from machines.integrate.system import CompiledSystem
+from machines.solvers import course as c
+from machines.solvers.tableau import DORMAND_PRINCE, FIXED_STEP
 
 _KEPT = 16
 
 
-def blank_course(system: System, stepping: Stepping) -> tuple[c.Course, Array]:
+def blank_course(system: CompiledSystem, stepping: SolverOptions) -> tuple[c.IntegratorState, Array]:
     """A course, and its rows."""
     if not isinstance(stepping.atol, float):
         return _course(system, stepping), _rows(system, stepping)
@@ -22,15 +22,15 @@ def blank_course(system: System, stepping: Stepping) -> tuple[c.Course, Array]:
         if len(system.blanks) > _KEPT:
             system.blanks.clear()
         blank = system.blanks[stepping] = _course(system, stepping), _rows(system, stepping)
-    return c.Course.from_buffer_copy(blank[0]), blank[1].copy()
+    return c.IntegratorState.from_buffer_copy(blank[0]), blank[1].copy()
 
 
-def _course(system: System, stepping: Stepping) -> c.Course:
+def _course(system: CompiledSystem, stepping: SolverOptions) -> c.IntegratorState:
     method, program = stepping.method, system.program
     tableau, is_fixed = FIXED_STEP.get(method, DORMAND_PRINCE), method in FIXED_STEP
     # A call of Python takes as long as some ten thousand operations.
     step_cost = 7 * (program.cost + 10_000 * len(program.calls)) + 60 * system.size + 500
-    return c.Course(
+    return c.IntegratorState(
         **{name: program.addresses.get(name, 0) for name in ("field", "clock", "watch")},
         size=system.size,
         own=system.own,
@@ -56,7 +56,7 @@ def _course(system: System, stepping: Stepping) -> c.Course:
     )
 
 
-def _rows(system: System, stepping: Stepping) -> Array:
+def _rows(system: CompiledSystem, stepping: SolverOptions) -> Array:
     rows, atol = np.zeros((c.ROWS, system.size)), np.maximum(stepping.atol, 1e-300)
     rows[c.ATOL] = np.min(atol, initial=np.inf)
     rows[c.ATOL, : system.own] = atol[: system.own] if atol.ndim else atol

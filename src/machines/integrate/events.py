@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from machines.integrate.faults import Fault, names_in
-from machines.integrate.loop import course as c
+from machines.integrate.diagnostics import IntegrationError, names_in
+from machines.solvers import course as c
 
 if TYPE_CHECKING:
-    from machines.integrate.run import Run
+    from machines.integrate.integrator import Integrator
 
 
 class Events:
     """`times[i]` lists when event i fired. Events at one instant fire in order, conditions before times."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Integrator) -> None:
         problem, system = run.problem, run.system
         self._system, self._course, self._workspace, self._y = system, run.course, run.workspace, run.y
         self._events, (start, self._end) = problem.events, problem.span
@@ -66,7 +66,9 @@ class Events:
         crossed = (margins[c.CROSSED] != 0) & any_crossed
         for j in np.flatnonzero(crossed & np.isnan(margins[c.MIDDLE]))[:1]:
             states = names_in(self._system, self._system.margins[j], "state")
-            raise Fault(t, f"the condition of {self._name(conditions[j])} is NaN. It reads {states or 't'}.")
+            raise IntegrationError(
+                t, f"the condition of {self._name(conditions[j])} is NaN. It reads {states or 't'}."
+            )
         if not crossed.all():
             instant = 256 * math.ulp(max(abs(t), t - self._course.start))
             rates = self._workspace("field", math.nextafter(t, -math.inf), y, lenient=True)
@@ -85,7 +87,9 @@ class Events:
         if states:
             new = self._workspace(f"effect {i}", course.t, self._y)
             for k in np.flatnonzero(~np.isfinite(new))[:1]:
-                raise Fault(course.t, f"{self._name(i)} set {self._system.label(states[k])} to {new[k]}.")
+                raise IntegrationError(
+                    course.t, f"{self._name(i)} set {self._system.label(states[k])} to {new[k]}."
+                )
             self._y[states], course.echoes = new, course.most_echoes + 1
 
     def _check_gaps(self, i: int) -> None:
@@ -98,7 +102,7 @@ class Events:
         if closing_in or (len(times) > 1000 and times[-1] - times[-1000] < 1e-6 * (self._end - times[-1])):
             condition = self._system.triggers[i].condition
             assert condition is not None
-            raise Fault(
+            raise IntegrationError(
                 times[-1],
                 f"{self._name(i)}, on {names_in(self._system, condition, 'state') or 't'}, fires ever faster "
                 f"({len(times)} times, the last {gaps[-1]:.2g} apart). It chatters: its effect leaves its "

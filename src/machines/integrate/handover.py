@@ -16,14 +16,14 @@ from scipy.sparse import csc_matrix
 from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
-from machines.integrate import faults
-from machines.integrate.loop import course as c
-from machines.integrate.loop.offer import POINTS, offer
-from machines.integrate.loop.troughs import CLOSE
-from machines.integrate.newton import LARGEST_DENSE
+from machines.integrate import diagnostics
+from machines.solvers import course as c
+from machines.solvers.offer import POINTS, offer
+from machines.solvers.underflow import CLOSE
+from machines.transform.jacobian import LARGEST_DENSE
 
 if TYPE_CHECKING:
-    from machines.integrate.run import Run
+    from machines.integrate.integrator import Integrator
 
 # After this many steps, "auto" asks whether SciPy is paying its way.
 _TRIAL = 400
@@ -32,12 +32,12 @@ _NEGLIGIBLE = 1e-12
 _one_lsoda = threading.RLock()
 
 
-def hand_over(run: Run) -> int:
+def hand_over(run: Integrator) -> int:
     """Step to the next switch or event, and return the loop's status there."""
     course, method = run.course, run.problem.stepping.method
     choices, worthwhile, resume = [method], 0.0, course.h
     if method == "auto":
-        faults.check_sliding(run, course.h)
+        diagnostics.check_sliding(run, course.h)
         choices = ["LSODA", "BDF"] if course.size <= LARGEST_DENSE else ["BDF"]
         worthwhile = course.h * course.dearness / 8
     if run.tape.view.powers < len(POINTS):
@@ -60,12 +60,12 @@ def hand_over(run: Run) -> int:
     return status
 
 
-def _is_relative(run: Run) -> bool:
+def _is_relative(run: Integrator) -> bool:
     """Whether some state has no absolute tolerance to speak of."""
     return bool(run.course.faint or run.rows[c.ATOL].min() < 1e-90)
 
 
-def _infection(run: Run) -> float:
+def _infection(run: Integrator) -> float:
     return float(abs(run.y[run.system.infected]).max(initial=0.0))
 
 
@@ -81,7 +81,7 @@ def _quiet(method: str) -> Iterator[None]:
             yield
 
 
-def _steps(run: Run, method: str, worthwhile: float, share: float) -> int:
+def _steps(run: Integrator, method: str, worthwhile: float, share: float) -> int:
     """Offer SciPy's steps to the loop, for as long as they average more than `worthwhile`.
 
     An infected state that is less than this `share` of the largest is not followed.
@@ -122,7 +122,7 @@ def _steps(run: Run, method: str, worthwhile: float, share: float) -> int:
     return c.GOING if status == c.YOUR_TURN else status
 
 
-def _offer(run: Run, dense: Any, t: float, end: float) -> bool:
+def _offer(run: Integrator, dense: Any, t: float, end: float) -> bool:
     # LSODA's steps are cheap, and calling its dense output would take as long again as reading its series.
     if hasattr(dense, "yh"):
         series = np.ascontiguousarray(dense.yh)
@@ -131,7 +131,7 @@ def _offer(run: Run, dense: Any, t: float, end: float) -> bool:
     return bool(offer().call(run.course_at, end, 0, 0, 0.0))
 
 
-def _starter(run: Run, method: str, share: float) -> Callable[[float | None], Any]:
+def _starter(run: Integrator, method: str, share: float) -> Callable[[float | None], Any]:
     course, field = run.course, _field(run)
     options = {"rtol": course.rtol, "max_step": course.longest_offered}
     # Through a Python function of many numbers, SciPy's own differences are the quicker way to a Jacobian.
@@ -167,7 +167,7 @@ def _with_totals(solver: Any, jacobian: Callable[[float, Array], Any]) -> Any:
     return solver
 
 
-def _field(run: Run) -> Callable[[float, Array], Array]:
+def _field(run: Integrator) -> Callable[[float, Array], Array]:
     course, evaluate = run.course, run.workspace.run
     point, rates, last = run.rows[c.STAGE], run.rows[c.SPARE], math.nextafter(run.course.stop, -math.inf)
     point_at, rates_at = address(point), address(rates)
@@ -181,7 +181,7 @@ def _field(run: Run) -> Callable[[float, Array], Array]:
     return field
 
 
-def _jacobian(run: Run, is_sparse: bool) -> Callable[[float, Array], Any]:
+def _jacobian(run: Integrator, is_sparse: bool) -> Callable[[float, Array], Any]:
     rows, columns, program = run.system.jacobian
     workspace = Workspace(program, run.problem.values, run.tables)
     size = max(run.course.size, rows.max(initial=0) + 1)

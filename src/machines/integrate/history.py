@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from machines.define.assignment import assign
-from machines.define.event import Event
-from machines.define.names import Layout
 from machines.expression.tables import ERROR, HOLD, Array, Table
+from machines.model.assignment import assign
+from machines.model.event import Event
+from machines.model.names import Layout
 from wiring.errors import listing
 
 
 @dataclass(slots=True)
-class Heritage:
+class History:
     """The past of a run, or of a chain of runs each continuing the last.
 
     Before `origin`, the states are `history(p, t)` where that gives them, and else `before`; those in
@@ -34,7 +34,7 @@ class Heritage:
     settings: tuple[tuple[float, tuple[str, ...], Array], ...] = ()
 
     @classmethod
-    def given(cls, history: Any, states: Layout, start: Array, origin: float) -> Heritage:
+    def given(cls, history: Any, states: Layout, start: Array, origin: float) -> History:
         if history is None or callable(history):
             return cls(origin, start, history)
         if not isinstance(history, Mapping):
@@ -60,14 +60,14 @@ class Heritage:
 
         return cls(origin, before, function if functions else None, tuple(sorted(constant)))
 
-    def with_setting(self, setting: tuple[float, tuple[str, ...], Array]) -> Heritage:
+    def with_setting(self, setting: tuple[float, tuple[str, ...], Array]) -> History:
         """For one more run. Earlier ones that began after its start have no part in its past."""
         settings = (*[old for old in self.settings if old[0] <= setting[0]], setting)
-        return Heritage(
+        return History(
             self.origin, self.before, self.history, self.constant, self.tape, self.breaks, settings
         )
 
-    def extended(self, tape: Table, breaks: Table | None, until: float, order: Any) -> Heritage:
+    def extended(self, tape: Table, breaks: Table | None, until: float, order: Any) -> History:
         """With one more run's steps up to a time, and its states in another machine's order."""
         parts = [tape] if self.tape is None or self.tape.knots[-1] < tape.knots[0] else [self.tape, tape]
         ends = [*(part.knots[0] for part in parts[1:]), until]

@@ -12,10 +12,10 @@ import numpy as np
 from machines.compile.lookup import sample
 from machines.compile.view import View, address
 from machines.compile.workspace import OPERATIONS_AT_A_TIME, Workspace
-from machines.define.names import BadName, Layout
 from machines.expression.tables import SLACK, Array
-from machines.integrate.system import System
-from machines.integrate.tape import Tape, check_fits
+from machines.integrate.system import CompiledSystem
+from machines.model.names import BadName, Layout
+from machines.solvers.dense_output import DenseOutput, check_fits
 from wiring.errors import suggestion
 
 
@@ -29,11 +29,11 @@ class Columns:
     output_index: Any
 
     @classmethod
-    def named(cls, system: System, names: Any) -> Columns:
+    def named(cls, system: CompiledSystem, names: Any) -> Columns:
         """Each name stands for all that it matches: states, or if there are none, outputs."""
         if not np.iterable(names):
             raise TypeError(f"keep must be a list of names, not {names!r}.")
-        states, chosen = system.structure.states, (set[int](), set[int]())
+        states, chosen = system.spec.states, (set[int](), set[int]())
         for name in [names] if isinstance(names, str) else names:
             layout = layout_for(name, states, lambda: system.outputs)
             # One cell of an array brings the whole array.
@@ -105,7 +105,12 @@ def sampled(tape: View, times: Array, width: int, index: Any = None, out: Array 
 
 
 def outputs_at(
-    system: System, index: Any, values: Array, tables: Mapping[str, Any], source: View | Array, times: Array
+    system: CompiledSystem,
+    index: Any,
+    values: Array,
+    tables: Mapping[str, Any],
+    source: View | Array,
+    times: Array,
 ) -> Array:
     """A row for each time, of the outputs at these positions. The source is a tape, or the states' rows."""
     out = np.empty((len(times), len(index)))
@@ -129,7 +134,7 @@ def outputs_at(
 class Recorder:
     """Reads the tape while it still holds the steps. With no `times`, it takes those of the steps."""
 
-    def __init__(self, system: System, times: Array | None, columns: Columns | None) -> None:
+    def __init__(self, system: CompiledSystem, times: Array | None, columns: Columns | None) -> None:
         self._system, self._times, self.columns = system, times, columns
         self.is_selective = times is not None or columns is not None
         # Where their number is known, states are written in place, as joining parts is slow in a large run.
@@ -140,7 +145,9 @@ class Recorder:
         self._rows, self._done, self._last = 0, 0, -np.inf
         self._parts: list[tuple[Array, ...]] = []
 
-    def read(self, tape: Tape, knot: int, values: Array, tables: Mapping[str, Any], is_last: bool) -> None:
+    def read(
+        self, tape: DenseOutput, knot: int, values: Array, tables: Mapping[str, Any], is_last: bool
+    ) -> None:
         """Record up to a knot. Unless the run ends there, an event may yet change the states at it."""
         system, columns, view, now = self._system, self.columns, tape.view, tape.knots.item(knot)
         if self._times is None:

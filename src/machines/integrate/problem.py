@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.define.event import Event
 from machines.expression.tables import Array, Table
-from machines.integrate.history import Heritage
-from machines.integrate.system import System
-from machines.integrate.tableau import FIXED_STEP
+from machines.integrate.history import History
+from machines.integrate.system import CompiledSystem
+from machines.model.event import Event
+from machines.solvers.tableau import FIXED_STEP
 from wiring.errors import listing
 
 OURS = ("auto", "RK45", *FIXED_STEP)
@@ -23,14 +23,14 @@ _REALS = (float, int, Real)  # The last is slow to test for.
 _TIGHTEST = 100 * float(np.finfo(float).eps)
 
 
-class Stepping(NamedTuple):
+class SolverOptions(NamedTuple):
     method: str
     rtol: float
     atol: Any
     dt: float | None
 
     @classmethod
-    def checked(cls, method: Any, rtol: Any, atol: Any, dt: Any, size: int) -> Stepping:
+    def checked(cls, method: Any, rtol: Any, atol: Any, dt: Any, size: int) -> SolverOptions:
         name = _METHODS.get((method if type(method) is str else str(getattr(method, "__name__", ""))).lower())
         if name is None:
             raise ValueError(f"there is no method {method!r}. The methods are {listing(_METHODS.values())}.")
@@ -70,15 +70,15 @@ def _is_real(value: Any) -> bool:
 class Problem:
     """`events` go with the system's triggers. An earlier run fired the `spent` ones at the start."""
 
-    system: System
+    system: CompiledSystem
     values: Array
     tables: dict[str, Table]
     start: Array
     span: tuple[float, float]
-    stepping: Stepping
+    stepping: SolverOptions
     events: tuple[Event, ...] = ()
     spent: frozenset[int] = frozenset()
-    heritage: Heritage | None = None
+    heritage: History | None = None
 
     @property
     def longest_step(self) -> float:

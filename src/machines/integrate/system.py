@@ -10,22 +10,23 @@ from typing import Any
 import numpy as np
 
 from machines.compile.program import Program
-from machines.define.names import Layout
-from machines.define.structure import Structure
 from machines.expression.graph import Graph, Node
 from machines.expression.lags import lag_of
-from machines.integrate.extinction import can_die_out
-from machines.integrate.newton import newton_matrix
-from machines.integrate.past import SETTINGS, Continuation, Lowering
-from machines.integrate.pulses import find_pulses
-from machines.integrate.switches import KINK_ECHOES, find_switches
-from machines.trace.body import Body
+from machines.model.names import Layout
+from machines.model.spec import ModelSpec
+from machines.model.system import OpenSystem
+from machines.transform.delays import SETTINGS, Continuation, Lowering
+from machines.transform.extinction import can_die_out
+from machines.transform.jacobian import newton_matrix
+from machines.transform.pulses import find_pulses
+from machines.transform.states import add_states
+from machines.transform.switches import KINK_ECHOES, find_switches
 from wiring.collector import collector_paused
 
 _KEPT = 64
 
 
-class System:
+class CompiledSystem:
     """The first `own` states are the machine's; running integrals follow them.
 
     `powers` has the number of coefficients of each table that is given by name.
@@ -33,28 +34,28 @@ class System:
 
     def __init__(
         self,
-        structure: Structure,
-        body: Body,
+        spec: ModelSpec,
+        body: OpenSystem,
         powers: Mapping[str, int],
         continuation: Continuation | None = None,
         is_lead_in: bool = False,
     ) -> None:
-        self.structure, self.own = structure, 0 if is_lead_in else len(body.rates)
+        self.spec, self.own = spec, 0 if is_lead_in else len(body.rates)
         self.given = len(body.rates)
         self.callbacks = list(dict.fromkeys(body.callbacks))
         self.is_random = any(callback.is_random for callback in body.callbacks)
         self._programs: dict[Hashable, Program] = {}
         self.blanks: dict[Hashable, Any] = {}
-        self.lead_in: System | None = None
+        self.lead_in: CompiledSystem | None = None
         self.lead_times: list[int] = []
         self.futures: dict[int, int] = {}
         self.lags: list[int] = []
-        self.delayed, powers = structure.delayed, {**powers, SETTINGS: 1}
+        self.delayed, powers = spec.delayed, {**powers, SETTINGS: 1}
         # The states to follow through troughs: the infected, or if none is listed, all that behave like them.
-        infected = structure.infected or can_die_out(body.graph, body.rates)
+        infected = spec.infected or can_die_out(body.graph, body.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
-            body = body.variant()
+            body = body.editable()
             body = self._lowered(body, powers, continuation) if self.delayed else body
             self.graph, self.rates, self.parameters, self.fed = (
                 body.graph,
@@ -87,16 +88,17 @@ class System:
         }
         self._routines = {"field": self.rates} | {name: nodes for name, nodes in routines.items() if nodes}
 
-    def _lowered(self, body: Body, powers: Mapping[str, int], continuation: Continuation | None) -> Body:
+    def _lowered(
+        self, body: OpenSystem, powers: Mapping[str, int], continuation: Continuation | None
+    ) -> OpenSystem:
         lowering = Lowering(body, continuation)
-        body = lowering.body
-        body.rates, body.parameters = [*body.rates, *lowering.integrands], lowering.parameters
+        body = replace(add_states(lowering.body, lowering.integrands), parameters=lowering.parameters)
         self.lags = list(dict.fromkeys(lag_of(body.graph, then) for then in lowering.times))
         self.futures, self.lead_times = lowering.futures, lowering.lead_times
         if lowering.lead_in:
-            lead_in = Body(body.graph, body.inputs, body.parameters, lowering.lead_in, fed=body.fed)
-            lead_in.history = [None] * len(lead_in.rates)
-            self.lead_in = System(self.structure, lead_in, powers, is_lead_in=True)
+            empty = OpenSystem(body.graph, body.inputs, body.parameters, fed=body.fed)
+            lead_in = add_states(empty, lowering.lead_in)
+            self.lead_in = CompiledSystem(self.spec, lead_in, powers, is_lead_in=True)
         return body
 
     @cached_property
@@ -127,18 +129,18 @@ class System:
     @cached_property
     def outputs(self) -> Layout:
         # A lead-in has the machine's structure but none of its outputs.
-        return Layout("output", self.structure.signals if self._shapes else (), self._shapes)
+        return Layout("output", self.spec.signals if self._shapes else (), self._shapes)
 
     @cached_property
     def nonnegative(self) -> Any:
-        return np.array(self.structure.nonnegative if self.own else (), dtype=int)
+        return np.array(self.spec.nonnegative if self.own else (), dtype=int)
 
     def is_present(self, outputs: Any) -> bool:
         """Whether these outputs read nothing of the past."""
         return not (self.delayed and self.graph.find([self.signals[i] for i in outputs.tolist()], "recall"))
 
     def label(self, state: int) -> str:
-        return self.structure.states.labels[state] if state < self.own else "an integral over a lag"
+        return self.spec.states.labels[state] if state < self.own else "an integral over a lag"
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: part for name, part in vars(self).items() if name not in ("program", "jacobian")}

@@ -1,12 +1,12 @@
-"""`equations`: a machine as it would stand in a paper."""
+"""A system as it would stand in a paper."""
 
 from typing import Any
 
 import sympy
 
-from machines.compose.inline import body_of
-from machines.define.machine import Machine, check_machine
 from machines.expression.lags import push_down
+from machines.model.model import Model
+from machines.model.system import OpenSystem
 from machines.present.symbols import TIME, check_traced, expressions, functions_of_time, parameter_symbols
 
 
@@ -24,22 +24,17 @@ class Equations(list[Any]):
         return "\n".join(f"d {each.lhs.expr.name}/dt = {each.rhs}" for each in self)
 
 
-def equations(machine: Machine) -> Equations:
-    """The composed system: a SymPy equation for the rate of each state, in the order of `state_names`.
-
-    States and outer inputs are functions of `t`. A parameter is a symbol whose `name` is its full path, and
-    which prints in LaTeX as its `symbol`. Events are not shown.
-    """
-    check_machine(machine, "what equations takes")
-    body = body_of(machine._structure)
+def equations_of(model: Model, body: OpenSystem) -> Equations:
     check_traced(body, "equations")
     graph, count = body.graph.copy(), len(body.rates)
-    unknowns = [function(TIME) for function in functions_of_time([*machine.state_names, *body.inputs.labels])]
+    unknowns = [
+        function(TIME) for function in functions_of_time([*model.spec.states.labels, *body.inputs.labels])
+    ]
     leaves = {
         "time": TIME,
         "state": unknowns[:count],
         "input": unknowns[count:],
-        "param": parameter_symbols(machine),
+        "param": parameter_symbols(model),
     }
     rates = expressions(graph, push_down(graph, body.rates), leaves, sympy.Float)
     pairs = zip(unknowns, rates, strict=False)

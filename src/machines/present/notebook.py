@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from machines.define.machine import CompositeMachine, Machine
-
-if TYPE_CHECKING:
-    from machines.analyse.fitting.fit import Fit
-    from machines.integrate.solution import Solution
+from machines.expression.tables import Array
+from machines.model.model import Model
+from machines.model.parameter import Parameters
+from machines.model.spec import Composite
+from machines.model.system import OpenSystem
+from machines.present.picture import opened
 
 _MOST_ROWS = 40
 
@@ -39,14 +40,14 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], count: int) -> 
     )
 
 
-def machine_html(machine: Machine) -> str:
-    structure = machine._structure
-    space, names = structure.params, machine.state_names
-    picture = machine._repr_svg_() if isinstance(machine, CompositeMachine) else ""
-    sides = (("input", machine.inputs), ("output", machine.outputs))
+def machine_html(model: Model, system: Callable[[], OpenSystem]) -> str:
+    spec = model.spec
+    space, names, values = spec.params, spec.states.labels, Parameters(spec.params, model.values)
+    picture = opened(spec)._repr_svg_() if isinstance(spec, Composite) else ""
+    sides = (("input", spec.inputs), ("output", spec.outputs))
     ports = [(name, side, port.type, port.default) for side, each in sides for name, port in each.items()]
     params = (
-        (path, machine.params[path], meaning.unit, meaning.doc)
+        (path, values[path], meaning.unit, meaning.doc)
         for path, meaning in zip(space.layout.paths, space.meanings, strict=True)
     )
     return "".join(
@@ -54,23 +55,21 @@ def machine_html(machine: Machine) -> str:
             picture[picture.find("<svg") :],
             _table(["port", "", "type", "default"], ports, len(ports)),
             _table(["parameter", "value", "unit", ""], params, len(space.meanings)),
-            _equations(machine) if 0 < len(names) <= _MOST_ROWS else f"<p>{len(names):,} states</p>",
+            _equations(model, system) if 0 < len(names) <= _MOST_ROWS else f"<p>{len(names):,} states</p>",
         ]
     )
 
 
-def _equations(machine: Machine) -> str:
-    from machines.present.equations import equations
+def _equations(model: Model, system: Callable[[], OpenSystem]) -> str:
+    from machines.present.equations import equations_of
 
     try:
-        return f"<div>{escape(equations(machine)._repr_latex_(), quote=False)}</div>"
+        return f"<div>{escape(equations_of(model, system())._repr_latex_(), quote=False)}</div>"
     except Exception as error:  # Showing a machine must not fail because running it would.
         return f"<p>No equations: {_text(error)}</p>"
 
 
-def solution_html(solution: Solution) -> str:
-    labels, rows = solution._table(None)
-    stats, times = solution.stats, solution.t
+def solution_html(times: Array, labels: Sequence[str], rows: Array, stats: Mapping[str, Any]) -> str:
     head = f"<p>Solution at {len(times):,} times, by {_text(stats['method'])} in {stats['steps']:,} steps</p>"
     if not len(times):
         return head
@@ -82,8 +81,7 @@ def solution_html(solution: Solution) -> str:
     )
 
 
-def fit_html(fit: Fit) -> str:
-    observed = _text(fit.predicted.name)
-    head = f"<p>Fit of {observed} to {len(fit.data):,} observations, with loss {fit.loss:.6g}</p>"
-    rows = ((name, value, *fit.intervals[name]) for name, value in fit.params.items())
-    return head + _table(["", "value", "95% from", "to"], rows, len(fit.params))
+def fit_html(observed: str, count: int, loss: float, rows: Sequence[Sequence[Any]]) -> str:
+    """`rows` have each fitted name, its value and the ends of its interval."""
+    head = f"<p>Fit of {_text(observed)} to {count:,} observations, with loss {loss:.6g}</p>"
+    return head + _table(["", "value", "95% from", "to"], rows, len(rows))

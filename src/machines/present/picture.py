@@ -1,6 +1,6 @@
 """A composite's diagram with its nested boxes opened."""
 
-from machines.define.structure import Composite
+from machines.model.spec import Composite
 from wiring import Diagram
 
 _MOST_OPENED = 30

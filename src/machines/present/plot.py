@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from machines.integrate.solution import Solution
 
 _MOST_LINES = 12
 _DASHES = ("-", "--", ":", "-.")
@@ -33,17 +31,19 @@ def as_typed(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def plot_solution(solution: Solution, names: Iterable[str] | None, ax: Axes | None) -> Axes:
-    times = _smooth_times(solution)
+def plot_solution(
+    times: Any, read: Callable[[Any], tuple[list[str], Any]], names: Iterable[str] | None, ax: Axes | None
+) -> Axes:
+    """`read(names)` gives labels, and a row of values at the times for each."""
     listed = None if names is None else [names] if isinstance(names, str) else list(names)
     # A name that was asked for gets lines of its own, even if another name covers it.
     requests = [[name] for name in listed] if listed and len(listed) <= 2 * _MOST_LINES else [listed]
     # Names are read first, so that a mistyped one leaves neither an empty figure nor half a plot.
-    tables = [solution._table(request, times) for request in requests]
+    tables = [read(request) for request in requests]
     is_ours, ax = ax is None, axes(ax)
     for labels, rows in tables:
         for title, members in _groups(labels).items():
-            _draw(ax, solution.t if times is None else times, rows[members], title)
+            _draw(ax, times, rows[members], title)
     ax.set_xlabel("time")
     ax.margins(x=0)
     # A name may begin with an underscore, which an automatic legend leaves out.
@@ -56,16 +56,6 @@ def plot_solution(solution: Solution, names: Iterable[str] | None, ax: Axes | No
             figure: Any = ax.figure
             figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
     return ax
-
-
-def _smooth_times(solution: Solution) -> Any:
-    """Steps are often too long to be joined by straight lines, and any of them may end in a jump."""
-    times = solution.t
-    if not (solution._is_whole and 1 < len(times) == solution.stats["steps"] + 1):
-        return None
-    jumps = times if len(times) < 400 else np.concatenate([times[:1], *solution.event_times])
-    just_before = np.nextafter(jumps[jumps > times[0]], -np.inf)
-    return np.unique(np.concatenate([times, just_before, np.linspace(times[0], times[-1], 500)]))
 
 
 def _draw(ax: Axes, times: Any, rows: Any, title: str) -> None:

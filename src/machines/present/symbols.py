@@ -9,10 +9,10 @@ from typing import Any
 
 import sympy
 
-from machines.define.machine import Machine
 from machines.expression.graph import Graph
 from machines.expression.operations import C_FUNCTIONS
-from machines.trace.body import Body
+from machines.model.model import Model
+from machines.model.system import OpenSystem
 
 TIME = sympy.Symbol("t", real=True)
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ ", "<": r"\lt ", ">": r"\gt "}
@@ -93,8 +93,8 @@ def _labels(paths: Sequence[str], stems: Sequence[str], identities: Sequence[Any
     return labels
 
 
-def parameter_symbols(machine: Machine) -> list[Any]:
-    space = machine._structure.params
+def parameter_symbols(model: Model) -> list[Any]:
+    space = model.spec.params
     layout, low = space.layout, space.bounds[0]
     meanings = [
         m
@@ -103,7 +103,7 @@ def parameter_symbols(machine: Machine) -> list[Any]:
     ]
     stems = [_stem(label, meaning.symbol) for label, meaning in zip(layout.labels, meanings, strict=True)]
     identities = [
-        (label.rpartition(".")[2], value) for label, value in zip(layout.labels, machine._values, strict=True)
+        (label.rpartition(".")[2], value) for label, value in zip(layout.labels, model.values, strict=True)
     ]
     return [
         Named(
@@ -157,7 +157,7 @@ class _Printed(str):
         return self if applied is None else latex
 
 
-def check_traced(body: Body, what: str) -> None:
+def check_traced(body: OpenSystem, what: str) -> None:
     for callback in body.callbacks:
         raise ValueError(f"{what} needs every function traced, but {callback.complaint}")
 

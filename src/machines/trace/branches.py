@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from machines.expression.graph import NOW, Graph
-from machines.expression.term import Term, Untraceable, node_of
-from machines.trace.role import Ask, Point, Role
+from machines.expression.tracer import Tracer, Untraceable, node_of
+from machines.trace.function_spec import Ask, FunctionSpec, Point
 
 MOST_PATHS = 256
 # A sum of nodes with their signs, and a number that it stays below. The flag means "or equal".
@@ -62,14 +62,16 @@ class BranchingGraph(Graph):
         self.refusals.append(Untraceable("it needs a plain number"))
         raise self.refusals[-1]
 
-    def results(self, role: Role, before: Callable[[], None] = lambda: None) -> list[int | None]:
+    def results(self, role: FunctionSpec, before: Callable[[], None] = lambda: None) -> list[int | None]:
         """The nodes of a function's results. `before` is called ahead of each path."""
         leaves = {of: self.leaves(of, getattr(role.scope, of).size) for of in ("state", "input", "param")}
-        point = Point(Term(self, NOW), *([Term(self, leaf) for leaf in group] for group in leaves.values()))
+        point = Point(
+            Tracer(self, NOW), *([Tracer(self, leaf) for leaf in group] for group in leaves.values())
+        )
 
-        def ask(op: str, of: str, s: Any) -> list[Term]:
+        def ask(op: str, of: str, s: Any) -> list[Tracer]:
             then = node_of(self, s)
-            return [Term(self, self.apply(op, (leaf, then))) for leaf in leaves[of]]
+            return [Tracer(self, self.apply(op, (leaf, then))) for leaf in leaves[of]]
 
         def run() -> list[Any]:
             before()
@@ -78,7 +80,7 @@ class BranchingGraph(Graph):
         with np.errstate(all="ignore"):
             return self._explore(run, {})
 
-    def _run(self, role: Role, point: Point, ask: Ask) -> list[Any]:
+    def _run(self, role: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
         results = role.call(point, ask)
         if self.refusals:
             raise self.refusals[0]

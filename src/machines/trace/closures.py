@@ -13,14 +13,12 @@ from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from machines.define.series import Series
-
-# For each thing that could change: how to read it, what was read, and what must stay alive meanwhile.
-Checks: TypeAlias = dict[Hashable, tuple[Callable[[], Any], Any, Any]]
+from machines.model.series import Series
+from machines.model.system import Checks
 
 _STANDARD = sysconfig.get_path("stdlib")
 _INSTALLED = ("site-packages", "dist-packages")

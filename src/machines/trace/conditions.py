@@ -5,7 +5,7 @@ from typing import Any
 
 from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, Node
 from machines.expression.operations import COMPARISONS, JUMPS
-from machines.expression.term import Term, node_of
+from machines.expression.tracer import Tracer, node_of
 
 _INSTANT = 1e-12
 
@@ -26,8 +26,8 @@ def _noticeable(graph: Graph, condition: int) -> int:
     def widen(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
         if graph.varies[node] != TIME:
             return None
-        moving, goal = (Term(graph, arg) for arg in sorted(args, key=lambda arg: not graph.varies[arg]))
-        width = _INSTANT * (1 + abs(Term(graph, NOW)) + abs(goal))
+        moving, goal = (Tracer(graph, arg) for arg in sorted(args, key=lambda arg: not graph.varies[arg]))
+        width = _INSTANT * (1 + abs(Tracer(graph, NOW)) + abs(goal))
         return node_of(graph, (goal <= moving) & (moving <= goal + width))
 
     return graph.rewrite([condition], widen, only=("equal",))[condition]

@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from machines.define.names import BadName, Layout
-from machines.define.signature import check_signature
 from machines.expression.graph import Graph, Node
-from machines.expression.term import Untraceable
+from machines.expression.tracer import Untraceable
+from machines.model.names import BadName, Layout
+from machines.model.signature import check_signature
+from machines.model.system import Checks
 from machines.trace.branches import BranchingGraph
-from machines.trace.callback import Callback
-from machines.trace.closures import Checks, Snapshot
-from machines.trace.role import Point, Role, made_up_past
-from machines.trace.scout import Scout
+from machines.trace.closures import Snapshot
+from machines.trace.fallback.callback import Callback
+from machines.trace.fallback.scout import Scout
+from machines.trace.function_spec import FunctionSpec, Point, made_up_past
 from wiring.collector import collector_paused
 
 _TRIALS = 6
@@ -48,7 +49,7 @@ class Trace:
         return [None if node is None else new[node] for node in self.nodes]
 
 
-def trace(role: Role) -> Trace:
+def trace(role: FunctionSpec) -> Trace:
     """The function as a graph, or as a call back into Python where it cannot be one."""
     snapshot = Snapshot(role.function)
     task = (role.arguments, role.scope.key, role.names, role.shapes, role.missing, role.bare)
@@ -78,7 +79,7 @@ def trace(role: Role) -> Trace:
         return found
 
 
-def _faithful(role: Role, snapshot: Snapshot, chance: Any) -> tuple[Graph, list[int | None]]:
+def _faithful(role: FunctionSpec, snapshot: Snapshot, chance: Any) -> tuple[Graph, list[int | None]]:
     """The trace, or an exception that says why it would not mean what the function does."""
     graph = BranchingGraph()
     nodes = graph.results(role)
@@ -97,7 +98,7 @@ def _faithful(role: Role, snapshot: Snapshot, chance: Any) -> tuple[Graph, list[
     return graph, nodes
 
 
-def _called_back(role: Role, snapshot: Snapshot, chance: Any, failure: Exception) -> Trace:
+def _called_back(role: FunctionSpec, snapshot: Snapshot, chance: Any, failure: Exception) -> Trace:
     graph, scout = Graph(), Scout()
     try:
         switches = scout.switches(role, before=snapshot.restore)
@@ -114,7 +115,7 @@ def _called_back(role: Role, snapshot: Snapshot, chance: Any, failure: Exception
     return Trace(graph, nodes, callback.results, checks | callback.checks, callback)
 
 
-def _verify(role: Role, graph: Graph, nodes: list[int | None]) -> None:
+def _verify(role: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
     roots = [node for node in nodes if node is not None]
     order = graph.reach(roots)
     # A large graph comes from arrays, whose elements are themselves many trials.
@@ -156,7 +157,7 @@ def _moved(point: Point, leaf: Node, by: float) -> Point:
     return point._replace(**{op: values})
 
 
-def _agrees(role: Role, point: Point, traced: list[float]) -> bool:
+def _agrees(role: FunctionSpec, point: Point, traced: list[float]) -> bool:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             real = np.array([v for v in role.call(point, made_up_past(point)) if v is not None], dtype=float)

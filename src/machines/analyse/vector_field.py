@@ -1,0 +1,187 @@
+"""A closed machine prepared for analysis. All of it works on rows: one for each set of parameter values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from machines.analyse.matrices import Matrices
+from machines.api.field import initial_states
+from machines.api.inputs import close
+from machines.api.machine import Machine, check_machine
+from machines.compile.program import Program
+from machines.compile.workspace import Workspace
+from machines.expression.autodiff import Row, entries, jacobian
+from machines.expression.graph import STATE, ZERO, Graph
+from machines.expression.lags import steady
+from machines.expression.tables import Array
+from machines.integrate.system import CompiledSystem
+from machines.model.spec import ModelSpec
+from machines.model.system import OpenSystem
+from wiring.collector import collector_paused
+
+_T = TypeVar("_T")
+# An infection too small to change any number, yet enough to put `if I > 0` on the side that an outbreak sees.
+TRACE = 1e-150
+
+
+class Function:
+    """Nodes, compiled: `function(t, y, values)` has results for each row of states and parameters."""
+
+    def __init__(self, graph: Graph, nodes: Sequence[int], parameters: int) -> None:
+        self._program = Program(graph, {"values": nodes}, parameters)
+
+    def __call__(self, t: Any, y: Array, values: Array) -> Array:
+        if not len(y):
+            return np.empty((0, self._program.sizes["values"]))
+        workspace = Workspace(self._program, values[0], {})
+        return workspace.rows("values", t, y, values if len(values) > 1 else None, lenient=True)
+
+
+class MatrixFunction:
+    """Sparse rows of nodes, compiled."""
+
+    def __init__(self, graph: Graph, rows: Sequence[Row], parameters: int) -> None:
+        self.size = len(rows)
+        self.rows, self.columns, self.nodes = entries(rows)
+        self._function = Function(graph, self.nodes, parameters)
+
+    def __call__(self, t: Any, y: Array, values: Array) -> Matrices:
+        return Matrices(self.size, self.rows, self.columns, self._function(t, y, values))
+
+
+class VectorField:
+    """`nodes` are the rates if the past had been like the present, which is all that an equilibrium sees."""
+
+    def __init__(self, spec: ModelSpec, body: OpenSystem) -> None:
+        self.spec, self.body, self.parameters = spec, body, body.parameters
+        self.graph, self.size = body.graph.copy(), len(body.rates)
+        self.nodes = steady(self.graph, body.rates, {}) if spec.delayed else body.rates
+        self.labels, self.infected = spec.states.labels, np.array(spec.infected, dtype=int)
+        self._derived: dict[Hashable, Any] = {}
+
+    def remember(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        if key not in self._derived:
+            with collector_paused():
+                self._derived[key] = make()
+        found: _T = self._derived[key]
+        return found
+
+    @cached_property
+    def rates(self) -> Function:
+        return Function(self.graph, self.nodes, self.parameters)
+
+    @cached_property
+    def _slopes(self) -> tuple[Graph, list[Row]]:
+        graph = self.graph.copy()
+        with collector_paused():
+            return graph, jacobian(graph, self.nodes, graph.leaves("state", self.size))
+
+    @cached_property
+    def jacobian(self) -> MatrixFunction:
+        return MatrixFunction(*self._slopes, self.parameters)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        graph, rows = self._slopes
+        curved = any(graph.varies[node] & STATE for row in rows for node in row.values())
+        return not (curved or self.system.margins or self.system.lags or self.body.triggers)
+
+    @cached_property
+    def system(self) -> CompiledSystem:
+        return CompiledSystem(self.spec, self.body, {})
+
+    @cached_property
+    def moving(self) -> Any:
+        """The states whose rates are not plainly zero."""
+        return np.flatnonzero(np.array(self.body.rates, dtype=int) != ZERO)
+
+    @property
+    def noise(self) -> float:
+        """The share of the fastest rate below which an eigenvalue cannot be told from zero."""
+        return 1e-7 if self.body.callbacks else 1e-11
+
+    def counters(self, slopes: Matrices) -> Any:
+        """For each row, the states that nothing depends on but other such states."""
+        matters = np.ones((len(slopes.values), slopes.size), dtype=bool)
+        while True:
+            used = (slopes.values != 0) & matters[:, slopes.rows]
+            feeds = Matrices(slopes.size, slopes.rows, slopes.columns, used.astype(float)).column_sums() > 0
+            if (feeds == matters).all():
+                return ~matters
+            matters = feeds
+
+    def nudged(self, y: Array) -> Array:
+        """The states, with a trace of infection wherever there is none."""
+        y = y.copy()
+        y[:, self.infected] = np.where(y[:, self.infected] == 0, TRACE, y[:, self.infected])
+        return y
+
+    def generic(self, start: Array) -> Array:
+        """States of the usual size at which no term vanishes by chance."""
+        spread = np.random.default_rng(0).uniform(0.2, 0.4, self.size)
+        return (abs(start) + 0.1) * spread
+
+
+@dataclass
+class ParameterBatch:
+    """Parameter values and initial states, with the reason for each row that has failed, and any remarks."""
+
+    values: Array
+    start: Array
+    errors: dict[int, Exception] = field(default_factory=dict)
+    notes: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def alive(self) -> Any:
+        alive = np.ones(len(self.values), dtype=bool)
+        alive[list(self.errors)] = False
+        return alive
+
+    def refuse(self, which: Any, reason: Callable[[int], str]) -> None:
+        """Fail the rows that a mask marks, unless they have failed already."""
+        for i in np.flatnonzero(which).tolist():
+            if i not in self.errors:
+                self.errors[i] = ValueError(reason(i))
+
+    def raise_any(self) -> None:
+        for error in self.errors.values():
+            raise error
+
+
+def study(
+    machine: Machine, params: Mapping[str, Any] | None, u0: Any = None
+) -> tuple[VectorField, ParameterBatch]:
+    """A machine's flow, and its one row."""
+    check_machine(machine, "what is analysed")
+    values = machine.model.spec.params.updated(machine.model.values, params)
+    flow, rows = study_rows(machine, values[None], machine.model.started(u0)[None])
+    rows.raise_any()
+    return flow, rows
+
+
+def study_rows(machine: Machine, values: Array, start: Array) -> tuple[VectorField, ParameterBatch]:
+    """Outer inputs take their defaults."""
+    closed = close(machine.model, None)
+    flow = closed.body.remember("flow", lambda: VectorField(machine.model.spec, closed.body))
+    return flow, rows_of(
+        machine, closed.body, np.hstack([values, np.tile(closed.numbers, (len(values), 1))]), start
+    )
+
+
+def rows_of(machine: Machine, body: OpenSystem, values: Array, start: Array) -> ParameterBatch:
+    """Rows with their initial values computed. Those with a value that is not allowed have failed."""
+    space, names = machine.model.spec.params, machine.state_names
+    rows = ParameterBatch(values, initial_states(body, values, start))
+    for i in np.flatnonzero(~space.allows(values[:, : space.layout.size]).all(axis=1)).tolist():
+        try:
+            space.check(values[i, : space.layout.size])
+        except ValueError as error:
+            rows.errors[i] = error
+    bad = ~np.isfinite(rows.start)
+    rows.refuse(bad.any(axis=1), lambda i: f"the initial value of {names[bad[i].argmax()]} is not finite.")
+    return rows

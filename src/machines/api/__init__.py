@@ -1,0 +1,1 @@
+"""What users hold: machines, their composition, runs and results."""

@@ -1,0 +1,15 @@
+"""`equations`: a machine as it would stand in a paper."""
+
+from machines.api.machine import Machine, check_machine
+from machines.compose.inline import system_of
+from machines.present.equations import Equations, equations_of
+
+
+def equations(machine: Machine) -> Equations:
+    """The composed system: a SymPy equation for the rate of each state, in the order of `state_names`.
+
+    States and outer inputs are functions of `t`. A parameter is a symbol whose `name` is its full path, and
+    which prints in LaTeX as its `symbol`. Events are not shown.
+    """
+    check_machine(machine, "what equations takes")
+    return equations_of(machine.model, system_of(machine.model.spec))

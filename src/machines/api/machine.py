@@ -1,0 +1,121 @@
+"""The machine: what users hold, and what every verb takes."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+from types import MappingProxyType
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from machines.compose.inline import system_of
+from machines.expression.tables import Array
+from machines.model.model import Model
+from machines.model.parameter import Parameters
+from machines.model.spec import Composite
+from wiring import Diagram, Port
+from wiring.errors import listing
+
+
+class Machine:
+    """What `ContinuousMachine`, `DelayMachine` and `oapply` make. It never changes, and can be pickled."""
+
+    # The record that the verbs work on. It is not for users: its form may change in any release.
+    model: Model
+
+    @classmethod
+    def holding(cls, model: Model) -> Self:
+        machine = object.__new__(cls)
+        vars(machine)["model"] = model
+        return machine
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError("a machine cannot be changed; with_params and with_states make new ones.")
+
+    @property
+    def inputs(self) -> Mapping[str, Port]:
+        """The input ports, by name."""
+        return MappingProxyType(self.model.spec.inputs)
+
+    @property
+    def outputs(self) -> Mapping[str, Port]:
+        """The output ports, by name."""
+        return MappingProxyType(self.model.spec.outputs)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """A name for each number of the state vector; an array state `x` gives `x[0]`, `x[1]` and so on."""
+        return self.model.spec.states.labels
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """The parameters' values, by path. Each number also has its `symbol`, `unit`, `doc` and `bounds`."""
+        return Parameters(self.model.spec.params, self.model.values)
+
+    def with_params(self, mapping: Mapping[str, Any]) -> Self:
+        """The same machine with other parameter values. Nothing is compiled again."""
+        return self.holding(self.model.with_params(mapping))
+
+    def with_states(self, mapping: Mapping[str, Any]) -> Self:
+        """The same machine with other initial values."""
+        return self.holding(replace(self.model, start=self.model.started(mapping)))
+
+    def initial_state(self) -> Array:
+        """The initial values, in the order of `state_names`."""
+        from machines.api.field import initial_states
+        from machines.api.inputs import warned_of
+
+        model = self.model
+        if not np.isnan(model.start).any():
+            return model.start.copy()
+        system = warned_of(model, system_of(model.spec))
+        return np.array(initial_states(system, model.values[None], model.start[None])[0])
+
+    def vector_field(
+        self, params: Mapping[str, Any] | None = None, inputs: Mapping[str, Any] | None = None
+    ) -> Callable[..., Array]:
+        """A plain `f(t, y)` for SciPy; with delays `f(t, y, history)`, where `history(s)` is `y` at s."""
+        from machines.api.field import vector_field
+
+        return vector_field(self.model, params, inputs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        model = self.model
+        return _unpickle, (type(self), cloudpickle.dumps(model.spec), model.values, model.start)
+
+    def __repr__(self) -> str:
+        spec = self.model.spec
+        parts = {
+            "boxes": spec.parts if isinstance(spec, Composite) else (),
+            "inputs": spec.inputs,
+            "states": spec.states.paths,
+            "outputs": spec.outputs,
+        }
+        text = "; ".join(f"{title}: {listing(names, 5)}" for title, names in parts.items() if names)
+        return f"<{type(self).__name__} {text}>"
+
+    def _repr_html_(self) -> str:
+        from machines.present.notebook import machine_html
+
+        return machine_html(self.model, lambda: system_of(self.model.spec))
+
+
+def check_machine(machine: Any, where: str) -> None:
+    if not isinstance(machine, Machine):
+        hint = " Call it to get one." if callable(machine) else ""
+        hint = " A Solution goes in r0's at=." if hasattr(machine, "event_times") else hint
+        hint = " Fill it with oapply first." if isinstance(machine, Diagram) else hint
+        raise TypeError(f"{where} must be a machine, not {machine!r}.{hint}")
+
+
+# A worker that is sent one machine many times traces and compiles it once.
+_load = lru_cache(maxsize=8)(pickle.loads)
+
+
+def _unpickle(kind: type[Machine], spec: bytes, values: Array, start: Array) -> Machine:
+    return kind.holding(Model(_load(spec), values, start))

@@ -1,0 +1,147 @@
+"""Filling a diagram's boxes with machines."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from machines.api.machine import Machine, check_machine
+from machines.compose.inline import system_of
+from machines.model.model import Model
+from machines.model.spec import Composite
+from machines.present.picture import opened
+from wiring import Diagram, WiringError
+from wiring.collector import collector_paused
+from wiring.errors import listing, suggestion
+from wiring.filling import fill
+
+# One small diagram filled again and again with other numbers is composed once.
+_recent: deque[Composite] = deque(maxlen=32)
+_SMALL = 64
+
+
+class CompositeMachine(Machine):
+    """What `oapply` returns: a machine that remembers its diagram."""
+
+    @property
+    def diagram(self) -> Diagram:
+        """A copy of the diagram that was filled."""
+        return composite_of(self).diagram.copy()
+
+    def draw(self, path: str | PathLike[str]) -> None:
+        """Write the diagram, with nested boxes opened, as SVG, PNG or PDF."""
+        opened(composite_of(self)).draw(path)
+
+    def _repr_svg_(self) -> str:
+        return opened(composite_of(self))._repr_svg_()
+
+    def replace(self, /, **boxes: Machine) -> CompositeMachine:
+        """The same diagram with other machines in these boxes; `**{"vector.treated": m}` reaches inside."""
+        return replace(self, boxes)
+
+
+def composite_of(machine: CompositeMachine) -> Composite:
+    assert isinstance(machine.model.spec, Composite)
+    return machine.model.spec
+
+
+def machine_of(model: Model) -> Machine:
+    return (CompositeMachine if isinstance(model.spec, Composite) else Machine).holding(model)
+
+
+def oapply(
+    diagram: Diagram, fillers: Mapping[str, Machine] | Sequence[Machine] | Machine
+) -> CompositeMachine:
+    """The machine that results from putting a machine in each box of the diagram.
+
+    `fillers` is a dict by box name, a list in box order, or one machine for every box. Ports match by name.
+    The result has the boxes' states and parameters, in box order, under dotted paths.
+    """
+    if not isinstance(diagram, Diagram):
+        raise TypeError(f"oapply needs a Diagram first, not {diagram!r}.")
+    machines = _by_box(diagram, fillers)
+    parts = {name: machine.model.spec for name, machine in machines.items()}
+    same = (
+        c for c in tuple(_recent) if list(c.parts.items()) == list(parts.items()) and c.diagram == diagram
+    )
+    composite = next(
+        (
+            c
+            for c in same
+            if list(c.outputs) == list(diagram.outputs) and list(c.inputs) == list(diagram.inputs)
+        ),
+        None,
+    )
+    if composite is None:
+        with collector_paused():
+            composite = Composite(diagram.copy(), parts, fill(diagram, parts))
+        if composite.filled.unwired:
+            raise WiringError(
+                f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"
+                "  Wire each of these, or give its port a default: Port(type, default=0.0)."
+            )
+        _compose(composite)
+        if len(parts) <= _SMALL and sum(part.states.size for part in parts.values()) <= 16 * _SMALL:
+            _recent.appendleft(composite)
+    values, start = np.empty(composite.params.layout.size), np.empty(composite.states.size)
+    models = [machine.model for machine in machines.values()]
+    places = composite.places
+    values[[i for place in places for i in place.params]] = np.concatenate([[], *(m.values for m in models)])
+    start[[i for place in places for i in place.states]] = np.concatenate([[], *(m.start for m in models)])
+    return CompositeMachine.holding(Model(composite, values, start))
+
+
+def _compose(composite: Composite) -> None:
+    """Compose now, so that a mistake is refused where it was made."""
+    try:
+        system_of(composite)
+    except (TypeError, IndexError):
+        # An untyped outer input counts as a number here, but may yet be fed the vector that a box unpacks.
+        if all(port.type for port in composite.inputs.values()):
+            raise
+
+
+def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:
+    boxes = diagram.boxes
+    if isinstance(fillers, list | tuple):
+        if len(fillers) != len(boxes):
+            raise WiringError(
+                f"{len(fillers)} machines were given for {len(boxes)} boxes ({listing(boxes)})."
+            )
+        fillers = dict(zip(boxes, fillers, strict=True))
+    elif not isinstance(fillers, Mapping):
+        fillers = dict.fromkeys(boxes, fillers)
+    for name in fillers:
+        if name not in boxes:
+            raise WiringError(f"there is no box {name!r} to fill. {suggestion(name, boxes)}")
+    if empty := [name for name in boxes if name not in fillers]:
+        raise WiringError(f"no machine was given for the box {listing(empty)}.")
+    for name in boxes:
+        check_machine(fillers[name], f"what fills the box {name}")
+    return {name: fillers[name] for name in boxes}
+
+
+def parts_of(machine: CompositeMachine) -> dict[str, Machine]:
+    """The machine in each box, with the values that the composite now has for it."""
+    model = machine.model
+    return {
+        name: machine_of(Model(part, model.values[list(params)], model.start[list(states)]))
+        for name, part, states, params in composite_of(machine).places
+    }
+
+
+def replace(machine: CompositeMachine, boxes: Mapping[str, Machine]) -> CompositeMachine:
+    parts, inside = parts_of(machine), dict[str, dict[str, Machine]]()
+    for path, new in boxes.items():
+        name, _, rest = path.partition(".")
+        if path not in parts and isinstance(parts.get(name), CompositeMachine):
+            inside.setdefault(name, {})[rest] = new
+        else:
+            parts[path] = new
+    for name, inner in inside.items():
+        parts[name] = parts[name].replace(**inner)  # type: ignore[attr-defined]
+    return oapply(composite_of(machine).diagram, parts)

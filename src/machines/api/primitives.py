@@ -1,0 +1,183 @@
+"""The two kinds of machine that a user writes."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from machines.api.machine import Machine
+from machines.expression.tables import Array
+from machines.model.event import Event, as_events
+from machines.model.model import Model
+from machines.model.names import Layout
+from machines.model.parameter import Meaning, Parameter, ParameterSpace
+from machines.model.signature import check_signature
+from machines.model.spec import Primitive
+from machines.model.values import Values
+from wiring.errors import check_name, listing
+from wiring.ports import PortsLike, as_ports
+
+_Function = Callable[..., Any] | None
+# A factory that is called once for each of 10,000 villages then has one specification to trace.
+_specs: WeakValueDictionary[Hashable, Primitive] = WeakValueDictionary()
+
+
+class ContinuousMachine(Machine):
+    """An open ODE: u' = dynamics(u, x, p, t), with the outputs readout(u, x, p, t).
+
+    `states` maps names to initial values (a number, an array or a function of `p`), and `params` maps names
+    to numbers or `Parameter`s. With no `readout`, the outputs are the states in order. `infected` and
+    `nonnegative` list state names.
+
+    ```python
+    ContinuousMachine(inputs=["x"], states={"u": 0.0}, outputs=["y"], params={"k": 1.0},
+                      dynamics=lambda u, x, p, t: [x.x - p.k * u.u])
+    ```
+    """
+
+    def __init__(
+        self,
+        *,
+        inputs: PortsLike = (),
+        states: Mapping[str, Any] | Iterable[str] = (),
+        outputs: PortsLike = (),
+        params: Mapping[str, Any] | Iterable[str] = (),
+        dynamics: _Function = None,
+        readout: _Function = None,
+        events: Iterable[Event] = (),
+        infected: Iterable[str] = (),
+        nonnegative: Iterable[str] = (),
+    ) -> None:
+        functions = {"dynamics": dynamics, "readout": readout, "history": None}
+        vars(self)["model"] = _define(
+            inputs, states, outputs, params, functions, events, infected, nonnegative, False
+        )
+
+
+class DelayMachine(Machine):
+    """An open delay equation. As `ContinuousMachine`, but its functions take `(u, x, h, p, t)`.
+
+    `h(s)` is the states and `h.inputs(s)` the inputs at time `s`; `h.integral(s)` and `h.inputs.integral(s)`
+    integrate them from `s` to now. `history(p, t)` gives the states before the start; by default they equal
+    the run's initial values.
+
+    ```python
+    DelayMachine(states={"x": 1.0}, params={"lag": 1.0}, dynamics=lambda u, x, h, p, t: [-h(t - p.lag).x])
+    ```
+    """
+
+    def __init__(
+        self,
+        *,
+        inputs: PortsLike = (),
+        states: Mapping[str, Any] | Iterable[str] = (),
+        outputs: PortsLike = (),
+        params: Mapping[str, Any] | Iterable[str] = (),
+        dynamics: _Function = None,
+        readout: _Function = None,
+        events: Iterable[Event] = (),
+        infected: Iterable[str] = (),
+        nonnegative: Iterable[str] = (),
+        history: _Function = None,
+    ) -> None:
+        functions = {"dynamics": dynamics, "readout": readout, "history": history}
+        vars(self)["model"] = _define(
+            inputs, states, outputs, params, functions, events, infected, nonnegative, True
+        )
+
+
+def _define(
+    inputs: PortsLike,
+    states: Any,
+    outputs: PortsLike,
+    params: Any,
+    functions: dict[str, _Function],
+    events: Any,
+    infected: Any,
+    nonnegative: Any,
+    delayed: bool,
+) -> Model:
+    states, params = _named(states, "state", "initial value"), _named(params, "parameter", "value")
+    space, values = _parameters(params)
+    initial = {name: value for name, value in states.items() if callable(value)}
+    p = Values(space.layout, values.tolist())
+    layout, typical = _laid_out("state", {name: v(p) if callable(v) else v for name, v in states.items()})
+    for i in np.flatnonzero(~np.isfinite(typical))[:1]:
+        raise ValueError(f"the initial value of {layout.labels[i]} must be finite, not {typical[i]}.")
+    start = np.where(np.repeat([name in initial for name in states], np.diff(layout.starts)), np.nan, typical)
+    ins, outs = as_ports(inputs, "a machine's inputs"), as_ports(outputs, "a machine's outputs")
+    _check_functions(functions, layout, outs)
+    events = as_events(events)
+    marked = (_positions(layout, infected, "infected"), _positions(layout, nonnegative, "nonnegative"))
+    rest = (*functions.values(), events, *marked, delayed)
+    key = (
+        *(tuple(ports.items()) for ports in (ins, outs)),
+        *((each.paths, each.shapes) for each in (layout, space.layout)),
+        *(space.meanings, tuple(initial), marked, delayed),
+        tuple(map(id, (*initial.values(), *functions.values(), *events))),
+    )
+    spec = _specs.get(key)
+    if spec is None:
+        spec = Primitive(dict(ins), dict(outs), layout, space, initial, *rest, (typical, values))  # type: ignore[arg-type,call-arg]
+        _check_signatures(spec)
+        _specs[key] = spec
+    return Model(spec, values, start)
+
+
+def _check_signatures(box: Primitive) -> None:
+    functions = [("dynamics", box.dynamics), ("readout", box.readout)]
+    functions += [(f"an event's {role}", getattr(e, role)) for e in box.events for role in ("when", "effect")]
+    for title, function in functions:
+        if function is not None:
+            check_signature(function, title, "uxhpt" if box.delayed else "uxpt")
+    if box.history is not None:
+        check_signature(box.history, "history", "pt")
+
+
+def _named(given: Any, what: str, value: str) -> dict[str, Any]:
+    if given is None or (isinstance(given, tuple | list) and not given):
+        return {}
+    if not hasattr(given, "items"):
+        raise TypeError(f"{what}s must be a dict that maps each name to its {value}, not {given!r}.")
+    return {check_name(name, f"a {what}"): each for name, each in given.items()}
+
+
+def _parameters(params: dict[str, Any]) -> tuple[ParameterSpace, Array]:
+    full = {name: each if isinstance(each, Parameter) else Parameter(each) for name, each in params.items()}
+    layout, values = _laid_out("parameter", {name: each.value for name, each in full.items()})
+    space = ParameterSpace(layout, tuple(Meaning.of(name, each) for name, each in full.items()))
+    space.check(values)
+    return space, values
+
+
+def _laid_out(what: str, numbers: Mapping[str, Any]) -> tuple[Layout, Array]:
+    arrays = [np.asarray(value) for value in numbers.values()]
+    for (name, value), array in zip(numbers.items(), arrays, strict=True):
+        if array.dtype.kind not in "biuf" and not (array.ndim == 0 and hasattr(value, "as_integer_ratio")):
+            raise TypeError(f"the {what} {name} must be a number or an array of numbers, not {value!r}.")
+    flat = np.array([number for array in arrays for number in array.ravel().tolist()], dtype=float)
+    return Layout(what, numbers, [array.shape for array in arrays]), flat
+
+
+def _check_functions(functions: Mapping[str, _Function], states: Layout, outputs: Mapping[str, Any]) -> None:
+    for role, function in functions.items():
+        if not (function is None or callable(function)):
+            raise TypeError(f"{role} must be a function, not {function!r}.")
+    if bool(states.paths) != (functions["dynamics"] is not None):
+        raise ValueError(
+            f"the states ({listing(states.paths)}) need dynamics, a function that gives their rates."
+            if states.paths
+            else "dynamics needs states. A machine without states computes its outputs in readout."
+        )
+    if outputs and functions["readout"] is None and len(outputs) != len(states.paths):
+        raise ValueError(
+            f"with no readout the outputs ({listing(outputs)}) are the states ({listing(states.paths)}) "
+            "in order, but their numbers differ. Give a readout."
+        )
+
+
+def _positions(states: Layout, names: Any, what: str) -> tuple[int, ...]:
+    if isinstance(names, str):
+        raise TypeError(f"{what} must be a list of state names, such as [{names!r}].")
+    return tuple(sorted({i for name in names for i in states.select(name).index.ravel().tolist()}))

@@ -1,0 +1,130 @@
+"""A machine in the terms that SBML has: rates, initial values, delays, and events with triggers."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machines.api.field import Interpreter
+from machines.api.machine import Machine
+from machines.expression.graph import NOW, TIME, Graph
+from machines.expression.jumps import branches_in_time
+from machines.expression.lags import LAGS, lag_of, push_down, shift
+from machines.expression.tables import Array
+from machines.expression.tracer import Tracer, node_of, where
+from machines.model.system import OpenSystem, Trigger
+from wiring.errors import listing
+
+
+class Firing(NamedTuple):
+    """When `trigger` comes true, each leaf in `effect` takes the value of its node."""
+
+    name: str
+    trigger: int
+    effect: dict[int, int]
+    may_fire_at_start: bool = False
+    is_bookkeeping: bool = False
+
+
+class Extra(NamedTuple):
+    """A variable that the machine does not have. Without a rate, only events change it."""
+
+    name: str
+    initial: int
+    rate: int | None = None
+
+
+class Lowered:
+    """`extras` are more `state` leaves, after the machine's own."""
+
+    def __init__(self, machine: Machine, closed: OpenSystem, values: Array, start: Array) -> None:
+        self._values, self._start = values, start
+        self.graph: Graph = closed.graph.copy()
+        self.extras: dict[int, Extra] = {}
+        self.firings: list[Firing] = []
+        self._body, self._names = closed, machine.state_names
+        roots = closed.roots
+        pushed = push_down(self.graph, roots)
+        new = self.graph.rewrite(pushed, self._without_integrals, LAGS)
+        body = replace(closed, graph=self.graph).mapped(
+            {a: new[b] for a, b in zip(roots, pushed, strict=True)}
+        )
+        self.rates, self.signals = body.rates, body.signals
+        # As in a run, conditions go before times when both fall at one instant.
+        triggers = sorted(body.triggers, key=lambda trigger: trigger.condition is None)
+        conditions = [each.condition for each in triggers if each.condition is not None]
+        self._sides = {g: self._track("the side of a condition", self._sign(g)) for g in conditions}
+        for trigger in triggers:
+            self._add_event(trigger)
+        integrands = [extra.rate for extra in self.extras.values() if extra.rate is not None]
+        for branch in branches_in_time(self.graph, self.graph.reach([*self.rates, *integrands, *conditions])):
+            self._track("the branch of a switch in time", branch)
+
+    def _extra(self, extra: Extra) -> int:
+        leaf = self.graph.node("state", (), len(self._names) + len(self.extras))
+        self.extras[leaf] = extra
+        return leaf
+
+    def _without_integrals(self, index: int, op: str, args: tuple[int, ...], data: Any) -> int:
+        """A lagged state becomes SBML's delay, and an integral over a lag one more state."""
+        graph, (inner, then) = self.graph, args
+        lag = lag_of(graph, then)
+        if op == "past":
+            delayed, history = graph.node("past", (inner, lag)), self._body.history[graph.nodes[inner][2]]
+            if history is None:
+                return delayed
+            before = Tracer(graph, graph.substitute([history], {NOW: then})[0])
+            return node_of(graph, where(Tracer(graph, then) < 0, before, Tracer(graph, delayed)))
+        original, originally_then = graph.nodes[index][1]
+        states = [graph.nodes[leaf][2] for leaf in graph.find([original], "state")]
+        if graph.varies[lag]:
+            names = listing(self._names[i] for i in states) if states else "a function of t"
+            raise ValueError(f"SBML cannot express h.integral of {names} over a lag that varies.")
+        leaving = shift(graph, original, originally_then)
+        leaving = graph.rewrite([leaving], self._without_integrals, LAGS)[leaving]
+        was_steady = not graph.varies[inner] & TIME and all(self._body.history[i] is None for i in states)
+        initial = graph.apply("multiply", (inner, lag)) if was_steady else graph.const(self._at_start(index))
+        return self._extra(
+            Extra("an integral over a lag", initial, graph.apply("subtract", (inner, leaving)))
+        )
+
+    def _at_start(self, node: int) -> float:
+        """SBML has no integrals, so one over a past that varied is given as a number."""
+        evaluate = Interpreter(replace(self._body, graph=self.graph), self._values, {})
+        sources = list(zip(self._body.history, self._start, strict=True))
+
+        def history(s: float) -> list[float]:
+            return [value if given is None else evaluate([given], s, (), None)[0] for given, value in sources]
+
+        return evaluate([node], 0.0, self._start, history)[0]
+
+    def _sign(self, node: int) -> int:
+        return node_of(self.graph, np.sign(Tracer(self.graph, node)))
+
+    def _track(self, name: str, node: int) -> int:
+        """A variable that an event keeps equal to a whole number. A simulator must stop at each change."""
+        leaf = self._extra(Extra(name, node))
+        differs = node_of(self.graph, Tracer(self.graph, node) != Tracer(self.graph, leaf))
+        self.firings.append(Firing(f"{name} changes", differs, {leaf: node}, is_bookkeeping=True))
+        return leaf
+
+    def _add_event(self, trigger: Trigger) -> None:
+        graph, event = self.graph, trigger.event
+        name = f"an event of {trigger.box}" if trigger.box else "an event"
+        if event.terminal:
+            raise ValueError(f"SBML cannot express {name} that is terminal, as a model cannot end its run.")
+        effect = {graph.node("state", (), i): node for i, node in trigger.effect.items()}
+        # An effect that carries a condition over zero is no crossing, so it moves the sides too.
+        signs = graph.substitute([self._sign(g) for g in self._sides], effect)
+        moved = zip(self._sides.items(), signs, strict=True)
+        effect |= {side: new for (g, side), new in moved if g == trigger.condition or new != self._sign(g)}
+        if trigger.condition is None:
+            for time in (time for time in event.at if time >= 0):
+                self.firings.append(
+                    Firing(name, graph.node("less_equal", (graph.const(time), NOW)), effect, True)
+                )
+            return
+        g, side = Tracer(graph, trigger.condition), Tracer(graph, self._sides[trigger.condition])
+        rises, falls = (side < 0) & (g >= 0), (side > 0) & (g <= 0)
+        crossed = {1: rises, -1: falls, 0: rises | falls}[event.direction or int(trigger.is_truth)]
+        self.firings.append(Firing(name, node_of(graph, crossed), effect))

@@ -1,0 +1,137 @@
+"""Derivatives of a graph, as more nodes of the same graph."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from machines.expression.graph import ONE, ZERO, Graph
+from machines.expression.operations import COMPARISONS, STAIRCASES
+from machines.expression.tables import SLOPE, VALUE
+from machines.expression.tracer import Tracer, node_of, where
+
+Row: TypeAlias = dict[Any, int]
+Weights: TypeAlias = Callable[[int, list[int]], Iterable[tuple[int, int]]]
+
+# For each operation, its partial derivatives from its value y and its arguments.
+_PARTIALS: dict[str, Sequence[Callable[..., Any]]] = {
+    "add": (lambda y, a, b: 1, lambda y, a, b: 1),
+    "subtract": (lambda y, a, b: 1, lambda y, a, b: -1),
+    "multiply": (lambda y, a, b: b, lambda y, a, b: a),
+    "divide": (lambda y, a, b: 1 / b, lambda y, a, b: -y / b),
+    "power": (lambda y, a, b: b * a ** (b - 1), lambda y, a, b: where(y == 0, 0, y * np.log(a))),
+    "remainder": (lambda y, a, b: 1, lambda y, a, b: -(a // b)),
+    # At a tie, take the side that a growing first argument would: max(I, 0) has the slope 1 at I = 0.
+    "minimum": (lambda y, a, b: a < b, lambda y, a, b: b <= a),
+    "maximum": (lambda y, a, b: b <= a, lambda y, a, b: a < b),
+    "arctan2": (lambda y, a, b: b / (a * a + b * b), lambda y, a, b: -a / (a * a + b * b)),
+    "negative": (lambda y, a: -1,),
+    "infection": (lambda y, a: 1,),
+    "absolute": (lambda y, a: where(a < 0, -1, 1),),
+    "sqrt": (lambda y, a: 0.5 / y,),
+    "exp": (lambda y, a: y,),
+    "expm1": (lambda y, a: y + 1,),
+    "log": (lambda y, a: 1 / a,),
+    "log1p": (lambda y, a: 1 / (1 + a),),
+    "sin": (lambda y, a: np.cos(a),),
+    "cos": (lambda y, a: -np.sin(a),),
+    "tan": (lambda y, a: 1 + y * y,),
+    "sinh": (lambda y, a: np.cosh(a),),
+    "cosh": (lambda y, a: np.sinh(a),),
+    "tanh": (lambda y, a: 1 - y * y,),
+    "arcsin": (lambda y, a: 1 / np.sqrt(1 - a * a),),
+    "arccos": (lambda y, a: -1 / np.sqrt(1 - a * a),),
+    "arctan": (lambda y, a: 1 / (1 + a * a),),
+    "arcsinh": (lambda y, a: 1 / np.sqrt(a * a + 1),),
+    "arccosh": (lambda y, a: 1 / np.sqrt(a * a - 1),),
+    "arctanh": (lambda y, a: 1 / (1 - a * a),),
+    "erf": (lambda y, a: 2 / math.sqrt(math.pi) * np.exp(-a * a),),
+}
+
+
+def operands(graph: Graph, node: int) -> tuple[int, ...]:
+    """A node's arguments. A result of a Python call counts as a function of the call's arguments."""
+    op, args, _ = graph.nodes[node]
+    return graph.nodes[args[0]][1] if op == "pick" else args
+
+
+def with_operand(graph: Graph, node: int, args: Sequence[int]) -> int:
+    """The same operation on other operands."""
+    op, old, data = graph.nodes[node]
+    if op == "pick":
+        return graph.node(op, (graph.node("call", tuple(args), graph.nodes[old[0]][2]),), data)
+    return graph.apply(op, tuple(args), data)
+
+
+def partial(graph: Graph, node: int, k: int) -> int:
+    """The derivative of a node by its k-th operand."""
+    op, _, data = graph.nodes[node]
+    args = operands(graph, node)
+    if op == "dot":
+        return args[k ^ 1]
+    if op in COMPARISONS or op in STAIRCASES or op == "recall":
+        return ZERO
+    if op == "table":
+        return graph.node(op, args, data._replace(asked=SLOPE)) if data.asked == VALUE else ZERO
+    y, terms = Tracer(graph, node), [Tracer(graph, arg) for arg in args]
+    if op == "pick":
+        # A one-sided difference of second order, because a function may refuse a negative count.
+        step = np.maximum(abs(terms[k]) * 1e-5, where(abs(terms[k]) < 1e-100, 1e-7, 1e-9))
+        near, far = (
+            Tracer(graph, with_operand(graph, node, (*args[:k], (terms[k] + n * step).node, *args[k + 1 :])))
+            for n in (1, 2)
+        )
+        return node_of(graph, (4 * (near - y) - (far - y)) / (2 * step))
+    return node_of(graph, _PARTIALS[op][k](y, *terms))
+
+
+def propagate(graph: Graph, roots: Sequence[int], seeds: Mapping[int, Row], weights: Weights) -> list[Row]:
+    """Carry sparse rows from the seeds to the roots: a node's row is a weighted sum of its operands' rows.
+
+    `weights(node, positions)` gives `(position, weight)` for the operands that have a row.
+    """
+    rows: dict[int, Row] = dict(seeds)
+    nodes = graph.nodes
+    for node in graph.reach(roots):
+        op, args, _ = nodes[node]
+        if not args or node in seeds or op == "call":
+            continue
+        args = operands(graph, node)
+        positions = [k for k, arg in enumerate(args) if arg in rows]
+        if not positions:
+            continue
+        if op == "where":
+            # Selecting, not multiplying by 0, keeps a NaN on the unused side out of the result.
+            yes, no = rows.get(args[1], {}), rows.get(args[2], {})
+            row = {key: graph.apply(op, (args[0], yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no}
+        elif op in ("past", "integral"):
+            row = {key: graph.apply(op, (entry, args[1])) for key, entry in rows.get(args[0], {}).items()}
+        else:
+            pairs: dict[Hashable, list[int]] = {}
+            for k, weight in weights(node, positions):
+                for key, entry in rows[args[k]].items():
+                    pairs.setdefault(key, []).extend((weight, entry))
+            row = {key: graph.dot(products) for key, products in pairs.items()}
+        if row := {key: entry for key, entry in row.items() if entry != ZERO}:
+            rows[node] = row
+    return [rows.get(root, {}) for root in roots]
+
+
+def derivatives(graph: Graph, roots: Sequence[int], seeds: Mapping[int, Row]) -> list[Row]:
+    return propagate(graph, roots, seeds, lambda node, ks: [(k, partial(graph, node, k)) for k in ks])
+
+
+def jacobian(graph: Graph, roots: Sequence[int], variables: Sequence[int]) -> list[Row]:
+    """For each root, its derivatives that are not zero, by the variable's position."""
+    return derivatives(graph, roots, {variable: {j: ONE} for j, variable in enumerate(variables)})
+
+
+def entries(rows: Sequence[Row]) -> tuple[Any, Any, list[int]]:
+    """Sparse rows as row numbers, column numbers and nodes."""
+    where_, columns = [i for i, row in enumerate(rows) for _ in row], [j for row in rows for j in row]
+    return (
+        np.array(where_, dtype=int),
+        np.array(columns, dtype=int),
+        [e for row in rows for e in row.values()],
+    )

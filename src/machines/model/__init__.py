@@ -1,0 +1,1 @@
+"""Plain records: parameters, events, series, flows, and the open system."""

@@ -1,0 +1,62 @@
+"""A model: a specification, with values for its parameters and its initial states."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from machines.expression.tables import Array
+from machines.model.assignment import assign
+from machines.model.names import BadName
+from machines.model.spec import ModelSpec
+from wiring.errors import listing
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The record inside a machine. `start` is NaN where an initial value is a function of the parameters."""
+
+    spec: ModelSpec
+    values: Array
+    start: Array
+    # The complaints already given, shared with the models made from this one by changing numbers.
+    warned: set[str] = field(default_factory=set)
+
+    def with_params(self, params: Mapping[str, Any] | None) -> "Model":
+        return replace(self, values=self.spec.params.updated(self.values, params))
+
+    def started(self, u0: Any) -> Array:
+        """The initial values after changes by name, or from a whole vector."""
+        if u0 is None:
+            return self.start
+        if hasattr(u0, "event_times"):
+            raise TypeError(
+                "initial values cannot be a Solution. Give solution(t), or continue with history=."
+            )
+        start, given = self._by_name(u0) if hasattr(u0, "items") else self._in_order(u0)
+        if len(bad := np.flatnonzero(given & ~np.isfinite(start))):
+            label = self.spec.states.labels[bad[0]]
+            raise ValueError(f"the initial value of {label} must be finite, not {start[bad[0]]}.")
+        return start
+
+    def _by_name(self, u0: Any) -> tuple[Array, Any]:
+        layout = self.spec.states
+        for name, _ in u0.items():
+            if not layout.knows(name) and self.spec.params.layout.knows(name):
+                raise BadName(f"there is no state {name!r}: it is a parameter, so give it in params.")
+        start, given = self.start.copy(), np.zeros(layout.size, dtype=bool)
+        chosen = [(name, layout.select(name), value) for name, value in u0.items()]
+        assign(start, chosen)
+        for _, selection, _ in chosen:
+            given[selection.index] = True
+        return start, given
+
+    def _in_order(self, u0: Any) -> tuple[Array, Any]:
+        layout, start = self.spec.states, np.array(u0, dtype=float, ndmin=1)
+        if start.shape != (layout.size,):
+            raise ValueError(
+                f"u0 must have {layout.size} numbers ({listing(layout.labels)}), not {start.size}; "
+                "or give some by name, in a dict."
+            )
+        return start, np.ones(layout.size, dtype=bool)

@@ -1,0 +1,145 @@
+"""Parameters: a value, and what it means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machines.expression.tables import Array
+from machines.model.assignment import assign
+from machines.model.names import Layout, Selection
+from wiring.errors import listing
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number or an array, with how it prints (LaTeX), its unit, a line of doc and its closed bounds.
+
+    ```python
+    Parameter(0.3, symbol="a", unit="1/day", doc="Bites by one mosquito.", bounds=(0, None))
+    ```
+    """
+
+    value: Any
+    _: KW_ONLY
+    symbol: str | None = None
+    unit: str | None = None
+    doc: str | None = None
+    bounds: tuple[float | None, float | None] | None = None
+
+
+class Meaning(NamedTuple):
+    """A parameter without its value."""
+
+    symbol: str | None
+    unit: str | None
+    doc: str | None
+    bounds: tuple[float, float]
+
+    @classmethod
+    def of(cls, name: str, given: Parameter) -> Meaning:
+        try:
+            low, high = given.bounds or (None, None)
+            bounds = (-math.inf if low is None else float(low), math.inf if high is None else float(high))
+        except (TypeError, ValueError):
+            bounds = (math.nan, math.nan)
+        if not bounds[0] <= bounds[1]:
+            raise ValueError(f"the bounds of {name} must be (low, high), not {given.bounds!r}.")
+        return cls(given.symbol, given.unit, given.doc, bounds)
+
+
+class Quantity(float):
+    """A parameter's value, which also has its `symbol`, `unit`, `doc` and `bounds`."""
+
+    value: float
+    symbol: str | None
+    unit: str | None
+    doc: str | None
+    bounds: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class ParameterSpace:
+    """A machine's parameters, and the rules for setting them."""
+
+    layout: Layout
+    meanings: tuple[Meaning, ...]
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        each = np.array([meaning.bounds for meaning in self.meanings]).reshape(-1, 2)
+        low, high = np.repeat(each, np.diff(self.layout.starts), axis=0).T
+        return low, high
+
+    def identity(self, values: Array) -> Any:
+        """Matches of a name count as one parameter if this is the same for all."""
+        starts = self.layout.starts
+        return lambda i: (tuple(values[starts[i] : starts[i + 1]].tolist()), self.meanings[i][:2])
+
+    def select(self, name: str, values: Array) -> Selection:
+        return self.layout.select(name, self.identity(values))
+
+    def updated(self, values: Array, changes: Mapping[str, Any] | None) -> Array:
+        """New values. Where two names reach one parameter, the narrower name wins."""
+        if changes is None:
+            return values
+        if not hasattr(changes, "items"):
+            raise TypeError(f"params must map names to numbers, not {changes!r}.")
+        chosen = [
+            (name, self.select(name, values), value.value if isinstance(value, Parameter) else value)
+            for name, value in changes.items()
+        ]
+        new = values.copy()
+        assign(new, chosen, present=values)
+        self.check(new)
+        return new
+
+    def allows(self, values: Array) -> Any:
+        return (self.bounds[0] <= values) & (values <= self.bounds[1])
+
+    def check(self, values: Array) -> None:
+        allowed = self.allows(values)
+        if not allowed.all():
+            low, high = self.bounds
+            faults = (
+                f"{self.layout.labels[i]} = {values[i]:g} (it must be {_allowed(low[i], high[i])})"
+                for i in np.flatnonzero(~allowed)
+            )
+            raise ValueError(f"bad parameter: {listing(faults, 4)}.")
+
+
+def _allowed(low: float, high: float) -> str:
+    if high == math.inf:
+        return "a number" if low == -math.inf else f"at least {low:g}"
+    return f"at most {high:g}" if low == -math.inf else f"from {low:g} to {high:g}"
+
+
+class Parameters(Mapping[str, Any]):
+    """Values by full path; shorter names work too."""
+
+    def __init__(self, space: ParameterSpace, values: Array) -> None:
+        self._space, self._values = space, values
+
+    def __getitem__(self, name: str) -> Any:
+        selection = self._space.select(name, self._values)
+        value = selection.read(self._values)
+        if value.ndim or selection.paths[0] not in self._space.layout.entries:
+            return value
+        quantity = Quantity(value)
+        meaning = self._space.meanings[self._space.layout.entries[selection.paths[0]]]
+        quantity.__dict__.update(meaning._asdict(), value=float(value))
+        return quantity
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._space.layout.paths)
+
+    def __len__(self) -> int:
+        return len(self._space.layout.paths)
+
+    def __repr__(self) -> str:
+        return f"{{{listing((f'{name!r}: {self[name]}' for name in self), 40) if self else ''}}}"

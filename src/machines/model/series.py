@@ -1,0 +1,65 @@
+"""A table of values over time."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from machines.expression.arrays import elementwise, look_up
+from machines.expression.tables import ERROR, HOLD, REPEAT, Array, Table
+from machines.expression.tracer import Tracer
+
+_OUTSIDE = {"error": ERROR, "hold": HOLD, "repeat": REPEAT}
+
+
+class Series:
+    """A table that boxes call as `series(t)`, and that `solve` takes as an input.
+
+    Between its times it is a line, or with `kind="step"` the last value. Beyond them it is refused, held at
+    its end values, or repeated with the period `times[-1] - times[0]`. A `name`, and the date `day_zero`
+    of time 0, serve only to word the refusal.
+    """
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        values: ArrayLike,
+        kind: Literal["linear", "step"] = "linear",
+        outside: Literal["error", "hold", "repeat"] = "error",
+        *,
+        name: str = "",
+        day_zero: Any = None,
+    ) -> None:
+        if kind not in ("linear", "step"):
+            raise ValueError(f'kind must be "linear" or "step", not {kind!r}.')
+        if outside not in _OUTSIDE:
+            raise ValueError(f'outside must be "error", "hold" or "repeat", not {outside!r}.')
+        x, y = _numbers(times, "times"), _numbers(values, "values")
+        if len(x) != len(y):
+            raise ValueError(f"a Series needs one value for each time, not {len(y)} for {len(x)}.")
+        if len(x) < 1 + (outside == "repeat"):
+            raise ValueError("a Series needs at least one time, and two to repeat.")
+        for i in np.flatnonzero(np.diff(x) <= 0)[:1]:
+            raise ValueError(f"the times of a Series must increase, but {x[i + 1]:g} follows {x[i]:g}.")
+        day = None if day_zero is None else np.datetime64(day_zero, "D")
+        self._table = Table.through(x, y, kind, _OUTSIDE[outside], name, day)
+
+    def __call__(self, t: Any) -> Any:
+        if isinstance(t, Tracer) or getattr(t, "dtype", None) == np.dtype(object):
+            return elementwise(lambda at: look_up(self._table, at), t)
+        return self._table(t)
+
+    def __repr__(self) -> str:
+        knots = self._table.knots
+        return f"<Series of {len(knots)} values, t = {knots[0]:g} to {knots[-1]:g}>"
+
+
+def _numbers(given: ArrayLike, what: str) -> Array:
+    array = np.asarray(given)
+    if array.ndim != 1 or array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"the {what} of a Series must be a list of numbers, not {array.dtype} {array.shape}."
+        )
+    for i in np.flatnonzero(~np.isfinite(array))[:1]:
+        raise ValueError(f"the {what} of a Series must be finite, but {what}[{i}] is {array[i]}.")
+    return array.astype(float)

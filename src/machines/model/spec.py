@@ -1,0 +1,149 @@
+"""All of a machine but its numbers. Machines that differ only in numbers share one, and its compiled code."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machines.expression.lags import LAGS
+from machines.expression.tables import Array
+from machines.model.event import Event
+from machines.model.names import Layout
+from machines.model.parameter import ParameterSpace
+from machines.model.system import OpenSystem
+from wiring import Diagram
+from wiring.filling import Filled
+from wiring.ports import Ports
+
+
+@dataclass(eq=False)
+class Primitive:
+    """One box's equations. `typical` holds initial states and parameters at which to try its functions."""
+
+    inputs: Ports
+    outputs: Ports
+    states: Layout
+    params: ParameterSpace
+    initial: Mapping[str, Callable[..., Any]]
+    dynamics: Callable[..., Any] | None
+    readout: Callable[..., Any] | None
+    history: Callable[..., Any] | None
+    events: tuple[Event, ...]
+    infected: tuple[int, ...]
+    nonnegative: tuple[int, ...]
+    delayed: bool
+    typical: tuple[Array, Array]
+    learnt: dict[int, Any] = field(default_factory=dict)
+    systems: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return tuple(self.outputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "learnt": {}, "systems": {}}
+
+
+@dataclass(eq=False)
+class GraphBox:
+    """A box given by its graph alone, as one read from a file is. `system` has this box's outputs only."""
+
+    inputs: Ports
+    outputs: Ports
+    states: Layout
+    params: ParameterSpace
+    system: OpenSystem
+    infected: tuple[int, ...] = ()
+    nonnegative: tuple[int, ...] = ()
+    systems: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return tuple(self.outputs)
+
+    @cached_property
+    def delayed(self) -> bool:
+        return bool(self.system.graph.find(self.system.roots, *LAGS))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "system": replace(self.system), "systems": {}}
+
+
+class Place(NamedTuple):
+    """A box in a composite, with the index maps from its states and parameters to the composite's."""
+
+    name: str
+    part: ModelSpec
+    states: Sequence[int]
+    params: Sequence[int]
+
+
+@dataclass(eq=False)
+class Composite:
+    """A diagram, and what fills each box. Its states and parameters are theirs, in box order."""
+
+    diagram: Diagram
+    parts: Mapping[str, ModelSpec]
+    filled: Filled
+    systems: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> Ports:
+        return self.filled.inputs
+
+    @property
+    def outputs(self) -> Ports:
+        return self.filled.outputs
+
+    @cached_property
+    def delayed(self) -> bool:
+        return any(part.delayed for part in self.parts.values())
+
+    @cached_property
+    def states(self) -> Layout:
+        return Layout.joined("state", [(f"{name}.", part.states) for name, part in self.parts.items()])
+
+    @cached_property
+    def params(self) -> ParameterSpace:
+        layouts = [(f"{name}.", part.params.layout) for name, part in self.parts.items()]
+        meanings = tuple(meaning for part in self.parts.values() for meaning in part.params.meanings)
+        return ParameterSpace(Layout.joined("parameter", layouts), meanings)
+
+    @cached_property
+    def signals(self) -> tuple[str, ...]:
+        """The paths of its own outputs, then of every output inside it."""
+        inner = (f"{name}.{signal}" for name, part in self.parts.items() for signal in part.signals)
+        return (*self.outputs, *inner)
+
+    @cached_property
+    def infected(self) -> tuple[int, ...]:
+        return tuple(sorted({states[i] for _, part, states, _ in self.places for i in part.infected}))
+
+    @cached_property
+    def nonnegative(self) -> tuple[int, ...]:
+        return tuple(sorted({states[i] for _, part, states, _ in self.places for i in part.nonnegative}))
+
+    @cached_property
+    def places(self) -> tuple[Place, ...]:
+        places, state, param = [], 0, 0
+        for name, part in self.parts.items():
+            states = range(state, state := state + part.states.size)
+            places.append(Place(name, part, states, range(param, param := param + part.params.layout.size)))
+        return tuple(places)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"diagram": self.diagram, "parts": self.parts, "filled": self.filled, "systems": {}}
+
+
+ModelSpec = Primitive | GraphBox | Composite
+
+
+def boxes_of_states(spec: ModelSpec) -> Any:
+    """For each state, a number that it shares with the other states of its innermost box."""
+    boxes = [path.rpartition(".")[0] for path in spec.states.paths]
+    numbers = {box: i for i, box in enumerate(dict.fromkeys(boxes))}
+    return np.repeat(np.array([numbers[box] for box in boxes], dtype=int), np.diff(spec.states.starts))

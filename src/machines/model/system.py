@@ -1,0 +1,128 @@
+"""The open system: a machine's equations as nodes of one graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+from machines.expression.graph import Graph, Node
+from machines.model.event import Event
+from machines.model.names import Layout, Shape
+from wiring.collector import collector_paused
+
+_T = TypeVar("_T")
+_KEPT = 32
+
+# For each thing outside a function that could change: how to read it, what was read, and what must stay
+# alive meanwhile.
+Checks: TypeAlias = dict[Hashable, tuple[Callable[[], Any], Any, Any]]
+
+
+class Untraced(Protocol):
+    """A function that stays in Python, as the stages after tracing see it."""
+
+    complaint: str
+    is_random: bool
+
+    def outside(self) -> Checks: ...
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """An event in a graph: its condition, and the new values of the states that it sets."""
+
+    event: Event
+    box: str
+    condition: int | None
+    effect: dict[int, int]
+    # A condition that is true or false fires as it comes true, unless the event says otherwise.
+    is_truth: bool = False
+
+    @property
+    def nodes(self) -> list[int]:
+        return [*self.effect.values(), *([] if self.condition is None else [self.condition])]
+
+    def moved(self, new: Mapping[int, int], states: Sequence[int] | None = None, box: str = "") -> Trigger:
+        """The trigger with other nodes; in a composite, also with its box's index map of states."""
+        return replace(
+            self,
+            box=".".join(filter(None, (box, self.box))),
+            condition=None if self.condition is None else new[self.condition],
+            effect={i if states is None else states[i]: new[node] for i, node in self.effect.items()},
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class OpenSystem:
+    """u' = rates(u, x, p, t), with the outputs `signals`.
+
+    `rates`, `initial` and `history` have an entry for each state; the last two are None where the run's
+    initial value serves. `signals` holds all outputs flat, the machine's own first, and `shapes` has the
+    shape of each. A transform takes `editable()`, adds nodes to its graph, and returns a `replace` of it.
+    """
+
+    graph: Graph
+    inputs: Layout
+    parameters: int
+    rates: Sequence[int] = ()
+    initial: Sequence[int | None] = ()
+    history: Sequence[int | None] = ()
+    signals: Sequence[int] = ()
+    shapes: Sequence[Shape] = ()
+    triggers: Sequence[Trigger] = ()
+    checks: Checks = field(default_factory=dict)
+    callbacks: Sequence[Untraced] = ()
+    # The node that has taken the place of each outer input, with the input's name.
+    fed: Sequence[tuple[int, str]] = ()
+    cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def remember(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        """What later stages derive from this system is made once, and threads all get the same one."""
+        found: _T | None = self.cache.get(key)
+        if found is None:
+            with collector_paused():
+                found = self.cache.setdefault(key, make())
+            for old in list(self.cache)[:-_KEPT]:
+                self.cache.pop(old, None)
+        return found
+
+    def editable(self) -> OpenSystem:
+        """The same system with a graph of its own, to which nodes may be added."""
+        return replace(self, graph=self.graph.copy())
+
+    def mapped(self, new: Mapping[int, int]) -> OpenSystem:
+        """The system with other nodes of its graph in place of its `roots`."""
+        return replace(
+            self,
+            rates=[new[node] for node in self.rates],
+            signals=[new[node] for node in self.signals],
+            triggers=[trigger.moved(new) for trigger in self.triggers],
+        )
+
+    @property
+    def roots(self) -> list[int]:
+        """The nodes that may be needed once a run has begun."""
+        return [*self.rates, *self.signals, *(node for trigger in self.triggers for node in trigger.nodes)]
+
+    @cached_property
+    def order(self) -> list[int]:
+        """Every node in use."""
+        optional = [node for node in (*self.initial, *self.history) if node is not None]
+        return self.graph.reach([*self.roots, *optional])
+
+    def inputs_read(self, roots: Iterable[int], probed: bool = False) -> list[str]:
+        """The inputs that these nodes need. `probed` leaves out those that probing found ignored."""
+        nodes = self.graph.nodes
+
+        def follow(node: Node) -> Sequence[int]:
+            op, args, data = node
+            if probed and op == "pick":
+                return [arg for k, arg in enumerate(nodes[args[0]][1]) if k not in data.ignored]
+            return args
+
+        read = {nodes[i][2] for i in self.graph.reach(roots, follow) if nodes[i][0] == "input"}
+        layout = self.inputs
+        spans = zip(layout.paths, layout.starts, layout.starts[1:], strict=False)
+        return [name for name, start, end in spans if not read.isdisjoint(range(start, end))]

@@ -1,0 +1,1 @@
+"""Compiled steppers, step control, root finding and dense output."""

@@ -1,0 +1,82 @@
+"""The polynomials of a run's steps: its dense output, and the past that its lags read."""
+
+import math
+import os
+from functools import cache
+
+import numpy as np
+
+from machines.compile.view import View, address
+from machines.expression.tables import ERROR, EXTEND, Array, Table
+from machines.solvers.tableau import DEGREE
+
+# Beyond this many bytes, a run that was told what to keep forgets the steps that no lag can reach.
+ROOMY = 32 * 2**20
+_NO_BREAKS = Table(np.array([-1e300]), np.zeros((1, 1, 1)), EXTEND)
+
+
+class DenseOutput:
+    """A table that grows. Compiled code writes it through `view`."""
+
+    def __init__(self, capacity: int, powers: int, columns: int) -> None:
+        self.view = View(0, 0, 1, powers, columns, EXTEND, 0, -math.inf)
+        self._allocate(capacity, powers, columns)
+
+    @classmethod
+    def of_steps(cls, size: int) -> "DenseOutput":
+        return cls(512 if size < 1000 else 8 + 2**19 // size, DEGREE + 1, size)
+
+    @classmethod
+    def of_breaks(cls, earlier: Table | None) -> "DenseOutput":
+        """A step table of how many more times each jump will echo."""
+        earlier = earlier or _NO_BREAKS
+        count = len(earlier.knots)
+        tape = cls(count + 64, 1, 1)
+        tape.knots[:count], tape.coefs[:count], tape.view.count = earlier.knots, earlier.coefs, count
+        return tape
+
+    def _allocate(self, capacity: int, powers: int, columns: int) -> None:
+        self.knots, self.coefs = np.empty(capacity), np.empty((capacity, powers, columns))
+        view = self.view
+        view.knots, view.coefs, view.powers = address(self.knots), address(self.coefs), powers
+
+    def resize(self, capacity: int, powers: int, first: int, end: int) -> None:
+        """Keep the pieces from `first` up to `end`."""
+        knots, coefs = self.knots[first:end], self.coefs[first:end]
+        if (capacity, powers) != self.coefs.shape[:2]:
+            self._allocate(capacity, powers, coefs.shape[2])
+            self.coefs[: len(knots), coefs.shape[1] :] = 0
+        self.knots[: len(knots)], self.coefs[: len(knots), : coefs.shape[1]] = knots, coefs
+        self.view.count -= first
+
+    def end_with(self, piece: int, t: float, y: Array) -> None:
+        self.knots[piece], self.view.count = t, piece + 1
+        coefs = self.coefs[piece]
+        coefs.fill(0.0)
+        coefs[0] = y
+
+    def table(self, outside: int = ERROR) -> Table:
+        count = self.view.count
+        return Table(self.knots[:count], self.coefs[:count], outside, "of the earlier run")
+
+
+@cache
+def memory_size() -> float:
+    """The bytes that this process can hope to have."""
+    try:
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 64 * 2**30
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(size, int(limit.read()))
+    except (OSError, ValueError):
+        return size
+
+
+def check_fits(numbers: float, what: str, advice: str) -> None:
+    if 8 * numbers > memory_size():
+        raise ValueError(
+            f"{what} would take {8 * numbers / 1e9:,.0f} GB, and there are {memory_size() / 1e9:,.0f} GB "
+            f"of memory. {advice}"
+        )

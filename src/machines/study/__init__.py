@@ -1,0 +1,1 @@
+"""Many runs: sweeps, sensitivity, fitting, inference and optimisation."""

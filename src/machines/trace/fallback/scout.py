@@ -1,0 +1,62 @@
+"""The switches in time of a function that cannot be traced, so that the solver can still stop at them."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from machines.expression.graph import NOW, ONE, TIME, ZERO
+from machines.expression.jumps import branches_in_time
+from machines.expression.tracer import Untraceable
+from machines.trace.branches import BranchingGraph
+from machines.trace.fallback.patience import Endless, Patience
+from machines.trace.function_spec import Ask, FunctionSpec, Point
+
+_MOST_GUESSES = 2000
+_DEEPEST = 24
+_MOST_LINES = 200_000
+
+
+class Scout(BranchingGraph):
+    """Gives a made-up number where a real one is needed, and goes on. Only its comparisons are of use."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._guesses = self._turns = 0
+
+    def decide(self, condition: int) -> bool:
+        """Deep among comparisons of states, answer now yes, now no. That ends a loop, and adds no path."""
+        if self.varies[condition] == TIME or condition in self._assumed:
+            return super().decide(condition)
+        if sum(self.varies[each] != TIME for each in self._assumed) < _DEEPEST:
+            return super().decide(condition)
+        self._turns += 1
+        # With no period, which a loop of two or three comparisons could fall in step with.
+        return self._turns.bit_count() % 2 == 1
+
+    def plain(self, node: int, whole: bool) -> float:
+        self._guesses += 1
+        if self._guesses > _MOST_GUESSES:
+            raise Untraceable("it needs a plain number")
+        if whole:
+            self.apply("floor", (node,))
+        return 0.0 if whole else 1.0
+
+    def _run(self, role: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
+        with suppress(Exception), Patience(_MOST_LINES):
+            role.answer(point, ask)
+        return []
+
+    def switches(self, role: FunctionSpec, before: Callable[[], None]) -> int:
+        """A node that changes at each switch that was met. A false one costs the solver only a step."""
+        if "t" in role.arguments:
+            with suppress(Untraceable, Endless), warnings.catch_warnings(action="ignore"):
+                self.results(role, before)
+        for op, args, _ in self.nodes[:]:
+            if op == "equal":
+                # An equality is false on both sides of its instant. These change there.
+                self.apply("less", args)
+                self.apply("less_equal", args)
+        found = branches_in_time(self, range(len(self.nodes)))
+        # Under a `where`, a table is not taken to be needed at all times.
+        return self.apply("where", (NOW, self.dot([arg for node in found for arg in (ONE, node)]), ZERO))

@@ -1,0 +1,246 @@
+"""How a user's function is called, and how its answer is read. The same for terms and for numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
+from numbers import Real
+from random import Random
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from machines.expression.tables import Array
+from machines.expression.tracer import Tracer
+from machines.model.names import Layout, Shape
+from machines.model.signature import BadFunction
+from machines.model.values import Values
+from wiring.errors import listing
+
+# ask("past" or "integral", "state" or "input", s) gives those values flat.
+Ask: TypeAlias = Callable[[str, str, Any], Sequence[Any]]
+_FLOATS = frozenset({float, int, np.float64})
+
+
+class Point(NamedTuple):
+    """All that a function can be given, flat."""
+
+    t: Any
+    state: Any
+    input: Any
+    param: Any
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The names that a function sees, with typical values at which to try it."""
+
+    state: Layout
+    input: Layout
+    param: Layout
+    start: Array = field(compare=False)
+    values: Array = field(compare=False)
+    identity: Any = None
+    # For each function that is called back: the questions to `h` that runs have shown it to need.
+    learnt: dict[int, Any] = field(default_factory=dict, compare=False)
+
+    @cached_property
+    def key(self) -> Any:
+        return tuple((layout.paths, layout.shapes) for layout in (self.state, self.input, self.param))
+
+    def points(self, count: int) -> Iterator[Point]:
+        """The start, then points further and further from it, some with negative numbers."""
+        draw = Random(0).uniform
+        start = np.where(np.isfinite(self.start), self.start, 1.0)
+        yield Point(0.0, start, np.ones(self.input.size), self.values.tolist())
+        for i in range(1, count):
+            spread, low = (0.2 if i < 3 else 3.0), (-1 if i % 3 == 2 else 0)
+
+            def near(value: float, spread: float = spread, low: int = low) -> float:
+                return float((value or 0.1) * 10 ** draw(-spread, spread) * (1 if draw(low, 1) > 0 else -1))
+
+            inputs = np.array([near(0.7) for _ in range(self.input.size)])
+            # Some points keep the parameters, since one that counts or chooses may allow no other value.
+            params = [(v or i % 2) * draw(0.8, 1.0) if i % 4 else v for v in self.values.tolist()]
+            yield Point(10 ** draw(-1, 3.5), np.array([near(value) for value in start]), inputs, params)
+
+
+class Past:
+    """The `h` of a delay machine: `h(s)`, `h.inputs(s)`, `h.integral(s)` and `h.inputs.integral(s)`."""
+
+    def __init__(self, scope: Scope, ask: Ask, of: str = "state") -> None:
+        self._layout, self._ask, self._of = getattr(scope, of), ask, of
+        if of == "state":
+            self.inputs = Past(scope, ask, "input")
+
+    def __call__(self, s: Any) -> Values:
+        return self._values("past", s)
+
+    def integral(self, s: Any) -> Values:
+        return self._values("integral", s)
+
+    def _values(self, op: str, s: Any) -> Values:
+        """For an array of times, each name has an array whose last axes are those of the times."""
+        layout = self._layout
+        if not isinstance(s, np.ndarray | list | tuple) or not np.ndim(s):
+            return Values(layout, self._ask(op, self._of, s))
+        times = np.asarray(s, dtype=object)
+        answers = zip(*(self._ask(op, self._of, each) for each in times.flat), strict=True)
+        shapes = [shape + times.shape for shape in layout.shapes]
+        return Values(Layout(layout.what, layout.paths, shapes), [x for row in answers for x in row])
+
+
+@dataclass
+class FunctionSpec:
+    """A function's job: its arguments (letters of "uxhpt"), and the named results that it must give.
+
+    A result's shape that is None is learnt from the first answer. `missing` says what a result left out
+    of a dict means: an error, the state as it is, or nothing.
+    """
+
+    function: Callable[..., Any]
+    title: str
+    arguments: str
+    scope: Scope
+    what: str
+    names: tuple[str, ...]
+    shapes: tuple[Shape | None, ...]
+    missing: Literal["refuse", "keep", "omit"] = "refuse"
+    bare: bool = False
+    results: Layout | None = None
+    compared_values: bool = False
+
+    def answer(self, point: Point, ask: Ask) -> Any:
+        return self.function(*[self._argument(letter, point, ask) for letter in self.arguments])
+
+    def call(self, point: Point, ask: Ask) -> list[Any]:
+        """The function's results, flat; None where one is omitted."""
+        answer = self.answer(point, ask)
+        if not self.bare and (flat := self._if_plain(answer)):
+            return flat
+        if self.bare:
+            answer = [answer]
+        elif type(answer) not in (list, dict, tuple) and set(labels := _labels(answer)) == set(self.names):
+            answer = dict(zip(labels, answer, strict=True))
+        elif answer is None and self.missing == "keep":
+            raise BadFunction(f"{self.title} returned nothing. Return the new values in a dict, by name.")
+        flat = self._by_name(answer) if isinstance(answer, Mapping) else self._in_order(answer)
+        if self.missing == "keep":
+            return [old if new is None else new for new, old in zip(flat, point.state, strict=True)]
+        return flat
+
+    def _if_plain(self, answer: Any) -> list[Any] | None:
+        """The usual answer, one float for each name, is read quickly: a callback gives it at each step."""
+        layout = self.results
+        if layout is None or any(layout.shapes):
+            return None
+        if type(answer) is dict and answer.keys() == layout.entries.keys():
+            answer = [answer[name] for name in layout.paths]
+        fits = type(answer) in (list, tuple) and len(answer) == layout.size
+        return list(answer) if fits and _FLOATS.issuperset(map(type, answer)) else None
+
+    def _argument(self, letter: str, point: Point, ask: Ask) -> Any:
+        scope = self.scope
+        if letter == "t":
+            return point.t
+        if letter == "h":
+            return Past(scope, ask)
+        if letter == "p":
+            return Values(scope.param, point.param, self._identity if scope.identity else None)
+        return Values(scope.state, point.state) if letter == "u" else Values(scope.input, point.input)
+
+    def _identity(self, entry: int) -> Any:
+        self.compared_values = True
+        return self.scope.identity(entry)
+
+    def _layout(self, answers: Sequence[Any]) -> Layout:
+        if self.results is None:
+            given: dict[int, Any] = dict(enumerate(answers))
+            shapes = [np.shape(given.get(i, 0)) if s is None else s for i, s in enumerate(self.shapes)]
+            self.results = Layout(self.what, self.names, shapes)
+        return self.results
+
+    def _by_name(self, answer: Mapping[str, Any]) -> list[Any]:
+        layout = self._layout([answer.get(name) for name in self.names] if self.results is None else ())
+        flat = np.full(layout.size, None, dtype=object)
+        for name, index, value in _in_writing_order(layout, answer):
+            # A name with several matches takes one value for all, or one for each.
+            is_each = len(index) > 1 and np.ndim(value) == index.ndim
+            places = index.ravel() if is_each else index.reshape(len(index), -1)
+            flat[places] = self._numbers(name, value, index.shape if is_each else index.shape[1:])
+        values: list[Any] = flat.tolist()
+        absent = [label for label, value in zip(layout.labels, values, strict=True) if value is None]
+        if absent and self.missing == "refuse":
+            raise BadFunction(f"{self.title} returned no value for the {self.what} {listing(absent)}.")
+        return values
+
+    def _in_order(self, answer: Any) -> list[Any]:
+        if answer is None or isinstance(answer, str | set):
+            raise BadFunction(f"{self.title} must return a list or a dict of numbers, not {answer!r}.")
+        is_only_array = isinstance(answer, np.ndarray) and self.shapes == (answer.shape,)
+        answer = [answer] if is_only_array or not np.iterable(answer) else answer
+        answers = list(answer)
+        # A vector of numbers is the whole result, and never one number for each array.
+        is_flat = getattr(answer, "ndim", 0) == 1 and None not in self.shapes and any(self.shapes)
+        if len(answers) == len(self.names) and not is_flat:
+            layout = self._layout(answers)
+            entries = zip(self.names, answers, layout.shapes, strict=True)
+            return [number for entry in entries for number in self._numbers(*entry)]
+        if None not in self.shapes and len(answers) == self._layout(()).size:
+            return self._numbers("its result", answer if is_flat else answers, (len(answers),))
+        described = (f"{n} of shape {s}" if s else n for n, s in zip(self.names, self.shapes, strict=True))
+        got = (
+            f"one array of {len(answers)}" if is_flat else f"{len(answers)} value{'s' * (len(answers) != 1)}"
+        )
+        raise BadFunction(
+            f"{self.title} returned {got}, but must return "
+            f"{len(self.names)}: one for each {self.what} ({listing(described)})."
+        )
+
+    def _numbers(self, name: str, value: Any, shape: Shape) -> list[Any]:
+        if isinstance(value, Tracer | float) and shape in ((), (1,)):
+            return [value]
+        if type(value) is np.ndarray and value.shape == shape and value.dtype == np.float64:
+            return list(value.ravel().tolist())
+        array = np.asarray(value, dtype=object)
+        size = prod(shape)
+        fits = array.shape in ((), shape) or array.size == 1 == size
+        flat = array.flat if array.ndim else [array.item()] * size
+        numbers = [each.item() if isinstance(each, np.ndarray) and not each.ndim else each for each in flat]
+        if not fits or not all(isinstance(each, Tracer | Real | np.bool_) for each in numbers):
+            wanted = f"an array of shape {shape}" if shape not in ((), (1,)) else "a number"
+            got = f"an array of shape {array.shape}" if array.ndim else repr(value)
+            raise BadFunction(f"{self.title} must give {wanted} for {name}, not {got}.")
+        return numbers
+
+
+def _in_writing_order(layout: Layout, answer: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
+    """Narrower names go last, to win, unless they leave a later name nothing, as in `{**u, "*.I": 0}`."""
+    entries = [(name, layout.select(name).index, value) for name, value in answer.items()]
+    places = [index.ravel().tolist() for _, index, _ in entries]
+    if sum(map(len, places)) == len(set().union(*places)):
+        return entries
+    kept, covered = list[int](), set[int]()
+    for i, own in enumerate(map(set, places)):
+        if own <= covered:
+            kept = [k for k in kept if not own.issuperset(places[k])]
+        kept.append(i)
+        covered |= own
+    return [entries[k] for k in sorted(kept, key=lambda k: -len(places[k]))]
+
+
+def _labels(answer: Any) -> Sequence[Any]:
+    """The names in a named tuple or a pandas Series."""
+    return list(answer.keys()) if hasattr(answer, "iloc") else getattr(answer, "_fields", [None])
+
+
+def made_up_past(point: Point) -> Ask:
+    """A past for trying a function, in which no two times or questions have the same answer."""
+
+    def ask(op: str, of: str, s: Any) -> Any:
+        lag = point.t - float(s)
+        return np.asarray(getattr(point, of)) * (1 + 0.1 * np.sin(lag) if op == "past" else 1.1 * lag)
+
+    return ask

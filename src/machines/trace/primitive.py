@@ -1,0 +1,104 @@
+"""A box's functions, traced into one open system."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from machines.expression.graph import Graph
+from machines.model.event import Event
+from machines.model.names import Layout, Shape
+from machines.model.signature import BadFunction
+from machines.model.spec import Primitive
+from machines.model.system import OpenSystem, Trigger
+from machines.trace.conditions import crossing_of
+from machines.trace.function import Trace, trace
+from machines.trace.function_spec import FunctionSpec, Scope
+
+
+def trace_primitive(box: Primitive, inputs: Layout) -> OpenSystem:
+    graph, scope, traces = Graph(), scope_of(box, inputs), list[Trace | None]()
+    arguments, size = "uxhpt" if box.delayed else "uxpt", box.states.size
+
+    def include(function: FunctionSpec) -> tuple[list[Any], Sequence[Shape]]:
+        traces.append(traced := trace(function))
+        return traced.into(graph), traced.results.shapes
+
+    rates = include(state_function(box.dynamics, "dynamics", arguments, scope))[0] if box.dynamics else []
+    signals, shapes = include(readout_function(box, scope)) if box.readout else _states_as_outputs(box, graph)
+    initial: list[int | None] = [None] * size
+    # An initial value is computed once, so one that stays in Python is not worth a warning.
+    quiet = [trace(_initial_function(box, name, scope)) for name in box.initial]
+    for name, traced in zip(box.initial, quiet, strict=True):
+        entry = box.states.entries[name]
+        initial[box.states.starts[entry] : box.states.starts[entry + 1]] = traced.into(graph)
+    history = [None] * size
+    if box.history:
+        history = include(state_function(box.history, "history", "pt", scope, "omit"))[0]
+    triggers = []
+    for event in box.events:
+        traces += (pair := trace_event(event, arguments, scope))
+        triggers.append(trigger_of(graph, event, pair))
+    parameters = box.params.layout.size
+    system = OpenSystem(graph, inputs, parameters, rates, initial, history, signals, shapes, triggers)
+    return depending_on(system, [*traces, *(replace(each, callback=None) for each in quiet)])
+
+
+def depending_on(system: OpenSystem, traces: Sequence[Trace | None]) -> OpenSystem:
+    """The system, noting what these traces read from outside and which of them stay in Python."""
+    checks = {place: check for each in traces if each for place, check in each.checks.items()}
+    callbacks = [each.callback for each in traces if each and each.callback]
+    return replace(system, checks=system.checks | checks, callbacks=[*system.callbacks, *callbacks])
+
+
+def _states_as_outputs(box: Primitive, graph: Graph) -> tuple[list[Any], Sequence[Shape]]:
+    if not box.outputs:
+        return [], ()
+    for (name, port), shape in zip(box.outputs.items(), box.states.shapes, strict=True):
+        if port.type and shape != shape_of(port.type):
+            raise BadFunction(f"the output {name} ({port.type}) cannot be a state of shape {shape}.")
+    return graph.leaves("state", box.states.size), box.states.shapes
+
+
+def _initial_function(box: Primitive, name: str, scope: Scope) -> FunctionSpec:
+    shape, title = box.states.shapes[box.states.entries[name]], f"the initial value of {name}"
+    return FunctionSpec(box.initial[name], title, "p", scope, "state", (name,), (shape,), bare=True)
+
+
+def scope_of(machine: Primitive, inputs: Layout) -> Scope:
+    return Scope(machine.states, inputs, machine.params.layout, *machine.typical, learnt=machine.learnt)
+
+
+def shape_of(port_type: Any) -> Shape:
+    return (port_type.size,) if port_type and port_type.size else ()
+
+
+def state_function(
+    function: Any, title: str, arguments: str, scope: Scope, missing: Any = "refuse"
+) -> FunctionSpec:
+    return FunctionSpec(
+        function, title, arguments, scope, "state", scope.state.paths, scope.state.shapes, missing
+    )
+
+
+def readout_function(machine: Primitive, scope: Scope) -> FunctionSpec:
+    assert machine.readout
+    shapes = tuple(shape_of(port.type) if port.type else None for port in machine.outputs.values())
+    arguments = "uxhpt" if machine.delayed else "uxpt"
+    return FunctionSpec(
+        machine.readout, "readout", arguments, scope, "output", tuple(machine.outputs), shapes
+    )
+
+
+def trace_event(event: Event, arguments: str, scope: Scope) -> tuple[Trace | None, Trace | None]:
+    when = event.when and FunctionSpec(
+        event.when, "an event's when", arguments, scope, "value", ("it",), ((),), bare=True
+    )
+    effect = event.effect and state_function(event.effect, "an event's effect", arguments, scope, "keep")
+    return trace(when) if when else None, trace(effect) if effect else None
+
+
+def trigger_of(graph: Graph, event: Event, traces: tuple[Trace | None, Trace | None]) -> Trigger:
+    when, effect = (each.into(graph) if each else [] for each in traces)
+    condition, is_truth = crossing_of(graph, when[0]) if when else (None, False)
+    changes = {i: node for i, node in enumerate(effect) if graph.nodes[node] != ("state", (), i)}
+    return Trigger(event, "", condition, changes, is_truth)

@@ -1,0 +1,1 @@
+"""From system to system: flows, delays, discontinuities, derivatives."""

@@ -1,0 +1,131 @@
+"""Turning `past` and `integral` into readings of the run's own tape, or of what came before it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from machines.expression.graph import NOW, Graph
+from machines.expression.lags import LAGS, lag_of, push_down
+from machines.expression.tables import Reading
+from machines.expression.tracer import Tracer, node_of, where
+from machines.model.system import OpenSystem
+
+# Tables that a run supplies. No input can have these names, since they hold a dot.
+TAPE, EARLIER, SETTINGS, LEAD_IN = "the.tape", "the.earlier", "the.settings", "the.lead-in"
+
+
+@dataclass(frozen=True)
+class Continuation:
+    """A run goes on from an earlier one, in which the parameters at these positions were different."""
+
+    changed: tuple[int, ...]
+
+
+class Lowering:
+    """Rewrites a body, whose graph it adds to.
+
+    More parameters follow the body's own: the start time, the time at which the first run of a chain
+    started, and each state's value before that. Each integrand gets a state, its running integral.
+    """
+
+    def __init__(self, body: OpenSystem, continuation: Continuation | None) -> None:
+        graph = self.graph = body.graph
+        self._continues, self._size = continuation is not None, len(body.rates)
+        slots = graph.leaves("param", 2 + self._size, body.parameters)
+        self._start, self._origin, *self._before = (Tracer(graph, slot) for slot in slots)
+        self.parameters = body.parameters + len(slots)
+        self.integrands: list[int] = []
+        # The integrands that varied before the start, as they were then, and how far back each is read.
+        self.lead_in: list[int] = []
+        self.lead_times: list[int] = []
+        self.times: dict[int, None] = {}
+        self.futures: dict[int, int] = {}
+        self._integrals: dict[int, tuple[int, int]] = {}
+        self._history = body.history
+        roots = body.roots
+        settled = self._with_old_settings(roots, continuation.changed) if continuation else roots
+        pushed = push_down(graph, settled)
+        new = graph.rewrite(pushed, self._lower, LAGS)
+        self.body = body.mapped({root: new[node] for root, node in zip(roots, pushed, strict=True)})
+
+    def _with_old_settings(self, roots: list[int], changed: tuple[int, ...]) -> list[int]:
+        """What a source put out before the start, it computed with the parameters of that time."""
+        graph = self.graph
+        old = {
+            graph.node("param", (), i): graph.node("table", (NOW,), Reading(SETTINGS, column))
+            for column, i in enumerate(changed)
+        }
+        self._history = [node and graph.substitute([node], old)[0] for node in self._history]
+
+        def rule(_: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+            if op not in ("past", "integral"):
+                return None
+            return graph.apply(op, (graph.substitute(args[:1], old)[0], args[1]))
+
+        new = graph.rewrite(roots, rule)
+        return [new[root] for root in roots]
+
+    def _lower(self, index: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+        if op not in ("past", "integral"):
+            return None
+        graph, then = self.graph, Tracer(self.graph, args[1])
+        self.times[then.node] = None
+        if op == "past":
+            state = graph.nodes[args[0]][2]
+            return self._recalled(state, then, self._earlier(state, then))
+        if args[0] not in self._integrals:
+            before = self._before_start(graph.nodes[index][1][0])
+            self._integrals[args[0]] = self._size + len(self.integrands), before
+            self.integrands.append(args[0])
+        state, before = self._integrals[args[0]]
+        recalled = self._recalled(state, then, self._integral_from_start(before, then))
+        return graph.apply("subtract", (graph.node("state", (), state), recalled))
+
+    def _recalled(self, state: int, then: Tracer, before: Any) -> int:
+        graph = self.graph
+        lag, now = Tracer(graph, lag_of(graph, then.node)), Tracer(graph, graph.node("state", (), state))
+        value = where(lag <= 0, now, where(then < self._start, before, _read(graph, TAPE, state, then)))
+        if graph.varies[lag.node]:
+            value = where(lag < -1e-9, math.nan, value)
+            self.futures[node_of(graph, value)] = then.node
+        return node_of(graph, value)
+
+    def _earlier(self, state: int, then: Tracer) -> Any:
+        """A state at a time before the start."""
+        graph, history, value = self.graph, self._history[state], self._before[state]
+        if history is not None:
+            # Both sides of a `where` are computed, and a history is not to be asked about later times.
+            before = graph.apply("minimum", (then.node, self._origin.node))
+            value = Tracer(graph, graph.substitute([history], {NOW: before})[0])
+        return (
+            where(then < self._origin, value, _read(graph, EARLIER, state, then))
+            if self._continues
+            else value
+        )
+
+    def _before_start(self, root: int) -> int:
+        """An expression as a function of time alone."""
+        graph = self.graph
+
+        def rule(index: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+            if op == "past":
+                return node_of(
+                    graph, self._earlier(graph.nodes[graph.nodes[index][1][0]][2], Tracer(graph, args[1]))
+                )
+            return node_of(graph, self._earlier(data, Tracer(graph, NOW))) if op == "state" else None
+
+        return push_down(graph, [graph.rewrite([root], rule)[root]])[0]
+
+    def _integral_from_start(self, integrand: int, then: Tracer) -> Any:
+        graph = self.graph
+        if not graph.varies[integrand]:
+            return (then - self._start) * Tracer(graph, integrand)
+        if integrand not in self.lead_in:
+            self.lead_in.append(integrand)
+        self.lead_times.append(then.node)
+        column = self.lead_in.index(integrand)
+        return _read(graph, LEAD_IN, column, then) - _read(graph, LEAD_IN, column, self._start)
+
+
+def _read(graph: Graph, table: str, column: int, then: Tracer) -> Tracer:
+    return Tracer(graph, graph.node("recall", (then.node,), Reading(table, column)))

@@ -1,0 +1,60 @@
+"""Where a smooth function of time could hide a pulse from a long step.
+
+Sums and products of lines and sine waves hide nothing: they vary everywhere, so a step's error shows them.
+Any other function of time is sharp. Its peak is nearly always where a line inside it is zero, as in
+exp(−((t − 200) / w)²), or where a wave inside it turns, as in cos(ωt)ⁿ. Those times are landmarks.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from machines.expression.graph import NOW, TIME, ZERO, Graph
+from machines.expression.operations import STAIRCASES
+from machines.expression.tracer import Tracer, node_of
+from machines.transform.switches import CURVED, STILL, STRAIGHT, SWITCHING
+
+_GENTLE = frozenset({"add", "subtract", "negative", "multiply", "dot", "where", "infection"})
+_WAVES = {"cos": 0.0, "sin": 0.5}
+# Each landmark costs every state a few steps, so a model with one in each village goes without.
+_MOST_LANDMARKS = 200
+
+
+class Pulses(NamedTuple):
+    """Whether anything is sharp, and guards that change at the landmarks."""
+
+    possible: bool
+    landmarks: list[int]
+
+
+def find_pulses(graph: Graph, roots: Sequence[int], rates: Sequence[int], kinds: Mapping[int, int]) -> Pulses:
+    """`kinds` says how nodes change between the clock's stops. A state with a fixed rate is a clock too."""
+    clocks = {
+        graph.node("state", (), i) for i, rate in enumerate(rates) if rate != ZERO and not graph.varies[rate]
+    }
+    if not clocks and not any(graph.varies[root] & TIME for root in roots):
+        return Pulses(False, [])
+    moving, waves, sharp = {NOW, *clocks}, set[int](), list[int]()
+    for node in graph.reach(roots):
+        op, args, _ = graph.nodes[node]
+        if op == "recall" or moving.isdisjoint(args[op == "where" :]):
+            continue
+        kind = kinds.get(node, CURVED)
+        if op in _WAVES and kinds.get(args[0]) == STRAIGHT:
+            waves.add(node)
+        elif kind == CURVED and op not in _GENTLE and not (op == "divide" and args[1] not in moving):
+            sharp.append(node)
+        if kind != STILL and op not in STAIRCASES:
+            moving.add(node)
+
+    # A switch is found by its margin, and dividing by a wave makes no peak unless the wave nears zero.
+    peaked = [node for node in sharp if graph.nodes[node][0] not in SWITCHING]
+    inside = graph.reach(sharp, lambda n: () if n[0] in _WAVES else [arg for arg in n[1] if arg in moving])
+    lines = [n for n in inside if kinds.get(n) == STRAIGHT and graph.nodes[n][0] in ("add", "subtract")]
+    turning = waves.intersection(graph.reach(n for n in peaked if graph.nodes[n][0] != "divide"))
+    if len(lines) + len(turning) > _MOST_LANDMARKS:
+        return Pulses(True, [])
+    landmarks = [graph.apply("less", (line, ZERO)) for line in lines]
+    for op, (phase,), _ in (graph.nodes[wave] for wave in sorted(turning)):
+        landmarks.append(graph.apply("floor", (node_of(graph, Tracer(graph, phase) / math.pi + _WAVES[op]),)))
+    return Pulses(bool(sharp), landmarks)

@@ -1,0 +1,115 @@
+"""The command `wiredyn`: its arguments, and one line for whatever goes wrong."""
+
+import argparse
+import io
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from traceback import walk_tb
+from typing import NoReturn
+
+__all__ = ["main"]
+
+# The output has a row for each day, so a slip in the exponent would fill the memory.
+_MOST_DAYS = 1_000_000
+# A user's file runs under this name and not "__main__", so that its own main block stays out of the way.
+USER_MODULE = "__wiredyn_model__"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status, which is 2 after a mistake."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+            options = vars(_parser().parse_args(arguments))
+            # Imported here so that --help does not wait for the engine.
+            from wiredyn.command.actions import ACTIONS
+
+            ACTIONS[options.pop("command")](**options)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has seen enough, as `head` does. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:  # A user's model may raise anything.
+        _tell("error", _describe(error))
+        return 2
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    """The message, after the last line of the user's file that led to it."""
+    frames = walk_tb(error.__traceback__)
+    places = [(f.f_code.co_filename, n) for f, n in frames if f.f_globals.get("__name__") == USER_MODULE]
+    kind = type(error).__name__
+    if places:
+        return f"{places[-1][0]}, line {places[-1][1]}: {kind}: {error}"
+    return str(error) or kind
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"wiredyn: {kind}:", *str(message).split(), file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message.rstrip('.')}. See {self.prog} --help.")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="wiredyn", description="List, show, draw and run disease models.")
+    commands = parser.add_subparsers(dest="command", metavar="{list,show,draw,run}", required=True)
+
+    def command(name: str, text: str) -> _Parser:
+        return commands.add_parser(name, help=text, description=text)
+
+    command("list", "List the documented models.")
+    show = command("show", "Print a model's parameters, equations and R0.")
+    draw = command("draw", "Draw a model's wiring diagram.")
+    run = command("run", "Solve a model and print its end state.")
+    for each in (show, draw, run):
+        each.add_argument("model", metavar="MODEL", help="a name from `wiredyn list`, or file.py:name")
+    draw.add_argument("file", metavar="FILE", type=Path, help="an SVG, PNG or PDF file")
+    run.add_argument("--days", metavar="N", type=_days, default=365.0, help="how long to run (default: 365)")
+    for each in (show, run):
+        each.add_argument(
+            "--set",
+            dest="settings",
+            metavar="NAME=VALUE",
+            type=_setting,
+            action="append",
+            default=[],
+            help="change a parameter or a state's initial value; may be repeated",
+        )
+    run.add_argument("--csv", metavar="FILE", type=Path, help="write the states, a row for each day")
+    run.add_argument("--plot", metavar="FILE", type=Path, help="plot the states as SVG, PNG or PDF")
+    return parser
+
+
+def _days(text: str) -> float:
+    if not 0 < _number(text) <= _MOST_DAYS:
+        raise argparse.ArgumentTypeError(f"must be a number above 0 and at most {_MOST_DAYS}, not {text!r}")
+    return _number(text)
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    if not name or math.isnan(_number(value)):
+        raise argparse.ArgumentTypeError(f"must be a name and a number, as in mortality=0.2, not {text!r}")
+    return name.strip(), _number(value)
+
+
+def _number(text: str) -> float:
+    """A number, or one over another, since a rate is so often one over a duration."""
+    above, slash, below = text.partition("/")
+    try:
+        return float(above) / float(below) if slash else float(text)
+    except (ValueError, ZeroDivisionError):
+        return math.nan

@@ -1,0 +1,126 @@
+"""What each subcommand does."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import machines
+from library import models
+from machines import CompositeMachine, Machine
+from wiredyn.command.loading import find, load
+from wiredyn.command.saving import as_text, draft_of
+from wiring import Diagram
+
+_MOST_ROWS = 60
+_MOST_NUMBERS = 9
+_YEAR = 365
+
+
+def _list() -> None:
+    _print_table((name, getattr(models, name).__doc__.partition("\n")[0]) for name in models.__all__)
+
+
+def _show(model: str, settings: list[tuple[str, float]]) -> None:
+    machine = load(model, settings)
+    start = machine.initial_state()
+    print("Parameters")
+    _print_table((_parameter(name, machine.params[name]) for name in machine.params), len(machine.params))
+    print("\nInitial values")
+    _print_states(machine, start)
+    print("\nEquations")
+    _print_table([line] for line in _equations(machine))
+    print("\nR0")
+    _print_table(_reproduction(machine))
+
+
+def _draw(model: str, file: Path) -> None:
+    found = find(model)
+    if not isinstance(found, CompositeMachine | Diagram):
+        raise ValueError(f"{model} is a single box, so it has no diagram to draw.")
+    with draft_of(file, is_picture=True) as draft:
+        found.draw(draft)
+
+
+def _run(
+    model: str, days: float, settings: list[tuple[str, float]], csv: Path | None, plot: Path | None
+) -> None:
+    if csv and plot and csv.resolve() == plot.resolve():
+        raise ValueError(f"--csv and --plot are both {csv}. Give each its own file.")
+    machine = load(model, settings)
+    with ExitStack() as drafts:
+        table = csv and drafts.enter_context(draft_of(csv))
+        picture = plot and drafts.enter_context(draft_of(plot, is_picture=True))
+        times = np.append(np.arange(days), days) if table or picture else np.array([days])
+        solution = machines.solve(machine, (0, days), t_eval=times)
+        if days not in solution.t:  # A terminal event has ended it.
+            end = max(fired[-1] for fired in solution.event_times if len(fired))
+            solution = machines.solve(machine, (0, days), t_eval=np.append(times[times < end], end))
+        if table:
+            solution.to_pandas().rename(columns=as_text).to_csv(table, compression=None)
+        if picture:
+            _plot(solution, picture)
+    print(f"Day {solution.t[-1]:g}")
+    _print_states(machine, solution.y[:, -1])
+
+
+def _plot(solution: "machines.Solution", path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    solution.plot(ax=figure.subplots()).set(xlabel="time (days)", ylabel="state")
+    figure.savefig(path, dpi=150)
+
+
+def _parameter(name: str, value: Any) -> tuple[str, ...]:
+    if np.ndim(value):
+        if np.size(value) > _MOST_NUMBERS:
+            return name, f"array of {np.size(value)}", "", ""
+        numbers = np.array2string(value, separator=", ", formatter={"all": "{:.7g}".format})
+        return name, " ".join(numbers.split()), "", ""
+    return name, f"{value:.7g}", value.unit or "", value.doc or ""
+
+
+def _equations(machine: Machine) -> list[str]:
+    if len(machine.state_names) > _MOST_ROWS:
+        return [f"not shown: there are {len(machine.state_names):,}."]
+    try:
+        return repr(machines.equations(machine)).splitlines()
+    except ValueError as reason:
+        return [f"not shown: {reason}"]
+
+
+def _reproduction(machine: Machine) -> list[tuple[str, str]]:
+    """A model need not have an R0, so a refusal is an answer too. A seasonal one is tried over a year."""
+    reasons = []
+    for period, span in ((None, ""), (_YEAR, f", over a year of {_YEAR} days in the long run")):
+        try:
+            rows = [(f"{machines.r0(machine, period=period):.6g}", f"the next-generation radius{span}")]
+        except ValueError as reason:
+            reasons.append(str(reason))
+            continue
+        with suppress(ValueError):  # It may have no box called host.
+            through_host = machines.r0(machine, through="host", period=period)
+            rows.append((f"{through_host:.6g}", f"from host to host{span}"))
+        return rows
+    return [("none:", reasons[0])]
+
+
+def _print_states(machine: Machine, values: Any) -> None:
+    rows = ((name, f"{value:.7g}") for name, value in zip(machine.state_names, values, strict=True))
+    _print_table(rows, len(values))
+
+
+def _print_table(rows: Iterable[Sequence[str]], count: int = 0) -> None:
+    shown = list(islice(rows, _MOST_ROWS))
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    for row in shown:
+        print(" ", "  ".join(map(str.ljust, row, widths)).rstrip())
+    if count > len(shown):
+        print(f"  and {count - len(shown):,} more")
+
+
+ACTIONS: dict[str, Callable[..., None]] = {"list": _list, "show": _show, "draw": _draw, "run": _run}

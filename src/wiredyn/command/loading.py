@@ -1,0 +1,74 @@
+"""From the words on the command line to a machine."""
+
+import runpy
+import sys
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+
+from library import models
+from machines import Machine
+from wiredyn.command import USER_MODULE
+from wiring import Diagram
+
+
+def load(model: str, settings: Iterable[tuple[str, float]] = ()) -> Machine:
+    """The documented model of that name, or the machine at `file.py:name`, with these values set in turn."""
+    machine = find(model)
+    if isinstance(machine, Diagram):
+        raise ValueError(f"{model} is a diagram, which can only be drawn. Fill it with oapply first.")
+    for name, value in settings:
+        machine = _with(machine, name, value)
+    return machine
+
+
+def find(model: str) -> Machine | Diagram:
+    file, _, name = model.rpartition(":")
+    if file.endswith(".py"):
+        return _from_file(Path(file), name)
+    if model in models.__all__:
+        documented: Machine = getattr(models, model)()
+        return documented
+    if model.endswith(".py"):
+        raise ValueError(f"say which machine in the file is meant, as in {model}:model.")
+    raise ValueError(f"there is no model {model!r}. {_choices(model, models.__all__)} Or give file.py:name.")
+
+
+def _from_file(path: Path, name: str) -> Machine | Diagram:
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}.")
+    # As when Python runs the file, it may import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        defined = runpy.run_path(str(path), run_name=USER_MODULE)
+        if name not in defined:
+            known = [each for each, value in defined.items() if isinstance(value, Machine | Diagram)]
+            raise ValueError(f"{path} defines no {name!r}. {_choices(name, known)}")
+        found = defined[name]() if callable(defined[name]) else defined[name]
+    except SystemExit:
+        raise ValueError(f"{path} exited while it was being read.") from None
+    if not isinstance(found, Machine | Diagram):
+        raise ValueError(
+            f"{path}:{name} must be a machine or a function that returns one, not a {type(found).__name__}."
+        )
+    return found
+
+
+def _choices(name: str, known: list[str]) -> str:
+    near = get_close_matches(name, known, n=1)
+    return f"Did you mean {near[0]}?" if near else f"The models are: {', '.join(known) or 'none'}."
+
+
+def _with(machine: Machine, name: str, value: float) -> Machine:
+    try:
+        return machine.with_params({name: value})
+    except KeyError as no_parameter:
+        try:
+            return machine.with_states({name: value})
+        except KeyError as no_state:
+            is_state = _stem(name) in map(_stem, machine.state_names)
+            raise (no_state if is_state else no_parameter) from None
+
+
+def _stem(path: str) -> str:
+    return path.rpartition(".")[2].partition("[")[0]
