@@ -1,13 +1,30 @@
 """From LLVM text to machine code for this processor."""
 
 import threading
-from functools import cache, lru_cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, lru_cache, wraps
+from typing import Any, TypeVar
 
+_T = TypeVar("_T")
 _lock = threading.Lock()
 
 
-@cache
+def once(make: Callable[[], _T]) -> Callable[[], _T]:
+    """For what owns machine code. Under `functools.cache` two threads each make one, and one is freed."""
+    lock, made = threading.Lock(), list[_T]()
+
+    @wraps(make)
+    def get() -> _T:
+        if not made:
+            with lock:
+                if not made:
+                    made.append(make())
+        return made[0]
+
+    return get
+
+
+@once
 def _llvm() -> Any:
     import llvmlite.binding as llvm
 
@@ -48,4 +65,5 @@ class Code:
             return int(self._engine.get_function_address(name))
 
 
+# Whoever keeps an address must keep its `Code` too, since this cache may drop it.
 compiled = lru_cache(maxsize=256)(Code)

@@ -4,6 +4,7 @@ import sys
 import threading
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from ctypes import CFUNCTYPE, c_double, c_int64
 from functools import cache
 from pathlib import Path
@@ -14,7 +15,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
+
+from machines.compile.jit import once
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -128,18 +132,24 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
     """Compile on first use, or load from Numba's cache. The signature is the result, then arguments."""
     (result, *args), c_types = zip(*(_WORDS[letter] for letter in signature), strict=True)
 
-    @cache
+    @once
     def load() -> Entry:
         # Numba looks only at the entry's own file, so the name carries a digest of all that it calls.
         function.__qualname__ = f"{function.__name__}_{_digest():08x}"
         with _lock, event.install_listener("numba:run_pass", _Notice(notice)):
-            try:
-                owner = numba.cfunc(result(*args), cache=True, **_OPTIONS)(function)
-            except Exception:  # The cache has no place, cannot be written, or is damaged.
-                owner = numba.cfunc(result(*args), **_OPTIONS)(function)
+            owner = _cached(function, result(*args))
         return Entry(owner.address, CFUNCTYPE(*c_types)(owner.address), owner)
 
     return load
+
+
+def _cached(function: Callable[..., Any], signature: Any) -> Any:
+    with suppress(Exception):
+        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+    with suppress(Exception):  # A damaged cache is emptied, and so written again.
+        FunctionCache(function).flush()
+        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+    return numba.cfunc(signature, **_OPTIONS)(function)  # It has no place, or cannot be written.
 
 
 @cache

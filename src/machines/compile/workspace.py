@@ -5,13 +5,13 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable, Mapping
 from ctypes import CFUNCTYPE, c_double, c_int64, c_void_p
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from machines.compile.instructions import Writer
-from machines.compile.jit import Code
+from machines.compile.jit import Code, once
 from machines.compile.program import Program
 from machines.compile.view import CALLBACK, INDICES, LOOKUP, TABLES, UNANSWERED, View, address
 from machines.expression.tables import Array, Table
@@ -113,7 +113,7 @@ def _is_numerical(error: BaseException) -> bool:
     return domain or isinstance(error, OverflowError | ZeroDivisionError)
 
 
-@cache
+@once
 def _driver() -> tuple[Code, Callable[..., None]]:
     """The loop of `Workspace.rows`."""
     writer, arrays = Writer(), ("times", "y", "values", "out")

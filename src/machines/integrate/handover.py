@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -76,8 +75,7 @@ def _quiet(method: str) -> Iterator[None]:
         if method != "LSODA":
             yield
             return
-        with _one_lsoda, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "lsoda")
+        with _one_lsoda:
             yield
 
 
@@ -92,7 +90,7 @@ def _steps(run: Integrator, method: str, worthwhile: float, share: float) -> int
         t, was_faint = course.t, course.faint
         try:
             solver.step()
-        except (ValueError, RuntimeError):  # How its solvers meet a NaN or a singular matrix.
+        except (ValueError, RuntimeError, UserWarning):  # How its solvers meet a NaN or a singular matrix.
             solver.status = "failed"
         run.workspace.raise_any(lenient=True)
         h = solver.t - t

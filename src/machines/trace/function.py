@@ -2,7 +2,6 @@
 
 import math
 import threading
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -159,9 +158,9 @@ def _moved(point: Point, leaf: Node, by: float) -> Point:
 
 def _agrees(role: FunctionSpec, point: Point, traced: list[float]) -> bool:
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             real = np.array([v for v in role.call(point, made_up_past(point)) if v is not None], dtype=float)
-    except (ArithmeticError, ValueError):
+    except (ArithmeticError, ValueError, Warning):
         return True  # The point lies outside the function's domain, and proves nothing.
     with np.errstate(all="ignore"):
         finite = np.isfinite(real)

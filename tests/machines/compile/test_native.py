@@ -29,8 +29,9 @@ def test_compiling_is_announced_happens_once_and_survives_a_damaged_cache(tmp_pa
     assert run(tmp_path, **place) == ("42", "compiling")
     assert run(tmp_path, **place) == ("42", "")
     for file in tmp_path.rglob("*.nb?"):
-        file.write_bytes(b"damaged")
+        file.write_bytes(file.read_bytes()[:40])
     assert run(tmp_path, **place) == ("42", "compiling")
+    assert run(tmp_path, **place) == ("42", "")
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):

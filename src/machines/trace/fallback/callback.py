@@ -9,7 +9,6 @@ from __future__ import annotations
 import dis
 import math
 import traceback
-import warnings
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -116,7 +115,7 @@ class Callback:
 
         token = MARKING.set(marking)
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):
                 return _Probe(point, self.role.call(point, ask), questions)
         finally:
             MARKING.reset(token)
@@ -190,7 +189,6 @@ class Callback:
                 with (
                     suppress(Exception, Endless),
                     np.errstate(all="ignore"),
-                    warnings.catch_warnings(action="ignore"),
                     Patience(self._most_lines),
                 ):
                     answers.append(self._answer(slot, np.array([*args[:k], value, *args[k + 1 : length]])))

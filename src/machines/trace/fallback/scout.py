@@ -1,9 +1,10 @@
 """The switches in time of a function that cannot be traced, so that the solver can still stop at them."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from machines.expression.graph import NOW, ONE, TIME, ZERO
 from machines.expression.jumps import branches_in_time
@@ -50,7 +51,7 @@ class Scout(BranchingGraph):
     def switches(self, role: FunctionSpec, before: Callable[[], None]) -> int:
         """A node that changes at each switch that was met. A false one costs the solver only a step."""
         if "t" in role.arguments:
-            with suppress(Untraceable, Endless), warnings.catch_warnings(action="ignore"):
+            with suppress(Untraceable, Endless, Warning), np.errstate(all="ignore"):
                 self.results(role, before)
         for op, args, _ in self.nodes[:]:
             if op == "equal":
