@@ -5,16 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from machines.compile.view import CALLBACK, LOOKUP, UNANSWERED
-from machines.expression.operations import C_FUNCTIONS
+from machines.expression.operations import OPERATIONS
 
 # Every routine is `void f(t, states, memory, results, context)`.
 SIGNATURE = "double %t, ptr %y, ptr %v, ptr %out, ptr %ctx"
 # The operations that reach beyond a routine, to a table or to Python.
 OUTSIDE = frozenset({"table", "recall", "call", "pick"})
-
-_ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
-_TESTS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
-_INTRINSICS = {"absolute": "fabs", **{op: op for op in ("sqrt", "floor", "rint", "minimum", "maximum")}}
 
 
 class Writer:
@@ -82,22 +78,22 @@ class Writer:
         return self._flags.get(a) or self.compare("une", a, self.number(0))
 
     def operation(self, op: str, args: Sequence[str], data: Any = None) -> str:
-        if op in _ARITHMETIC:
-            return self.value(f"{_ARITHMETIC[op]} {self.real} {args[0]}, {args[1]}")
-        if op in _TESTS:
-            flag = self.compare(_TESTS[op], *args)
-            name = self.select(flag, self.number(1), self.number(0))
-            self._flags[name] = flag
-            return name
-        if op in _INTRINSICS:
-            suffix = "f64" if self.lanes == 1 else f"v{self.lanes}f64"
-            return self._call(f"llvm.{_INTRINSICS[op]}.{suffix}", self.real, args)
-        if op in C_FUNCTIONS:
-            return self._each_lane(lambda *lane: self._call(C_FUNCTIONS[op], "double", lane), args)
         if op in ("table", "recall"):
             return self._each_lane(lambda *lane: self._look_up(data, *lane), args)
-        name = getattr(self, f"_op_{op}")(*args)
-        return str(name)
+        llvm = OPERATIONS[op].llvm if op in OPERATIONS else None
+        if llvm is None:
+            return str(getattr(self, f"_op_{op}")(*args))
+        if llvm.startswith("@llvm."):
+            return self._call(
+                llvm[1:] + (".f64" if self.lanes == 1 else f".v{self.lanes}f64"), self.real, args
+            )
+        if llvm.startswith("@"):
+            return self._each_lane(lambda *lane: self._call(llvm[1:], "double", lane), args)
+        name = self.value(f"{llvm} {self.real} {', '.join(args)}")
+        if llvm.startswith("fcmp"):
+            flag, name = name, self.select(name, self.number(1), self.number(0))
+            self._flags[name] = flag
+        return name
 
     def _call(self, function: str, kind: str, args: Sequence[str]) -> str:
         self._declared[f"declare {kind} @{function}({', '.join([kind] * len(args))}) nounwind readnone"] = (
@@ -127,9 +123,6 @@ class Writer:
     def _op_infection(self, a: str) -> str:
         return a
 
-    def _op_negative(self, a: str) -> str:
-        return self.value(f"fneg {self.real} {a}")
-
     def _op_where(self, condition: str, yes: str, no: str) -> str:
         return self.select(self.truth(condition), yes, no)
 
@@ -142,7 +135,7 @@ class Writer:
     def _c_remainder(self, a: str, b: str) -> tuple[str, str]:
         """C's remainder has the sign of a, and Python's that of b. The flag says where they differ."""
         rest, zero = self.value(f"frem {self.real} {a}, {b}"), self.number(0)
-        signed = self.select(self.compare("olt", b, zero), self._op_negative(rest), rest)
+        signed = self.select(self.compare("olt", b, zero), self.operation("negative", [rest]), rest)
         return rest, self.compare("olt", signed, zero)
 
     def _op_remainder(self, a: str, b: str) -> str:

@@ -1,4 +1,4 @@
-"""Arrays of terms: NumPy's functions act on each element, and comparisons stay terms."""
+"""Arrays of tracers: NumPy's functions act on each element, and comparisons stay tracers."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from machines.expression.scalars import Traced, Untraceable, apply, node_of, scalar_function, where
 from machines.expression.tables import HOLD, Reading, Table
-from machines.expression.tracer import Tracer, Untraceable, apply, node_of, scalar_function, where
 
 _LARGEST = float(np.finfo(float).max)
 
 
-class TermArray(np.ndarray[Any, Any]):
+class TracerArray(np.ndarray[Any, Any]):
     """An array of objects that hands its arithmetic to this module."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
@@ -25,18 +25,18 @@ class TermArray(np.ndarray[Any, Any]):
         return self.copy() if np.dtype(dtype) == np.float64 else super().astype(dtype, *args, **options)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key, TermArray) and key.shape == self.shape and np.ndim(value) == 0:
+        if isinstance(key, TracerArray) and key.shape == self.shape and np.ndim(value) == 0:
             key, value = ..., elementwise(where, key, value, self)  # As in a[a < 0] = 0.
         super().__setitem__(key, value)
 
 
 def array_of(values: Sequence[Any]) -> Any:
-    """A vector of terms, or of floats if there is no term among the values."""
-    if getattr(values, "dtype", None) == np.float64 or not any(isinstance(value, Tracer) for value in values):
+    """A vector of tracers, or of floats if there is no tracer among the values."""
+    if getattr(values, "dtype", None) == np.float64 or not any(isinstance(value, Traced) for value in values):
         return np.array(values, dtype=float)
     array = np.empty(len(values), dtype=object)
     array[:] = values
-    return array.view(TermArray)
+    return array.view(TracerArray)
 
 
 def array_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict[str, Any]) -> Any:
@@ -82,22 +82,23 @@ def _plain(value: Any) -> Any:
 
 def _wrap(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype == object:
-        return value.view(TermArray) if value.ndim else value.item()
+        return value.view(TracerArray) if value.ndim else value.item()
     return value
 
 
 def _matmul(left: Any, right: Any) -> Any:
     if not (0 < left.ndim < 3 and 0 < right.ndim < 3) or left.shape[-1] != right.shape[0]:
         raise Untraceable(f"@ cannot be traced for the shapes {left.shape} and {right.shape}")
-    graph = next((x.graph for side in (right, left) for x in side.flat if isinstance(x, Tracer)), None)
-    if graph is None:
+    traced = next((x for side in (right, left) for x in side.flat if isinstance(x, Traced)), None)
+    if traced is None:
         return left @ right
+    graph = traced.graph
     rows, columns = (
         [[node_of(graph, x) for x in line] for line in side.reshape(-1, right.shape[0])]
         for side in (left, right.T)
     )
     products = [
-        Tracer(graph, graph.dot([x for pair in zip(row, column, strict=True) for x in pair]))
+        type(traced)(graph, graph.dot([x for pair in zip(row, column, strict=True) for x in pair]))
         for row in rows
         for column in columns
     ]
@@ -125,7 +126,7 @@ def _line_through(times: bytes, values: bytes) -> Table:
 
 
 def look_up(table: Table, x: Any) -> Any:
-    return apply("table", x, data=Reading(table)) if isinstance(x, Tracer) else table(x)
+    return apply("table", x, data=Reading(table)) if isinstance(x, Traced) else table(x)
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:

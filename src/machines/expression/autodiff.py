@@ -1,53 +1,17 @@
 """Derivatives of a graph, as more nodes of the same graph."""
 
-import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from machines.expression.graph import ONE, ZERO, Graph
-from machines.expression.operations import COMPARISONS, STAIRCASES
+from machines.expression.operations import OPERATIONS
 from machines.expression.tables import SLOPE, VALUE
 from machines.expression.tracer import Tracer, node_of, where
 
 Row: TypeAlias = dict[Any, int]
 Weights: TypeAlias = Callable[[int, list[int]], Iterable[tuple[int, int]]]
-
-# For each operation, its partial derivatives from its value y and its arguments.
-_PARTIALS: dict[str, Sequence[Callable[..., Any]]] = {
-    "add": (lambda y, a, b: 1, lambda y, a, b: 1),
-    "subtract": (lambda y, a, b: 1, lambda y, a, b: -1),
-    "multiply": (lambda y, a, b: b, lambda y, a, b: a),
-    "divide": (lambda y, a, b: 1 / b, lambda y, a, b: -y / b),
-    "power": (lambda y, a, b: b * a ** (b - 1), lambda y, a, b: where(y == 0, 0, y * np.log(a))),
-    "remainder": (lambda y, a, b: 1, lambda y, a, b: -(a // b)),
-    # At a tie, take the side that a growing first argument would: max(I, 0) has the slope 1 at I = 0.
-    "minimum": (lambda y, a, b: a < b, lambda y, a, b: b <= a),
-    "maximum": (lambda y, a, b: b <= a, lambda y, a, b: a < b),
-    "arctan2": (lambda y, a, b: b / (a * a + b * b), lambda y, a, b: -a / (a * a + b * b)),
-    "negative": (lambda y, a: -1,),
-    "infection": (lambda y, a: 1,),
-    "absolute": (lambda y, a: where(a < 0, -1, 1),),
-    "sqrt": (lambda y, a: 0.5 / y,),
-    "exp": (lambda y, a: y,),
-    "expm1": (lambda y, a: y + 1,),
-    "log": (lambda y, a: 1 / a,),
-    "log1p": (lambda y, a: 1 / (1 + a),),
-    "sin": (lambda y, a: np.cos(a),),
-    "cos": (lambda y, a: -np.sin(a),),
-    "tan": (lambda y, a: 1 + y * y,),
-    "sinh": (lambda y, a: np.cosh(a),),
-    "cosh": (lambda y, a: np.sinh(a),),
-    "tanh": (lambda y, a: 1 - y * y,),
-    "arcsin": (lambda y, a: 1 / np.sqrt(1 - a * a),),
-    "arccos": (lambda y, a: -1 / np.sqrt(1 - a * a),),
-    "arctan": (lambda y, a: 1 / (1 + a * a),),
-    "arcsinh": (lambda y, a: 1 / np.sqrt(a * a + 1),),
-    "arccosh": (lambda y, a: 1 / np.sqrt(a * a - 1),),
-    "arctanh": (lambda y, a: 1 / (1 - a * a),),
-    "erf": (lambda y, a: 2 / math.sqrt(math.pi) * np.exp(-a * a),),
-}
 
 
 def operands(graph: Graph, node: int) -> tuple[int, ...]:
@@ -70,7 +34,7 @@ def partial(graph: Graph, node: int, k: int) -> int:
     args = operands(graph, node)
     if op == "dot":
         return args[k ^ 1]
-    if op in COMPARISONS or op in STAIRCASES or op == "recall":
+    if op == "recall":
         return ZERO
     if op == "table":
         return graph.node(op, args, data._replace(asked=SLOPE)) if data.asked == VALUE else ZERO
@@ -83,7 +47,8 @@ def partial(graph: Graph, node: int, k: int) -> int:
             for n in (1, 2)
         )
         return node_of(graph, (4 * (near - y) - (far - y)) / (2 * step))
-    return node_of(graph, _PARTIALS[op][k](y, *terms))
+    partials = OPERATIONS[op].partials
+    return ZERO if partials is None else node_of(graph, partials(y, *terms)[k])
 
 
 def propagate(graph: Graph, roots: Sequence[int], seeds: Mapping[int, Row], weights: Weights) -> list[Row]:

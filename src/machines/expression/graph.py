@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from machines.expression.operations import NUMERIC
+from machines.expression.operations import OPERATIONS
 
 Node: TypeAlias = tuple[str, tuple[int, ...], Any]
 Rule: TypeAlias = Callable[[int, str, tuple[int, ...], Any], int | None]
@@ -78,10 +78,10 @@ class Graph:
         if op in _IDENTITIES and (simpler := _IDENTITIES[op](self, *args)) is not None:
             return simpler
         constants = self.constants
-        foldable = op in NUMERIC and (op != "infection" or args[0] == ZERO)
+        foldable = op in OPERATIONS and (op != "infection" or args[0] == ZERO)
         if foldable and args[0] in constants and all(arg in constants for arg in args):
             with np.errstate(all="ignore"):
-                return self.const(NUMERIC[op](*(constants[arg] for arg in args)))
+                return self.const(OPERATIONS[op].value(*(constants[arg] for arg in args)))
         return self.node(op, args, data)
 
     def dot(self, pairs: Sequence[int]) -> int:
@@ -101,7 +101,7 @@ class Graph:
             and pairs[-1] in self.constants
             and all(arg in self.constants for arg in pairs)
         ):
-            return self.const(NUMERIC["dot"](*(self.constants[arg] for arg in pairs)))
+            return self.const(OPERATIONS["dot"].value(*(self.constants[arg] for arg in pairs)))
         return self.node("dot", tuple(pairs))
 
     def reach(self, roots: Iterable[int], follow: Callable[[Node], Iterable[int]] | None = None) -> list[int]:
@@ -182,8 +182,8 @@ class Graph:
         with np.errstate(all="ignore"):
             for index in order or self.reach(roots):
                 op, args, data = node = self.nodes[index]
-                if op in NUMERIC:
-                    values[index] = float(NUMERIC[op](*[values[arg] for arg in args]))
+                if op in OPERATIONS:
+                    values[index] = float(OPERATIONS[op].value(*[values[arg] for arg in args]))
                 else:
                     values[index] = data if op == "const" else special(node, values)
         return [values[root] for root in roots]

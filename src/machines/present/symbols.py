@@ -10,37 +10,12 @@ from typing import Any
 import sympy
 
 from machines.expression.graph import Graph
-from machines.expression.operations import C_FUNCTIONS
+from machines.expression.operations import OPERATIONS
 from machines.model.model import Model
 from machines.model.system import OpenSystem
 
 TIME = sympy.Symbol("t", real=True)
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ ", "<": r"\lt ", ">": r"\gt "}
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(sympy, c_name) for name, c_name in C_FUNCTIONS.items() if hasattr(sympy, c_name)},
-    "add": sympy.Add,
-    "subtract": lambda a, b: a - b,
-    "multiply": lambda a, b: a * b,
-    "divide": lambda a, b: a / b,
-    "negative": lambda a: -a,
-    "power": sympy.Pow,
-    "sqrt": sympy.sqrt,
-    "expm1": lambda a: sympy.exp(a) - 1,
-    "log1p": lambda a: sympy.log(1 + a),
-    "absolute": sympy.Abs,
-    "minimum": sympy.Min,
-    "maximum": sympy.Max,
-    "floor": sympy.floor,
-    "rint": lambda a: sympy.floor(a + sympy.S.Half),
-    "remainder": sympy.Mod,
-    "floor_divide": lambda a, b: sympy.floor(a / b),
-    "dot": lambda *pairs: sympy.Add(*(a * b for a, b in zip(pairs[::2], pairs[1::2], strict=True))),
-    "infection": lambda term: term,
-    "where": lambda condition, yes, no: _choice(_truth(condition), yes, no),
-    "less": lambda a, b: sympy.Piecewise((1, a < b), (0, True)),
-    "less_equal": lambda a, b: sympy.Piecewise((1, a <= b), (0, True)),
-    "equal": lambda a, b: sympy.Piecewise((1, sympy.Eq(a, b)), (0, True)),
-}
 
 
 class Named(sympy.Symbol):  # type: ignore[misc]
@@ -186,8 +161,11 @@ def expressions(
             found[node] = tables.setdefault(data.table, _function(name, as_latex(name)))(terms[0])
         elif op == "call":
             raise ValueError(f"a formula needs every function traced, but {data.callback.complaint}")
+        elif op == "where":
+            found[node] = _choice(_truth(terms[0]), *terms[1:])
         else:
-            found[node] = _OPERATIONS[op](*terms)
+            form = OPERATIONS[op].sympy
+            found[node] = getattr(sympy, form)(*terms) if isinstance(form, str) else form(sympy, *terms)
     return [found[root] for root in roots]
 
 

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from machines.expression.graph import ZERO, Graph
+from machines.expression.operations import OPERATIONS
 
 _LARGEST = 100
-_SCALING = frozenset({"divide", "negative", "absolute", "infection", "past", "integral", "expm1", "tanh"})
+_SCALING = {op for op, row in OPERATIONS.items() if row.is_proportional} | {"past", "integral"}
 
 
 def can_die_out(graph: Graph, rates: Sequence[int]) -> list[int]:

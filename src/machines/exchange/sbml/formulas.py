@@ -6,36 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from machines.expression.graph import NOW, Graph
+from machines.expression.operations import OPERATIONS
 from machines.expression.tables import PIECE, REPEAT, Reading, Table
 
 # A part longer than this gets a name, so that no formula repeats or nests without end.
 _LONGEST = 160
 _FEW_KNOTS = 16
 _TESTS = {"less": "({0} < {1})", "less_equal": "({0} <= {1})", "equal": "({0} == {1})"}
-_CIRCULAR = [f"{arc}{name}{h}" for arc in ("", "arc") for name in ("sin", "cos", "tan") for h in ("", "h")]
-TEMPLATES = {
-    **{name: name + "({0})" for name in ("exp", "sqrt", "floor", *_CIRCULAR)},
-    **{op: f"piecewise(1, {test}, 0)" for op, test in _TESTS.items()},
-    "add": "({0} + {1})",
-    "subtract": "({0} - {1})",
-    "multiply": "({0} * {1})",
-    "divide": "({0} / {1})",
-    "power": "({0} ^ {1})",
-    "negative": "(-{0})",
-    "absolute": "abs({0})",
-    "log": "ln({0})",
-    "log1p": "ln(1 + {0})",
-    "expm1": "(exp({0}) - 1)",
-    "minimum": "piecewise({0}, {0} < {1}, {1})",
-    "maximum": "piecewise({0}, {0} > {1}, {1})",
-    "floor_divide": "floor({0} / {1})",
-    "remainder": "({0} - {1} * floor({0} / {1}))",
-    "rint": "piecewise(2 * floor({0} / 2 + 0.5), {0} - floor({0}) == 0.5, floor({0} + 0.5))",
-    "arctan2": "piecewise(2 * arctan((sqrt({0}^2 + {1}^2) - {1}) / {0}), {0} != 0, pi, {1} < 0, 0)",
-    "infection": "{0}",
-    "past": "delay({0}, {1})",
-}
-EXPRESSIBLE = frozenset({*TEMPLATES, "const", "time", "state", "param", "dot", "where", "table"})
+TEMPLATES = {op: row.sbml for op, row in OPERATIONS.items() if row.sbml} | {"past": "delay({0}, {1})"}
+EXPRESSIBLE = frozenset({*TEMPLATES, "const", "time", "state", "param", "dot", "table"})
 
 
 class Formulas:

@@ -1,0 +1,38 @@
+"""The gamma function's family, as C's library has it: a pole gives infinity or NaN, never an exception."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+# The recurrence moves the argument up by this much, where the series below is good to rounding.
+_SHIFT = 12
+# B₂ₖ / 2k, of the asymptotic series in Abramowitz and Stegun, Handbook of Mathematical Functions, 6.3.18.
+_SERIES = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760)
+
+
+def gamma(a: float) -> float:
+    try:
+        return math.gamma(a)
+    except OverflowError:
+        return math.copysign(math.inf, a)
+    except ValueError:
+        return math.nan if a else math.copysign(math.inf, a)
+
+
+def log_gamma(a: float) -> float:
+    """log |Γ(a)|"""
+    try:
+        return math.lgamma(a)
+    except (OverflowError, ValueError):
+        return math.inf
+
+
+def digamma(a: Any) -> Any:
+    """Γ′/Γ of a tracer. C's library lacks it; made of other operations, it has derivatives of its own."""
+    x = (a > 0).where(a, 1 - a)
+    far, tail = x + _SHIFT, 0.0
+    for coefficient in reversed(_SERIES):
+        tail = (tail + coefficient) / (far * far)
+    value = np.log(far) - 0.5 / far - tail - sum(1 / (x + k) for k in range(_SHIFT))
+    return (a > 0).where(value, value - math.pi / np.tan(math.pi * a))
