@@ -17,9 +17,9 @@ from machines.expression.tables import Array
 class DelayedSlopes:
     """`function` gives each entry of every Aₖ, and then the lag of each."""
 
-    def __init__(self, flow: VectorField) -> None:
-        graph = flow.body.graph.copy()
-        rates, held = _without_integrals(graph, push_down(graph, flow.body.rates), flow.parameters)
+    def __init__(self, field: VectorField) -> None:
+        graph = field.system.graph.copy()
+        rates, held = _without_integrals(graph, push_down(graph, field.system.rates), field.parameters)
         self.size = len(rates)
         seeds: dict[int, Row] = {
             leaf: {(j, ZERO): ONE} for j, leaf in enumerate(graph.leaves("state", self.size))
@@ -33,9 +33,9 @@ class DelayedSlopes:
         nodes = [*slopes.tolist(), *lags.tolist()]
         while (settled := steady(graph, nodes, held)) != nodes:
             nodes = settled
-        self.function = Function(graph, nodes, flow.parameters)
+        self.function = Function(graph, nodes, field.parameters)
 
-    def as_ode(self, numbers: Array, pace: float) -> tuple[Any, float]:
+    def as_ode(self, numbers: Array, rate_scale: float) -> tuple[Any, float]:
         """The ODE's sparse matrix, and how far from zero its eigenvalues are true roots."""
         from scipy.interpolate import BarycentricInterpolator
         from scipy.sparse import block_array, coo_array, eye_array, kron
@@ -47,7 +47,7 @@ class DelayedSlopes:
             return now, np.inf
         lagged, place = np.unique(self.columns[late], return_inverse=True)
         k, longest = len(lagged), lags[late].max()
-        fastest = max(pace, abs(slopes[self.rows == self.columns]).max(initial=0.0))
+        fastest = max(rate_scale, abs(slopes[self.rows == self.columns]).max(initial=0.0))
         count = int(min(20 + 2 * fastest * longest, max(20, 400 // k)))
         each = np.arange(count + 1)
         points = longest * (np.cos(np.pi * each / count) - 1) / 2

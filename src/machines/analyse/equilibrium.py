@@ -9,7 +9,7 @@ import numpy as np
 from machines.analyse import stability
 from machines.analyse.disease_free import disease_free as without_disease
 from machines.analyse.forcing import is_forced, last_event
-from machines.analyse.steady_state import Settled, first_horizon, settle
+from machines.analyse.steady_state import SteadyStates, first_horizon, steady_states
 from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
 from machines.api.machine import Machine
 from machines.expression.lags import steady
@@ -25,12 +25,12 @@ _LATE = 1e6
 class Equilibrium(Mapping[str, Any]):
     """States by name; outputs and shorter names work too. A counter that grows for ever is left out."""
 
-    def __init__(self, machine: Machine, rows: ParameterBatch, found: Settled) -> None:
+    def __init__(self, machine: Machine, rows: ParameterBatch, found: SteadyStates) -> None:
         self._machine, self._values, self._t = machine, rows.values, float(found.t[0])
         self._y, self._growing = found.y[0], found.growing[0]
 
     @property
-    def _flow(self) -> VectorField:
+    def _field(self) -> VectorField:
         return study(self._machine, None)[0]
 
     @cached_property
@@ -39,7 +39,7 @@ class Equilibrium(Mapping[str, Any]):
 
         The zeros that belong to conserved totals and counters are left out. A large model gives only a few.
         """
-        return stability.roots(self._flow, self._t, self._y[None], self._values)[0]
+        return stability.roots(self._field, self._t, self._y[None], self._values)[0]
 
     @property
     def stable(self) -> bool:
@@ -47,15 +47,15 @@ class Equilibrium(Mapping[str, Any]):
         return bool(np.all(self.eigenvalues.real < 0))
 
     def __getitem__(self, name: str) -> Any:
-        flow, states = self._flow, self._machine.model.spec.states
-        layout = layout_for(name, states, lambda: flow.remember("outputs", lambda: _outputs(flow)))
+        field, states = self._field, self._machine.model.spec.states
+        layout = layout_for(name, states, lambda: field.remember("outputs", lambda: _outputs(field)))
         selection = layout.select(name)
         y = np.where(self._growing, np.nan, self._y)
         if layout is not states:
-            y = flow.remember("signals", lambda: _signals(flow))(self._t, y[None], self._values)[0]
+            y = field.remember("signals", lambda: _signals(field))(self._t, y[None], self._values)[0]
         value = selection.read(y)
         if self._growing.any() and np.isnan(value).any():
-            counters = listing(np.array(flow.labels)[self._growing])
+            counters = listing(np.array(field.labels)[self._growing])
             raise BadName(f"{name} has no equilibrium value: the counter {counters} grows for ever.")
         return value if value.ndim else float(value)
 
@@ -73,13 +73,13 @@ class Equilibrium(Mapping[str, Any]):
         return f"<Equilibrium, {'stable' if self.stable else 'unstable'}: {shown}>"
 
 
-def _outputs(flow: VectorField) -> Layout:
-    return Layout("output", flow.spec.signals, flow.body.shapes)
+def _outputs(field: VectorField) -> Layout:
+    return Layout("output", field.spec.signals, field.system.shapes)
 
 
-def _signals(flow: VectorField) -> Function:
-    graph = flow.graph.copy()
-    return Function(graph, steady(graph, flow.body.signals, {}), flow.parameters)
+def _signals(field: VectorField) -> Function:
+    graph = field.graph.copy()
+    return Function(graph, steady(graph, field.system.signals, {}), field.parameters)
 
 
 def equilibrium(
@@ -93,24 +93,24 @@ def equilibrium(
     With `disease_free`, each box's infected first go back to the state that its marked infection drains, and
     the uninfected then settle. A cycle, growth without end and a seasonal model raise `ValueError`.
     """
-    flow, rows = study(machine, params, u0)
-    found = equilibria(flow, rows, rows, disease_free)
+    field, rows = study(machine, params, u0)
+    found = equilibria(field, rows, rows, disease_free)
     rows.raise_any()
     return Equilibrium(machine, rows, found)
 
 
 def equilibria(
-    flow: VectorField, rows: ParameterBatch, reference: ParameterBatch, disease_free: bool
-) -> Settled:
-    table_has_ended = np.isnan(flow.rates(_LATE, flow.generic(rows.start), rows.values)).any(axis=1)
-    never_ends = is_forced(flow, rows, max(_LATE, last_event(flow) + 1))
+    field: VectorField, rows: ParameterBatch, reference: ParameterBatch, disease_free: bool
+) -> SteadyStates:
+    table_has_ended = np.isnan(field.rates(_LATE, field.generic(rows.start), rows.values)).any(axis=1)
+    never_ends = is_forced(field, rows, max(_LATE, last_event(field) + 1))
     rows.refuse(
-        never_ends | (table_has_ended & is_forced(flow, rows, 0.0)),
+        never_ends | (table_has_ended & is_forced(field, rows, 0.0)),
         lambda _: (
             "there is no equilibrium: the model keeps changing with time. Put a constant environment in "
             "place of the seasons or rounds, or look at its cycle with solve."
         ),
     )
     if disease_free:
-        return without_disease(flow, rows, reference, None)
-    return settle(flow, rows, first_horizon(flow, reference))
+        return without_disease(field, rows, reference, None)
+    return steady_states(field, rows, first_horizon(field, reference))

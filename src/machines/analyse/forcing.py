@@ -17,71 +17,76 @@ _LATER = np.geomspace(0.0037, 91_234.5, 24)
 _NEVER = 1e12
 
 
-def reads_time(flow: VectorField) -> bool:
-    return any(flow.graph.varies[node] & TIME for node in flow.nodes)
+def reads_time(field: VectorField) -> bool:
+    return any(field.graph.varies[node] & TIME for node in field.nodes)
 
 
-def last_event(flow: VectorField) -> float:
-    return max((time for trigger in flow.body.triggers for time in trigger.event.at or ()), default=-np.inf)
+def last_event(field: VectorField) -> float:
+    return max(
+        (time for trigger in field.system.triggers for time in trigger.event.at or ()), default=-np.inf
+    )
 
 
-def is_forced(flow: VectorField, rows: ParameterBatch, since: float) -> Any:
+def is_forced(field: VectorField, rows: ParameterBatch, since: float) -> Any:
     """For each row, whether anything depends on the time from then on."""
-    forced = np.full(len(rows.values), last_event(flow) >= since)
-    if reads_time(flow):
-        y, clock = flow.generic(rows.start), flow.remember("clock", lambda: _clock(flow))
-        forced |= _differ(clock(since, y, rows.values), clock(_NEVER, y, rows.values), 0.0)
-        now = flow.rates(since, y, rows.values)
+    forced = np.full(len(rows.values), last_event(field) >= since)
+    if reads_time(field):
+        y, switches = (
+            field.generic(rows.start),
+            field.remember("time switches", lambda: _time_switches(field)),
+        )
+        forced |= _differ(switches(since, y, rows.values), switches(_NEVER, y, rows.values), 0.0)
+        now = field.rates(since, y, rows.values)
         for later in _LATER:
-            forced |= _differ(now, flow.rates(since + later, y, rows.values), 1e-10)
+            forced |= _differ(now, field.rates(since + later, y, rows.values), 1e-10)
     return forced
 
 
-def repeats(flow: VectorField, rows: ParameterBatch, since: float, period: float) -> bool:
+def repeats(field: VectorField, rows: ParameterBatch, since: float, period: float) -> bool:
     """Whether the rates of the first row are the same in the period from then on as in all later ones."""
     times = since + period * (np.arange(200) + 0.381966) / 200
-    y = np.repeat(flow.generic(rows.start[:1]), len(times), axis=0)
-    now, *later = (flow.rates(times + count * period, y, rows.values[:1]) for count in (0, 1, 7, 1000))
+    y = np.repeat(field.generic(rows.start[:1]), len(times), axis=0)
+    now, *later = (field.rates(times + count * period, y, rows.values[:1]) for count in (0, 1, 7, 1000))
     size = abs(now).max(axis=0)
     return all(bool(np.all(abs(each - now) <= 1e-7 * size)) for each in later)
 
 
-def passing(flow: VectorField, rows: ParameterBatch, since: float, until: float, period: float) -> list[str]:
+def passing(field: VectorField, rows: ParameterBatch, since: float, until: float, period: float) -> list[str]:
     """The parameters and tables that act on the first row between these times, and no longer after them."""
-    function, columns, tables = flow.remember("influences", lambda: _influences(flow))
+    function, columns, tables = field.remember("influences", lambda: _influences(field))
     phases, count = period * (np.arange(200) + 0.381966) / 200, round((until - since) / period)
-    y = np.repeat(flow.generic(rows.start[:1]), len(phases), axis=0)
+    y = np.repeat(field.generic(rows.start[:1]), len(phases), axis=0)
 
     def influence(turn: int) -> Array:
         found = np.nan_to_num(function(since + turn * period + phases, y, rows.values[:1]))
-        sizes = np.zeros(flow.spec.params.layout.size)
+        sizes = np.zeros(field.spec.params.layout.size)
         np.maximum.at(sizes, columns, abs(found[:, : len(columns)]).max(axis=0))
         return np.append(sizes, np.ptp(found[:, len(columns) :], axis=0))
 
     early = np.max(
         [influence(turn) for turn in np.unique(np.geomspace(1, count, 16).astype(int) - 1)], axis=0
     )
-    names = np.array([*flow.spec.params.layout.labels, *tables])
+    names = np.array([*field.spec.params.layout.labels, *tables])
     return list(dict.fromkeys(names[influence(count) < 1e-4 * early].tolist()))
 
 
-def _influences(flow: VectorField) -> tuple[Function, Any, list[str]]:
+def _influences(field: VectorField) -> tuple[Function, Any, list[str]]:
     """The rates' slopes by parameter, followed by the value of each table that is read at a time."""
-    graph = flow.graph.copy()
-    params = graph.leaves("param", flow.spec.params.layout.size)
-    _, columns, slopes = entries(jacobian(graph, flow.nodes, params))
-    tables = [node for node in graph.find(flow.nodes, "table") if graph.varies[node] & TIME]
+    graph = field.graph.copy()
+    params = graph.leaves("param", field.spec.params.layout.size)
+    _, columns, slopes = entries(jacobian(graph, field.nodes, params))
+    tables = [node for node in graph.find(field.nodes, "table") if graph.varies[node] & TIME]
     names = [str(graph.nodes[node][2].table.name or "a table") for node in tables]
-    return Function(graph, [*slopes, *tables], flow.parameters), columns, names
+    return Function(graph, [*slopes, *tables], field.parameters), columns, names
 
 
-def _clock(flow: VectorField) -> Function:
+def _time_switches(field: VectorField) -> Function:
     """Numbers that change at each switch, and at the peak of each pulse that comes only once."""
-    graph = flow.graph.copy()
-    switches = find_switches(graph, flow.nodes, {})
-    landmarks = find_pulses(graph, flow.nodes, (), switches.kinds).landmarks
+    graph = field.graph.copy()
+    switches = find_switches(graph, field.nodes, {})
+    landmarks = find_pulses(graph, field.nodes, (), switches.kinds).landmarks
     peaks = [node for node in landmarks if graph.nodes[node][0] in COMPARISONS]
-    return Function(graph, [*switches.guards, *peaks], flow.parameters)
+    return Function(graph, [*switches.guards, *peaks], field.parameters)
 
 
 def _differ(a: Array, b: Array, tolerance: float) -> Any:

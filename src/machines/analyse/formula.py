@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy
 
-from machines.analyse.disease_free import disease_free, homes_of
+from machines.analyse.disease_free import disease_free, source_compartments
 from machines.analyse.marks import unmarked
 from machines.analyse.reproduction import counted_states, generation_of, numbers
 from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
@@ -31,35 +31,35 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
     """
     check_machine(machine, "what r0_formula takes")
     check_traced(system_of(machine.model.spec), "r0_formula")
-    flow, rows = study(machine, None)
-    (number,) = numbers(flow, rows, rows, True, through, None)
+    field, rows = study(machine, None)
+    (number,) = numbers(field, rows, rows, True, through, None)
     rows.raise_any()
-    if len(flow.infected) > _MOST_INFECTED:
+    if len(field.infected) > _MOST_INFECTED:
         raise ValueError(
-            f"a formula for {len(flow.infected)} infected states would be of no use. {_NO_FORMULA}"
+            f"a formula for {len(field.infected)} infected states would be of no use. {_NO_FORMULA}"
         )
-    rest_at, symbols = disease_free(flow, rows, rows, 0.0), parameter_symbols(machine.model)
+    rest_at, symbols = disease_free(field, rows, rows, 0.0), parameter_symbols(machine.model)
     present = {symbol: sympy.Float(x) for symbol, x in zip(symbols, rows.values[0].tolist(), strict=False)}
-    states = [sympy.Dummy(real=True) for _ in range(flow.size)]
+    states = [sympy.Dummy(real=True) for _ in range(field.size)]
     leaves = {
         "time": sympy.S.Zero,
         "state": states,
         "param": [*symbols, *map(_exact, rows.values[0, len(symbols) :])],
     }
-    graph = flow.graph.copy()
-    nodes = _present_branch(flow, graph, flow.nudged(rest_at.y), rows.values)
+    graph = field.graph.copy()
+    nodes = _present_branch(field, graph, field.nudged(rest_at.y), rows.values)
     rates, rest = (
         sympy.Matrix(expressions(graph, each, leaves, _exact)) for each in (nodes, unmarked(graph, nodes))
     )
-    infected = flow.infected.tolist()
+    infected = field.infected.tolist()
     healthy = {states[i]: sympy.S.Zero for i in infected}
     F, V = (part[infected, :].jacobian(list(healthy)).xreplace(healthy) for part in (rates - rest, -rest))
     if F.has(sympy.nan, sympy.zoo) or V.has(sympy.nan, sympy.zoo):
         raise ValueError(f"without infection a rate is 0/0, so no formula for R0 was found. {_NO_FORMULA}")
-    start = _start(machine, flow, rows, graph, leaves)
+    start = _start(machine, field, rows, graph, leaves)
     left_out = [*infected, *rest_at.growing[0].nonzero()[0].tolist()]
     free = _settled(rates.xreplace(healthy), states, start, left_out, rest_at.y[0], present)
-    counted = counted_states(flow, generation_of(flow), through)
+    counted = counted_states(field, generation_of(field), through)
     K = _generation_matrix(F, V, counted).xreplace(free).applyfunc(_tidy)
     formula = _radius(K, present, number)
     if not _agrees(formula, present, number):
@@ -87,9 +87,11 @@ def _agrees(expression: Any, present: Mapping[Any, Any], number: float, scale: f
         return False
 
 
-def _present_branch(flow: VectorField, graph: Graph, y: Array, values: Array) -> list[int]:
-    order = graph.reach(flow.nodes)
-    value = dict(zip(order, Function(graph, order, flow.parameters)(0.0, y, values)[0].tolist(), strict=True))
+def _present_branch(field: VectorField, graph: Graph, y: Array, values: Array) -> list[int]:
+    order = graph.reach(field.nodes)
+    value = dict(
+        zip(order, Function(graph, order, field.parameters)(0.0, y, values)[0].tolist(), strict=True)
+    )
 
     def taken(node: int, op: str, args: tuple[int, ...], data: Any) -> Any:
         old = graph.nodes[node][1]
@@ -99,21 +101,21 @@ def _present_branch(flow: VectorField, graph: Graph, y: Array, values: Array) ->
             return args[value[old[0]] != value[node]]
         return args[0] if op == "remainder" and value[old[0]] == value[node] else None
 
-    new = graph.rewrite(flow.nodes, taken)
-    return [new[node] for node in flow.nodes]
+    new = graph.rewrite(field.nodes, taken)
+    return [new[node] for node in field.nodes]
 
 
 def _start(
-    machine: Machine, flow: VectorField, rows: ParameterBatch, graph: Graph, leaves: Mapping[str, Any]
+    machine: Machine, field: VectorField, rows: ParameterBatch, graph: Graph, leaves: Mapping[str, Any]
 ) -> list[Any]:
     """The initial values, with the infected put back."""
     start = [
         expressions(graph, [node], leaves, _exact)[0]
         if math.isnan(given) and node is not None
         else _exact(given)
-        for node, given in zip(flow.body.initial, machine.model.start, strict=True)
+        for node, given in zip(field.system.initial, machine.model.start, strict=True)
     ]
-    for i, home in enumerate(homes_of(flow, rows).tolist()):
+    for i, home in enumerate(source_compartments(field, rows).tolist()):
         if home >= 0:
             start[home] += start[i]
     return [sympy.expand(each) for each in start]

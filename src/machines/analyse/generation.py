@@ -24,13 +24,13 @@ _LINEAR = frozenset({"add", "subtract", "negative"})
 class Generation:
     """`F` and `V` are functions of the time, the states and the parameters."""
 
-    def __init__(self, flow: VectorField) -> None:
-        graph = self._graph = flow.graph.copy()
-        infected = flow.infected.tolist()
-        rates, leaves = [flow.nodes[i] for i in infected], [graph.node("state", (), i) for i in infected]
+    def __init__(self, field: VectorField) -> None:
+        graph = self._graph = field.graph.copy()
+        infected = field.infected.tolist()
+        rates, leaves = [field.nodes[i] for i in infected], [graph.node("state", (), i) for i in infected]
         self._rates, zeros = rates, dict.fromkeys(leaves, ZERO)
         self._free = graph.rewrite(rates, lambda node, *_: zeros.get(node))
-        self._boxes = boxes_of_states(flow.spec)[infected].tolist()
+        self._boxes = boxes_of_states(field.spec)[infected].tolist()
         # A row's keys are (the infected state's position, whether a mark was passed on the way).
         self._rows: dict[int, Row] = {leaf: {(j, False): ONE} for j, leaf in enumerate(leaves)}
         self._users = {rate: (box, False) for rate, box in zip(rates, self._boxes, strict=True)}
@@ -48,7 +48,7 @@ class Generation:
             {j: graph.apply("negative", (entry,)) for (j, is_new), entry in row.items() if not is_new}
             for row in rows
         ]
-        self.F, self.V = (MatrixFunction(graph, part, flow.parameters) for part in (gains, losses))
+        self.F, self.V = (MatrixFunction(graph, part, field.parameters) for part in (gains, losses))
 
     def _row(self, node: int) -> Row:
         graph = self._graph

@@ -52,7 +52,7 @@ class Matrices:
         diagonal[:, self.rows[on]] = self.values[:, on]
         return diagonal
 
-    def pace(self) -> Array:
+    def fastest_rate(self) -> Array:
         """For each matrix of rates, a fastest rate that does not depend on the states' units."""
         fastest = abs(self.diagonal()).max(axis=1, initial=0.0)
         return np.where(fastest > 0, fastest, 1.0)

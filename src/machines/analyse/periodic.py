@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.disease_free import check_stays_free, cured_flow, returned
+from machines.analyse.disease_free import check_stays_free, disease_free_subsystem, returned
 from machines.analyse.forcing import passing, repeats
 from machines.analyse.generation import Generation
 from machines.analyse.marks import unmarked
@@ -33,42 +33,44 @@ _LOG_RANGE = 200.0
 
 
 def periodic_number(
-    flow: VectorField,
+    field: VectorField,
     generation: Generation,
     row: ParameterBatch,
-    homes: Any,
+    sources: Any,
     counted: Any,
     t: float,
     period: float,
 ) -> tuple[float, Array]:
     """The number, and a state on the disease-free cycle."""
     starts = (t + count * period for count in (0, *(2**k for k in range(13))))
-    start = next((each for each in starts if repeats(flow, row, each, period)), None)
+    start = next((each for each in starts if repeats(field, row, each, period)), None)
     if start is None:
         raise ValueError(
             f"the model does not repeat every {period:g}. Give its true period; let rounds go on for ever; "
             'or make a table repeat, with outside="repeat".'
         )
-    if start > t and (gone := passing(flow, row, t, start, period)):
+    if start > t and (gone := passing(field, row, t, start, period)):
         row.notes[0] = (
             f"with period=, R0 is that of the long run, when the effect of {listing(gone, 4)} has faded, "
             'stopped or ceased to vary. Renew a measure in rounds, give a table outside="repeat", or '
             "give r0 only t=."
         )
-    cycle = _Cycle(flow, start, period)
+    cycle = _Cycle(field, start, period)
     times = period * np.linspace(0, 1, 49)[:-1] + start
-    path = cycle.disease_free(row.values, returned(flow, homes, row.start), times)
+    path = cycle.disease_free(row.values, returned(field, sources, row.start), times)
     along = ParameterBatch(np.repeat(row.values, len(times), axis=0), path)
-    check_stays_free(flow, along, times, path)
+    check_stays_free(field, along, times, path)
     along.raise_any()
     # The averaged model gives a first guess, and its faults are this one's too.
-    parts = (part(times, flow.nudged(path), along.values) for part in (generation.F, generation.V))
+    parts = (part(times, field.nudged(path), along.values) for part in (generation.F, generation.V))
     F, V = (replace(part, values=part.values.mean(axis=0, keepdims=True)) for part in parts)
-    guess = radius(F, V, counted, [flow.labels[i] for i in flow.infected], row)[0]
+    guess = radius(F, V, counted, [field.labels[i] for i in field.infected], row)[0]
     row.raise_any()
-    system = flow.remember(("linearised", counted.tobytes()), lambda: _linearised(flow, generation, counted))
-    infectious, y = flow.infected[np.unique(generation.F.columns)], path[0].copy()
-    y[flow.infected] = 1.0
+    system = field.remember(
+        ("linearised", counted.tobytes()), lambda: _linearised(field, generation, counted)
+    )
+    infectious, y = field.infected[np.unique(generation.F.columns)], path[0].copy()
+    y[field.infected] = 1.0
 
     def growth(log_number: float) -> float:
         return cycle.growth(system, np.append(row.values, [[math.exp(-log_number)]], axis=1), y, infectious)
@@ -95,12 +97,12 @@ def _root(growth: Any, guess: float) -> float:
 class _Cycle:
     """Runs over whole periods."""
 
-    def __init__(self, flow: VectorField, start: float, period: float) -> None:
-        self._flow, self._start, self._period, self._count = flow, start, period, 3
+    def __init__(self, field: VectorField, start: float, period: float) -> None:
+        self._field, self._start, self._period, self._count = field, start, period, 3
 
     def _run(self, system: CompiledSystem, values: Array, y: Array, count: int, times: Array) -> Array:
         atol = np.full(len(y), 1e-12)
-        atol[self._flow.infected] = 1e-100
+        atol[self._field.infected] = 1e-100
         span = (self._start, self._start + count * self._period)
         events = [self._repeated(trigger.event, count) for trigger in system.triggers]
         problem = problem_of(system, span, SolverOptions("auto", 1e-9, atol, None), events)
@@ -124,17 +126,17 @@ class _Cycle:
 
     def disease_free(self, values: Array, y: Array, times: Array) -> Array:
         """The states at these times of a period, once each period is like the last."""
-        flow, count = cured_flow(self._flow, False), 2
-        counters = flow.counters(flow.jacobian(self._start, flow.generic(y), values))[0]
+        field, count = disease_free_subsystem(self._field, False), 2
+        counters = field.counters(field.jacobian(self._start, field.generic(y), values))[0]
         while count <= _MOST_PERIODS:
             both = np.concatenate([times + turn * self._period for turn in (count // 2 - 1, count - 1)])
-            early, late = np.split(self._run(flow.system, values, y[0], count, both), 2)
+            early, late = np.split(self._run(field.compiled, values, y[0], count, both), 2)
             size = np.maximum(abs(late).max(axis=0), abs(y[0]))
             moving = (abs(late - early) > 1e-7 * size).any(axis=0) & ~counters
             if not moving.any():
                 return np.where(abs(late) < 1e-11 * size, 0.0, late)
             count *= 2
-        name = flow.labels[int(moving.argmax())]
+        name = field.labels[int(moving.argmax())]
         raise ValueError(
             f"there is no disease-free cycle: {name} still drifts after {_MOST_PERIODS} periods."
         )
@@ -160,31 +162,31 @@ class _Cycle:
     def _out_of_range(self, system: CompiledSystem, values: Array, y: Array) -> float:
         """Only the sign matters this far from the root."""
         times = self._start + self._period * np.linspace(0, self._count, 2000)
-        sizes = abs(self._run(system, values, y, self._count, times)[:, self._flow.infected]).sum(axis=1)
+        sizes = abs(self._run(system, values, y, self._count, times)[:, self._field.infected]).sum(axis=1)
         return math.copysign(
-            _LOG_RANGE / self._count, sizes[np.isfinite(sizes)][-1] - len(self._flow.infected)
+            _LOG_RANGE / self._count, sizes[np.isfinite(sizes)][-1] - len(self._field.infected)
         )
 
 
-def _linearised(flow: VectorField, generation: Generation, counted: Any) -> CompiledSystem:
+def _linearised(field: VectorField, generation: Generation, counted: Any) -> CompiledSystem:
     """One more parameter multiplies the counted marked terms."""
-    healthy, infected = cured_flow(flow, False).body, flow.infected.tolist()
-    body = replace(healthy.editable(), parameters=flow.parameters + 1)
-    graph = body.graph
+    healthy, infected = disease_free_subsystem(field, False).system, field.infected.tolist()
+    system = replace(healthy.editable(), parameters=field.parameters + 1)
+    graph = system.graph
     factor, leaves = (
-        Tracer(graph, graph.node("param", (), flow.parameters)),
-        graph.leaves("state", 2 * flow.size),
+        Tracer(graph, graph.node("param", (), field.parameters)),
+        graph.leaves("state", 2 * field.size),
     )
     # The direction of the derivative is kept apart from the point at which it is taken, until the end.
-    seeds = {leaves[i]: {0: leaves[flow.size + i]} for i in infected}
+    seeds = {leaves[i]: {0: leaves[field.size + i]} for i in infected}
     ends = {leaves[i]: graph.const(TRACE) for i in infected} | {
-        leaves[flow.size + i]: leaves[i] for i in infected
+        leaves[field.size + i]: leaves[i] for i in infected
     }
 
     def linear(nodes: list[int]) -> list[int]:
         return graph.substitute([row.get(0, ZERO) for row in derivatives(graph, nodes, seeds)], ends)
 
-    rates = [flow.body.rates[i] for i in infected]
+    rates = [field.system.rates[i] for i in infected]
     scaled = [
         node_of(graph, Tracer(graph, rest) + factor * (Tracer(graph, rate) - Tracer(graph, rest)))
         if is_counted
@@ -192,12 +194,12 @@ def _linearised(flow: VectorField, generation: Generation, counted: Any) -> Comp
         for rate, rest, is_counted in zip(rates, unmarked(graph, rates), counted, strict=True)
     ]
     new = dict(zip(infected, linear(scaled), strict=True))
-    body = replace(body, rates=[new.get(i, rate) for i, rate in enumerate(healthy.rates)])
+    system = replace(system, rates=[new.get(i, rate) for i, rate in enumerate(healthy.rates)])
     triggers = []
-    for whole, kept in zip(flow.body.triggers, healthy.triggers, strict=True):
+    for whole, kept in zip(field.system.triggers, healthy.triggers, strict=True):
         effect = {i: linear([node])[0] for i, node in whole.effect.items() if i in new}
         triggers.append(replace(kept, effect=kept.effect | effect))
     size = sum(abs(Tracer(graph, leaves[infected[j]])) for j in np.unique(generation.F.columns))
-    margin = node_of(graph, np.log(size) ** 2 - _LOG_RANGE**2)
-    triggers.append(Trigger(Event(when=float, terminal=True), "", margin, {}))
-    return CompiledSystem(flow.spec, replace(body, triggers=triggers), {})
+    root_function = node_of(graph, np.log(size) ** 2 - _LOG_RANGE**2)
+    triggers.append(Trigger(Event(when=float, terminal=True), "", root_function, {}))
+    return CompiledSystem(field.spec, replace(system, triggers=triggers), {})

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.analyse.disease_free import check_stays_free, disease_free, homes_of, note_stranded
+from machines.analyse.disease_free import check_stays_free, disease_free, note_stranded, source_compartments
 from machines.analyse.equilibrium import Equilibrium
 from machines.analyse.forcing import is_forced
 from machines.analyse.generation import Generation
@@ -19,7 +19,7 @@ from machines.analyse.matrices import Matrices
 from machines.analyse.periodic import periodic_number
 from machines.analyse.radius import radius
 from machines.analyse.vector_field import ParameterBatch, VectorField, study
-from machines.api.machine import Machine
+from machines.api.machine import Machine, check_machine
 from machines.api.solution import Solution
 from machines.expression.tables import Array
 from machines.integrate.history import order_within
@@ -52,13 +52,13 @@ def next_generation(
     check_times(t)
     if isinstance(at, Solution):
         raise TypeError("next_generation takes one state, such as at=solution(100.0), not a whole Solution.")
-    flow, rows = _study_at(machine, params, at)
-    generation = generation_of(flow)
-    t = _frozen_time(flow, rows, t)
-    matrices = _matrices(flow, generation, rows, t, _place(flow, rows, rows, at is None, t))
+    field, rows = _study_at(machine, params, at)
+    generation = generation_of(field)
+    t = _frozen_time(field, rows, t)
+    matrices = _matrices(field, generation, rows, t, _place(field, rows, rows, at is None, t))
     rows.raise_any()
     F, V = (part.dense()[0] if part.size <= _LARGEST_ARRAY else part.sparse(0).tocsr() for part in matrices)
-    return NextGeneration(F, V, tuple(flow.labels[i] for i in flow.infected))
+    return NextGeneration(F, V, tuple(field.labels[i] for i in field.infected))
 
 
 def r0(
@@ -85,10 +85,10 @@ def r0(
         raise ValueError(
             "period= asks about a small infection in a disease-free cycle, so it cannot go with at=."
         )
-    flow, rows = _study_at(machine, params, at)
+    field, rows = _study_at(machine, params, at)
     if isinstance(at, Solution):
-        return _along(flow, rows, at, through, t)
-    (number,) = numbers(flow, rows, rows, at is None, through, t, period)
+        return _along(field, rows, at, through, t)
+    (number,) = numbers(field, rows, rows, at is None, through, t, period)
     rows.raise_any()
     for note in rows.notes.values():
         warnings.warn(note, stacklevel=2)
@@ -96,7 +96,7 @@ def r0(
 
 
 def numbers(
-    flow: VectorField,
+    field: VectorField,
     rows: ParameterBatch,
     reference: ParameterBatch,
     is_free: bool,
@@ -105,20 +105,20 @@ def numbers(
     period: float | None = None,
 ) -> Array:
     """R0 for each row; or, unless `is_free`, R_eff at each row's own states."""
-    generation = generation_of(flow)
-    counted, names = counted_states(flow, generation, through), [flow.labels[i] for i in flow.infected]
+    generation = generation_of(field)
+    counted, names = counted_states(field, generation, through), [field.labels[i] for i in field.infected]
     if period is not None:
-        return _periodic(flow, generation, rows, reference, counted, t or 0.0, period)
-    t = _frozen_time(flow, rows, t)
-    y = _place(flow, rows, reference, is_free, t)
-    found = radius(*_matrices(flow, generation, rows, t, y), counted, names, rows)
+        return _periodic(field, generation, rows, reference, counted, t or 0.0, period)
+    t = _frozen_time(field, rows, t)
+    y = _place(field, rows, reference, is_free, t)
+    found = radius(*_matrices(field, generation, rows, t, y), counted, names, rows)
     for i in np.flatnonzero(found == 0).tolist() if is_free else ():
-        rows.notes[i] = _why_zero(flow, reference, y[i])
+        rows.notes[i] = _why_zero(field, reference, y[i])
     return found
 
 
 def _periodic(
-    flow: VectorField,
+    field: VectorField,
     generation: Generation,
     rows: ParameterBatch,
     reference: ParameterBatch,
@@ -131,30 +131,30 @@ def _periodic(
         try:
             row = ParameterBatch(rows.values[i : i + 1], rows.start[i : i + 1])
             found[i], y = periodic_number(
-                flow, generation, row, homes_of(flow, reference), counted, t, period
+                field, generation, row, source_compartments(field, reference), counted, t, period
             )
             if row.notes:
                 rows.notes[i] = row.notes[0]
         except ValueError as error:
             rows.errors[i] = error
         if found[i] == 0:
-            rows.notes[i] = _why_zero(flow, reference, y)
+            rows.notes[i] = _why_zero(field, reference, y)
     return found
 
 
-def generation_of(flow: VectorField) -> Generation:
+def generation_of(field: VectorField) -> Generation:
     def make() -> Generation:
-        check_marks(flow)
-        return Generation(flow)
+        check_marks(field)
+        return Generation(field)
 
-    return flow.remember("generation", make)
+    return field.remember("generation", make)
 
 
-def counted_states(flow: VectorField, generation: Generation, through: str | None) -> Any:
+def counted_states(field: VectorField, generation: Generation, through: str | None) -> Any:
     """A mask of the infected states that lie in a box of this name."""
     if through is None:
-        return np.ones(len(flow.infected), dtype=bool)
-    boxes = [flow.labels[i].split(".")[:-1] for i in flow.infected]
+        return np.ones(len(field.infected), dtype=bool)
+    boxes = [field.labels[i].split(".")[:-1] for i in field.infected]
     counted = np.array([all(part in parts for part in str(through).split(".")) for parts in map(iter, boxes)])
     if not counted.any():
         known = dict.fromkeys(name for path in boxes for name in path)
@@ -171,60 +171,61 @@ def check_times(t: Any, period: Any = None) -> None:
         raise ValueError(f"period must be a number above 0, not {period!r}.")
 
 
-def _frozen_time(flow: VectorField, rows: ParameterBatch, t: Any) -> Any:
+def _frozen_time(field: VectorField, rows: ParameterBatch, t: Any) -> Any:
     if t is None:
-        rows.refuse(is_forced(flow, rows, 0.0), lambda _: _SEASONAL)
+        rows.refuse(is_forced(field, rows, 0.0), lambda _: _SEASONAL)
     return 0.0 if t is None else t
 
 
 def _study_at(machine: Machine, params: Any, at: Any) -> tuple[VectorField, ParameterBatch]:
     """The machine's one row, at that state. For a `Solution` it is at the start."""
-    spec, state, used = getattr(machine, "_structure", None), at, None
+    check_machine(machine, "what is analysed")
+    spec, state, used = machine.model.spec, at, None
     if isinstance(at, Solution):
         state, used = None, at._problem.values if at._problem.system.spec is spec else None
     elif isinstance(at, Equilibrium) and at._machine.model.spec is spec:
         state, used = at._y, at._values[0]
-    flow, rows = study(machine, params, state)
+    field, rows = study(machine, params, state)
     if used is not None and params is None:
         labels, own = machine.model.spec.params.layout.labels, rows.values[0]
-        read = (flow.graph.nodes[node][2] for node in flow.graph.find(flow.nodes, "param"))
+        read = (field.graph.nodes[node][2] for node in field.graph.find(field.nodes, "param"))
         if differ := [f"{labels[i]} = {used[i]:g}" for i in read if i < len(labels) and used[i] != own[i]]:
             warnings.warn(
                 f"at= was computed with {listing(differ, 4)}, but the machine's own values are used here. "
                 "Give the same params; or params={} if this is meant.",
                 stacklevel=3,
             )
-    return flow, rows
+    return field, rows
 
 
 def _place(
-    flow: VectorField, rows: ParameterBatch, reference: ParameterBatch, is_free: bool, t: Any
+    field: VectorField, rows: ParameterBatch, reference: ParameterBatch, is_free: bool, t: Any
 ) -> Array:
     if is_free:
-        y = disease_free(flow, rows, reference, t).y
-        note_stranded(flow, rows, t, y)
+        y = disease_free(field, rows, reference, t).y
+        note_stranded(field, rows, t, y)
         return y
-    check_stays_free(flow, rows, t, rows.start)
+    check_stays_free(field, rows, t, rows.start)
     return rows.start
 
 
 def _matrices(
-    flow: VectorField, generation: Generation, rows: ParameterBatch, t: Any, y: Array
+    field: VectorField, generation: Generation, rows: ParameterBatch, t: Any, y: Array
 ) -> tuple[Matrices, Matrices]:
-    F, V = (part(t, flow.nudged(y), rows.values) for part in (generation.F, generation.V))
+    F, V = (part(t, field.nudged(y), rows.values) for part in (generation.F, generation.V))
     for part in (F, V):
         part.values[abs(part.values) < 1e-60] = 0.0  # What the trace of infection left.
-    x = y[:, flow.infected]
+    x = y[:, field.infected]
     if x.any():
         rates, size = (
-            flow.rates(t, y, rows.values)[:, flow.infected],
+            field.rates(t, y, rows.values)[:, field.infected],
             sum(abs(m).times(abs(x)) for m in (F, V)),
         )
         lost = abs(rates - F.times(x) + V.times(x)) > 1e-5 * (size + abs(rates)) + 1e-14 * abs(y).max()
         rows.refuse(
             lost.any(axis=1),
             lambda i: (
-                f"the rate of {flow.labels[flow.infected[lost[i].argmax()]]} cannot be written as "
+                f"the rate of {field.labels[field.infected[lost[i].argmax()]]} cannot be written as "
                 "(F − V)·x here. Look for a term that rounds the infected, or that is a comparison of them."
             ),
         )
@@ -232,25 +233,25 @@ def _matrices(
 
 
 def _along(
-    flow: VectorField, one: ParameterBatch, solution: Solution, through: str | None, t: float | None
+    field: VectorField, one: ParameterBatch, solution: Solution, through: str | None, t: float | None
 ) -> Any:
     import pandas
 
-    if missing := [path for path in flow.spec.states.paths if path not in solution._states.entries]:
+    if missing := [path for path in field.spec.states.paths if path not in solution._states.entries]:
         raise ValueError(
             f"R_eff needs every state, but the Solution lacks {listing(missing)}. Solve without keep."
         )
-    y = solution.y[order_within(solution._states, flow.spec.states)].T
-    rows = ParameterBatch(np.broadcast_to(one.values, (len(y), flow.parameters)), y)
-    found = numbers(flow, rows, one, False, through, solution.t if t is None else t)
+    y = solution.y[order_within(solution._states, field.spec.states)].T
+    rows = ParameterBatch(np.broadcast_to(one.values, (len(y), field.parameters)), y)
+    found = numbers(field, rows, one, False, through, solution.t if t is None else t)
     for i, error in rows.errors.items():
         raise ValueError(f"at t = {solution.t[i]:g}, {error}")
     return pandas.Series(found, index=pandas.Index(solution.t, name="t"), name="R_eff")
 
 
-def _why_zero(flow: VectorField, reference: ParameterBatch, y: Array) -> str:
-    homes = homes_of(flow, reference)
-    if empty := [flow.labels[i] for i in np.unique(homes[homes >= 0]) if y[i] == 0]:
+def _why_zero(field: VectorField, reference: ParameterBatch, y: Array) -> str:
+    sources = source_compartments(field, reference)
+    if empty := [field.labels[i] for i in np.unique(sources[sources >= 0]) if y[i] == 0]:
         return (
             f"R0 is 0 because nobody is susceptible at the disease-free state: {listing(empty)} settles at 0."
         )

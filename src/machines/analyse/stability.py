@@ -15,25 +15,25 @@ _LARGEST_DENSE = 500
 _WANTED = 6
 
 
-def roots(flow: VectorField, t: float, y: Array, values: Array) -> list[Any]:
+def roots(field: VectorField, t: float, y: Array, values: Array) -> list[Any]:
     """For each row, the roots rightmost first. Zeros are left out: they belong to conserved totals."""
-    y = flow.nudged(y)
-    slopes = flow.jacobian(t, y, values).within(flow.moving)
+    y = field.nudged(y)
+    slopes = field.jacobian(t, y, values).within(field.moving)
     slopes.values[~np.isfinite(slopes.values)] = 0.0
-    paces = slopes.pace()
-    if flow.system.lags:
-        linear = flow.remember("delayed slopes", lambda: DelayedSlopes(flow))
+    scales = slopes.fastest_rate()
+    if field.compiled.lags:
+        linear = field.remember("delayed slopes", lambda: DelayedSlopes(field))
         found = [
-            _roots_of(*linear.as_ode(numbers, pace), pace)
-            for numbers, pace in zip(linear.function(t, y, values), paces, strict=True)
+            _roots_of(*linear.as_ode(numbers, rate_scale), rate_scale)
+            for numbers, rate_scale in zip(linear.function(t, y, values), scales, strict=True)
         ]
     elif slopes.size <= _LARGEST_DENSE:
         found = list(np.linalg.eigvals(slopes.dense()))
     else:
-        found = [_rightmost(slopes.sparse(m), pace) for m, pace in enumerate(paces)]
+        found = [_rightmost(slopes.sparse(m), rate_scale) for m, rate_scale in enumerate(scales)]
     return [
-        np.sort_complex(each[abs(each) > flow.noise * pace])[::-1]
-        for each, pace in zip(found, paces, strict=True)
+        np.sort_complex(each[abs(each) > field.noise * rate_scale])[::-1]
+        for each, rate_scale in zip(found, scales, strict=True)
     ]
 
 
@@ -43,23 +43,23 @@ def cannot_grow(slopes: Matrices) -> Any:
     return (abs(slopes).column_sums() - abs(diagonal) + diagonal <= 1e-14 * abs(diagonal)).all(axis=1)
 
 
-def _roots_of(matrix: Any, reach: float, pace: float) -> Any:
+def _roots_of(matrix: Any, reach: float, rate_scale: float) -> Any:
     if matrix.shape[0] > _LARGEST_DENSE:
-        return _rightmost(matrix.tocsc(), pace)
+        return _rightmost(matrix.tocsc(), rate_scale)
     found = np.linalg.eigvals(matrix.toarray())
     # Beyond its reach a grid of the past has roots of its own, all on the left.
     return found[(abs(found) <= reach) | (found.real >= found.real.max())]
 
 
-def _rightmost(matrix: Any, pace: float) -> Any:
+def _rightmost(matrix: Any, rate_scale: float) -> Any:
     """A few eigenvalues of a large matrix: unstable ones if there are any, and else the slowest too.
 
     (λ + s)/(λ − s) is outside the unit circle just when λ is unstable, and λ/(λ − ε) hides the zeros.
     """
     from scipy.sparse import eye_array
 
-    one, shift = eye_array(matrix.shape[0]), 0.1 * pace
-    far, near = factored(matrix - shift * one), factored(matrix - 1e-7 * pace * one)
+    one, shift = eye_array(matrix.shape[0]), 0.1 * rate_scale
+    far, near = factored(matrix - shift * one), factored(matrix - 1e-7 * rate_scale * one)
     found = _favoured(matrix, lambda x: matrix @ near(x + 2 * shift * far(x)))
     if found is None:
         raise ValueError(

@@ -57,10 +57,10 @@ class MatrixFunction:
 class VectorField:
     """`nodes` are the rates if the past had been like the present, which is all that an equilibrium sees."""
 
-    def __init__(self, spec: ModelSpec, body: OpenSystem) -> None:
-        self.spec, self.body, self.parameters = spec, body, body.parameters
-        self.graph, self.size = body.graph.copy(), len(body.rates)
-        self.nodes = steady(self.graph, body.rates, {}) if spec.delayed else body.rates
+    def __init__(self, spec: ModelSpec, system: OpenSystem) -> None:
+        self.spec, self.system, self.parameters = spec, system, system.parameters
+        self.graph, self.size = system.graph.copy(), len(system.rates)
+        self.nodes = steady(self.graph, system.rates, {}) if spec.delayed else system.rates
         self.labels, self.infected = spec.states.labels, np.array(spec.infected, dtype=int)
         self._derived: dict[Hashable, Any] = {}
 
@@ -89,21 +89,21 @@ class VectorField:
     def is_linear(self) -> bool:
         graph, rows = self._slopes
         curved = any(graph.varies[node] & STATE for row in rows for node in row.values())
-        return not (curved or self.system.margins or self.system.lags or self.body.triggers)
+        return not (curved or self.compiled.margins or self.compiled.lags or self.system.triggers)
 
     @cached_property
-    def system(self) -> CompiledSystem:
-        return CompiledSystem(self.spec, self.body, {})
+    def compiled(self) -> CompiledSystem:
+        return CompiledSystem(self.spec, self.system, {})
 
     @cached_property
     def moving(self) -> Any:
         """The states whose rates are not plainly zero."""
-        return np.flatnonzero(np.array(self.body.rates, dtype=int) != ZERO)
+        return np.flatnonzero(np.array(self.system.rates, dtype=int) != ZERO)
 
     @property
     def noise(self) -> float:
         """The share of the fastest rate below which an eigenvalue cannot be told from zero."""
-        return 1e-7 if self.body.callbacks else 1e-11
+        return 1e-7 if self.system.callbacks else 1e-11
 
     def counters(self, slopes: Matrices) -> Any:
         """For each row, the states that nothing depends on but other such states."""
@@ -156,27 +156,27 @@ class ParameterBatch:
 def study(
     machine: Machine, params: Mapping[str, Any] | None, u0: Any = None
 ) -> tuple[VectorField, ParameterBatch]:
-    """A machine's flow, and its one row."""
+    """A machine's vector field, and its one row."""
     check_machine(machine, "what is analysed")
     values = machine.model.spec.params.updated(machine.model.values, params)
-    flow, rows = study_rows(machine, values[None], machine.model.started(u0)[None])
+    field, rows = study_rows(machine, values[None], machine.model.started(u0)[None])
     rows.raise_any()
-    return flow, rows
+    return field, rows
 
 
 def study_rows(machine: Machine, values: Array, start: Array) -> tuple[VectorField, ParameterBatch]:
     """Outer inputs take their defaults."""
     closed = close(machine.model, None)
-    flow = closed.body.remember("flow", lambda: VectorField(machine.model.spec, closed.body))
-    return flow, rows_of(
+    field = closed.body.remember("field", lambda: VectorField(machine.model.spec, closed.body))
+    return field, rows_of(
         machine, closed.body, np.hstack([values, np.tile(closed.numbers, (len(values), 1))]), start
     )
 
 
-def rows_of(machine: Machine, body: OpenSystem, values: Array, start: Array) -> ParameterBatch:
+def rows_of(machine: Machine, system: OpenSystem, values: Array, start: Array) -> ParameterBatch:
     """Rows with their initial values computed. Those with a value that is not allowed have failed."""
     space, names = machine.model.spec.params, machine.state_names
-    rows = ParameterBatch(values, initial_states(body, values, start))
+    rows = ParameterBatch(values, initial_states(system, values, start))
     for i in np.flatnonzero(~space.allows(values[:, : space.layout.size]).all(axis=1)).tolist():
         try:
             space.check(values[i, : space.layout.size])
