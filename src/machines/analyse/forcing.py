@@ -86,7 +86,7 @@ def _time_switches(field: VectorField) -> Function:
     switches = find_switches(graph, field.nodes, {})
     landmarks = find_pulses(graph, field.nodes, (), switches.kinds).landmarks
     peaks = [node for node in landmarks if graph.nodes[node][0] in COMPARISONS]
-    return Function(graph, [*switches.guards, *peaks], field.parameters)
+    return Function(graph, [*switches.timed, *peaks], field.parameters)
 
 
 def _differ(a: Array, b: Array, tolerance: float) -> Any:

@@ -89,7 +89,7 @@ class VectorField:
     def is_linear(self) -> bool:
         graph, rows = self._slopes
         curved = any(graph.varies[node] & STATE for row in rows for node in row.values())
-        return not (curved or self.compiled.margins or self.compiled.lags or self.system.triggers)
+        return not (curved or self.compiled.root_functions or self.compiled.lags or self.system.triggers)
 
     @cached_property
     def compiled(self) -> CompiledSystem:

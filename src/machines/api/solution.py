@@ -24,8 +24,8 @@ from machines.model.event import Event
 from machines.model.names import BadName, Layout
 from machines.solvers.dense_output import ROOMY
 from machines.trace.closures import is_stale
-from machines.transform.delays import TAPE
-from machines.transform.switches import BREAKS
+from machines.transform.delays import DENSE_OUTPUT
+from machines.transform.switches import BREAKPOINTS
 from wiring.errors import listing
 
 if TYPE_CHECKING:
@@ -44,30 +44,28 @@ class Solution:
     """
 
     def __init__(self, run: Integrator, recorder: Recorder) -> None:
-        course = run.course
         self.t, states, *outputs = recorder.result()
         self.y: Array = states.T
-        self.stats: dict[str, Any] = {
-            "method": "+".join(run.methods),
-            "steps": course.steps,
-            "rejected": course.rejected,
-            "evaluations": course.evaluations,
-        }
+        self.stats: dict[str, Any] = run.stats()
         self.event_times: list[Array] = [np.array(times) for times in run.events.times] if run.events else []
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
-        self._is_whole, self._written = not run.has_forgotten, (run.tape, run.breaks, run.tables)
+        self._is_whole, self._written = not run.has_forgotten, (run.dense, run.breakpoints, run.tables)
         callbacks = run.problem.system.callbacks
         self._outside = {callback: callback.outside() for callback in callbacks} if callbacks else {}
 
     @cached_property
     def _tables(self) -> dict[str, Any]:
-        tape, breaks, tables = self._written
-        return {**tables, TAPE: tape.table(), BREAKS: breaks.table(EXTEND) if breaks else None}
+        dense, breakpoints, tables = self._written
+        return {
+            **tables,
+            DENSE_OUTPUT: dense.table(),
+            BREAKPOINTS: breakpoints.table(EXTEND) if breakpoints else None,
+        }
 
     @property
-    def _tape(self) -> Table:
-        tape: Table = self._tables[TAPE]
-        return tape
+    def _dense(self) -> Table:
+        dense: Table = self._tables[DENSE_OUTPUT]
+        return dense
 
     @property
     def _states(self) -> Layout:
@@ -75,7 +73,7 @@ class Solution:
 
     @property
     def _span(self) -> tuple[float, float]:
-        return self._problem.span[0], float(self._tape.knots[-1])
+        return self._problem.span[0], float(self._dense.knots[-1])
 
     def __getitem__(self, name: str) -> Array:
         """A state or an output, with time as the last axis. A name with `*.` adds a first axis."""
@@ -165,7 +163,7 @@ class Solution:
 
     @cached_property
     def _view(self) -> View:
-        return View.of(self._tape)
+        return View.of(self._dense)
 
     def _has_forgotten(self, times: Array) -> bool:
         return not self._is_whole and bool((times < self._span[1]).any())
@@ -181,18 +179,18 @@ class Solution:
         solution = Solution(run, recorder)
         return lambda name: solution[name][..., places.reshape(times.shape)][()]
 
-    def _heritage(self, states: Layout, until: float) -> tuple[History, Array]:
+    def _history_until(self, states: Layout, until: float) -> tuple[History, Array]:
         """The past of a run that continues this one, and the states from which it starts."""
-        problem, tape = self._problem, self._tape
-        if not replace(tape, outside=ERROR).covers(until):
+        problem, dense = self._problem, self._dense
+        if not replace(dense, outside=ERROR).covers(until):
             raise ValueError(
-                f"the Solution given as history holds t = {tape.knots[0]:g} to {tape.knots[-1]:g}, "
+                f"the Solution given as history holds t = {dense.knots[0]:g} to {dense.knots[-1]:g}, "
                 f"so a run cannot continue it from {until:g}."
             )
         order = order_within(problem.system.spec.states, states)
         own = (problem.span[0], problem.system.spec.params.layout.labels, problem.values)
-        past = problem.heritage or History(problem.span[0], problem.start, settings=(own,))
-        return past.extended(tape, self._tables[BREAKS], until, order), tape(until, slice(None))[order]
+        past = problem.history or History(problem.span[0], problem.start, settings=(own,))
+        return past.extended(dense, self._tables[BREAKPOINTS], until, order), dense(until, slice(None))[order]
 
     def _fired_at(self, t: float, system: CompiledSystem, events: Sequence[Event]) -> frozenset[int]:
         """Which of another run's events this one has fired at that time."""

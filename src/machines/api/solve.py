@@ -66,9 +66,9 @@ def solve(
         keep: The only states and outputs to store.
     """
     check_machine(machine, "what solve runs")
-    stepping = SolverOptions.checked(method, rtol, atol, dt, machine.model.spec.states.size)
+    options = SolverOptions.checked(method, rtol, atol, dt, machine.model.spec.states.size)
     problem = build_problem(
-        machine, checked_span(tspan), stepping, u0, params, inputs, history, as_events(events)
+        machine, checked_span(tspan), options, u0, params, inputs, history, as_events(events)
     )
     system, (start, end) = problem.system, problem.span
     columns = None if keep is None else Columns.named(system, keep)
@@ -105,7 +105,7 @@ def solve(
 def build_problem(
     machine: Machine,
     span: tuple[float, float],
-    stepping: SolverOptions,
+    options: SolverOptions,
     u0: Any = None,
     params: Any = None,
     inputs: Any = None,
@@ -116,26 +116,26 @@ def build_problem(
     body, tables, values = closed.body, closed.tables, spec.params.updated(machine.model.values, params)
     if closed.labels:
         values = np.concatenate([values, closed.numbers])
-    heritage, continuation, earlier = None, None, history if isinstance(history, Solution) else None
+    chain, continuation, earlier = None, None, history if isinstance(history, Solution) else None
     if earlier:
-        heritage, reached = earlier._heritage(spec.states, span[0])
+        chain, reached = earlier._history_until(spec.states, span[0])
         machine = machine.holding(replace(machine.model, start=reached))
     start = _start(machine, body, values, u0)
     if spec.delayed or history is not None:
         setting = (span[0], spec.params.layout.labels + closed.labels, values)
-        heritage = (heritage or History.given(history, spec.states, start, span[0])).with_setting(setting)
-    past = heritage if spec.delayed else None
-    if past and past.tape:
+        chain = (chain or History.given(history, spec.states, start, span[0])).with_setting(setting)
+    past = chain if spec.delayed else None
+    if past and past.dense:
         changed, settings = past.changes()
-        continuation, tables = Continuation(changed), {**tables, EARLIER: past.tape, SETTINGS: settings}
-    traces = _traced(spec, closed, values, start, events, past) if events or (past and past.history) else ()
+        continuation, tables = Continuation(changed), {**tables, EARLIER: past.dense, SETTINGS: settings}
+    traces = _traced(spec, closed, values, start, events, past) if events or (past and past.function) else ()
     constant = past.constant if past else ()
     # The system is made anew only if the traces of the run's own functions are new.
     key = ("system", constant, continuation, *[each and each.graph for each in traces])
     system: CompiledSystem = body.cache.get(key) or body.remember(
         key, partial(_system, spec, closed, events, traces, constant, continuation)
     )
-    if system.is_random and stepping.method not in FIXED_STEP:
+    if system.is_random and options.method not in FIXED_STEP:
         raise ValueError(
             "a function draws random numbers, so a step's error cannot be judged. Draw them beforehand, "
             'into a Series, or use method="euler" with dt.'
@@ -145,7 +145,7 @@ def build_problem(
     if body.triggers:
         events = (*events, *(trigger.event for trigger in body.triggers))
     spent = earlier._fired_at(span[0], system, events) if earlier else frozenset()
-    return Problem(system, values, tables, start, span, stepping, events, spent, heritage)
+    return Problem(system, values, tables, start, span, options, events, spent, chain)
 
 
 def _start(machine: Machine, body: OpenSystem, values: Array, u0: Any) -> Array:
@@ -180,7 +180,9 @@ def _traced(
     own = values[: params.layout.size]
     scope = Scope(spec.states, closed.inputs, params.layout, start, own, params.identity(own))
     history = (
-        trace(state_function(past.history, "history", "pt", scope, "omit")) if past and past.history else None
+        trace(state_function(past.function, "history", "pt", scope, "omit"))
+        if past and past.function
+        else None
     )
     traces = [history, *(each for event in events for each in trace_event(event, "uxpt", scope))]
     for complaint in {each.callback.complaint for each in traces if each and each.callback}:

@@ -69,10 +69,9 @@ def why_not_finite(
     while True:
         op, args, data = graph.nodes[node]
         place, args = f" in {names[node]}" if node in names else place, operands(graph, node)
-        if node in system.futures and value[args[0]]:
-            return (
-                f"a lag looks into the future{place}, to t = {value.get(system.futures[node], math.nan):.7g}."
-            )
+        if node in system.delays.futures and value[args[0]]:
+            then = value.get(system.delays.futures[node], math.nan)
+            return f"a lag looks into the future{place}, to t = {then:.7g}."
         taken = [args[1 if value[args[0]] else 2]] if op == "where" else args
         bad = [arg for arg in taken if not math.isfinite(value[arg])]
         if not bad:
@@ -142,14 +141,14 @@ def fastest(run: Integrator, rates: Array) -> str:
 
 def went_negative(run: Integrator) -> list[tuple[float, int]]:
     """The states that the loop has marked, each with the time at which it fell below zero."""
-    flags, knots = run.rows[c.NONNEGATIVE], run.tape.knots[: run.course.pieces + 1]
+    flags, knots = run.rows[c.NONNEGATIVE], run.dense.knots[: run.course.pieces + 1]
     states = np.flatnonzero(flags < 0)
     flags[states] = 0
     found = [(run.rows[c.PEAK].item(i), int(i)) for i in states]
     for k, (seen, i) in enumerate(found[:5]):
         times = np.append(knots[knots <= seen], seen)
         for _ in range(8):
-            above = np.flatnonzero(sampled(run.tape.view, times[:-1], 1, np.array([i]))[:, 0] >= 0)
+            above = np.flatnonzero(sampled(run.dense.view, times[:-1], 1, np.array([i]))[:, 0] >= 0)
             last = above[-1] if len(above) else 0
             times = np.linspace(times[last], times[last + 1], 50)
         found[k] = (float(times[0]), i)
@@ -180,7 +179,7 @@ def _sliding(run: Integrator, step: float) -> int | None:
         return run.workspace("field", t, y, lenient=True)
 
     def sides(t: float, y: Array) -> Any:
-        return run.workspace("watch", t, y, lenient=True)[course.conditions : course.watched] > 0
+        return run.workspace("root functions", t, y, lenient=True)[course.conditions : course.watched] > 0
 
     t, y, h = course.t, run.y.copy(), step / 4
     before = sides(t, y)
@@ -198,6 +197,6 @@ def _sliding(run: Integrator, step: float) -> int | None:
             t, y = t + high, y + high * slope
             beyond = sides(t, y)
             back = (beyond != before) & (sides(t + h / 100, y + h / 100 * rates(t, y)) == before)
-            return run.system.margins[course.conditions + int(np.argmax(back))] if back.any() else None
+            return run.system.root_functions[course.conditions + int(np.argmax(back))] if back.any() else None
         t, y = t + h, y + h * slope
     return None

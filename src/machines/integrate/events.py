@@ -42,7 +42,7 @@ class Events:
             run.margins[c.DIRECTION, : len(directions)] = directions
             for j in [j for j, i in enumerate(system.conditions) if i in problem.spent]:
                 # The earlier run left it a rounding error past zero, and coming back is no crossing.
-                left = abs(run.workspace("watch", start, run.y, lenient=True)[j])
+                left = abs(run.workspace("root functions", start, run.y, lenient=True)[j])
                 run.margins[c.DEAD, j] = 2 * left if left < 1e-9 else 0.0
 
     def fire(self, on_condition: bool) -> bool:
@@ -65,18 +65,20 @@ class Events:
         t, y, margins, conditions = self._course.t, self._y, self._margins, self._system.conditions
         crossed = (margins[c.CROSSED] != 0) & any_crossed
         for j in np.flatnonzero(crossed & np.isnan(margins[c.MIDDLE]))[:1]:
-            states = names_in(self._system, self._system.margins[j], "state")
+            states = names_in(self._system, self._system.root_functions[j], "state")
             raise IntegrationError(
                 t, f"the condition of {self._name(conditions[j])} is NaN. It reads {states or 't'}."
             )
         if not crossed.all():
             instant = 256 * math.ulp(max(abs(t), t - self._course.start))
             rates = self._workspace("field", math.nextafter(t, -math.inf), y, lenient=True)
-            ahead = self._workspace("watch", t + instant, y + instant * rates, lenient=True)[: len(crossed)]
+            ahead = self._workspace("root functions", t + instant, y + instant * rates, lenient=True)[
+                : len(crossed)
+            ]
             side = margins[c.SIDE]
             about_to = ~crossed & (side != 0) & (side != margins[c.DIRECTION]) & (np.sign(ahead) * side <= 0)
             if about_to.any():
-                now = self._workspace("watch", t, y, lenient=True)[: len(crossed)]
+                now = self._workspace("root functions", t, y, lenient=True)[: len(crossed)]
                 about_to &= abs(now) < 1e-6 * (1 + abs(y).max(initial=0))
                 side[about_to], margins[c.DEAD, about_to] = 0, 2 * abs(now[about_to])
             crossed |= about_to

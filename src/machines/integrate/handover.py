@@ -33,14 +33,14 @@ _one_lsoda = threading.RLock()
 
 def hand_over(run: Integrator) -> int:
     """Step to the next switch or event, and return the loop's status there."""
-    course, method = run.course, run.problem.stepping.method
+    course, method = run.course, run.problem.options.method
     choices, worthwhile, resume = [method], 0.0, course.h
     if method == "auto":
         diagnostics.check_sliding(run, course.h)
         choices = ["LSODA", "BDF"] if course.size <= LARGEST_DENSE else ["BDF"]
         worthwhile = course.h * course.dearness / 8
-    if run.tape.view.powers < len(POINTS):
-        run.tape.resize(course.capacity, len(POINTS), 0, course.pieces + 1)
+    if run.dense.view.powers < len(POINTS):
+        run.dense.resize(course.capacity, len(POINTS), 0, course.pieces + 1)
     # An infected state that dies out at a stiff rate is too dear to follow, so a second try lets it go.
     tries = [(choices[0], 0.0), *((name, _NEGLIGIBLE) for name in choices)]
     for k, (name, share) in enumerate(tries):
@@ -115,7 +115,7 @@ def _steps(run: Integrator, method: str, worthwhile: float, share: float) -> int
                 course.stiff = -int(_TRIAL * course.dearness * (5 if method == "BDF" else 1))
                 break
             trial_began, trial_ends = course.t, course.steps + _TRIAL
-    if run.problem.stepping.method == "auto":
+    if run.problem.options.method == "auto":
         course.external, course.fresh = False, True
     return c.GOING if status == c.YOUR_TURN else status
 
@@ -125,7 +125,7 @@ def _offer(run: Integrator, dense: Any, t: float, end: float) -> bool:
     if hasattr(dense, "yh"):
         series = np.ascontiguousarray(dense.yh)
         return bool(offer().call(run.course_at, end, address(series), series.shape[1], dense.h))
-    run.tape.coefs[run.course.pieces] = dense(t + (end - t) * POINTS).T
+    run.dense.coefs[run.course.pieces] = dense(t + (end - t) * POINTS).T
     return bool(offer().call(run.course_at, end, 0, 0, 0.0))
 
 

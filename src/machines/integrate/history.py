@@ -20,17 +20,17 @@ from wiring.errors import listing
 class History:
     """The past of a run, or of a chain of runs each continuing the last.
 
-    Before `origin`, the states are `history(p, t)` where that gives them, and else `before`; those in
+    Before `origin`, the states are `function(p, t)` where that gives them, and else `before`; those in
     `constant` are `before` whatever the machine's own history says. `settings` has each run's start time,
     with the names and values of its parameters.
     """
 
     origin: float
     before: Array
-    history: Callable[..., Any] | None = None
+    function: Callable[..., Any] | None = None
     constant: tuple[int, ...] = ()
-    tape: Table | None = None
-    breaks: Table | None = None
+    dense: Table | None = None
+    breakpoints: Table | None = None
     settings: tuple[tuple[float, tuple[str, ...], Array], ...] = ()
 
     @classmethod
@@ -64,12 +64,14 @@ class History:
         """For one more run. Earlier ones that began after its start have no part in its past."""
         settings = (*[old for old in self.settings if old[0] <= setting[0]], setting)
         return History(
-            self.origin, self.before, self.history, self.constant, self.tape, self.breaks, settings
+            self.origin, self.before, self.function, self.constant, self.dense, self.breakpoints, settings
         )
 
-    def extended(self, tape: Table, breaks: Table | None, until: float, order: Any) -> History:
+    def extended(self, dense: Table, breakpoints: Table | None, until: float, order: Any) -> History:
         """With one more run's steps up to a time, and its states in another machine's order."""
-        parts = [tape] if self.tape is None or self.tape.knots[-1] < tape.knots[0] else [self.tape, tape]
+        parts = (
+            [dense] if self.dense is None or self.dense.knots[-1] < dense.knots[0] else [self.dense, dense]
+        )
         ends = [*(part.knots[0] for part in parts[1:]), until]
         powers = max(part.coefs.shape[1] for part in parts)
         knots = [part.knots[part.knots < end] for part, end in zip(parts, ends, strict=True)]
@@ -78,19 +80,23 @@ class History:
             for part, kept in zip(parts, knots, strict=True)
         ]
         last = np.zeros((1, powers, len(order)))
-        last[0, 0] = tape(until, slice(None))[order]
+        last[0, 0] = dense(until, slice(None))[order]
         joined = Table(
             np.concatenate([*knots, [until]]),
             np.ascontiguousarray(np.concatenate([*coefs, last])),
             ERROR,
-            tape.name,
+            dense.name,
         )
-        if breaks is not None:
-            breaks = replace(
-                breaks, knots=breaks.knots[breaks.knots < until], coefs=breaks.coefs[breaks.knots < until]
+        if breakpoints is not None:
+            breakpoints = replace(
+                breakpoints,
+                knots=breakpoints.knots[breakpoints.knots < until],
+                coefs=breakpoints.coefs[breakpoints.knots < until],
             )
         constant = tuple(np.flatnonzero(np.isin(order, self.constant)).tolist())
-        return replace(self, before=self.before[order], constant=constant, tape=joined, breaks=breaks)
+        return replace(
+            self, before=self.before[order], constant=constant, dense=joined, breakpoints=breakpoints
+        )
 
     def changes(self) -> tuple[tuple[int, ...], Table]:
         """The last run's parameters that an earlier run had otherwise, and their values as steps in time."""

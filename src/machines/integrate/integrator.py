@@ -24,14 +24,14 @@ from machines.solvers.advance import advance
 from machines.solvers.dense_output import ROOMY, DenseOutput, memory_size
 from machines.solvers.tableau import FIXED_STEP
 from machines.solvers.underflow import CLOSE
-from machines.transform.delays import LEAD_IN, TAPE
-from machines.transform.switches import BREAKS
+from machines.transform.delays import DENSE_OUTPUT, LEAD_IN
+from machines.transform.switches import BREAKPOINTS
 
 
 class Integrator:
     """`y` is the states now, `methods` those that have run, and `negative` the states gone negative."""
 
-    breaks: DenseOutput | None = None
+    breakpoints: DenseOutput | None = None
     events: Events | None = None
     lags = Lags(math.inf, 0.0, 0)
     has_forgotten = False
@@ -43,14 +43,14 @@ class Integrator:
         self._begin(problem)
 
     def _begin(self, problem: Problem) -> None:
-        system, (start, end), method = problem.system, problem.span, problem.stepping.method
+        system, (start, end), method = problem.system, problem.span, problem.options.method
         self.problem, self.system = problem, system
         self.methods = {"RK45" if method == "auto" else method: None}
         self.negative: list[tuple[float, int]] = []
-        course, self.rows = blank_course(system, problem.stepping)
+        course, self.rows = blank_course(system, problem.options)
         self.course, self.course_at, self.y = course, addressof(course), self.rows[c.Y]
         self.y[: system.given] = problem.start
-        self.tape = DenseOutput.of_steps(system.size)
+        self.dense = DenseOutput.of_steps(system.size)
         self.tables: dict[str, Any] = problem.tables
         if system.delayed:
             self._open_past()
@@ -61,26 +61,26 @@ class Integrator:
         course.memory, course.context = workspace.memory_at, workspace.context_at
         course.rows, course.tape, course.capacity = (
             address(self.rows),
-            self.tape.view.at,
-            len(self.tape.knots),
+            self.dense.view.at,
+            len(self.dense.knots),
         )
         course.t = course.start = course.stop = start
         course.until, course.longest = end, problem.longest_step
         # SciPy does not iterate on a step, so the lags should not reach far into it.
         course.longest_offered = min(course.longest, max(self.lags.shortest, (end - start) / 1e4))
-        if system.guards or system.margins:
-            self._readings = np.zeros(4 * system.guards)
-            self.margins = np.zeros((c.MARGIN_ROWS, 2 * len(system.margins)))
+        if system.time_switches or system.root_functions:
+            self._readings = np.zeros(4 * system.time_switches)
+            self.margins = np.zeros((c.MARGIN_ROWS, 2 * len(system.root_functions)))
             course.readings, course.margins = address(self._readings), address(self.margins)
         if problem.events:
             self.events = Events(self)
 
     def _open_past(self) -> None:
-        heritage, course = self.problem.heritage, self.course
-        breaks = self.breaks = DenseOutput.of_breaks(heritage.breaks if heritage else None)
+        history, course = self.problem.history, self.course
+        breaks = self.breakpoints = DenseOutput.of_breaks(history.breakpoints if history else None)
         course.breaks, course.break_capacity = breaks.view.at, len(breaks.knots)
-        self.tape.end_with(0, self.problem.span[0], self.y)
-        self.tables = {**self.tables, TAPE: self.tape.view, BREAKS: breaks.view}
+        self.dense.end_with(0, self.problem.span[0], self.y)
+        self.tables = {**self.tables, DENSE_OUTPUT: self.dense.view, BREAKPOINTS: breaks.view}
         if self.system.lead_in:
             self.tables[LEAD_IN] = self._lead_in()
 
@@ -88,27 +88,27 @@ class Integrator:
         """The integrals over the time before the start, by a run of their own."""
         problem, system = self.problem, self.system
         assert system.lead_in
-        start, program = problem.span[0], system.program_for("lead times", lambda: system.lead_times)
-        times = Workspace(program, problem.values, {LEAD_IN: self.tape.view, **self.tables})(
+        start, program = problem.span[0], system.program_for("lead times", lambda: system.delays.lead_times)
+        times = Workspace(program, problem.values, {LEAD_IN: self.dense.view, **self.tables})(
             "values", start, self.y
         )
         reach = (start - np.nanmin(times, initial=start)) * (1 if system.lags == system.fixed_lags else 2)
         zeros = np.zeros(system.lead_in.given)
-        method, _, atol, _ = problem.stepping
+        method, _, atol, _ = problem.options
         inner = Problem(
             system.lead_in,
             np.concatenate([problem.values, [start - reach] * 2, zeros]),
             problem.tables,
             zeros,
             (start - reach, start),
-            problem.stepping._replace(method=method if method in FIXED_STEP else "RK45", atol=np.min(atol)),
+            problem.options._replace(method=method if method in FIXED_STEP else "RK45", atol=np.min(atol)),
         )
         run = Integrator(inner, None)
         try:
             run.go()
         except diagnostics.IntegrationError as fault:
             raise ValueError(f"the past before the start cannot be integrated: {fault}") from None
-        return replace(run.tape.table(ERROR), name="of integrals before the start")
+        return replace(run.dense.table(ERROR), name="of integrals before the start")
 
     def go(self) -> None:
         """Run to the end, or raise `Fault`. Either way the tape and the recorder hold what was done."""
@@ -119,6 +119,15 @@ class Integrator:
             self._finish()
             raise
         self._finish()
+
+    def stats(self) -> dict[str, Any]:
+        course = self.course
+        return {
+            "method": "+".join(self.methods),
+            "steps": course.steps,
+            "rejected": course.rejected,
+            "evaluations": course.evaluations,
+        }
 
     def _goes_on(self, status: int) -> bool:
         if status in (c.STIFF, c.YOUR_TURN):
@@ -149,7 +158,7 @@ class Integrator:
         self.has_forgotten, self._pace = False, None
         if self._recorder:
             self._recorder.rewind()
-        self._begin(replace(self.problem, stepping=self.problem.stepping._replace(atol=atol)))
+        self._begin(replace(self.problem, options=self.problem.options._replace(atol=atol)))
 
     def step_on(self) -> int:
         """Call the loop until it needs more than housekeeping."""
@@ -166,7 +175,7 @@ class Integrator:
                 return status
 
     def _make_room(self) -> None:
-        course, tape, breaks = self.course, self.tape, self.breaks
+        course, tape, breaks = self.course, self.dense, self.breakpoints
         if breaks and breaks.view.count >= course.break_capacity:
             course.break_capacity *= 2
             breaks.resize(course.break_capacity, 1, 0, breaks.view.count)
@@ -193,10 +202,10 @@ class Integrator:
 
     def _record(self, is_last: bool) -> None:
         if self._recorder:
-            self._recorder.read(self.tape, self.course.pieces, self.problem.values, self.tables, is_last)
+            self._recorder.read(self.dense, self.course.pieces, self.problem.values, self.tables, is_last)
 
     def _finish(self) -> None:
         course = self.course
         if self.events or course.t < course.until:  # Otherwise the loop has written the last state.
-            self.tape.end_with(course.pieces, course.t, self.y)
+            self.dense.end_with(course.pieces, course.t, self.y)
         self._record(True)

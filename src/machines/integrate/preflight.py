@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from machines.integrate.diagnostics import names_in, table_complaint
-from machines.transform.switches import JUMP_ECHOES
+from machines.transform.switches import JUMP_PROPAGATIONS
 
 if TYPE_CHECKING:
     from machines.integrate.integrator import Integrator
@@ -26,7 +26,9 @@ def survey(run: Integrator) -> Lags:
     system, (start, end) = run.system, run.problem.span
     count = len(system.fixed_lags)
     first = (
-        run.workspace("survey", start, run.y, lenient=True).tolist() if count or system.timed_tables else []
+        run.workspace("preflight", start, run.y, lenient=True).tolist()
+        if count or system.timed_tables
+        else []
     )
     for node, lag in zip(system.fixed_lags, first, strict=False):
         if not 0 <= lag < math.inf:
@@ -35,11 +37,11 @@ def survey(run: Integrator) -> Lags:
             raise ValueError(f"{source} is {lag:g}, but a lag must be {rule}.")
     if system.timed_tables:
         may_end_early = any(event.terminal for event in run.problem.events)
-        last = first if may_end_early else run.workspace("survey", end, run.y, lenient=True).tolist()
+        last = first if may_end_early else run.workspace("preflight", end, run.y, lenient=True).tolist()
         _check_tables(run, first[count:], last[count:])
     lags = set(first[:count]) - {0.0}
     varying = len(system.lags) - count
-    distinct, echoes = len(lags) + varying, JUMP_ECHOES
+    distinct, echoes = len(lags) + varying, JUMP_PROPAGATIONS
     while echoes and math.comb(distinct + echoes + 1, distinct) > _MOST_ECHO_STOPS:
         echoes -= 1
     return Lags(

@@ -75,15 +75,15 @@ class Problem:
     tables: dict[str, Table]
     start: Array
     span: tuple[float, float]
-    stepping: SolverOptions
+    options: SolverOptions
     events: tuple[Event, ...] = ()
     spent: frozenset[int] = frozenset()
-    heritage: History | None = None
+    history: History | None = None
 
     @property
     def longest_step(self) -> float:
         """Where a rate could hold a pulse, a step is short enough to see a pulse of half a day."""
-        span, method, dt = self.span[1] - self.span[0], self.stepping.method, self.stepping.dt or math.inf
+        span, method, dt = self.span[1] - self.span[0], self.options.method, self.options.dt or math.inf
         return (
             min(dt, span / 100, max(1.0, span / 1e6))
             if self.system.forced and method not in FIXED_STEP

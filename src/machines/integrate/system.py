@@ -1,4 +1,4 @@
-"""A closed body made ready to solve: no past but tables, every switch known, all of it compiled."""
+"""The passes that make a closed system ready to solve, and its compiled routines."""
 
 from __future__ import annotations
 
@@ -11,23 +11,33 @@ import numpy as np
 
 from machines.compile.program import Program
 from machines.expression.graph import Graph, Node
-from machines.expression.lags import lag_of
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
-from machines.transform.delays import SETTINGS, Continuation, Lowering
+from machines.transform.delays import SETTINGS, Continuation, Delays, lower_delays
 from machines.transform.extinction import can_die_out
 from machines.transform.jacobian import newton_matrix
-from machines.transform.pulses import find_pulses
-from machines.transform.states import add_states
-from machines.transform.switches import KINK_ECHOES, find_switches
+from machines.transform.pulses import Pulses, find_pulses
+from machines.transform.switches import KINK_PROPAGATIONS, Switches, find_switches
 from wiring.collector import collector_paused
 
 _KEPT = 64
 
 
+def run_passes(
+    spec: ModelSpec, system: OpenSystem, powers: Mapping[str, int], continuation: Continuation | None
+) -> tuple[OpenSystem, Delays, Switches, Pulses]:
+    """From a machine's closed system to one that has no past but tables, and whose switches are known."""
+    system = system.editable()
+    system, delays = lower_delays(system, continuation) if spec.delayed else (system, Delays())
+    needed = [*system.rates, *_conditions(system)]
+    switches = find_switches(system.graph, needed, {**powers, SETTINGS: 1})
+    pulses = find_pulses(system.graph, needed, system.rates, switches.kinds)
+    return system, delays, switches, pulses
+
+
 class CompiledSystem:
-    """The first `own` states are the machine's; running integrals follow them.
+    """The first `own` states are the machine's; those that the passes add follow them.
 
     `powers` has the number of coefficients of each table that is given by name.
     """
@@ -35,77 +45,57 @@ class CompiledSystem:
     def __init__(
         self,
         spec: ModelSpec,
-        body: OpenSystem,
+        system: OpenSystem,
         powers: Mapping[str, int],
         continuation: Continuation | None = None,
         is_lead_in: bool = False,
     ) -> None:
-        self.spec, self.own = spec, 0 if is_lead_in else len(body.rates)
-        self.given = len(body.rates)
-        self.callbacks = list(dict.fromkeys(body.callbacks))
-        self.is_random = any(callback.is_random for callback in body.callbacks)
-        self._programs: dict[Hashable, Program] = {}
-        self.blanks: dict[Hashable, Any] = {}
-        self.lead_in: CompiledSystem | None = None
-        self.lead_times: list[int] = []
-        self.futures: dict[int, int] = {}
-        self.lags: list[int] = []
-        self.delayed, powers = spec.delayed, {**powers, SETTINGS: 1}
+        self.spec, self.delayed = spec, spec.delayed
+        self.given = len(system.rates)
+        self.own = 0 if is_lead_in else self.given
         # The states to follow through troughs: the infected, or if none is listed, all that behave like them.
-        infected = spec.infected or can_die_out(body.graph, body.rates)
+        infected = spec.infected or can_die_out(system.graph, system.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
-            body = body.editable()
-            body = self._lowered(body, powers, continuation) if self.delayed else body
-            self.graph, self.rates, self.parameters, self.fed = (
-                body.graph,
-                body.rates,
-                body.parameters,
-                body.fed,
-            )
-            self.triggers, self.signals, self._shapes = body.triggers, body.signals, body.shapes
-            self.size = len(self.rates)
-            self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
-            conditions = [trigger.condition for trigger in self.triggers if trigger.condition is not None]
-            switches = find_switches(self.graph, [*self.rates, *conditions], powers)
-            pulses = find_pulses(self.graph, [*self.rates, *conditions], self.rates, switches.kinds)
-        landmarks = [node for node in pulses.landmarks if node not in switches.guards]
-        guards = switches.guards | dict.fromkeys(landmarks, self.graph.const(KINK_ECHOES))
-        # The last `landmarks` of the guards mark no switch, only where a pulse could be.
-        self.forced, self.guards, self.landmarks = pulses.possible, len(guards), len(landmarks)
-        self.margins = [*conditions, *switches.margins]
-        self.switches = replace(switches, guards=guards)
+            system, self.delays, switches, pulses = run_passes(spec, system, powers, continuation)
+
+        self.graph, self.rates, self.size = system.graph, system.rates, len(system.rates)
+        self.parameters, self.fed, self.triggers = system.parameters, system.fed, system.triggers
+        self.signals, self._shapes = system.signals, system.shapes
+        self.callbacks = list(dict.fromkeys(system.callbacks))
+        self.is_random = any(callback.is_random for callback in system.callbacks)
+
+        self.lags, lead_in = self.delays.lags, self.delays.lead_in
         self.fixed_lags = [lag for lag in self.lags if not self.graph.varies[lag]]
-        self.timed_tables = switches.timed_tables
-        if self.timed_tables:
-            certain = set(self.graph.reach([*self.rates, *conditions], _whatever_the_branch))
-            self.timed_tables = [node for node in self.timed_tables if node in certain]
+        self.lead_in = CompiledSystem(spec, lead_in, powers, is_lead_in=True) if lead_in else None
+
+        # The last `landmarks` of the time switches mark no switch, only where a pulse could be.
+        landmarks = [node for node in pulses.landmarks if node not in switches.timed]
+        timed = switches.timed | dict.fromkeys(landmarks, self.graph.const(KINK_PROPAGATIONS))
+        self.switches, self.forced = replace(switches, timed=timed), pulses.possible
+        self.time_switches, self.landmarks = len(timed), len(landmarks)
+        self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
+        self.root_functions = [*_conditions(system), *switches.roots]
+        self.timed_tables = _always_read(system, switches.timed_tables)
+
+        self._programs: dict[Hashable, Program] = {}
+        self.blanks: dict[Hashable, Any] = {}
+
+    def _routines(self) -> dict[str, Sequence[int]]:
+        timed, roots, conditions = self.switches.timed, self.root_functions, len(self.conditions)
         routines = {
-            "clock": [*guards, *guards.values()],
-            "watch": [*self.margins, *conditions, *switches.margins.values()],
-            "survey": [*self.fixed_lags, *(self.graph.nodes[node][1][0] for node in self.timed_tables)],
+            "time switches": [*timed, *timed.values()],
+            "root functions": [*roots, *roots[:conditions], *self.switches.roots.values()],
+            "preflight": [*self.fixed_lags, *(self.graph.nodes[node][1][0] for node in self.timed_tables)],
             **{f"effect {i}": list(trigger.effect.values()) for i, trigger in enumerate(self.triggers)},
         }
-        self._routines = {"field": self.rates} | {name: nodes for name, nodes in routines.items() if nodes}
-
-    def _lowered(
-        self, body: OpenSystem, powers: Mapping[str, int], continuation: Continuation | None
-    ) -> OpenSystem:
-        lowering = Lowering(body, continuation)
-        body = replace(add_states(lowering.body, lowering.integrands), parameters=lowering.parameters)
-        self.lags = list(dict.fromkeys(lag_of(body.graph, then) for then in lowering.times))
-        self.futures, self.lead_times = lowering.futures, lowering.lead_times
-        if lowering.lead_in:
-            empty = OpenSystem(body.graph, body.inputs, body.parameters, fed=body.fed)
-            lead_in = add_states(empty, lowering.lead_in)
-            self.lead_in = CompiledSystem(self.spec, lead_in, powers, is_lead_in=True)
-        return body
+        return {"field": self.rates} | {name: nodes for name, nodes in routines.items() if nodes}
 
     @cached_property
     def program(self) -> Program:
         # Threads may both get here, and must go on with the same code.
         program: Program = vars(self).setdefault(
-            "program", Program(self.graph, self._routines, self.parameters)
+            "program", Program(self.graph, self._routines(), self.parameters)
         )
         return program
 
@@ -145,6 +135,16 @@ class CompiledSystem:
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: part for name, part in vars(self).items() if name not in ("program", "jacobian")}
         return kept | {"_programs": {}, "blanks": {}}
+
+
+def _conditions(system: OpenSystem) -> list[int]:
+    return [trigger.condition for trigger in system.triggers if trigger.condition is not None]
+
+
+def _always_read(system: OpenSystem, tables: list[int]) -> list[int]:
+    needed = [*system.rates, *_conditions(system)] if tables else []
+    certain = set(system.graph.reach(needed, _whatever_the_branch))
+    return [node for node in tables if node in certain]
 
 
 def _whatever_the_branch(node: Node) -> Sequence[int]:

@@ -1,7 +1,7 @@
-"""Turning `past` and `integral` into readings of the run's own tape, or of what came before it."""
+"""Turning `past` and `integral` into readings of the run's own dense output, or of what came before it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from machines.expression.graph import NOW, Graph
@@ -9,9 +9,10 @@ from machines.expression.lags import LAGS, lag_of, push_down
 from machines.expression.tables import Reading
 from machines.expression.tracer import Tracer, node_of, where
 from machines.model.system import OpenSystem
+from machines.transform.states import add_states
 
 # Tables that a run supplies. No input can have these names, since they hold a dot.
-TAPE, EARLIER, SETTINGS, LEAD_IN = "the.tape", "the.earlier", "the.settings", "the.lead-in"
+DENSE_OUTPUT, EARLIER, SETTINGS, LEAD_IN = "the.dense-output", "the.earlier", "the.settings", "the.lead-in"
 
 
 @dataclass(frozen=True)
@@ -21,19 +22,43 @@ class Continuation:
     changed: tuple[int, ...]
 
 
-class Lowering:
-    """Rewrites a body, whose graph it adds to.
+@dataclass(frozen=True)
+class Delays:
+    """What a run must know of a system's lags, as nodes.
 
-    More parameters follow the body's own: the start time, the time at which the first run of a chain
+    `futures` maps each reading whose lag could turn negative to the time that it reads. The states of
+    `lead_in` are the integrals over the time before the start, which are read as far back as `lead_times`.
+    """
+
+    lags: list[int] = field(default_factory=list)
+    futures: dict[int, int] = field(default_factory=dict)
+    lead_in: OpenSystem | None = None
+    lead_times: list[int] = field(default_factory=list)
+
+
+def lower_delays(system: OpenSystem, continuation: Continuation | None) -> tuple[OpenSystem, Delays]:
+    """An editable system, with tables in place of its past and a state for each running integral."""
+    lowering, graph = _Lowering(system, continuation), system.graph
+    system = replace(add_states(lowering.system, lowering.integrands), parameters=lowering.parameters)
+    empty = OpenSystem(graph, system.inputs, system.parameters, fed=system.fed)
+    lags = list(dict.fromkeys(lag_of(graph, then) for then in lowering.times))
+    lead_in = add_states(empty, lowering.lead_in) if lowering.lead_in else None
+    return system, Delays(lags, lowering.futures, lead_in, lowering.lead_times)
+
+
+class _Lowering:
+    """Rewrites a system, whose graph it adds to.
+
+    More parameters follow the system's own: the start time, the time at which the first run of a chain
     started, and each state's value before that. Each integrand gets a state, its running integral.
     """
 
-    def __init__(self, body: OpenSystem, continuation: Continuation | None) -> None:
-        graph = self.graph = body.graph
-        self._continues, self._size = continuation is not None, len(body.rates)
-        slots = graph.leaves("param", 2 + self._size, body.parameters)
+    def __init__(self, system: OpenSystem, continuation: Continuation | None) -> None:
+        graph = self.graph = system.graph
+        self._continues, self._size = continuation is not None, len(system.rates)
+        slots = graph.leaves("param", 2 + self._size, system.parameters)
         self._start, self._origin, *self._before = (Tracer(graph, slot) for slot in slots)
-        self.parameters = body.parameters + len(slots)
+        self.parameters = system.parameters + len(slots)
         self.integrands: list[int] = []
         # The integrands that varied before the start, as they were then, and how far back each is read.
         self.lead_in: list[int] = []
@@ -41,12 +66,12 @@ class Lowering:
         self.times: dict[int, None] = {}
         self.futures: dict[int, int] = {}
         self._integrals: dict[int, tuple[int, int]] = {}
-        self._history = body.history
-        roots = body.roots
+        self._history = system.history
+        roots = system.roots
         settled = self._with_old_settings(roots, continuation.changed) if continuation else roots
         pushed = push_down(graph, settled)
         new = graph.rewrite(pushed, self._lower, LAGS)
-        self.body = body.mapped({root: new[node] for root, node in zip(roots, pushed, strict=True)})
+        self.system = system.mapped({root: new[node] for root, node in zip(roots, pushed, strict=True)})
 
     def _with_old_settings(self, roots: list[int], changed: tuple[int, ...]) -> list[int]:
         """What a source put out before the start, it computed with the parameters of that time."""
@@ -84,7 +109,9 @@ class Lowering:
     def _recalled(self, state: int, then: Tracer, before: Any) -> int:
         graph = self.graph
         lag, now = Tracer(graph, lag_of(graph, then.node)), Tracer(graph, graph.node("state", (), state))
-        value = where(lag <= 0, now, where(then < self._start, before, _read(graph, TAPE, state, then)))
+        value = where(
+            lag <= 0, now, where(then < self._start, before, _read(graph, DENSE_OUTPUT, state, then))
+        )
         if graph.varies[lag.node]:
             value = where(lag < -1e-9, math.nan, value)
             self.futures[node_of(graph, value)] = then.node

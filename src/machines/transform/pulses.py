@@ -21,14 +21,14 @@ _MOST_LANDMARKS = 200
 
 
 class Pulses(NamedTuple):
-    """Whether anything is sharp, and guards that change at the landmarks."""
+    """Whether anything is sharp, and time switches that change at the landmarks."""
 
     possible: bool
     landmarks: list[int]
 
 
 def find_pulses(graph: Graph, roots: Sequence[int], rates: Sequence[int], kinds: Mapping[int, int]) -> Pulses:
-    """`kinds` says how nodes change between the clock's stops. A state with a fixed rate is a clock too."""
+    """`kinds` says how nodes change between the stops. A state with a fixed rate is a clock too."""
     clocks = {
         graph.node("state", (), i) for i, rate in enumerate(rates) if rate != ZERO and not graph.varies[rate]
     }
@@ -47,7 +47,7 @@ def find_pulses(graph: Graph, roots: Sequence[int], rates: Sequence[int], kinds:
         if kind != STILL and op not in STAIRCASES:
             moving.add(node)
 
-    # A switch is found by its margin, and dividing by a wave makes no peak unless the wave nears zero.
+    # A switch is found by its root function, and dividing by a wave makes no peak unless the wave nears zero.
     peaked = [node for node in sharp if graph.nodes[node][0] not in SWITCHING]
     inside = graph.reach(sharp, lambda n: () if n[0] in _WAVES else [arg for arg in n[1] if arg in moving])
     lines = [n for n in inside if kinds.get(n) == STRAIGHT and graph.nodes[n][0] in ("add", "subtract")]

@@ -11,27 +11,28 @@ from machines.expression.operations import COMPARISONS, JUMPS, STAIRCASES
 from machines.expression.tables import ERROR, PIECE, Reading
 from machines.expression.tracer import Tracer, node_of, where
 
-# How a node changes between the clock's stops.
+# How a node changes between the stops.
 STILL, STRAIGHT, CURVED = range(3)
 _KINKS = frozenset({"minimum", "maximum", "absolute"})
 SWITCHING = _KINKS | JUMPS | {"table"}
 _LINEAR = _KINKS | {"add", "subtract", "negative", "infection"}
-# Each echo along a lag is one derivative smoother. The first few would cost a step its order.
-JUMP_ECHOES, KINK_ECHOES = 4, 2
-BREAKS = "the.breaks"
-_PIECE = Reading(BREAKS, asked=PIECE)
+# A discontinuity comes back after each lag, one derivative smoother.
+# The first few would cost a step its order.
+JUMP_PROPAGATIONS, KINK_PROPAGATIONS = 4, 2
+BREAKPOINTS = "the.breakpoints"
+_PIECE = Reading(BREAKPOINTS, asked=PIECE)
 
 
 @dataclass
 class Switches:
-    """`guards` change only with time and can be found ahead; `margins` are watched along each step.
+    """`timed` switches change only with time, and are found ahead; `roots` are found along each step.
 
-    Each maps to a node that says how often its switch echoes along the lags. `kinds` says how each node
-    that depends on time changes between the stops.
+    Each maps to a node that says how often its discontinuity propagates along the lags. `kinds` says how
+    each node that depends on time changes between the stops.
     """
 
-    guards: dict[int, int] = field(default_factory=dict)
-    margins: dict[int, int] = field(default_factory=dict)
+    timed: dict[int, int] = field(default_factory=dict)
+    roots: dict[int, int] = field(default_factory=dict)
     kinds: dict[int, int] = field(default_factory=lambda: {NOW: STRAIGHT})
     # The tables read at a time that is known ahead.
     timed_tables: list[int] = field(default_factory=list)
@@ -40,7 +41,7 @@ class Switches:
 def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int]) -> Switches:
     """`powers` has the number of coefficients of each table that is given by name."""
     found, nodes, varies = Switches(), graph.nodes, graph.varies
-    jump, kink = graph.const(JUMP_ECHOES), graph.const(KINK_ECHOES)
+    jump, kink = graph.const(JUMP_PROPAGATIONS), graph.const(KINK_PROPAGATIONS)
     kinds = found.kinds
 
     def kind(node: int) -> int:
@@ -53,11 +54,13 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
             continue
         if op == "recall":
             if moving:
-                switch, more = (graph.node("table", args, reading) for reading in (_PIECE, Reading(BREAKS)))
+                switch, more = (
+                    graph.node("table", args, reading) for reading in (_PIECE, Reading(BREAKPOINTS))
+                )
                 if moving == STRAIGHT:
-                    found.guards[switch] = more
+                    found.timed[switch] = more
                 else:
-                    found.margins[node_of(graph, _alternating(Tracer(graph, switch)))] = more
+                    found.roots[node_of(graph, _alternating(Tracer(graph, switch)))] = more
             continue
         is_step = op == "table" and (powers.get(data.table) or data.table.coefs.shape[1]) == 1
         kinds[node] = _kind(op, [kind(arg) for arg in args], is_step)
@@ -65,11 +68,11 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
             continue
         jumps = is_step or op in JUMPS
         if kinds[node] < CURVED:
-            found.guards[_guard(graph, node)] = jump if jumps else kink
+            found.timed[_branch(graph, node)] = jump if jumps else kink
             if op == "table" and getattr(data.table, "outside", ERROR) == ERROR:
                 found.timed_tables.append(node)
         elif op != "equal" and (jumps or not varies[node] & STATE):
-            found.margins[_margin(graph, _guard(graph, node))] = jump if jumps else kink
+            found.roots[_root_function(graph, _branch(graph, node))] = jump if jumps else kink
     return found
 
 
@@ -86,7 +89,7 @@ def _kind(op: str, args: list[int], is_step: bool) -> int:
     return STRAIGHT if op in _LINEAR or op in ("divide", "remainder", "table", "where") else CURVED
 
 
-def _guard(graph: Graph, node: int) -> int:
+def _branch(graph: Graph, node: int) -> int:
     """A whole number that says which branch a node is on."""
     op, args, data = graph.nodes[node]
     if op == "table":
@@ -98,10 +101,10 @@ def _guard(graph: Graph, node: int) -> int:
     return node
 
 
-def _margin(graph: Graph, guard: int) -> int:
-    """A number that changes sign with a guard, is never zero, and nears zero towards the switch."""
-    op, args, _ = graph.nodes[guard]
-    whole, terms = Tracer(graph, guard), [Tracer(graph, arg) for arg in args]
+def _root_function(graph: Graph, branch: int) -> int:
+    """A number that changes sign with a branch, is never zero, and nears zero towards the switch."""
+    op, args, _ = graph.nodes[branch]
+    whole, terms = Tracer(graph, branch), [Tracer(graph, arg) for arg in args]
     if op in COMPARISONS:
         size = abs(terms[1] - terms[0]) + 1e-150
         return node_of(graph, where(whole, size, -size))

@@ -41,13 +41,13 @@ class Outcome:
 def problem_of(
     system: CompiledSystem,
     span: tuple[float, float],
-    stepping: SolverOptions,
+    options: SolverOptions,
     events: Sequence[Event] | None = None,
 ) -> Problem:
     """A problem for `run_rows`, which has no tables by name, and whose past is the machine's own."""
     values = np.full(system.parameters, span[0])
     events = [trigger.event for trigger in system.triggers] if events is None else events
-    return Problem(system, values, {}, np.zeros(system.own), span, stepping, tuple(events))
+    return Problem(system, values, {}, np.zeros(system.own), span, options, tuple(events))
 
 
 def run_rows(
@@ -65,11 +65,11 @@ def run_rows(
     whole[:, values.shape[1] :], whole[:, : values.shape[1]] = problem.values[values.shape[1] :], values
     if system.delayed:
         # The past that was not given equals each run's own initial values.
-        follows = np.setdiff1d(np.arange(system.own), problem.heritage.constant if problem.heritage else ())
+        follows = np.setdiff1d(np.arange(system.own), problem.history.constant if problem.history else ())
         whole[:, system.parameters - system.own + follows] = starts[:, follows]
     width = columns.size if columns else system.own
     outcome = Outcome(np.empty((len(starts), len(times), width)), np.full(len(starts), -1))
-    if use_lanes and problem.stepping.method in ("auto", "RK45") and end > start and suits_lanes(system):
+    if use_lanes and problem.options.method in ("auto", "RK45") and end > start and suits_lanes(system):
         _in_lanes(problem, whole, np.ascontiguousarray(starts), np.clip(times, start, end), columns, outcome)
 
     def alone(i: int) -> None:
@@ -118,7 +118,7 @@ def _work(run: Integrator) -> int:
 def _in_lanes(
     problem: Problem, values: Array, starts: Array, times: Array, columns: Columns | None, outcome: Outcome
 ) -> None:
-    system, (start, end), (_, rtol, atol, _) = problem.system, problem.span, problem.stepping
+    system, (start, end), (_, rtol, atol, _) = problem.system, problem.span, problem.options
     has_outputs = bool(columns and columns.outputs.size)
     chosen = columns.state_index if columns and not has_outputs else np.arange(system.size)
     sampled = tuple(chosen.tolist()) if np.any((start < times) & (times < end)) else ()

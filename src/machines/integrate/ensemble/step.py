@@ -14,7 +14,7 @@ from machines.integrate.ensemble.driver import BLOCK, FIRST_STEP
 from machines.integrate.system import CompiledSystem
 from machines.solvers.tableau import DEGREE, DENSE, DORMAND_PRINCE, ERRORS, TIMES
 from machines.solvers.underflow import CLOSE, DEEP, RISE
-from machines.transform.switches import JUMP_ECHOES
+from machines.transform.switches import JUMP_PROPAGATIONS
 
 SETTINGS = 4
 _LARGEST_FIELD = 600
@@ -24,8 +24,10 @@ _lock = threading.Lock()
 
 def suits_lanes(system: CompiledSystem) -> bool:
     """Lanes take small ODEs whose only jumps are at times known ahead. The error control sees to kinks."""
-    program, echoes = system.program, map(system.graph.constants.get, system.switches.margins.values())
-    has_more = system.delayed or system.triggers or program.tables or program.calls or JUMP_ECHOES in echoes
+    program, echoes = system.program, map(system.graph.constants.get, system.switches.roots.values())
+    has_more = (
+        system.delayed or system.triggers or program.tables or program.calls or JUMP_PROPAGATIONS in echoes
+    )
     return not has_more and system.size > 0 and program.cost <= _LARGEST_FIELD
 
 
@@ -49,7 +51,7 @@ def _compile_step(system: CompiledSystem, sampled: Sequence[int]) -> LaneProgram
     k = [first_rates]
     settings = [Tracer(graph, leaf) for leaf in graph.leaves("param", SETTINGS + n, system.parameters)]
     end, shortest, longest, rtol, *atol = settings
-    states, guards = system.graph.leaves("state", n), list(system.switches.guards)
+    states, guards = system.graph.leaves("state", n), list(system.switches.timed)
     numbers = DORMAND_PRINCE.numbers.tolist()
 
     def at(nodes: Sequence[int], time: Tracer, point: list[Tracer]) -> list[Tracer]:
