@@ -14,6 +14,7 @@ from .api.solution import SolveError as SolveError
 from .api.solve import solve as solve
 from .exchange.sbml.document import to_sbml as to_sbml
 from .model.event import Event as Event
+from .model.flow import Flow as Flow
 from .model.infection import infection as infection
 from .model.parameter import Parameter as Parameter
 from .model.series import Series as Series

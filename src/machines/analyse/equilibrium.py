@@ -74,12 +74,12 @@ class Equilibrium(Mapping[str, Any]):
 
 
 def _outputs(field: VectorField) -> Layout:
-    return Layout("output", field.spec.signals, field.system.shapes)
+    return field.system.reading_names(field.spec.signals)
 
 
 def _signals(field: VectorField) -> Function:
     graph = field.graph.copy()
-    return Function(graph, steady(graph, field.system.signals, {}), field.parameters)
+    return Function(graph, steady(graph, field.system.readings, {}), field.parameters)
 
 
 def equilibrium(

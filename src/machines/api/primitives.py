@@ -28,7 +28,8 @@ class ContinuousMachine(Machine):
 
     `states` maps names to initial values (a number, an array or a function of `p`), and `params` maps names
     to numbers or `Parameter`s. With no `readout`, the outputs are the states in order. `infected` and
-    `nonnegative` list state names.
+    `nonnegative` list state names. `flows(u, x, p, t)` returns a dict of `Flow`s, which add to `dynamics`
+    or take its place.
 
     ```python
     ContinuousMachine(inputs=["x"], states={"u": 0.0}, outputs=["y"], params={"k": 1.0},
@@ -43,13 +44,14 @@ class ContinuousMachine(Machine):
         states: Mapping[str, Any] | Iterable[str] = (),
         outputs: PortsLike = (),
         params: Mapping[str, Any] | Iterable[str] = (),
+        flows: _Function = None,
         dynamics: _Function = None,
         readout: _Function = None,
         events: Iterable[Event] = (),
         infected: Iterable[str] = (),
         nonnegative: Iterable[str] = (),
     ) -> None:
-        functions = {"dynamics": dynamics, "readout": readout, "history": None}
+        functions = {"dynamics": dynamics, "readout": readout, "history": None, "flows": flows}
         vars(self)["model"] = _define(
             inputs, states, outputs, params, functions, events, infected, nonnegative, False
         )
@@ -74,6 +76,7 @@ class DelayMachine(Machine):
         states: Mapping[str, Any] | Iterable[str] = (),
         outputs: PortsLike = (),
         params: Mapping[str, Any] | Iterable[str] = (),
+        flows: _Function = None,
         dynamics: _Function = None,
         readout: _Function = None,
         events: Iterable[Event] = (),
@@ -81,7 +84,7 @@ class DelayMachine(Machine):
         nonnegative: Iterable[str] = (),
         history: _Function = None,
     ) -> None:
-        functions = {"dynamics": dynamics, "readout": readout, "history": history}
+        functions = {"dynamics": dynamics, "readout": readout, "history": history, "flows": flows}
         vars(self)["model"] = _define(
             inputs, states, outputs, params, functions, events, infected, nonnegative, True
         )
@@ -126,7 +129,7 @@ def _define(
 
 
 def _check_signatures(box: Primitive) -> None:
-    functions = [("dynamics", box.dynamics), ("readout", box.readout)]
+    functions = [("dynamics", box.dynamics), ("readout", box.readout), ("flows", box.flows)]
     functions += [(f"an event's {role}", getattr(e, role)) for e in box.events for role in ("when", "effect")]
     for title, function in functions:
         if function is not None:
@@ -164,11 +167,14 @@ def _check_functions(functions: Mapping[str, _Function], states: Layout, outputs
     for role, function in functions.items():
         if not (function is None or callable(function)):
             raise TypeError(f"{role} must be a function, not {function!r}.")
-    if bool(states.paths) != (functions["dynamics"] is not None):
+    moving = [role for role in ("dynamics", "flows") if functions[role] is not None]
+    if states.paths and not moving:
         raise ValueError(
-            f"the states ({listing(states.paths)}) need dynamics, a function that gives their rates."
-            if states.paths
-            else "dynamics needs states. A machine without states computes its outputs in readout."
+            f"the states ({listing(states.paths)}) need dynamics, which gives their rates, or flows."
+        )
+    if moving and not states.paths:
+        raise ValueError(
+            f"{moving[0]} needs states. A machine without states computes its outputs in readout."
         )
     if outputs and functions["readout"] is None and len(outputs) != len(states.paths):
         raise ValueError(

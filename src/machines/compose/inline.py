@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.expression.graph import ONE, ZERO, Graph
+from machines.model.flow import Transition
 from machines.model.names import BadName, Layout, Shape
 from machines.model.signature import BadFunction
 from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
@@ -105,6 +106,8 @@ class _Inliner:
         rates, triggers = [ZERO] * size, list[Trigger]()
         initial: list[int | None] = [None] * size
         history = initial.copy()
+        has_flows = any(template.body.flows for template, _ in self.boxes.values())
+        drift, flows, flow_names = [ZERO] * size if has_flows else [], list[Transition](), []
         for name, _, states, _ in self.composite.places:
             template, new = self.boxes[name]
             inner = template.body
@@ -118,6 +121,12 @@ class _Inliner:
             signals += [new[node] for node in inner.signals]
             shapes += inner.shapes
             triggers += [trigger.moved(new, states, name) for trigger in inner.triggers]
+            if has_flows:
+                for i, rate in zip(states, inner.drift or inner.rates, strict=True):
+                    if rate != ZERO:
+                        drift[i] = graph.apply("add", (drift[i], new[rate]))
+                flows += [flow.moved(new, states) for flow in inner.flows]
+                flow_names.append((f"{name}.", inner.flow_names))
         return OpenSystem(
             graph,
             self.inputs,
@@ -130,6 +139,9 @@ class _Inliner:
             triggers=triggers,
             checks=self.checks,
             callbacks=self.callbacks,
+            flows=flows,
+            flow_names=Layout.joined("flow", flow_names),
+            drift=drift,
         )
 
     def _open_boxes(self) -> None:

@@ -61,7 +61,7 @@ class CompiledSystem:
 
         self.graph, self.rates, self.size = system.graph, system.rates, len(system.rates)
         self.parameters, self.fed, self.triggers = system.parameters, system.fed, system.triggers
-        self.signals, self._shapes = system.signals, system.shapes
+        self.signals, self._passed = system.readings, system
         self.callbacks = list(dict.fromkeys(system.callbacks))
         self.is_random = any(callback.is_random for callback in system.callbacks)
 
@@ -119,7 +119,7 @@ class CompiledSystem:
     @cached_property
     def outputs(self) -> Layout:
         # A lead-in has the machine's structure but none of its outputs.
-        return Layout("output", self.spec.signals if self._shapes else (), self._shapes)
+        return self._passed.reading_names(self.spec.signals if self._passed.shapes else ())
 
     @cached_property
     def nonnegative(self) -> Any:

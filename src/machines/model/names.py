@@ -23,10 +23,13 @@ class BadName(KeyError, ValueError, AttributeError):
 
 
 class Layout:
-    """Named numbers and arrays, laid end to end."""
+    """Named numbers and arrays, laid end to end. The first `preferred` are matched first."""
 
-    def __init__(self, what: str, paths: Iterable[str], shapes: Iterable[Shape]) -> None:
+    def __init__(
+        self, what: str, paths: Iterable[str], shapes: Iterable[Shape], preferred: int | None = None
+    ) -> None:
         self.what, self.paths, self.shapes = what, tuple(paths), tuple(shapes)
+        self.preferred = len(self.paths) if preferred is None else preferred
         self.starts = [0, *accumulate(prod(shape) for shape in self.shapes)]
         self.size = self.starts[-1]
         self._matches: dict[str, list[int]] = {}
@@ -56,11 +59,14 @@ class Layout:
 
     @cached_property
     def entries(self) -> dict[str, int]:
-        return {path: entry for entry, path in enumerate(self.paths)}
+        entries = {path: entry for entry, path in enumerate(self.paths)}
+        if len(entries) < len(self.paths):
+            entries |= {path: entry for entry, path in enumerate(self.paths[: self.preferred])}
+        return entries
 
     @cached_property
     def _elements(self) -> Layout:
-        return Layout(self.what, self.labels, [()] * self.size)
+        return Layout(self.what, self.labels, [()] * self.size, self.starts[self.preferred])
 
     def matches(self, name: str) -> list[int]:
         """The entries whose paths have the name's parts in order, and end as it does."""
@@ -68,12 +74,13 @@ class Layout:
             return [self.entries[name]]
         if name not in self._matches:
             *leading, ending = str(name).removeprefix("*.").split(".")
-            self._matches[name] = [
+            found = [
                 entry
                 for entry in self._by_ending.get(ending, ())
                 for parts in [iter(self.paths[entry].split(".")[:-1])]
                 if all(part in parts for part in leading)
             ]
+            self._matches[name] = [entry for entry in found if entry < self.preferred] or found
         return self._matches[name]
 
     def knows(self, name: str) -> bool:
@@ -99,7 +106,8 @@ class Layout:
     def part(self, entries: Sequence[int]) -> tuple[Layout, Any]:
         """The layout of some entries, and where their numbers lie in this one."""
         index = [i for entry in entries for i in range(self.starts[entry], self.starts[entry + 1])]
-        layout = Layout(self.what, [self.paths[e] for e in entries], [self.shapes[e] for e in entries])
+        paths, shapes = [self.paths[e] for e in entries], [self.shapes[e] for e in entries]
+        layout = Layout(self.what, paths, shapes, sum(entry < self.preferred for entry in entries))
         return layout, np.array(index, dtype=np.int64)
 
     def split(self, flat: Any, pack: Callable[[Any], Any] = np.array) -> list[Any]:

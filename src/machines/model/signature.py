@@ -9,6 +9,10 @@ class BadFunction(ValueError):
     """A function has the wrong arguments, or returns the wrong things."""
 
 
+class ChangingAnswer(BadFunction):
+    """What must be the same on every path through a function is not, so calling it in Python is no cure."""
+
+
 def check_signature(function: Callable[..., Any], title: str, arguments: str) -> None:
     """`arguments` has a letter for each argument."""
     try:

@@ -32,6 +32,7 @@ class Primitive:
     dynamics: Callable[..., Any] | None
     readout: Callable[..., Any] | None
     history: Callable[..., Any] | None
+    flows: Callable[..., Any] | None
     events: tuple[Event, ...]
     infected: tuple[int, ...]
     nonnegative: tuple[int, ...]

@@ -9,11 +9,13 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 from machines.expression.graph import Graph, Node
 from machines.model.event import Event
+from machines.model.flow import Transition, net_rates
 from machines.model.names import Layout, Shape
 from wiring.collector import collector_paused
 
 _T = TypeVar("_T")
 _KEPT = 32
+NO_FLOWS = Layout("flow", (), ())
 
 # For each thing outside a function that could change: how to read it, what was read, and what must stay
 # alive meanwhile.
@@ -60,7 +62,9 @@ class OpenSystem:
 
     `rates`, `initial` and `history` have an entry for each state; the last two are None where the run's
     initial value serves. `signals` holds all outputs flat, the machine's own first, and `shapes` has the
-    shape of each. A transform takes `editable()`, adds nodes to its graph, and returns a `replace` of it.
+    shape of each. `flows` has each element of those in `flow_names`. They are already summed into `rates`,
+    and `drift` is the rest of each rate. A transform takes `editable()`, adds nodes to its graph, and
+    returns a `replace` of it.
     """
 
     graph: Graph
@@ -76,6 +80,10 @@ class OpenSystem:
     callbacks: Sequence[Untraced] = ()
     # The node that has taken the place of each outer input, with the input's name.
     fed: Sequence[tuple[int, str]] = ()
+    flows: Sequence[Transition] = ()
+    flow_names: Layout = NO_FLOWS
+    # Empty if there are no flows, and shorter than `rates` once a transform has added states.
+    drift: Sequence[int] = ()
     cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def remember(self, key: Hashable, make: Callable[[], _T]) -> _T:
@@ -99,12 +107,34 @@ class OpenSystem:
             rates=[new[node] for node in self.rates],
             signals=[new[node] for node in self.signals],
             triggers=[trigger.moved(new) for trigger in self.triggers],
+            flows=[flow.moved(new) for flow in self.flows],
+            drift=[new[node] for node in self.drift],
         )
+
+    def with_flows(self, names: Layout, flows: Sequence[Transition]) -> OpenSystem:
+        """The system, which has none yet, with these flows added to its rates. Its graph is not copied."""
+        rates = net_rates(self.graph, self.rates, flows)
+        return replace(self, rates=rates, flows=flows, flow_names=names, drift=self.rates if flows else ())
+
+    @cached_property
+    def has_waits(self) -> bool:
+        return any(flow.after is not None for flow in self.flows)
+
+    @cached_property
+    def readings(self) -> list[int]:
+        """All that can be read by name besides the states: the outputs, then the flows."""
+        return [*self.signals, *(flow.rate for flow in self.flows)]
+
+    def reading_names(self, outputs: Sequence[str]) -> Layout:
+        """The layout of `readings`, given the outputs' paths. A name is an output's before a flow's."""
+        flows = self.flow_names
+        return Layout("output", (*outputs, *flows.paths), (*self.shapes, *flows.shapes), len(outputs))
 
     @property
     def roots(self) -> list[int]:
         """The nodes that may be needed once a run has begun."""
-        return [*self.rates, *self.signals, *(node for trigger in self.triggers for node in trigger.nodes)]
+        parts = (node for each in (self.triggers, self.flows) for part in each for node in part.nodes)
+        return [*self.rates, *self.signals, *self.drift, *parts]
 
     @cached_property
     def order(self) -> list[int]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from machines.expression.graph import NOW, Graph
 from machines.expression.tracer import Tracer, Untraceable, node_of
+from machines.model.infection import TRACED_INTO
 from machines.trace.function_spec import Ask, FunctionSpec, Point
 
 MOST_PATHS = 256
@@ -77,8 +78,12 @@ class BranchingGraph(Graph):
             before()
             return self._run(role, point, ask)
 
-        with np.errstate(all="ignore"):
-            return self._explore(run, {})
+        token = TRACED_INTO.set(self)
+        try:
+            with np.errstate(all="ignore"):
+                return self._explore(run, {})
+        finally:
+            TRACED_INTO.reset(token)
 
     def _run(self, role: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
         results = role.call(point, ask)

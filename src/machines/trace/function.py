@@ -14,7 +14,7 @@ import numpy as np
 from machines.expression.graph import Graph, Node
 from machines.expression.tracer import Untraceable
 from machines.model.names import BadName, Layout
-from machines.model.signature import check_signature
+from machines.model.signature import ChangingAnswer, check_signature
 from machines.model.system import Checks
 from machines.trace.branches import BranchingGraph
 from machines.trace.closures import Snapshot
@@ -61,7 +61,7 @@ def trace(role: FunctionSpec) -> Trace:
         chance = snapshot.chance()
         try:
             graph, nodes = _faithful(role, snapshot, chance)
-        except BadName:
+        except (BadName, ChangingAnswer):
             raise
         except Exception as failure:
             found = _called_back(role, snapshot, chance, failure)

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from machines.expression.graph import Graph
+from machines.expression.graph import ZERO, Graph
 from machines.model.event import Event
 from machines.model.names import Layout, Shape
 from machines.model.signature import BadFunction
 from machines.model.spec import Primitive
 from machines.model.system import OpenSystem, Trigger
 from machines.trace.conditions import crossing_of
+from machines.trace.flows import FlowsSpec, Routes
 from machines.trace.function import Trace, trace
 from machines.trace.function_spec import FunctionSpec, Scope
 
@@ -23,7 +24,10 @@ def trace_primitive(box: Primitive, inputs: Layout) -> OpenSystem:
         traces.append(traced := trace(function))
         return traced.into(graph), traced.results.shapes
 
-    rates = include(state_function(box.dynamics, "dynamics", arguments, scope))[0] if box.dynamics else []
+    rates = [ZERO] * size
+    if box.dynamics:
+        given = include(state_function(box.dynamics, "dynamics", arguments, scope, _missing_rates(box)))[0]
+        rates = [ZERO if node is None else node for node in given]
     signals, shapes = include(readout_function(box, scope)) if box.readout else _states_as_outputs(box, graph)
     initial: list[int | None] = [None] * size
     # An initial value is computed once, so one that stays in Python is not worth a warning.
@@ -40,7 +44,22 @@ def trace_primitive(box: Primitive, inputs: Layout) -> OpenSystem:
         triggers.append(trigger_of(graph, event, pair))
     parameters = box.params.layout.size
     system = OpenSystem(graph, inputs, parameters, rates, initial, history, signals, shapes, triggers)
+    if box.flows:
+        traces.append(flows := trace(FlowsSpec(box.flows, "flows", arguments, scope, "flow", (), ())))
+        system = _with_flows(system, flows)
     return depending_on(system, [*traces, *(replace(each, callback=None) for each in quiet)])
+
+
+def _missing_rates(box: Primitive) -> str:
+    """Beside flows, `dynamics` need name only the states that it moves."""
+    return "omit" if box.flows else "refuse"
+
+
+def _with_flows(system: OpenSystem, flows: Trace) -> OpenSystem:
+    routes = flows.results
+    if not isinstance(routes, Routes):
+        raise BadFunction("flows failed at every point at which it was tried, so its flows are not known.")
+    return system.with_flows(routes.names, routes.transitions(system.graph, flows.into(system.graph)))
 
 
 def depending_on(system: OpenSystem, traces: Sequence[Trace | None]) -> OpenSystem:

@@ -35,7 +35,7 @@ class Predictor:
     ) -> None:
         self._machine, self._varied, self._closed = machine, varied, close(machine.model, None)
         body, spec = self._closed.body, machine.model.spec
-        outputs = Layout("output", spec.signals, body.shapes)
+        outputs = body.reading_names(spec.signals)
         layout = layout_for(observe, spec.states, lambda: outputs)
         index, is_state = layout.select(observe).index.ravel(), layout.what == "state"
         if seen.since is None:
@@ -60,7 +60,7 @@ class Predictor:
     def _adding_up(self, is_state: bool, index: Sequence[int]) -> CompiledSystem:
         """The system with one more state, whose rate is what is observed."""
         body, spec = self._closed.body.editable(), copy.copy(self._machine.model.spec)
-        nodes = [body.graph.node("state", (), i) if is_state else body.signals[i] for i in index]
+        nodes = [body.graph.node("state", (), i) if is_state else body.readings[i] for i in index]
         observed = body.graph.dot([arg for node in nodes for arg in (ONE, node)])
         total = Layout("state", ["the total of what is observed"], [()])
         vars(spec)["states"] = Layout.joined("state", [("", spec.states), ("", total)])
