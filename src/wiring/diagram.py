@@ -1,25 +1,25 @@
-"""A wiring diagram: boxes with ports, and weighted wires between them."""
+"""A wiring diagram: boxes with ports, weighted wires between them, and junctions between their states."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from math import isfinite, nan
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from wiring.catlab import read_netlist, write_netlist
 from wiring.collector import collector_paused
-from wiring.errors import WiringError, check_name, listing, suggestion
-from wiring.inference import Types
-from wiring.parts import Box, End, Wire, make_box
-from wiring.ports import Port, Ports, PortsLike, PortType, Signal
+from wiring.errors import WiringError, check_name, listing
+from wiring.netlist import Netlist
+from wiring.parts import Box, End, Junction, Wire, make_box
+from wiring.ports import Ports, PortsLike
+from wiring.substitution import substitute
 
 if TYPE_CHECKING:
     import graphviz
     import networkx
-
-_NOT_WEIGHTS = (str, bytes, complex)
 
 
 class Diagram:
@@ -32,52 +32,58 @@ class Diagram:
     ```
     """
 
+    # The record that drawing and filling work on. It is not for users: its form may change in any release.
+    netlist: Netlist
+
     def __init__(self, inputs: PortsLike = (), outputs: PortsLike = ()) -> None:
-        self._outer = make_box("", inputs, outputs)
-        self._boxes: dict[str, Box] = {}
-        self._opened: set[str] = set()
-        self._wires: list[Wire] = []
-        self._constants: dict[End, Signal] = {}
-        self._types = Types()
-        self._sources: dict[str, End] = {}
-        self._targets: dict[str, End] = {}
-        self._register(self._outer)
+        self.netlist = Netlist(make_box("", inputs, outputs))
 
     @property
     def inputs(self) -> Ports:
         """The diagram's own inputs."""
-        return self._outer.inputs
+        return self.netlist.outer.inputs
 
     @property
     def outputs(self) -> Ports:
         """The diagram's own outputs."""
-        return self._outer.outputs
+        return self.netlist.outer.outputs
 
     @property
     def boxes(self) -> Mapping[str, Box]:
-        """The boxes by name, each with its `inputs` and `outputs`, in the order in which they were added."""
-        return MappingProxyType(self._boxes)
+        """The boxes by name, each with its `inputs`, `outputs` and `shared`, in the order of adding."""
+        return MappingProxyType(self.netlist.boxes)
 
     @property
     def wires(self) -> tuple[Wire, ...]:
         """The wires, each with a `source`, a `target` and a `weight`."""
-        return tuple(self._wires)
+        return tuple(self.netlist.wires)
 
-    def add_box(self, name: str, inputs: PortsLike = (), outputs: PortsLike = ()) -> None:
-        """Add a box. Ports are a list of names (untyped), or a dict of name to `PortType` or `Port`."""
-        self._add(make_box(check_name(name, "a box"), inputs, outputs))
+    @property
+    def junctions(self) -> tuple[Junction, ...]:
+        """The junctions, each with a `name` and its `ends`."""
+        return tuple(self.netlist.junctions)
+
+    def add_box(
+        self, name: str, inputs: PortsLike = (), outputs: PortsLike = (), shared: Iterable[str] = ()
+    ) -> None:
+        """Add a box. Ports are a list of names (untyped), or a dict of name to `PortType` or `Port`.
+
+        `shared` lists the states that the box exposes to junctions.
+        """
+        self.netlist.add(make_box(check_name(name, "a box"), inputs, outputs, shared))
 
     def add_wire(self, source: str, target: str, weight: float = 1.0) -> None:
         """Wire `"box.output"` to `"box.input"`. A bare name is the diagram's own port."""
+        netlist = self.netlist
         try:
-            ends = self._sources[source], self._targets[target]
+            ends = netlist.sources[source], netlist.targets[target]
         except (KeyError, TypeError):
             ends = None
-        self._connect(*ends or (self._end(source, True), self._end(target, False)), weight)
+        netlist.connect(*ends or (netlist.end(source, True), netlist.end(target, False)), weight)
 
     def add_wires(self, wires: Iterable[Sequence[Any]]) -> None:
         """Add `(source, target)` pairs or `(source, target, weight)` triples: all of them, or none."""
-        count, typed = len(self._wires), len(self._types.known)
+        count, typed = len(self.netlist.wires), len(self.netlist.types.known)
         try:
             with collector_paused():
                 for wire in wires:
@@ -88,9 +94,33 @@ class Diagram:
                         )
                     self.add_wire(*wire)
         except BaseException:
-            del self._wires[count:]
-            self._types.rewind(typed, self._wires)
+            del self.netlist.wires[count:]
+            self.netlist.types.rewind(typed, self.netlist.wires)
             raise
+
+    def add_link(self, one: str, other: str, weight: float = 1.0) -> None:
+        """Wire two boxes both ways, as `add_link("a.east", "b.west")`. Each end is an input and an output."""
+        netlist = self.netlist
+        for end in (one, other):
+            if isinstance(end, str) and (end in netlist.sources) != (end in netlist.targets):
+                raise WiringError(
+                    f"a link runs both ways, so {end} must be both an input and an output. "
+                    "For one way, use add_wire."
+                )
+        self.add_wires([(one, other, weight), (other, one, weight)][: 1 if one == other else 2])
+
+    def add_junction(self, name: str, ends: Iterable[str]) -> None:
+        """Make shared states, such as `["a.S", "b.S"]`, one state called `name`. Their rates add.
+
+        `name` may be one of the ends; the state then keeps that path and its place.
+        """
+        listed = () if isinstance(ends, str) or not isinstance(ends, Iterable) else tuple(ends)
+        if not listed or not all(isinstance(end, str) for end in listed):
+            raise WiringError(
+                f'the ends of the junction {name} are a list such as ["a.S", "b.S"], not {ends!r}.'
+            )
+        self.netlist.check(Junction(name, listed))
+        self.netlist.join(name, listed)
 
     def autowire(self) -> None:
         """Wire each open input to the one output that has its name and a fitting type.
@@ -99,16 +129,16 @@ class Diagram:
         output. An input that nothing fits stays open; one that several outputs fit is refused.
         """
         by_name: dict[str, list[End]] = {}
-        for source in self._sources.values():
+        for source in self.netlist.sources.values():
             by_name.setdefault(source.port, []).append(source)
         wires = []
-        for target in self._open_targets():
-            wanted = self._types.known.get(target)
+        for target in self.netlist.open_targets():
+            wanted = self.netlist.types.known.get(target)
             fitting = [
                 source
                 for source in by_name.get(target.port, ())
                 if source.box != target.box
-                and (not wanted or self._types.known.get(source, wanted) == wanted)
+                and (not wanted or self.netlist.types.known.get(source, wanted) == wanted)
             ]
             if len(fitting) > 1:
                 raise WiringError(
@@ -119,137 +149,100 @@ class Diagram:
 
     def substitute(self, diagrams: Mapping[str, Diagram]) -> Diagram:
         """A new diagram with these boxes opened up; box `b` inside `a` becomes `a.b`."""
-        from wiring.substitution import substitute
-
-        return substitute(self, diagrams)
+        if not isinstance(diagrams, Mapping):
+            raise WiringError(f"substitute takes a dict of box name to Diagram, not {diagrams!r}.")
+        for name, diagram in diagrams.items():
+            if not isinstance(diagram, Diagram):
+                raise WiringError(f"only a Diagram can be substituted for {name!r}, not {diagram!r}.")
+        return _holding(substitute(self.netlist, {name: inner.netlist for name, inner in diagrams.items()}))
 
     def copy(self) -> Diagram:
         """An equal diagram that can be changed on its own."""
-        twin = Diagram.__new__(Diagram)
-        twin.__dict__ = {k: v if k == "_outer" else v.copy() for k, v in self.__dict__.items()}
-        return twin
+        return _holding(self.netlist.copy())
 
     __copy__ = copy
 
     def to_networkx(self) -> networkx.MultiDiGraph:
         """A node for each box and an edge for each wire, with `source`, `target`, `weight` and `type`.
 
-        The diagram's own ports are the nodes `("input", name)` and `("output", name)`.
+        The diagram's own ports are the nodes `("input", name)` and `("output", name)`. A junction is the
+        node `("junction", name)`, with an edge from each box that meets it.
         """
         import networkx
 
         graph = networkx.MultiDiGraph()
-        for box in self._boxes.values():
+        for box in self.netlist.boxes.values():
             graph.add_node(box.name, inputs=dict(box.inputs), outputs=dict(box.outputs))
         graph.add_nodes_from([("input", name) for name in self.inputs])
         graph.add_nodes_from([("output", name) for name in self.outputs])
-        for source, target, weight in self._wires:
+        for source, target, weight in self.netlist.wires:
             tail, head = source.box or ("input", source.port), target.box or ("output", target.port)
-            carried = self._types.known.get(source)
+            carried = self.netlist.types.known.get(source)
             graph.add_edge(tail, head, source=source.port, target=target.port, weight=weight, type=carried)
+        shared = self.netlist.shared
+        for name, ends in self.junctions:
+            for end in ends:
+                tail, state = shared.get(end, (("junction", end), end))
+                graph.add_edge(tail, ("junction", name), source=state, target=name, weight=1.0, type=None)
         return graph
+
+    def to_catlab(self, path: str | PathLike[str]) -> None:
+        """Write Catlab's JSON. A port is written as its type's name, or if untyped as its own."""
+        write_netlist(self.netlist, Path(path).expanduser())
 
     def to_graphviz(self) -> graphviz.Digraph:
         """The picture, as a Graphviz graph."""
         from wiring.drawing import to_graphviz
 
-        return to_graphviz(self)
+        return to_graphviz(self.netlist)
 
     def draw(self, path: str | PathLike[str]) -> None:
         """Write the picture as SVG, PNG or PDF, by the path's ending."""
         from wiring.drawing import draw
 
-        draw(self, path)
+        draw(self.netlist, path)
 
     def _repr_svg_(self) -> str:
         from wiring.drawing import to_svg
 
-        return to_svg(self)
+        return to_svg(self.netlist)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Diagram):
             return NotImplemented
-        same_wires = self._wires == other._wires or Counter(self._wires) == Counter(other._wires)
-        ours, theirs = ((d._outer, d._boxes, d._constants) for d in (self, other))
-        return same_wires and ours == theirs
+        ours, theirs = self.netlist, other.netlist
+        return (
+            (ours.outer, ours.boxes, ours.constants) == (theirs.outer, theirs.boxes, theirs.constants)
+            and (ours.wires == theirs.wires or Counter(ours.wires) == Counter(theirs.wires))
+            and _unordered(ours.junctions) == _unordered(theirs.junctions)
+        )
 
     def __repr__(self) -> str:
-        boxes = f"{len(self._boxes):,} {'box' if len(self._boxes) == 1 else 'boxes'}"
-        wires = f"{len(self._wires):,} {'wire' if len(self._wires) == 1 else 'wires'}"
-        return f"<Diagram of {boxes} ({listing(self._boxes, 6)}), {wires}>"
-
-    def _add(self, box: Box) -> None:
-        if box.name in self._boxes or box.name in self._opened:
-            raise WiringError(f"there is already a box called {box.name!r}. Give each box its own name.")
-        self._boxes[box.name] = box
-        if "." in box.name:
-            self._opened.add(box.name.partition(".")[0])
-        self._register(box)
-
-    def _register(self, box: Box) -> None:
-        prefix = box.name and f"{box.name}."
-        for end, port in ends_of(box):
-            (self._sources if end.is_source else self._targets)[prefix + end.port] = end
-            if port.type:
-                self._types.known[end] = port.type
-
-    def _port(self, end: End) -> Port:
-        box = self._boxes[end.box] if end.box else self._outer
-        return (box.outputs if end.is_source == bool(end.box) else box.inputs)[end.port]
-
-    def _type(self, end: End) -> PortType | None:
-        return self._types.known.get(end)
-
-    def _open_targets(self) -> list[End]:
-        fed = {wire.target for wire in self._wires} | self._constants.keys()
-        return [end for end in self._targets.values() if end not in fed]
-
-    def _end(self, text: str, is_source: bool) -> End:
-        ends, others = (self._sources, self._targets) if is_source else (self._targets, self._sources)
-        if not isinstance(text, str):
-            raise WiringError(f"the end of a wire is 'box.port' or a port of the diagram, not {text!r}.")
-        if text in ends:
-            return ends[text]
-        if text in self._boxes and text not in others:
-            ports = listing(name for name, end in ends.items() if end.box == text)
-            side = "outputs" if is_source else "inputs"
-            raise WiringError(f"{text} is a box, and a wire joins ports. Its {side} are: {ports}.")
-        box = text.rpartition(".")[0]
-        if box and box not in self._boxes:
-            raise WiringError(f"there is no box {box!r} (in {text!r}). {suggestion(box, self._boxes)}")
-        if text in others:
-            raise WiringError(
-                f"a wire cannot {'start' if is_source else 'end'} at {text}. Wires run from a box's output "
-                "or the diagram's input, to a box's input or the diagram's output."
-            )
-        side = "output" if is_source == bool(box) else "input"
-        near = suggestion(text, [name for name, end in ends.items() if not box or end.box == box])
-        raise WiringError(f"{box or 'the diagram'} has no {side} for {text!r}. {near}")
-
-    def _connect(self, source: End, target: End, weight: float) -> None:
-        try:
-            number = nan if isinstance(weight, _NOT_WEIGHTS) else float(weight)
-        except (TypeError, ValueError, OverflowError):
-            number = nan
-        if not isfinite(number):
-            raise WiringError(
-                f"the weight from {source} to {target} must be a finite number, not {weight!r}. "
-                "For a factor that is a parameter or that changes, multiply inside a box."
-            )
-        if not self._types.join(source, target):
-            wanted = self._type(target)
-            fitting = (end for end in self._sources.values() if self._type(end) == wanted)
-            raise WiringError(
-                f"cannot wire {source} ({self._type(source)}) to {target} ({wanted}).\n"
-                f"  Outputs of that type: {listing(fitting)}"
-            )
-        self._wires.append(Wire(source, target, number))
+        netlist = self.netlist
+        boxes = f"{_counted(len(netlist.boxes), 'box', 'boxes')} ({listing(netlist.boxes, 6)})"
+        parts = [boxes, _counted(len(netlist.wires), "wire", "wires")]
+        if netlist.junctions:
+            parts.append(_counted(len(netlist.junctions), "junction", "junctions"))
+        return f"<Diagram of {', '.join(parts)}>"
 
 
-def ends_of(box: Box) -> Iterator[tuple[End, Port]]:
-    """Every port of a box. Seen from inside, the diagram's own inputs are sources."""
-    inner = bool(box.name)
-    for name, port in box.inputs.items():
-        yield End(box.name, name, not inner), port
-    for name, port in box.outputs.items():
-        yield End(box.name, name, inner), port
+def read_catlab(path: str | PathLike[str]) -> Diagram:
+    """The directed wiring diagram in a JSON file of Catlab, the library under AlgebraicDynamics.jl.
+
+    Ports are named after their types. A repeated name of a box or port becomes `name_2`, `name_3` and so on.
+    """
+    return _holding(read_netlist(Path(path).expanduser()))
+
+
+def _counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"
+
+
+def _unordered(junctions: Iterable[Junction]) -> set[tuple[str, frozenset[str]]]:
+    return {(name, frozenset(ends)) for name, ends in junctions}
+
+
+def _holding(netlist: Netlist) -> Diagram:
+    diagram = Diagram.__new__(Diagram)
+    diagram.netlist = netlist
+    return diagram

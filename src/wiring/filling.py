@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from wiring.diagram import Diagram
 from wiring.errors import WiringError, listing, suggestion
 from wiring.inference import Types
+from wiring.netlist import Netlist
 from wiring.parts import Box, End, Wire
 from wiring.ports import Port, Ports, PortType, Signal
 
@@ -32,51 +32,51 @@ class Filled:
     unwired: list[End]
 
 
-def fill(diagram: Diagram, fillers: Mapping[str, Filler]) -> Filled:
+def fill(diagram: Netlist, fillers: Mapping[str, Filler]) -> Filled:
     """Check that each filler fits its box, and that wires still join like with like."""
     for name in fillers:
-        if name not in diagram._boxes:
-            raise WiringError(f"there is no box {name!r} to fill. {suggestion(name, diagram._boxes)}")
-    fitted = {name: _fitted(diagram._boxes[name], filler) for name, filler in fillers.items()}
+        if name not in diagram.boxes:
+            raise WiringError(f"there is no box {name!r} to fill. {suggestion(name, diagram.boxes)}")
+    fitted = {name: _fitted(diagram.boxes[name], filler) for name, filler in fillers.items()}
     # Where the fillers add nothing to their boxes, the diagram has checked its wires already.
-    is_same = all(box is diagram._boxes[name] for name, box in fitted.items())
+    is_same = all(box is diagram.boxes[name] for name, box in fitted.items())
     typed = diagram if is_same else _retyped(diagram, fitted)
     wires: dict[End, list[Wire]] = {}
-    for wire in diagram._wires:
+    for wire in diagram.wires:
         wires.setdefault(wire[1], []).append(wire)
-    constants, unwired = dict(diagram._constants), []
-    for end in typed._targets.values():
+    constants, unwired = dict(diagram.constants), []
+    for end in typed.targets.values():
         if end not in wires and end not in constants:
-            default = typed._port(end).default
+            default = typed.port(end).default
             if default is None:
                 unwired.append(end)
             else:
                 constants[end] = default
     for end, constant in constants.items():
-        if isinstance(constant, tuple) and (wanted := typed._type(end)) and wanted.size != len(constant):
+        if isinstance(constant, tuple) and (wanted := typed.type(end)) and wanted.size != len(constant):
             raise WiringError(f"a default of {len(constant)} numbers does not fit {end} ({wanted}).")
     inputs, outputs = (
-        {name: Port(typed._type(End("", name, is_source)), port.default) for name, port in ports.items()}
+        {name: Port(typed.type(End("", name, is_source)), port.default) for name, port in ports.items()}
         for ports, is_source in ((diagram.inputs, True), (diagram.outputs, False))
     )
-    return Filled(inputs, outputs, wires, constants, dict(typed._types.known), unwired)
+    return Filled(inputs, outputs, wires, constants, dict(typed.types.known), unwired)
 
 
-def _retyped(diagram: Diagram, boxes: Mapping[str, Box]) -> Diagram:
+def _retyped(diagram: Netlist, boxes: Mapping[str, Box]) -> Netlist:
     """The diagram with these boxes in place of its own, and its types found anew."""
     typed = diagram.copy()
-    typed._wires, typed._types = [], Types()
-    typed._boxes |= boxes
-    for box in (typed._outer, *typed._boxes.values()):
-        typed._register(box)
-    for wire in diagram._wires:
-        if not typed._types.join(wire.source, wire.target):
-            typed._connect(*wire)
+    typed.wires, typed.types = [], Types()
+    typed.boxes |= boxes
+    for box in (typed.outer, *typed.boxes.values()):
+        typed.register(box)
+    for wire in diagram.wires:
+        if not typed.types.join(wire.source, wire.target):
+            typed.connect(*wire)
     # Opening a box leaves types on its neighbours that no port declares any longer.
-    for end, port_type in diagram._types.known.items():
-        found = typed._type(end)
+    for end, port_type in diagram.types.known.items():
+        found = typed.type(end)
         if found is None:
-            typed._types.assign(end, port_type)
+            typed.types.assign(end, port_type)
         elif found is not port_type and found != port_type:
             raise _mismatch(f"the port {end}", port_type, found)
     return typed
@@ -106,7 +106,7 @@ def _fitted(box: Box, filler: Filler) -> Box:
                     port.type or own.type, own.default if port.default is None else port.default
                 )
         sides.append(ports)
-    return Box(box.name, *sides)
+    return Box(box.name, sides[0], sides[1], box.shared)
 
 
 def _mismatch(port: str, wanted: PortType, found: PortType) -> WiringError:

@@ -298,3 +298,15 @@ def test_threads_drawing_at_once_get_the_same_picture(tmp_path):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(loop().draw, files))
     assert len({file.read_bytes() for file in files}) == 1
+
+
+def test_a_junction_is_a_node_that_lines_without_arrows_meet():
+    diagram = Diagram()
+    diagram.add_box("growth", outputs=["r"], shared=["r"])
+    diagram.add_box("predation", shared=["r"])
+    diagram.add_junction("rabbits", ["growth.r", "predation.r"])
+    svg = picture(diagram)
+    assert (texts(svg).count("rabbits"), texts(svg).count("r")) == (1, 3)
+    lines = groups(svg, "edge")
+    assert len(lines) == 2
+    assert not any(part.tag.endswith("polygon") for line in lines for part in line)

@@ -26,7 +26,7 @@ def around(name):
 
 def meaning(diagram):
     """The coefficient of each source, and of the constant 1, in each target."""
-    filled, total = fill(diagram, {}), Counter()
+    filled, total = fill(diagram.netlist, {}), Counter()
     for source, target, weight in diagram.wires:
         total[str(source), str(target)] += weight
     total.update({(1, str(target)): value for target, value in filled.constants.items()})
@@ -117,14 +117,14 @@ def test_vector_defaults_add_entry_by_entry_and_must_be_of_one_length():
         ports = {"x": Port(default=[1, 2]), "z": Port(default=second)}
         return build("a", []).substitute({"a": build("b", [("x", "b.x", 10), ("z", "b.x")], inputs=ports)})
 
-    assert list(fill(opened([3, 4]), {}).constants.values()) == [(13, 24)]
+    assert list(fill(opened([3, 4]).netlist, {}).constants.values()) == [(13, 24)]
     with pytest.raises(WiringError, match=r"a\.b\.x"):
         opened([3, 4, 5])
 
 
 def test_an_open_input_stays_open_inside():
     opened = build("a", [("a.y", "y")]).substitute({"a": around("b")})
-    assert list(map(str, fill(opened, {}).unwired)) == ["a.b.x"]
+    assert list(map(str, fill(opened.netlist, {}).unwired)) == ["a.b.x"]
 
 
 def test_an_open_input_is_not_hidden_behind_another_wire():
@@ -140,7 +140,7 @@ def test_the_type_of_an_opened_wall_stays_on_the_ports_inside():
     with pytest.raises(WiringError, match="cannot wire"):
         opened.add_wire("a.b.y", "a.b.x")
     with pytest.raises(WiringError, match=r"a\.b\.y has the type \(people\)"):
-        fill(opened, {"a.b": Diagram(["x"], {"y": Bites})})
+        fill(opened.netlist, {"a.b": Diagram(["x"], {"y": Bites})})
 
 
 def test_a_type_inferred_inside_must_agree_with_the_wall():

@@ -78,7 +78,7 @@ def oapply(
     )
     if composite is None:
         with collector_paused():
-            composite = Composite(diagram.copy(), parts, fill(diagram, parts))
+            composite = Composite(diagram.copy(), parts, fill(diagram.netlist, parts))
         if composite.filled.unwired:
             raise WiringError(
                 f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"

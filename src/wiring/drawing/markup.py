@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from itertools import product, zip_longest
 from typing import NamedTuple
 
-from wiring.drawing.scene import Name, Node, Path, Pin, Scene, is_terminal
+from wiring.drawing.scene import SHARED, STATE_MARK, Name, Node, Path, Pin, Scene, is_terminal
 from wiring.ports import PortType
 
 FONT = "Helvetica"
@@ -33,9 +33,10 @@ def pens_for(scene: Scene) -> Pens:
     pins = (pin for node in scene.nodes.values() for side in node for pin in side.values())
     wired = {bundle.type for bundle in scene.links.values()}
     types = dict.fromkeys([*(pin.type for pin in pins), *(bundle.type for bundle in scene.links.values())])
-    ordered = sorted((t for t in types if t), key=lambda t: t not in wired)
+    ordered = sorted((t for t in types if t and t != SHARED), key=lambda t: t not in wired)
     pens = (Pen(colour, style) for style, colour in product(_DASHES, _COLOURS))
-    return dict.fromkeys(types, UNTYPED) | dict(zip(ordered, pens, strict=False))
+    plain = {t: Pen(INK, "solid") if t == SHARED else UNTYPED for t in types}
+    return plain | dict(zip(ordered, pens, strict=False))
 
 
 def escape(name: str) -> str:
@@ -44,7 +45,7 @@ def escape(name: str) -> str:
         name = name[:_LONGEST_NAME] + "…"
     # XML cannot hold control characters, so they are drawn as their Unicode pictures.
     name = re.sub("[\x00-\x09\x0b-\x1f]", lambda found: chr(0x2400 + ord(found[0])), name)
-    name = re.sub("[\ud800-\udfff\ufffe\uffff]", "\ufffd", name)
+    name = re.sub("[\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "\ufffd", name)
     # Graphviz expands \N and its kin even inside HTML, and cannot parse a line with no text.
     return "<BR/>".join(html.escape(line or " ").replace("\\", "\\\\") for line in name.split("\n"))
 
@@ -56,7 +57,18 @@ def title(name: Name) -> str:
 
 
 def node_label(path: Path, node: Node, pens: Pens) -> str:
+    if path[-1].kind == "junction":
+        return _junction(path[-1])
     return _terminal(node, pens) if is_terminal(path) else _box(path[-1], node, pens)
+
+
+def _junction(name: Name) -> str:
+    """A dot where the lines meet, and the state's name."""
+    size = 'FIXEDSIZE="TRUE" WIDTH="10" HEIGHT="10"'
+    dot = _table(["<TD></TD>"], f'{_PLAIN} {size} STYLE="ROUNDED" BGCOLOR="{INK}" ALIGN="LEFT"')
+    text = _font(f"<I>{title(name)}</I>", 12)
+    cells = f'<TD PORT="i0">{dot}</TD><TD ALIGN="LEFT" CELLPADDING="4">{text}</TD>'
+    return f"<{_table([cells])}>"
 
 
 def _box(name: Name, node: Node, pens: Pens) -> str:
@@ -89,7 +101,7 @@ def legend(pens: Pens, columns: int) -> str:
     if not entries:
         return ""
     if len(entries) < len(pens):
-        entries.append(("other or untyped", UNTYPED))
+        entries.append(("wire" if pens.keys() == {None, SHARED} else "other or untyped", UNTYPED))
     cells = [
         f'<TD>{_swatch(pen)}</TD><TD ALIGN="LEFT" CELLPADDING="3">{_font(escape(text), 9)}</TD>'
         for text, pen in entries
@@ -109,7 +121,8 @@ def _swatch(pen: Pen) -> str:
 
 def _port(name: str, pin: Pin, align: str, size: int = 10) -> str:
     unwired = align == "LEFT" and pin.note.startswith("=")
-    text = _font(f"{escape(name)} {pin.note}" if pin.note else escape(name), size, QUIET if unwired else INK)
+    label = f"<I>{escape(name.removesuffix(STATE_MARK))}</I>" if pin.type == SHARED else escape(name)
+    text = _font(f"{label} {pin.note}" if pin.note else label, size, QUIET if unwired else INK)
     return f'<TD ALIGN="{align}" BALIGN="{align}" CELLPADDING="4">{text}</TD>'
 
 

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import os
 import pathlib
-import shutil
 from typing import TYPE_CHECKING
-from uuid import uuid4
 
-from wiring.diagram import Diagram
 from wiring.drawing import markup
 from wiring.drawing.engine import run
 from wiring.drawing.heights import TEXT_SIZE, WALL_MARGIN, Heights, add_nested, heights_of, new_graph, places
 from wiring.drawing.plan import Plan, plan_of
 from wiring.drawing.routes import ARROW, Point, Routes, routes_of
-from wiring.drawing.scene import Path, scene_of
+from wiring.drawing.scene import SHARED, Path, scene_of
 from wiring.drawing.summary import summarise
 from wiring.drawing.untangling import untangled
 from wiring.errors import WiringError
+from wiring.files import replace_file
+from wiring.netlist import Netlist
 
 if TYPE_CHECKING:
     import graphviz
@@ -27,7 +26,7 @@ _AS_PLACED = "nop2"
 _FORMATS = ("svg", "png", "pdf")
 
 
-def to_graphviz(diagram: Diagram) -> graphviz.Digraph:
+def to_graphviz(diagram: Netlist) -> graphviz.Digraph:
     """The picture, with every box and wire already placed. Set its `layout` to `dot` to place them anew."""
     plan = plan_of(summarise(scene_of(diagram)))
     pens = markup.pens_for(plan.scene)
@@ -55,13 +54,13 @@ def to_graphviz(diagram: Diagram) -> graphviz.Digraph:
     return graph
 
 
-def to_svg(diagram: Diagram) -> str:
+def to_svg(diagram: Netlist) -> str:
     """The picture as an `<svg>` element, to put in a page."""
     text = run(to_graphviz(diagram).source, _AS_PLACED, "svg").decode()
     return text[text.index("<svg") :]
 
 
-def draw(diagram: Diagram, path: str | os.PathLike[str]) -> None:
+def draw(diagram: Netlist, path: str | os.PathLike[str]) -> None:
     """Write the picture as SVG, PNG or PDF, by the path's ending. A failure leaves the file as it was."""
     file = pathlib.Path(path).expanduser()
     file_format = file.suffix.lower().removeprefix(".")
@@ -73,21 +72,7 @@ def draw(diagram: Diagram, path: str | os.PathLike[str]) -> None:
     if file_format == "png":
         # Sharp in print; the limit in inches keeps a very wide picture within what Cairo can hold.
         graph.graph_attr.update(dpi="200", size="40,40")
-    _replace(file, run(graph.source, _AS_PLACED, file_format))
-
-
-def _replace(file: pathlib.Path, content: bytes) -> None:
-    real = file.resolve()
-    draft = real.with_name(f".{uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(content)
-        if real.is_file():
-            shutil.copymode(real, draft)
-        os.replace(draft, real)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(file)) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    replace_file(file, run(graph.source, _AS_PLACED, file_format))
 
 
 def _cluster_style(path: Path, heights: Heights, routes: Routes) -> dict[str, str]:
@@ -117,7 +102,10 @@ def _add_wires(
                 x, y = routes.centres[stop]
                 style |= {"label": stop.text, "lp": _points((x, y + 0.75 * TEXT_SIZE))}
         tail, head = f"{ids[link.tail]}:{source}:e", f"{ids[link.head]}:{target}:w"
-        graph.edge(tail, head, pos=f"e,{_points(tip, *curve)}", **style)
+        if bundle.type == SHARED:
+            graph.edge(tail, head, pos=_points(*curve, curve[-1], tip, tip), dir="none", **style)
+        else:
+            graph.edge(tail, head, pos=f"e,{_points(tip, *curve)}", **style)
 
 
 def _add_legend(graph: graphviz.Digraph, heights: Heights, routes: Routes, pens: markup.Pens) -> None:

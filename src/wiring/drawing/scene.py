@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 from math import prod
 from typing import Literal, NamedTuple, TypeAlias
 
-from wiring.diagram import Diagram
+from wiring.netlist import Netlist
 from wiring.parts import End
 from wiring.ports import PortType, Signal
 
@@ -15,7 +16,7 @@ class Name(NamedTuple):
 
     text: str
     copies: int = 1
-    kind: Literal["box", "rest", "input", "output"] = "box"
+    kind: Literal["box", "rest", "input", "output", "junction"] = "box"
 
 
 Path: TypeAlias = tuple[Name, ...]
@@ -29,6 +30,12 @@ class Pin(NamedTuple):
 
     type: PortType | None = None
     note: str = ""
+
+
+# The pin of a shared state has this type, so that its lines stay apart from wires through every summary.
+SHARED = PortType("shared state")
+# A box may have an output of the same name as a state that it shares.
+STATE_MARK = "\0"
 
 
 class Node(NamedTuple):
@@ -60,25 +67,47 @@ class Scene:
     links: dict[Link, Bundle]
 
 
-def scene_of(diagram: Diagram) -> Scene:
+def scene_of(diagram: Netlist) -> Scene:
     """Every box, port and wire. The diagram's own ports are the pins of `INPUTS` and `OUTPUTS`."""
     paths = {name: tuple(map(Name, name.split("."))) for name in diagram.boxes}
     nodes = {path: Node({}, {}) for path in (INPUTS, *paths.values(), OUTPUTS)}
     wired = {wire.target for wire in diagram.wires}
-    for end in diagram._sources.values():
-        note = "" if end.box else _note("=", diagram._port(end).default)
-        nodes[paths.get(end.box, INPUTS)].right[end.port] = Pin(diagram._type(end), note)
-    for end in diagram._targets.values():
+    for end in diagram.sources.values():
+        note = "" if end.box else _note("=", diagram.port(end).default)
+        nodes[paths.get(end.box, INPUTS)].right[end.port] = Pin(diagram.type(end), note)
+    for end in diagram.targets.values():
         note = _unwired_part(diagram, end, end in wired)
-        nodes[paths.get(end.box, OUTPUTS)].left[end.port] = Pin(diagram._type(end), note)
-    links = bundled(
+        nodes[paths.get(end.box, OUTPUTS)].left[end.port] = Pin(diagram.type(end), note)
+    links = [
         (
             Link(paths.get(source.box, INPUTS), source.port, paths.get(target.box, OUTPUTS), target.port),
-            Bundle(1, weight, diagram._type(source)),
+            Bundle(1, weight, diagram.type(source)),
         )
         for source, target, weight in diagram.wires
-    )
-    return Scene(nodes, links)
+    ]
+    for box, state in diagram.shared.values():
+        nodes[paths[box]].right[state + STATE_MARK] = Pin(SHARED)
+    for name, states in _merged(diagram):
+        walls = reduce(shared, (paths[box][:-1] for box, _ in states))
+        inside = "".join(f"{wall.text}." for wall in walls)
+        path = (*walls, Name(name.removeprefix(inside), kind="junction"))
+        nodes[path] = Node({"": Pin(SHARED)}, {})
+        links += [(Link(paths[box], s + STATE_MARK, path, ""), Bundle(1, 1.0, SHARED)) for box, s in states]
+    return Scene(nodes, bundled(links))
+
+
+def _merged(diagram: Netlist) -> list[tuple[str, list[tuple[str, str]]]]:
+    """Each junction that no later one takes in, with the boxes and states that meet there."""
+    members: dict[int, list[str]] = {}
+    found: dict[str, int] = {}
+    for number, (name, ends) in enumerate(diagram.junctions):
+        earlier = [end for k in {found[e] for e in ends if e in found} for end in members.pop(k)]
+        members[number] = list(dict.fromkeys([*earlier, *ends, name]))
+        found |= dict.fromkeys(members[number], number)
+    return [
+        (diagram.junctions[number].name, [diagram.shared[end] for end in ends if end in diagram.shared])
+        for number, ends in members.items()
+    ]
 
 
 def bundled(links: Iterable[tuple[Link, Bundle]]) -> dict[Link, Bundle]:
@@ -131,10 +160,10 @@ def number(value: float) -> str:
     return (repr(value) if text == "1" and value != 1 else text).replace("-", "−")
 
 
-def _unwired_part(diagram: Diagram, end: End, wired: bool) -> str:
-    if end in diagram._constants:
-        return _note("+" if wired else "=", diagram._constants[end])
-    return "" if wired else _note("=", diagram._port(end).default)
+def _unwired_part(diagram: Netlist, end: End, wired: bool) -> str:
+    if end in diagram.constants:
+        return _note("+" if wired else "=", diagram.constants[end])
+    return "" if wired else _note("=", diagram.port(end).default)
 
 
 def _note(sign: str, value: Signal | None) -> str:

@@ -57,18 +57,18 @@ def _folded(scene: Scene, depth: int, by_name: bool) -> Scene:
     """Siblings with the same insides and ports (and, `by_name`, names but for numbers) become one."""
     insides: dict[Path, list[object]] = {}
     for path, node in scene.nodes.items():
-        if len(path) > depth and path[depth].kind == "box":
+        if len(path) > depth and path[depth].kind in ("box", "junction"):
             ports = (frozenset((name, pin.type) for name, pin in side.items()) for side in node)
             insides.setdefault(path[: depth + 1], []).append((path[depth + 1 :], *ports))
     families: dict[Hashable, list[Path]] = {}
     for path, inside in insides.items():
         stem = re.sub(r"\d+", "0", path[-1].text) if by_name else ""
-        families.setdefault((path[:-1], stem, frozenset(inside)), []).append(path)
+        families.setdefault((path[:-1], path[-1].kind, stem, frozenset(inside)), []).append(path)
     names: dict[Path, Path] = {}
     for family in families.values():
         if len(family) > 1:
             first, last = family[0][-1].text.split(" … ")[0], family[-1][-1].text.split(" … ")[-1]
-            name = Name(f"{first} … {last}", sum(path[-1].copies for path in family))
+            name = Name(f"{first} … {last}", sum(path[-1].copies for path in family), family[0][-1].kind)
             names.update(dict.fromkeys(family, (*family[0][:-1], name)))
     if not names:
         return scene

@@ -1,0 +1,164 @@
+"""What a diagram holds, and the checks on each thing that is added to it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from math import isfinite, nan
+
+from wiring.errors import WiringError, check_name, listing, suggestion
+from wiring.inference import Types
+from wiring.parts import Box, End, Junction, Wire
+from wiring.ports import Port, Ports, PortType, Signal
+
+_NOT_WEIGHTS = (str, bytes, complex)
+
+
+class Netlist:
+    """Boxes, wires and junctions. `sources`, `targets` and `shared` find an end by its dotted name.
+
+    `constants` are the defaults that reach a target through the wall of a box that has been opened.
+    """
+
+    def __init__(self, outer: Box) -> None:
+        self.outer = outer
+        self.boxes: dict[str, Box] = {}
+        self.wires: list[Wire] = []
+        self.junctions: list[Junction] = []
+        self.constants: dict[End, Signal] = {}
+        self.types = Types()
+        self.sources: dict[str, End] = {}
+        self.targets: dict[str, End] = {}
+        self.shared: dict[str, tuple[str, str]] = {}
+        self._opened: set[str] = set()
+        self._junction_of: dict[str, str] = {}
+        self._junction_names: set[str] = set()
+        self.register(outer)
+
+    @property
+    def inputs(self) -> Ports:
+        return self.outer.inputs
+
+    @property
+    def outputs(self) -> Ports:
+        return self.outer.outputs
+
+    def copy(self) -> Netlist:
+        twin = Netlist.__new__(Netlist)
+        twin.__dict__ = {k: v if k == "outer" else v.copy() for k, v in self.__dict__.items()}
+        return twin
+
+    def add(self, box: Box) -> None:
+        if box.name in self.boxes or box.name in self._opened:
+            raise WiringError(f"there is already a box called {box.name!r}. Give each box its own name.")
+        self.boxes[box.name] = box
+        if "." in box.name:
+            self._opened.add(box.name.partition(".")[0])
+        self.register(box)
+
+    def register(self, box: Box) -> None:
+        prefix = box.name and f"{box.name}."
+        for end, port in ends_of(box):
+            (self.sources if end.is_source else self.targets)[prefix + end.port] = end
+            if port.type:
+                self.types.known[end] = port.type
+        for state in box.shared:
+            self.shared[prefix + state] = box.name, state
+
+    def port(self, end: End) -> Port:
+        box = self.boxes[end.box] if end.box else self.outer
+        return (box.outputs if end.is_source == bool(end.box) else box.inputs)[end.port]
+
+    def type(self, end: End) -> PortType | None:
+        return self.types.known.get(end)
+
+    def open_targets(self) -> list[End]:
+        fed = {wire.target for wire in self.wires} | self.constants.keys()
+        return [end for end in self.targets.values() if end not in fed]
+
+    def end(self, text: str, is_source: bool) -> End:
+        ends, others = (self.sources, self.targets) if is_source else (self.targets, self.sources)
+        if not isinstance(text, str):
+            raise WiringError(f"the end of a wire is 'box.port' or a port of the diagram, not {text!r}.")
+        if text in ends:
+            return ends[text]
+        if text in self.boxes and text not in others:
+            ports = listing(name for name, end in ends.items() if end.box == text)
+            side = "outputs" if is_source else "inputs"
+            raise WiringError(f"{text} is a box, and a wire joins ports. Its {side} are: {ports}.")
+        box = text.rpartition(".")[0]
+        if box and box not in self.boxes:
+            raise WiringError(f"there is no box {box!r} (in {text!r}). {suggestion(box, self.boxes)}")
+        if text in others:
+            raise WiringError(
+                f"a wire cannot {'start' if is_source else 'end'} at {text}. Wires run from a box's output "
+                "or the diagram's input, to a box's input or the diagram's output."
+            )
+        side = "output" if is_source == bool(box) else "input"
+        near = suggestion(text, [name for name, end in ends.items() if not box or end.box == box])
+        raise WiringError(f"{box or 'the diagram'} has no {side} for {text!r}. {near}")
+
+    def connect(self, source: End, target: End, weight: float) -> None:
+        try:
+            number = nan if isinstance(weight, _NOT_WEIGHTS) else float(weight)
+        except (TypeError, ValueError, OverflowError):
+            number = nan
+        if not isfinite(number):
+            raise WiringError(
+                f"the weight from {source} to {target} must be a finite number, not {weight!r}. "
+                "For a factor that is a parameter or that changes, multiply inside a box."
+            )
+        if not self.types.join(source, target):
+            wanted = self.type(target)
+            fitting = (end for end in self.sources.values() if self.type(end) == wanted)
+            raise WiringError(
+                f"cannot wire {source} ({self.type(source)}) to {target} ({wanted}).\n"
+                f"  Outputs of that type: {listing(fitting)}"
+            )
+        self.wires.append(Wire(source, target, number))
+
+    def check(self, junction: Junction) -> None:
+        name, ends = junction
+        for end in ends:
+            if end not in self.shared and end not in self._junction_names:
+                raise WiringError(f"the junction {name} cannot join {end}: {self._why_not_shared(end)}")
+            if end in self._junction_of:
+                raise WiringError(
+                    f"{end} is already at the junction {self._junction_of[end]}. "
+                    "List all the states that are one in a single add_junction."
+                )
+        if name in ends:
+            return
+        if isinstance(name, str) and "." in name:
+            raise WiringError(
+                f"a junction is called after one of its ends ({listing(ends)}) or has a name without a dot, "
+                f"not {name!r}."
+            )
+        if check_name(name, "a junction") in self._junction_names:
+            raise WiringError(
+                f"there is already a junction called {name!r}. List all its states in a single add_junction."
+            )
+
+    def join(self, name: str, ends: Sequence[str]) -> None:
+        self.junctions.append(Junction(name, tuple(dict.fromkeys(ends))))
+        self._junction_of |= dict.fromkeys(ends, name)
+        self._junction_names.add(name)
+
+    def _why_not_shared(self, end: str) -> str:
+        if end in self.boxes:
+            return f"it is a box. The states that it shares are: {listing(self.boxes[end].shared)}."
+        box = next((box for box in self.boxes if end.startswith(f"{box}.")), None)
+        if box is None:
+            return f"an end is 'box.state'. {suggestion(end, self.shared)}"
+        return (
+            f"the states that {box} shares are: {listing(self.boxes[box].shared)}. "
+            f"Expose it with add_box({box!r}, ..., shared=[{end.removeprefix(f'{box}.')!r}])."
+        )
+
+
+def ends_of(box: Box) -> Iterator[tuple[End, Port]]:
+    """Every port of a box. Seen from inside, the diagram's own inputs are sources."""
+    inner = bool(box.name)
+    for name, port in box.inputs.items():
+        yield End(box.name, name, not inner), port
+    for name, port in box.outputs.items():
+        yield End(box.name, name, inner), port
