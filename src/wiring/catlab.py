@@ -86,7 +86,7 @@ def _netlist(tables: _Tables) -> Netlist:
     for each in inner:
         netlist.add(each)
     for (source, _), (target, _), value in wires:
-        netlist.connect(source, target, value if type(value) in (int, float) else 1.0)
+        netlist.connect(source, target, value if isinstance(value, int | float) else 1.0)
     return netlist
 
 
