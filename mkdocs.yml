@@ -26,6 +26,7 @@ nav:
       - solving.md
       - analysis.md
       - sweeps.md
+      - explorer.md
   - Data:
       - fitting.md
       - files.md

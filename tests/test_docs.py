@@ -41,7 +41,7 @@ def test_a_pages_blocks_run_and_print_what_they_claim(page, tmp_path, monkeypatc
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE))
-    assert listed == {
+    assert listed - {"wiredyn.explore"} == {
         f"{each.__name__}.{name}" for each in (wiring, machines, library) for name in each.__all__
     }
 

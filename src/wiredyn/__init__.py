@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from wiredyn.explorer import explore as explore
 from wiredyn.floors import import_floors
 
 __version__ = "0.1.0"
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from machines import *  # noqa: F403
     from wiring import *  # noqa: F403
 else:
-    __all__ = sorted(_HOMES)
+    __all__ = sorted([*_HOMES, "explore"])
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:

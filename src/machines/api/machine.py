@@ -14,10 +14,11 @@ import numpy as np
 from machines.compose.inline import system_of
 from machines.expression.tables import Array
 from machines.model.model import Model
+from machines.model.names import BadName
 from machines.model.parameter import Parameters
 from machines.model.spec import Composite
 from wiring import Diagram, Port
-from wiring.errors import listing
+from wiring.errors import listing, suggestion
 
 
 class Machine:
@@ -62,6 +63,25 @@ class Machine:
     def with_states(self, mapping: Mapping[str, Any]) -> Self:
         """The same machine with other initial values."""
         return self.holding(replace(self.model, start=self.model.started(mapping)))
+
+    def with_inputs(self, mapping: Mapping[str, Any]) -> Self:
+        """The same machine with these numbers as its outer inputs' defaults, which every verb then uses."""
+        spec = self.model.spec
+        if unknown := [name for name in mapping if name not in spec.inputs]:
+            raise BadName(f"there is no input {unknown[0]!r}. {suggestion(unknown[0], spec.inputs)}")
+        if not mapping:
+            return self
+        ports = {**spec.inputs, **{name: Port(spec.inputs[name].type, x) for name, x in mapping.items()}}
+        # The systems stay shared, as none reads the defaults of its own inputs, but for their shapes.
+        is_alike = all(
+            np.shape(ports[name].default) == np.shape(spec.inputs[name].default) for name in mapping
+        )
+        spec = replace(spec, systems=spec.systems if is_alike else {})
+        if isinstance(spec, Composite):
+            spec = replace(spec, filled=replace(spec.filled, inputs=ports))
+        else:
+            spec = replace(spec, inputs=ports)
+        return self.holding(replace(self.model, spec=spec))
 
     def initial_state(self) -> Array:
         """The initial values, in the order of `state_names`."""

@@ -90,7 +90,7 @@ class Snapshot:
         file = getattr(sys.modules.get(package), "__file__", None) or ""
         if _is_installed(file):
             return package != self._package or package in ("machines", "numpy", "scipy", "pandas")
-        return package == "machines" or (
+        return package in ("machines", "wiredyn") or (
             package in sys.stdlib_module_names and (file or _STANDARD).startswith(_STANDARD)
         )
 

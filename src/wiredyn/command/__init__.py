@@ -65,7 +65,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> _Parser:
     parser = _Parser(prog="wiredyn", description="List, show, draw and run disease models.")
-    commands = parser.add_subparsers(dest="command", metavar="{list,show,draw,run}", required=True)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, text: str) -> _Parser:
         return commands.add_parser(name, help=text, description=text)
@@ -74,11 +74,15 @@ def _parser() -> _Parser:
     show = command("show", "Print a model's parameters, equations and R0.")
     draw = command("draw", "Draw a model's wiring diagram.")
     run = command("run", "Solve a model and print its end state.")
-    for each in (show, draw, run):
+    explore = command("explore", "Try a model in a browser, with a slider for each parameter.")
+    for each in (show, draw, run, explore):
         each.add_argument("model", metavar="MODEL", help="a name from `wiredyn list`, or file.py:name")
     draw.add_argument("file", metavar="FILE", type=Path, help="an SVG, PNG or PDF file")
-    run.add_argument("--days", metavar="N", type=_days, default=365.0, help="how long to run (default: 365)")
-    for each in (show, run):
+    for each in (run, explore):
+        each.add_argument(
+            "--days", metavar="N", type=_days, default=365.0, help="how long to run (default: 365)"
+        )
+    for each in (show, run, explore):
         each.add_argument(
             "--set",
             dest="settings",
@@ -86,11 +90,38 @@ def _parser() -> _Parser:
             type=_setting,
             action="append",
             default=[],
-            help="change a parameter or a state's initial value; may be repeated",
+            help="change an outer input, a parameter or a state's initial value; may be repeated",
         )
     run.add_argument("--csv", metavar="FILE", type=Path, help="write the states, a row for each day")
     run.add_argument("--plot", metavar="FILE", type=Path, help="plot the states as SVG, PNG or PDF")
+    _add_explorer_options(explore)
     return parser
+
+
+def _add_explorer_options(explore: _Parser) -> None:
+    add = explore.add_argument
+    add(
+        "--slider",
+        dest="sliders",
+        metavar="NAME[=LOW:HIGH]",
+        type=_slider,
+        action="append",
+        help="may be repeated (default: every parameter)",
+    )
+    add("--observe", metavar="NAME", action="append", help="a state, output or flow to plot; may be repeated")
+    add("--cases", metavar="NAME", help="the flow or output whose total counts as cases")
+    add("--port", metavar="N", type=int, default=0, help="where to listen (default: any free port)")
+    add("--no-browser", action="store_true", help="only print the address")
+
+
+def _slider(text: str) -> tuple[str, tuple[float, float] | None]:
+    name, has_range, span = text.partition("=")
+    low, _, high = span.partition(":")
+    if has_range and not _number(low) < _number(high):
+        raise argparse.ArgumentTypeError(
+            f"must be a name, or one with a range as in mortality=0:0.5, not {text!r}"
+        )
+    return name.strip(), (_number(low), _number(high)) if has_range else None
 
 
 def _days(text: str) -> float:

@@ -1,5 +1,6 @@
 """What each subcommand does."""
 
+import webbrowser
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from itertools import islice
@@ -12,7 +13,8 @@ import machines
 from library import models
 from machines import CompositeMachine, Machine
 from wiredyn.command.loading import find, load
-from wiredyn.command.saving import as_text, draft_of
+from wiredyn.explorer import explore
+from wiredyn.saving import as_text, draft_of
 from wiring import Diagram
 
 _MOST_ROWS = 60
@@ -65,6 +67,22 @@ def _run(
             _plot(solution, picture)
     print(f"Day {solution.t[-1]:g}")
     _print_states(machine, solution.y[:, -1])
+
+
+def _explore(
+    model: str,
+    days: float,
+    settings: list[tuple[str, float]],
+    sliders: list[tuple[str, Any]] | None,
+    no_browser: bool,
+    **options: Any,
+) -> None:
+    chosen = dict(sliders) if sliders else None
+    page = explore(load(model, settings), chosen, tspan=(0, days), title=Path(model).name, **options)
+    print(f"The explorer is at {page.url} (Ctrl-C stops it).", flush=True)
+    if not no_browser:
+        webbrowser.open(page.url)
+    page.wait()
 
 
 def _plot(solution: "machines.Solution", path: Path) -> None:
@@ -123,4 +141,10 @@ def _print_table(rows: Iterable[Sequence[str]], count: int = 0) -> None:
         print(f"  and {count - len(shown):,} more")
 
 
-ACTIONS: dict[str, Callable[..., None]] = {"list": _list, "show": _show, "draw": _draw, "run": _run}
+ACTIONS: dict[str, Callable[..., None]] = {
+    "list": _list,
+    "show": _show,
+    "draw": _draw,
+    "run": _run,
+    "explore": _explore,
+}

@@ -60,6 +60,8 @@ def _choices(name: str, known: list[str]) -> str:
 
 
 def _with(machine: Machine, name: str, value: float) -> Machine:
+    if name in machine.inputs:
+        return machine.with_inputs({name: value})
     try:
         return machine.with_params({name: value})
     except KeyError as no_parameter:
