@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,9 +13,9 @@ __all__ = ["read_cases", "read_weather"]
 
 
 def read_weather(
-    path: str | os.PathLike[str],
-    temperature: str | None = None,
-    rainfall: str | None = None,
+    path: str | os.PathLike[str] | pd.DataFrame,
+    temperature: str | Literal[False] | None = None,
+    rainfall: str | Literal[False] | None = None,
     day_first: bool | None = None,
     max_gap: float = 60,
 ) -> pd.DataFrame:
@@ -25,9 +25,10 @@ def read_weather(
     says what was filled or assumed, and a file that cannot be read with certainty raises `ValueError`.
 
     Args:
-        path: A CSV, TSV or xlsx file.
-        temperature: The column of mean temperature, if its name does not give it away. A unit that
-            the file leaves out may follow: `"TAVG (°F)"`.
+        path: A CSV, TSV or xlsx file, or a DataFrame with the dates in a column or its index.
+        temperature: The column of mean temperature, if its name does not give it away, or the place in a
+            table of several. A unit that the file leaves out may follow: `"TAVG (°F)"`. `False` says that
+            there is none, and the result then lacks the column.
         rainfall: The column of rain, likewise: `"PRCP (in)"`.
         day_first: Whether 01/02/2024 is 1 February. Needed only if every date fits both orders.
         max_gap: The longest run of missing days that is filled.
@@ -36,14 +37,22 @@ def read_weather(
     from .source import Source
     from .weather import weather
 
-    source = Source(os.fspath(path), day_first, {"temperature": temperature, "rainfall": rainfall})
+    asked = {"temperature": temperature, "rainfall": rainfall}
+    named = {keyword: name for keyword, name in asked.items() if name is not False}
+    if not named:
+        raise ValueError("With temperature=False and rainfall=False there is nothing to read.")
+    source = Source(*_origin(path), day_first, named)
     table = weather(source, max_gap)
     _tell(source.path, source.remarks)
     return table
 
 
 def read_cases(
-    path: str | os.PathLike[str], column: str | None = None, day_first: bool | None = None
+    path: str | os.PathLike[str] | pd.DataFrame | pd.Series,
+    column: str | None = None,
+    day_first: bool | None = None,
+    *,
+    combine: Literal["sum", "count"] | None = None,
 ) -> pd.Series:
     """Counts by day, week, month, quarter or year, as the file has them, on a `PeriodIndex`.
 
@@ -51,17 +60,31 @@ def read_cases(
     raises `ValueError`.
 
     Args:
-        path: A CSV, TSV or xlsx file.
-        column: The column of counts, if more than one could be meant.
+        path: A CSV, TSV or xlsx file, or a DataFrame with the dates in a column or its index.
+        column: The column of counts, if more than one could be meant, or the place in a table of several,
+            or both: `"pf [North]"`.
         day_first: Whether 01/02/2024 is 1 February. Needed only if every date fits both orders.
+        combine: What to do with several rows in one period. `"sum"` adds their counts. `"count"` counts
+            the rows, for a list of patients; a period without any is then 0.
     """
     from .cases import cases
     from .source import Source
 
-    source = Source(os.fspath(path), day_first, {"column": column})
+    source = Source(*_origin(path), day_first, {"column": column}, combine)
     counts = cases(source)
     _tell(source.path, source.remarks)
     return counts
+
+
+def _origin(given: str | os.PathLike[str] | pd.DataFrame | pd.Series) -> tuple[str, pd.DataFrame | None]:
+    """What messages call the input, and the table itself if it is no file."""
+    import pandas as pd
+
+    if isinstance(given, pd.Series):
+        return "the Series", given.to_frame("value" if given.name is None else given.name)
+    if isinstance(given, pd.DataFrame):
+        return "the DataFrame", given
+    return os.fspath(given), None
 
 
 def _tell(path: str, remarks: list[str]) -> None:

@@ -4,15 +4,16 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from .numerals import is_number
 from .spellings import looks_dated
-from .vocabulary import MONTHS, PARTS, bare, names_time, words
+from .vocabulary import MONTHS, PARTS, bare, is_month, names_time, words
 
 Row = tuple[int, tuple[str, ...]]
 _SHAPE = str.maketrans("012345678", "9" * 9)
 _UNIT = re.compile(r"(deg\w* ?)?[cfk]?|celsius|fahrenheit|kelvin|(mm|cm|in|inch\w*)( \w+)?|units?|text|count")
+_WEEK = re.compile(rf"(?:w|sem|{PARTS['week']}) ?(\d\d?)")
 _NEEDS_GROUP = re.compile(r"min\w*|max\w*|mean|avg|average|total|sum|high|low|moy\w*|med\w*")
 
 
@@ -48,6 +49,8 @@ def blocks(rows: list[Row]) -> list[Block]:
             block.rows.append(row)
             continue
         first = next((i for i, cell in enumerate(cells) if looks_dated(cell)), None)
+        if first is not None and is_month(cells[first]) and _is_header(cells):
+            first = None
         dated = first is not None
         if first is not None:
             at = first
@@ -70,6 +73,11 @@ def blocks(rows: list[Row]) -> list[Block]:
         if not dated and sum(map(bool, cells)) == 1:
             title = "".join(cells)
     return found
+
+
+def _is_header(cells: tuple[str, ...]) -> bool:
+    """Whether a row names its columns, though one of them may be called 'Mayo' or 'Out'."""
+    return any(map(names_time, cells)) and not any(re.match(r"\W*\d", cell) for cell in cells)
 
 
 def _has_header(block: Block) -> bool:
@@ -97,6 +105,9 @@ def _across(cells: tuple[str, ...]) -> Across | None:
     if "JFMAMJJASOND" in (initials := "".join(cell if len(cell) == 1 else " " for cell in cells)):
         first = initials.index("JFMAMJJASOND")
         return Across("month", {first + i: str(i + 1) for i in range(12)}, "")
+    weeks = {i: week[1] for i, cell in enumerate(cells) if (week := _WEEK.fullmatch(words(cell)))}
+    if len(weeks) > 2 and all(int(a) < int(b) for a, b in pairwise(weeks.values())):
+        return Across("week", weeks, "")
     split = {i: found for i, cell in enumerate(cells) if (found := _quantity_and_period(cell))}
     quantities = {quantity for quantity, _ in split.values()}
     quantity = quantities.pop() if len(quantities) == 1 and 2 * len(split) > len(cells) else ""
@@ -148,8 +159,23 @@ def header(block: Block) -> tuple[list[str], int]:
     ]
     if not possible:
         return [f"column {i + 1}" for i in range(width)], 0
-    main = max(possible, key=lambda i: (not _is_units(near[i]), any(map(names_time, near[i])), filled[i], i))
+    widest = max(len(cells) for _, cells in block.rows[:50])
+    main = max(
+        possible,
+        key=lambda i: (
+            not _is_units(near[i]),
+            any(map(names_time, near[i])),
+            filled[i] <= widest,
+            filled[i],
+            i,
+        ),
+    )
     width = max(width, len(near[main]))
+    # Where spaces part the cells, a row of units has nothing under the dates.
+    timely = len(list(takewhile(names_time, near[main])))
+    for i in range(main + 1, len(near)):
+        if filled[i] == len(near[i]) == width - timely:
+            near[i] = ("",) * timely + near[i]
     above, names, *below = (
         [" ".join(cell.split()) for cell in cells] + [""] * (width - len(cells))
         for cells in [near[main - 1] if main and any(near[main - 1][1:]) else (), *near[main:]]

@@ -1,7 +1,6 @@
 """The columns of a table: choosing one by name, and reading its numbers."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import isinf
 
@@ -12,11 +11,11 @@ from wiring.errors import listing
 
 from .numerals import decimal_marks, is_missing, is_number, readings
 from .source import Source
-from .vocabulary import BRACKETS, bare, words
 
 _DECLARED_CODE = re.compile(
     r"(?:missing|no ?data|fill.?value)\D*?(-\d+(?:\.\d+)?|9{3,}(?:\.9+)?)", re.IGNORECASE
 )
+_DECLARED_MARK = re.compile(r"\bmarked (?:with|by) (?:an? )?([*#])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +25,19 @@ class Column:
     name: str
     cells: pd.Series
     when: pd.DatetimeIndex
+    rows: np.ndarray  # Which of the table's rows these are.
+    # If the table was split, by place or by variable:
+    place: str = ""
+    variable: str = ""
+    heading: str = ""
+
+    @property
+    def quantity(self) -> str:
+        """The name without the place, whose words say nothing of what was measured."""
+        return f"{self.heading} [{self.variable}]" if self.heading else self.name
+
+    def part(self, kept: np.ndarray) -> "Column":
+        return replace(self, cells=self.cells.iloc[kept], when=self.when[kept], rows=self.rows[kept])
 
     def is_numeric(self) -> bool:
         """Whether it mostly holds numbers, with or without a unit."""
@@ -40,55 +52,51 @@ class Table:
 
     source: Source
     columns: list[Column]
-    unit: str  # The period in which the dates are spelled: D, W, M, Q or Y.
+    labels: list[Column]  # The file's own columns, however the rows are split.
+    unit: str  # The period in which the dates are spelled, as pandas names it.
     ending: bool  # Whether a date marks the end of its week.
     notes: list[str]
     separator: str
-    first_row: tuple[str, ...]
     origin: str = ""  # How the columns came about, where they are not the file's own.
 
-    def named(self, keyword: str) -> Column | None:
-        """The column that the user named with a keyword, if they did."""
-        name = self.source.named[keyword]
-        if name is None:
-            return None
-        if found := [column for column in self.columns if column.name == name.strip()]:
-            return self.only(found, keyword)
-        key = words(name)
-        tests: list[Callable[[str], bool]] = [
-            lambda own: words(own).replace(" ", "") == key.replace(" ", ""),
-            lambda own: bare(own) == key,
-            lambda own: key in map(words, [*BRACKETS.findall(own), *re.split(r"[][]|, ", own)]),
-        ]
-        for test in tests:
-            if found := [column for column in self.columns if test(column.name)]:
-                return self.only(found, keyword)
-        # What the user adds in brackets is a unit that the file leaves out.
-        stem = words(re.sub(r"[(\[][^(\[]*$", "", name))
-        if found := [column for column in self.columns if words(column.name) == stem]:
-            return replace(self.only(found, keyword), name=name)
-        raise self.source.error(f"{keyword}={name!r} names no column of values. {self._choices()}")
+    def part(self, kept: np.ndarray) -> "Table":
+        """The table with only some of its rows."""
+        rows = self.labels[0].rows[kept]
+        wanted = np.zeros(self.labels[0].rows[-1] + 1, dtype=bool)
+        wanted[rows] = True
+        columns = [column.part(mask) for column in self.columns if (mask := wanted[column.rows]).any()]
+        return replace(self, columns=columns, labels=[column.part(kept) for column in self.labels])
 
-    def only(self, found: list[Column], keyword: str) -> Column:
-        """The one column that fits. Otherwise the user is asked."""
+    def only(self, found: list[Column], keyword: str, likely: bool = True, advice: str = "") -> Column:
+        """The one column that fits. Otherwise the user is asked, with an example if the first is `likely`."""
         if len(found) == 1:
             return found[0]
         what = "the counts" if keyword == "column" else f"the {keyword}"
         if found:
+            how = f", as in {keyword}={found[0].name!r}" if likely else f" with {keyword}="
             raise self.source.error(
                 f"more than one column could hold {what}: {listing((repr(c.name) for c in found), 30)}. "
-                f"Name one, as in {keyword}={found[0].name!r}.{self.origin}"
+                f"Name one{how}.{advice}{self.origin}"
             )
-        raise self.source.error(f"found no column for {what}. Name it with {keyword}=. {self._choices()}")
+        raise self.source.error(
+            f"found no column for {what}. Name it with {keyword}=.{advice} {self.choices()}"
+        )
 
-    def _choices(self) -> str:
+    def choices(self) -> str:
         names = listing((repr(column.name) for column in self.columns), 30)
         return f"The columns besides the dates are: {names}.{self.origin}"
 
-    def numbers(self, column: Column, whole: bool = False) -> np.ndarray:
-        """A column's values, with NaN for the missing. `whole` says that fractions are not expected."""
+    def numbers(self, column: Column, whole: bool = False, real: str | None = None) -> np.ndarray:
+        """A column's values, with NaN for the missing.
+
+        `whole` says that fractions are not expected. `real` is a value that elsewhere stands for none.
+        """
+        marks = "".join(mark for line in self.notes for mark in _DECLARED_MARK.findall(line))
         codes, texts = pd.factorize(column.cells.to_numpy())
-        fits = [{".": np.nan} if is_missing(text) else readings(text) for text in texts]
+        if marks and any(is_number(text[:-1]) and text[-1] in marks for text in texts):
+            self.source.remarks.append(f"The marked values of {column.name!r} were read like the others.")
+            texts = np.array([text.rstrip(marks) for text in texts], dtype=object)
+        fits = [{".": np.nan} if is_missing(text) and text != real else readings(text) for text in texts]
         unreadable = np.array([not fit or any(map(isinf, fit.values())) for fit in fits])
         self.refuse(
             column, unreadable[codes], "is not a number. Correct it, or leave it blank if it is missing"

@@ -1,11 +1,9 @@
 """Find the columns of a table that hold its dates, and read them all in one way."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from itertools import pairwise
-from statistics import median_low
 
 import pandas as pd
 
@@ -14,11 +12,11 @@ from wiring.errors import listing
 from .numerals import is_missing, is_number
 from .source import Source, row_name
 from .spellings import Habits, Stamp, looks_dated, stamp
-from .vocabulary import END, MONTHS, PARTS, REPORTED, START, TIME, YEAR, names_time, says, words
+from .vocabulary import END, MONTHS, PARTS, REPORTED, START, TIME, names_time, says, words
+from .years import DECIMAL_YEAR, decimal_years, long_periods
 
 _SMALL = re.compile(r"(?:[^\W\d]+\.? ?)?(\d{1,3})(?:[.,]0+)?")
 _EITHER_ORDER = re.compile(r"(?:[^\W\d]+\W+)?\d\d?[-/. ]+\d\d?[-/. ]+\d\d")
-_DECIMAL_YEAR = re.compile(rf"({YEAR})(?:[.,](\d+))?")
 _SUNDAY_WEEKS = r"mmwr\w*|cdc|se|semana epi\w*"
 
 
@@ -47,7 +45,8 @@ def find_dates(source: Source, names: list[str], cells: pd.DataFrame) -> tuple[D
     if "month" in parts and "year" not in parts and words(names[parts["month"]]) == "mm":
         del parts["month"]  # Millimetres.
     found = [Dating(names[i], cells[i].tolist(), [i], _rank(names[i])) for i in whole]
-    if "year" in parts and (joined := _join(names, cells, parts)):
+    joined = _join(names, cells, parts) if "year" in parts else None
+    if joined:
         found = [dating for dating in found if dating.columns != [parts["year"]]] + [joined]
     if not found:
         raise source.error(
@@ -55,6 +54,14 @@ def find_dates(source: Source, names: list[str], cells: pd.DataFrame) -> tuple[D
             "'date' (2024-01-31 or 2024-01), or columns 'year' and 'month'."
         )
     best = _choose(source, found)
+    if (
+        joined
+        and joined.columns[-1] == parts.get("week")
+        and "column" in source.named
+        and _slips(best, joined)
+    ):
+        source.remarks.append(f"{best.name!r} does not keep to one weekday, so the weeks' numbers were used.")
+        best = joined
     if "hour" in parts:
         minutes = cells[parts["minute"]] if "minute" in parts else ["0"] * len(cells)
         clocks = map(_clock, cells[parts["hour"]], minutes)
@@ -63,6 +70,16 @@ def find_dates(source: Source, names: list[str], cells: pd.DataFrame) -> tuple[D
             texts=[a and a.removesuffix(" 00:00:00") + b for a, b in zip(best.texts, clocks, strict=True)],
         )
     return best, {*whole, *parts.values()}
+
+
+def _slips(dating: Dating, weeks: Dating) -> bool:
+    """Whether there is a date for each week, but not always on the same weekday."""
+    texts = set(dating.texts)
+    if len(texts) != len(set(weeks.texts)):
+        return False
+    readings = ([stamp(text, Habits(day_first)) for text in texts if text] for day_first in (True, False))
+    weekdays = [{found[1].weekday() for found in stamps if found} for stamps in readings if all(stamps)]
+    return bool(weekdays) and min(map(len, weekdays)) > 1
 
 
 def _sample(column: pd.Series) -> list[str]:
@@ -80,7 +97,7 @@ def _holds_dates(name: str, sample: list[str]) -> bool:
     if names_time(name) or not all(map(is_number, dated)):
         return 3 * len(dated) >= len(sample) or names_time(name)
     # Counts can pass for years or day numbers, but they do not rise so evenly.
-    if not all(_DECIMAL_YEAR.match(cell) for cell in dated) or len(dated) < len(sample) - 1:
+    if not all(DECIMAL_YEAR.match(cell) for cell in dated) or len(dated) < len(sample) - 1:
         return False
     return (says(name, f"{TIME}|t|column 1") and dated in (sorted(dated), sorted(dated)[::-1])) or (
         len(dated[0]) in (6, 8)
@@ -118,9 +135,25 @@ def _join(names: list[str], cells: pd.DataFrame, parts: dict[str, int]) -> Datin
             # A year or a month is often written only where it changes.
             column = column.mask((column == "") & (cells[at[-1]] != "")).astype("string").ffill().fillna("")
         columns.append(column.tolist())
+    if finer == ("week",):
+        columns[0] = _week_years(*columns)
     spell = forms[finer].format
     texts = [spell(*row) if row[-1] else " ".join(row).strip() for row in zip(*columns, strict=True)]
     return Dating(", ".join(names[i] for i in at), texts, at, 3)
+
+
+def _week_years(years: list[str], weeks: list[str]) -> list[str]:
+    """The year of each week, where a file gives that of its first day: 2004 52, 2005 53, 2005 1."""
+    found = list(years)
+    for i in range(1, len(years) - 1):
+        before, year, after = years[i - 1 : i + 2]
+        if not (before + year + after).isdecimal() or not before or not after:
+            continue
+        if weeks[i] in ("52", "53") and weeks[i + 1] == "01" and year == after == str(int(before) + 1):
+            found[i] = before
+        elif weeks[i - 1 : i + 2] in (["52", "01", "02"], ["53", "01", "02"]) and before == year < after:
+            found[i] = after
+    return found
 
 
 def _part(cell: str) -> str:
@@ -159,12 +192,12 @@ def _choose(source: Source, found: list[Dating]) -> Dating:
     return best
 
 
-def read_dates(source: Source, dating: Dating, places: pd.Index) -> list[Stamp | None]:
+def read_dates(source: Source, dating: Dating, places: pd.Index, epoch: datetime) -> list[Stamp | None]:
     """The period of each row, or None where it has none."""
     texts = list(dict.fromkeys(dating.texts))
     weeks = says(dating.name, f"{PARTS['week']}|yyyyww|yearweek")
-    habits = Habits(source.day_first is not False, weeks, 6 * says(dating.name, _SUNDAY_WEEKS))
-    stamps = None if weeks else _decimal_years(texts)
+    habits = Habits(source.day_first is not False, weeks, 6 * says(dating.name, _SUNDAY_WEEKS), epoch=epoch)
+    stamps = None if weeks else decimal_years(texts) or long_periods(source, texts)
     if stamps is None:
         proof = _proof_of_order(source, dating, places) if source.day_first is None else None
         if proof:
@@ -192,8 +225,12 @@ def read_dates(source: Source, dating: Dating, places: pd.Index) -> list[Stamp |
                 if sum(map(bool, again.values())) >= len(texts) - len(unread) and (
                     not other.seconds or 2 * len(unread) > len(texts)
                 ):
-                    stamps = again
+                    stamps, habits = again, other
                     source.remarks.append(remark)
+        for text in unread if source.combine else ():
+            if not stamps[text] and (week := stamp(text, habits._replace(spill=True))):
+                source.remarks.append(f"There is no week {text!r}, so it was added to the next.")
+                stamps[text] = week
     _check_years(source, dating, stamps)
     return [stamps[text] for text in dating.texts]
 
@@ -239,35 +276,3 @@ def _check_years(source: Source, dating: Dating, stamps: dict[str, Stamp | None]
                 f"{dating.name!r} mixes real dates with text such as {left[0]!r}, and the spreadsheet "
                 "seems to have swapped day and month in the former. Read the file from which it was made."
             )
-
-
-def _decimal_years(texts: Sequence[str]) -> dict[str, Stamp | None] | None:
-    """Read years with fractions, whose step shows the period: 2014.25, 2014.333 are April and May."""
-    if not any(map(_DECIMAL_YEAR.fullmatch, texts[:50])):
-        return None
-    found = {text: match for text in texts if (match := _DECIMAL_YEAR.fullmatch(text))}
-    decimals = {match[2] or "" for match in found.values()}
-    if 2 * len(found) < len(texts) or len(found) < 2 or not any(digits.strip("0") for digits in decimals):
-        return None
-    stamps: dict[str, Stamp | None] = dict.fromkeys(texts)
-    if decimals <= {"1", "2", "3", "4"}:
-        return stamps | {text: stamp(f"{m[1]}Q{m[2]}", Habits()) for text, m in found.items()}
-    if decimals <= {"1", *(f"{month:02}" for month in range(1, 13))}:
-        # These are months, of which 2014.10 may have lost its zero.
-        return stamps | {text: stamp(f"{m[1]}-{m[2]:0<2}", Habits()) for text, m in found.items()}
-    years = {text: float(text.replace(",", ".")) for text in found}
-    step = median_low([b - a for a, b in pairwise(sorted(set(years.values())))] or [1])
-    in_52nds = 0.017 < step < 0.022 and all(abs(y * 104 - round(y * 104)) < 0.06 for y in years.values())
-    for text, value in years.items():
-        year, fraction = int(value), value % 1
-        # The quarter of a period allows for rounding, whether a value marks its start or its middle.
-        if step > 0.06:
-            unit, months = ("Y", 12) if step > 0.9 else ("Q", 3) if step > 0.2 else ("M", 1)
-            month = int(fraction * 12 / months + 0.25) * months
-            stamps[text] = unit, datetime(year + month // 12, month % 12 + 1, 1)
-        elif in_52nds:
-            stamps[text] = stamp(f"{year}W{int(fraction * 52 + 0.25) + 1}", Habits())
-        else:
-            length = (datetime(year + 1, 1, 1) - datetime(year, 1, 1)).days
-            stamps[text] = "D", datetime(year, 1, 1) + timedelta(int(fraction * length + 0.25))
-    return stamps

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from wiring.errors import listing
+
 from .columns import Column, Table
 from .units import Unit, rain_unit, temperature_unit
 from .vocabulary import bare, says, words
@@ -33,9 +35,7 @@ _EXTREMES = {
 _MEAN = r"(t|temp)?(mean|avg|ave|average|med|moy)(temp)?|moyenne|media|promedio|mittel\w*"
 _CODES = [999.9, 8888, 9999, 9999.9, 99999]
 _SUFFIX = re.compile(r"(?<=\d) ?([°º]? ?[CFK]|°|mm|cm|in)$")
-_GHCN_STATION = re.compile(r"[A-Z]{2}[A-Z0-9]{5}\d{4}")
-_CUSTOMARY = {"temperature": "°F", "rainfall": "inches"}
-_TENTHS = {"temperature": "tenths of °C", "rainfall": "tenths of mm"}
+_ROUNDING = 0.01  # mm. A reanalysis packs its numbers, which leaves a dry day this close to zero.
 _TRACE = re.compile(r"t|tr|traces?", re.IGNORECASE)
 
 
@@ -49,57 +49,49 @@ def is_rain(name: str) -> bool:
 
 def temperature_columns(table: Table) -> tuple[Column | None, list[Column]]:
     """The mean, and the minimum and maximum if there is one of each. Either may stand in for the other."""
-    if named := table.named("temperature"):
-        return named, []
-    found = _usable([column for column in table.columns if is_temperature(column.name)])
-    lows, highs = ([c for c in found if says(c.name, _EXTREMES[end])] for end in ("min", "max"))
+    found = _usable([column for column in table.columns if is_temperature(column.quantity)])
+    lows, highs = ([c for c in found if says(c.quantity, _EXTREMES[end])] for end in ("min", "max"))
     extremes = lows + highs if len(lows) == len(highs) == 1 and lows != highs else []
     means = [column for column in found if column not in lows + highs]
     if extremes and not means:
         return None, extremes
-    stated = [column for column in means if says(column.name, _MEAN)]
-    return table.only(stated if len(stated) == 1 and not table.origin else means, "temperature"), extremes
+    places = list(dict.fromkeys(column.place for column in found))
+    if len(places) > 1:
+        raise table.source.error(
+            f"there are temperatures for several places: {listing(map(repr, places), 30)}. "
+            f"Name one, as in temperature={places[0]!r}.{table.origin}"
+        )
+    stated = [column for column in means if says(column.quantity, _MEAN) and not column.variable]
+    advice = "" if found else " If there is none, pass temperature=False."
+    return table.only(stated if len(stated) == 1 else means, "temperature", advice=advice), extremes
 
 
 def rain_column(table: Table) -> Column:
-    if named := table.named("rainfall"):
-        return named
-    found = _usable([column for column in table.columns if is_rain(column.name)])
+    found = _usable([column for column in table.columns if is_rain(column.quantity)])
     # NASA POWER gives monthly rain twice, and Open-Meteo gives rain as a part of precipitation.
     for twins in ["prectotcorr", "prectotcorr sum"], ["precipitation sum", "rain sum"]:
-        if sorted(bare(column.name) for column in found) == twins and not any("[" in c.name for c in found):
+        if sorted(bare(column.name) for column in found) == twins and _same_rows(*found):
             found = [column for column in found if bare(column.name) == twins[0]]
-    return table.only(found, "rainfall")
+    return table.only(found, "rainfall", advice="" if found else " If there is none, pass rainfall=False.")
+
+
+def _same_rows(one: Column, other: Column) -> bool:
+    return np.array_equal(one.rows, other.rows)
 
 
 def _usable(columns: list[Column]) -> list[Column]:
     return [column for column in columns if column.is_numeric()] or columns
 
 
-def noaa_units(table: Table) -> dict[str, str]:
-    """NOAA's files state no units, and come in three systems that only their values tell apart."""
-    if any(words(column.name) == "frshtt" for column in table.columns):
-        return _CUSTOMARY
-    if not any(map(_GHCN_STATION.fullmatch, table.first_row)):
-        return {}
-    rain, heat = (
-        [cell for c in table.columns if re.search(rf"\b({names})]?$", c.name) for cell in c.cells.unique()]
-        for names in ("PRCP|prcp", "TAVG|TMAX|TMIN|tavg|tmax|tmin")
-    )
-    if not rain or not heat or any(re.search(r"[.,]0*[1-9]", cell) for cell in heat):
-        return {}
-    places = max(len(cell.replace(",", ".").partition(".")[2]) for cell in rain)
-    if places == 2 or (places and any(cell.isdecimal() and 60 < int(cell) < 135 for cell in heat)):
-        return _CUSTOMARY
-    return {} if places else _TENTHS
-
-
-def celsius(table: Table, column: Column, assumed: dict[str, str]) -> tuple[np.ndarray, Unit | None]:
+def celsius(
+    table: Table, column: Column, assumed: dict[str, str], name: str
+) -> tuple[np.ndarray, Unit | None]:
+    """A column in °C, and the unit that it had. `name` is how the user would ask for it."""
     values, unit = _measure(table, column, temperature_unit, is_temperature, assumed.get("temperature"))
     values = values * unit.scale - unit.zero if unit else values
     advice = "Correct it"
     if not unit:
-        advice += f", or give the unit, as in temperature='{column.name} (°F)', (K) or (0.1 °C)"
+        advice += f", or give the unit, as in temperature={f'{name} (°F)'.strip()!r}, (K) or (0.1 °C)"
     cause = f"is not a possible air temperature in {unit.name if unit else '°C'}. {advice}"
     table.refuse(column, (values < -90) | (values > 60), cause)
     known = values[~np.isnan(values)]
@@ -114,6 +106,11 @@ def millimetres(table: Table, column: Column, assumed: dict[str, str]) -> tuple[
         replace(column, cells=column.cells.map(lambda cell: traces.get(cell, cell))) if traces else column
     )
     values, unit = _measure(table, cleaned, rain_unit, is_rain, assumed.get("rainfall"))
+    if unit and unit.name == "mm" and unit.tenths and (values == -1).any():
+        table.source.remarks.append(f"-1 in {column.name!r} was read as a trace of rain, as KNMI writes it.")
+        values = np.where(values == -1, 0.0, values)
+    depths = values * unit.scale / (unit.days or 1) if unit else values
+    values = np.where((depths < 0) & (depths > -_ROUNDING), 0.0, values)
     table.refuse(column, values < 0, "is negative rain. Correct it, or leave it blank if it is missing")
     if unit is None:
         # NASA POWER's is a rate, even where its header has been cut off.
@@ -149,7 +146,8 @@ def _measure(
             f"{column.name!r} has no unit, and was read in {assumed}, as NOAA gives it."
         )
         unit = unit_in(assumed)
-    values = table.numbers(column)
+    # In tenths of a degree, -99 is a frost and not a code.
+    values = table.numbers(column, real="-99" if unit and unit.name == "°C" and unit.tenths else None)
     return np.where(np.isin(values, _CODES), np.nan, values), unit
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,12 @@ from .source import Source, row_name
 from .vocabulary import MONTHS, TOTAL, YEAR, bare, says, words
 
 _VALUE = "value|values|valeur|valor|wert|data value|obs value"
+_PLACE = (
+    r"location|place|site|station|stn|city|town|village|distri[ck]?to?|provinc\w*|regi[oa][no]|state|county|country"
+    r"|munic\w*|commune|departa?e?mento?|facility|org\w*|spatial\w*"
+)
+_UNDATED = "em branco|ignorado|unknown"
+_VARIABLE = r"indicator|variable|element|parameter|type"
 _KEY = r"\w*id|code|station|stn|site|district|sheet|lat|lon|latitude|longitude"
 
 
@@ -31,7 +38,7 @@ def stack(
     kept = [
         i for i in cells if i not in at and (i < at[0] or not numeric[i] or names[i] in ("year", "sheet"))
     ]
-    kept = [i for i in kept if not (numeric[i] and says(names[i], TOTAL))]
+    kept = [i for i in kept if not (numeric[i] and says(names[i], f"{TOTAL}|{_UNDATED}"))]
     if len(cells) > 1 and kept:
         cells = cells[[not re.fullmatch(TOTAL, words(cell)) for cell in cells[kept[0]]]]
     # Time runs down each column if the columns are years, and otherwise along each row.
@@ -70,9 +77,7 @@ def distinct(columns: list[Column]) -> list[Column]:
 
 def spread(table: Table) -> Table:
     """Where each date recurs for several places or variables, give each its own column."""
-    if not table.columns:
-        return table
-    when = table.columns[0].when
+    when = table.labels[0].when
     repeats = when.duplicated().sum()
     if 4 * repeats < len(when):
         return table
@@ -90,14 +95,20 @@ def spread(table: Table) -> Table:
         return table
     values = [column for column in table.columns if column not in keys and column.is_numeric()]
     units = next((column for column in table.columns if bare(column.name) in ("unit", "units")), None)
+    placing = [says(key.name, _PLACE) and not says(key.name, _VARIABLE) for key in keys]
 
     def series() -> Iterator[Column]:
         for key, rows in frame.groupby(list(frame.columns[1:]), sort=False).indices.items():
-            label = ", ".join(key) if isinstance(key, tuple) else key
+            labels = key if isinstance(key, tuple) else (key,)
+            label = ", ".join(labels)
+            place = ", ".join(compress(labels, placing))
+            variable = ", ".join(text for text, is_place in zip(labels, placing, strict=True) if not is_place)
             unit = f" ({units.cells.iloc[rows[0]]})" if units else ""
             for column in values:
                 name = label if re.fullmatch(_VALUE, bare(column.name)) else f"{column.name} [{label}]"
-                yield Column(name + unit, column.cells.iloc[rows], when[rows])
+                yield replace(
+                    column.part(rows), name=name + unit, place=place, variable=variable, heading=column.name
+                )
 
     again = int(when.duplicated().argmax())
     origin = (

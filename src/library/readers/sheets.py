@@ -1,4 +1,4 @@
-"""From the bytes of a text file or a workbook to numbered rows of trimmed text."""
+"""From a text file, a workbook or a DataFrame to numbered rows of trimmed text."""
 
 import codecs
 import csv
@@ -8,12 +8,17 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
 
 from .blocks import Row, blocks
 from .source import Source
-from .spellings import looks_dated
+from .spellings import SPREADSHEET_EPOCH, looks_dated
+from .vocabulary import names_time
 
 LARGEST = 200_000_000
 _MARKS = {
@@ -33,11 +38,21 @@ _OTHER_FORMATS = {
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp1253", "cp1254", "cp1256", "gb18030"]
 _TELLING_WORDS = ["°c", "°f", "année", "año", "mês", "févr", "août", "märz", "températ", "дата", "месяц"]
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>')
+_PLAIN_PERIOD = re.compile(r"h|min|D|W-\w+|M|[QYA]-DEC")
 _WAY_OUT = "Save the table as CSV or xlsx."
 
 
-def read_sheets(source: Source) -> Iterator[tuple[str, str, list[Row]]]:
-    """The name, separator and rows of each sheet. A file's content decides its format, not its name."""
+class Sheet(NamedTuple):
+    name: str
+    separator: str
+    rows: list[Row]
+    epoch: datetime = SPREADSHEET_EPOCH
+
+
+def read_sheets(source: Source) -> list[Sheet]:
+    """A file's content decides its format, not its name."""
+    if source.frame is not None:
+        return [Sheet("", "", _frame_rows(source, source.frame))]
     path = Path(source.path).expanduser()
     if (size := path.stat().st_size) > LARGEST:
         raise source.error(
@@ -46,10 +61,37 @@ def read_sheets(source: Source) -> Iterator[tuple[str, str, list[Row]]]:
         )
     data = path.read_bytes()
     if data.startswith(b"PK\x03\x04"):
-        for name, rows in _workbook(source, data):
-            yield name, *_unpack(source, "", rows)
-    else:
-        yield "", *_unpack(source, *_split(source, _decode(source, data)))
+        return [
+            Sheet(sheet.name, *_unpack(source, "", sheet.rows), sheet.epoch)
+            for sheet in _workbook(source, data)
+        ]
+    return [Sheet("", *_unpack(source, *_split(source, _decode(source, data))))]
+
+
+def _frame_rows(source: Source, frame: pd.DataFrame) -> list[Row]:
+    """The names, then the rows from 1. An index counts as a column unless it only numbers them."""
+    names = [" ".join(map(_text, name if isinstance(name, tuple) else [name])) for name in frame.columns]
+    units = frame.attrs.get("units")
+    if isinstance(units, dict):
+        names = [f"{name} ({units[name]})" if name in units else name for name in names]
+    columns = [frame.iloc[:, i] for i in range(len(names))]
+    for level in map(frame.index.get_level_values, reversed(range(frame.index.nlevels))):
+        dated = looks_dated(_text(level[0])) if len(level) else False
+        if (
+            level.name is not None
+            or level.dtype.kind not in "iu"
+            or (dated and not any(map(names_time, names)))
+        ):
+            unnamed = "series" if not dated else "year" if len(_text(level[0])) == 4 else "date"
+            names.insert(0, _text(level.name) or unnamed)
+            columns.insert(0, level.to_series())
+    for column in columns:
+        if isinstance(column.dtype, pd.PeriodDtype) and not _PLAIN_PERIOD.fullmatch(column.array.freqstr):
+            raise source.error(
+                f"periods of the kind {column.array.freqstr} are not read. Give days or months."
+            )
+    cells = [["" if absent else _text(v) for v, absent in zip(c, c.isna(), strict=True)] for c in columns]
+    return [(0, tuple(names)), *enumerate(zip(*cells, strict=True), 1)]
 
 
 def _decode(source: Source, data: bytes) -> str:
@@ -138,7 +180,7 @@ def _unpack(source: Source, separator: str, rows: list[Row]) -> tuple[str, list[
     return _split(source, "\n".join("".join(cells) for _, cells in rows))
 
 
-def _workbook(source: Source, data: bytes) -> list[tuple[str, list[Row]]]:
+def _workbook(source: Source, data: bytes) -> list[Sheet]:
     import openpyxl
 
     try:
@@ -152,13 +194,18 @@ def _workbook(source: Source, data: bytes) -> list[tuple[str, list[Row]]]:
                 )
             with warnings.catch_warnings():
                 # openpyxl warns of the styles and extensions that it drops.
-                warnings.simplefilter("ignore")
+                warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
                 book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
                 sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
                 for sheet in sheets:
                     sheet.reset_dimensions()  # Some programs record a wrong size.
                 return [
-                    (sheet.title, [(n, tuple(map(_text, row))) for n, row in enumerate(sheet.values, 1)])
+                    Sheet(
+                        sheet.title,
+                        "",
+                        [(n, tuple(map(_text, row))) for n, row in enumerate(sheet.values, 1)],
+                        book.epoch,
+                    )
                     for sheet in sheets
                 ]
     except Exception as error:  # A damaged workbook fails in zip, zlib, XML or openpyxl, each in its own way.

@@ -2,27 +2,38 @@
 
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 Place = tuple[str, int]  # The sheet, which is empty for a text file, and the row.
+
+_LAST_RESORT = "(A DataFrame that you have tidied can be passed in place of the path.)"
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file, the columns named for it by keyword, and the remarks that make up the one warning."""
+    """A file or a DataFrame, the columns named for it by keyword, and the remarks of the one warning."""
 
     path: str
+    frame: pd.DataFrame | None
     day_first: bool | None
     named: dict[str, str | None]
+    combine: str | None = None
     remarks: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.day_first not in (None, True, False):
-            raise self.error(f"day_first must be True, False or None, not {self.day_first!r}.")
+            raise ValueError(f"{self.path}: day_first must be True, False or None, not {self.day_first!r}.")
+        if self.combine not in (None, "sum", "count"):
+            raise ValueError(f"{self.path}: combine must be 'sum', 'count' or None, not {self.combine!r}.")
         for keyword, name in self.named.items():
             if not isinstance(name, str | None):
-                raise self.error(f"{keyword} must be the name of a column, as text, not {name!r}.")
+                raise ValueError(
+                    f"{self.path}: {keyword} must be the name of a column, as text, not {name!r}."
+                )
 
     def error(self, cause: str, place: Place | None = None) -> ValueError:
-        return ValueError(f"{self.path}{', ' + row_name(place) if place else ''}: {cause}")
+        where = f"{self.path}, {row_name(place)}" if place else self.path
+        return ValueError(f"{where}: {cause} {_LAST_RESORT}" if self.frame is None else f"{where}: {cause}")
 
 
 def row_name(place: Place) -> str:

@@ -4,9 +4,10 @@ import re
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
-from .vocabulary import MONTHS, PARTS, WEEKDAYS, YEAR, words
+from .vocabulary import MONTHS, PARTS, WEEKDAYS, YEAR, is_month, words
 
-Stamp = tuple[str, datetime]  # D, W, M, Q or Y, and when it starts.
+Stamp = tuple[str, datetime]  # The kind of period, as pandas names it, and when it starts.
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
 class Habits(NamedTuple):
@@ -16,6 +17,8 @@ class Habits(NamedTuple):
     weeks: bool = False  # 202405 is week 5, not May.
     week_start: int = 0  # Monday, as in ISO 8601. The CDC's weeks start on day 6, Sunday.
     seconds: bool = False  # Ten digits are Unix time, not YYYYMMDDHH.
+    epoch: datetime = SPREADSHEET_EPOCH  # Day number 0. Some workbooks count from 1904.
+    spill: bool = False  # Week 53 of a year that has none is the next year's first.
 
 
 _SHAPE = re.compile(
@@ -36,7 +39,6 @@ _WEEKDAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _NOISE = re.compile(f"st|nd|rd|th|er|of|de|del|m|epi|[年月日г]|{WEEKDAYS}")
 _MARKERS = {"w": re.compile(f"w|s|sem|ew|{PARTS['week']}"), "q": re.compile(f"q|t|{PARTS['quarter']}")}
 _LATEST = date.today().year + 5  # The last year that two digits can mean.
-_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
 def looks_dated(cell: str) -> bool:
@@ -45,7 +47,7 @@ def looks_dated(cell: str) -> bool:
         return True
     if not 3 <= len(cell) <= 50 or cell.lstrip("-").replace(".", "").replace(",", "").isdecimal():
         return False
-    return words(cell) in MONTHS or stamp(cell, Habits()) is not None
+    return is_month(cell) or stamp(cell, Habits()) is not None
 
 
 def stamp(text: str, habits: Habits) -> Stamp | None:
@@ -87,7 +89,7 @@ def _at(day: datetime, hour: int, minute: int, second: int = 0) -> datetime:
 
 def _from_digits(digits: str, fraction: float, habits: Habits) -> Stamp:
     if len(digits) == 5 and digits[0] in "123456":
-        return "D", _SPREADSHEET_EPOCH + timedelta(int(digits), minutes=round(fraction * 1440))
+        return "D", habits.epoch + timedelta(int(digits), minutes=round(fraction * 1440))
     if habits.seconds and len(digits) in (9, 10):
         return "D", datetime(1970, 1, 1) + timedelta(seconds=int(digits))
     year, rest = _year(digits[:4]), digits[4:]
@@ -168,6 +170,6 @@ def _week(year: int, number: int, habits: Habits) -> Stamp:
     """A week belongs to the year that has four or more of its days."""
     fourth = datetime(year, 1, 4)
     start = fourth + timedelta(7 * (number - 1) - (fourth.weekday() - habits.week_start) % 7)
-    if (start + timedelta(3)).year != year:
+    if (start + timedelta(3)).year != year and not (habits.spill and number == 53):
         raise ValueError(number)
     return "W", start

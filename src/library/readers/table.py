@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from math import isclose
 
 import numpy as np
@@ -13,19 +14,21 @@ from .blocks import Block, blocks, header
 from .columns import Column, Table
 from .dates import Dating, find_dates, read_dates
 from .numerals import is_missing, is_number, readings
-from .reshaping import distinct, spread, stack
+from .reshaping import distinct, stack
 from .sheets import read_sheets
 from .source import Place, Source, row_name
-from .spellings import looks_dated
+from .spellings import Habits, looks_dated, stamp
 from .vocabulary import END, PARTS, TOTAL, YEAR, names_time, says, words
 
 Wanted = Callable[[str], bool]
+_TABNET = re.compile(r" *Per.odo ?: ?\S")  # The last line of the title in Brazil's DATASUS tables.
 
 
 @dataclass(frozen=True)
 class _Piece:
     sheet: str
     separator: str
+    epoch: datetime
     block: Block
     names: list[str]
     header_cells: int
@@ -53,9 +56,9 @@ def read_tables(source: Source, *wants: Wanted) -> list[Table]:
 def _find(source: Source) -> list[list[_Piece]]:
     """The tables of a file. Blocks with the same header continue each other, even across sheets."""
     tables: dict[tuple[str, ...], list[_Piece]] = {}
-    for sheet, separator, rows in read_sheets(source):
+    for sheet, separator, rows, epoch in read_sheets(source):
         for block in blocks(rows):
-            piece = _Piece(sheet, separator, block, *header(block))
+            piece = _Piece(sheet, separator, epoch, block, *header(block))
             tables.setdefault(tuple(map(words, piece.names)), []).append(piece)
     if not tables:
         raise source.error(
@@ -84,24 +87,36 @@ def _table(source: Source, pieces: list[_Piece], titled: bool) -> Table:
     """Date the rows of a table. `titled` says that only its title tells what a wide table holds."""
     first = pieces[0]
     names, cells = _joined(source, pieces)
+    above = [" ".join(row) for _, row in first.block.above[:-1]]
+    if first.separator == ";" and any(map(_TABNET.match, above)) and (cells == "-").any(axis=None):
+        source.remarks.append("A dash was read as 0, as TabNet writes it.")
+        cells = cells.mask(cells == "-", "0")
     if first.block.across:
         quantity = f"{first.sheet} {first.block.title}".strip() if titled and len(pieces) == 1 else ""
         names, cells = stack(source, names, cells, first.block.across, quantity or "value")
+        years = set(re.findall(rf"\b{YEAR}\b", " ".join([first.sheet, *above])))
+        yearless = not any(names_time(name, PARTS["year"]) for name in names)
+        if first.block.across.part in ("week", "month") and yearless and len(years) == 1:
+            source.remarks.append(f"The year, {min(years)}, was taken from the title.")
+            cells[len(names)] = pd.Series(min(years), cells.index, dtype=object)
+            names = [*names, "year"]
     dating, timely = find_dates(source, names, cells)
     others = [i for i in cells if i not in timely]
-    stamps = read_dates(source, dating, cells.index)
-    units = Counter(stamp[0] for stamp in stamps if stamp)
+    stamps = read_dates(source, dating, cells.index, first.epoch)
+    units = Counter(found[0] for found in stamps if found)
     unit = max(units, key=units.__getitem__, default="D")
-    dated = np.array([stamp is not None and stamp[0] == unit for stamp in stamps])
+    dated = np.array([found is not None and found[0] == unit for found in stamps])
     _check_undated(source, dating, cells, others, dated)
     notes = [row for _, row in first.block.above[-200:]] + cells[~dated][-50:].to_numpy().tolist()
     lines = [" ".join(row).strip() for row in notes if tuple(row[:2]) != tuple(first.names[:2])]
-    when = pd.DatetimeIndex([stamp[1] for stamp in stamps if stamp and stamp[0] == unit])
+    when = pd.DatetimeIndex([found[1] for found in stamps if found and found[0] == unit])
     cells = cells[dated]
     _check_widths(source, pieces, cells.index)
-    columns = distinct([Column(names[i], cells[i], when) for i in others])
-    ending = says(dating.name, END)
-    return spread(Table(source, columns, unit, ending, lines, first.separator, tuple(cells.iloc[0])))
+    rows = np.arange(len(when))
+    columns = distinct([Column(names[i], cells[i], when, rows) for i in others])
+    # A list of patients may hold nothing but their dates.
+    labels = [Column(names[i], cells[i], when, rows) for i in others or dating.columns]
+    return Table(source, columns, labels, unit, says(dating.name, END), lines, first.separator)
 
 
 def _joined(source: Source, pieces: list[_Piece]) -> tuple[list[str], pd.DataFrame]:
@@ -135,6 +150,8 @@ def _check_widths(source: Source, pieces: list[_Piece], dated: pd.Index) -> None
         odd = [(n, cells) for n, cells in piece.block.rows if len(cells) != width]
         odd = [(n, cells) for n, cells in odd if (piece.sheet, n) in dated]
         for number, cells in odd:
+            if piece.separator == " " and _ends_in_remark(cells, width):
+                continue
             split = len(cells) > len(piece.names) and re.search(r",\d{1,3},\d{3},", ",".join(cells))
             if any(cells[width:]) or split or piece.separator == " ":
                 raise source.error(
@@ -150,6 +167,12 @@ def _check_widths(source: Source, pieces: list[_Piece], dated: pd.Index) -> None
             )
 
 
+def _ends_in_remark(cells: tuple[str, ...], width: int) -> bool:
+    """Whether a full row of numbers is followed by words, such as 'Provisional'."""
+    full = all(is_number(cell.rstrip("*#")) or is_missing(cell) for cell in cells[1:width])
+    return full and len(cells) > width and cells[width][:1].isalpha() and not is_missing(cells[width])
+
+
 def _check_undated(
     source: Source, dating: Dating, cells: pd.DataFrame, others: list[int], dated: np.ndarray
 ) -> None:
@@ -159,7 +182,11 @@ def _check_undated(
     for at in np.flatnonzero(~dated):
         row, text = grid[at], dating.texts[at]
         numbers = [i for i in others if is_number(row[i]) and not is_missing(row[i])]
-        if not numbers or says(text, TOTAL) or (not text and says(" ".join(row), TOTAL)):
+        if (
+            not (numbers or (source.combine == "count" and at < last))
+            or says(text, TOTAL)
+            or (not text and says(" ".join(row), TOTAL))
+        ):
             continue
         own = " ".join(row[dating.columns]).strip()
         prose = own and not re.match(r"[\W_]*\d|\w{1,9}\W*\d+\W*\d*$", own) and not looks_dated(own)
@@ -169,13 +196,24 @@ def _check_undated(
                 source.remarks.append(f"Left out {row_name(cells.index[at])}, as {own!r} is not a date.")
             continue
         if re.fullmatch(YEAR, own) and len(dating.columns) == 1:
-            year = np.array([own in other for other in dating.texts]) & dated
-            if _sums_up(grid[year], row, numbers):
+            within = np.array([own in other for other in dating.texts]) & dated
+            if _sums_up(grid[within], row, numbers):
                 continue
         if not own and last < at < last + 4 and _sums_up(grid[dated], row, numbers):
             continue
         if not text:
             raise source.error("this row has values but no date. Give it one, or remove it.", cells.index[at])
+        if (week := stamp(text, Habits(weeks=True, spill=True))) and not stamp(text, Habits(weeks=True)):
+            year = (week[1] + timedelta(3)).year
+            how = (
+                "Pass combine='sum' to add the row to that week"
+                if "column" in source.named
+                else "Remove the row"
+            )
+            raise source.error(
+                f"{year - 1} has no week 53: the days of {text!r} belong to week 1 of {year}. {how}.",
+                cells.index[at],
+            )
         order = "" if source.day_first is None else f" with day_first={source.day_first}"
         raise source.error(
             f"{text!r} in {dating.name!r} is not a date{order}, or not of the same kind as the others. "

@@ -38,6 +38,10 @@ class Unit:
     zero: float = 0.0
     days: float | None = None  # The time over which a rate of rain is given. None for an amount.
 
+    @property
+    def tenths(self) -> bool:
+        return self.scale == 0.1
+
 
 def temperature_unit(text: str) -> Unit | None:
     name = _stated(text, _SCALES)

@@ -21,9 +21,10 @@ _MONTHS = [
 PARTS = {
     "year": "year|yr|yyyy|yy|aaaa|annee|an|ano|anio|anno|(?:melde)?jahr|jaar|tahun|mwaka|год",
     "quarter": "quarter|qtr|trimestre|quartal",
-    "month": "month|mo|mon|mm|mnth|mois|mes|mese|(?:melde)?monat|maand|bulan|mwezi|месяц",
-    "week": "(?:epi|iso|mmwr)?week|wk|ww|se|semaine|semana|settimana|(?:melde|kalender)?woche"
-    "|kw|minggu|неделя",
+    "month": "month ?of ?(?:the )?year|month|mo|mon|mm|mnth|mois|mes|mese|(?:melde)?monat|maand|bulan"
+    "|mwezi|месяц",
+    "week": "week ?of ?(?:the )?year|woy|(?:epi|iso|mmwr)?week|wk|ww|se|semaine|semana|settimana"
+    "|(?:melde|kalender)?woche|kw|minggu|неделя",
     "yday": "doy|yday|jday|dayofyear|julian|day of(?: the)? year",
     "day": "day|dy|dd|da|jour|dia|giorno|tag|dag|hari|день",
     "hour": "hour|hr|hh|time|heure|hora|stunde|uhrzeit",
@@ -91,3 +92,10 @@ def _month_numbers() -> dict[str, int]:
 
 
 MONTHS = _month_numbers()
+_MONTH_NAMES = set(words(" ".join(_MONTHS)).split())
+
+
+def is_month(cell: str) -> bool:
+    """Whether a word on its own is a month or its usual short form. 'Fever' only begins like 'fevereiro'."""
+    name = words(cell)
+    return name in MONTHS and (len(name) <= 4 or name in _MONTH_NAMES)

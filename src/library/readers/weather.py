@@ -7,20 +7,23 @@ import numpy as np
 import pandas as pd
 
 from .columns import Column, Table
-from .periods import is_subdaily, periods, refuse_duplicates
+from .naming import Choice, at_place, choose
+from .noaa import noaa_units, without_flagged
+from .periods import is_subdaily, periods, refuse_duplicates, spans
 from .quantities import (
     celsius,
     is_rain,
     is_temperature,
     millimetres,
-    noaa_units,
     rain_column,
     temperature_columns,
 )
+from .reshaping import spread
 from .source import Source
 from .table import Wanted, read_tables
 from .vocabulary import bare
 
+_USUAL = {"temperature": is_temperature, "rainfall": is_rain}
 _WETTEST_DAY = 2000  # mm; the record is 1,825.
 _WETTEST_MONTH = 10_000  # mm; the record is 9,300.
 _LEAST_COVER = 0.75  # The share of a day's readings that is enough to stand for it.
@@ -29,16 +32,27 @@ _LEAST_COVER = 0.75  # The share of a day's readings that is enough to stand for
 def weather(source: Source, max_gap: float) -> pd.DataFrame:
     if not isinstance(max_gap, Real) or not max_gap >= 0:
         raise source.error(f"max_gap must be a number of days, 0 or more, not {max_gap!r}.")
-    heat, rain = read_tables(
-        source, _wanted(source, "temperature", is_temperature), _wanted(source, "rainfall", is_rain)
-    )
-    temperature, fahrenheit = _temperature(heat, noaa_units(heat))
-    rainfall = _rainfall(rain, noaa_units(rain), fahrenheit)
-    if temperature.index.freq != rainfall.index.freq:
+    tables = read_tables(source, *(_wanted(source, keyword, _USUAL[keyword]) for keyword in source.named))
+    # Usually one table holds both.
+    ready = {id(table): spread(without_flagged(table)) for table in {id(t): t for t in tables}.values()}
+    whole = {keyword: ready[id(table)] for keyword, table in zip(source.named, tables, strict=True)}
+    choices = {keyword: choose(table, keyword) for keyword, table in whole.items()}
+    place = next((choice.place for choice in choices.values() if choice.place), "")
+    for keyword, choice in choices.items():
+        if place and not choice.place and not choice.column:
+            choices[keyword] = Choice(at_place(choice.table, place) or choice.table, place=place)
+    found, fahrenheit = {}, False
+    if "temperature" in choices:
+        found["temperature"], fahrenheit = _temperature(
+            choices["temperature"], noaa_units(whole["temperature"])
+        )
+    if "rainfall" in choices:
+        found["rainfall"] = _rainfall(choices["rainfall"], noaa_units(whole["rainfall"]), fahrenheit)
+    if len({series.index.freq for series in found.values()}) > 1:
         raise source.error(
             "temperature and rain are given for different periods. Give both by day or by month."
         )
-    frame = pd.DataFrame({"temperature": temperature, "rainfall": rainfall}).dropna(how="all").sort_index()
+    frame = pd.DataFrame(found).dropna(how="all").sort_index()
     frame = frame.reindex(pd.period_range(frame.index[0], frame.index[-1]))
     frame = pd.DataFrame({name: _fill(source, frame[name], max_gap) for name in frame})
     if frame.index.freqstr.startswith("W"):
@@ -46,24 +60,27 @@ def weather(source: Source, max_gap: float) -> pd.DataFrame:
         frame = frame.loc[frame.index.repeat(7)].set_axis(
             pd.period_range(frame.index[0].start_time, periods=7 * len(frame), freq="D")
         )
-    return frame.set_axis(frame.index.to_timestamp().rename("date"))
+    frame = frame.set_axis(frame.index.to_timestamp().rename("date"))
+    # Read again without this, a month's rain would be taken for its total.
+    frame.attrs["units"] = {"rainfall": "mm/day"}
+    return frame
 
 
 def _wanted(source: Source, keyword: str, usual: Callable[[str], bool]) -> Wanted:
     name = source.named[keyword]
-    return usual if name is None else lambda label: bool(bare(label)) and bare(label) == bare(name)
+    return usual if name is None or not bare(name) else lambda label: bare(label) == bare(name)
 
 
-def _temperature(table: Table, assumed: dict[str, str]) -> tuple[pd.Series, bool]:
+def _temperature(choice: Choice, assumed: dict[str, str]) -> tuple[pd.Series, bool]:
     """Mean temperature by period, and whether the file gave it in °F."""
-    units = []
+    table, units = choice.table, []
+    mean, extremes = (choice.column, []) if choice.column else temperature_columns(table)
 
     def read(column: Column) -> pd.Series:
-        values, unit = celsius(table, column, assumed)
+        values, unit = celsius(table, column, assumed, mean.name if mean else choice.place)
         units.append(unit and unit.name)
         return _by_period(table, column, values)
 
-    mean, extremes = temperature_columns(table)
     series = read(mean) if mean else None
     if extremes and (series is None or series.isna().any()):
         low, high = map(read, extremes)
@@ -78,16 +95,17 @@ def _temperature(table: Table, assumed: dict[str, str]) -> tuple[pd.Series, bool
     return _not_empty(table, series, mean or extremes[0], "temperature"), "°F" in units
 
 
-def _rainfall(table: Table, assumed: dict[str, str], fahrenheit: bool) -> pd.Series:
+def _rainfall(choice: Choice, assumed: dict[str, str], fahrenheit: bool) -> pd.Series:
     """Rain in mm a day, by period."""
-    column = rain_column(table)
+    table = choice.table
+    column = choice.column or rain_column(table)
     values, unit = millimetres(table, column, assumed)
     per = unit.days if unit else None
     if is_subdaily(column):
         daily = values / per if per else values / _step(column.when[~np.isnan(values)])
         table.refuse(column, values > _WETTEST_DAY, "is more rain than has ever fallen in a day. Correct it")
     else:
-        lengths = _lengths(periods(table, column))
+        lengths = _days_in_rows(table, column)
         daily = values / (per or lengths)
         flood = daily * lengths > np.where(lengths > 1, _WETTEST_MONTH, _WETTEST_DAY)
         table.refuse(column, flood, "is more rain than has ever fallen. Correct it, or its unit")
@@ -102,11 +120,12 @@ def _rainfall(table: Table, assumed: dict[str, str], fahrenheit: bool) -> pd.Ser
 def _doubt(table: Table, column: Column, values: np.ndarray, fahrenheit: bool) -> str:
     """The unit that would explain why rain without one is so slight. Empty if it is not."""
     most = np.nanmax(values, initial=0)
-    if 0 < most < 0.5 and (values > 0).sum() > 5 and not fahrenheit:
+    # No gauge reads less than 0.05 mm.
+    if 0 < most < (0.5 if (values > 0).sum() > 5 else 0.05) and not fahrenheit:
         return "m"
     if fahrenheit and most <= 30:
         return "inches"
-    longer = not is_subdaily(column) and most <= 30 and _lengths(periods(table, column))[0] > 1
+    longer = not is_subdaily(column) and most <= 30 and _days_in_rows(table, column)[0] > 1
     return "mm/day" if longer else ""
 
 
@@ -125,7 +144,16 @@ def _by_period(table: Table, column: Column, values: np.ndarray, adds: bool = Fa
     """
     when = column.when
     if not is_subdaily(column):
+        if (rows := spans(table, column)) is not None:
+            table.source.remarks.append(
+                f"Each row was taken to cover the {rows['days'].mode()[0]} or so days that its date "
+                f"{'ends' if table.ending else 'begins'}: each day has its temperature and share of rain."
+            )
+            days = rows.loc[rows.index.repeat(rows["days"])]
+            dates = pd.PeriodIndex(days["start"], freq="D") + days.groupby(level=0).cumcount().to_numpy()
+            return pd.Series(values[days.index], dates)
         index = periods(table, column)
+        refuse_duplicates(table, column, index)
         if index.freqstr[0] not in "DWM":
             raise table.source.error(
                 "the rows are quarters or years, which hide the seasons. Give days or months."
@@ -134,8 +162,8 @@ def _by_period(table: Table, column: Column, values: np.ndarray, adds: bool = Fa
     # An hour comes twice on the Sunday night when clocks go back.
     turned_back = (when.day_of_week == 6) & (when.hour <= 3) & when.month.isin([3, 4, 10, 11])
     refuse_duplicates(table, column, when.where(~turned_back))
-    days = pd.Series(values, when.to_period("D")).groupby(level=0)
-    cover = days.count() * _step(when[~np.isnan(values)])
+    by_day = pd.Series(values, when.to_period("D")).groupby(level=0)
+    cover = by_day.count() * _step(when[~np.isnan(values)])
     if partial := ((cover >= _LEAST_COVER) & (cover < 0.999)).sum():
         table.source.remarks.append(
             f"{column.name!r} lacks some readings on {partial} of the days; filled with the day's mean."
@@ -144,7 +172,7 @@ def _by_period(table: Table, column: Column, values: np.ndarray, adds: bool = Fa
         table.source.remarks.append(
             f"{column.name!r} has too few readings on {sparse} of the days to use them."
         )
-    return (days.mean() * (cover.clip(lower=1) if adds else 1)).where(cover >= _LEAST_COVER)
+    return (by_day.mean() * (cover.clip(lower=1) if adds else 1)).where(cover >= _LEAST_COVER)
 
 
 def _step(when: pd.DatetimeIndex) -> float:
@@ -156,6 +184,11 @@ def _step(when: pd.DatetimeIndex) -> float:
     steps = pd.Series(when.unique().sort_values()).diff().dropna() / pd.Timedelta(days=1)
     # Readings at fixed but uneven hours, such as 7, 14 and 21, are complete if every day has as many.
     return float(1 / usual if days.nunique() > 2 or steps.empty else min(1, steps.mode().min()))
+
+
+def _days_in_rows(table: Table, column: Column) -> np.ndarray:
+    rows = spans(table, column)
+    return _lengths(periods(table, column)) if rows is None else np.asarray(rows["days"])
 
 
 def _lengths(index: pd.PeriodIndex) -> np.ndarray:
