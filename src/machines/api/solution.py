@@ -141,7 +141,7 @@ class Solution:
         """Functions that stay in Python are about to be called again, and see globals as they now are."""
         for callback in [each for each in callbacks if is_stale(self._outside.get(each, {}))][:1]:
             warnings.warn(
-                f"{callback.role.title} is called in Python to compute this, and what it reads from "
+                f"{callback.spec.title} is called in Python to compute this, and what it reads from "
                 "outside has changed since the run, so the values may not be that run's. "
                 "Read them before the change, store them with keep=, or make that value a parameter.",
                 stacklevel=callers_level(),

@@ -81,7 +81,7 @@ def why_not_finite(
     if op in ("table", "recall") and hasattr(tables.get(data.table, data.table), "complaint"):
         return table_complaint(system, tables, node, value[args[0]], value[args[0]])
     if op == "pick":
-        return f"{graph.nodes[graph.nodes[node][1][0]][2].callback.role.title} returned {value[node]}{place}."
+        return f"{graph.nodes[graph.nodes[node][1][0]][2].callback.spec.title} returned {value[node]}{place}."
     if not args:
         return f"it uses the number {value[node]}{place}."
     formula = f" {_SIGNS[op]} ".join(numbers) if op in _SIGNS else f"{op}({', '.join(numbers)})"

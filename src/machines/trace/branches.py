@@ -1,4 +1,4 @@
-"""Python's `if`, `min` and `max` ask a term for its truth. Run once for each answer, and join the results."""
+"""Python's `if`, `min` and `max` ask a tracer for its truth. Run once for each answer, and join the results."""
 
 import math
 from collections import Counter
@@ -19,7 +19,7 @@ _Limit: TypeAlias = tuple[float, bool]
 
 
 class BranchingGraph(Graph):
-    """A graph that answers `bool(term)`: as already assumed, as follows from that, or else with True."""
+    """A graph that answers `bool(tracer)`: as already assumed, as follows from that, or else with True."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -59,13 +59,13 @@ class BranchingGraph(Graph):
         return frozenset(signs.items()), (limit, or_equal)
 
     def plain(self, node: int, whole: bool) -> float:
-        """The answer to `float(term)` or `int(term)`. A function may catch the error, so it is noted too."""
+        """The answer to `float(tracer)` or `int(tracer)`. A function may catch the error, so it is noted too."""
         self.refusals.append(Untraceable("it needs a plain number"))
         raise self.refusals[-1]
 
-    def results(self, role: FunctionSpec, before: Callable[[], None] = lambda: None) -> list[int | None]:
+    def results(self, spec: FunctionSpec, before: Callable[[], None] = lambda: None) -> list[int | None]:
         """The nodes of a function's results. `before` is called ahead of each path."""
-        leaves = {of: self.leaves(of, getattr(role.scope, of).size) for of in ("state", "input", "param")}
+        leaves = {of: self.leaves(of, getattr(spec.scope, of).size) for of in ("state", "input", "param")}
         point = Point(
             Tracer(self, NOW), *([Tracer(self, leaf) for leaf in group] for group in leaves.values())
         )
@@ -76,7 +76,7 @@ class BranchingGraph(Graph):
 
         def run() -> list[Any]:
             before()
-            return self._run(role, point, ask)
+            return self._run(spec, point, ask)
 
         token = TRACED_INTO.set(self)
         try:
@@ -85,8 +85,8 @@ class BranchingGraph(Graph):
         finally:
             TRACED_INTO.reset(token)
 
-    def _run(self, role: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
-        results = role.call(point, ask)
+    def _run(self, spec: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
+        results = spec.call(point, ask)
         if self.refusals:
             raise self.refusals[0]
         return results

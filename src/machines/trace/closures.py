@@ -37,7 +37,7 @@ def is_stale(checks: Checks) -> bool:
     return False
 
 
-class Snapshot:
+class Closure:
     """Functions with equal `key` compute the same, for as long as `checks` hold."""
 
     def __init__(self, function: Any) -> None:
@@ -84,7 +84,7 @@ class Snapshot:
             if place in self._undo:
                 self._undo[place]()
 
-    def _is_settled(self, value: Any) -> bool:
+    def _is_fixed(self, value: Any) -> bool:
         """Whether it belongs to Python or to another installed package, which nobody edits between runs."""
         package = _package_of(value)
         file = getattr(sys.modules.get(package), "__file__", None) or ""
@@ -99,12 +99,8 @@ class Snapshot:
             return _Same(value), self._watch(id(value), value.tobytes, value)
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
             return type(value), value
-        if (
-            isinstance(value, ModuleType | type)
-            and id(value) not in self._seen
-            and not self._is_settled(value)
-        ):
-            owners = [part for part in getattr(value, "__mro__", [value]) if not self._is_settled(part)]
+        if isinstance(value, ModuleType | type) and id(value) not in self._seen and not self._is_fixed(value):
+            owners = [part for part in getattr(value, "__mro__", [value]) if not self._is_fixed(part)]
             for owner in owners:
                 self._spaces.append((vars(owner), set()))
                 # A new member may hide that of a base class, or a default.
@@ -117,7 +113,7 @@ class Snapshot:
 
     def _parts(self, value: Any, depth: int) -> Any:
         if isinstance(value, FunctionType):
-            if self._is_settled(value):
+            if self._is_fixed(value):
                 return _Same(value), self._freeze(getattr(value, "__wrapped__", None), depth)
             return self._function(value, depth)
         if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
@@ -183,7 +179,7 @@ class Snapshot:
         """The entries of a namespace that have these names."""
         found = [name for name in names if name in space]
         for name in found:
-            if not (isinstance(space[name], ModuleType | FunctionType) and self._is_settled(space[name])):
+            if not (isinstance(space[name], ModuleType | FunctionType) and self._is_fixed(space[name])):
                 read = lambda name=name: id(space.get(name))  # noqa: E731
                 undo = partial(space.__setitem__, name, space[name]) if isinstance(space, dict) else None
                 self._watch((id(space), name), read, space[name], undo)
@@ -191,7 +187,7 @@ class Snapshot:
 
     def _attributes(self, value: Any, depth: int) -> Any:
         holds_data = isinstance(value, Collection) or type(value).__name__.endswith("Namespace")
-        if self._is_settled(type(value)) and not holds_data:
+        if self._is_fixed(type(value)) and not holds_data:
             # An interpolator's arrays can be changed in place; the rest of a library's object is its own.
             arrays = [
                 part for part in getattr(value, "__dict__", {}).values() if isinstance(part, np.ndarray)
@@ -206,7 +202,7 @@ class Snapshot:
         parts = (type(value), getattr(value, "__dict__", None), *(getattr(value, name) for name in slots))
         return self._freeze(parts, depth)
 
-    def chance(self) -> Any:
+    def random_state(self) -> Any:
         """The state of every source of random numbers that the function could draw from."""
         states: list[Any] = [random.getstate()]
         for source in [sys.modules.get("numpy.random"), *self.generators]:

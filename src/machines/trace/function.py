@@ -17,9 +17,9 @@ from machines.model.names import BadName, Layout
 from machines.model.signature import ChangingAnswer, check_signature
 from machines.model.system import Checks
 from machines.trace.branches import BranchingGraph
-from machines.trace.closures import Snapshot
+from machines.trace.closures import Closure
 from machines.trace.fallback.callback import Callback
-from machines.trace.fallback.scout import Scout
+from machines.trace.fallback.switch_finder import SwitchFinder
 from machines.trace.function_spec import FunctionSpec, Point, made_up_past
 from wiring.collector import collector_paused
 
@@ -48,29 +48,29 @@ class Trace:
         return [None if node is None else new[node] for node in self.nodes]
 
 
-def trace(role: FunctionSpec) -> Trace:
+def trace(spec: FunctionSpec) -> Trace:
     """The function as a graph, or as a call back into Python where it cannot be one."""
-    snapshot = Snapshot(role.function)
-    task = (role.arguments, role.scope.key, role.names, role.shapes, role.missing, role.bare)
-    key = (snapshot.key, task)
+    closure = Closure(spec.function)
+    task = (spec.arguments, spec.scope.key, spec.names, spec.shapes, spec.missing, spec.bare)
+    key = (closure.key, task)
     with _lock, collector_paused():
         known = _traces.get(key)
-        if known and not (known.callback and known.callback.role.function != role.function):
-            return known if known.callback else replace(known, checks=snapshot.checks)
-        check_signature(role.function, role.title, role.arguments)
-        chance = snapshot.chance()
+        if known and not (known.callback and known.callback.spec.function != spec.function):
+            return known if known.callback else replace(known, checks=closure.checks)
+        check_signature(spec.function, spec.title, spec.arguments)
+        random_state = closure.random_state()
         try:
-            graph, nodes = _faithful(role, snapshot, chance)
+            graph, nodes = _faithful(spec, closure, random_state)
         except (BadName, ChangingAnswer):
             raise
         except Exception as failure:
-            found = _called_back(role, snapshot, chance, failure)
+            found = _called_back(spec, closure, random_state, failure)
         else:
-            assert role.results is not None
-            snapshot = Snapshot(role.function)
-            key, found = (snapshot.key, task), Trace(graph, nodes, role.results, snapshot.checks)
+            assert spec.results is not None
+            closure = Closure(spec.function)
+            key, found = (closure.key, task), Trace(graph, nodes, spec.results, closure.checks)
         # Which short names count as one parameter depends on values, and probed lags on the machine.
-        is_particular = role.compared_values or (found.callback and "h" in role.arguments)
+        is_particular = spec.compared_values or (found.callback and "h" in spec.arguments)
         if not is_particular and len(found.graph.nodes) < _LARGE:
             _traces[key] = found
         if len(_traces) > _KEPT:
@@ -78,47 +78,47 @@ def trace(role: FunctionSpec) -> Trace:
         return found
 
 
-def _faithful(role: FunctionSpec, snapshot: Snapshot, chance: Any) -> tuple[Graph, list[int | None]]:
+def _faithful(spec: FunctionSpec, closure: Closure, random_state: Any) -> tuple[Graph, list[int | None]]:
     """The trace, or an exception that says why it would not mean what the function does."""
     graph = BranchingGraph()
-    nodes = graph.results(role)
-    if snapshot.chance() != chance:
+    nodes = graph.results(spec)
+    if closure.random_state() != random_state:
         raise Untraceable("it draws random numbers")
-    for error in [name for name in _ARITHMETIC_ERRORS if name in snapshot.names][:1]:
+    for error in [name for name in _ARITHMETIC_ERRORS if name in closure.names][:1]:
         raise Untraceable(f"it expects {error}, which compiled arithmetic does not raise")
-    if snapshot.changed():
+    if closure.changed():
         # It may only keep a log. If it also reads what it wrote, each path depends on those run before.
         afresh = BranchingGraph()
-        same = afresh.results(role, before=snapshot.restore) == nodes and afresh.nodes == graph.nodes
-        snapshot.restore()
+        same = afresh.results(spec, before=closure.restore) == nodes and afresh.nodes == graph.nodes
+        closure.restore()
         if not same:
             raise Untraceable("it keeps a value from one call to the next")
-    _verify(role, graph, nodes)
+    _verify(spec, graph, nodes)
     return graph, nodes
 
 
-def _called_back(role: FunctionSpec, snapshot: Snapshot, chance: Any, failure: Exception) -> Trace:
-    graph, scout = Graph(), Scout()
+def _called_back(spec: FunctionSpec, closure: Closure, random_state: Any, failure: Exception) -> Trace:
+    graph, finder = Graph(), SwitchFinder()
     try:
-        switches = scout.switches(role, before=snapshot.restore)
-        snapshot.restore()
-        callback = Callback(role, failure)
+        switches = finder.switches(spec, before=closure.restore)
+        closure.restore()
+        callback = Callback(spec, failure)
         new: dict[int, int] = {}
-        graph.inline(scout, scout.reach([switches]), new)
+        graph.inline(finder, finder.reach([switches]), new)
         nodes = callback.nodes(graph, new[switches])
-        callback.is_random |= snapshot.chance() != chance
-        written = callback.written = snapshot.changed()
+        callback.is_random |= closure.random_state() != random_state
+        written = callback.written = closure.changed()
     finally:
-        snapshot.restore()
-    checks = {place: check for place, check in snapshot.checks.items() if place not in written}
+        closure.restore()
+    checks = {place: check for place, check in closure.checks.items() if place not in written}
     return Trace(graph, nodes, callback.results, checks | callback.checks, callback)
 
 
-def _verify(role: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
+def _verify(spec: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
     roots = [node for node in nodes if node is not None]
     order = graph.reach(roots)
     # A large graph comes from arrays, whose elements are themselves many trials.
-    points = list(islice(role.scope.points(_TRIALS), *((2, 3) if len(order) > _LARGE else (None,))))
+    points = list(islice(spec.scope.points(_TRIALS), *((2, 3) if len(order) > _LARGE else (None,))))
     for point in (*points, *_past_thresholds(graph, points[0])):
         traced = graph.evaluate(roots, partial(_leaf, graph, point), order)
         # NumPy's and Python's truth values differ under + and ~, and the trace may follow either.
@@ -126,7 +126,7 @@ def _verify(role: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
             Point(np.float64(point.t), *map(np.array, point[1:])),
             Point(point.t, *(list(map(float, group)) for group in point[1:])),
         )
-        if not any(_agrees(role, each, traced) for each in kinds):
+        if not any(_agrees(spec, each, traced) for each in kinds):
             raise Untraceable("it gives other values for plain numbers than for traced ones")
 
 
@@ -156,10 +156,10 @@ def _moved(point: Point, leaf: Node, by: float) -> Point:
     return point._replace(**{op: values})
 
 
-def _agrees(role: FunctionSpec, point: Point, traced: list[float]) -> bool:
+def _agrees(spec: FunctionSpec, point: Point, traced: list[float]) -> bool:
     try:
         with np.errstate(all="ignore"):
-            real = np.array([v for v in role.call(point, made_up_past(point)) if v is not None], dtype=float)
+            real = np.array([v for v in spec.call(point, made_up_past(point)) if v is not None], dtype=float)
     except (ArithmeticError, ValueError, Warning):
         return True  # The point lies outside the function's domain, and proves nothing.
     with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from machines import ContinuousMachine, oapply, solve
-from machines.trace.closures import Snapshot
+from machines.trace.closures import Closure
 from wiring import Diagram
 
 RATE = 1.0
@@ -166,7 +166,7 @@ def test_a_module_that_a_helper_reads_or_imports_is_followed(monkeypatch):
 
 def test_a_function_from_another_package_is_not_searched():
     twice = numba.njit(lambda x: 2 * x)
-    assert len(Snapshot(lambda x: twice(x)).checks) < 10
+    assert len(Closure(lambda x: twice(x)).checks) < 10
 
 
 def test_functions_of_one_text_keep_their_own_numbers():

@@ -24,8 +24,8 @@ from machines.model.infection import MARKING, Marking
 from machines.model.names import BadName, Layout
 from machines.model.signature import BadFunction
 from machines.model.system import Checks
-from machines.trace.closures import Snapshot
-from machines.trace.fallback.patience import PACKAGES, Endless, Patience
+from machines.trace.closures import Closure
+from machines.trace.fallback.line_budget import PACKAGES, BudgetExceeded, LineBudget
 from machines.trace.function_spec import FunctionSpec, Point, made_up_past
 from wiring import WiringError
 
@@ -69,14 +69,14 @@ class _Asked(BaseException):
 
 
 class Callback:
-    def __init__(self, role: FunctionSpec, failure: Exception) -> None:
-        self.role, self.complaint, self.marks = role, _complaint(role, failure), False
+    def __init__(self, spec: FunctionSpec, failure: Exception) -> None:
+        self.spec, self.complaint, self.marks = spec, _complaint(spec, failure), False
         self._most_lines = math.inf
         self.written: list[Hashable] = []
         self._probes = self._probe(failure)
-        if role.results is None:
-            role.results = Layout(role.what, role.names, [shape or () for shape in role.shapes])
-        self.results = role.results
+        if spec.results is None:
+            spec.results = Layout(spec.what, spec.names, [shape or () for shape in spec.shapes])
+        self.results = spec.results
         first = self._probes[0] if self._probes else None
         self._given = [value is not None for value in first.results] if first else [True] * self.results.size
         answers = [value for probe in self._probes for value in probe.results]
@@ -87,23 +87,23 @@ class Callback:
         self.is_random = bool(last and len({repr(self._try(last.point).results) for _ in range(3)}) > 1)
         self._slots = max((len(probe.questions) for probe in self._probes), default=0)
         self._asks = sorted({question[:2] for probe in self._probes for question in probe.questions})
-        learnt, key = role.scope.learnt, id(role.function)
-        self._lesson = learnt.get(key)
-        if self._lesson:
-            self._slots, self._asks = self._lesson
-        self.checks: Checks = {(id(learnt), key): (lambda: learnt.get(key), self._lesson, learnt)}
-        if "h" not in role.arguments:
+        learnt, key = spec.scope.learnt, id(spec.function)
+        self._known_lags = learnt.get(key)
+        if self._known_lags:
+            self._slots, self._asks = self._known_lags
+        self.checks: Checks = {(id(learnt), key): (lambda: learnt.get(key), self._known_lags, learnt)}
+        if "h" not in spec.arguments:
             self.checks = {}
         self._ends = list(
-            accumulate([2, role.scope.state.size, role.scope.input.size, role.scope.param.size])
+            accumulate([2, spec.scope.state.size, spec.scope.input.size, spec.scope.param.size])
         )
-        self._width = 1 + sum(getattr(role.scope, of).size for _, of in self._asks)
+        self._width = 1 + sum(getattr(spec.scope, of).size for _, of in self._asks)
         # By slot, the arguments that each result seems to ignore.
         self._ignored: dict[int | None, list[set[int]]] = {}
 
     def outside(self) -> Checks:
         """What the function now reads from outside, but for its own logs and counters."""
-        checks = Snapshot(self.role.function).checks
+        checks = Closure(self.spec.function).checks
         return {place: check for place, check in checks.items() if place not in self.written}
 
     def _try(self, point: Point) -> _Probe:
@@ -116,23 +116,23 @@ class Callback:
         token = MARKING.set(marking)
         try:
             with np.errstate(all="ignore"):
-                return _Probe(point, self.role.call(point, ask), questions)
+                return _Probe(point, self.spec.call(point, ask), questions)
         finally:
             MARKING.reset(token)
             self.marks |= marking.used
 
     def _probe(self, failure: Exception) -> list[_Probe]:
         probes, errors = [], []
-        for point in self.role.scope.points(_PROBES):
-            patience = Patience(self._most_lines)
+        for point in self.spec.scope.points(_PROBES):
+            budget = LineBudget(self._most_lines)
             try:
-                with suppress(Endless), patience:
+                with suppress(BudgetExceeded), budget:
                     probes.append(self._try(point))
             except Exception as error:
                 errors.append(error)
             # The first point is the machine's own start, and shows how long a call should take.
             if self._most_lines == math.inf:
-                self._most_lines = _SPARE_LINES + 20 * patience.lines
+                self._most_lines = _SPARE_LINES + 20 * budget.lines
         ours = errors and isinstance(errors[0], BadName | BadFunction)
         if not probes and (ours or isinstance(errors[0], type(failure) | NameError)):
             raise errors[0] from None
@@ -140,11 +140,11 @@ class Callback:
 
     def nodes(self, graph: Graph, switches: int) -> list[int | None]:
         """The function's results, as calls in a graph. `switches` is passed only for the solver to see."""
-        role = self.role
-        leaves = {of: graph.leaves(of, getattr(role.scope, of).size) for of in ("state", "input", "param")}
-        args = [NOW if _reads_time(role) else ZERO, graph.apply("infection", (ONE,)) if self.marks else ONE]
+        spec = self.spec
+        leaves = {of: graph.leaves(of, getattr(spec.scope, of).size) for of in ("state", "input", "param")}
+        args = [NOW if _reads_time(spec) else ZERO, graph.apply("infection", (ONE,)) if self.marks else ONE]
         for letter, group in zip("uxp", leaves.values(), strict=True):
-            args += group if letter in role.arguments else [ZERO] * len(group)
+            args += group if letter in spec.arguments else [ZERO] * len(group)
         for slot in range(self._slots):
             then = self._constant_lag(graph, slot, leaves["param"]) or self._picks(graph, args, slot, 1)[0]
             args += [then, *(graph.apply(op, (leaf, then)) for op, of in self._asks for leaf in leaves[of])]
@@ -153,7 +153,7 @@ class Callback:
 
     def _constant_lag(self, graph: Graph, slot: int, params: list[int]) -> int | None:
         """t − a parameter, or t − a number, if that is what was asked at every probe."""
-        if self._lesson or any(len(probe.questions) != self._slots for probe in self._probes):
+        if self._known_lags or any(len(probe.questions) != self._slots for probe in self._probes):
             return None
         lags = np.array([probe.point.t - probe.questions[slot][2] for probe in self._probes])
         values = np.array([probe.point.param for probe in self._probes]).T
@@ -165,7 +165,7 @@ class Callback:
     def _picks(self, graph: Graph, args: list[int], slot: int | None, count: int) -> list[int]:
         call = graph.node("call", tuple(args), Call(self, slot))
         ignored: list[set[int]] = [set() for _ in range(count)]
-        if self.role.what == "output" and self._probes:
+        if self.spec.what == "output" and self._probes:
             for k, arg in enumerate(args):
                 if graph.find([arg], "input"):
                     for result in np.flatnonzero(~self._depends(k, len(args), slot, count)):
@@ -177,7 +177,7 @@ class Callback:
         """Which results change with the k-th argument, at any probe."""
         depends = np.zeros(count, dtype=bool)
         # A long vector of inputs gets fewer probes each. `_early` catches what they miss.
-        for probe in self._probes[: max(2, 16 * _PROBES // self.role.scope.input.size)]:
+        for probe in self._probes[: max(2, 16 * _PROBES // self.spec.scope.input.size)]:
             point, past = probe.point, made_up_past(probe.point)
             args = [point.t, 1.0, *point.state, *point.input, *point.param]
             for s in [*(question[2] for question in probe.questions), *[point.t] * self._slots][
@@ -187,9 +187,9 @@ class Callback:
             answers = []
             for value in (args[k], 1.7 * args[k] + 0.1, 0.0, -1e3 * args[k], 1e6, np.nan):
                 with (
-                    suppress(Exception, Endless),
+                    suppress(Exception, BudgetExceeded),
                     np.errstate(all="ignore"),
-                    Patience(self._most_lines),
+                    LineBudget(self._most_lines),
                 ):
                     answers.append(self._answer(slot, np.array([*args[:k], value, *args[k + 1 : length]])))
             for answer in answers[1:]:
@@ -216,22 +216,22 @@ class Callback:
             if any(each[j] != first[j] for each in answers[1:]) and not np.isnan(first[j]):
                 name = self.results.labels[j] if slot is None else "a lag"
                 raise WiringError(
-                    f"algebraic loop: at t = {args[0]:g}, {self.role.title} computes {name} from an input "
+                    f"algebraic loop: at t = {args[0]:g}, {self.spec.title} computes {name} from an input "
                     "that is itself computed from it. Put a state into the loop."
                 )
         return first
 
     def _learn(self, op: str, of: str, asked: int, s: float) -> BadFunction:
         slots = self._slots if asked <= self._slots else min(2 * asked - 1, _MOST_SLOTS)
-        lesson = slots, sorted({*self._asks, (op, of)})
-        if lesson == self._lesson:
+        lags = slots, sorted({*self._asks, (op, of)})
+        if lags == self._known_lags:
             return BadFunction(
-                f"{self.role.title} asks h more than {_MOST_SLOTS} times in one call, or about times that do "
+                f"{self.spec.title} asks h more than {_MOST_SLOTS} times in one call, or about times that do "
                 f"not repeat (t = {s:g}). Use h.integral for a sum over the past, or make it traceable."
             )
-        self.role.scope.learnt[id(self.role.function)] = lesson
+        self.spec.scope.learnt[id(self.spec.function)] = lags
         return NewQuestion(
-            f"{self.role.title} asked h about t = {s:g}, which it did not when it was tried. "
+            f"{self.spec.title} asked h about t = {s:g}, which it did not when it was tried. "
             "That lag is now known: run it again."
         )
 
@@ -246,13 +246,13 @@ class Callback:
             answer, asked = args[d + asked * self._width :], asked + 1
             if asked > self._slots or (op, of) not in self._asks or abs(answer[0] - s) > 1e-9 * (1 + abs(s)):
                 raise self._learn(op, of, asked, s) if learn else BadFunction
-            sizes = [getattr(self.role.scope, group).size for _, group in self._asks]
+            sizes = [getattr(self.spec.scope, group).size for _, group in self._asks]
             start = 1 + sum(sizes[: self._asks.index((op, of))])
-            return answer[start : start + getattr(self.role.scope, of).size]  # type: ignore[return-value]
+            return answer[start : start + getattr(self.spec.scope, of).size]  # type: ignore[return-value]
 
         token = MARKING.set(Marking(float(args[1])) if self.marks else None)
         try:
-            results = self.role.call(point, ask)
+            results = self.spec.call(point, ask)
         except _Asked as question:
             return np.array(question.args, dtype=float)
         finally:
@@ -260,38 +260,38 @@ class Callback:
         return np.array(results if slot is None else [point.t], dtype=float)
 
 
-def _reads_time(role: FunctionSpec) -> bool:
+def _reads_time(spec: FunctionSpec) -> bool:
     """False only if the code never touches its last argument, which spares the solver short steps."""
-    code = getattr(role.function, "__code__", None)
-    if "t" not in role.arguments:
+    code = getattr(spec.function, "__code__", None)
+    if "t" not in spec.arguments:
         return False
-    if code is None or code.co_argcount != len(role.arguments) or "h" in role.arguments:
+    if code is None or code.co_argcount != len(spec.arguments) or "h" in spec.arguments:
         return True
     name = code.co_varnames[code.co_argcount - 1]
     used = [
         step.argval if isinstance(step.argval, tuple) else (step.argval,)
         for step in dis.get_instructions(code)
     ]
-    return hasattr(role.function, "__self__") or any(name in each or "locals" in each for each in used)
+    return hasattr(spec.function, "__self__") or any(name in each or "locals" in each for each in used)
 
 
-def _complaint(role: FunctionSpec, failure: Exception) -> str:
+def _complaint(spec: FunctionSpec, failure: Exception) -> str:
     cause = failure.__cause__ if isinstance(failure.__cause__, Untraceable) else failure
     frames = [
         frame
         for frame in traceback.extract_tb(failure.__traceback__)
-        if not frame.filename.startswith(PACKAGES) or _is_own(role, frame.filename)
+        if not frame.filename.startswith(PACKAGES) or _is_own(spec, frame.filename)
     ]
-    code = getattr(role.function, "__code__", None)
-    place = f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(role.function)
+    code = getattr(spec.function, "__code__", None)
+    place = f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(spec.function)
     if frames:
         place = f"{frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}".rstrip(": ")
     reason = cause if isinstance(cause, Untraceable) else f"{type(cause).__name__}: {cause}"
     return (
-        f"{role.title} cannot be traced ({reason}), so it is called in Python, which is slower.\n"
+        f"{spec.title} cannot be traced ({reason}), so it is called in Python, which is slower.\n"
         f"  {place}\n  {_ADVICE}"
     )
 
 
-def _is_own(role: FunctionSpec, file: str) -> bool:
-    return file == getattr(getattr(role.function, "__code__", None), "co_filename", None)
+def _is_own(spec: FunctionSpec, file: str) -> bool:
+    return file == getattr(getattr(spec.function, "__code__", None), "co_filename", None)

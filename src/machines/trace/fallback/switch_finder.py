@@ -10,7 +10,7 @@ from machines.expression.graph import NOW, ONE, TIME, ZERO
 from machines.expression.jumps import branches_in_time
 from machines.expression.tracer import Untraceable
 from machines.trace.branches import BranchingGraph
-from machines.trace.fallback.patience import Endless, Patience
+from machines.trace.fallback.line_budget import BudgetExceeded, LineBudget
 from machines.trace.function_spec import Ask, FunctionSpec, Point
 
 _MOST_GUESSES = 2000
@@ -18,7 +18,7 @@ _DEEPEST = 24
 _MOST_LINES = 200_000
 
 
-class Scout(BranchingGraph):
+class SwitchFinder(BranchingGraph):
     """Gives a made-up number where a real one is needed, and goes on. Only its comparisons are of use."""
 
     def __init__(self) -> None:
@@ -43,16 +43,16 @@ class Scout(BranchingGraph):
             self.apply("floor", (node,))
         return 0.0 if whole else 1.0
 
-    def _run(self, role: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
-        with suppress(Exception), Patience(_MOST_LINES):
-            role.answer(point, ask)
+    def _run(self, spec: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
+        with suppress(Exception), LineBudget(_MOST_LINES):
+            spec.answer(point, ask)
         return []
 
-    def switches(self, role: FunctionSpec, before: Callable[[], None]) -> int:
+    def switches(self, spec: FunctionSpec, before: Callable[[], None]) -> int:
         """A node that changes at each switch that was met. A false one costs the solver only a step."""
-        if "t" in role.arguments:
-            with suppress(Untraceable, Endless, Warning), np.errstate(all="ignore"):
-                self.results(role, before)
+        if "t" in spec.arguments:
+            with suppress(Untraceable, BudgetExceeded, Warning), np.errstate(all="ignore"):
+                self.results(spec, before)
         for op, args, _ in self.nodes[:]:
             if op == "equal":
                 # An equality is false on both sides of its instant. These change there.

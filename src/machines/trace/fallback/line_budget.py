@@ -16,12 +16,12 @@ PACKAGES = (
 )
 
 
-class Endless(BaseException):
+class BudgetExceeded(BaseException):
     """Not an `Exception`, which the loop itself might catch."""
 
 
-class Patience:
-    """Within `with`, raises `Endless` after `most` lines of the user's code. `lines` is how many ran."""
+class LineBudget:
+    """Within `with`, raises `BudgetExceeded` after `most` lines of the user's code. `lines` is how many ran."""
 
     def __init__(self, most: float) -> None:
         self.most, self.lines = most, 0
@@ -38,5 +38,5 @@ class Patience:
             return None
         self.lines += 1
         if self.lines > self.most:
-            raise Endless
+            raise BudgetExceeded
         return self._count
