@@ -1,5 +1,6 @@
 """Operations as LLVM instructions, on one number or on several lanes at once."""
 
+import math
 import struct
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -122,6 +123,9 @@ class Writer:
 
     def _op_infection(self, a: str) -> str:
         return a
+
+    def _op_require(self, condition: str) -> str:
+        return self._op_where(condition, self.number(0), self.number(math.nan))
 
     def _op_where(self, condition: str, yes: str, no: str) -> str:
         return self.select(self.truth(condition), yes, no)

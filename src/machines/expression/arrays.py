@@ -1,13 +1,12 @@
 """Arrays of tracers: NumPy's functions act on each element, and comparisons stay tracers."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from machines.expression.scalars import Traced, Untraceable, apply, node_of, scalar_function, where
-from machines.expression.tables import HOLD, Reading, Table
+from machines.expression.interpolation import interpolate
+from machines.expression.scalars import Traced, Untraceable, node_of, scalar_function, where
 
 _LARGEST = float(np.finfo(float).max)
 
@@ -106,27 +105,15 @@ def _matmul(left: Any, right: Any) -> Any:
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
-    times, values = np.array(xp, dtype=float), np.array(fp, dtype=float)
+    knots, values = list(xp), list(fp)
     if period is not None:
-        order = np.argsort(times % period)
-        times, values = times[order] % period, np.tile(values[order], 3)
-        return _interp(x % period, np.concatenate([times - period, times, times + period]), values)
-    if np.any(np.diff(times) < 0):
-        raise Untraceable("the times given to np.interp do not increase")
-    table = _line_through(times.tobytes(), values.tobytes())
-    y = elementwise(lambda at: look_up(table, at), x)
-    y = y if left is None else elementwise(where, x < times[0], left, y)
-    return y if right is None else elementwise(where, x > times[-1], right, y)
-
-
-@lru_cache(maxsize=32)
-def _line_through(times: bytes, values: bytes) -> Table:
-    """Each path through a function must meet the same table, or its comparisons would all be new."""
-    return Table.through(np.frombuffer(times).copy(), np.frombuffer(values), "linear", HOLD)
-
-
-def look_up(table: Table, x: Any) -> Any:
-    return apply("table", x, data=Reading(table)) if isinstance(x, Traced) else table(x)
+        times = np.array(knots, dtype=float) % period
+        order = np.argsort(times)
+        around = [time + turn * period for turn in (-1, 0, 1) for time in times[order]]
+        return _interp(x % period, around, [values[i] for i in order] * 3)
+    y = elementwise(lambda at: interpolate(at, knots, values), x)
+    y = y if left is None else elementwise(where, x < knots[0], left, y)
+    return y if right is None else elementwise(where, x > knots[-1], right, y)
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:

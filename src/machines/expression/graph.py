@@ -29,6 +29,9 @@ _MANY = 100
 class Graph:
     """`nodes[i]` is `(operation, arguments, data)`. Equal expressions are the same node."""
 
+    # Whether tracers' comparisons are decided at once. Only a graph that explores branches can do that.
+    is_eager = False
+
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.varies: list[int] = []
@@ -40,7 +43,8 @@ class Graph:
 
     def copy(self) -> Graph:
         twin = Graph.__new__(Graph)
-        twin.__dict__ = {name: part.copy() for name, part in self.__dict__.items()}
+        twin.nodes, twin.varies = self.nodes.copy(), self.varies.copy()
+        twin.constants, twin._ids = self.constants.copy(), self._ids.copy()
         return twin
 
     def node(self, op: str, args: tuple[int, ...] = (), data: Any = None) -> int:

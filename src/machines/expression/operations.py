@@ -70,6 +70,8 @@ OPERATIONS: dict[str, Operation] = {
     "dot": Operation(_dot, None, None, lambda s, *pairs: s.Add(*map(operator.mul, pairs[::2], pairs[1::2]))),
     # Marks a term as new infections.
     "infection": Operation(lambda a: a, lambda y, a: [1], None, lambda s, a: a, "{0}", True),
+    # 0 if a condition holds, and NaN if not. The node's data says what is wrong then.
+    "require": Operation(lambda a: 0.0 if a else math.nan, None, None, lambda s, a: s.S.Zero, "0"),
 
     "exp": Operation(np.exp, lambda y, a: [y], "@exp", "exp", "exp({0})"),
     "expm1": Operation(

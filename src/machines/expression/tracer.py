@@ -59,13 +59,13 @@ class Tracer(Traced, NDArrayOperatorsMixin):
         return bool(self.graph.decide(self.node))  # type: ignore[attr-defined]
 
     def __float__(self) -> float:
-        return self._plain(whole=False)
+        return self._plain("float")
 
     def __int__(self) -> int:
-        return int(self._plain(whole=True))
+        return int(self._plain("int"))
 
     def __hash__(self) -> int:
-        self._plain(whole=False)
+        self._plain("hash")
         raise Untraceable("it needs a plain number")
 
     def __format__(self, spec: str) -> str:
@@ -76,10 +76,10 @@ class Tracer(Traced, NDArrayOperatorsMixin):
 
     __index__ = __int__
 
-    def _plain(self, whole: bool) -> float:
+    def _plain(self, use: str) -> float:
         if not hasattr(self.graph, "plain"):
             raise Untraceable("it needs a plain number")
-        return float(self.graph.plain(self.node, whole))
+        return float(self.graph.plain(self.node, use))
 
     def __floor__(self) -> Any:
         return apply("floor", self)
@@ -110,6 +110,16 @@ def _operator(op: str, general: Callable[..., Any], reflected: bool) -> Callable
     return method
 
 
+def _comparison(general: Callable[..., Any]) -> Callable[..., Any]:
+    def method(self: Tracer, other: Any) -> Any:
+        result = general(self, other)
+        return bool(result) if isinstance(result, Tracer) and self.graph.is_eager else result
+
+    return method
+
+
+for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
+    setattr(Tracer, f"__{_name}__", _comparison(getattr(Tracer, f"__{_name}__")))
 for _name, _op in {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}.items():
     for _method in (f"__{_name}__", f"__r{_name}__"):
         setattr(Tracer, _method, _operator(_op, getattr(Tracer, _method), _method != f"__{_name}__"))

@@ -80,6 +80,8 @@ def why_not_finite(
     numbers = [f"{value[arg]:.3g}" for arg in args]
     if op in ("table", "recall") and hasattr(tables.get(data.table, data.table), "complaint"):
         return table_complaint(system, tables, node, value[args[0]], value[args[0]])
+    if op == "require":
+        return f"{data}{place and f' (it is needed{place})'}."
     if op == "pick":
         return f"{graph.nodes[graph.nodes[node][1][0]][2].callback.spec.title} returned {value[node]}{place}."
     if not args:

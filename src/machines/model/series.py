@@ -5,7 +5,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from machines.expression.arrays import elementwise, look_up
+from machines.expression.arrays import elementwise
+from machines.expression.interpolation import interpolate, is_traced, look_up
 from machines.expression.tables import ERROR, HOLD, REPEAT, Array, Table
 from machines.expression.tracer import Tracer
 
@@ -17,7 +18,7 @@ class Series:
 
     Between its times it is a line, or with `kind="step"` the last value. Beyond them it is refused, held at
     its end values, or repeated with the period `times[-1] - times[0]`. A `name`, and the date `day_zero`
-    of time 0, serve only to word the refusal.
+    of time 0, serve only to word the refusal. In a box's function, times and values may be parameters.
     """
 
     def __init__(
@@ -34,7 +35,12 @@ class Series:
             raise ValueError(f'kind must be "linear" or "step", not {kind!r}.')
         if outside not in _OUTSIDE:
             raise ValueError(f'outside must be "error", "hold" or "repeat", not {outside!r}.')
-        x, y = _numbers(times, "times"), _numbers(values, "values")
+        self._form = kind, _OUTSIDE[outside], name
+        traced = _with_tracers(times), _with_tracers(values)
+        # What is traced has no value yet, so the run checks it.
+        x = _numbers(np.arange(len(traced[0])) if traced[0] else times, "times")
+        y = _numbers(np.zeros(len(traced[1])) if traced[1] else values, "values")
+        self._traced = (traced[0] or x.tolist(), traced[1] or y.tolist()) if any(traced) else None
         if len(x) != len(y):
             raise ValueError(f"a Series needs one value for each time, not {len(y)} for {len(x)}.")
         if len(x) < 1 + (outside == "repeat"):
@@ -45,6 +51,8 @@ class Series:
         self._table = Table.through(x, y, kind, _OUTSIDE[outside], name, day)
 
     def __call__(self, t: Any) -> Any:
+        if points := self._traced:
+            return elementwise(lambda at: interpolate(at, *points, *self._form), t)
         if isinstance(t, Tracer) or getattr(t, "dtype", None) == np.dtype(object):
             return elementwise(lambda at: look_up(self._table, at), t)
         return self._table(t)
@@ -52,6 +60,12 @@ class Series:
     def __repr__(self) -> str:
         knots = self._table.knots
         return f"<Series of {len(knots)} values, t = {knots[0]:g} to {knots[-1]:g}>"
+
+
+def _with_tracers(given: ArrayLike) -> list[Any]:
+    """The members, if any of them is traced."""
+    array = np.asarray(given)
+    return list(array) if array.ndim == 1 and array.dtype == object and is_traced(array) else []
 
 
 def _numbers(given: ArrayLike, what: str) -> Array:

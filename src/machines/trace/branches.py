@@ -1,4 +1,4 @@
-"""Python's `if`, `min` and `max` ask a tracer for its truth. Run once for each answer, and join the results."""
+"""Python's `if`, `min` and `max` ask a tracer its truth. Run once for each answer, and join the results."""
 
 import math
 from collections import Counter
@@ -13,16 +13,24 @@ from machines.model.infection import TRACED_INTO
 from machines.trace.function_spec import Ask, FunctionSpec, Point
 
 MOST_PATHS = 256
+_LOOKUP = (
+    "it looks a number up in a set or a dict. No step lands on such a value, so an event that waits for it "
+    "never fires: write `t in [...]`, with a list"
+)
 # A sum of nodes with their signs, and a number that it stays below. The flag means "or equal".
 _Sum: TypeAlias = frozenset[tuple[int, int]]
 _Limit: TypeAlias = tuple[float, bool]
 
 
 class BranchingGraph(Graph):
-    """A graph that answers `bool(tracer)`: as already assumed, as follows from that, or else with True."""
+    """A graph that answers `bool(tracer)`: as already assumed, as follows from that, or else with True.
 
-    def __init__(self) -> None:
+    If it `is_eager`, a comparison is answered as soon as it is made, and so is `True` or `False` itself.
+    """
+
+    def __init__(self, is_eager: bool = False) -> None:
         super().__init__()
+        self.is_eager = is_eager
         self.refusals: list[Untraceable] = []
         self._assumed: dict[int, bool] = {}
         self._limits: dict[_Sum, _Limit] = {}
@@ -58,9 +66,10 @@ class BranchingGraph(Graph):
                 signs[node] += sign
         return frozenset(signs.items()), (limit, or_equal)
 
-    def plain(self, node: int, whole: bool) -> float:
-        """The answer to `float(tracer)` or `int(tracer)`. A function may catch the error, so it is noted too."""
-        self.refusals.append(Untraceable("it needs a plain number"))
+    def plain(self, node: int, use: str) -> float:
+        """The answer to "float", "int" or "hash". A function may catch the error, so it is noted too."""
+        is_lookup = use == "hash" and self.varies[node]
+        self.refusals.append(Untraceable(_LOOKUP if is_lookup else "it needs a plain number"))
         raise self.refusals[-1]
 
     def results(self, spec: FunctionSpec, before: Callable[[], None] = lambda: None) -> list[int | None]:

@@ -45,6 +45,7 @@ class Closure:
         self.generators: list[Any] = []
         self._seen: dict[int, Any] = {}
         self.names: dict[str, None] = {}
+        self.codes: set[CodeType] = set()
         self._undo: dict[Hashable, Callable[[], Any]] = {}
         self._package = _package_of(getattr(function, "func", function))
         # The namespaces of modules and classes, each with the names that have been looked up in it.
@@ -84,7 +85,7 @@ class Closure:
             if place in self._undo:
                 self._undo[place]()
 
-    def _is_fixed(self, value: Any) -> bool:
+    def is_fixed(self, value: Any) -> bool:
         """Whether it belongs to Python or to another installed package, which nobody edits between runs."""
         package = _package_of(value)
         file = getattr(sys.modules.get(package), "__file__", None) or ""
@@ -99,8 +100,8 @@ class Closure:
             return _Same(value), self._watch(id(value), value.tobytes, value)
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
             return type(value), value
-        if isinstance(value, ModuleType | type) and id(value) not in self._seen and not self._is_fixed(value):
-            owners = [part for part in getattr(value, "__mro__", [value]) if not self._is_fixed(part)]
+        if isinstance(value, ModuleType | type) and id(value) not in self._seen and not self.is_fixed(value):
+            owners = [part for part in getattr(value, "__mro__", [value]) if not self.is_fixed(part)]
             for owner in owners:
                 self._spaces.append((vars(owner), set()))
                 # A new member may hide that of a base class, or a default.
@@ -113,7 +114,7 @@ class Closure:
 
     def _parts(self, value: Any, depth: int) -> Any:
         if isinstance(value, FunctionType):
-            if self._is_fixed(value):
+            if self.is_fixed(value):
                 return _Same(value), self._freeze(getattr(value, "__wrapped__", None), depth)
             return self._function(value, depth)
         if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
@@ -152,6 +153,7 @@ class Closure:
 
     def _function(self, function: FunctionType, depth: int) -> Any:
         self.names |= dict.fromkeys(_names_in(function.__code__))
+        self.codes.add(function.__code__)
         file = function.__code__.co_filename
         if not (_is_installed(file) or file.startswith(_BESIDE)):
             # A notebook's autoreload puts new code into the old function.
@@ -159,9 +161,9 @@ class Closure:
             self._watch(id(function), partial(_version, function), kept)
         cells = []
         for cell in function.__closure__ or ():
-            content = _content(cell)
+            content = content_of(cell)
             undo = partial(setattr, cell, "cell_contents", content)
-            self._watch(id(cell), lambda cell=cell: id(_content(cell)), content, undo)  # type: ignore[misc]
+            self._watch(id(cell), lambda cell=cell: id(content_of(cell)), content, undo)  # type: ignore[misc]
             cells.append(self._freeze(content, depth))
         defaults = self._freeze((function.__defaults__, function.__kwdefaults__), depth)
         imported = self._named(sys.modules, depth, _imports_in(function.__code__))
@@ -172,14 +174,14 @@ class Closure:
             defaults,
             own,
             imported,
-            self._named(function.__globals__, depth, _globals_in(function.__code__)),
+            self._named(function.__globals__, depth, globals_in(function.__code__)),
         )
 
     def _named(self, space: Any, depth: int, names: Any) -> Any:
         """The entries of a namespace that have these names."""
         found = [name for name in names if name in space]
         for name in found:
-            if not (isinstance(space[name], ModuleType | FunctionType) and self._is_fixed(space[name])):
+            if not (isinstance(space[name], ModuleType | FunctionType) and self.is_fixed(space[name])):
                 read = lambda name=name: id(space.get(name))  # noqa: E731
                 undo = partial(space.__setitem__, name, space[name]) if isinstance(space, dict) else None
                 self._watch((id(space), name), read, space[name], undo)
@@ -187,7 +189,7 @@ class Closure:
 
     def _attributes(self, value: Any, depth: int) -> Any:
         holds_data = isinstance(value, Collection) or type(value).__name__.endswith("Namespace")
-        if self._is_fixed(type(value)) and not holds_data:
+        if self.is_fixed(type(value)) and not holds_data:
             # An interpolator's arrays can be changed in place; the rest of a library's object is its own.
             arrays = [
                 part for part in getattr(value, "__dict__", {}).values() if isinstance(part, np.ndarray)
@@ -265,7 +267,7 @@ def _table_digest(table: Any) -> int:
     return hash(tuple(repr(a.tolist()) if a.dtype == object else a.tobytes() for a in arrays))
 
 
-def _content(cell: CellType) -> Any:
+def content_of(cell: CellType) -> Any:
     try:
         return cell.cell_contents
     except ValueError:
@@ -280,12 +282,17 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 @lru_cache(maxsize=1024)
-def _globals_in(code: CodeType) -> list[str]:
+def instructions_in(code: CodeType) -> list[dis.Instruction]:
+    """Those of the code, and of the functions and comprehensions inside it."""
+    inner = [step for each in code.co_consts if isinstance(each, CodeType) for step in instructions_in(each)]
+    return [*dis.get_instructions(code), *inner]
+
+
+@lru_cache(maxsize=1024)
+def globals_in(code: CodeType) -> list[str]:
     """Not all of `co_names`: `p.beta` has nothing to do with a global called `beta`."""
     reads = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
-    own = [step.argval for step in dis.get_instructions(code) if step.opname in reads]
-    inner = [name for each in code.co_consts if isinstance(each, CodeType) for name in _globals_in(each)]
-    return list(dict.fromkeys(own + inner))
+    return list(dict.fromkeys(step.argval for step in instructions_in(code) if step.opname in reads))
 
 
 @lru_cache(maxsize=1024)

@@ -21,6 +21,7 @@ from machines.trace.closures import Closure
 from machines.trace.fallback.callback import Callback
 from machines.trace.fallback.switch_finder import SwitchFinder
 from machines.trace.function_spec import FunctionSpec, Point, made_up_past
+from machines.trace.substitutes import tests_identity_of_truth, with_substitutes
 from wiring.collector import collector_paused
 
 _TRIALS = 6
@@ -78,18 +79,33 @@ def trace(spec: FunctionSpec) -> Trace:
         return found
 
 
+def _explored(spec: FunctionSpec, closure: Closure) -> tuple[BranchingGraph, list[int | None], bool]:
+    """The function's graph and results, and whether it took a copy with substitutes to get them."""
+    try:
+        graph = BranchingGraph(tests_identity_of_truth(closure))
+        return graph, graph.results(spec), False
+    except Untraceable:
+        if (function := with_substitutes(spec.function, closure)) is None:
+            raise
+    closure.restore()
+    graph, copy = BranchingGraph(graph.is_eager), replace(spec, function=function)
+    try:
+        return graph, graph.results(copy), True
+    finally:
+        spec.results, spec.compared_values = copy.results, copy.compared_values
+
+
 def _faithful(spec: FunctionSpec, closure: Closure, random_state: Any) -> tuple[Graph, list[int | None]]:
     """The trace, or an exception that says why it would not mean what the function does."""
-    graph = BranchingGraph()
-    nodes = graph.results(spec)
+    graph, nodes, is_copy = _explored(spec, closure)
     if closure.random_state() != random_state:
         raise Untraceable("it draws random numbers")
     for error in [name for name in _ARITHMETIC_ERRORS if name in closure.names][:1]:
         raise Untraceable(f"it expects {error}, which compiled arithmetic does not raise")
     if closure.changed():
         # It may only keep a log. If it also reads what it wrote, each path depends on those run before.
-        afresh = BranchingGraph()
-        same = afresh.results(spec, before=closure.restore) == nodes and afresh.nodes == graph.nodes
+        afresh = BranchingGraph(graph.is_eager)
+        same = not is_copy and afresh.results(spec, closure.restore) == nodes and afresh.nodes == graph.nodes
         closure.restore()
         if not same:
             raise Untraceable("it keeps a value from one call to the next")
@@ -98,7 +114,7 @@ def _faithful(spec: FunctionSpec, closure: Closure, random_state: Any) -> tuple[
 
 
 def _called_back(spec: FunctionSpec, closure: Closure, random_state: Any, failure: Exception) -> Trace:
-    graph, finder = Graph(), SwitchFinder()
+    graph, finder = Graph(), SwitchFinder(tests_identity_of_truth(closure))
     try:
         switches = finder.switches(spec, before=closure.restore)
         closure.restore()
@@ -119,7 +135,10 @@ def _verify(spec: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
     order = graph.reach(roots)
     # A large graph comes from arrays, whose elements are themselves many trials.
     points = list(islice(spec.scope.points(_TRIALS), *((2, 3) if len(order) > _LARGE else (None,))))
+    requirements = [node for node in order if graph.nodes[node][0] == "require"]
     for point in (*points, *_past_thresholds(graph, points[0])):
+        if any(graph.evaluate(requirements, partial(_leaf, graph, point))):
+            continue  # The point lies outside the function's domain, and proves nothing.
         traced = graph.evaluate(roots, partial(_leaf, graph, point), order)
         # NumPy's and Python's truth values differ under + and ~, and the trace may follow either.
         kinds = (

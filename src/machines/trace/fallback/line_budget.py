@@ -21,7 +21,7 @@ class BudgetExceeded(BaseException):
 
 
 class LineBudget:
-    """Within `with`, raises `BudgetExceeded` after `most` lines of the user's code. `lines` is how many ran."""
+    """Within `with`, raises `BudgetExceeded` after `most` lines of the user's code. `lines` counts them."""
 
     def __init__(self, most: float) -> None:
         self.most, self.lines = most, 0

@@ -21,8 +21,8 @@ _MOST_LINES = 200_000
 class SwitchFinder(BranchingGraph):
     """Gives a made-up number where a real one is needed, and goes on. Only its comparisons are of use."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, is_eager: bool) -> None:
+        super().__init__(is_eager)
         self._guesses = self._turns = 0
 
     def decide(self, condition: int) -> bool:
@@ -35,13 +35,13 @@ class SwitchFinder(BranchingGraph):
         # With no period, which a loop of two or three comparisons could fall in step with.
         return self._turns.bit_count() % 2 == 1
 
-    def plain(self, node: int, whole: bool) -> float:
+    def plain(self, node: int, use: str) -> float:
         self._guesses += 1
         if self._guesses > _MOST_GUESSES:
             raise Untraceable("it needs a plain number")
-        if whole:
+        if use == "int":
             self.apply("floor", (node,))
-        return 0.0 if whole else 1.0
+        return 0.0 if use == "int" else 1.0
 
     def _run(self, spec: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
         with suppress(Exception), LineBudget(_MOST_LINES):
