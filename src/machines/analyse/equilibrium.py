@@ -103,7 +103,7 @@ def equilibria(
     field: VectorField, rows: ParameterBatch, reference: ParameterBatch, disease_free: bool
 ) -> SteadyStates:
     table_has_ended = np.isnan(field.rates(_LATE, field.generic(rows.start), rows.values)).any(axis=1)
-    never_ends = is_forced(field, rows, max(_LATE, last_event(field) + 1))
+    never_ends = is_forced(field, rows, max(_LATE, last_event(field, rows) + 1))
     rows.refuse(
         never_ends | (table_has_ended & is_forced(field, rows, 0.0)),
         lambda _: (

@@ -21,15 +21,22 @@ def reads_time(field: VectorField) -> bool:
     return any(field.graph.varies[node] & TIME for node in field.nodes)
 
 
-def last_event(field: VectorField) -> float:
+def last_event(field: VectorField, rows: ParameterBatch) -> float:
+    system = field.system
     return max(
-        (time for trigger in field.system.triggers for time in trigger.event.at or ()), default=-np.inf
+        (
+            time
+            for trigger in system.triggers
+            for values in rows.values[rows.alive if callable(trigger.event.at) else slice(1)]
+            for time in trigger.at(system.graph, values)
+        ),
+        default=-np.inf,
     )
 
 
 def is_forced(field: VectorField, rows: ParameterBatch, since: float) -> Any:
     """For each row, whether anything depends on the time from then on."""
-    forced = np.full(len(rows.values), last_event(field) >= since)
+    forced = np.full(len(rows.values), last_event(field, rows) >= since)
     if reads_time(field):
         y, switches = (
             field.generic(rows.start),

@@ -104,17 +104,19 @@ class _Cycle:
         atol = np.full(len(y), 1e-12)
         atol[self._field.infected] = 1e-100
         span = (self._start, self._start + count * self._period)
-        events = [self._repeated(trigger.event, count) for trigger in system.triggers]
+        events = [
+            self._repeated(each.event, each.at(system.graph, values[0]), count) for each in system.triggers
+        ]
         problem = problem_of(system, span, SolverOptions("auto", 1e-9, atol, None), events)
         outcome = run_rows(problem, values, y[None], times, use_lanes=False)
         for error in outcome.errors.values():
             raise ValueError(f"there is no disease-free cycle: {error}")
         return np.asarray(outcome.data[0])
 
-    def _repeated(self, event: Event, count: int) -> Event:
-        if not event.at:
+    def _repeated(self, event: Event, times: tuple[float, ...], count: int) -> Event:
+        if not times:
             return event
-        turns = np.round((np.array(event.at) - self._start) / self._period % 1, 10) % 1
+        turns = np.round((np.array(times) - self._start) / self._period % 1, 10) % 1
         phases, seen = np.unique(turns, return_counts=True)
         if seen.min() < 2:
             raise ValueError(

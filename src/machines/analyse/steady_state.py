@@ -47,7 +47,7 @@ def steady_states(field: VectorField, rows: ParameterBatch, horizon: float) -> S
     with np.errstate(all="ignore"):
         if not (field.compiled.lags or field.system.triggers):
             _without_running(field, rows, np.flatnonzero(left & ~is_forced(field, rows, 0.0)), found)
-        horizon = max(horizon, 2 * last_event(field))
+        horizon = max(horizon, 2 * last_event(field, rows))
         for turn in range(_MOST_ROUNDS):
             left = np.flatnonzero(rows.alive & np.isnan(found.y).any(axis=1))
             if not len(left):

@@ -134,6 +134,9 @@ def _check_signatures(box: Primitive) -> None:
     for title, function in functions:
         if function is not None:
             check_signature(function, title, "uxhpt" if box.delayed else "uxpt")
+    for event in box.events:
+        if callable(event.at):
+            check_signature(event.at, "an event's at", "p")
     if box.history is not None:
         check_signature(box.history, "history", "pt")
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from machines.expression.graph import TIME
 from machines.integrate.diagnostics import IntegrationError, names_in
 from machines.solvers import course as c
 
@@ -28,7 +29,11 @@ class Events:
             (
                 (time, i)
                 for i, event in enumerate(problem.events)
-                for time in event.at or ()
+                for time in (
+                    system.triggers[i].at(system.graph, problem.values)
+                    if callable(event.at)
+                    else event.at or ()
+                )
                 if start <= time <= self._end and not (time == start and i in problem.spent)
             ),
             reverse=True,
@@ -40,10 +45,30 @@ class Events:
                 problem.events[i].direction or system.triggers[i].is_truth for i in system.conditions
             ]
             run.margins[c.DIRECTION, : len(directions)] = directions
+            self._arm_clocks(start, problem.spent)
             for j in [j for j, i in enumerate(system.conditions) if i in problem.spent]:
                 # The earlier run left it a rounding error past zero, and coming back is no crossing.
                 left = abs(run.workspace("root functions", start, run.y, lenient=True)[j])
                 run.margins[c.DEAD, j] = 2 * left if left < 1e-9 else 0.0
+
+    def _arm_clocks(self, start: float, spent: frozenset[int]) -> None:
+        """A condition that the clock brings about at the very start fires there, as `at=` does.
+
+        The clock ran before the start, so such a condition takes its side from an instant earlier.
+        """
+        system = self._system
+        varies = [system.graph.varies[node] for node in system.root_functions[: len(system.conditions)]]
+        timed = [j for j, i in enumerate(system.conditions) if varies[j] & TIME and i not in spent]
+        if not timed:
+            return
+        instant = 4 * math.ulp(max(abs(start), 1.0))
+        before, now = (
+            self._workspace("root functions", t, self._y, lenient=True) for t in (start - instant, start)
+        )
+        for j in timed:
+            # One that also reads a state must have turned from false to true, and not merely be zero.
+            if before[j] * now[j] <= 0 and (varies[j] == TIME or abs(before[j] - now[j]) == 1):
+                self._margins[c.SIDE, j] = np.sign(before[j])
 
     def fire(self, on_condition: bool) -> bool:
         """Fire what is due now, and say whether the run goes on."""

@@ -13,10 +13,11 @@ class Event:
 
     `effect` returns new values of states by name. `direction` 1 or -1 counts only rising or falling
     crossings, and a `terminal` event ends the run. On a box, the functions take that box's arguments;
-    given to `solve`, they take `(u, x, p, t)`.
+    given to `solve`, they take `(u, x, p, t)`. `at` may be a function of `p`.
 
     ```python
     Event(at=[30, 60], effect=lambda u, x, p, t: {"M": 0.2 * u.M})
+    Event(at=lambda p: [p.day, p.day + 30], effect=lambda u, x, p, t: {"S": 0.4 * u.S})
     Event(when=lambda u, x, p, t: u.I - 1, direction=-1, terminal=True)
     ```
     """
@@ -35,11 +36,15 @@ class Event:
                 raise TypeError(f"an Event's {role} must be a function, not {getattr(self, role)!r}.")
         if self.direction not in (-1, 0, 1) or (self.direction and self.when is None):
             raise ValueError(f"direction goes with when=, and is -1, 0 or 1, not {self.direction!r}.")
-        if self.at is not None:
-            times = np.atleast_1d(list(self.at) if isinstance(self.at, Set | Iterator) else self.at)
-            if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
-                raise ValueError(f"an Event's times must be finite numbers, not {self.at!r}.")
-            object.__setattr__(self, "at", tuple(sorted(map(float, times))))
+        if not (self.at is None or callable(self.at)):
+            object.__setattr__(self, "at", sorted_times(self.at))
+
+
+def sorted_times(given: Any) -> tuple[float, ...]:
+    times = np.atleast_1d(list(given) if isinstance(given, Set | Iterator) else given)
+    if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+        raise ValueError(f"an Event's times must be finite numbers, not {given!r}.")
+    return tuple(sorted(map(float, times)))
 
 
 def as_events(events: Any) -> tuple[Event, ...]:

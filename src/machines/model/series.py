@@ -52,7 +52,7 @@ class Series:
 
     def __call__(self, t: Any) -> Any:
         if points := self._traced:
-            return elementwise(lambda at: interpolate(at, *points, *self._form), t)
+            return elementwise(lambda at: interpolate(at, points[0], points[1], *self._form), t)
         if isinstance(t, Tracer) or getattr(t, "dtype", None) == np.dtype(object):
             return elementwise(lambda at: look_up(self._table, at), t)
         return self._table(t)

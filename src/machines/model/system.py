@@ -8,7 +8,8 @@ from functools import cached_property
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from machines.expression.graph import Graph, Node
-from machines.model.event import Event
+from machines.expression.tables import Array
+from machines.model.event import Event, sorted_times
 from machines.model.flow import Transition, net_rates
 from machines.model.names import Layout, Shape
 from wiring.collector import collector_paused
@@ -41,10 +42,26 @@ class Trigger:
     effect: dict[int, int]
     # A condition that is true or false fires as it comes true, unless the event says otherwise.
     is_truth: bool = False
+    # If `at` is a function of the parameters, the nodes of its times. If it could not be traced, as when
+    # their number varies, these are its parameters, and `schedule` gives the times from their values.
+    times: Sequence[int] = ()
+    schedule: Callable[[Sequence[float]], Any] | None = None
 
     @property
     def nodes(self) -> list[int]:
-        return [*self.effect.values(), *([] if self.condition is None else [self.condition])]
+        return [*self.effect.values(), *self.times, *([] if self.condition is None else [self.condition])]
+
+    def at(self, graph: Graph, values: Sequence[float] | Array) -> tuple[float, ...]:
+        """The event's times in order, with these parameter values. A condition has none."""
+        if not callable(self.event.at):
+            return self.event.at or ()
+
+        def leaf(node: Node, known: Mapping[int, float]) -> float:
+            op, args, data = node
+            return float(data.table(known[args[0]]) if op == "table" else values[data])
+
+        found = graph.evaluate(self.times, leaf)
+        return sorted_times(self.schedule(found) if self.schedule else found)
 
     def moved(self, new: Mapping[int, int], states: Sequence[int] | None = None, box: str = "") -> Trigger:
         """The trigger with other nodes; in a composite, also with its box's index map of states."""
@@ -53,6 +70,7 @@ class Trigger:
             box=".".join(filter(None, (box, self.box))),
             condition=None if self.condition is None else new[self.condition],
             effect={i if states is None else states[i]: new[node] for i, node in self.effect.items()},
+            times=[new[node] for node in self.times],
         )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -42,6 +42,8 @@ class Trace:
     results: Layout
     checks: Checks
     callback: Callback | None = None
+    # For a function that is called once before a run: it takes the values of `nodes`.
+    deferred: Callable[[Sequence[float]], Any] | None = None
 
     def into(self, graph: Graph) -> list[Any]:
         new: dict[int, int] = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from machines.expression.graph import ZERO, Graph
@@ -13,7 +14,7 @@ from machines.model.system import OpenSystem, Trigger
 from machines.trace.conditions import crossing_of
 from machines.trace.flows import FlowsSpec, Routes
 from machines.trace.function import Trace, trace
-from machines.trace.function_spec import FunctionSpec, Scope
+from machines.trace.function_spec import FunctionSpec, Point, Scope, made_up_past
 
 
 def trace_primitive(box: Primitive, inputs: Layout) -> OpenSystem:
@@ -113,11 +114,32 @@ def trace_event(event: Event, arguments: str, scope: Scope) -> tuple[Trace | Non
         event.when, "an event's when", arguments, scope, "value", ("it",), ((),), bare=True
     )
     effect = event.effect and state_function(event.effect, "an event's effect", arguments, scope, "keep")
-    return trace(when) if when else None, trace(effect) if effect else None
+    timing = trace(when) if when else _trace_times(event.at, scope) if callable(event.at) else None
+    return timing, trace(effect) if effect else None
+
+
+def _trace_times(function: Any, scope: Scope) -> Trace:
+    """Times that cannot be traced are computed once for each run, which is not worth a warning."""
+    spec = FunctionSpec(function, "an event's at", "p", scope, "value", ("its times",), (None,), bare=True)
+    traced = trace(spec)
+    if traced.callback is None:
+        if len(traced.results.shapes[0]) > 1:
+            raise BadFunction("an event's at must give one time or a list of times, not a table of them.")
+        return traced
+    parameters = traced.graph.leaves("param", scope.param.size)
+    return replace(traced, nodes=[*parameters], callback=None, deferred=partial(_call_with, spec))
+
+
+def _call_with(spec: FunctionSpec, values: Sequence[float]) -> Any:
+    point = Point(0.0, (), (), values)
+    return spec.answer(point, made_up_past(point))
 
 
 def trigger_of(graph: Graph, event: Event, traces: tuple[Trace | None, Trace | None]) -> Trigger:
-    when, effect = (each.into(graph) if each else [] for each in traces)
-    condition, is_truth = crossing_of(graph, when[0]) if when else (None, False)
+    timing, effect = (each.into(graph) if each else [] for each in traces)
     changes = {i: node for i, node in enumerate(effect) if graph.nodes[node] != ("state", (), i)}
+    if event.when is None:
+        schedule = traces[0].deferred if traces[0] else None
+        return Trigger(event, "", None, changes, times=timing, schedule=schedule)
+    condition, is_truth = crossing_of(graph, timing[0])
     return Trigger(event, "", condition, changes, is_truth)

@@ -27,7 +27,7 @@ _UFUNCS = {
 _log, _sqrt = scalar_function("log"), scalar_function("sqrt")
 _MATH: dict[str, Callable[..., Any]] = {
     **{name: scalar_function(ufunc) for name, ufunc in _UFUNCS.items()},
-    "log": lambda a, base=None: _log(a) if base is None else _log(a) / _log(base),
+    "log": lambda a, *base: _log(a) / _log(*base) if base else _log(a),
     "hypot": lambda *sides: _sqrt(sum(side * side for side in sides)),
 }
 

@@ -66,7 +66,7 @@ def test_it_prints_with_the_parameters_symbols():
 
 def test_a_box_that_cannot_be_traced_is_refused():
     def dynamics(u, x, p, t):
-        return [infection(1 - math.exp(-u.I)) - u.I]
+        return [infection(1 - math.exp(-float(u.I))) - u.I]
 
     with pytest.raises(ValueError, match=r"(?s)needs every function traced.*math\.exp"):
         r0_formula(ContinuousMachine(states={"I": 0.1}, dynamics=dynamics, infected=["I"]))

@@ -179,7 +179,7 @@ def test_any_form_of_incidence_has_its_slope_at_the_start_and_one_at_rest(shape)
 
 def test_a_box_that_cannot_be_traced_still_gets_numbers():
     def dynamics(u, x, p, t):
-        new = infection(0.4 * u.S * (1 - math.exp(-u.I / 1000)))
+        new = infection(0.4 * u.S * (1 - math.exp(-float(u.I) / 1000)))
         return [0.1 * u.I - new, new - 0.1 * u.I]
 
     machine = box(dynamics, {"S": 990, "I": 10})

@@ -215,7 +215,7 @@ def one_state(dynamics, kind=ContinuousMachine, **more):
 @pytest.mark.parametrize(
     ("machine", "message"),
     [
-        (one_state(lambda u, x, p, t: [math.exp(-u.x)]), "rate of x: its dynamics cannot be traced"),
+        (one_state(lambda u, x, p, t: [float(-u.x)]), "rate of x: its dynamics cannot be traced"),
         (one_state(lambda u, x, p, t: [special.erf(u.x)]), "rate of x: it has no erf"),
         (one_state(lambda u, x, p, t: [x.rain], inputs=["rain"]), "Wire rain"),
         (one_state(lambda u, x, p, t: [1], events=[Event(at=1, terminal=True)]), "terminal"),

@@ -15,7 +15,7 @@ from machines.expression.operations import OPERATIONS
 from machines.present.symbols import expressions
 
 POINTS = [(0.7, 0.3, 2.0), (1.9, 2.6, -1.0), (-2.3, 1.5, 0.5)]
-OURS = {"dot": lambda a, b: a * b, "infection": lambda a: a, "where": np.where}
+OURS = {"dot": lambda a, b: a * b, "infection": lambda a: a, "where": np.where, "require": lambda a: 0 * a}
 
 
 def reference(op):

@@ -176,7 +176,7 @@ def test_times_may_come_as_any_collection(kind):
 
 @pytest.mark.filterwarnings("ignore:.*cannot be traced")
 def test_a_condition_that_is_called_back_fires_as_it_comes_true():
-    reset = Event(when=lambda u, x, p, t: math.exp(u.x) > 3, effect=lambda u, x, p, t: {"x": 0.0})
+    reset = Event(when=lambda u, x, p, t: math.exp(float(u.x)) > 3, effect=lambda u, x, p, t: {"x": 0.0})
     day = Event(when=lambda u, x, p, t: int(t) == 1)
     resets, days = solve(CLOCK, (0, 3), events=[reset, day]).event_times
     assert resets == pytest.approx([math.log(3), math.log(9)])
@@ -189,12 +189,12 @@ def test_a_condition_that_is_called_back_fires_as_it_comes_true():
     ("when", "times"),
     [
         (lambda u, x, p, t: t % 30 == 10, [10, 40, 70, 100]),
-        (lambda u, x, p, t: t % 30.4 == 0, [30.4, 60.8, 91.2]),
+        (lambda u, x, p, t: t % 30.4 == 0, [0, 30.4, 60.8, 91.2]),
         (lambda u, x, p, t: t // 1 % 45 == 7, [7, 52, 97]),
         (lambda u, x, p, t: t in (10, 20.5), [10, 20.5]),
         (lambda u, x, p, t: (t == 3) | (t / 365 == 0.2), [3, 73]),
         (lambda u, x, p, t: t % 30 == 0 and u.x > 45, [60, 90]),
-        (lambda u, x, p, t: t % 30 == 5 and math.sqrt(abs(u.x)) > 7, [65, 95]),
+        (lambda u, x, p, t: t % 30 == 5 and math.sqrt(abs(float(u.x))) > 7, [65, 95]),
     ],
 )
 def test_an_equality_in_time_fires_at_the_times_when_it_holds(when, times, method):

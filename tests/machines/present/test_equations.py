@@ -98,4 +98,4 @@ def test_arrays_get_an_equation_for_each_cell_and_parameters_can_be_pickled():
 
 def test_a_box_that_cannot_be_traced_is_refused():
     with pytest.raises(ValueError, match=r"(?s)needs every function traced.*math\.exp"):
-        equations(ContinuousMachine(states={"x": 1}, dynamics=lambda u, *_: [math.exp(-u.x)]))
+        equations(ContinuousMachine(states={"x": 1}, dynamics=lambda u, *_: [float(-u.x)]))

@@ -4,6 +4,7 @@ import bisect
 import copy
 import math
 import warnings
+from math import sin
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,11 +13,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse, special
 from scipy.interpolate import CubicSpline
 
-from machines import ContinuousMachine
+from machines import ContinuousMachine, Series
 
 C = np.array([[1.0, 2, 0], [0, 1, 0.5], [3, 0, 1]])
 DAYS, LEVELS = np.array([0.0, 10, 30, 360]), np.array([1.0, 3, 2, 5])
 SPLINE, SPARSE = CubicSpline(DAYS, LEVELS), sparse.csr_array(C)
+ROUNDS, DOSES = {25, 42}, {0: 2, 42.0: 5}
 PARAMS = {"k": 0.4, "M": C, "n": 2}
 POINTS = [
     (0.0, [1, 2, 3]),
@@ -68,13 +70,37 @@ def forgiving(v, p, t):
         return 0 * v
 
 
+def clamped(v, p, t):
+    try:
+        return math.log(v[0]) * v
+    except ValueError:
+        return 0 * v
+
+
 def wrapped(v, p, t):
     while t > 365:
         t -= 365
     return t * v
 
 
+def seasonal(t, wave=math.cos):
+    return 1 + wave(2 * math.pi * t / 365) + sin(t)
+
+
+def is_in_window(v, p, t):
+    return v * (2 if (24.99 < t < 25.01) is True else 3 if (t > 30) is not False else 4)
+
+
 TRACEABLE = [
+    is_in_window,
+    lambda v, p, t: math.sin(t) * v + math.exp(-p.k) + math.log(1 + v[2] ** 2, 10) + math.hypot(*v),
+    lambda v, p, t: seasonal(t) * v + math.gamma(2 + p.k) + math.atan2(t, v[0]) + math.erf(v[1]),
+    lambda v, p, t: [math.sqrt(each) if each > 0 else math.pow(2, each) for each in v],
+    lambda v, p, t: (t in {0, 25}) * v + (t in ROUNDS) + DOSES.get(t, 7) + (t not in DOSES),
+    lambda v, p, t: np.interp(t, DAYS[:3], p.M[0]) * v + np.interp(v, [0, p.k, 1], [1, t, p.k], right=9),
+    lambda v, p, t: np.interp(t, DAYS[:3], p.M[2], period=40) * v,
+    lambda v, p, t: Series(DAYS[:3], p.M[0], "step", "hold")(t) * v,
+    lambda v, p, t: Series([0, 20 * p.k, 40], [1, p.k, 3], outside="repeat")(t + v),
     filled_like,
     masked,
     in_place,
@@ -109,8 +135,8 @@ TRACEABLE = [
 UNTRACEABLE = [
     filled_zeros,
     forgiving,
+    clamped,
     wrapped,
-    lambda v, p, t: math.sin(t) * v,
     lambda v, p, t: float(t) * v,
     lambda v, p, t: int(t) * v,
     lambda v, p, t: LEVELS[int(t) % 4] * v,

@@ -119,10 +119,13 @@ class Lowered:
         moved = zip(self._sides.items(), signs, strict=True)
         effect |= {side: new for (g, side), new in moved if g == trigger.condition or new != self._sign(g)}
         if trigger.condition is None:
-            for time in (time for time in event.at if time >= 0):
-                self.firings.append(
-                    Firing(name, graph.node("less_equal", (graph.const(time), NOW)), effect, True)
-                )
+            if trigger.schedule:
+                raise ValueError(f"SBML cannot express the times of {name}, as its at= cannot be traced.")
+            fixed = () if callable(event.at) else event.at
+            for time in [*trigger.times, *(graph.const(time) for time in fixed if time >= 0)]:
+                due = Tracer(graph, time)
+                is_due = where(due >= 0, due <= Tracer(graph, NOW), 0)
+                self.firings.append(Firing(name, node_of(graph, is_due), effect, True))
             return
         g, side = Tracer(graph, trigger.condition), Tracer(graph, self._sides[trigger.condition])
         rises, falls = (side < 0) & (g >= 0), (side > 0) & (g <= 0)

@@ -34,8 +34,8 @@ _MOST_SLOTS = 64
 _STAND_INS = (1.0, 1e3, 1e-3, -1.0)
 _SPARE_LINES = 20_000
 _ADVICE = (
-    "To trace it, leave out float(), write NumPy's functions such as np.exp, np.floor for int, a Series for a "
-    "lookup or an interpolator, and return a list instead of filling np.zeros."
+    "To trace it, leave out float(), write NumPy's functions such as np.exp, np.floor for int, a Series "
+    "for a lookup or an interpolator, and return a list instead of filling np.zeros."
 )
 
 

@@ -16,14 +16,14 @@ called_back = pytest.mark.filterwarnings("ignore:.*cannot be traced")
 
 def test_one_warning_names_the_line_and_the_traceable_spelling():
     def dynamics(u, x, p, t):
-        return [math.exp(-u.x)]
+        return [np.exp(-float(u.x))]
 
     diagram = Diagram()
     for name in "abc":
         diagram.add_box(name)
     machine = oapply(diagram, [ContinuousMachine(states={"x": 0}, dynamics=dynamics) for _ in "abc"])
     with pytest.warns(
-        UserWarning, match=r"test_callback.py, line \d+: return \[math.exp(?s:.*)np.exp"
+        UserWarning, match=r"test_callback.py, line \d+: return \[np.exp(?s:.*)np.exp"
     ) as caught:
         solve(machine, (0, 1))
         solution = solve(machine.with_states({"b.x": 0}), (0, 3), **TIGHT)
@@ -37,7 +37,7 @@ def test_only_the_untraceable_function_is_called_during_a_run():
         states={"x": 1},
         outputs=["y"],
         dynamics=lambda u, x, p, t: calls.append(1) or [-u.x],
-        readout=lambda u, x, p, t: [math.log(u.x)],
+        readout=lambda u, x, p, t: [math.log(float(u.x))],
     )
     with pytest.warns(UserWarning, match="readout cannot be traced"):
         machine.vector_field()
@@ -49,7 +49,7 @@ def test_only_the_untraceable_function_is_called_during_a_run():
 @called_back
 @pytest.mark.parametrize(("lag", "end"), [(0.5, -5 / 128), (1, -1 / 2), (1.5, -7 / 8)])
 def test_a_lag_is_found_as_the_function_asks_for_it(lag, end):
-    for then in (lambda p, t: t - p.lag, lambda p, t: t - math.sqrt(p.lag**2)):
+    for then in (lambda p, t: t - p.lag, lambda p, t: t - math.sqrt(float(p.lag**2))):
         machine = DelayMachine(
             states={"x": 1}, params={"lag": 1}, dynamics=lambda u, x, h, p, t, s=then: [-float(h(s(p, t)).x)]
         )
@@ -69,11 +69,11 @@ def test_a_lag_that_only_some_calls_ask_for_is_found():
 @called_back
 def test_initial_values_histories_and_events_can_be_called_back():
     machine = DelayMachine(
-        states={"x": lambda p: math.exp(p.k)},
+        states={"x": lambda p: math.exp(float(p.k))},
         params={"k": 1},
         dynamics=lambda u, x, h, p, t: [h(t - 5).x],
-        history=lambda p, t: [math.cos(t + 5)],
-        events=[Event(at=1, effect=lambda u, x, h, p, t: {"x": math.fabs(-2 * u.x)})],
+        history=lambda p, t: [math.cos(float(t + 5))],
+        events=[Event(at=1, effect=lambda u, x, h, p, t: {"x": abs(float(-2 * u.x))})],
     )
     end = solve(machine, (0, 2), params={"k": 0}, **TIGHT)["x"][-1]
     assert end == pytest.approx(2 * (1 + math.sin(1)) + math.sin(2) - math.sin(1))
@@ -104,7 +104,7 @@ PULSE = Series([0, 200.3, 200.35], [0, 1, 0], kind="step", outside="hold")
     [lambda t: 1 if 200.3 <= t < 200.35 else 0, lambda t: np.where(t % 200.3 < 0.05, t > 1, 0), PULSE],
 )
 def test_the_switches_of_a_function_that_is_called_back_are_not_stepped_over(pulse):
-    machine = ContinuousMachine(states={"x": 0}, dynamics=lambda u, x, p, t: [math.exp(-u.x) * pulse(t)])
+    machine = ContinuousMachine(states={"x": 0}, dynamics=lambda u, x, p, t: [np.exp(-float(u.x)) * pulse(t)])
     assert solve(machine, (0, 365))["x"][-1] == pytest.approx(math.log(1.05))
 
 
@@ -162,7 +162,7 @@ def test_a_loop_that_probing_missed_is_refused_when_it_closes():
         states={"x": 0},
         outputs=["y"],
         dynamics=lambda u, x, p, t: [x.a],
-        readout=lambda u, x, p, t: [math.sin(x.a) if t > 7000 else 1],
+        readout=lambda u, x, p, t: [math.sin(float(x.a)) if t > 7000 else 1],
     )
     diagram = Diagram()
     diagram.add_box("box", ["a"], ["y"])
@@ -259,7 +259,7 @@ def test_an_output_read_after_its_function_s_surroundings_have_changed_gets_a_wa
         states={"x": 0},
         outputs=["y"],
         dynamics=lambda u, x, p, t: [1],
-        readout=lambda u, x, p, t: calls.append(t) or [settings["scale"] * math.exp(u.x)],
+        readout=lambda u, x, p, t: calls.append(t) or [settings["scale"] * math.exp(float(u.x))],
     )
     solution, kept = solve(machine, (0, 1)), solve(machine, (0, 1), keep=["y"])
     assert solution["y"][-1] == solution["y"][-1] == pytest.approx(math.e)
