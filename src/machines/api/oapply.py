@@ -12,7 +12,8 @@ import numpy as np
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
 from machines.model.model import Model
-from machines.model.spec import Composite
+from machines.model.spec import Composite, ModelSpec
+from machines.model.starts import joined_start, parted_start
 from machines.present.picture import opened
 from wiring import Diagram, WiringError
 from wiring.collector import collector_paused
@@ -59,23 +60,15 @@ def oapply(
     """The machine that results from putting a machine in each box of the diagram.
 
     `fillers` is a dict by box name, a list in box order, or one machine for every box. Ports match by name.
-    The result has the boxes' states and parameters, in box order, under dotted paths.
+    The result has the boxes' states and parameters, in box order, under dotted paths. States that
+    meet at a junction are one.
     """
     if not isinstance(diagram, Diagram):
         raise TypeError(f"oapply needs a Diagram first, not {diagram!r}.")
-    machines = _by_box(diagram, fillers)
-    parts = {name: machine.model.spec for name, machine in machines.items()}
-    same = (
-        c for c in tuple(_recent) if list(c.parts.items()) == list(parts.items()) and c.diagram == diagram
-    )
-    composite = next(
-        (
-            c
-            for c in same
-            if list(c.outputs) == list(diagram.outputs) and list(c.inputs) == list(diagram.inputs)
-        ),
-        None,
-    )
+    models = {name: machine.model for name, machine in _by_box(diagram, fillers).items()}
+    parts = {name: model.spec for name, model in models.items()}
+    composite = next((each for each in tuple(_recent) if _is_same(each, diagram, parts)), None)
+    is_new = composite is None
     if composite is None:
         with collector_paused():
             composite = Composite(diagram.copy(), parts, fill(diagram.netlist, parts))
@@ -84,15 +77,23 @@ def oapply(
                 f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"
                 "  Wire each of these, or give its port a default: Port(type, default=0.0)."
             )
+    start, stated = joined_start(composite, [model.start for model in models.values()])
+    if stated != composite.stated:
+        composite, is_new = Composite(composite.diagram, parts, composite.filled, stated), True
+    if is_new:
         _compose(composite)
-        if len(parts) <= _SMALL and sum(part.states.size for part in parts.values()) <= 16 * _SMALL:
+        if len(parts) <= _SMALL and composite.states.size <= 16 * _SMALL:
             _recent.appendleft(composite)
-    values, start = np.empty(composite.params.layout.size), np.empty(composite.states.size)
-    models = [machine.model for machine in machines.values()]
-    places = composite.places
-    values[[i for place in places for i in place.params]] = np.concatenate([[], *(m.values for m in models)])
-    start[[i for place in places for i in place.states]] = np.concatenate([[], *(m.start for m in models)])
+    values = np.concatenate([[], *(model.values for model in models.values())])
     return CompositeMachine.holding(Model(composite, values, start))
+
+
+def _is_same(composite: Composite, diagram: Diagram, parts: Mapping[str, ModelSpec]) -> bool:
+    return (
+        list(composite.parts.items()) == list(parts.items())
+        and composite.diagram == diagram
+        and (list(composite.inputs), list(composite.outputs)) == (list(diagram.inputs), list(diagram.outputs))
+    )
 
 
 def _compose(composite: Composite) -> None:
@@ -127,10 +128,11 @@ def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:
 
 def parts_of(machine: CompositeMachine) -> dict[str, Machine]:
     """The machine in each box, with the values that the composite now has for it."""
-    model = machine.model
+    model, composite = machine.model, composite_of(machine)
+    starts = parted_start(composite, model.start)
     return {
-        name: machine_of(Model(part, model.values[list(params)], model.start[list(states)]))
-        for name, part, states, params in composite_of(machine).places
+        name: machine_of(Model(part, model.values[list(params)], starts[name]))
+        for name, part, _, params in composite.places
     }
 
 

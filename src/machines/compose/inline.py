@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
+from machines.compose.agreement import agreed
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.model.flow import Transition
@@ -127,6 +128,8 @@ class _Inliner:
                         drift[i] = graph.apply("add", (drift[i], new[rate]))
                 flows += [flow.moved(new, states) for flow in inner.flows]
                 flow_names.append((f"{name}.", inner.flow_names))
+        for i, members in self.composite.meetings.items():
+            initial[i], history[i] = self._shared_start(i, members)
         return OpenSystem(
             graph,
             self.inputs,
@@ -143,6 +146,26 @@ class _Inliner:
             flow_names=Layout.joined("flow", flow_names),
             drift=drift,
         )
+
+    def _shared_start(self, state: int, members: list[tuple[str, int]]) -> tuple[int | None, int | None]:
+        """The initial value and the history on which the boxes at a junction agree."""
+        graph, stated, firsts, pasts = self.graph, self.composite.stated, [], []
+        for box, k in members:
+            template, new = self.boxes[box]
+            number, first, past = stated.get((box, k)), template.body.initial[k], template.body.history[k]
+            if number is not None:
+                firsts.append(graph.const(number))
+            elif first is not None and (box, k) in stated:
+                firsts.append(new[first])
+            if past is not None:
+                pasts.append(new[past])
+        history = agreed(graph, pasts)
+        if history is not None and math.isnan(graph.constants.get(history, 0.0)):
+            raise WiringError(
+                f"the boxes that share {self.composite.states.labels[state]} give it different histories. "
+                "Give history= to only one of them."
+            )
+        return agreed(graph, firsts), history
 
     def _open_boxes(self) -> None:
         templates: dict[tuple[ModelSpec, tuple[Shape, ...]], tuple[_Template, dict[int, int]]] = {}

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, count
 from math import prod
 from typing import Any, TypeAlias
 
@@ -23,11 +23,22 @@ class BadName(KeyError, ValueError, AttributeError):
 
 
 class Layout:
-    """Named numbers and arrays, laid end to end. The first `preferred` are matched first."""
+    """Named numbers and arrays, laid end to end.
+
+    A name is sought among the first `preferred`, then the rest. `aliases` are more paths to some entries:
+    those that a shared state had in each of its boxes. `levels` are the paths of the boxes that are strata.
+    """
 
     def __init__(
-        self, what: str, paths: Iterable[str], shapes: Iterable[Shape], preferred: int | None = None
+        self,
+        what: str,
+        paths: Iterable[str],
+        shapes: Iterable[Shape],
+        preferred: int | None = None,
+        aliases: Mapping[str, int] | None = None,
+        levels: frozenset[str] = frozenset(),
     ) -> None:
+        self.aliases, self.levels = aliases or {}, levels
         self.what, self.paths, self.shapes = what, tuple(paths), tuple(shapes)
         self.preferred = len(self.paths) if preferred is None else preferred
         self.starts = [0, *accumulate(prod(shape) for shape in self.shapes)]
@@ -37,7 +48,17 @@ class Layout:
     @classmethod
     def joined(cls, what: str, parts: Sequence[tuple[str, Layout]]) -> Layout:
         paths = [prefix + path for prefix, part in parts for path in part.paths]
-        return cls(what, paths, [shape for _, part in parts for shape in part.shapes])
+        aliases, first = dict[str, int](), 0
+        for prefix, part in parts:
+            aliases |= {prefix + path: first + entry for path, entry in part.aliases.items()}
+            first += len(part.paths)
+        return cls(what, paths, [shape for _, part in parts for shape in part.shapes], aliases=aliases)
+
+    def in_levels(self, levels: frozenset[str]) -> Layout:
+        """The same layout, knowing that these boxes are strata."""
+        if not levels:
+            return self
+        return Layout(self.what, self.paths, self.shapes, self.preferred, self.aliases, levels)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -51,10 +72,10 @@ class Layout:
         )
 
     @cached_property
-    def _by_ending(self) -> dict[str, list[int]]:
-        endings: dict[str, list[int]] = {}
-        for entry, path in enumerate(self.paths):
-            endings.setdefault(path.rpartition(".")[2], []).append(entry)
+    def _by_ending(self) -> dict[str, list[tuple[str, int]]]:
+        endings: dict[str, list[tuple[str, int]]] = {}
+        for path, entry in (*zip(self.paths, count()), *self.aliases.items()):
+            endings.setdefault(path.rpartition(".")[2], []).append((path, entry))
         return endings
 
     @cached_property
@@ -62,11 +83,17 @@ class Layout:
         entries = {path: entry for entry, path in enumerate(self.paths)}
         if len(entries) < len(self.paths):
             entries |= {path: entry for entry, path in enumerate(self.paths[: self.preferred])}
-        return entries
+        return {**self.aliases, **entries} if self.aliases else entries
 
     @cached_property
     def _elements(self) -> Layout:
-        return Layout(self.what, self.labels, [()] * self.size, self.starts[self.preferred])
+        aliases = {
+            path + self.labels[i].removeprefix(self.paths[entry]): i
+            for path, entry in self.aliases.items()
+            for i in range(self.starts[entry], self.starts[entry + 1])
+        }
+        preferred = self.starts[self.preferred]
+        return Layout(self.what, self.labels, [()] * self.size, preferred, aliases, self.levels)
 
     def matches(self, name: str) -> list[int]:
         """The entries whose paths have the name's parts in order, and end as it does."""
@@ -74,14 +101,46 @@ class Layout:
             return [self.entries[name]]
         if name not in self._matches:
             *leading, ending = str(name).removeprefix("*.").split(".")
-            found = [
-                entry
-                for entry in self._by_ending.get(ending, ())
-                for parts in [iter(self.paths[entry].split(".")[:-1])]
-                if all(part in parts for part in leading)
-            ]
-            self._matches[name] = [entry for entry in found if entry < self.preferred] or found
+            found = sorted(
+                {
+                    entry
+                    for path, entry in self._by_ending.get(ending, ())
+                    for parts in [iter(path.split(".")[:-1])]
+                    if all(part in parts for part in leading)
+                }
+            )
+            found = [entry for entry in found if entry < self.preferred] or found
+            if self.what == "output" and not str(name).startswith("*.") and self._are_levels(found):
+                found = self._whole(found)
+            self._matches[name] = found
         return self._matches[name]
+
+    def unstratified(self, path: str) -> str:
+        """A path without the names of levels."""
+        parts = path.split(".")
+        kept = (part for k, part in enumerate(parts[:-1], 1) if ".".join(parts[:k]) not in self.levels)
+        return ".".join([*kept, parts[-1]])
+
+    def _are_levels(self, found: list[int]) -> bool:
+        """Whether these entries are one thing in several levels."""
+        if not self.levels or len(found) < 2:
+            return False
+        return len({(self.unstratified(self.paths[entry]), self.shapes[entry]) for entry in found}) == 1
+
+    def _whole(self, found: list[int]) -> list[int]:
+        """A stratified box's own output stands for those of its levels."""
+        box = self.paths[found[0]].rpartition(".")[0]
+        is_inside = not box or all(self.paths[entry].startswith(f"{box}.") for entry in found)
+        return found[:1] if found[0] < self.preferred and is_inside else found
+
+    def reading(self, name: str) -> Selection:
+        """As `select`, but a state or flow that is matched in several levels is read as their sum."""
+        layout = self if self.matches(name) or not self.knows(name) else self._elements
+        found = layout.matches(name)
+        is_count = self.what != "output" or all(entry >= layout.preferred for entry in found)
+        if is_count and not str(name).startswith("*.") and layout._are_levels(found):
+            return Selection(layout, found, every=False, summed=True)
+        return self.select(name)
 
     def knows(self, name: str) -> bool:
         return bool(self.matches(name) or (str(name).endswith("]") and self._elements.matches(name)))
@@ -107,7 +166,10 @@ class Layout:
         """The layout of some entries, and where their numbers lie in this one."""
         index = [i for entry in entries for i in range(self.starts[entry], self.starts[entry + 1])]
         paths, shapes = [self.paths[e] for e in entries], [self.shapes[e] for e in entries]
-        layout = Layout(self.what, paths, shapes, sum(entry < self.preferred for entry in entries))
+        place = {entry: k for k, entry in enumerate(entries)}
+        aliases = {path: place[entry] for path, entry in self.aliases.items() if entry in place}
+        preferred = sum(entry < self.preferred for entry in entries)
+        layout = Layout(self.what, paths, shapes, preferred, aliases, self.levels)
         return layout, np.array(index, dtype=np.int64)
 
     def split(self, flat: Any, pack: Callable[[Any], Any] = np.array) -> list[Any]:
@@ -121,15 +183,25 @@ class Layout:
 class Selection:
     """The places that a name reaches: `index[match, ...]` is a position in the flat vector."""
 
-    def __init__(self, layout: Layout, found: list[int], every: bool) -> None:
+    def __init__(self, layout: Layout, found: list[int], every: bool, summed: bool = False) -> None:
+        self.summed = summed
         self.paths, self.shape, self.every = [layout.paths[e] for e in found], layout.shapes[found[0]], every
         starts = np.array([layout.starts[entry] for entry in found])
         self.index = starts
         if self.shape:
             self.index = np.add.outer(starts, np.arange(prod(self.shape)).reshape(self.shape))
 
+    @property
+    def positions(self) -> Any:
+        """Where the numbers lie that a reading needs."""
+        return self.index if self.every or self.summed else self.index[0]
+
+    def gathered(self, numbers: Any) -> Any:
+        """The reading, from the numbers at `positions`. They may have more axes after those."""
+        return numbers.sum(axis=0) if self.summed else numbers
+
     def read(self, flat: Any) -> Any:
-        return flat[self.index if self.every else self.index[0]]
+        return self.gathered(flat[self.positions])
 
     def write(self, flat: Any, value: Any) -> None:
         try:

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from machines.expression.lags import LAGS
 from machines.expression.tables import Array
 from machines.model.event import Event
+from machines.model.junctions import glued
 from machines.model.names import Layout
 from machines.model.parameter import ParameterSpace
 from machines.model.system import OpenSystem
 from wiring import Diagram
 from wiring.filling import Filled
 from wiring.ports import Ports
+
+# What boxes say of the start of their shared states, by box and position: a number, or None for no number.
+Stated: TypeAlias = Mapping[tuple[str, int], float | None]
 
 
 @dataclass(eq=False)
@@ -45,6 +49,11 @@ class Primitive:
     def signals(self) -> tuple[str, ...]:
         return tuple(self.outputs)
 
+    @cached_property
+    def computed(self) -> frozenset[int]:
+        """The states whose initial values are functions of the parameters."""
+        return frozenset(i for name in self.initial for i in self.states.select(name).index.ravel().tolist())
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "learnt": {}, "systems": {}}
 
@@ -70,6 +79,10 @@ class GraphBox:
     def delayed(self) -> bool:
         return bool(self.system.graph.find(self.system.roots, *LAGS))
 
+    @cached_property
+    def computed(self) -> frozenset[int]:
+        return frozenset(i for i, node in enumerate(self.system.initial) if node is not None)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "system": replace(self.system), "systems": {}}
 
@@ -90,6 +103,7 @@ class Composite:
     diagram: Diagram
     parts: Mapping[str, ModelSpec]
     filled: Filled
+    stated: Stated = field(default_factory=dict)
     systems: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -105,8 +119,32 @@ class Composite:
         return any(part.delayed for part in self.parts.values())
 
     @cached_property
+    def _glued(self) -> tuple[Layout, Sequence[int]]:
+        return glued({name: part.states for name, part in self.parts.items()}, self.diagram.netlist)
+
+    @cached_property
     def states(self) -> Layout:
-        return Layout.joined("state", [(f"{name}.", part.states) for name, part in self.parts.items()])
+        return self._glued[0]
+
+    @cached_property
+    def meetings(self) -> dict[int, list[tuple[str, int]]]:
+        """For each state that is several boxes' states at once, those boxes and its position in each."""
+        members: dict[int, list[tuple[str, int]]] = {}
+        for name, _, states, _ in self.places if self.diagram.junctions else ():
+            for k, i in enumerate(states):
+                members.setdefault(i, []).append((name, k))
+        return {i: found for i, found in members.items() if len(found) > 1}
+
+    @cached_property
+    def computed(self) -> frozenset[int]:
+        found = {states[k] for _, part, states, _ in self.places for k in part.computed} - set(self.meetings)
+        for i, members in self.meetings.items():
+            stated = (
+                (self.stated[box, k], self.parts[box], k) for box, k in members if (box, k) in self.stated
+            )
+            if any(number is not None or k in part.computed for number, part, k in stated):
+                found.add(i)
+        return frozenset(found)
 
     @cached_property
     def params(self) -> ParameterSpace:
@@ -132,12 +170,12 @@ class Composite:
     def places(self) -> tuple[Place, ...]:
         places, state, param = [], 0, 0
         for name, part in self.parts.items():
-            states = range(state, state := state + part.states.size)
+            states = self._glued[1][state : (state := state + part.states.size)]
             places.append(Place(name, part, states, range(param, param := param + part.params.layout.size)))
         return tuple(places)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"diagram": self.diagram, "parts": self.parts, "filled": self.filled, "systems": {}}
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"systems": {}}
 
 
 ModelSpec = Primitive | GraphBox | Composite

@@ -1,7 +1,7 @@
 """A composite's diagram with its nested boxes opened."""
 
 from machines.model.spec import Composite
-from wiring import Diagram
+from wiring import Diagram, WiringError
 
 _MOST_OPENED = 30
 
@@ -11,4 +11,8 @@ def opened(composite: Composite) -> Diagram:
     nested = {name: part for name, part in composite.parts.items() if isinstance(part, Composite)}
     if not nested or len(composite.parts) > _MOST_OPENED:
         return composite.diagram
-    return composite.diagram.substitute({name: opened(part) for name, part in nested.items()})
+    try:
+        return composite.diagram.substitute({name: opened(part) for name, part in nested.items()})
+    except WiringError:
+        # A state is shared under a short name, which only the machine in the box can resolve.
+        return composite.diagram
