@@ -21,6 +21,7 @@ from machines.expression.lags import steady
 from machines.expression.tables import Array
 from machines.integrate.system import CompiledSystem
 from machines.model.spec import ModelSpec
+from machines.model.starts import why_no_start
 from machines.model.system import OpenSystem
 from wiring.collector import collector_paused
 
@@ -175,7 +176,7 @@ def study_rows(machine: Machine, values: Array, start: Array) -> tuple[VectorFie
 
 def rows_of(machine: Machine, system: OpenSystem, values: Array, start: Array) -> ParameterBatch:
     """Rows with their initial values computed. Those with a value that is not allowed have failed."""
-    space, names = machine.model.spec.params, machine.state_names
+    space = machine.model.spec.params
     rows = ParameterBatch(values, initial_states(system, values, start))
     for i in np.flatnonzero(~space.allows(values[:, : space.layout.size]).all(axis=1)).tolist():
         try:
@@ -183,5 +184,5 @@ def rows_of(machine: Machine, system: OpenSystem, values: Array, start: Array) -
         except ValueError as error:
             rows.errors[i] = error
     bad = ~np.isfinite(rows.start)
-    rows.refuse(bad.any(axis=1), lambda i: f"the initial value of {names[bad[i].argmax()]} is not finite.")
+    rows.refuse(bad.any(axis=1), lambda i: why_no_start(machine.model.spec, rows.start[i]))
     return rows

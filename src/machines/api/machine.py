@@ -17,6 +17,7 @@ from machines.model.model import Model
 from machines.model.names import BadName
 from machines.model.parameter import Parameters
 from machines.model.spec import Composite
+from machines.model.starts import check_start
 from wiring import Diagram, Port
 from wiring.errors import listing, suggestion
 
@@ -92,7 +93,9 @@ class Machine:
         if not np.isnan(model.start).any():
             return model.start.copy()
         system = warned_of(model, system_of(model.spec))
-        return np.array(initial_states(system, model.values[None], model.start[None])[0])
+        start = np.array(initial_states(system, model.values[None], model.start[None])[0])
+        check_start(model.spec, start)
+        return start
 
     def vector_field(
         self, params: Mapping[str, Any] | None = None, inputs: Mapping[str, Any] | None = None

@@ -105,10 +105,13 @@ def _define(
     space, values = _parameters(params)
     initial = {name: value for name, value in states.items() if callable(value)}
     p = Values(space.layout, values.tolist())
-    layout, typical = _laid_out("state", {name: v(p) if callable(v) else v for name, v in states.items()})
+    left = {name: np.ones(np.shape(value)) for name, value in states.items() if _is_left_open(value)}
+    numbers = {name: value(p) if callable(value) else value for name, value in states.items()}
+    layout, typical = _laid_out("state", numbers | left)
     for i in np.flatnonzero(~np.isfinite(typical))[:1]:
         raise ValueError(f"the initial value of {layout.labels[i]} must be finite, not {typical[i]}.")
-    start = np.where(np.repeat([name in initial for name in states], np.diff(layout.starts)), np.nan, typical)
+    is_unknown = [name in initial or name in left for name in states]
+    start = np.where(np.repeat(is_unknown, np.diff(layout.starts)), np.nan, typical)
     ins, outs = as_ports(inputs, "a machine's inputs"), as_ports(outputs, "a machine's outputs")
     _check_functions(functions, layout, outs)
     events = as_events(events)
@@ -126,6 +129,14 @@ def _define(
         _check_signatures(spec)
         _specs[key] = spec
     return Model(spec, values, start)
+
+
+def _is_left_open(value: Any) -> bool:
+    """None, or an array of None, leaves an initial value to the other boxes at a junction."""
+    if isinstance(value, list | tuple | np.ndarray):
+        cells = np.asarray(value)
+        return cells.dtype == object and all(cell is None for cell in cells.flat)
+    return value is None
 
 
 def _check_signatures(box: Primitive) -> None:

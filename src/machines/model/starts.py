@@ -48,12 +48,18 @@ def parted_start(composite: Composite, start: Array) -> dict[str, Array]:
     return starts
 
 
-def why_no_start(spec: ModelSpec, state: int, value: float) -> str:
-    """Why this initial value is not a finite number."""
-    label = spec.states.labels[state]
+def check_start(spec: ModelSpec, start: Array) -> None:
+    if np.count_nonzero(np.isfinite(start)) < len(start):
+        raise ValueError(why_no_start(spec, start))
+
+
+def why_no_start(spec: ModelSpec, start: Array) -> str:
+    """Why one of these initial values is not a finite number."""
+    state = int(np.isfinite(start).argmin())
+    label, value = spec.states.labels[state], start[state]
     settle = f"u0={{{label.partition('[')[0]!r}: ...}}"
     claims = _claims(spec, state, "")
-    if not claims:
+    if not claims and math.isnan(value):
         return f"no box gives {label} an initial value. Give one in place of None, or run with {settle}."
     if len(claims) > 1 and math.isnan(value):
         return (

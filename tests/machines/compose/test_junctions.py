@@ -11,7 +11,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from wiredyn import ContinuousMachine, DelayMachine, Diagram, Event, Flow, WiringError, infection, oapply, r0, solve
+from wiredyn import (
+    ContinuousMachine,
+    DelayMachine,
+    Diagram,
+    Event,
+    Flow,
+    WiringError,
+    infection,
+    oapply,
+    r0,
+    solve,
+)
 
 
 def decay(start, name="S"):
@@ -57,7 +68,8 @@ def test_three_boxes_on_two_junctions_are_lotka_and_volterra():
     boxes = [
         ContinuousMachine(states={"r": 10}, dynamics=lambda u, x, p, t: [0.3 * u.r]),
         ContinuousMachine(
-            states={"r": None, "f": None}, flows=lambda u, x, p, t: {"eaten": Flow("r", "f", 0.015 * u.r * u.f)}
+            states={"r": None, "f": None},
+            flows=lambda u, x, p, t: {"eaten": Flow("r", "f", 0.015 * u.r * u.f)},
         ),
         ContinuousMachine(states={"f": 100}, dynamics=lambda u, x, p, t: [-0.7 * u.f]),
     ]
@@ -89,7 +101,9 @@ def test_events_act_on_the_shared_state():
     dose = Event(at=1, effect=lambda u, x, p, t: {"S": u.S + 1})
     dosed = ContinuousMachine(states={"S": None}, dynamics=lambda u, x, p, t: [0], events=[dose])
     double = Event(at=1.5, effect=lambda u, x, p, t: {"b.S": 2 * u["a.S"]})
-    assert solve(sharing(decay(0), dosed), (0, 2), events=[double])["S"][-1] == pytest.approx(2 / np.e, rel=1e-5)
+    assert solve(sharing(decay(0), dosed), (0, 2), events=[double])["S"][-1] == pytest.approx(
+        2 / np.e, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("first", [1, lambda p: p.n], ids=["number", "function"])
@@ -171,7 +185,9 @@ class Net(NamedTuple):
 
 def random_net(random, depth=2):
     boxes = {
-        f"box{i}": random_net(random, depth - 1) if depth and random.random() < 0.4 else random.uniform(0.5, 2)
+        f"box{i}": random_net(random, depth - 1)
+        if depth and random.random() < 0.4
+        else random.uniform(0.5, 2)
         for i in range(random.randint(2, 4))
     }
     outputs = [f"{name}.y" for name in boxes]
@@ -230,7 +246,9 @@ def check(machine, net):
     leaves = {path: k for path, k in boxes.items() if not isinstance(k, Net)}
     joined.add_nodes_from(path + state for path in leaves for state in "pq")
     for path in boxes.keys() - leaves.keys():
-        joined.add_edges_from((path + name, path + end) for name, ends in boxes[path].junctions for end in ends)
+        joined.add_edges_from(
+            (path + name, path + end) for name, ends in boxes[path].junctions for end in ends
+        )
     sets = sorted(map(sorted, networkx.connected_components(joined)))
     u = {path: 0.3 + 0.1 * i for i, paths in enumerate(sets) for path in paths}
 
@@ -246,7 +264,9 @@ def check(machine, net):
     parts = {
         path + state: rate
         for path, k in leaves.items()
-        for state, rate in zip("pq", leaf_rates(u[path + "p"], u[path + "q"], signal(path + "x"), k), strict=True)
+        for state, rate in zip(
+            "pq", leaf_rates(u[path + "p"], u[path + "q"], signal(path + "x"), k), strict=True
+        )
     }
     expected = {path: sum(parts.get(each, 0) for each in paths) for paths in sets for path in paths}
     assert len(machine.state_names) == len(sets)
@@ -280,7 +300,9 @@ def test_the_order_of_boxes_junctions_and_ends_changes_nothing(seed):
         if not isinstance(net, Net):
             return net
         junctions = mixed([(name, mixed(ends)) for name, ends in net.junctions])
-        return Net({name: shuffled(net.boxes[name]) for name in mixed(net.boxes)}, mixed(net.wires), junctions)
+        return Net(
+            {name: shuffled(net.boxes[name]) for name in mixed(net.boxes)}, mixed(net.wires), junctions
+        )
 
     net = random_net(random)
     check(nested(shuffled(net)), net)
