@@ -48,7 +48,8 @@ class Scope:
 
     @cached_property
     def key(self) -> Any:
-        return tuple((layout.paths, layout.shapes) for layout in (self.state, self.input, self.param))
+        names = tuple((layout.paths, layout.shapes) for layout in (self.state, self.input, self.param))
+        return names, tuple(self.state.aliases.items()), self.state.levels
 
     def points(self, count: int) -> Iterator[Point]:
         """The start, then points further and further from it, some with negative numbers."""
@@ -156,6 +157,8 @@ class FunctionSpec:
         return self.scope.identity(entry)
 
     def _layout(self, answers: Sequence[Any]) -> Layout:
+        if self.results is None and self.what == "state" and self.names == self.scope.state.paths:
+            self.results = self.scope.state
         if self.results is None:
             given: dict[int, Any] = dict(enumerate(answers))
             shapes = [np.shape(given.get(i, 0)) if s is None else s for i, s in enumerate(self.shapes)]

@@ -1,6 +1,7 @@
 """Shared states: exact cases, and the laws on random nested diagrams."""
 
 import pickle
+from itertools import pairwise
 from random import Random
 from typing import NamedTuple
 
@@ -194,7 +195,7 @@ def random_net(random, depth=2):
     wires = [(random.choice(["x", *outputs]), f"{name}.x", random.uniform(-1, 1)) for name in boxes]
     ends = random.sample([f"{name}.{state}" for name in boxes for state in "pq"], 2 * len(boxes))
     cuts = [0, *sorted(random.sample(range(1, len(ends) + 1), 3))]
-    groups = [ends[a:b] for a, b in zip(cuts, cuts[1:], strict=False)]
+    groups = [ends[a:b] for a, b in pairwise(cuts)]
     names = ["p", "q", random.choice(groups[2])]
     return Net(boxes, [*wires, (random.choice(outputs), "y", 1.0)], list(zip(names, groups, strict=True)))
 
