@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from machines.api.derivatives import sensitivity_columns
 from machines.compile.view import View
 from machines.expression.tables import ERROR, EXTEND, SLACK, Array, Table
 from machines.integrate.diagnostics import IntegrationError, why_not_finite
@@ -47,7 +48,8 @@ class Solution:
         self.t, states, *outputs = recorder.result()
         self.y: Array = states.T
         self.stats: dict[str, Any] = run.stats()
-        self.event_times: list[Array] = [np.array(times) for times in run.events.times] if run.events else []
+        fired = run.events.times[: run.system.sensitivities.triggers] if run.events else ()
+        self.event_times: list[Array] = [np.array(times) for times in fired]
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
         self._is_whole, self._written = not run.has_forgotten, (run.dense, run.breakpoints, run.tables)
         callbacks = run.problem.system.callbacks
@@ -137,6 +139,25 @@ class Solution:
             self._check_outputs(rows, columns, flat)
         return rows.T.reshape(index.shape + times.shape)[()]
 
+    def sensitivity(self, name: str, parameter: str) -> Array:
+        """The derivative of `solution[name]` by something that `solve` was given in `wrt`, along `t`.
+
+        The axes of an array parameter come before that of time.
+        """
+        problem = self._problem
+        columns, shape = sensitivity_columns(problem, name, parameter)
+        if self._has_forgotten(self.t):
+            recorder = Recorder(problem.system, self.t, columns)
+            with suppress(IntegrationError):
+                Integrator(problem, recorder).go()
+            rows = np.hstack(recorder.result()[1:])
+        elif columns.states.size:
+            rows = sampled(self._view, self.t, columns.size, columns.state_index)
+        else:
+            index = columns.output_index
+            rows = outputs_at(problem.system, index, problem.values, self._tables, self._view, self.t)
+        return rows.T.reshape(*shape, -1)
+
     def _check_outside(self, callbacks: Iterable[Any]) -> None:
         """Functions that stay in Python are about to be called again, and see globals as they now are."""
         for callback in [each for each in callbacks if is_stale(self._outside.get(each, {}))][:1]:
@@ -194,7 +215,7 @@ class Solution:
 
     def _fired_at(self, t: float, system: CompiledSystem, events: Sequence[Event]) -> frozenset[int]:
         """Which of another run's events this one has fired at that time."""
-        mine = zip(self._problem.system.triggers, self._problem.events, self.event_times, strict=True)
+        mine = zip(self._problem.system.triggers, self._problem.events, self.event_times, strict=False)
         fired = [event_key(trigger.box, event) for trigger, event, times in mine if t in times]
         return frozenset(i for i, e in enumerate(events) if event_key(system.triggers[i].box, e) in fired)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from machines.api.derivatives import check_differentiable, checked_directions, with_sensitivities
 from machines.api.field import computed_start
 from machines.api.inputs import Closed, close
 from machines.api.machine import Machine, check_machine
@@ -22,6 +23,7 @@ from machines.integrate.system import CompiledSystem
 from machines.model.event import Event, as_events
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
+from machines.model.variables import Direction
 from machines.solvers.dense_output import check_fits
 from machines.solvers.tableau import DEGREE, FIXED_STEP
 from machines.trace.fallback.callback import NewQuestion
@@ -47,6 +49,7 @@ def solve(
     dt: float | None = None,
     events: Iterable[Event] | Event = (),
     keep: Iterable[str] | None = None,
+    wrt: Iterable[str] = (),
 ) -> Solution:
     """Run a machine from `tspan[0]` to `tspan[1]`, or raise `SolveError`.
 
@@ -64,11 +67,12 @@ def solve(
         dt: The step of a fixed-step method, or the longest step of any other.
         events: Events besides the boxes' own. Their functions take `(u, x, p, t)`.
         keep: The only states and outputs to store.
+        wrt: The parameters, initial values and constant inputs that `Solution.sensitivity` may be asked for.
     """
     check_machine(machine, "what solve runs")
     options = SolverOptions.checked(method, rtol, atol, dt, machine.model.spec.states.size)
     problem = build_problem(
-        machine, checked_span(tspan), options, u0, params, inputs, history, as_events(events)
+        machine, checked_span(tspan), options, u0, params, inputs, history, as_events(events), wrt
     )
     system, (start, end) = problem.system, problem.span
     columns = None if keep is None else Columns.named(system, keep)
@@ -87,7 +91,7 @@ def solve(
         # A function that is called back has shown one more lag, which its new trace provides for.
         return solve(
             machine, tspan, u0, params, inputs=inputs, history=history, t_eval=t_eval, method=method,
-            rtol=rtol, atol=atol, dt=dt, events=events, keep=keep,
+            rtol=rtol, atol=atol, dt=dt, events=events, keep=keep, wrt=wrt,
         )  # fmt: skip
     except IntegrationError as fault:
         raise SolveError(str(fault), Solution(run, recorder)) from None
@@ -111,6 +115,7 @@ def build_problem(
     inputs: Any = None,
     history: Any = None,
     events: tuple[Event, ...] = (),
+    wrt: Any = (),
 ) -> Problem:
     spec, closed = machine.model.spec, close(machine.model, inputs)
     body, tables, values = closed.body, closed.tables, spec.params.updated(machine.model.values, params)
@@ -131,9 +136,10 @@ def build_problem(
     traces = _traced(spec, closed, values, start, events, past) if events or (past and past.function) else ()
     constant = past.constant if past else ()
     # The system is made anew only if the traces of the run's own functions are new.
-    key = ("system", constant, continuation, *[each and each.graph for each in traces])
+    directions = checked_directions(spec, body, values, wrt)
+    key = ("system", constant, continuation, directions, *[each and each.graph for each in traces])
     system: CompiledSystem = body.cache.get(key) or body.remember(
-        key, partial(_system, spec, closed, events, traces, constant, continuation)
+        key, partial(_system, spec, closed, events, traces, constant, continuation, directions)
     )
     if system.is_random and options.method not in FIXED_STEP:
         raise ValueError(
@@ -145,7 +151,8 @@ def build_problem(
     if body.triggers:
         events = (*events, *(trigger.event for trigger in body.triggers))
     spent = earlier._fired_at(span[0], system, events) if earlier else frozenset()
-    return Problem(system, values, tables, start, span, options, events, spent, chain)
+    problem = Problem(system, values, tables, start, span, options, events, spent, chain)
+    return with_sensitivities(problem, body, machine.model.started(u0)) if directions else problem
 
 
 def _start(machine: Machine, body: OpenSystem, values: Array, u0: Any) -> Array:
@@ -197,6 +204,7 @@ def _system(
     traces: Sequence[Trace | None],
     constant: tuple[int, ...],
     continuation: Continuation | None,
+    wrt: tuple[Direction, ...],
 ) -> CompiledSystem:
     body, history, replaced = closed.body, traces[0] if traces else None, set(constant)
     whole = depending_on(body.editable() if any(traces) else body, traces)
@@ -210,4 +218,6 @@ def _system(
         triggers=[*closed.fed_into(whole.graph, triggers), *body.triggers],
     )
     powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
-    return CompiledSystem(spec, whole, powers, continuation)
+    if wrt:
+        check_differentiable(whole, continuation)
+    return CompiledSystem(spec, whole, powers, continuation, wrt=wrt)

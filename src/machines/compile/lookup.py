@@ -47,7 +47,7 @@ def _look_up(at: int, x: float, column: int, asked: int) -> float:
         rounds, x = (x - first) // (last - first), first + (x - first) % (last - first)
     piece = find_piece(table, x)
     if asked == PIECE:
-        number: float = rounds * table.count + piece - (x < first)
+        number: float = rounds * (table.count - 1) + piece - (x < first)
         return number
     slack = SLACK * max(abs(first), abs(last))
     if x != x or (table.outside == ERROR and not first - slack <= x <= last + slack):

@@ -61,7 +61,7 @@ def _course(system: CompiledSystem, options: SolverOptions) -> c.IntegratorState
 def _rows(system: CompiledSystem, options: SolverOptions) -> Array:
     rows, atol = np.zeros((c.ROWS, system.size)), np.maximum(options.atol, 1e-300)
     rows[c.ATOL] = np.min(atol, initial=np.inf)
-    rows[c.ATOL, : system.own] = atol[: system.own] if atol.ndim else atol
+    rows[c.ATOL, : atol.size] = atol
     rows[c.NONNEGATIVE, system.nonnegative] = 1.0
     rows[c.TROUGH] = -1.0
     rows[c.TROUGH, system.infected] = 0.0

@@ -49,7 +49,7 @@ class Integrator:
         self.negative: list[tuple[float, int]] = []
         course, self.rows = blank_course(system, problem.options)
         self.course, self.course_at, self.y = course, addressof(course), self.rows[c.Y]
-        self.y[: system.given] = problem.start
+        self.y[: len(problem.start)] = problem.start
         self.dense = DenseOutput.of_steps(system.size)
         self.tables: dict[str, Any] = problem.tables
         if system.delayed:
@@ -93,7 +93,7 @@ class Integrator:
             "values", start, self.y
         )
         reach = (start - np.nanmin(times, initial=start)) * (1 if system.lags == system.fixed_lags else 2)
-        zeros = np.zeros(system.lead_in.given)
+        zeros = np.zeros(system.lead_in.delays.past)
         method, _, atol, _ = problem.options
         inner = Problem(
             system.lead_in,
@@ -102,6 +102,7 @@ class Integrator:
             zeros,
             (start - reach, start),
             problem.options._replace(method=method if method in FIXED_STEP else "RK45", atol=np.min(atol)),
+            tuple(trigger.event for trigger in system.lead_in.triggers),
         )
         run = Integrator(inner, None)
         try:
@@ -143,7 +144,7 @@ class Integrator:
 
     def _follow_infection_closely(self) -> None:
         """Start again with only the infected's relative error controlled; or note that it already is."""
-        atol = self.rows[c.ATOL, : self.system.own].copy()
+        atol = self.rows[c.ATOL].copy()
         if np.all(atol[self.system.infected] <= CLOSE):
             troughs = self.rows[c.TROUGH]
             state = self.system.label(int(np.argmin(np.where(troughs > 0, troughs, np.inf))))

@@ -14,10 +14,12 @@ from machines.expression.graph import Graph, Node
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
+from machines.model.variables import Direction
 from machines.transform.delays import SETTINGS, Continuation, Delays, lower_delays
 from machines.transform.extinction import can_die_out
 from machines.transform.jacobian import newton_matrix
 from machines.transform.pulses import Pulses, find_pulses
+from machines.transform.sensitivities import Seeds, Sensitivities, add_sensitivities
 from machines.transform.switches import KINK_PROPAGATIONS, Switches, find_switches
 from wiring.collector import collector_paused
 
@@ -25,15 +27,20 @@ _KEPT = 64
 
 
 def run_passes(
-    spec: ModelSpec, system: OpenSystem, powers: Mapping[str, int], continuation: Continuation | None
-) -> tuple[OpenSystem, Delays, Switches, Pulses]:
+    spec: ModelSpec,
+    system: OpenSystem,
+    powers: Mapping[str, int],
+    continuation: Continuation | None,
+    wrt: Sequence[Direction] | Seeds = (),
+) -> tuple[OpenSystem, Delays, Sensitivities, Switches, Pulses]:
     """From a machine's closed system to one that has no past but tables, and whose switches are known."""
     system = system.editable()
     system, delays = lower_delays(system, continuation) if spec.delayed else (system, Delays())
+    system, sensitivities = add_sensitivities(system, wrt, delays)
     needed = [*system.rates, *_conditions(system)]
     switches = find_switches(system.graph, needed, {**powers, SETTINGS: 1})
     pulses = find_pulses(system.graph, needed, system.rates, switches.kinds)
-    return system, delays, switches, pulses
+    return system, delays, sensitivities, switches, pulses
 
 
 class CompiledSystem:
@@ -49,6 +56,7 @@ class CompiledSystem:
         powers: Mapping[str, int],
         continuation: Continuation | None = None,
         is_lead_in: bool = False,
+        wrt: Sequence[Direction] | Seeds = (),
     ) -> None:
         self.spec, self.delayed = spec, spec.delayed
         self.given = len(system.rates)
@@ -57,7 +65,10 @@ class CompiledSystem:
         infected = spec.infected or can_die_out(system.graph, system.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
-            system, self.delays, switches, pulses = run_passes(spec, system, powers, continuation)
+            passes = run_passes(spec, system, powers, continuation, wrt)
+        system, self.delays, self.sensitivities, switches, pulses = passes
+        if self.sensitivities.states == self.given:  # No running integrals lie between them.
+            self.given = len(system.rates)
 
         self.graph, self.rates, self.size = system.graph, system.rates, len(system.rates)
         self.parameters, self.fed, self.triggers = system.parameters, system.fed, system.triggers
@@ -67,7 +78,8 @@ class CompiledSystem:
 
         self.lags, lead_in = self.delays.lags, self.delays.lead_in
         self.fixed_lags = [lag for lag in self.lags if not self.graph.varies[lag]]
-        self.lead_in = CompiledSystem(spec, lead_in, powers, is_lead_in=True) if lead_in else None
+        seeds, lead_in = self.sensitivities.seeds, lead_in and replace(lead_in, parameters=self.parameters)
+        self.lead_in = CompiledSystem(spec, lead_in, powers, is_lead_in=True, wrt=seeds) if lead_in else None
 
         # The last `landmarks` of the time switches mark no switch, only where a pulse could be.
         landmarks = [node for node in pulses.landmarks if node not in switches.timed]
@@ -130,6 +142,9 @@ class CompiledSystem:
         return not (self.delayed and self.graph.find([self.signals[i] for i in outputs.tolist()], "recall"))
 
     def label(self, state: int) -> str:
+        size, width = self.sensitivities.states, self.sensitivities.seeds.width
+        if size <= state < size * (1 + width):
+            return f"the sensitivity of {self.label(state % size)}"
         return self.spec.states.labels[state] if state < self.own else "an integral over a lag"
 
     def __getstate__(self) -> dict[str, Any]:

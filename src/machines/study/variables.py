@@ -1,54 +1,17 @@
-"""Names that stand for numbers to vary: parameters, or initial values."""
+"""What a study varies: its names, its ranges, and the rows of values that they make."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from machines.api.machine import Machine
 from machines.expression.tables import Array
-from machines.model.names import BadName
-from wiring.errors import suggestion
-
-INITIAL = "initial."
-
-
-@dataclass(frozen=True)
-class Variable:
-    """`index` has its places among the parameters, or if `is_initial` among the states."""
-
-    name: str
-    is_initial: bool
-    index: Any
-    path: str
-
-    @property
-    def label(self) -> str:
-        return INITIAL + self.name if self.is_initial else self.name
+from machines.model.variables import Variable, variable
 
 
 def variables(machine: Machine, names: Iterable[str]) -> list[Variable]:
-    """A name is a parameter if there is one, and else a state. `initial.` in front always means a state."""
-    space, states, found = machine.model.spec.params, machine.model.spec.states, []
-    for name in names:
-        if not isinstance(name, str):
-            raise TypeError(f"what is varied must be named by text, not {name!r}.")
-        if space.layout.knows(name) and (name not in states.entries or name in space.layout.entries):
-            selection = space.select(name, machine.model.values)
-            found.append(Variable(name, False, selection.index.ravel(), selection.paths[0]))
-            continue
-        state = name if states.knows(name) else name.removeprefix(INITIAL)
-        if not states.knows(state):
-            known = (*space.layout.paths, *states.paths)
-            raise BadName(f"there is no parameter or state {name!r}. {suggestion(state, known)}")
-        selection = states.select(state)
-        path = selection.paths[0]
-        found.append(
-            Variable(
-                state if selection.every or selection.shape else path, True, selection.index.ravel(), path
-            )
-        )
+    found = [variable(machine.model.spec, machine.model.values, name) for name in names]
     places = {(each.is_initial, each.index.tobytes()): each for each in found}
     for each in found:
         if (twin := places[each.is_initial, each.index.tobytes()]) is not each:

@@ -34,16 +34,19 @@ class Delays:
     futures: dict[int, int] = field(default_factory=dict)
     lead_in: OpenSystem | None = None
     lead_times: list[int] = field(default_factory=list)
+    # How many of the last parameters are the values of states before the start.
+    past: int = 0
 
 
 def lower_delays(system: OpenSystem, continuation: Continuation | None) -> tuple[OpenSystem, Delays]:
     """An editable system, with tables in place of its past and a state for each running integral."""
     lowering, graph = _Lowering(system, continuation), system.graph
+    past = len(system.rates)
     system = replace(add_states(lowering.system, lowering.integrands), parameters=lowering.parameters)
     empty = OpenSystem(graph, system.inputs, system.parameters, fed=system.fed)
     lags = list(dict.fromkeys(lag_of(graph, then) for then in lowering.times))
     lead_in = add_states(empty, lowering.lead_in) if lowering.lead_in else None
-    return system, Delays(lags, lowering.futures, lead_in, lowering.lead_times)
+    return system, Delays(lags, lowering.futures, lead_in, lowering.lead_times, past)
 
 
 class _Lowering:

@@ -68,11 +68,11 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
             continue
         jumps = is_step or op in JUMPS
         if kinds[node] < CURVED:
-            found.timed[_branch(graph, node)] = jump if jumps else kink
+            found.timed[branch_of(graph, node)] = jump if jumps else kink
             if op == "table" and getattr(data.table, "outside", ERROR) == ERROR:
                 found.timed_tables.append(node)
         elif op != "equal" and (jumps or not varies[node] & STATE):
-            found.roots[_root_function(graph, _branch(graph, node))] = jump if jumps else kink
+            found.roots[root_function(graph, branch_of(graph, node))] = jump if jumps else kink
     return found
 
 
@@ -89,7 +89,7 @@ def _kind(op: str, args: list[int], is_step: bool) -> int:
     return STRAIGHT if op in _LINEAR or op in ("divide", "remainder", "table", "where") else CURVED
 
 
-def _branch(graph: Graph, node: int) -> int:
+def branch_of(graph: Graph, node: int) -> int:
     """A whole number that says which branch a node is on."""
     op, args, data = graph.nodes[node]
     if op == "table":
@@ -101,7 +101,7 @@ def _branch(graph: Graph, node: int) -> int:
     return node
 
 
-def _root_function(graph: Graph, branch: int) -> int:
+def root_function(graph: Graph, branch: int) -> int:
     """A number that changes sign with a branch, is never zero, and nears zero towards the switch."""
     op, args, _ = graph.nodes[branch]
     whole, terms = Tracer(graph, branch), [Tracer(graph, arg) for arg in args]

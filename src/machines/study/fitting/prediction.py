@@ -17,8 +17,9 @@ from machines.integrate.output import Columns, layout_for
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.model.names import Layout
+from machines.model.variables import Variable
 from machines.study.fitting.observations import Observations
-from machines.study.variables import Variable, spread
+from machines.study.variables import spread
 from machines.transform.states import add_states
 
 # Tight enough that the solver's error does not show in a difference quotient.

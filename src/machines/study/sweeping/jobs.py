@@ -22,8 +22,9 @@ from machines.integrate.output import Columns, checked_times
 from machines.integrate.problem import SolverOptions, checked_span
 from machines.model.event import as_events
 from machines.model.names import Layout
+from machines.model.variables import Variable
 from machines.study.sweeping.forms import DEFAULT_TIMES, Chunk, Form
-from machines.study.variables import Variable, spread
+from machines.study.variables import spread
 
 
 class Job:

@@ -14,9 +14,10 @@ from machines.api.machine import Machine
 from machines.api.solution import Solution
 from machines.expression.tables import Array
 from machines.model.names import BadName
+from machines.model.variables import Variable
 from machines.study.sweeping.forms import Chunk, as_numbers, check_alike
 from machines.study.sweeping.jobs import OUR_JOBS, Job
-from machines.study.variables import Settings, Variable
+from machines.study.variables import Settings
 
 
 def job_for(

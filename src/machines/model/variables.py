@@ -1,0 +1,64 @@
+"""Names that stand for numbers to vary: parameters, or initial values."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from machines.expression.tables import Array
+from machines.model.names import BadName, Selection
+from machines.model.spec import ModelSpec
+from wiring.errors import suggestion
+
+INITIAL = "initial."
+
+
+class Direction(NamedTuple):
+    """The positions of the parameters and the initial values that move together, by one unit."""
+
+    params: tuple[int, ...] = ()
+    states: tuple[int, ...] = ()
+
+    @classmethod
+    def along(cls, index: Any, is_initial: bool) -> "Direction":
+        positions = tuple(index.ravel().tolist())
+        return cls(states=positions) if is_initial else cls(params=positions)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """`index` has its places among the parameters, or if `is_initial` among the states."""
+
+    name: str
+    is_initial: bool
+    index: Any
+    path: str
+
+    @property
+    def label(self) -> str:
+        return INITIAL + self.name if self.is_initial else self.name
+
+    @property
+    def direction(self) -> Direction:
+        return Direction.along(self.index, self.is_initial)
+
+
+def select_variable(spec: ModelSpec, values: Array, name: str) -> tuple[Selection, bool]:
+    """A name is a parameter if there is one, and else a state. `initial.` in front always means a state."""
+    space, states = spec.params, spec.states
+    if not isinstance(name, str):
+        raise TypeError(f"what is varied must be named by text, not {name!r}.")
+    if space.layout.knows(name) and (name not in states.entries or name in space.layout.entries):
+        return space.select(name, values), False
+    state = name if states.knows(name) else name.removeprefix(INITIAL)
+    if not states.knows(state):
+        known = (*space.layout.paths, *states.paths)
+        raise BadName(f"there is no parameter or state {name!r}. {suggestion(state, known)}")
+    return states.select(state), True
+
+
+def variable(spec: ModelSpec, values: Array, name: str) -> Variable:
+    selection, is_initial = select_variable(spec, values, name)
+    path = selection.paths[0]
+    if is_initial:
+        state = name if spec.states.knows(name) else name.removeprefix(INITIAL)
+        name = state if selection.every or selection.shape else path
+    return Variable(name, is_initial, selection.index.ravel(), path)
