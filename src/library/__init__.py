@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from library import bloodmeals, environments, hosts, interventions, models, ports, vectors
+    from library import bloodmeals, environments, hosts, interventions, larvae, models, ports, vectors
     from library.assembly import assemble
+    from library.hosts.griffin.steady import imperial_eir
     from library.kumari import kumari_r0_as_printed
     from library.readers import read_cases, read_weather
     from library.travel import patches
@@ -15,8 +16,10 @@ __all__ = [
     "bloodmeals",
     "environments",
     "hosts",
+    "imperial_eir",
     "interventions",
     "kumari_r0_as_printed",
+    "larvae",
     "models",
     "patches",
     "ports",
@@ -28,6 +31,7 @@ __all__ = [
 # Each name is imported when it is first asked for, so that `wiredyn --help` does not wait for NumPy.
 _FUNCTIONS = {
     "assemble": "assembly",
+    "imperial_eir": "hosts.griffin.steady",
     "kumari_r0_as_printed": "kumari",
     "patches": "travel",
     "read_cases": "readers",

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from library.feeding import feeding_cycle
 from library.keywords import factory
 from library.slots import SLOTS
 from machines import ContinuousMachine, Machine
 
-__all__ = ["frequency_dependent", "standard"]
+__all__ = ["feeding_cycle", "frequency_dependent", "standard"]
 
 
 @factory

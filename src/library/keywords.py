@@ -1,12 +1,15 @@
 """From a factory's keywords to parameters with meanings, or to an error that names the factory."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from difflib import get_close_matches
 from functools import wraps
 from inspect import signature
 from math import inf, isinf
 from numbers import Real
 from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from machines import Parameter
 
@@ -56,27 +59,48 @@ def _checked(name: str, value: Any, meaning: Meaning) -> float:
     raise ValueError(f"{name} must be {allowed}, not {number:g}.{hint}")
 
 
+def numbers(name: str, given: Any) -> NDArray[np.float64]:
+    """A list of finite numbers, as an array."""
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be a list of finite numbers, not {given!r:.80}.")
+    return values
+
+
 def factory(make: Callable[_P, _T]) -> Callable[_P, _T]:
     """Put a factory's name on its errors, and answer a misspelt keyword with the right ones."""
-    title = f"{make.__module__.split('.')[1]}.{make.__name__}"
-    known = signature(make).parameters
+    return factory_in(make.__module__.split(".")[1])(make)
 
-    @wraps(make)
-    def checked(*args: _P.args, **keywords: _P.kwargs) -> _T:
-        for name, value in keywords.items():
-            if name not in known:
-                near = "".join(f" Did you mean {each}?" for each in get_close_matches(name, known, n=1))
-                raise TypeError(
-                    f"{title} has no keyword {name!r} (given {value!r}).{near} "
-                    f"It takes: {', '.join(known) or 'none'}."
-                )
-            if value is None and isinstance(known[name].default, Real):
-                raise TypeError(f"{title}: {name} must be given a value, not None.")
-        try:
-            return make(*args, **keywords)
-        except (TypeError, ValueError) as error:
-            if len(error.args) == 1:
-                error.args = (f"{title}: {error}",)
-            raise
 
-    return checked
+def factory_in(family: str, more: Collection[str] = ()) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
+    """As `factory`, for one that users find in another module than its own, or whose `**` takes `more`."""
+
+    def decorate(make: Callable[_P, _T]) -> Callable[_P, _T]:
+        title = f"{family}.{make.__name__}".lstrip(".")
+        own = [each for each in signature(make).parameters.values() if each.kind != each.VAR_KEYWORD]
+        known = {each.name: each.default for each in own} | dict.fromkeys(more, 0.0)
+
+        @wraps(make)
+        def checked(*args: _P.args, **keywords: _P.kwargs) -> _T:
+            for name, value in keywords.items():
+                if name not in known:
+                    near = "".join(f" Did you mean {each}?" for each in get_close_matches(name, known, n=1))
+                    raise TypeError(
+                        f"{title} has no keyword {name!r} (given {value!r}).{near} "
+                        f"It takes: {', '.join(known) or 'none'}."
+                    )
+                if value is None and isinstance(known[name], Real):
+                    raise TypeError(f"{title}: {name} must be given a value, not None.")
+            try:
+                return make(*args, **keywords)
+            except (TypeError, ValueError) as error:
+                if len(error.args) == 1:
+                    error.args = (f"{title}: {error}",)
+                raise
+
+        return checked
+
+    return decorate

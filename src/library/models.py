@@ -1,12 +1,13 @@
 """The documented models, each a choice of boxes and values. Change values with `with_params`."""
 
 from library import bloodmeals, environments, hosts, vectors
-from library.assembly import Interventions, assemble, wired
+from library.assembly import Interventions, assemble, planned
+from library.attachment import diagram_of
 from library.counters import counter
 from library.keywords import factory
 from library.kumari import contact
 from library.ports import MosquitoesPerDay, PeoplePerDay
-from machines import CompositeMachine, Machine
+from machines import CompositeMachine, Machine, oapply
 
 __all__ = [
     "ross_macdonald",
@@ -84,8 +85,9 @@ def sia_si(interventions: Interventions = ()) -> CompositeMachine:
 @factory
 def seir_direct(interventions: Interventions = ()) -> CompositeMachine:
     """SEIR people who infect one another (Kumari; illustrative values)."""
-    boxes = {"host": _kumari_host(susceptibility=1), "contact": contact(transmission=0.225)}
-    return wired(boxes, [("contact.eir", "host.eir")], interventions, {})
+    main = {"host": _kumari_host(susceptibility=1), "contact": contact(transmission=0.225)}
+    boxes, wires = planned(main, [("contact.eir", "host.eir")], interventions, {})
+    return oapply(diagram_of(boxes, wires), boxes)
 
 
 @factory

@@ -29,6 +29,11 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
     return series("temperature", daily["temperature"].to_numpy()), series("rainfall", rain)
 
 
+def days_in(table: Any) -> int:
+    """The number of days that a table of weather covers."""
+    return len(_daily(table))
+
+
 def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:
     """Near the start, the window wraps round a cycle and is cut short otherwise."""
     earlier = np.take(values, np.arange(1 - window, 0), mode="wrap") if is_cycle else values[:0]

@@ -8,9 +8,10 @@ import pytest
 from library import assemble, environments, hosts, vectors
 from machines import r0, solve
 
+HOSTS = ["sis", "sia", "seir"]
 ENVIRONMENTS = ["constant", "climate", "thermal"]
 PAIRINGS = pytest.mark.parametrize(
-    ("host", "vector", "environment"), list(product(hosts.__all__, vectors.__all__, ENVIRONMENTS))
+    ("host", "vector", "environment"), list(product(HOSTS, vectors.__all__, ENVIRONMENTS))
 )
 DAYS = np.arange(0, 731, 5.0)
 
@@ -53,7 +54,7 @@ SURVIVING = {
 }
 
 
-@pytest.mark.parametrize(("host", "vector"), list(product(hosts.__all__, vectors.__all__)))
+@pytest.mark.parametrize(("host", "vector"), list(product(HOSTS, vectors.__all__)))
 def test_the_marked_infections_give_macdonalds_r0(host, vector):
     m, a, b, c, g = 20, 0.3, 0.55, 0.15, 0.1
     expected = m * a**2 * b * c * INFECTIOUS_DAYS[host] * SURVIVING[vector] / g

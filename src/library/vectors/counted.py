@@ -1,10 +1,22 @@
-"""Mosquitoes with no incubation, as counts."""
+"""Mosquitoes as counts, with no incubation or a fixed one."""
 
 from typing import Any
 
+import numpy as np
+
 from library.keywords import factory, parameters
-from library.vectors.vocabulary import INPUTS, MEANINGS, OUTPUTS, census, dying
-from machines import ContinuousMachine, Machine, infection
+from library.ports import Temperature
+from library.vectors.vocabulary import (
+    BREEDING_INPUTS,
+    MEANINGS,
+    OUTPUTS,
+    births,
+    census,
+    deaths,
+    with_possible_start,
+)
+from machines import ContinuousMachine, Flow, Machine, infection
+from wiring import Port
 
 
 @factory
@@ -22,33 +34,101 @@ def si(
     I' = kS − (g + κ)I
     ```
 
-    Given a `birth_rate`, births are `birth_rate`·M instead of gM.
+    Given a `birth_rate`, births are `birth_rate`·M instead of gM. The input `emergence` replaces either.
     """
     return ContinuousMachine(
         params=parameters(MEANINGS, locals()),
-        inputs=INPUTS,
+        inputs=BREEDING_INPUTS,
         states={"S": _initial_susceptible, "I": _initial_infectious},
         outputs=OUTPUTS,
-        dynamics=_si,
+        flows=_si,
         readout=_si_readout,
         infected=["I"],
         nonnegative=["S", "I"],
     )
 
 
-def _si(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    born = getattr(p, "birth_rate", x.mortality) * p.population
-    infected = infection(p.competence * x.exposure * u.S)
-    return {"S": born - infected - dying(x) * u.S, "I": infected - dying(x) * u.I}
+def _si(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+    return {
+        "born": Flow(None, "S", births(x, getattr(p, "birth_rate", x.mortality) * p.population)),
+        "infected": Flow("S", "I", infection(p.competence * x.exposure * u.S)),
+        **deaths(u, x, "SI"),
+    }
 
 
 def _si_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
     return census(x, u.I, u.S + u.I)
 
 
+@factory
+def sei(
+    *,
+    population: float = 20_000,
+    competence: float = 0.15,
+    incubation: float | None = None,
+    degree_days: float | None = None,
+    coldest_development: float = 16,
+    initial_prevalence: float = 0,
+    initial_incubating: float = 0,
+) -> Machine:
+    """Counts of mosquitoes that incubate (E) for exactly n = `incubation` days, by default 10.
+
+    With V those infected n days ago who are still alive:
+
+    ```text
+    S' = gM − (k + g + κ)S
+    E' = kS − V − (g + κ)E
+    I' = V − (g + κ)I
+    ```
+
+    Given `degree_days`, the parasite develops at (T − 16) a day until it has that many, and not at all below
+    16 °C. Detinova (1962) gives 111 for P. falciparum. T is the input `air_temperature`. The input
+    `emergence` replaces the births gM.
+    """
+    keywords, inputs = dict(locals()), dict(BREEDING_INPUTS)
+    if degree_days is None:
+        keywords |= {"incubation": 10 if incubation is None else incubation, "coldest_development": None}
+    elif incubation is None:
+        inputs["air_temperature"] = Port(Temperature)
+    else:
+        raise ValueError("give incubation or degree_days, not both: each sets how long the parasite takes.")
+    return ContinuousMachine(
+        params=with_possible_start(keywords),
+        inputs=inputs,
+        states={"S": _initial_susceptible, "E": _initial_incubating, "I": _initial_infectious},
+        outputs=OUTPUTS,
+        flows=_sei,
+        readout=_sei_readout,
+        infected=["E", "I"],
+        nonnegative=["S", "E", "I"],
+    )
+
+
+def _sei(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+    if hasattr(p, "degree_days"):
+        warmth = np.maximum(x.air_temperature - p.coldest_development, 0)
+        matured = Flow("E", "I", after=p.degree_days, speed=warmth)
+    else:
+        matured = Flow("E", "I", after=p.incubation)
+    return {
+        "born": Flow(None, "S", births(x, x.mortality * p.population)),
+        "infected": Flow("S", "E", infection(p.competence * x.exposure * u.S)),
+        "matured": matured,
+        **deaths(u, x, "SEI"),
+    }
+
+
+def _sei_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+    return census(x, u.I, u.S + u.E + u.I)
+
+
 def _initial_infectious(p: Any) -> Any:
     return p.initial_prevalence * p.population
 
 
+def _initial_incubating(p: Any) -> Any:
+    return p.initial_incubating * p.population
+
+
 def _initial_susceptible(p: Any) -> Any:
-    return (1 - p.initial_prevalence) * p.population
+    return (1 - p.initial_prevalence - getattr(p, "initial_incubating", 0)) * p.population

@@ -5,13 +5,23 @@ from functools import cache
 from typing import Any
 
 from library.keywords import factory, parameters
-from library.vectors.vocabulary import INPUTS, MEANINGS, OUTPUTS, census, dying, with_possible_start
-from machines import CompositeMachine, ContinuousMachine, Machine, infection, oapply
-from wiring import Diagram, Port, PortType
+from library.vectors.vocabulary import (
+    BREEDING_INPUTS,
+    INPUTS,
+    MEANINGS,
+    OUTPUTS,
+    births,
+    census,
+    deaths,
+    with_possible_start,
+)
+from machines import CompositeMachine, ContinuousMachine, Flow, Machine, infection, oapply
+from wiring import Diagram
 
 _SLOWED = {f"treated_stage_{i}": MEANINGS[f"stage_{i}"]._replace(symbol=f"s_{{{i}T}}") for i in (1, 2)}
-_Flow = Port(PortType("share of mosquitoes", "1/day"))
-_DOSED, _WANED = {"dosed_S": _Flow, "dosed_E1": _Flow}, {"waned_S": _Flow}
+_STAGES = ("S", "E1", "E2", "I")
+# Each box's names for those of the other's states that its flows lead to.
+_DOSED, _WANED = {"treated_S": None, "treated_E1": None}, {"untreated_S": None}
 
 
 @factory
@@ -32,37 +42,40 @@ def seei(
     E2' = s₁E1 − (s₂ + g + κ)E2
     I'  = s₂E2 − (g + κ)I
     ```
+
+    The input `emergence`, over M, replaces the births g.
     """
-    return _staged(with_possible_start(locals()), _ALL, _seei, _seei_readout, {}, {})
+    return _staged(with_possible_start(locals()), BREEDING_INPUTS, _ALL, _seei)
 
 
-def _seei(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return _stages(u, x, p, into_S=x.mortality, into_E1=0)
+def _seei(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+    one = 1 / p.population
+    return {"born": Flow(None, "S", births(x, x.mortality, one), size=one), **_stages(u, x, p)}
 
 
-def _stages(u: Any, x: Any, p: Any, into_S: Any, into_E1: Any) -> dict[str, Any]:
-    infected = infection(p.competence * x.exposure * u.S)
+def _stages(u: Any, x: Any, p: Any) -> dict[str, Flow]:
+    one = 1 / p.population
     return {
-        "S": into_S - infected - dying(x) * u.S,
-        "E1": into_E1 + infected - (p.stage_1 + dying(x)) * u.E1,
-        "E2": p.stage_1 * u.E1 - (p.stage_2 + dying(x)) * u.E2,
-        "I": p.stage_2 * u.E2 - dying(x) * u.I,
+        "infected": Flow("S", "E1", infection(p.competence * x.exposure * u.S), size=one),
+        "developed": Flow("E1", "E2", p.stage_1 * u.E1, size=one),
+        "matured": Flow("E2", "I", p.stage_2 * u.E2, size=one),
+        **deaths(u, x, _STAGES, one),
     }
 
 
-def _seei_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
     return census(x, p.population * u.I, p.population * (u.S + u.E1 + u.E2 + u.I))
 
 
-def _staged(params: Any, states: Any, dynamics: Any, readout: Any, inputs: Any, outputs: Any) -> Machine:
+def _staged(params: Any, inputs: Any, states: Any, flows: Any) -> Machine:
     return ContinuousMachine(
         params=params,
-        inputs=INPUTS | inputs,
+        inputs=inputs,
         states=states,
-        outputs=OUTPUTS | outputs,
-        dynamics=dynamics,
-        readout=readout,
-        infected=["E1", "E2", "I"],
+        outputs=OUTPUTS,
+        flows=flows,
+        readout=_readout,
+        infected=[name for name in states if not name.endswith("S")],
         nonnegative=list(states),
     )
 
@@ -85,7 +98,7 @@ def treated(
     """Mosquitoes that meet a drug which slows the parasite: the boxes `untreated` and `treated`.
 
     Each box is `seei` with its own stage rates, and all are born untreated. With θ = `encounter` and
-    h = `waning`, wires carry three flows:
+    h = `waning`, three flows lead from one box to the other, through junctions:
 
     ```text
     untreated.S  → treated.S     θ·untreated.S
@@ -99,33 +112,32 @@ def treated(
     slowed = {name.removeprefix("treated_"): stage for name, stage in parameters(_SLOWED, given).items()}
     theirs = both | slowed | parameters(MEANINGS, {"waning": waning})
     boxes = {
-        "untreated": _staged(ours, _UNTREATED, _untreated, _untreated_readout, _WANED, _DOSED),
-        "treated": _staged(theirs, _TREATED, _treated, _treated_readout, _DOSED, _WANED),
+        "untreated": _staged(ours, BREEDING_INPUTS, _UNTREATED | _DOSED, _untreated),
+        "treated": _staged(theirs, INPUTS, _TREATED | _WANED, _treated),
     }
     return oapply(_side_by_side(), boxes)
 
 
-def _untreated(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return _stages(u, x, p, into_S=x.mortality + x.waned_S - p.encounter * u.S, into_E1=-p.encounter * u.E1)
+def _untreated(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+    return {
+        **_seei(u, x, p, t),
+        "dosed_S": Flow("S", "treated_S", p.encounter * u.S, size=1 / p.population),
+        "dosed_E1": Flow("E1", "treated_E1", p.encounter * u.E1, size=1 / p.population),
+    }
 
 
-def _untreated_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return _seei_readout(u, x, p, t) | {"dosed_S": p.encounter * u.S, "dosed_E1": p.encounter * u.E1}
-
-
-def _treated(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return _stages(u, x, p, into_S=x.dosed_S - p.waning * u.S, into_E1=x.dosed_E1)
-
-
-def _treated_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return _seei_readout(u, x, p, t) | {"waned_S": p.waning * u.S}
+def _treated(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+    return {**_stages(u, x, p), "waned_S": Flow("S", "untreated_S", p.waning * u.S, size=1 / p.population)}
 
 
 @cache
 def _side_by_side() -> Diagram:
-    diagram = Diagram(INPUTS, OUTPUTS)
-    diagram.add_box("untreated", INPUTS | _WANED, OUTPUTS | _DOSED)
-    diagram.add_box("treated", INPUTS | _DOSED, OUTPUTS | _WANED)
+    diagram = Diagram(BREEDING_INPUTS, OUTPUTS)
+    diagram.add_box("untreated", BREEDING_INPUTS, OUTPUTS, shared=["S", *_DOSED])
+    diagram.add_box("treated", INPUTS, OUTPUTS, shared=["S", "E1", *_WANED])
+    diagram.add_junction("untreated.S", ["untreated.S", "treated.untreated_S"])
+    diagram.add_junction("treated.S", ["treated.S", "untreated.treated_S"])
+    diagram.add_junction("treated.E1", ["treated.E1", "untreated.treated_E1"])
     diagram.add_wires((f"{box}.{port}", port) for box in diagram.boxes for port in OUTPUTS)
     diagram.autowire()
     return diagram

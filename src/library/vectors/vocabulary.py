@@ -1,17 +1,21 @@
 """The parameters and ports that all mosquito boxes share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from library.keywords import NONNEGATIVE, POSITIVE, SHARE, Meaning, parameters
-from library.ports import Exposure, Mosquitoes, MosquitoesPerDay, PerMosquito
-from machines import Parameter
+import numpy as np
+
+from library.keywords import ANY, NONNEGATIVE, POSITIVE, SHARE, Meaning, parameters
+from library.ports import Emergence, Exposure, Mosquitoes, MosquitoesPerDay, PerMosquito
+from machines import Flow, Parameter
 from wiring import Port
 
 MEANINGS = {
     "population": Meaning("M", "mosquitoes", POSITIVE, "The number of mosquitoes, before any killing."),
     "competence": Meaning("c", "1", SHARE, "The chance that biting an infectious person infects a mosquito."),
     "incubation": Meaning("n", "day", NONNEGATIVE, "The time from infection to being infectious."),
+    "degree_days": Meaning("D", "°C day", POSITIVE, "The warmth that the parasite needs to develop."),
+    "coldest_development": Meaning("T_0", "°C", ANY, "The temperature below which it does not develop."),
     "birth_rate": Meaning(r"\nu", "1/day", NONNEGATIVE, "Births a day, as a share of `population`."),
     "stage_1": Meaning("s_1", "1/day", NONNEGATIVE, "The rate of leaving the first stage of incubation."),
     "stage_2": Meaning("s_2", "1/day", NONNEGATIVE, "The rate of leaving the second stage of incubation."),
@@ -22,11 +26,23 @@ MEANINGS = {
     "initial_treated": Meaning("w_0", "1", SHARE, "The share of mosquitoes treated at the start."),
 }
 INPUTS = {"exposure": Port(Exposure), "mortality": Port(PerMosquito), "killing": Port(PerMosquito, 0.0)}
+# No larvae put out this number, so it tells a box that none are wired to it.
+_NO_LARVAE = -1.0
+BREEDING_INPUTS = INPUTS | {"emergence": Port(Emergence, _NO_LARVAE)}
 OUTPUTS = {"infectious": Mosquitoes, "population": Mosquitoes, "deaths": MosquitoesPerDay}
 
 
 def dying(x: Any) -> Any:
     return x.mortality + x.killing
+
+
+def births(x: Any, own: Any, size: Any = 1) -> Any:
+    """The box's own births, or what emerges from larvae in their place. `size` is one mosquito's."""
+    return np.where(x.emergence == _NO_LARVAE, own, size * x.emergence)
+
+
+def deaths(u: Any, x: Any, states: Iterable[str], size: Any = 1) -> dict[str, Flow]:
+    return {f"died_{name}": Flow(name, None, dying(x) * u[name], size=size) for name in states}
 
 
 def census(x: Any, infectious: Any, population: Any) -> dict[str, Any]:

@@ -1,39 +1,21 @@
-"""People. Each box turns infectious bites (`eir`) into infections at the rate λ = b·eir.
-
-The states are counts. `treatment` (τ) and `vaccination` (v) are optional rates per person.
-"""
+"""People of one age, in a few compartments."""
 
 from typing import Any
 
-from library.keywords import NONNEGATIVE, POSITIVE, SHARE, Meaning, factory, parameters
-from library.ports import EIR, People, PeoplePerDay, PerPerson, Prevalence
-from machines import ContinuousMachine, Machine, infection
+from library.hosts.vocabulary import INPUTS, MEANINGS, OUTPUTS
+from library.keywords import factory, parameters
+from library.ports import PeoplePerDay, PerPerson
+from machines import ContinuousMachine, Flow, Machine, infection
 from wiring import Port
 
-__all__ = ["seir", "sia", "sis"]
-
-_MEANINGS = {
-    "population": Meaning("H", "people", POSITIVE, "The number of people."),
-    "susceptibility": Meaning("b", "1", SHARE, "The chance that an infectious bite infects a person."),
-    "recovery": Meaning("r", "1/day", NONNEGATIVE, "The rate at which an infectious person recovers."),
-    "immunity": Meaning(r"\delta", "1/day", NONNEGATIVE, "The rate at which the infected become immune."),
-    "fatality": Meaning(r"\alpha", "1/day", NONNEGATIVE, "The rate at which the infected die of it."),
-    "progression": Meaning(r"\sigma", "1/day", NONNEGATIVE, "The rate at which the exposed turn infectious."),
-    "turnover": Meaning(r"\mu", "1/day", NONNEGATIVE, "The rate of births, and of deaths from other causes."),
-    "waning": Meaning(r"\omega", "1/day", NONNEGATIVE, "The rate at which immunity is lost."),
-    "initial_prevalence": Meaning("x_0", "1", SHARE, "The share of people who are infectious at the start."),
-    "initial_surplus": Meaning("S_+", "people", NONNEGATIVE, "Susceptible people on top of `population`."),
+# Ports can be read by position, so the newest comes last.
+_IMMUNE_INPUTS = {
+    "eir": INPUTS["eir"],
+    "treatment": INPUTS["treatment"],
+    "vaccination": Port(PerPerson, 0.0),
+    "importation": INPUTS["importation"],
 }
-_INPUTS = {"eir": Port(EIR), "treatment": Port(PerPerson, default=0.0)}
-_IMMUNE_INPUTS = {**_INPUTS, "vaccination": Port(PerPerson, default=0.0)}
-_OUTPUTS = {
-    "infectious": People,
-    "population": People,
-    "susceptible": People,
-    "prevalence": Prevalence,
-    "incidence": PeoplePerDay,
-}
-_MORTAL_OUTPUTS = {**_OUTPUTS, "deaths": PeoplePerDay}
+_MORTAL_OUTPUTS = {**OUTPUTS, "deaths": PeoplePerDay}
 
 
 @factory
@@ -52,21 +34,19 @@ def sis(
     ```
     """
     return ContinuousMachine(
-        params=parameters(_MEANINGS, locals()),
-        inputs=_INPUTS,
+        params=parameters(MEANINGS, locals()),
+        inputs=INPUTS,
         states={"S": _initial_susceptible, "I": _initial_infectious},
-        outputs=_OUTPUTS,
-        dynamics=_sis,
+        outputs=OUTPUTS,
+        flows=_sis,
         readout=_sis_readout,
         infected=["I"],
         nonnegative=["S", "I"],
     )
 
 
-def _sis(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    infected = infection(_incidence(u, x, p))
-    recovered = (p.recovery + x.treatment) * u.I
-    return {"S": recovered - infected, "I": infected - recovered}
+def _sis(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+    return {**_infections(u, x, p, "I"), "recovered": Flow("I", "S", (p.recovery + x.treatment) * u.I)}
 
 
 def _sis_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
@@ -96,25 +76,24 @@ def sia(
     The output `population` is the fixed parameter, or with `count_living` S + I + A.
     """
     return ContinuousMachine(
-        params=parameters(_MEANINGS, locals()),
+        params=parameters(MEANINGS, locals()),
         inputs=_IMMUNE_INPUTS,
         states={"S": _initial_with_surplus, "I": _initial_infectious, "A": 0.0},
         outputs=_MORTAL_OUTPUTS,
-        dynamics=_sia,
+        flows=_sia,
         readout=_sia_living_readout if count_living else _sia_readout,
         infected=["I"],
         nonnegative=["S", "I", "A"],
     )
 
 
-def _sia(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    infected = infection(_incidence(u, x, p))
-    recovered = (p.recovery + x.treatment) * u.I
-    vaccinated = x.vaccination * u.S
+def _sia(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
     return {
-        "S": recovered - infected - vaccinated,
-        "I": infected - recovered - (p.immunity + p.fatality) * u.I,
-        "A": p.immunity * u.I + vaccinated,
+        **_infections(u, x, p, "I"),
+        "recovered": Flow("I", "S", (p.recovery + x.treatment) * u.I),
+        "immunised": Flow("I", "A", p.immunity * u.I),
+        "vaccinated": Flow("S", "A", x.vaccination * u.S),
+        "died": Flow("I", None, p.fatality * u.I),
     }
 
 
@@ -149,26 +128,27 @@ def seir(
     ```
     """
     return ContinuousMachine(
-        params=parameters(_MEANINGS, locals()),
+        params=parameters(MEANINGS, locals()),
         inputs=_IMMUNE_INPUTS,
         states={"S": _initial_susceptible, "E": 0.0, "I": _initial_infectious, "R": 0.0},
         outputs=_MORTAL_OUTPUTS,
-        dynamics=_seir,
+        flows=_seir,
         readout=_seir_readout,
         infected=["E", "I"],
         nonnegative=["S", "E", "I", "R"],
     )
 
 
-def _seir(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    infected = infection(_incidence(u, x, p))
-    born = p.turnover * (u.S + u.E + u.I + u.R)
-    cured = x.treatment * (u.E + u.I)
+def _seir(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
     return {
-        "S": born + cured + p.waning * u.R - infected - (x.vaccination + p.turnover) * u.S,
-        "E": infected - (p.progression + x.treatment + p.turnover) * u.E,
-        "I": p.progression * u.E - (p.recovery + x.treatment + p.turnover) * u.I,
-        "R": p.recovery * u.I + x.vaccination * u.S - (p.waning + p.turnover) * u.R,
+        **_infections(u, x, p, "E"),
+        "onset": Flow("E", "I", p.progression * u.E),
+        "recovered": Flow("I", "R", p.recovery * u.I),
+        "waned": Flow("R", "S", p.waning * u.R),
+        "vaccinated": Flow("S", "R", x.vaccination * u.S),
+        "born": Flow(None, "S", p.turnover * (u.S + u.E + u.I + u.R)),
+        **{f"cured_{name}": Flow(name, "S", x.treatment * u[name]) for name in "EI"},
+        **{f"died_{name}": Flow(name, None, p.turnover * u[name]) for name in "SEIR"},
     }
 
 
@@ -177,8 +157,11 @@ def _seir_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
     return _census(u, x, p, living, deaths=p.turnover * living)
 
 
-def _incidence(u: Any, x: Any, p: Any) -> Any:
-    return p.susceptibility * x.eir * u.S
+def _infections(u: Any, x: Any, p: Any, into: str) -> dict[str, Flow]:
+    return {
+        "infected": Flow("S", into, infection(p.susceptibility * x.eir * u.S)),
+        "imported": Flow("S", into, infection(x.importation * u.S, imported=True)),
+    }
 
 
 def _census(u: Any, x: Any, p: Any, population: Any, **more: Any) -> dict[str, Any]:
@@ -187,7 +170,7 @@ def _census(u: Any, x: Any, p: Any, population: Any, **more: Any) -> dict[str, A
         "population": population,
         "susceptible": u.S,
         "prevalence": u.I / population,
-        "incidence": _incidence(u, x, p),
+        "incidence": (p.susceptibility * x.eir + x.importation) * u.S,
         **more,
     }
 

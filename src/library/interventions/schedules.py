@@ -1,5 +1,6 @@
 """When an intervention acts. A box has only the parameters of the schedule that it was given."""
 
+from collections.abc import Mapping
 from math import inf, log
 from typing import Any
 
@@ -17,7 +18,7 @@ _MEANINGS = {
 }
 
 
-def schedule(keywords: dict[str, Any]) -> dict[str, Parameter]:
+def schedule(keywords: Mapping[str, Any]) -> dict[str, Parameter]:
     """The schedule's parameters. With none, the box does not read the clock, and a model has equilibria."""
     given = {name: each.value for name, each in parameters(_MEANINGS, keywords).items()}
     if given.get("every") == inf:
@@ -48,3 +49,17 @@ def strength(p: Any, t: Any) -> Any:
         acts = acts & (age < p.duration)
     left = np.exp(-log(2) * np.maximum(age, 0) / p.half_life) if hasattr(p, "half_life") else 1.0
     return np.where(acts, left, 0.0)
+
+
+def rounds_a_day(p: Any, t: Any) -> Any:
+    """A rate whose integral counts the rounds: each is spread over its `duration`, or else its first day.
+
+    A measure without rounds counts once, at its start, which is day 0 if it has always been in force.
+    """
+    since, stop = t - getattr(p, "start", 0.0), getattr(p, "stop", inf)
+    age, length = since, getattr(p, "duration", 1.0)
+    if hasattr(p, "every"):
+        age, length = since % p.every, np.minimum(length, p.every)
+    # `stop` cuts short a round that lasts. One that is over at once, such as nets, is paid in full.
+    paid = (t if hasattr(p, "duration") else t - age) < stop
+    return np.where((since >= 0) & (age < length) & paid, 1 / getattr(p, "duration", length), 0.0)

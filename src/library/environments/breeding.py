@@ -1,0 +1,97 @@
+"""The seasons of the Imperial College model, in which only the breeding water changes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from library.ages import YEAR
+from library.environments.responses import MEANINGS, OUTPUTS
+from library.environments.weather import under
+from library.keywords import POSITIVE, Meaning, factory, numbers, parameters
+from library.ports import Rainfall
+from machines import CompositeMachine, ContinuousMachine, Machine, Parameter
+
+# An. gambiae feeds every third day, 92% of the time on people (Griffin et al. 2010).
+GAMBIAE_BITING, GAMBIAE_MORTALITY = 0.33333333 * 0.92, 0.132
+# Larvae are crowded by one over the capacity, so it may not reach 0.
+_DRIEST = 0.001
+_MEANINGS = MEANINGS | {
+    "memory": Meaning(r"\tau_R", "day", POSITIVE, "How long rain stays in the breeding sites."),
+}
+_HARMONICS = np.arange(1, 4)
+
+
+@factory
+def fourier(
+    coefficients: Sequence[float],
+    *,
+    biting_rate: float = GAMBIAE_BITING,
+    mortality: float = GAMBIAE_MORTALITY,
+) -> Machine:
+    """A season from three harmonics of a site's rainfall, as `(G0, G1, G2, G3, H1, H2, H3)`.
+
+    ```text
+    R        = max(0.001, G0 + Σ Gₗ·cos(2πlt/365) + Hₗ·sin(2πlt/365))
+    capacity = R/(the mean of R over the days of a year)
+    ```
+    """
+    params = parameters(_MEANINGS, locals())
+    given = numbers("coefficients", coefficients)
+    if len(given) != 1 + 2 * len(_HARMONICS):
+        raise ValueError(f"coefficients must be 7 numbers, (G0, G1, G2, G3, H1, H2, H3), not {len(given)}.")
+    doc = "The mean of rainfall, then its three cosine and its three sine terms."
+    params["coefficients"] = Parameter(given, symbol="G", unit="1", doc=doc, bounds=(None, None))
+    return ContinuousMachine(params=params, outputs=OUTPUTS, readout=_fourier)
+
+
+def _fourier(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+    def rain(day: Any) -> Any:
+        angles = 2 * np.pi * _HARMONICS * day / YEAR
+        waves = p.coefficients[1:4] @ np.cos(angles) + p.coefficients[4:] @ np.sin(angles)
+        return np.maximum(p.coefficients[0] + waves, _DRIEST)
+
+    usual = sum(rain(day + 0.5) for day in range(YEAR)) / YEAR
+    return {"biting_rate": p.biting_rate, "mortality": p.mortality, "capacity": rain(t) / usual}
+
+
+@factory
+def rain_fed(
+    weather: Machine | None = None,
+    *,
+    usual_rainfall: float = 3.6,
+    memory: float = 4,
+    biting_rate: float = GAMBIAE_BITING,
+    mortality: float = GAMBIAE_MORTALITY,
+) -> CompositeMachine:
+    """Breeding water in proportion to recent rain, after White et al. (2011). It starts at its usual level.
+
+    ```text
+    R'       = (rainfall − R)/memory
+    capacity = R/usual_rainfall, and at least 0.001
+    ```
+
+    Give the weather's mean as `usual_rainfall`. The default is that of the default weather, `seasons()`.
+    """
+    response = ContinuousMachine(
+        params=parameters(_MEANINGS, locals()),
+        inputs={"rainfall": Rainfall},
+        states={"R": _usual},
+        outputs=OUTPUTS,
+        dynamics=_filling,
+        readout=_rain_fed,
+    )
+    return under(weather, response)
+
+
+def _usual(p: Any) -> Any:
+    return p.usual_rainfall
+
+
+def _filling(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+    return {"R": (x.rainfall - u.R) / p.memory}
+
+
+def _rain_fed(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+    capacity = np.maximum(u.R / p.usual_rainfall, _DRIEST)
+    return {"biting_rate": p.biting_rate, "mortality": p.mortality, "capacity": capacity}

@@ -1,0 +1,23 @@
+"""Control measures. Rates that meet at a port add; cuts in biting multiply.
+
+Each acts from `start` (by default day 0) until `stop`, and begins a new round `every` so many days. One that
+has no schedule and does not decay has always been in force. Below, s(t) is 1 while it acts and 0 otherwise,
+and halves in each `half_life` since the latest round.
+
+With a `unit_cost` for each person reached, a box has the output `cost`, whose total over a run is what was
+spent. In a model with several species, an effect on mosquitoes may be a dict by species.
+"""
+
+from library.interventions.box import Intervention as Intervention
+from library.interventions.mosquitoes import bed_nets, fumigation, indoor_spraying, larviciding
+from library.interventions.people import importation, mass_treatment, vaccination
+
+__all__ = [
+    "bed_nets",
+    "fumigation",
+    "importation",
+    "indoor_spraying",
+    "larviciding",
+    "mass_treatment",
+    "vaccination",
+]
