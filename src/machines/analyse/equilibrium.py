@@ -1,5 +1,6 @@
 """`equilibrium`: where a machine comes to rest."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -37,14 +38,26 @@ class Equilibrium(Mapping[str, Any]):
     def eigenvalues(self) -> Any:
         """The Jacobian's eigenvalues, rightmost first; with lags, the characteristic roots nearest zero.
 
-        The zeros that belong to conserved totals and counters are left out. A large model gives only a few.
+        The zeros that belong to conserved totals, counters and lines of equilibria are left out. A large
+        model gives only a few.
         """
         return stability.roots(self._field, self._t, self._y[None], self._values)[0]
 
     @property
     def stable(self) -> bool:
-        """Whether every small disturbance that keeps the conserved totals dies away."""
-        return bool(np.all(self.eigenvalues.real < 0))
+        """Whether every small disturbance that keeps the conserved totals dies away at a rate above zero."""
+        if self._verdict == "marginal":
+            warnings.warn(
+                "this equilibrium has an eigenvalue of zero that belongs to no conserved total, as at "
+                "R0 = 1. The eigenvalues cannot decide its stability, so stable is False. Look with solve.",
+                stacklevel=2,
+            )
+        return self._verdict == "stable"
+
+    @property
+    def _verdict(self) -> str:
+        growth = self.eigenvalues.real[self.eigenvalues != 0]
+        return "unstable" if np.any(growth >= 0) else "stable" if self.eigenvalues.all() else "marginal"
 
     def __getitem__(self, name: str) -> Any:
         field, states = self._field, self._machine.model.spec.states
@@ -70,7 +83,7 @@ class Equilibrium(Mapping[str, Any]):
     def __repr__(self) -> str:
         labels = self._machine.state_names
         shown = listing((f"{labels[i]} = {self._y[i]:.6g}" for i in np.flatnonzero(~self._growing)), 10)
-        return f"<Equilibrium, {'stable' if self.stable else 'unstable'}: {shown}>"
+        return f"<Equilibrium, {self._verdict}: {shown}>"
 
 
 def _outputs(field: VectorField) -> Layout:
@@ -95,7 +108,7 @@ def equilibrium(
     """
     field, rows = study(machine, params, u0)
     found = equilibria(field, rows, rows, disease_free)
-    rows.raise_any()
+    rows.report()
     return Equilibrium(machine, rows, found)
 
 

@@ -2,15 +2,16 @@
 
 import math
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import sympy
 
-from machines.analyse.disease_free import disease_free, source_compartments
-from machines.analyse.marks import unmarked
+from machines.analyse.disease_free import disease_free
+from machines.analyse.marks import unmarked, with_infected
 from machines.analyse.reproduction import counted_states, generation_of, numbers
+from machines.analyse.sources import source_compartments
 from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
@@ -23,7 +24,7 @@ _MOST_INFECTED = 40
 _NO_FORMULA = "Use r0 for the number."
 
 
-def r0_formula(machine: Machine, through: str | None = None) -> Any:
+def r0_formula(machine: Machine, through: str | None = None, *, infected: Iterable[str] | None = None) -> Any:
     """R0 as a SymPy expression in the parameters, each a symbol whose `name` is its full path.
 
     Where the model branches (`if`, `min`, a start date), it is the formula of the branch that the machine's
@@ -32,8 +33,9 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
     check_machine(machine, "what r0_formula takes")
     check_traced(system_of(machine.model.spec), "r0_formula")
     field, rows = study(machine, None)
+    field = with_infected(field, rows, infected)
     (number,) = numbers(field, rows, rows, True, through, None)
-    rows.raise_any()
+    rows.report()
     if len(field.infected) > _MOST_INFECTED:
         raise ValueError(
             f"a formula for {len(field.infected)} infected states would be of no use. {_NO_FORMULA}"
@@ -51,13 +53,13 @@ def r0_formula(machine: Machine, through: str | None = None) -> Any:
     rates, rest = (
         sympy.Matrix(expressions(graph, each, leaves, _exact)) for each in (nodes, unmarked(graph, nodes))
     )
-    infected = field.infected.tolist()
-    healthy = {states[i]: sympy.S.Zero for i in infected}
-    F, V = (part[infected, :].jacobian(list(healthy)).xreplace(healthy) for part in (rates - rest, -rest))
+    chosen = field.infected.tolist()
+    healthy = {states[i]: sympy.S.Zero for i in chosen}
+    F, V = (part[chosen, :].jacobian(list(healthy)).xreplace(healthy) for part in (rates - rest, -rest))
     if F.has(sympy.nan, sympy.zoo) or V.has(sympy.nan, sympy.zoo):
         raise ValueError(f"without infection a rate is 0/0, so no formula for R0 was found. {_NO_FORMULA}")
     start = _start(machine, field, rows, graph, leaves)
-    left_out = [*infected, *rest_at.growing[0].nonzero()[0].tolist()]
+    left_out = [*chosen, *rest_at.growing[0].nonzero()[0].tolist()]
     free = _settled(rates.xreplace(healthy), states, start, left_out, rest_at.y[0], present)
     counted = counted_states(field, generation_of(field), through)
     K = _generation_matrix(F, V, counted).xreplace(free).applyfunc(_tidy)
@@ -115,9 +117,9 @@ def _start(
         else _exact(given)
         for node, given in zip(field.system.initial, machine.model.start, strict=True)
     ]
-    for i, home in enumerate(source_compartments(field, rows).tolist()):
-        if home >= 0:
-            start[home] += start[i]
+    for i, source in enumerate(source_compartments(field, rows).of.tolist()):
+        if source >= 0:
+            start[source] += start[i]
     return [sympy.expand(each) for each in start]
 
 

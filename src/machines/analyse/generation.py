@@ -48,7 +48,21 @@ class Generation:
             {j: graph.apply("negative", (entry,)) for (j, is_new), entry in row.items() if not is_new}
             for row in rows
         ]
+        self.unmarked_boxes = self._unmarked_boxes(field, gains, losses)
         self.F, self.V = (MatrixFunction(graph, part, field.parameters) for part in (gains, losses))
+
+    def _unmarked_boxes(self, field: VectorField, gains: list[Row], losses: list[Row]) -> list[str]:
+        """The boxes that mark nothing, though another box's infected act on their states, as infection does.
+
+        A mere transfer, or shedding, does not depend on what the receiving box holds.
+        """
+        graph, boxes, box_of = self._graph, self._boxes, boxes_of_states(field.spec)
+        marking, found = {box for box, row in zip(boxes, gains, strict=True) if row}, []
+        for i, (box, row) in enumerate(zip(boxes, losses, strict=True)):
+            foreign = [] if box in marking else [entry for j, entry in row.items() if boxes[j] != box]
+            if any(box_of[graph.nodes[leaf][2]] == box for leaf in graph.find(foreign, "state")):
+                found.append(field.labels[field.infected[i]].rpartition(".")[0])
+        return list(dict.fromkeys(found))
 
     def _row(self, node: int) -> Row:
         graph = self._graph

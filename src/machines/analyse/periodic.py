@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.disease_free import check_stays_free, disease_free_subsystem, returned
 from machines.analyse.forcing import passing, repeats
 from machines.analyse.generation import Generation
-from machines.analyse.marks import unmarked
+from machines.analyse.marks import check_stays_free, unmarked
 from machines.analyse.radius import radius
+from machines.analyse.sources import Sources
+from machines.analyse.subsystem import disease_free_subsystem
 from machines.analyse.vector_field import TRACE, ParameterBatch, VectorField
 from machines.expression.autodiff import derivatives
 from machines.expression.graph import ZERO
@@ -36,7 +37,7 @@ def periodic_number(
     field: VectorField,
     generation: Generation,
     row: ParameterBatch,
-    sources: Any,
+    sources: Sources,
     counted: Any,
     t: float,
     period: float,
@@ -57,7 +58,7 @@ def periodic_number(
         )
     cycle = _Cycle(field, start, period)
     times = period * np.linspace(0, 1, 49)[:-1] + start
-    path = cycle.disease_free(row.values, returned(field, sources, row.start), times)
+    path = cycle.disease_free(row.values, sources.returned(field.infected, row.start), times)
     along = ParameterBatch(np.repeat(row.values, len(times), axis=0), path)
     check_stays_free(field, along, times, path)
     along.raise_any()

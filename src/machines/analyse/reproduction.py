@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.analyse.disease_free import check_stays_free, disease_free, note_stranded, source_compartments
+from machines.analyse.disease_free import disease_free, note_doubts
 from machines.analyse.equilibrium import Equilibrium
 from machines.analyse.forcing import is_forced
 from machines.analyse.generation import Generation
-from machines.analyse.marks import check_marks
+from machines.analyse.marks import check_marks, check_stays_free, with_infected
 from machines.analyse.matrices import Matrices
 from machines.analyse.periodic import periodic_number
 from machines.analyse.radius import radius
+from machines.analyse.sources import source_compartments
 from machines.analyse.vector_field import ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine
 from machines.api.solution import Solution
@@ -43,7 +44,12 @@ class NextGeneration(NamedTuple):
 
 
 def next_generation(
-    machine: Machine, params: Mapping[str, Any] | None = None, at: Any = None, t: float | None = None
+    machine: Machine,
+    params: Mapping[str, Any] | None = None,
+    at: Any = None,
+    t: float | None = None,
+    *,
+    infected: Iterable[str] | None = None,
 ) -> NextGeneration:
     """F from the marked terms and V from all others, at the disease-free state or `at` another.
 
@@ -53,10 +59,11 @@ def next_generation(
     if isinstance(at, Solution):
         raise TypeError("next_generation takes one state, such as at=solution(100.0), not a whole Solution.")
     field, rows = _study_at(machine, params, at)
+    field = with_infected(field, rows, infected)
     generation = generation_of(field)
     t = _frozen_time(field, rows, t)
     matrices = _matrices(field, generation, rows, t, _place(field, rows, rows, at is None, t))
-    rows.raise_any()
+    rows.report()
     F, V = (part.dense()[0] if part.size <= _LARGEST_ARRAY else part.sparse(0).tocsr() for part in matrices)
     return NextGeneration(F, V, tuple(field.labels[i] for i in field.infected))
 
@@ -68,6 +75,8 @@ def r0(
     through: str | None = None,
     t: float | None = None,
     period: float | None = None,
+    *,
+    infected: Iterable[str] | None = None,
 ) -> Any:
     """The spectral radius of F V⁻¹: new infections for each infection, one step of the cycle at a time.
 
@@ -79,6 +88,8 @@ def r0(
         t: The time at which to freeze a model that changes with time.
         period: Instead, the number by which the marked terms (those of `through`, if given) must be divided
             for a small infection to neither grow nor fade over a period.
+        infected: The states, or boxes, to take as the infected. With one strain's, and `at` the equilibrium
+            of another, the result is that strain's invasion number.
     """
     check_times(t, period)
     if period is not None and at is not None:
@@ -86,12 +97,11 @@ def r0(
             "period= asks about a small infection in a disease-free cycle, so it cannot go with at=."
         )
     field, rows = _study_at(machine, params, at)
+    field = with_infected(field, rows, infected)
     if isinstance(at, Solution):
         return _along(field, rows, at, through, t)
     (number,) = numbers(field, rows, rows, at is None, through, t, period)
-    rows.raise_any()
-    for note in rows.notes.values():
-        warnings.warn(note, stacklevel=2)
+    rows.report()
     return float(number)
 
 
@@ -107,13 +117,21 @@ def numbers(
     """R0 for each row; or, unless `is_free`, R_eff at each row's own states."""
     generation = generation_of(field)
     counted, names = counted_states(field, generation, through), [field.labels[i] for i in field.infected]
+    if generation.unmarked_boxes:
+        boxes = listing(generation.unmarked_boxes)
+        for i in range(len(rows.values)):
+            rows.note(
+                i,
+                f"{boxes} lists infected states but marks no infection, so infections there count as no "
+                "generation, and R0 is wrong. Wrap its new infections in infection(...).",
+            )
     if period is not None:
         return _periodic(field, generation, rows, reference, counted, t or 0.0, period)
     t = _frozen_time(field, rows, t)
     y = _place(field, rows, reference, is_free, t)
     found = radius(*_matrices(field, generation, rows, t, y), counted, names, rows)
     for i in np.flatnonzero(found == 0).tolist() if is_free else ():
-        rows.notes[i] = _why_zero(field, reference, y[i])
+        rows.note(i, _why_zero(field, reference, y[i]))
     return found
 
 
@@ -133,12 +151,13 @@ def _periodic(
             found[i], y = periodic_number(
                 field, generation, row, source_compartments(field, reference), counted, t, period
             )
+            note_doubts(field, row, reference, t, y[None])
             if row.notes:
-                rows.notes[i] = row.notes[0]
+                rows.note(i, row.notes[0])
         except ValueError as error:
             rows.errors[i] = error
         if found[i] == 0:
-            rows.notes[i] = _why_zero(field, reference, y)
+            rows.note(i, _why_zero(field, reference, y))
     return found
 
 
@@ -202,9 +221,7 @@ def _place(
     field: VectorField, rows: ParameterBatch, reference: ParameterBatch, is_free: bool, t: Any
 ) -> Array:
     if is_free:
-        y = disease_free(field, rows, reference, t).y
-        note_stranded(field, rows, t, y)
-        return y
+        return disease_free(field, rows, reference, t).y
     check_stays_free(field, rows, t, rows.start)
     return rows.start
 
@@ -246,11 +263,13 @@ def _along(
     found = numbers(field, rows, one, False, through, solution.t if t is None else t)
     for i, error in rows.errors.items():
         raise ValueError(f"at t = {solution.t[i]:g}, {error}")
+    for note in dict.fromkeys(rows.notes.values()):
+        warnings.warn(note, stacklevel=3)
     return pandas.Series(found, index=pandas.Index(solution.t, name="t"), name="R_eff")
 
 
 def _why_zero(field: VectorField, reference: ParameterBatch, y: Array) -> str:
-    sources = source_compartments(field, reference)
+    sources = source_compartments(field, reference).of
     if empty := [field.labels[i] for i in np.unique(sources[sources >= 0]) if y[i] == 0]:
         return (
             f"R0 is 0 because nobody is susceptible at the disease-free state: {listing(empty)} settles at 0."

@@ -13,14 +13,20 @@ from machines.expression.tables import Array
 
 _LARGEST_DENSE = 500
 _WANTED = 6
+# A step of this share of the states shows a drift of up to the fourth order.
+_STEP = 0.01
+_CORRECTIONS = 8
 
 
 def roots(field: VectorField, t: float, y: Array, values: Array) -> list[Any]:
-    """For each row, the roots rightmost first. Zeros are left out: they belong to conserved totals."""
+    """For each row, the roots rightmost first. Zeros along a family of equilibria are left out."""
+    generic = field.jacobian(t, field.generic(y), values)
     y = field.nudged(y)
     slopes = field.jacobian(t, y, values).within(field.moving)
     slopes.values[~np.isfinite(slopes.values)] = 0.0
-    scales = slopes.fastest_rate()
+    # At a threshold, all of the diagonal may be mere rounding.
+    scales = np.fmax(slopes.fastest_rate(), 0.1 * generic.fastest_rate())
+    is_degenerate = _is_degenerate(field, t, y, values, slopes, ~field.counters(generic).all(axis=0), scales)
     if field.compiled.lags:
         linear = field.remember("delayed slopes", lambda: DelayedSlopes(field))
         found = [
@@ -32,9 +38,44 @@ def roots(field: VectorField, t: float, y: Array, values: Array) -> list[Any]:
     else:
         found = [_rightmost(slopes.sparse(m), rate_scale) for m, rate_scale in enumerate(scales)]
     return [
-        np.sort_complex(each[abs(each) > field.noise * rate_scale])[::-1]
-        for each, rate_scale in zip(found, scales, strict=True)
+        np.sort_complex(np.append(each[abs(each) > field.noise * scale], [0.0] * has_zero))[::-1]
+        for each, scale, has_zero in zip(found, scales, is_degenerate.tolist(), strict=True)
     ]
+
+
+def _is_degenerate(
+    field: VectorField, t: Any, y: Array, values: Array, slopes: Matrices, matters: Any, scales: Array
+) -> Any:
+    """For each row, whether the Jacobian has a zero that no family of equilibria accounts for.
+
+    σ(σ − J)⁻¹ projects on the null space. A step within it, brought back by Newton's method across it, is
+    again at rest if the zero belongs to a conserved total or a line of equilibria, and otherwise is not.
+    """
+    kept = np.flatnonzero(matters[field.moving])
+    free, slopes = field.moving[kept], slopes.within(kept)
+    fastest, size = scales[:, None], field.sizes(y)[:, free]
+    solve = slopes.resolvent(field.noise * fastest[:, 0])
+
+    def null_part(x: Array) -> Array:
+        for _ in range(3):
+            x = field.noise * fastest * solve(x)
+        return x
+
+    def length(x: Array) -> Array:
+        return np.asarray((abs(x) / size).max(axis=1, initial=0.0))
+
+    with np.errstate(all="ignore"):
+        direction = null_part(size * np.random.default_rng(0).uniform(0.5, 1, len(free)))
+        reach, moved, drift = length(direction), y.copy(), np.full(len(y), np.inf)
+        moved[:, free] += _STEP * direction / reach[:, None]
+        for _ in range(_CORRECTIONS):
+            rates = field.rates(t, moved, values)[:, free]
+            drift = np.fmin(drift, length(null_part(rates) / fastest))
+            if not np.any((reach > _STEP) & (drift > field.noise)):
+                break
+            moved[:, free] -= solve(slopes.times(solve(rates - null_part(rates))))
+    # The projection is huge where a zero is repeated with only one direction, as at an epidemic's threshold.
+    return (reach > _STEP) & np.isfinite(drift) & (drift > field.noise) | (reach > 0.1 / field.noise)
 
 
 def cannot_grow(slopes: Matrices) -> Any:

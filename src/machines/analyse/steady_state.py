@@ -12,6 +12,7 @@ import numpy as np
 
 from machines.analyse import stability
 from machines.analyse.forcing import is_forced, last_event
+from machines.analyse.subsystem import occupied_subsystem
 from machines.analyse.vector_field import ParameterBatch, VectorField
 from machines.expression.tables import Array
 from machines.integrate.ensemble.runs import problem_of, run_rows
@@ -39,7 +40,7 @@ class SteadyStates:
 
 def steady_states(field: VectorField, rows: ParameterBatch, horizon: float) -> SteadyStates:
     """`horizon` is the length of the first run."""
-    count = len(rows.values)
+    field, count = occupied_subsystem(field, rows), len(rows.values)
     found = SteadyStates(
         np.full(rows.start.shape, np.nan), np.zeros(rows.start.shape, dtype=bool), np.zeros(count)
     )

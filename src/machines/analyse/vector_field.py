@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,7 +21,7 @@ from machines.expression.graph import STATE, ZERO, Graph
 from machines.expression.lags import steady
 from machines.expression.tables import Array
 from machines.integrate.system import CompiledSystem
-from machines.model.spec import ModelSpec
+from machines.model.spec import ModelSpec, boxes_of_states
 from machines.model.starts import why_no_start
 from machines.model.system import OpenSystem
 from wiring.collector import collector_paused
@@ -58,11 +59,12 @@ class MatrixFunction:
 class VectorField:
     """`nodes` are the rates if the past had been like the present, which is all that an equilibrium sees."""
 
-    def __init__(self, spec: ModelSpec, system: OpenSystem) -> None:
+    def __init__(self, spec: ModelSpec, system: OpenSystem, infected: Sequence[int] | None = None) -> None:
         self.spec, self.system, self.parameters = spec, system, system.parameters
         self.graph, self.size = system.graph.copy(), len(system.rates)
         self.nodes = steady(self.graph, system.rates, {}) if spec.delayed else system.rates
-        self.labels, self.infected = spec.states.labels, np.array(spec.infected, dtype=int)
+        self.labels = spec.states.labels
+        self.infected = np.array(spec.infected if infected is None else infected, dtype=int)
         self._derived: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, make: Callable[[], _T]) -> _T:
@@ -85,6 +87,16 @@ class VectorField:
     @cached_property
     def jacobian(self) -> MatrixFunction:
         return MatrixFunction(*self._slopes, self.parameters)
+
+    def parameters_in_slope(self, i: int, j: int) -> set[int]:
+        """The parameters that one entry of the Jacobian reads."""
+        graph, rows = self._slopes
+        return set(graph.find([rows[i].get(j, ZERO)], "param"))
+
+    def gains(self) -> list[tuple[int, int]]:
+        """Each state with each node that can make it other than zero: its rate, and what events set it to."""
+        effects = [pair for trigger in self.system.triggers for pair in trigger.effect.items()]
+        return [*enumerate(self.system.rates), *effects]
 
     @cached_property
     def is_linear(self) -> bool:
@@ -122,6 +134,13 @@ class VectorField:
         y[:, self.infected] = np.where(y[:, self.infected] == 0, TRACE, y[:, self.infected])
         return y
 
+    def sizes(self, y: Array) -> Array:
+        """For each state, the largest in its box, or 1: a scale that is not zero where the state is."""
+        boxes = boxes_of_states(self.spec)
+        largest = np.zeros((len(y), boxes.max(initial=0) + 1))
+        np.maximum.at(largest.T, boxes, abs(y).T)
+        return np.where(largest > 0, largest, 1.0)[:, boxes]
+
     def generic(self, start: Array) -> Array:
         """States of the usual size at which no term vanishes by chance."""
         spread = np.random.default_rng(0).uniform(0.2, 0.4, self.size)
@@ -149,9 +168,18 @@ class ParameterBatch:
             if i not in self.errors:
                 self.errors[i] = ValueError(reason(i))
 
+    def note(self, i: int, remark: str) -> None:
+        self.notes[i] = f"{self.notes.get(i, '')} {remark}".lstrip()
+
     def raise_any(self) -> None:
         for error in self.errors.values():
             raise error
+
+    def report(self) -> None:
+        """Raise the first error, or else warn the caller of a public function of each remark."""
+        self.raise_any()
+        for note in dict.fromkeys(self.notes.values()):
+            warnings.warn(note, stacklevel=3)
 
 
 def study(

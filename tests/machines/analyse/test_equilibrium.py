@@ -201,3 +201,20 @@ def test_the_few_eigenvalues_of_a_large_stable_model_begin_with_the_slowest():
         states={"x": np.zeros(30)}, dynamics=lambda u, x, h, p, t: {"x": 0.09 * h(t - 10).x - 0.1 * u.x}
     )
     assert equilibrium(lagged).eigenvalues[0] == approx(lambertw(0.9 * np.e) / 10 - 0.1)
+
+
+def test_a_zero_eigenvalue_is_shown_unless_it_lies_along_equilibria(sir, sis):
+    marginal = [
+        equilibrium(sis, {"beta": 0.1}, disease_free=True),
+        equilibrium(sir, {"beta": 0.1}, disease_free=True),
+        equilibrium(ode(lambda x, y: [x**3, -y], x=0, y=1)),
+        equilibrium(ode(lambda x: [x * x], x=0)),
+    ]
+    for rest in marginal:
+        assert rest.eigenvalues[0] == 0
+        assert "marginal" in repr(rest)
+        with pytest.warns(UserWarning, match="eigenvalue of zero"):
+            assert not rest.stable
+    assert equilibrium(sir).stable
+    assert equilibrium(sis, {"beta": 0.1000001}).stable
+    assert equilibrium(ode(lambda x, y: [y * (x * y - 1), x * (x * y - 1) * -3], x=1, y=1)).stable

@@ -338,6 +338,7 @@ def test_those_who_start_in_an_immunity_of_fixed_length_are_warned_of():
         return [waning - new, new - 0.1 * u.I, 0.1 * u.I - waning]
 
     model = DelayMachine(states={"S": 0.8, "I": 0.1, "R": 0.1}, dynamics=sirs, infected=["I"])
-    with pytest.warns(UserWarning, match="R stays at 0.1"):
-        assert r0(model) == approx(2.7)
+    for how in ({}, {"period": 30}):
+        with pytest.warns(UserWarning, match="R stays at 0.1"):
+            assert r0(model, **how) == approx(2.7)
     assert r0(model.with_states({"S": 0.9, "R": 0})) == approx(3)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from machines.analyse.equilibrium import equilibria, equilibrium
+from machines.analyse.marks import with_infected
 from machines.analyse.reproduction import check_times, numbers, r0
 from machines.analyse.stability import roots
 from machines.analyse.vector_field import rows_of, study, study_rows
@@ -102,7 +103,7 @@ class _Settling(Job):
         stable[alive] = [np.all(some.real < 0) for some in each]
         data = np.column_stack([np.where(found.growing, np.inf, found.y), stable])
         data[~alive] = np.nan
-        return Chunk(data, Form(names=flow.spec.states, has_stability=True), rows.errors)
+        return Chunk(data, Form(names=flow.spec.states, has_stability=True), rows.errors, rows.notes)
 
 
 class _Reproducing(Job):
@@ -113,7 +114,10 @@ class _Reproducing(Job):
     def __call__(self, table: Array) -> Chunk:
         flow, rows = study_rows(self.machine, *spread(self.machine, self.varied, table))
         options = (self.given[name] for name in ("through", "t", "period"))
-        data = numbers(flow, rows, study(self.machine, None)[1], True, *options)
+        reference = study(self.machine, None)[1]
+        data = numbers(
+            with_infected(flow, reference, self.given["infected"]), rows, reference, True, *options
+        )
         return Chunk(data, Form(title="r0"), rows.errors, rows.notes)
 
 
