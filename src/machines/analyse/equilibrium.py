@@ -10,6 +10,7 @@ import numpy as np
 from machines.analyse import stability
 from machines.analyse.disease_free import disease_free as without_disease
 from machines.analyse.forcing import is_forced, last_event
+from machines.analyse.marks import without_imports
 from machines.analyse.steady_state import SteadyStates, first_horizon, steady_states
 from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
 from machines.api.machine import Machine
@@ -26,13 +27,14 @@ _LATE = 1e6
 class Equilibrium(Mapping[str, Any]):
     """States by name; outputs and shorter names work too. A counter that grows for ever is left out."""
 
-    def __init__(self, machine: Machine, rows: ParameterBatch, found: SteadyStates) -> None:
+    def __init__(self, machine: Machine, rows: ParameterBatch, found: SteadyStates, is_free: bool) -> None:
         self._machine, self._values, self._t = machine, rows.values, float(found.t[0])
-        self._y, self._growing = found.y[0], found.growing[0]
+        self._y, self._growing, self._is_free = found.y[0], found.growing[0], is_free
 
     @property
     def _field(self) -> VectorField:
-        return study(self._machine, None)[0]
+        field = study(self._machine, None)[0]
+        return without_imports(field) if self._is_free else field
 
     @cached_property
     def eigenvalues(self) -> Any:
@@ -86,6 +88,11 @@ class Equilibrium(Mapping[str, Any]):
         return f"<Equilibrium, {self._verdict}: {shown}>"
 
 
+def state_in(rest: Equilibrium, machine: Machine) -> tuple[Array, Array] | None:
+    """All of its states and the parameter values that gave them, if it is an equilibrium of this machine."""
+    return (rest._y, rest._values[0]) if rest._machine.model.spec is machine.model.spec else None
+
+
 def _outputs(field: VectorField) -> Layout:
     return field.system.reading_names(field.spec.signals)
 
@@ -109,12 +116,13 @@ def equilibrium(
     field, rows = study(machine, params, u0)
     found = equilibria(field, rows, rows, disease_free)
     rows.report()
-    return Equilibrium(machine, rows, found)
+    return Equilibrium(machine, rows, found, disease_free)
 
 
 def equilibria(
     field: VectorField, rows: ParameterBatch, reference: ParameterBatch, disease_free: bool
 ) -> SteadyStates:
+    field = without_imports(field) if disease_free else field
     table_has_ended = np.isnan(field.rates(_LATE, field.generic(rows.start), rows.values)).any(axis=1)
     never_ends = is_forced(field, rows, max(_LATE, last_event(field, rows) + 1))
     rows.refuse(

@@ -11,18 +11,36 @@ from machines.expression.autodiff import derivatives, jacobian
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.lags import push_down, steady
 from machines.expression.tables import Array
+from machines.model.infection import IMPORTED
 from machines.model.names import BadName
 from wiring.errors import listing, suggestion
 
 
 def with_infected(field: VectorField, rows: ParameterBatch, names: Iterable[str] | str | None) -> VectorField:
-    """The vector field with only these states, or the infected states of these boxes, as the infected."""
+    """The vector field with only these states, or the infected states of these boxes, as the infected.
+
+    Imported infections are 0 in it.
+    """
+    field = without_imports(field)
     if names is None:
         return field
     chosen = {i for name in ([names] if isinstance(names, str) else names) for i in _named(field, name)}
     if not chosen:
         raise ValueError('infected= names no state. Give some, as in infected=["E2", "I2"].')
     return field.remember(("infected", frozenset(chosen)), lambda: _invader(field, rows, sorted(chosen)))
+
+
+def without_imports(field: VectorField) -> VectorField:
+    def make() -> VectorField:
+        if not any(op == "infection" and data == IMPORTED for op, _, data in field.system.graph.nodes):
+            return field
+        system = field.system.editable()
+        new = system.graph.rewrite(
+            system.roots, lambda _, __, ___, data: ZERO if data == IMPORTED else None, ["infection"]
+        )
+        return VectorField(field.spec, system.mapped(new))
+
+    return field.remember("without imports", make)
 
 
 def _named(field: VectorField, name: str) -> list[int]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from machines.analyse.disease_free import disease_free, note_doubts
-from machines.analyse.equilibrium import Equilibrium
+from machines.analyse.equilibrium import Equilibrium, state_in
 from machines.analyse.forcing import is_forced
 from machines.analyse.generation import Generation
 from machines.analyse.marks import check_marks, check_stays_free, with_infected
@@ -202,13 +202,13 @@ def _study_at(machine: Machine, params: Any, at: Any) -> tuple[VectorField, Para
     spec, state, used = machine.model.spec, at, None
     if isinstance(at, Solution):
         state, used = None, at._problem.values if at._problem.system.spec is spec else None
-    elif isinstance(at, Equilibrium) and at._machine.model.spec is spec:
-        state, used = at._y, at._values[0]
+    elif isinstance(at, Equilibrium) and (own := state_in(at, machine)):
+        state, used = own
     field, rows = study(machine, params, state)
     if used is not None and params is None:
-        labels, own = machine.model.spec.params.layout.labels, rows.values[0]
+        labels, mine = machine.model.spec.params.layout.labels, rows.values[0]
         read = (field.graph.nodes[node][2] for node in field.graph.find(field.nodes, "param"))
-        if differ := [f"{labels[i]} = {used[i]:g}" for i in read if i < len(labels) and used[i] != own[i]]:
+        if differ := [f"{labels[i]} = {used[i]:g}" for i in read if i < len(labels) and used[i] != mine[i]]:
             warnings.warn(
                 f"at= was computed with {listing(differ, 4)}, but the machine's own values are used here. "
                 "Give the same params; or params={} if this is meant.",

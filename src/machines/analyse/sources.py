@@ -1,5 +1,6 @@
 """The source compartment of each infected state: where its members were before they were infected."""
 
+from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from machines.analyse.marks import marked
 from machines.analyse.vector_field import Function, MatrixFunction, ParameterBatch, VectorField
 from machines.expression.autodiff import jacobian
+from machines.expression.graph import ZERO
 from machines.expression.tables import Array
 from machines.model.spec import boxes_of_states
 
@@ -27,7 +29,44 @@ class Sources(NamedTuple):
 
 
 def source_compartments(field: VectorField, rows: ParameterBatch) -> Sources:
-    return field.remember("sources", lambda: _from_rates(field, rows))
+    find = _from_flows if field.system.flows else _from_rates
+    return field.remember("sources", lambda: find(field, rows))
+
+
+def _from_flows(field: VectorField, rows: ParameterBatch) -> Sources:
+    """The source is the uninfected end of a flow into the state, or else that of the stage before."""
+    system, infected = field.system, set(field.infected.tolist())
+    sources, doubtful = np.full(field.size, -1), np.empty(0, dtype=int)
+    if any(system.drift[i] != ZERO for i in infected):
+        undeclared = replace(system, rates=system.drift, flows=(), drift=())
+        sources, doubtful = _from_rates(VectorField(field.spec, undeclared, sorted(infected)), rows)
+    moves, entered = list[tuple[int, int, int]](), set[int]()
+    for k, flow in enumerate(system.flows):
+        change = flow.change
+        entered.update(i for i, count in change.items() if count > 0)
+        # Where one becomes many, as a cell that bursts does, the many are not the same individuals.
+        targets = [i for i, count in change.items() if count == 1 and i in infected]
+        moves += [(k, i, target) for i, count in change.items() if count < 0 for target in targets]
+    entries = [move for move in moves if move[1] not in infected]
+    if len({target for _, _, target in entries}) < len(entries):
+        # Of several sources, as with the susceptible and the vaccinated, the one with the largest flow.
+        flows = field.flow_rates(0.0, field.generic(rows.start[:1]), rows.values[:1])[0]
+        entries.sort(key=lambda move: -flows[move[0]])
+    for _, source, target in reversed(entries):
+        sources[target] = source
+    onward = [(origin, target) for _, origin, target in moves if origin in infected]
+    while found := {to: sources[i] for i, to in reversed(onward) if sources[to] < 0 <= sources[i]}:
+        sources[list(found)] = list(found.values())
+    unfed = [i for i in infected - entered if sources[i] < 0 and system.drift[i] == ZERO]
+    _share_within_boxes(field, sources, np.array(unfed, dtype=int))
+    return Sources(sources, doubtful)
+
+
+def _share_within_boxes(field: VectorField, sources: Any, states: Any) -> None:
+    boxes = boxes_of_states(field.spec)
+    by_box = np.full(boxes.max() + 1, -1)
+    by_box[boxes[sources >= 0]] = sources[sources >= 0]
+    sources[states] = by_box[boxes[states]]
 
 
 def _from_rates(field: VectorField, rows: ParameterBatch) -> Sources:
@@ -74,8 +113,7 @@ def _passed_down(field: VectorField, transfers: Any, is_infected: Any, sources: 
         doubtful[to[k]] |= not gain or not gain <= loss
     while (found := passes & ~is_shed & is_infected[to] & (sources[to] < 0) & (sources[origin] >= 0)).any():
         sources[to[found]] = sources[origin[found]]
-    by_box = np.full(boxes.max() + 1, -1)
-    by_box[boxes[sources >= 0]] = sources[sources >= 0]
-    rest = np.setdiff1d(np.flatnonzero(is_infected & (sources < 0)), to[is_shed])
-    sources[rest] = by_box[boxes[rest]]
+    _share_within_boxes(
+        field, sources, np.setdiff1d(np.flatnonzero(is_infected & (sources < 0)), to[is_shed])
+    )
     return Sources(sources, np.flatnonzero(doubtful & (sources >= 0)))

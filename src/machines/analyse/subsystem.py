@@ -23,6 +23,7 @@ def held_at_zero(system: OpenSystem, states: Iterable[int]) -> OpenSystem:
     system = replace(
         system.editable(),
         rates=[ZERO if i in held else rate for i, rate in enumerate(system.rates)],
+        drift=[ZERO if i in held else rate for i, rate in enumerate(system.drift)],
         signals=(),
         shapes=(),
         triggers=[
@@ -62,7 +63,7 @@ def occupied_subsystem(field: VectorField, rows: ParameterBatch) -> VectorField:
 
     Rounding would otherwise seed them, and an absent strain or an empty group would seem to grow.
     """
-    empty, unused = ~rows.start.any(axis=0), ~rows.values.any(axis=0)
+    empty, unused = (np.asarray(~part.any(axis=0)) for part in (rows.start, rows.values))
     if not empty[np.intersect1d(field.infected, field.moving)].any():
         return field
     key = ("empty", empty.tobytes(), unused.tobytes())

@@ -79,6 +79,11 @@ class VectorField:
         return Function(self.graph, self.nodes, self.parameters)
 
     @cached_property
+    def flow_rates(self) -> Function:
+        graph = self.graph.copy()
+        return Function(graph, steady(graph, [flow.rate for flow in self.system.flows], {}), self.parameters)
+
+    @cached_property
     def _slopes(self) -> tuple[Graph, list[Row]]:
         graph = self.graph.copy()
         with collector_paused():
