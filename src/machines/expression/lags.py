@@ -6,6 +6,9 @@ from typing import Any
 from machines.expression.graph import NOW, ZERO, Graph
 
 LAGS = ("past", "integral")
+# Leaves that are fixed for a run and all that continue it: the time at which it began, a state's initial
+# value (by position), and the value of an expression (by node) an instant before.
+ORIGIN, INITIAL, JUST_BEFORE = "origin", "initial", "just before"
 
 
 def push_down(graph: Graph, roots: Sequence[int]) -> list[int]:

@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from machines.expression.graph import NOW, Graph
-from machines.expression.lags import LAGS, lag_of, push_down
+from machines.expression.lags import INITIAL, JUST_BEFORE, LAGS, ORIGIN, lag_of, push_down, steady
 from machines.expression.tables import Reading
 from machines.expression.tracer import Tracer, node_of, where
 from machines.model.system import OpenSystem
@@ -38,10 +40,15 @@ class Delays:
     past: int = 0
 
 
-def lower_delays(system: OpenSystem, continuation: Continuation | None) -> tuple[OpenSystem, Delays]:
-    """An editable system, with tables in place of its past and a state for each running integral."""
-    lowering, graph = _Lowering(system, continuation), system.graph
-    past = len(system.rates)
+def lower_delays(
+    system: OpenSystem, continuation: Continuation | None, hidden: int = 0
+) -> tuple[OpenSystem, Delays]:
+    """An editable system, with tables in place of its past and a state for each running integral.
+
+    Its last `hidden` states have a history, and need no value from before the start.
+    """
+    lowering, graph = _Lowering(system, continuation, hidden), system.graph
+    past = len(system.rates) - hidden
     system = replace(add_states(lowering.system, lowering.integrands), parameters=lowering.parameters)
     empty = OpenSystem(graph, system.inputs, system.parameters, fed=system.fed)
     lags = list(dict.fromkeys(lag_of(graph, then) for then in lowering.times))
@@ -56,10 +63,10 @@ class _Lowering:
     started, and each state's value before that. Each integrand gets a state, its running integral.
     """
 
-    def __init__(self, system: OpenSystem, continuation: Continuation | None) -> None:
+    def __init__(self, system: OpenSystem, continuation: Continuation | None, hidden: int) -> None:
         graph = self.graph = system.graph
         self._continues, self._size = continuation is not None, len(system.rates)
-        slots = graph.leaves("param", 2 + self._size, system.parameters)
+        slots = graph.leaves("param", 2 + self._size - hidden, system.parameters)
         self._start, self._origin, *self._before = (Tracer(graph, slot) for slot in slots)
         self.parameters = system.parameters + len(slots)
         self.integrands: list[int] = []
@@ -70,16 +77,17 @@ class _Lowering:
         self.futures: dict[int, int] = {}
         self._integrals: dict[int, tuple[int, int]] = {}
         self._history = system.history
+        self._old: dict[int, int] = {}
         roots = system.roots
         settled = self._with_old_settings(roots, continuation.changed) if continuation else roots
-        pushed = push_down(graph, settled)
+        pushed = push_down(graph, self._with_start(settled) if hidden else settled)
         new = graph.rewrite(pushed, self._lower, LAGS)
         self.system = system.mapped({root: new[node] for root, node in zip(roots, pushed, strict=True)})
 
     def _with_old_settings(self, roots: list[int], changed: tuple[int, ...]) -> list[int]:
         """What a source put out before the start, it computed with the parameters of that time."""
         graph = self.graph
-        old = {
+        old = self._old = {
             graph.node("param", (), i): graph.node("table", (NOW,), Reading(SETTINGS, column))
             for column, i in enumerate(changed)
         }
@@ -91,6 +99,22 @@ class _Lowering:
             return graph.apply(op, (graph.substitute(args[:1], old)[0], args[1]))
 
         new = graph.rewrite(roots, rule)
+        return [new[root] for root in roots]
+
+    def _with_start(self, roots: list[int]) -> list[int]:
+        """With parameters in place of the leaves that speak of the start."""
+        graph, origin = self.graph, self._origin
+        instant = origin - 1e-15 * np.maximum(abs(origin), 1)
+
+        def rule(_: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+            if op != JUST_BEFORE:
+                return origin.node if op == ORIGIN else self._before[data].node
+            (value,) = push_down(graph, self._with_start(graph.substitute([data], self._old)))
+            spans = graph.find([value], "integral")
+            value = graph.substitute([value], dict(zip(spans, steady(graph, spans, {}), strict=True)))[0]
+            return graph.substitute([self._before_start(value, is_first=True)], {NOW: instant.node})[0]
+
+        new = graph.rewrite(roots, rule, (ORIGIN, INITIAL, JUST_BEFORE))
         return [new[root] for root in roots]
 
     def _lower(self, index: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
@@ -120,29 +144,30 @@ class _Lowering:
             self.futures[node_of(graph, value)] = then.node
         return node_of(graph, value)
 
-    def _earlier(self, state: int, then: Tracer) -> Any:
-        """A state at a time before the start."""
-        graph, history, value = self.graph, self._history[state], self._before[state]
-        if history is not None:
+    def _earlier(self, state: int, then: Tracer, is_first: bool = False) -> Any:
+        """A state at a time before the start; with `is_first`, before that of the first run."""
+        graph, history = self.graph, self._history[state]
+        if history is None:
+            value = self._before[state]
+        else:
             # Both sides of a `where` are computed, and a history is not to be asked about later times.
             before = graph.apply("minimum", (then.node, self._origin.node))
             value = Tracer(graph, graph.substitute([history], {NOW: before})[0])
         return (
             where(then < self._origin, value, _read(graph, EARLIER, state, then))
-            if self._continues
+            if self._continues and not is_first
             else value
         )
 
-    def _before_start(self, root: int) -> int:
+    def _before_start(self, root: int, is_first: bool = False) -> int:
         """An expression as a function of time alone."""
         graph = self.graph
 
         def rule(index: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
             if op == "past":
-                return node_of(
-                    graph, self._earlier(graph.nodes[graph.nodes[index][1][0]][2], Tracer(graph, args[1]))
-                )
-            return node_of(graph, self._earlier(data, Tracer(graph, NOW))) if op == "state" else None
+                state = graph.nodes[graph.nodes[index][1][0]][2]
+                return node_of(graph, self._earlier(state, Tracer(graph, args[1]), is_first))
+            return node_of(graph, self._earlier(data, Tracer(graph, NOW), is_first)) if op == "state" else None
 
         return push_down(graph, [graph.rewrite([root], rule)[root]])[0]
 

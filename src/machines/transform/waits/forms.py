@@ -1,0 +1,77 @@
+"""Two forms of a fixed wait that add no state, for analysis: at rest, and as a delay equation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from machines.expression.graph import NOW, Graph
+from machines.expression.tracer import Tracer, apply, where
+from machines.model.system import OpenSystem
+from machines.transform.waits.matrices import solved, survival, times
+from machines.transform.waits.stages import Stage, stages_of, varies, written_out
+
+# A speed of 0 makes a wait this many times as long, and no wait at rest is shorter than its inverse.
+_NEVER = 1e12
+
+
+def durations(graph: Graph, stage: Stage) -> list[Tracer]:
+    """How long the wait lasts in each level, if its speed stays as it is."""
+    return [
+        Tracer(graph, flow.after or 0) / np.maximum(Tracer(graph, flow.speed), 1 / _NEVER)
+        for flow in stage.flows
+    ]
+
+
+def are_equal(waits: Sequence[Tracer]) -> Any:
+    return sum(abs(wait - waits[0]) for wait in waits[1:]) <= 1e-12 * waits[0] if waits[1:] else True
+
+
+def steady_waits(system: OpenSystem, labels: Sequence[str]) -> OpenSystem:
+    """Each stage's outflow as if a steady inflow had filled it: U·G⁻¹·E, or E·m/(exp(m·wait) − 1).
+
+    The time spent in the stage and the share that gets through are exact, so equilibria and R0 are too.
+    `labels` are the states'.
+    """
+    if not system.has_waits:
+        return system
+    system = system.editable()
+    graph, outflows = system.graph, dict[int, int]()
+    for stage in stages_of(system, labels):
+        waits = durations(graph, stage)
+        wait = where(are_equal(waits), np.maximum(waits[0], 1 / _NEVER), np.nan)
+        left, spent = survival(graph, stage.exits, wait)
+        members = [Tracer(graph, graph.node("state", (), i)) for i in stage.states]
+        for flow, outflow in zip(stage.flows, times(graph, left, solved(graph, spent, members)), strict=True):
+            outflows[flow.rate] = outflow.node
+    return written_out(system, outflows)
+
+
+def lagged_waits(system: OpenSystem, labels: Sequence[str]) -> OpenSystem:
+    """Each stage's outflow as its inflow one wait ago, times survival since then.
+
+    It holds once the first cohort has left. The stage's own equation gains the false root −m, since
+    nothing in this form ties the stage to the integral of its inflow.
+    """
+    if not system.has_waits:
+        return system
+    system = system.editable()
+    graph, outflows = system.graph, dict[int, int]()
+    for stage in stages_of(system, labels):
+        is_alone, name = len(stage.states) == 1, stage.names[0]
+        if any(graph.varies[flow.speed] for flow in stage.flows):
+            raise ValueError(f"the speed of the flow {name} varies, so its wait is not a fixed lag.")
+        if varies(graph, stage.exits) and not is_alone:
+            raise ValueError(
+                f"those who wait for the flow {name} move between levels and leave at rates that vary, "
+                "so their survival is not a formula."
+            )
+        waits = durations(graph, stage)
+        then = Tracer(graph, NOW) - where(are_equal(waits), waits[0], np.nan)
+        left = survival(graph, stage.exits, waits[0])[0]
+        if varies(graph, stage.exits):
+            left = [{0: np.exp(-apply("integral", Tracer(graph, stage.exits[0][0]), then)).node}]
+        entered = [apply("past", inflow, then) for inflow in stage.inflows(graph, outflows)]
+        for flow, outflow in zip(stage.flows, times(graph, left, entered), strict=True):
+            outflows[flow.rate] = outflow.node
+    return written_out(system, outflows)
