@@ -104,10 +104,7 @@ def with_sensitivities(problem: Problem, closed: OpenSystem, given: Array) -> Pr
     atol, whole = np.ones(system.size), np.zeros(system.size)
     atol[: size + scaled.size] = np.append(plain, scaled)
     whole[: size + scaled.size].reshape(len(wrt) + 1, size)[:, : len(start)] = np.vstack([start, seeds])
-    events = (*problem.events, *(trigger.event for trigger in system.triggers[len(problem.events) :]))
-    return replace(
-        problem, values=values, start=whole, options=problem.options._replace(atol=atol), events=events
-    )
+    return replace(problem, values=values, start=whole, options=problem.options._replace(atol=atol))
 
 
 def _check_lags(system: CompiledSystem, values: Array) -> None:

@@ -13,6 +13,7 @@ from machines.expression.graph import Node
 from machines.expression.tables import Array, Table
 from machines.model.model import Model
 from machines.model.system import OpenSystem
+from machines.transform.waits.forms import lagged_waits
 
 _Past = Callable[[float], Any]
 
@@ -53,7 +54,8 @@ def vector_field(model: Model, params: Any, inputs: Any) -> Callable[..., Array]
             raise ValueError(f"y must have {size} numbers, one for each state, not the shape {array.shape}.")
         return array
 
-    if model.spec.delayed:
+    if model.spec.delayed or body.has_waits:
+        body = lagged_waits(body, model.spec.states.labels)
         evaluate = Interpreter(body, values, closed.tables)
         return lambda t, y, history: np.array(evaluate(body.rates, t, checked(y), history))
     program = body.remember("field", lambda: Program(body.graph, {"field": body.rates}, body.parameters))

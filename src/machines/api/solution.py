@@ -20,6 +20,7 @@ from machines.integrate.history import History, event_key, order_within
 from machines.integrate.integrator import Integrator
 from machines.integrate.output import Columns, Recorder, layout_for, outputs_at, sampled
 from machines.integrate.system import CompiledSystem
+from machines.integrate.totals import totals_at
 from machines.model.assignment import callers_level
 from machines.model.event import Event
 from machines.model.names import BadName, Layout
@@ -48,7 +49,7 @@ class Solution:
         self.t, states, *outputs = recorder.result()
         self.y: Array = states.T
         self.stats: dict[str, Any] = run.stats()
-        fired = run.events.times[: run.system.sensitivities.triggers] if run.events else ()
+        fired = run.events.times[: run.system.own_triggers] if run.events else ()
         self.event_times: list[Array] = [np.array(times) for times in fired]
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
         self._is_whole, self._written = not run.has_forgotten, (run.dense, run.breakpoints, run.tables)
@@ -157,6 +158,21 @@ class Solution:
             index = columns.output_index
             rows = outputs_at(problem.system, index, problem.values, self._tables, self._view, self.t)
         return rows.T.reshape(*shape, -1)
+
+    def total(self, name: str) -> Array:
+        """The integral of a flow, an output or a state from the start, at the times `t`.
+
+        It takes one more run, in which the integral is a state. Its shape is that of `solution[name]`.
+        """
+        system = self._problem.system
+        layout = layout_for(name, system.spec.states, lambda: system.outputs)
+        selection = layout.select(name)
+        first = 0 if layout.what == "state" else system.own
+        self._check_outside(self._outside)
+        columns = np.unique(selection.positions)
+        rows = np.zeros((layout.size, len(self.t)))
+        rows[columns] = totals_at(self._problem, tuple((first + i,) for i in columns.tolist()), self.t).T
+        return np.array(selection.read(rows))
 
     def _check_outside(self, callbacks: Iterable[Any]) -> None:
         """Functions that stay in Python are about to be called again, and see globals as they now are."""

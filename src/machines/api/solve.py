@@ -31,6 +31,7 @@ from machines.trace.function import Trace, trace
 from machines.trace.function_spec import Scope
 from machines.trace.primitive import depending_on, state_function, trace_event, trigger_of
 from machines.transform.delays import EARLIER, SETTINGS, Continuation
+from machines.transform.waits.cohorts import Totals
 from wiring.errors import listing
 
 
@@ -116,6 +117,7 @@ def build_problem(
     history: Any = None,
     events: tuple[Event, ...] = (),
     wrt: Any = (),
+    totals: Totals = (),
 ) -> Problem:
     spec, closed = machine.model.spec, close(machine.model, inputs)
     body, tables, values = closed.body, closed.tables, spec.params.updated(machine.model.values, params)
@@ -126,20 +128,22 @@ def build_problem(
         chain, reached = earlier._history_until(spec.states, span[0])
         machine = machine.holding(replace(machine.model, start=reached))
     start = _start(machine, body, values, u0)
-    if spec.delayed or history is not None:
+    is_delayed = spec.delayed or body.has_waits
+    if is_delayed or history is not None:
         setting = (span[0], spec.params.layout.labels + closed.labels, values)
         chain = (chain or History.given(history, spec.states, start, span[0])).with_setting(setting)
-    past = chain if spec.delayed else None
+        chain = chain.with_stages(body.stages, start, span[0], spec.states.labels) if body.stages else chain
+    past = chain if is_delayed else None
     if past and past.dense:
         changed, settings = past.changes()
-        continuation, tables = Continuation(changed), {**tables, EARLIER: past.dense, SETTINGS: settings}
+        continuation, tables = Continuation(changed), {**tables, SETTINGS: settings}
     traces = _traced(spec, closed, values, start, events, past) if events or (past and past.function) else ()
     constant = past.constant if past else ()
     # The system is made anew only if the traces of the run's own functions are new.
     directions = checked_directions(spec, body, values, wrt)
-    key = ("system", constant, continuation, directions, *[each and each.graph for each in traces])
+    key = ("system", constant, continuation, directions, totals, *[each and each.graph for each in traces])
     system: CompiledSystem = body.cache.get(key) or body.remember(
-        key, partial(_system, spec, closed, events, traces, constant, continuation, directions)
+        key, partial(_system, spec, closed, events, traces, constant, continuation, directions, totals)
     )
     if system.is_random and options.method not in FIXED_STEP:
         raise ValueError(
@@ -148,8 +152,13 @@ def build_problem(
         )
     if past:
         values = np.concatenate([values, (span[0], past.origin), past.before])
-    if body.triggers:
-        events = (*events, *(trigger.event for trigger in body.triggers))
+    if chain and (chain.hidden or body.has_waits):
+        hidden = system.hidden.labels[: system.totals.start - system.own]
+        chain = chain.with_hidden(hidden) if chain.dense else replace(chain, hidden=tuple(hidden))
+    if continuation and chain and chain.dense:
+        tables[EARLIER] = chain.dense
+    if len(system.triggers) > len(events):
+        events = (*events, *(trigger.event for trigger in system.triggers[len(events) :]))
     spent = earlier._fired_at(span[0], system, events) if earlier else frozenset()
     problem = Problem(system, values, tables, start, span, options, events, spent, chain)
     return with_sensitivities(problem, body, machine.model.started(u0)) if directions else problem
@@ -205,6 +214,7 @@ def _system(
     constant: tuple[int, ...],
     continuation: Continuation | None,
     wrt: tuple[Direction, ...],
+    totals: Totals,
 ) -> CompiledSystem:
     body, history, replaced = closed.body, traces[0] if traces else None, set(constant)
     whole = depending_on(body.editable() if any(traces) else body, traces)
@@ -220,4 +230,4 @@ def _system(
     powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
     if wrt:
         check_differentiable(whole, continuation)
-    return CompiledSystem(spec, whole, powers, continuation, wrt=wrt)
+    return CompiledSystem(spec, whole, powers, continuation, wrt=wrt, totals=totals)

@@ -26,6 +26,7 @@ _SIGNS = {"add": "+", "subtract": "−", "multiply": "×", "divide": "/", "power
 class IntegrationError(Exception):
     def __init__(self, t: float, cause: str) -> None:
         super().__init__(f"at t = {t:.7g}, {cause}")
+        self.t = t
 
 
 def names_in(system: CompiledSystem, node: int, op: str) -> str:

@@ -114,9 +114,9 @@ class Events:
         if states:
             new = self._workspace(f"effect {i}", course.t, self._y)
             for k in np.flatnonzero(~np.isfinite(new))[:1]:
-                raise IntegrationError(
-                    course.t, f"{self._name(i)} set {self._system.label(states[k])} to {new[k]}."
-                )
+                plain = f"set {self._system.label(states[k])} to {new[k]}."
+                complaint = self._system.hidden.complaints.get(states[k], plain)
+                raise IntegrationError(course.t, f"{self._name(i)} {complaint}")
             self._y[states], course.echoes = new, course.most_echoes + 1
 
     def _check_gaps(self, i: int) -> None:

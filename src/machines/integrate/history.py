@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import FunctionType
 from typing import Any
@@ -13,6 +13,7 @@ from machines.expression.tables import ERROR, HOLD, Array, Table
 from machines.model.assignment import assign
 from machines.model.event import Event
 from machines.model.names import Layout
+from machines.transform.waits.cohorts import COHORTS
 from wiring.errors import listing
 
 
@@ -22,7 +23,7 @@ class History:
 
     Before `origin`, the states are `function(p, t)` where that gives them, and else `before`; those in
     `constant` are `before` whatever the machine's own history says. `settings` has each run's start time,
-    with the names and values of its parameters.
+    with the names and values of its parameters. After the machine's states, `dense` has those in `hidden`.
     """
 
     origin: float
@@ -32,6 +33,7 @@ class History:
     dense: Table | None = None
     breakpoints: Table | None = None
     settings: tuple[tuple[float, tuple[str, ...], Array], ...] = ()
+    hidden: tuple[str, ...] = ()
 
     @classmethod
     def given(cls, history: Any, states: Layout, start: Array, origin: float) -> History:
@@ -63,12 +65,37 @@ class History:
     def with_setting(self, setting: tuple[float, tuple[str, ...], Array]) -> History:
         """For one more run. Earlier ones that began after its start have no part in its past."""
         settings = (*[old for old in self.settings if old[0] <= setting[0]], setting)
-        return History(
-            self.origin, self.before, self.function, self.constant, self.dense, self.breakpoints, settings
-        )
+        past = self.origin, self.before, self.function, self.constant, self.dense, self.breakpoints
+        return History(*past, settings, self.hidden)
 
-    def extended(self, dense: Table, breakpoints: Table | None, until: float, order: Any) -> History:
-        """With one more run's steps up to a time, and its states in another machine's order."""
+    def with_stages(self, stages: list[int], start: Array, now: float, labels: Sequence[str]) -> History:
+        """For a run in which the members of these states wait, and so must have come from somewhere."""
+        known = self.dense(now, slice(None)) if self.dense else self.before
+        for i in np.array(stages)[start[stages] != known[stages]][:1]:
+            raise ValueError(
+                f"the members of {labels[i]} wait, so it cannot start at {start[i]:g} when its history ends "
+                f"at {known[i]:g}. Give only one of the two; an event at the start can add to it or scale it."
+            )
+        return replace(self, constant=tuple(sorted({*self.constant} - {*stages}))) if self.constant else self
+
+    def with_hidden(self, labels: Sequence[str]) -> History:
+        """With these hidden states in `dense`. Cohorts that the earlier runs did not count were none."""
+        assert self.dense
+        own = len(self.before)
+        places = {label: own + i for i, label in enumerate(self.hidden)}
+        differing = [label for label in {*labels} ^ {*places} if not label.startswith(COHORTS)]
+        if differing and labels:
+            raise ValueError(
+                "the Solution given as history has other waits than this machine, so it cannot be continued: "
+                f"only one of them has {min(differing)}. Start from its last states with u0= instead."
+            )
+        padded = np.pad(self.dense.coefs, ((0, 0), (0, 0), (0, 1)))
+        coefs = np.ascontiguousarray(padded[:, :, [*range(own), *(places.get(each, -1) for each in labels)]])
+        return replace(self, dense=replace(self.dense, coefs=coefs), hidden=tuple(labels))
+
+    def extended(self, dense: Table, breakpoints: Table | None, until: float, own: Any) -> History:
+        """With one more run's steps up to a time, and its `own` states in another machine's order."""
+        order = np.append(own, len(self.before) + np.arange(len(self.hidden)))
         parts = (
             [dense] if self.dense is None or self.dense.knots[-1] < dense.knots[0] else [self.dense, dense]
         )
@@ -93,9 +120,9 @@ class History:
                 knots=breakpoints.knots[breakpoints.knots < until],
                 coefs=breakpoints.coefs[breakpoints.knots < until],
             )
-        constant = tuple(np.flatnonzero(np.isin(order, self.constant)).tolist())
+        constant = tuple(np.flatnonzero(np.isin(own, self.constant)).tolist())
         return replace(
-            self, before=self.before[order], constant=constant, dense=joined, breakpoints=breakpoints
+            self, before=self.before[own], constant=constant, dense=joined, breakpoints=breakpoints
         )
 
     def changes(self) -> tuple[tuple[int, ...], Table]:

@@ -79,7 +79,12 @@ class Integrator:
         history, course = self.problem.history, self.course
         breaks = self.breakpoints = DenseOutput.of_breaks(history.breakpoints if history else None)
         course.breaks, course.break_capacity = breaks.view.at, len(breaks.knots)
-        self.dense.end_with(0, self.problem.span[0], self.y)
+        system, start = self.system, self.problem.span[0]
+        if system.hidden.requirements:
+            system.check_requirements(self.problem.values, self.tables)
+        if history and history.dense and history.hidden:
+            self.y[system.own :][: len(history.hidden)] = history.dense(start, slice(system.own, None))
+        self.dense.end_with(0, start, self.y)
         self.tables = {**self.tables, DENSE_OUTPUT: self.dense.view, BREAKPOINTS: breaks.view}
         if self.system.lead_in:
             self.tables[LEAD_IN] = self._lead_in()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from operator import length_hint
 from typing import Any
@@ -42,6 +42,12 @@ class Columns:
             chosen[layout is not states].update(layout.matches(whole))
         outputs = system.outputs if chosen[1] else _NO_OUTPUTS
         return cls(*states.part(sorted(chosen[0])), *outputs.part(sorted(chosen[1])))
+
+    @classmethod
+    def of_states(cls, states: Sequence[int]) -> Columns:
+        """States by position, those that the passes add included."""
+        index = np.array(states, dtype=np.int64)
+        return cls(Layout("state", ["states"], [index.shape]), index, _NO_OUTPUTS, index[:0])
 
     @property
     def size(self) -> int:

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from machines.compile.program import Program
+from machines.compile.workspace import Workspace
 from machines.expression.graph import Graph, Node
+from machines.expression.tables import Array
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
@@ -20,7 +22,9 @@ from machines.transform.extinction import can_die_out
 from machines.transform.jacobian import newton_matrix
 from machines.transform.pulses import Pulses, find_pulses
 from machines.transform.sensitivities import Seeds, Sensitivities, add_sensitivities
+from machines.transform.states import Hidden
 from machines.transform.switches import KINK_PROPAGATIONS, Switches, find_switches
+from machines.transform.waits.cohorts import Totals, with_waits
 from wiring.collector import collector_paused
 
 _KEPT = 64
@@ -32,21 +36,26 @@ def run_passes(
     powers: Mapping[str, int],
     continuation: Continuation | None,
     wrt: Sequence[Direction] | Seeds = (),
-) -> tuple[OpenSystem, Delays, Sensitivities, Switches, Pulses]:
+    totals: Totals = (),
+) -> tuple[OpenSystem, Hidden, Delays, Sensitivities, Switches, Pulses]:
     """From a machine's closed system to one that has no past but tables, and whose switches are known."""
-    system = system.editable()
-    system, delays = lower_delays(system, continuation) if spec.delayed else (system, Delays())
+    is_delayed, changed = spec.delayed or system.has_waits, continuation.changed if continuation else None
+    system, hidden = with_waits(system.editable(), spec.states.labels, totals, changed)
+    system, delays = (
+        lower_delays(system, continuation, len(hidden.labels)) if is_delayed else (system, Delays())
+    )
     system, sensitivities = add_sensitivities(system, wrt, delays)
     needed = [*system.rates, *_conditions(system)]
     switches = find_switches(system.graph, needed, {**powers, SETTINGS: 1})
     pulses = find_pulses(system.graph, needed, system.rates, switches.kinds)
-    return system, delays, sensitivities, switches, pulses
+    return system, hidden, delays, sensitivities, switches, pulses
 
 
 class CompiledSystem:
     """The first `own` states are the machine's; those that the passes add follow them.
 
-    `powers` has the number of coefficients of each table that is given by name.
+    `powers` has the number of coefficients of each table that is given by name. The integral of the
+    k-th of `totals` is the state `self.totals[k]`.
     """
 
     def __init__(
@@ -57,18 +66,20 @@ class CompiledSystem:
         continuation: Continuation | None = None,
         is_lead_in: bool = False,
         wrt: Sequence[Direction] | Seeds = (),
+        totals: Totals = (),
     ) -> None:
-        self.spec, self.delayed = spec, spec.delayed
-        self.given = len(system.rates)
-        self.own = 0 if is_lead_in else self.given
+        self.spec, self.delayed = spec, spec.delayed or system.has_waits
+        self.own, self.own_triggers = 0 if is_lead_in else len(system.rates), len(system.triggers)
+        system = replace(system, checks={})  # They hold modules and files, which do not pickle.
+        self._source = system, powers, continuation
         # The states to follow through troughs: the infected, or if none is listed, all that behave like them.
         infected = spec.infected or can_die_out(system.graph, system.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
-            passes = run_passes(spec, system, powers, continuation, wrt)
-        system, self.delays, self.sensitivities, switches, pulses = passes
-        if self.sensitivities.states == self.given:  # No running integrals lie between them.
-            self.given = len(system.rates)
+            passes = run_passes(spec, system, powers, continuation, wrt, totals)
+        system, self.hidden, self.delays, self.sensitivities, switches, pulses = passes
+        last = self.own + len(self.hidden.labels)
+        self.totals = range(last - len(totals), last)
 
         self.graph, self.rates, self.size = system.graph, system.rates, len(system.rates)
         self.parameters, self.fed, self.triggers = system.parameters, system.fed, system.triggers
@@ -91,7 +102,23 @@ class CompiledSystem:
         self.timed_tables = _always_read(system, switches.timed_tables)
 
         self._programs: dict[Hashable, Program] = {}
+        self._totalled: dict[Totals, CompiledSystem] = {}
         self.blanks: dict[Hashable, Any] = {}
+
+    def with_totals(self, totals: Totals) -> CompiledSystem:
+        """The same system with these totals, and with no sensitivities."""
+        if len(self._totalled) > _KEPT:
+            self._totalled.clear()
+        if (system := self._totalled.get(totals)) is None:
+            system = self._totalled[totals] = CompiledSystem(self.spec, *self._source, totals=totals)
+        return system
+
+    def check_requirements(self, values: Array, tables: Mapping[str, Any]) -> None:
+        needs = self.hidden.requirements
+        program = self.program_for("requirements", lambda: list(needs))
+        holds = Workspace(program, values, tables)("values", 0.0, np.zeros(self.size))
+        if not holds.all():
+            raise ValueError(list(needs.values())[int(np.argmin(holds))])
 
     def _routines(self) -> dict[str, Sequence[int]]:
         timed, roots, conditions = self.switches.timed, self.root_functions, len(self.conditions)
@@ -145,11 +172,12 @@ class CompiledSystem:
         size, width = self.sensitivities.states, self.sensitivities.seeds.width
         if size <= state < size * (1 + width):
             return f"the sensitivity of {self.label(state % size)}"
-        return self.spec.states.labels[state] if state < self.own else "an integral over a lag"
+        labels = (*self.spec.states.labels[: self.own], *self.hidden.labels)
+        return labels[state] if state < len(labels) else "an integral over a lag"
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: part for name, part in vars(self).items() if name not in ("program", "jacobian")}
-        return kept | {"_programs": {}, "blanks": {}}
+        return kept | {"_programs": {}, "_totalled": {}, "blanks": {}}
 
 
 def _conditions(system: OpenSystem) -> list[int]:

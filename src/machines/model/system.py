@@ -46,6 +46,8 @@ class Trigger:
     # their number varies, these are its parameters, and `schedule` gives the times from their values.
     times: Sequence[int] = ()
     schedule: Callable[[Sequence[float]], Any] | None = None
+    # Whether equal times count as one.
+    is_once: bool = False
 
     @property
     def nodes(self) -> list[int]:
@@ -61,7 +63,7 @@ class Trigger:
             return float(data.table(known[args[0]]) if op == "table" else values[data])
 
         found = graph.evaluate(self.times, leaf)
-        return sorted_times(self.schedule(found) if self.schedule else found)
+        return sorted_times(self.schedule(found) if self.schedule else set(found) if self.is_once else found)
 
     def moved(self, new: Mapping[int, int], states: Sequence[int] | None = None, box: str = "") -> Trigger:
         """The trigger with other nodes; in a composite, also with its box's index map of states."""
@@ -136,7 +138,12 @@ class OpenSystem:
 
     @cached_property
     def has_waits(self) -> bool:
-        return any(flow.after is not None for flow in self.flows)
+        return bool(self.stages)
+
+    @cached_property
+    def stages(self) -> list[int]:
+        """The states that an `after=` flow leaves."""
+        return [flow.source[0][0] for flow in self.flows if flow.after is not None]
 
     @cached_property
     def readings(self) -> list[int]:

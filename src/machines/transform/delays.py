@@ -167,7 +167,9 @@ class _Lowering:
             if op == "past":
                 state = graph.nodes[graph.nodes[index][1][0]][2]
                 return node_of(graph, self._earlier(state, Tracer(graph, args[1]), is_first))
-            return node_of(graph, self._earlier(data, Tracer(graph, NOW), is_first)) if op == "state" else None
+            return (
+                node_of(graph, self._earlier(data, Tracer(graph, NOW), is_first)) if op == "state" else None
+            )
 
         return push_down(graph, [graph.rewrite([root], rule)[root]])[0]
 

@@ -11,13 +11,14 @@ deaths would stay for ever, and go on infecting.
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from machines.expression.graph import NOW, ONE, ZERO
 from machines.expression.lags import INITIAL, ORIGIN
 from machines.expression.tracer import Tracer, where
+from machines.model.flow import weighted_sum
 from machines.model.system import OpenSystem, Trigger
 from machines.transform.states import Hidden, NewStates
 from machines.transform.waits.factors import Factors
@@ -30,25 +31,29 @@ from machines.transform.waits.timing import PULL, Timing, just_before, past, tim
 # Z − U·Z(τ) is a difference, so a smaller part of Z than this is rounding, and is not pulled on.
 _ROUNDING = 1e-13
 _RULE = "An event may multiply such a state by a factor, or add to it, as in 0.5 * u.E or u.E + 1."
-ENTERED = "those who entered"
+COHORTS = "the cohorts"
+# Sums to integrate. Each lists its terms by their positions among a system's states and then its readings.
+Totals: TypeAlias = tuple[tuple[int, ...], ...]
 
 
 def with_waits(
     system: OpenSystem,
     labels: Sequence[str],
-    totals: Sequence[int] = (),
+    sums: Totals = (),
     changed: Collection[int] | None = None,
 ) -> tuple[OpenSystem, Hidden]:
     """An editable system with its waits written out, by hidden states and events that follow its own.
 
-    `labels` are the states'. The last states are the integrals of `totals`, jumps included. In a run that
+    `labels` are the states'. The last states are the integrals of `sums`, jumps included. In a run that
     continues another, `changed` has the parameters that were different then.
     """
     new, graph = NewStates(system), system.graph
+    readable = [*graph.leaves("state", len(system.rates)), *system.readings] if sums else []
+    totals = [weighted_sum(graph, [(1, readable[i]) for i in each]) for each in sums]
     if not system.has_waits:
         for node in totals:
             new.add("a total", Tracer(graph, node))
-        return new.system(), new.hidden
+        return new.system() if totals else system, new.hidden
     stages = stages_of(system, labels)
     events = Releases(system, new, [flow.rate for stage in stages for flow in stage.flows], totals)
     set_states = [i for stage in stages for i in stage.states if i in events.setting]
@@ -83,7 +88,7 @@ class _Cohorts:
         self.stage, self.run, self.new, self.graph = stage, run, run.new, run.new.graph
         self.members = [run.new.state(i) for i in stage.states]
         self.timing: Timing = timing_of(stage, run.new)
-        self.entered = [run.new.add(f"{ENTERED} {label}") for label in stage.labels]
+        self.entered = [run.new.add(f"those who entered {label}") for label in stage.labels]
         self.exit = Tracer(self.graph, stage.exits[0][0])
         self._hazard: Tracer | None = None
 
@@ -179,17 +184,19 @@ class _Cohorts:
     ) -> None:
         timing, new, graph, events = self.timing, self.new, self.graph, self.run.events
         label, maturing = self.stage.labels[0], [flow.rate for flow in self.stage.flows]
+        # The events that put cohorts in may belong to an earlier run.
+        has_cohorts = bool(additions) or self.run.changed is not None
         if timing.standstill is not None and timing.resumed is not None:
             events.when(f"the wait in {label}", timing.standstill - 0.5, timing.skip or {})
             events.release(dict(zip(maturing, excess(timing.resumed), strict=True)))
-        elif not additions:
+        elif not has_cohorts:
             end = Tracer(graph, graph.node(ORIGIN)) + timing.wait
             self.run.ends[end.node] = None
             is_due = abs(Tracer(graph, NOW) - end) <= 1e-14 * abs(end)
             for flow, members, z in zip(maturing, self.members, self.entered, strict=True):
                 self.run.leftovers[flow] = where(is_due, members - z, 0)
-        if additions:
-            added, released = (new.add(f"the cohorts {how} {label}") for how in ("put in", "let out of"))
+        if has_cohorts:
+            added, released = (new.add(f"{COHORTS} {how} {label}") for how in ("put in", "let out of"))
             for trigger, amount in additions:
                 so_far = Tracer(graph, trigger.effect.get(new.position(added), added.node))
                 trigger.effect[new.position(added)] = (so_far + (amount != 0)).node

@@ -39,7 +39,7 @@ class Releases:
         return self.triggers[-1]
 
     def at(self, title: str, times: Sequence[int]) -> Trigger:
-        self.triggers.append(Trigger(_ON_TIME, title, None, {}, times=times))
+        self.triggers.append(Trigger(_ON_TIME, title, None, {}, times=times, is_once=True))
         return self.triggers[-1]
 
     def release(self, leaving: Mapping[int, Tracer], starts_waits: bool = True) -> None:
