@@ -1,5 +1,6 @@
 """From a table of weather by date to series by day number."""
 
+from collections.abc import Iterable
 from numbers import Number, Real
 from typing import Any
 
@@ -15,8 +16,8 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
     """The temperature, and the rainfall averaged over the window."""
     if not (isinstance(rain_window, Real) and float(rain_window) >= 1 and float(rain_window).is_integer()):
         raise ValueError(f"rain_window must be a whole number of days from 1, not {rain_window!r}.")
-    daily = _daily(table)
-    day_zero = daily.index[0] if start is None else _date(start)
+    daily = by_day(table, _LIMITS)
+    day_zero = daily.index[0] if start is None else date_of(start)
     times = (daily.index[0] - day_zero).days + np.arange(len(daily) + 1)
 
     def series(name: str, values: Any) -> Series:
@@ -31,7 +32,7 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
 
 def days_in(table: Any) -> int:
     """The number of days that a table of weather covers."""
-    return len(_daily(table))
+    return len(by_day(table, _LIMITS))
 
 
 def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:
@@ -41,7 +42,7 @@ def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:
     return np.maximum(means.to_numpy()[len(earlier) :], 0)
 
 
-def _date(start: Any) -> Any:
+def date_of(start: Any) -> Any:
     try:
         date = start.start_time if isinstance(start, pd.Period) else pd.Timestamp(start)
     except (TypeError, ValueError):
@@ -51,18 +52,19 @@ def _date(start: Any) -> Any:
     return date.tz_localize(None).normalize()
 
 
-def _daily(table: Any) -> Any:
-    """A row for each day, with every value checked."""
+def by_day(table: Any, needed: Iterable[str] = ()) -> Any:
+    """A row for each day, with every value checked. It has the `needed` columns, or else at least one."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"table must be a DataFrame by date, not a {type(table).__name__}. "
             "For a file, use read_weather(path)."
         )
-    if missing := [name for name in _LIMITS if list(table.columns).count(name) != 1]:
+    names = list(needed) or [name for name in _LIMITS if name in table.columns] or list(_LIMITS)
+    if missing := [name for name in names if list(table.columns).count(name) != 1]:
         raise ValueError(f"the table needs one column called {missing[0]!r}, but has {list(table.columns)}.")
     if table.empty:
         raise ValueError("the table has no rows.")
-    table = table[list(_LIMITS)].set_axis(_periods(table)).sort_index()
+    table = table[names].set_axis(_periods(table)).sort_index()
     periods = table.index
     for i in np.flatnonzero(np.diff(periods.asi8) != 1)[:1]:
         if periods[i] == periods[i + 1]:
@@ -72,7 +74,8 @@ def _daily(table: Any) -> Any:
             "read_weather fills short gaps."
         )
     numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
-    for name, (low, high, unit) in _LIMITS.items():
+    for name in names:
+        low, high, unit = _LIMITS[name]
         for i in np.flatnonzero(~numbers[name].between(low, high))[:1]:
             raise ValueError(
                 f"{name} must be from {low} to {high} {unit}, but is {table[name].iloc[i]} at {periods[i]}."

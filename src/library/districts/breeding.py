@@ -1,0 +1,90 @@
+"""A district's breeding water: a smooth season, the weather as a departure from it, and a drift."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from library.districts.departures import departures
+from library.keywords import ANY, NONNEGATIVE, POSITIVE, Meaning, parameters
+from library.ports import Capacity
+from machines import ContinuousMachine, Machine, Parameter, Series
+
+YEAR = 365.2425
+QUARTER = YEAR / 4
+# Four harmonics can draw two rainy seasons a year, or one as short as three months.
+HARMONICS = np.arange(1, 5)
+_PHASES = (np.arange(24) + 0.5) / 24
+
+_MEANINGS = {
+    "level": Meaning("K_0", "1", POSITIVE, "Breeding water, as the mean of a usual year."),
+    "rainfall_effect": Meaning(r"\beta_R", "1", ANY, "The power by which rain raises breeding."),
+    "temperature_effect": Meaning(r"\beta_T", "1/°C", ANY, "The rise in log breeding for an unusual degree."),
+    "drift_size": Meaning(r"\sigma_D", "1", NONNEGATIVE, "The standard deviation of the drift."),
+    "drift_memory": Meaning(r"\tau_D", "day", POSITIVE, "How long the drift takes to fade by a factor of e."),
+}
+_EFFECTS = {"rainfall": 0.3, "temperature": 0.0}
+
+
+def breeding(
+    weather: pd.DataFrame | None, day_zero: pd.Timestamp, drifting: tuple[float, float] | None = None
+) -> Machine:
+    """A box that puts out `capacity` (K). Between the days `drifting`, each quarter of a year has a shock ε.
+
+    ```text
+    K  = K₀·season(t)·exp(β_R·(departure of rain) + β_T·(departure of temperature) + D)
+    D' = (c·σ_D·ε(t) − D)/τ_D
+    ```
+
+    The season is the exponential of a Fourier series, scaled to a mean of 1. The constant c is such that
+    shocks from a standard normal distribution give D the standard deviation σ_D.
+    """
+    unusual = {} if weather is None else departures(weather, day_zero)
+    values = {"level": 1.0} | {f"{name}_effect": _EFFECTS[name] for name in unusual}
+    params = parameters(_MEANINGS, values | {"drift_size": 0.3, "drift_memory": YEAR / 2})
+    zeros = np.zeros(len(HARMONICS))
+    params["cosines"] = _array(zeros, "A", "The cosine terms of the log of the season, from 1 January.")
+    params["sines"] = _array(zeros, "B", "The sine terms of the log of the season, from 1 January.")
+    quarters = np.zeros(0)
+    if drifting is not None:
+        # A quarter begins on day 0, so that the shocks of the past do not depend on how far ahead one looks.
+        quarters = QUARTER * np.arange(
+            math.floor(drifting[0] / QUARTER), math.ceil(drifting[1] / QUARTER) + 1
+        )
+        params["shocks"] = _array(0 * quarters[1:], r"\epsilon", "What pushes the drift in each quarter.")
+    new_year = (pd.Timestamp(2000, 1, 1) - day_zero).days % YEAR
+
+    def dynamics(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+        if not len(quarters):
+            return {"drift": -u.drift / p.drift_memory}
+        shock = Series(np.r_[quarters[0] - 1, quarters], [0, *p.shocks, 0], "step", "hold")(t)
+        push = p.drift_size * shock / np.sqrt(np.tanh(QUARTER / (2 * p.drift_memory)))
+        return {"drift": (push - u.drift) / p.drift_memory}
+
+    def readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+        weathered = sum(p[f"{name}_effect"] * departure(t) for name, departure in unusual.items())
+        usual = p.level * season(p.cosines, p.sines, (t - new_year) / YEAR)
+        return {"capacity": usual * np.exp(weathered + u.drift)}
+
+    return ContinuousMachine(
+        params=params,
+        states={"drift": 0.0},
+        outputs={"capacity": Capacity},
+        dynamics=dynamics,
+        readout=readout,
+    )
+
+
+def season(cosines: Any, sines: Any, phase: Any) -> Any:
+    """Breeding at a `phase` of the year, from 0 on 1 January to 1, relative to its mean."""
+
+    def height(phase: Any) -> Any:
+        angles = 2 * np.pi * HARMONICS * phase
+        return np.exp(cosines @ np.cos(angles) + sines @ np.sin(angles))
+
+    return height(phase) * len(_PHASES) / sum(height(each) for each in _PHASES)
+
+
+def _array(values: Any, symbol: str, doc: str) -> Parameter:
+    return Parameter(values, symbol=symbol, unit="1", doc=doc, bounds=(None, None))
