@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from machines.expression.graph import TIME
+from machines.expression.tables import Array
 from machines.integrate.diagnostics import IntegrationError, names_in
 from machines.solvers import course as c
 
@@ -67,7 +68,7 @@ class Events:
         )
         for j in timed:
             # One that also reads a state must have turned from false to true, and not merely be zero.
-            if before[j] * now[j] <= 0 and (varies[j] == TIME or abs(before[j] - now[j]) == 1):
+            if before[j] * now[j] <= 0 and (varies[j] == TIME or abs(before[j] - now[j]) >= 1):
                 self._margins[c.SIDE, j] = np.sign(before[j])
 
     def fire(self, on_condition: bool) -> bool:
@@ -77,9 +78,13 @@ class Events:
         firing = self._crossing(on_condition) if self._system.conditions and (on_condition or is_due) else []
         while due and due[-1][0] <= course.t:
             firing.append(due.pop()[1])
+        before = self._y.copy()
         for i in firing:
+            trigger = self._system.triggers[i]
+            if trigger.can_lapse and self._has_lapsed(i, before):
+                continue
             self.times[i].append(course.t)
-            self._apply(i)
+            self._apply(i, before if trigger.is_simultaneous else self._y)
             if self._events[i].when:
                 self._check_gaps(i)
         course.until = due[-1][0] if due else self._end
@@ -109,10 +114,16 @@ class Events:
             crossed |= about_to
         return [conditions[j] for j in np.flatnonzero(crossed)]
 
-    def _apply(self, i: int) -> None:
+    def _has_lapsed(self, i: int, before: Array) -> bool:
+        """Whether the effects of this instant have taken the event's condition back below zero."""
+        j, t = self._system.conditions.index(i), self._course.t
+        then, now = (self._workspace("root functions", t, y, lenient=True)[j] for y in (before, self._y))
+        return bool(now < min(then, 0))
+
+    def _apply(self, i: int, y: Array) -> None:
         course, states = self._course, list(self._system.triggers[i].effect)
         if states:
-            new = self._workspace(f"effect {i}", course.t, self._y)
+            new = self._workspace(f"effect {i}", course.t, y)
             for k in np.flatnonzero(~np.isfinite(new))[:1]:
                 plain = f"set {self._system.label(states[k])} to {new[k]}."
                 complaint = self._system.hidden.complaints.get(states[k], plain)

@@ -60,7 +60,10 @@ class Primitive:
 
 @dataclass(eq=False)
 class GraphBox:
-    """A box given by its graph alone, as one read from a file is. `system` has this box's outputs only."""
+    """A box given by its graph alone, as one read from a file is.
+
+    The signals of `system` are its outputs, and then those in `inner`, which can be read but not wired.
+    """
 
     inputs: Ports
     outputs: Ports
@@ -69,11 +72,12 @@ class GraphBox:
     system: OpenSystem
     infected: tuple[int, ...] = ()
     nonnegative: tuple[int, ...] = ()
+    inner: tuple[str, ...] = ()
     systems: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
     def signals(self) -> tuple[str, ...]:
-        return tuple(self.outputs)
+        return (*self.outputs, *self.inner)
 
     @cached_property
     def delayed(self) -> bool:

@@ -48,6 +48,10 @@ class Trigger:
     schedule: Callable[[Sequence[float]], Any] | None = None
     # Whether equal times count as one.
     is_once: bool = False
+    # Two habits of SBML's events, when several fire at one instant: the effect is computed from the states
+    # before any of them, and it is dropped if an earlier one has made the condition false again.
+    is_simultaneous: bool = False
+    can_lapse: bool = False
 
     @property
     def nodes(self) -> list[int]:
