@@ -12,6 +12,7 @@ from .api.primitives import DelayMachine as DelayMachine
 from .api.solution import Solution as Solution
 from .api.solution import SolveError as SolveError
 from .api.solve import solve as solve
+from .api.stratify import stratify as stratify
 from .exchange.sbml.document import to_sbml as to_sbml
 from .model.event import Event as Event
 from .model.flow import Flow as Flow

@@ -64,7 +64,7 @@ class Equilibrium(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         field, states = self._field, self._machine.model.spec.states
         layout = layout_for(name, states, lambda: field.remember("outputs", lambda: _outputs(field)))
-        selection = layout.select(name)
+        selection = layout.reading(name)
         y = np.where(self._growing, np.nan, self._y)
         if layout is not states:
             y = field.remember("signals", lambda: _signals(field))(self._t, y[None], self._values)[0]

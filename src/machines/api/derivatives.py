@@ -54,14 +54,17 @@ def checked_directions(spec: ModelSpec, closed: OpenSystem, values: Array, wrt: 
 
 
 def sensitivity_columns(problem: Problem, name: str, parameter: str) -> tuple[Columns, Shape]:
-    """Where a run has the derivatives of a state or an output, and the shape that they make."""
+    """Where a run has the derivatives of a state or an output, and the shape that they make.
+
+    Its first axis runs over the levels that are to be summed.
+    """
     system, spec, known = problem.system, problem.system.spec, problem.system.sensitivities
     directions, shape = directions_of(spec, system, problem.values, parameter)
     if not set(directions) <= set(known.directions):
         raise BadName(f"this run has no sensitivity to {parameter!r}. Solve with wrt=[{parameter!r}].")
     layout = layout_for(name, spec.states, lambda: system.outputs)
-    selection, is_state = layout.select(name), layout.what == "state"
-    index = selection.index if selection.every else selection.index[0]
+    selection, is_state = layout.reading(name), layout.what == "state"
+    index = selection.index if selection.summed else np.asarray(selection.positions)[None]
     blocks = np.array([1 + known.directions.index(each) for each in directions])
     flat = np.add.outer(index, blocks * (known.states if is_state else known.readings)).ravel()
     chosen, none = (Layout(layout.what, [name], [flat.shape]), flat), (Layout("name", (), ()), flat[:0])

@@ -58,7 +58,9 @@ def vector_field(model: Model, params: Any, inputs: Any) -> Callable[..., Array]
         body = lagged_waits(body, model.spec.states.labels)
         evaluate = Interpreter(body, values, closed.tables)
         return lambda t, y, history: np.array(evaluate(body.rates, t, checked(y), history))
-    program = body.remember("field", lambda: Program(body.graph, {"field": body.rates}, body.parameters))
+    program = body.remember(
+        "plain field", lambda: Program(body.graph, {"field": body.rates}, body.parameters)
+    )
     workspace, lock = Workspace(program, values, closed.tables), threading.Lock()
     evaluate = Interpreter(body, values, closed.tables)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from dataclasses import replace as changed
 from os import PathLike
 from typing import Any
 
@@ -14,11 +15,12 @@ from machines.compose.inline import system_of
 from machines.model.model import Model
 from machines.model.spec import Composite, ModelSpec
 from machines.model.starts import joined_start, parted_start
+from machines.model.strata import Strata
 from machines.present.picture import opened
-from wiring import Diagram, WiringError
+from wiring import Diagram, Port, WiringError
 from wiring.collector import collector_paused
 from wiring.errors import listing, suggestion
-from wiring.filling import fill
+from wiring.filling import Filled, fill
 
 # One small diagram filled again and again with other numbers is composed once.
 _recent: deque[Composite] = deque(maxlen=32)
@@ -65,13 +67,21 @@ def oapply(
     """
     if not isinstance(diagram, Diagram):
         raise TypeError(f"oapply needs a Diagram first, not {diagram!r}.")
-    models = {name: machine.model for name, machine in _by_box(diagram, fillers).items()}
+    return composed(diagram, {name: machine.model for name, machine in _by_box(diagram, fillers).items()})
+
+
+def composed(
+    diagram: Diagram, models: Mapping[str, Model], strata: Strata | None = None, rates: Sequence[float] = ()
+) -> CompositeMachine:
+    """`oapply` on records in box order. With `strata` the boxes are levels, and `rates` are the moves'."""
     parts = {name: model.spec for name, model in models.items()}
-    composite = next((each for each in tuple(_recent) if _is_same(each, diagram, parts)), None)
+    alike = (each for each in tuple(_recent) if each.strata == strata and _is_same(each, diagram, parts))
+    composite = next(alike, None)
     is_new = composite is None
     if composite is None:
         with collector_paused():
-            composite = Composite(diagram.copy(), parts, fill(diagram.netlist, parts))
+            filled = _with_matrices(fill(diagram.netlist, parts), strata)
+            composite = Composite(diagram.copy(), parts, filled, strata=strata)
         if composite.filled.unwired:
             raise WiringError(
                 f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"
@@ -79,13 +89,25 @@ def oapply(
             )
     start, stated = joined_start(composite, [model.start for model in models.values()])
     if stated != composite.stated:
-        composite, is_new = Composite(composite.diagram, parts, composite.filled, stated), True
+        composite, is_new = Composite(composite.diagram, parts, composite.filled, stated, strata), True
     if is_new:
         _compose(composite)
         if len(parts) <= _SMALL and composite.states.size <= 16 * _SMALL:
             _recent.appendleft(composite)
-    values = np.concatenate([[], *(model.values for model in models.values())])
+    values = np.concatenate([[], *(model.values for model in models.values()), rates])
+    if strata:
+        composite.params.check(values)
     return CompositeMachine.holding(Model(composite, values, start))
+
+
+def _with_matrices(filled: Filled, strata: Strata | None) -> Filled:
+    """An input that reaches the levels through a matrix is a vector, with a number for each column."""
+    inputs = dict(filled.inputs)
+    for name, rows in strata.matrices.items() if strata else ():
+        port = inputs[name]
+        if port.type and not port.type.size:
+            inputs[name] = Port(changed(port.type, size=len(next(iter(rows.values())))), port.default)
+    return changed(filled, inputs=inputs)
 
 
 def _is_same(composite: Composite, diagram: Diagram, parts: Mapping[str, ModelSpec]) -> bool:
@@ -146,4 +168,11 @@ def replace(machine: CompositeMachine, boxes: Mapping[str, Machine]) -> Composit
             parts[path] = new
     for name, inner in inside.items():
         parts[name] = parts[name].replace(**inner)  # type: ignore[attr-defined]
-    return oapply(composite_of(machine).diagram, parts)
+    diagram, strata = composite_of(machine).diagram, composite_of(machine).strata
+    if strata is None:
+        return oapply(diagram, parts)
+    # A new machine in a level is taken as it is, and not as a whole of which the level has a share.
+    shares = {name: share for name, share in strata.shares.items() if name not in boxes}
+    models = {name: part.model for name, part in _by_box(diagram, parts).items()}
+    rates = machine.model.values[len(machine.model.values) - len(strata.moves) :].tolist()
+    return composed(diagram, models, changed(strata, shares=shares), rates)

@@ -84,9 +84,9 @@ class Solution:
             raise TypeError(f"a Solution is read by name, not by {name!r}. Its states by position are in .y.")
         layout = self._layout_for(name)
         if layout is self._states:
-            return np.array(layout.select(name).read(self.y))
+            return np.array(layout.reading(name).read(self.y))
         if self._columns:
-            return np.array(layout.select(name).read(self._outputs[0].T))
+            return np.array(layout.reading(name).read(self._outputs[0].T))
         return self._at(name, self.t, self.y.T)
 
     def __contains__(self, name: str) -> bool:
@@ -120,8 +120,8 @@ class Solution:
     def _at(self, name: str, times: Array, states: Array | None = None) -> Array:
         """A name's values at any times. `states` has a row for each time, if they are known."""
         system, layout, flat = self._problem.system, self._layout_for(name), times.ravel().astype(float)
-        selection = layout.select(name)
-        index = selection.index if selection.every else selection.index[0]
+        selection = layout.reading(name)
+        index = selection.positions
         is_state, columns = layout.what == "state", np.ravel(index).astype(np.int64)
         if self._columns:
             columns = (self._columns.state_index if is_state else self._columns.output_index)[columns]
@@ -138,7 +138,7 @@ class Solution:
         else:
             rows = outputs_at(system, columns, self._problem.values, self._tables, self._view, flat)
             self._check_outputs(rows, columns, flat)
-        return rows.T.reshape(index.shape + times.shape)[()]
+        return np.asarray(selection.gathered(rows.T.reshape(index.shape + times.shape)))[()]
 
     def sensitivity(self, name: str, parameter: str) -> Array:
         """The derivative of `solution[name]` by something that `solve` was given in `wrt`, along `t`.
@@ -157,7 +157,7 @@ class Solution:
         else:
             index = columns.output_index
             rows = outputs_at(problem.system, index, problem.values, self._tables, self._view, self.t)
-        return rows.T.reshape(*shape, -1)
+        return np.asarray(rows.T.reshape(*shape, -1).sum(axis=0))
 
     def total(self, name: str) -> Array:
         """The integral of a flow, an output or a state from the start, at the times `t`.
@@ -247,7 +247,7 @@ class Solution:
         labels, rows = list[str](), [np.empty((0, len(self.t if times is None else times)))]
         for name in [names] if isinstance(names, str) else names:
             layout = self._layout_for(name)
-            labels += [layout.labels[i] for i in layout.select(name).index.ravel()]
+            labels += layout.reading(name).labels
             rows.append(
                 (self[name] if times is None else self._at(name, times)).reshape(-1, rows[0].shape[1])
             )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from machines.compose.agreement import agreed
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
+from machines.compose.strata import Level, as_one_population
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.model.flow import Transition
 from machines.model.names import BadName, Layout, Shape
@@ -96,7 +97,12 @@ class _Inliner:
             self._read_out(source)
         for target in (*filled.wires, *filled.constants):
             self._sum(target)
-        return self._joined()
+        system = self._joined()
+        if self.composite.strata is None:
+            return system
+        boxes = zip(self.composite.places, self.boxes.values(), strict=True)
+        levels = [Level(place, template.body, new) for place, (template, new) in boxes]
+        return as_one_population(system, self.composite, levels)
 
     def _joined(self) -> OpenSystem:
         """Each box's states reach the whole through its index map. Where two meet, their rates add."""
@@ -143,7 +149,7 @@ class _Inliner:
             checks=self.checks,
             callbacks=self.callbacks,
             flows=flows,
-            flow_names=Layout.joined("flow", flow_names),
+            flow_names=Layout.joined("flow", flow_names).in_levels(self.composite.states.levels),
             drift=drift,
         )
 
@@ -239,7 +245,12 @@ class _Inliner:
             return
         filled, shape = self.composite.filled, vectors.get(port, ())
         sums: list[list[int]] = [[] for _ in range(math.prod(shape))]
+        matrices = self.composite.strata.matrices if self.composite.strata else {}
         for source, _, weight in filled.wires.get(port, ()):
+            if not source.box and source.port in matrices:
+                row = list(map(const, matrices[source.port][port.box]))
+                _add_row(sums, row, signals[source], source.port)
+                continue
             if vectors and (found := vectors.get(source, ())) != shape:
                 raise WiringError(f"cannot wire {source}, of shape {found}, to {port}, of shape {shape}.")
             factor = self.weights.get(weight) or self.weights.setdefault(weight, const(weight))
@@ -257,6 +268,15 @@ class _Inliner:
             template, new = self.boxes[port.box]
             for i, k in template.inputs[port.port]:
                 new[i] = total[k]
+
+
+def _add_row(sums: list[list[int]], row: list[int], fed: list[int], name: str) -> None:
+    """A level gets its row times the vector: summed if its input is a number, and else cell by cell."""
+    if len(fed) not in (1, len(row)) or len(sums) not in (1, len(row)):
+        size = max(len(fed), len(sums))
+        raise WiringError(f"the matrix for {name} has {len(row)} columns, but the input has {size} numbers.")
+    for k, factor in enumerate(row):
+        sums[k % len(sums)] += factor, fed[k % len(fed)]
 
 
 def _system_in_box(name: str, part: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:

@@ -28,11 +28,12 @@ def vector_ports(composite: Composite, inputs: tuple[Shape, ...]) -> dict[End, S
     vectors |= {end: (len(value),) for end, value in filled.constants.items() if isinstance(value, tuple)}
     vectors |= {End("", name, True): s for name, s in zip(composite.inputs, inputs, strict=True) if s}
     known: dict[tuple[ModelSpec, tuple[Shape, ...]], dict[str, Shape]] = {}
+    mixed = {End("", name, True) for name in composite.strata.matrices} if composite.strata else set()
     count = -1
     while count != len(vectors):
         count = len(vectors)
         for target, wires in filled.wires.items() if vectors else ():
-            if wires[0].source in vectors and target not in filled.types:
+            if wires[0].source in vectors and target not in filled.types and wires[0].source not in mixed:
                 vectors.setdefault(target, vectors[wires[0].source])
         for name, part in composite.parts.items():
             key = (part, input_shapes(name, part, vectors))

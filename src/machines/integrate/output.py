@@ -38,7 +38,7 @@ class Columns:
             layout = layout_for(name, states, lambda: system.outputs)
             # One cell of an array brings the whole array.
             whole = name if layout.matches(name) else str(name).rpartition("[")[0]
-            layout.select(name)
+            layout.reading(name)
             chosen[layout is not states].update(layout.matches(whole))
         outputs = system.outputs if chosen[1] else _NO_OUTPUTS
         return cls(*states.part(sorted(chosen[0])), *outputs.part(sorted(chosen[1])))

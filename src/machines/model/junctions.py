@@ -41,7 +41,9 @@ def glued(parts: Mapping[str, Layout], diagram: Netlist) -> tuple[Layout, Sequen
         entries[name] = kept
     place = {entry: k for k, entry in enumerate(e for e, at in enumerate(home) if e == at)}
     aliases = {path: place[find(entry)] for path, entry in old_paths.items() if path != paths[find(entry)]}
-    layout = Layout("state", [paths[e] for e in place], [apart.shapes[e] for e in place], aliases=aliases)
+    layout = Layout(
+        "state", [paths[e] for e in place], [apart.shapes[e] for e in place], None, aliases, apart.levels
+    )
     places = (place[find(entry)] for entry in range(len(home)))
     return layout, [i for k in places for i in range(layout.starts[k], layout.starts[k + 1])]
 

@@ -52,13 +52,14 @@ class Layout:
         for prefix, part in parts:
             aliases |= {prefix + path: first + entry for path, entry in part.aliases.items()}
             first += len(part.paths)
-        return cls(what, paths, [shape for _, part in parts for shape in part.shapes], aliases=aliases)
+        levels = frozenset(prefix + level for prefix, part in parts for level in part.levels)
+        return cls(what, paths, [shape for _, part in parts for shape in part.shapes], None, aliases, levels)
 
     def in_levels(self, levels: frozenset[str]) -> Layout:
-        """The same layout, knowing that these boxes are strata."""
+        """The same layout, knowing that these boxes too are strata."""
         if not levels:
             return self
-        return Layout(self.what, self.paths, self.shapes, self.preferred, self.aliases, levels)
+        return Layout(self.what, self.paths, self.shapes, self.preferred, self.aliases, self.levels | levels)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -133,14 +134,14 @@ class Layout:
         is_inside = not box or all(self.paths[entry].startswith(f"{box}.") for entry in found)
         return found[:1] if found[0] < self.preferred and is_inside else found
 
-    def reading(self, name: str) -> Selection:
+    def reading(self, name: str, identity: Callable[[int], Any] | None = None) -> Selection:
         """As `select`, but a state or flow that is matched in several levels is read as their sum."""
         layout = self if self.matches(name) or not self.knows(name) else self._elements
         found = layout.matches(name)
         is_count = self.what != "output" or all(entry >= layout.preferred for entry in found)
         if is_count and not str(name).startswith("*.") and layout._are_levels(found):
             return Selection(layout, found, every=False, summed=True)
-        return self.select(name)
+        return self.select(name, identity)
 
     def knows(self, name: str) -> bool:
         return bool(self.matches(name) or (str(name).endswith("]") and self._elements.matches(name)))
@@ -184,7 +185,7 @@ class Selection:
     """The places that a name reaches: `index[match, ...]` is a position in the flat vector."""
 
     def __init__(self, layout: Layout, found: list[int], every: bool, summed: bool = False) -> None:
-        self.summed = summed
+        self.layout, self.summed = layout, summed
         self.paths, self.shape, self.every = [layout.paths[e] for e in found], layout.shapes[found[0]], every
         starts = np.array([layout.starts[entry] for entry in found])
         self.index = starts
@@ -195,6 +196,19 @@ class Selection:
     def positions(self) -> Any:
         """Where the numbers lie that a reading needs."""
         return self.index if self.every or self.summed else self.index[0]
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each number of the reading. A sum is named without the levels that it runs over."""
+        columns = [
+            [self.layout.labels[i] for i in row.flat] for row in self.index.reshape(len(self.paths), -1)
+        ]
+        if not self.summed:
+            return [label for column in (columns if self.every else columns[:1]) for label in column]
+        parts = (
+            zip(*(label.split(".") for label in row), strict=False) for row in zip(*columns, strict=True)
+        )
+        return [".".join(each[0] for each in row if len(set(each)) == 1) for row in parts]
 
     def gathered(self, numbers: Any) -> Any:
         """The reading, from the numbers at `positions`. They may have more axes after those."""

@@ -15,6 +15,7 @@ from machines.model.event import Event
 from machines.model.junctions import glued
 from machines.model.names import Layout
 from machines.model.parameter import ParameterSpace
+from machines.model.strata import Strata
 from machines.model.system import OpenSystem
 from wiring import Diagram
 from wiring.filling import Filled
@@ -102,12 +103,16 @@ class Place(NamedTuple):
 
 @dataclass(eq=False)
 class Composite:
-    """A diagram, and what fills each box. Its states and parameters are theirs, in box order."""
+    """A diagram, and what fills each box. Its states and parameters are theirs, in box order.
+
+    With `strata`, the boxes are the levels of one population, and the moves' rates are its last parameters.
+    """
 
     diagram: Diagram
     parts: Mapping[str, ModelSpec]
     filled: Filled
     stated: Stated = field(default_factory=dict)
+    strata: Strata | None = None
     systems: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -128,7 +133,7 @@ class Composite:
 
     @cached_property
     def states(self) -> Layout:
-        return self._glued[0]
+        return self._glued[0].in_levels(frozenset(self.parts if self.strata else ()))
 
     @cached_property
     def meetings(self) -> dict[int, list[tuple[str, int]]]:
@@ -152,8 +157,10 @@ class Composite:
 
     @cached_property
     def params(self) -> ParameterSpace:
-        layouts = [(f"{name}.", part.params.layout) for name, part in self.parts.items()]
-        meanings = tuple(meaning for part in self.parts.values() for meaning in part.params.meanings)
+        spaces = [(f"{name}.", part.params) for name, part in self.parts.items()]
+        spaces += [("", self.strata.params)] if self.strata else []
+        layouts = [(prefix, space.layout) for prefix, space in spaces]
+        meanings = tuple(meaning for _, space in spaces for meaning in space.meanings)
         return ParameterSpace(Layout.joined("parameter", layouts), meanings)
 
     @cached_property

@@ -157,7 +157,8 @@ class OpenSystem:
     def reading_names(self, outputs: Sequence[str]) -> Layout:
         """The layout of `readings`, given the outputs' paths. A name is an output's before a flow's."""
         flows = self.flow_names
-        return Layout("output", (*outputs, *flows.paths), (*self.shapes, *flows.shapes), len(outputs))
+        paths, shapes = (*outputs, *flows.paths), (*self.shapes, *flows.shapes)
+        return Layout("output", paths, shapes, len(outputs), levels=flows.levels)
 
     @property
     def roots(self) -> list[int]:

@@ -63,7 +63,7 @@ class Values(NDArrayOperatorsMixin):
         if isinstance(key, str):
             if key in self.__layout.entries:
                 return self.__items[self.__layout.entries[key]]
-            return self.__layout.select(key, self.__identity).read(array_of(self.__flat))
+            return self.__layout.reading(key, self.__identity).read(array_of(self.__flat))
         if isinstance(key, int | np.integer):
             return self.__items[int(key)]
         return self.__items[key] if any(self.__layout.shapes) else array_of(self.__flat)[key]

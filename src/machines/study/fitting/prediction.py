@@ -38,7 +38,7 @@ class Predictor:
         body, spec = self._closed.body, machine.model.spec
         outputs = body.reading_names(spec.signals)
         layout = layout_for(observe, spec.states, lambda: outputs)
-        index, is_state = layout.select(observe).index.ravel(), layout.what == "state"
+        index, is_state = layout.reading(observe).index.ravel(), layout.what == "state"
         if seen.since is None:
             system = body.remember("fit", lambda: CompiledSystem(spec, body, {}))
         else:

@@ -1,0 +1,249 @@
+"""One machine in several levels, such as age groups."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from machines.api.machine import Machine, check_machine
+from machines.api.oapply import CompositeMachine, composed
+from machines.compose.cautions import cautions
+from machines.model.assignment import callers_level
+from machines.model.model import Model
+from machines.model.parameter import Meaning, Parameter
+from machines.model.strata import Move, Strata, populations
+from wiring import Diagram, Port, WiringError
+from wiring.errors import check_name, listing, suggestion
+
+# Shares typed to three decimals, such as 0.333 three times, are meant to sum to 1.
+_ROUNDING = 2e-3
+# The population of a level whose share is 0, if its bounds ask for more than 0 and no more than this.
+_NOBODY = 1e-9
+
+
+def stratify(
+    machine: Machine,
+    levels: Iterable[str],
+    *,
+    params: Mapping[str, Any] | None = None,
+    shares: Any = None,
+    weights: Mapping[str, Any] | None = None,
+    moves: Mapping[tuple[str, str], Any] | None = None,
+    born: str | None = None,
+    ratios: Mapping[str, str] | None = None,
+    mixing: Mapping[tuple[str, str], Any] | None = None,
+    balanced: bool = False,
+) -> CompositeMachine:
+    """A composite with the machine's ports, and a copy of it in one box for each level.
+
+    ```python
+    stratify(host, ["child", "adult"], shares=[0.3, 0.7], params={"recovery": [0.005, 0.02]},
+             moves={("child", "adult"): 1 / (15 * 365)}, born="child")
+    ```
+
+    Each level gets the inputs. Outputs that are counts add, and one of the form a/b, such as a prevalence,
+    becomes Σa/Σb. Values for the levels are a list in their order, or a dict by their names.
+
+    Args:
+        machine: What each level is a copy of. It may be stratified already.
+        levels: The levels' names.
+        params: A parameter's name to its value in each level.
+        shares: Each level's share of the initial states, and of a parameter called `population`.
+            Without it, each level is a whole copy.
+        weights: A port's name to a factor for each level. For an input it may be a matrix with a row for
+            each level, which then gets its row times the vector that is fed in.
+        moves: `{(source, target): rate}`. Every compartment moves at this rate for each member. The rate
+            becomes the parameter `source_to_target`.
+        born: The level that flows without a source enter. By default, each enters its own.
+        ratios: An output that is a mean to the output that weights it.
+        mixing: `{(output, input): matrix}`. Level i's input also gets Σⱼ matrix[i][j] · level j's output.
+        balanced: Says that moves and births keep each level's size, so that a fixed `population` stays true.
+    """
+    check_machine(machine, "what is stratified")
+    names = _names(levels)
+    given = {
+        name: _each(values, names, f"params[{name!r}]") for name, values in _dict(params, "params").items()
+    }
+    parts = {} if shares is None else dict(zip(names, _shares(shares, names), strict=True))
+    factors = {port: _factors(machine, port, each, names) for port, each in _dict(weights, "weights").items()}
+    rates = _moves(_dict(moves, "moves"), names)
+    strata = Strata(
+        shares=parts,
+        moves=tuple(rates),
+        born=None if born is None else _known(born, names, "level", "born"),
+        ratios=_ratios(machine, _dict(ratios, "ratios")),
+        matrices={
+            port: dict(zip(names, map(tuple, matrix.tolist()), strict=True))
+            for port, matrix in factors.items()
+            if matrix.ndim == 2
+        },
+    )
+    models = {
+        name: _level(machine.model, {key: values[k] for key, values in given.items()}, name, parts.get(name))
+        for k, name in enumerate(names)
+    }
+    diagram = _diagram(machine, names, factors, _dict(mixing, "mixing"))
+    whole = composed(diagram, models, strata, list(rates.values()))
+    for caution in cautions(machine.model, strata, given, factors, balanced):
+        warnings.warn(caution, stacklevel=callers_level())
+    return whole
+
+
+def _level(model: Model, params: Mapping[str, Any], name: str, share: float | None) -> Model:
+    space = model.spec.params
+    try:
+        if share is not None:
+            values, index = model.values.copy(), populations(space.layout)
+            values[index] = np.where(
+                share, share * values[index], np.clip(space.bounds[0][index], 0, _NOBODY)
+            )
+            model = replace(model, values=values, start=share * model.start)
+        return model.with_params(params)
+    except ValueError as error:
+        raise type(error)(f"in the level {name}: {error}") from None
+
+
+def _diagram(
+    machine: Machine, names: list[str], factors: Mapping[str, Any], mixing: Mapping[Any, Any]
+) -> Diagram:
+    """Each input goes to every level, and every level to each output."""
+    inputs, between = dict(machine.inputs), []
+    for pair, given in mixing.items():
+        output, port = _pair(pair, "mixing", "(output, input)")
+        _known(output, machine.outputs, "output", "mixing")
+        if inputs[_known(port, machine.inputs, "input", "mixing")].default is None:
+            inputs[port] = Port(inputs[port].type, 0.0)
+        matrix = _numbers(given, names, f"mixing[{pair!r}]")
+        if matrix.shape != (len(names),) * 2:
+            raise ValueError(f"mixing[{pair!r}] needs a row and a column for each level, not {matrix.shape}.")
+        between += [
+            (f"{names[j]}.{output}", f"{names[i]}.{port}", matrix[i, j]) for i, j in np.argwhere(matrix)
+        ]
+    diagram = Diagram(inputs, machine.outputs)
+    for k, name in enumerate(names):
+        weight = {port: each[k] for port, each in factors.items() if each.ndim == 1}
+        diagram.add_box(name, machine.inputs, machine.outputs)
+        diagram.add_wires([(port, f"{name}.{port}", weight.get(port, 1)) for port in machine.inputs])
+        diagram.add_wires([(f"{name}.{port}", port, weight.get(port, 1)) for port in machine.outputs])
+    diagram.add_wires(between)
+    return diagram
+
+
+def _names(levels: Any) -> list[str]:
+    if isinstance(levels, str | set | Mapping) or not isinstance(levels, Iterable):
+        raise TypeError(f'levels must be a list of names, such as ["child", "adult"], not {levels!r}.')
+    names = [str(check_name(name, "a level")) for name in levels]
+    if not names:
+        raise ValueError("stratify needs at least one level.")
+    if len(set(names)) < len(names):
+        raise ValueError(f"the level {max(names, key=names.count)!r} is named twice.")
+    return names
+
+
+def _dict(given: Any, what: str) -> dict[Any, Any]:
+    if not (given is None or isinstance(given, Mapping)):
+        raise TypeError(f"{what} must be a dict, not {given!r}.")
+    return dict(given or {})
+
+
+def _known(name: Any, known: Iterable[str], what: str, where: str) -> str:
+    if not isinstance(name, str) or name not in known:
+        raise WiringError(f"{where} names {name!r}, but there is no such {what}. {suggestion(name, known)}")
+    return name
+
+
+def _pair(key: Any, what: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(key, tuple) or len(key) != 2:
+        raise TypeError(f"each key of {what} is a pair {form}, not {key!r}.")
+    return key
+
+
+def _each(values: Any, names: list[str], what: str) -> list[Any]:
+    """One value for each level, from a list in their order, or from a dict or pandas Series by name."""
+    keys = list(values.keys()) if callable(getattr(values, "keys", None)) else []
+    if isinstance(values, Mapping) or any(isinstance(key, str) for key in keys):
+        by_name = dict.fromkeys(names)
+        for key in keys:
+            _known(key, by_name, "level", what)
+        if len(keys) < len(names):
+            raise ValueError(
+                f"{what} has no value for {listing(name for name in names if name not in keys)}."
+            )
+        # A DataFrame's rows are the levels, and its columns are put in the same order.
+        return (
+            list(values.loc[names, names].to_numpy()) if np.ndim(values) == 2 else [values[n] for n in names]
+        )
+    is_list = np.iterable(values) and not isinstance(values, str | set)
+    listed = list(np.asarray(values) if keys else values) if is_list else []
+    if len(listed) != len(names):
+        raise ValueError(
+            f"{what} needs {len(names)} values, one for each level ({listing(names)}), "
+            f"not {len(listed) if is_list else repr(values)}."
+        )
+    return listed
+
+
+def _numbers(values: Any, names: list[str], what: str) -> Any:
+    listed = _each(values, names, what)
+    try:
+        numbers = np.array(listed, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{what} must hold finite numbers, not {values!r:.200}.")
+    return numbers
+
+
+def _shares(values: Any, names: list[str]) -> list[float]:
+    shares = _numbers(values, names, "shares")
+    if shares.ndim != 1 or (shares < 0).any():
+        raise ValueError(f"shares must be one number for each level, none below 0, not {values!r:.200}.")
+    if abs(shares.sum() - 1) > _ROUNDING:
+        warnings.warn(
+            f"the shares sum to {shares.sum():g}, not 1, so the population is that many times its size.",
+            stacklevel=callers_level(),
+        )
+    return list(shares.tolist())
+
+
+def _factors(machine: Machine, port: str, values: Any, names: list[str]) -> Any:
+    _known(port, [*machine.inputs, *machine.outputs], "port", "weights")
+    factors = _numbers(values, names, f"weights[{port!r}]")
+    if factors.ndim > (2 if port in machine.inputs else 1):
+        raise ValueError(
+            f"weights[{port!r}] must be one number for each level; only an input takes a matrix."
+        )
+    return factors
+
+
+def _moves(moves: Mapping[Any, Any], names: list[str]) -> dict[Move, float]:
+    rates, known = dict[Move, float](), dict.fromkeys(names)
+    for pair, given in moves.items():
+        source, target = (
+            _known(n, known, "level", "moves") for n in _pair(pair, "moves", "(source, target)")
+        )
+        if source == target:
+            raise ValueError(f"moves goes from {source} to itself. A move is between two levels.")
+        rate = given if isinstance(given, Parameter) else Parameter(given)
+        doc = rate.doc or f"The rate at which each member of {source} moves to {target}."
+        meaning = Meaning.of(f"the move {pair}", replace(rate, doc=doc, bounds=rate.bounds or (0, None)))
+        if (
+            np.ndim(rate.value)
+            or np.asarray(rate.value).dtype.kind not in "iuf"
+            or not np.isfinite(rate.value)
+        ):
+            raise ValueError(f"the move from {source} to {target} needs a finite number, not {rate.value!r}.")
+        rates[Move(source, target, meaning)] = float(rate.value)
+    if len({move.name for move in rates}) < len(rates):
+        raise ValueError("two moves would have one parameter's name. Rename the levels that hold '_to_'.")
+    return rates
+
+
+def _ratios(machine: Machine, ratios: Mapping[Any, Any]) -> dict[str, str]:
+    outputs = machine.outputs
+    return {
+        _known(mean, outputs, "output", "ratios"): _known(weight, outputs, "output", "ratios")
+        for mean, weight in ratios.items()
+    }

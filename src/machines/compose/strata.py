@@ -1,0 +1,180 @@
+"""From levels that stand side by side to one population: shares, moves, births and pooled means."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate
+from math import prod
+from typing import NamedTuple
+
+from machines.compose.pooling import Mean, Scaling
+from machines.expression.graph import ONE, ZERO, Graph
+from machines.model.flow import Transition, net_rates
+from machines.model.names import Layout
+from machines.model.spec import Composite, ModelSpec, Place
+from machines.model.strata import Strata, populations
+from machines.model.system import OpenSystem
+from wiring import WiringError
+from wiring.parts import End
+
+
+class Level(NamedTuple):
+    """A level's box, its own system, and what that system's nodes have become in the whole."""
+
+    place: Place
+    body: OpenSystem
+    new: Mapping[int, int]
+
+
+def as_one_population(system: OpenSystem, composite: Composite, levels: Sequence[Level]) -> OpenSystem:
+    """The inlined system, with what its `strata` add. Its graph is not copied."""
+    strata = composite.strata
+    assert strata is not None
+    system = replace(
+        system,
+        signals=_pooled(system, composite, strata, levels),
+        initial=_shared_out(system.graph, system.initial, strata, levels),
+        history=_shared_out(system.graph, system.history, strata, levels),
+    )
+    if not strata.moves and strata.born is None:
+        return system
+    by_name = {level.place.name: level for level in levels}
+    flows = system.flows if strata.born is None else _born_into(by_name[strata.born], levels, system.flows)
+    names, moves = _moves(system, strata, by_name)
+    flows = [*flows, *moves]
+    flow_names = Layout.joined("flow", [("", system.flow_names), ("", names)])
+    return replace(
+        system, rates=net_rates(system.graph, system.drift, flows), flows=flows, flow_names=flow_names
+    )
+
+
+def outputs_of(part: ModelSpec, body: OpenSystem) -> dict[str, Sequence[int]]:
+    """The nodes of each of a machine's own outputs."""
+    ends = list(accumulate(map(prod, body.shapes[: len(part.outputs)]), initial=0))
+    return {name: body.signals[ends[k] : ends[k + 1]] for k, name in enumerate(part.outputs)}
+
+
+def scaling_of(part: ModelSpec, body: OpenSystem) -> Scaling:
+    return body.remember(
+        "scaling", lambda: Scaling(body.graph, body.readings, populations(part.params.layout))
+    )
+
+
+def _pooled(system: OpenSystem, composite: Composite, strata: Strata, levels: Sequence[Level]) -> list[int]:
+    """The wires have summed every output. A mean becomes Σ factor·total / Σ factor·weight instead."""
+    graph, signals, position = system.graph, list(system.signals), 0
+    for port, nodes in outputs_of(composite, system).items():
+        factors = {wire.source.box: wire.weight for wire in composite.filled.wires[End("", port, False)]}
+        for k in range(len(nodes)):
+            parts = [_total_and_weight(graph, level, port, k, strata.ratios.get(port)) for level in levels]
+            if all(parts):
+                scaled = [graph.const(factors[level.place.name]) for level in levels]
+                total, weight = (
+                    graph.dot([node for pair in zip(scaled, column, strict=True) for node in pair])
+                    for column in zip(*parts, strict=True)
+                )
+                signals[position + k] = graph.apply("divide", (total, weight))
+            elif any(parts):
+                raise WiringError(
+                    f"the output {port} is a mean in some levels and a count in others. "
+                    f"Name the output that weights it, with ratios={{{port!r}: ...}}."
+                )
+        position += len(nodes)
+    return signals
+
+
+def _total_and_weight(graph: Graph, level: Level, port: str, k: int, by: str | None) -> tuple[int, ...]:
+    """One level's part in the numerator and the denominator of a mean; nothing for a count."""
+    outputs = outputs_of(level.place.part, level.body)
+    output = outputs[port][k]
+    if by is None:
+        means = scaling_of(level.place.part, level.body).means(output)
+    elif len(outputs[by]) in (1, len(outputs[port])):
+        means = [Mean(outputs[by][k % len(outputs[by])])]
+    else:
+        raise WiringError(f"the output {by} cannot weight {port}, as their sizes differ.")
+    if len(means) > 1:
+        raise WiringError(
+            f"the output {port} is a mean with several denominators, so the levels' values cannot be added. "
+            f"Name the output that weights it, with ratios={{{port!r}: ...}}."
+        )
+    if not means:
+        return ()
+    weight = level.new[means[0].weight]
+    if means[0].total is not None:
+        return level.new[means[0].total], weight
+    # The mean of an empty level may be NaN.
+    is_empty = graph.apply("equal", (weight, ZERO))
+    return graph.apply(
+        "where", (is_empty, ZERO, graph.apply("multiply", (level.new[output], weight)))
+    ), weight
+
+
+def _shared_out(
+    graph: Graph, nodes: Sequence[int | None], strata: Strata, levels: Sequence[Level]
+) -> list[int | None]:
+    """share · f(population / share): the level's part of what the whole population would start from."""
+    scaled = list(nodes)
+    for name, part, states, params in (level.place for level in levels if level.place.name in strata.shares):
+        share, given = graph.const(strata.shares[name]), {i: n for i in states if (n := nodes[i]) is not None}
+        own = (graph.node("param", (), params[k]) for k in populations(part.params.layout))
+        whole = {node: graph.apply("divide", (node, share)) for node in own}
+        for i, node in zip(given, graph.substitute(list(given.values()), whole), strict=True):
+            scaled[i] = graph.apply("multiply", (share, node))
+    return scaled
+
+
+def _born_into(first: Level, levels: Sequence[Level], flows: Sequence[Transition]) -> list[Transition]:
+    twin = {}
+    for level in levels:
+        _check_alike(level, first)
+        twin |= dict(zip(level.place.states, first.place.states, strict=True))
+    return [
+        flow if flow.source else flow._replace(target=tuple((twin[i], count) for i, count in flow.target))
+        for flow in flows
+    ]
+
+
+def _moves(
+    system: OpenSystem, strata: Strata, levels: Mapping[str, Level]
+) -> tuple[Layout, list[Transition]]:
+    """For each move and compartment, the flow `child_to_adult.S` at the move's rate for each member."""
+    graph, paths, shapes, flows = system.graph, [], [], []
+    for position, move in enumerate(strata.moves, system.parameters - len(strata.moves)):
+        source, target = levels[move.source], levels[move.target]
+        _check_alike(source, target)
+        rate, layout = graph.node("param", (), position), source.place.part.states
+        sizes = compartments(source.body)
+        for path, shape, start in zip(layout.paths, layout.shapes, layout.starts, strict=False):
+            cells = range(start, start + prod(shape))
+            if any(k in sizes for k in cells):
+                paths.append(f"{move.name}.{path}")
+                shapes.append(shape)
+                for k in cells:
+                    i, j = source.place.states[k], target.place.states[k]
+                    total = graph.apply("multiply", (rate, graph.node("state", (), i)))
+                    size = source.new.get(sizes.get(k, ONE), ONE)
+                    flows.append(Transition(((i, 1),), ((j, 1),), total, size, keeps_wait=True))
+    return Layout("flow", paths, shapes), flows
+
+
+def compartments(body: OpenSystem) -> dict[int, int]:
+    """The states that hold individuals, each with the size of one: all but those moved by dynamics alone."""
+
+    def find() -> dict[int, int]:
+        idle = {i: ONE for i, drift in enumerate(body.drift) if drift == ZERO}
+        return idle | {i: flow.size for flow in body.flows for i, _ in (*flow.source, *flow.target)}
+
+    return body.remember("compartments", find)
+
+
+def _check_alike(one: Level, other: Level) -> None:
+    for level in (one, other):
+        if not level.body.flows:
+            raise WiringError(
+                "moves and born need to know which states are compartments, but the box in "
+                f"{level.place.name} has no flows. Write it with flows= in place of dynamics=."
+            )
+    if one.place.part.states.labels != other.place.part.states.labels:
+        raise WiringError(
+            f"nobody can go from {one.place.name} to {other.place.name}, as their states are not the same."
+        )
