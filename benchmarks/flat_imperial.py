@@ -74,7 +74,9 @@ class Imperial:
 
     def infecting(self, u, alpha):
         cA = 0.0062 + (0.068 - 0.0062) * self.q(u) ** 1.82
-        return (alpha * self.biting * (0.02176 * u[1] + 0.068 * u[2] + cA * u[3] + 0.0062 * u[4])).sum() / omega
+        return (
+            alpha * self.biting * (0.02176 * u[1] + 0.068 * u[2] + cA * u[3] + 0.0062 * u[4])
+        ).sum() / omega
 
     def progress(self, people, force, ill):
         S, T, D, A, U, P = people

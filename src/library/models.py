@@ -9,6 +9,7 @@ from library.assembly import Interventions, assemble, planned
 from library.attachment import diagram_of
 from library.counters import counter
 from library.districts.model import wired_district
+from library.imperial import imperial
 from library.keywords import factory
 from library.kumari import contact
 from library.ports import MosquitoesPerDay, PeoplePerDay
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # These run as they are. `district` needs a place's own numbers, so it is not among them.
 __all__ = [
+    "imperial",
     "ross_macdonald",
     "ross_macdonald_delay",
     "seir_direct",

@@ -1,16 +1,18 @@
-"""Villages joined by human travel, as weighted wires."""
+"""Villages joined by human travel, as weighted wires, and by mosquitoes that fly."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from library import bloodmeals
-from library.assembly import MOSQUITO_WIRES, Interventions, by_name, is_list, main_boxes
-from library.attachment import Wires, attach, diagram_of
+from library.assembly import MOSQUITO_WIRES, Interventions, by_name, is_list, main_boxes, planned
+from library.attachment import Wires, diagram_of
+from library.dispersal import Fliers
 from library.interventions import Intervention
-from library.ports import EIR, People
+from library.ports import EIR, Cost, Mosquitoes, People
 from library.slots import check_machine
+from library.species import PerSpecies, species_of
 from machines import CompositeMachine, Machine, oapply
 from wiring import Diagram, Port, WiringError
 
@@ -34,13 +36,15 @@ def patches(
     time_at_risk: Any,
     *,
     host: Machine | Sequence[Machine],
-    vector: Machine | Sequence[Machine],
-    environment: Machine | Sequence[Machine],
+    vector: PerSpecies | Sequence[PerSpecies],
+    environment: PerSpecies | Sequence[PerSpecies],
     interventions: Interventions | Sequence[Interventions] = (),
+    larvae: PerSpecies | Sequence[PerSpecies | None] | None = None,
+    dispersal: Any = None,
 ) -> CompositeMachine:
     """Villages `patch0`, `patch1` and so on, whose residents spend the share P[i, j] of their time in j.
 
-    Mosquitoes stay home and bite whoever is present. Residents collect the bites of the places they visit.
+    Mosquitoes bite whoever is present. Residents collect the bites of the places they visit.
 
     ```text
     present[j]   = Σᵢ P[i, j]·H[i], and likewise the infectious
@@ -51,18 +55,31 @@ def patches(
     Args:
         time_at_risk: P, dense or `scipy.sparse`. What a row lacks of 1 is time spent where nothing bites.
         host: One machine for all patches, or a list with one for each.
-        vector: Likewise.
+        vector: Likewise. In place of a machine there may be a dict by species, as in `assemble`.
         environment: Likewise.
-        interventions: One list for all patches, or a list with a list for each.
+        interventions: One list for all patches, or a list with a list for each. The model's output
+            `cost` is the sum of theirs.
+        larvae: One machine for all patches, or a list with one or None for each.
+        dispersal: A matrix like P, whose [i, j] is the daily rate at which a mosquito moves from patch i to
+            patch j, whatever its state. Incubation goes on meanwhile. It may be a dict by species.
     """
-    count, homes, places, shares = _entries(time_at_risk)
-    slots = {"host": host, "vector": vector, "environment": environment}
-    columns = [_for_each(name, given, count) for name, given in slots.items()]
+    count, homes, places, shares = _shares_of_time(time_at_risk)
+    slots = {"host": host, "vector": vector, "environment": environment, "larvae": larvae}
+    columns = {name: _for_each(name, given, count) for name, given in slots.items()}
     names = [f"patch{i}" for i in range(count)]
-    villages = _villages(names, zip(*columns, _measures(interventions, count), strict=True))
-    diagram = Diagram()
-    for name in names:
-        diagram.add_box(name, _INPUTS, _OUTPUTS)
+    contents = list(zip(*columns.values(), _measures(interventions, count), strict=True))
+    villages = _villages(names, contents, {})
+    fliers = _fliers(dispersal, dict(zip(names, columns["vector"], strict=True)))
+    counts = {f"local_{each.count}": f"vector.{each.count}" for each in fliers if each.holding.are_shares}
+    villages = _villages(names, contents, counts) if counts else villages
+    paying = [name for name, village in villages.items() if "cost" in village.outputs]
+    diagram = Diagram(outputs={"cost": Cost} if paying else ())
+    shared: dict[str, list[str]] = {name: [] for name in names}
+    for each in fliers:
+        for name in each.patches:
+            shared[name] += each.paths.values()
+    for name, village in villages.items():
+        diagram.add_box(name, _INPUTS, village.outputs, shared[name])
     diagram.add_wires(
         wire
         for i, j, share in zip(homes.tolist(), places.tolist(), shares.tolist(), strict=True)
@@ -72,35 +89,74 @@ def patches(
             (f"{names[j]}.local_eir", f"{names[i]}.eir", share),
         )
     )
-    return oapply(diagram, villages)
+    diagram.add_wires((f"{name}.cost", "cost") for name in paying)
+    return oapply(diagram, villages | {each.box: each.add_to(diagram) for each in fliers})
 
 
-def _villages(names: list[str], contents: Iterable[tuple[Any, ...]]) -> list[Machine]:
-    """Patches with the same machines share one village, and those with the same ports one diagram."""
-    bloodmeal = bloodmeals.standard()
+def _fliers(dispersal: Any, vectors: Mapping[str, Any]) -> list[Fliers]:
+    """One for each species that goes anywhere."""
+    if dispersal is None:
+        return []
+    names, first = list(vectors), next(iter(vectors.values()))
+    species = species_of(first, {"dispersal": dispersal})
+    for name, vector in vectors.items():
+        if set(species_of(vector, {})) != set(species):
+            raise WiringError(
+                f"mosquitoes cannot disperse between {names[0]} and {name}: their species differ."
+            )
+    found = []
+    for each in species or [""]:
+        matrix = dispersal[each] if isinstance(dispersal, Mapping) else dispersal
+        count, sources, targets, rates = _entries("dispersal", matrix, "a rate", "at least 0")
+        if count != len(names):
+            raise ValueError(f"dispersal has {count} rows, but time_at_risk has {len(names)} patches.")
+        # A move from a patch to itself changes nothing.
+        flights = {(names[i], names[j]): r for i, j, r in zip(sources, targets, rates, strict=True) if i != j}
+        if flights:
+            found.append(Fliers.of(each, flights, vectors))
+    return found
+
+
+def _villages(
+    names: list[str], contents: list[tuple[Any, ...]], counts: Mapping[str, str]
+) -> dict[str, Machine]:
+    """Patches with the same machines share one village, and those with the same ports one diagram.
+
+    `counts` are more outputs, each with the number of mosquitoes that feeds it.
+    """
+    bloodmeal, outputs = bloodmeals.standard(), _OUTPUTS | dict.fromkeys(counts, Mosquitoes)
+    wires = [*MOSQUITO_WIRES, *_TRAVELLING]
     diagrams: dict[Any, Diagram] = {}
     made: dict[Any, Machine] = {}
-    villages = []
-    for name, (host, vector, environment, interventions) in zip(names, contents, strict=True):
+    villages = {}
+    for name, (host, vector, environment, larvae, interventions) in zip(names, contents, strict=True):
         try:
             main = {"environment": environment, "bloodmeal": bloodmeal, "host": host, "vector": vector}
-            measures = by_name(interventions, taken=main)
-            boxes = main | measures
-            identity = (*boxes, *map(id, boxes.values()))
+            more = {} if larvae is None else {"larvae": larvae}
+            species = vector if isinstance(vector, Mapping) else ()
+            boxes = main | by_name(interventions, [*main, *more], species) | more
+            identity = tuple((box, *_identities(given)) for box, given in boxes.items())
             if identity not in made:
-                ports = tuple(_ports(*each) for each in boxes.items())
+                # The boxes of several species are grouped as they are wired, so they share no diagram.
+                ports = name if species else tuple(_ports(*each) for each in boxes.items())
                 if ports not in diagrams:
-                    wires = attach(main_boxes(**main), measures, {}, [*MOSQUITO_WIRES, *_TRAVELLING])
-                    diagrams[ports] = diagram_of(boxes, wires, _INPUTS, _OUTPUTS)
+                    boxes, inner = planned(main_boxes(**main), wires, interventions, more)
+                    counted = [(source, output) for output, source in counts.items()]
+                    diagrams[ports] = diagram_of(boxes, [*inner, *counted], _INPUTS, outputs)
                 made[identity] = oapply(diagrams[ports], boxes)
         except (TypeError, ValueError) as error:
             error.args = (f"in {name}: {error}",)
             raise
-        villages.append(made[identity])
+        villages[name] = made[identity]
     return villages
 
 
+def _identities(given: Any) -> list[Any]:
+    return [(key, id(each)) for key, each in given.items()] if isinstance(given, Mapping) else [id(given)]
+
+
 def _ports(name: str, machine: Machine) -> tuple[Any, ...]:
+    species_of(None, {name: machine})
     check_machine(name, machine)
     return name, tuple(machine.inputs.items()), tuple(machine.outputs.items())
 
@@ -133,7 +189,18 @@ def _measures(interventions: Any, count: int) -> list[Any]:
     return [interventions] * count
 
 
-def _entries(matrix: Any) -> tuple[int, Any, Any, Any]:
+def _shares_of_time(matrix: Any) -> tuple[int, Any, Any, Any]:
+    count, homes, places, shares = _entries("time_at_risk", matrix, "a share of time", "from 0 to 1")
+    totals = np.bincount(homes, shares, count)
+    if (over := np.flatnonzero(totals > 1 + _ROUNDING)).size:
+        raise ValueError(
+            f"row {over[0]} of time_at_risk sums to {totals[over[0]]:.7g}. It holds the shares of their time "
+            f"that residents of patch{over[0]} spend in each patch, so its sum must be at most 1."
+        )
+    return count, homes, places, shares
+
+
+def _entries(name: str, matrix: Any, kind: str, allowed: str) -> tuple[int, Any, Any, Any]:
     """The size, and the row, column and value of each entry that is not zero."""
     is_sparse = hasattr(matrix, "tocoo")
     if hasattr(matrix, "columns") and matrix.index.is_unique and set(matrix.columns) == set(matrix.index):
@@ -141,9 +208,9 @@ def _entries(matrix: Any) -> tuple[int, Any, Any, Any]:
     try:
         matrix = matrix.astype(float) if is_sparse else np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):
-        raise TypeError(f"time_at_risk must be a square matrix of numbers, not {matrix!r:.80}.") from None
+        raise TypeError(f"{name} must be a square matrix of numbers, not {matrix!r:.80}.") from None
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
-        raise ValueError(f"time_at_risk must be a square matrix, but its shape is {matrix.shape}.")
+        raise ValueError(f"{name} must be a square matrix, but its shape is {matrix.shape}.")
     if is_sparse:
         # By way of rows, so that an entry which is stored twice is added up.
         entries = matrix.tocsr().tocoo()
@@ -151,15 +218,9 @@ def _entries(matrix: Any) -> tuple[int, Any, Any, Any]:
     else:
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
-    for k in np.flatnonzero(~(values >= 0))[:1]:
+    if (bad := np.flatnonzero(~(values >= 0))).size:
         raise ValueError(
-            f"time_at_risk[{rows[k]}, {columns[k]}] is {values[k]:g}, but a share of time cannot be negative "
-            "or missing. It must be from 0 to 1."
-        )
-    totals = np.bincount(rows, values, matrix.shape[0])
-    for i in np.flatnonzero(totals > 1 + _ROUNDING)[:1]:
-        raise ValueError(
-            f"row {i} of time_at_risk sums to {totals[i]:.7g}. It holds the shares of their time that "
-            f"residents of patch{i} spend in each patch, so its sum must be at most 1."
+            f"{name}[{rows[bad[0]]}, {columns[bad[0]]}] is {values[bad[0]]:g}, but {kind} cannot be negative "
+            f"or missing. It must be {allowed}."
         )
     return matrix.shape[0], rows, columns, values

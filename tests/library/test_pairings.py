@@ -48,6 +48,7 @@ INFECTIOUS_DAYS = {"sis": 1 / 0.005, "sia": 1 / 0.0075, "seir": (1 / 12) / (1 / 
 SURVIVING = {
     "ross_macdonald": np.exp(-1),
     "ross_macdonald_delay": np.exp(-1),
+    "sei": np.exp(-1),
     "si": 1,
     "seei": (2 / 3) ** 2,
     "treated": 2 / 3 * (1 / 2 * 2 / 3 + 1 / 4 * 1 / 4) + 1 / 3 * 1 / 4,

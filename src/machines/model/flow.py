@@ -31,6 +31,8 @@ class Flow:
         after: Whoever enters the source, and does not leave by another flow, moves on this much later.
         speed: With `after`: they move on when the integral of this since they entered reaches `after`.
         size: How much of a state one individual is, for random runs of a box that holds shares.
+        keeps_wait: For a move between two stages with the same wait, as from one place to another: those who
+            move keep the time that they have waited, and do not start again.
     """
 
     source: Any
@@ -40,6 +42,7 @@ class Flow:
     after: Any = None
     speed: Any = 1
     size: Any = 1
+    keeps_wait: bool = False
 
 
 class Transition(NamedTuple):

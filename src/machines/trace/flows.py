@@ -23,6 +23,7 @@ class Route(NamedTuple):
     sources: list[Members]
     targets: list[Members]
     waits: bool
+    keeps_wait: bool
 
 
 class Routes(Layout):
@@ -38,16 +39,16 @@ class Routes(Layout):
 
     def transitions(self, graph: Graph, nodes: Sequence[int]) -> list[Transition]:
         ends = [
-            (source, target, route.waits)
+            (source, target, route)
             for route in self.routes.values()
             for source, target in zip(route.sources, route.targets, strict=True)
         ]
         numbers = zip(nodes[::3], nodes[1::3], nodes[2::3], strict=True)
         return [
             Transition.waiting(graph, source[0][0], target, amount, speed, size)
-            if waits
-            else Transition(source, target, amount, size)
-            for (source, target, waits), (amount, speed, size) in zip(ends, numbers, strict=True)
+            if route.waits
+            else Transition(source, target, amount, size, keeps_wait=route.keeps_wait)
+            for (source, target, route), (amount, speed, size) in zip(ends, numbers, strict=True)
         ]
 
 
@@ -93,6 +94,8 @@ def _checked(answer: Any) -> Mapping[str, Flow]:
             raise BadFunction(f"the flow {name} needs either a rate or after=, and not both.")
         if flow.after is None and not (isinstance(flow.speed, Real) and flow.speed == 1):
             raise BadFunction(f"the flow {name} has a speed, which goes with after=, not with a rate.")
+        if flow.after is not None and flow.keeps_wait:
+            raise BadFunction(f"the flow {name} has keeps_wait, which goes with a rate, not with after=.")
     return answer
 
 
@@ -115,7 +118,7 @@ def _route(name: str, flow: Flow, states: Layout) -> Route:
         or [()] * prod(shape)
         for end in ends
     )
-    return Route(shape, sources, targets, flow.after is not None)
+    return Route(shape, sources, targets, flow.after is not None, bool(flow.keeps_wait))
 
 
 def _end(name: str, end: Any, states: Layout) -> list[tuple[str, Any, int]]:
