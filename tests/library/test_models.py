@@ -90,14 +90,14 @@ def test_every_parameter_has_a_symbol_a_unit_a_doc_and_bounds_that_hold_it(make)
     measures = [interventions.mass_treatment(every=30)]
     if make is not models.seir_direct:
         measures += [interventions.bed_nets(), interventions.indoor_spraying()]
-    for name, value in make(measures).params.items():
+    for name, value in make(interventions=measures).params.items():
         assert value.symbol and value.unit and value.doc, name
         assert value.bounds[0] <= value <= value.bounds[1], name
 
 
 @EVERY_MODEL
 def test_a_model_with_an_intervention_survives_pickling(make):
-    model = make([interventions.mass_treatment(start=5)])
+    model = make(interventions=[interventions.mass_treatment(start=5)])
     copy = pickle.loads(pickle.dumps(model))
     np.testing.assert_allclose(solve(copy, (0, 20)).y, solve(model, (0, 20)).y)
 
