@@ -1,10 +1,18 @@
 """Output files that appear whole or not at all."""
 
+from __future__ import annotations
+
+import csv
+import io
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas
 
 _PICTURES = (".svg", ".png", ".pdf")
 
@@ -28,6 +36,16 @@ def draft_of(path: Path, is_picture: bool = False) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+
+
+def write_csv(table: pandas.DataFrame, path: Path) -> None:
+    """The index and the columns, under headings that stay one row of text whatever is in the names."""
+    header = io.StringIO()
+    # Python quotes only the line breaks that end its own rows, so those must have both kinds.
+    csv.writer(header, lineterminator="\r\n").writerow(as_text(str(x)) for x in (table.index.name, *table))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(header.getvalue().removesuffix("\r\n") + "\n")
+        table.to_csv(file, header=False, lineterminator="\n")
 
 
 def as_text(name: str) -> str:

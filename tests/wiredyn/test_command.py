@@ -126,7 +126,7 @@ def test_no_name_becomes_a_formula_in_a_spreadsheet(wiredyn):
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
-        ("", "{list,show,draw,run}"),
+        ("", "required: COMMAND"),
         ("run own.py:sketch", "oapply"),
         ("run own.py:ages --set I[2]=1", "no state"),
         ("run sis_si --set recovery=1/0", "a name and a number"),
@@ -190,3 +190,12 @@ def test_a_run_that_an_event_ends_prints_that_day(wiredyn, options):
     status, out, _ = wiredyn(f"run own.py:halved {options}")
     _, day, _, value = out.split()
     assert (status, float(day), float(value)) == pytest.approx((0, 5 * np.log(2), 0.5), 1e-5)
+
+
+def test_any_name_is_one_heading_of_its_own(wiredyn):
+    states = {"t": 1, "run": 2, "stable": 3, "a\rb": 4, "c\nd": 5}
+    Path("odd.py").write_text(f"{OWN_FILE}\nodd = machine({states!r}, lambda u, x, p, t: 0 * u)")
+    assert wiredyn("run odd.py:odd --days 1 --csv a.csv --plot a.svg")[0] == 0
+    with Path("a.csv").open(newline="") as file:
+        header, _, last = csv.reader(file)
+    assert (header, list(map(float, last))) == (["t_", *states], [1, 1, 2, 3, 4, 5])

@@ -15,10 +15,9 @@ YEAR = 365.2425
 QUARTER = YEAR / 4
 # Four harmonics can draw two rainy seasons a year, or one as short as three months.
 HARMONICS = np.arange(1, 5)
-_PHASES = (np.arange(24) + 0.5) / 24
 
 _MEANINGS = {
-    "level": Meaning("K_0", "1", POSITIVE, "Breeding water, as the mean of a usual year."),
+    "level": Meaning("K_0", "1", POSITIVE, "The geometric mean of breeding water in a usual year."),
     "rainfall_effect": Meaning(r"\beta_R", "1", ANY, "The power by which rain raises breeding."),
     "temperature_effect": Meaning(r"\beta_T", "1/°C", ANY, "The rise in log breeding for an unusual degree."),
     "drift_size": Meaning(r"\sigma_D", "1", NONNEGATIVE, "The standard deviation of the drift."),
@@ -37,8 +36,8 @@ def breeding(
     D' = (c·σ_D·ε(t) − D)/τ_D
     ```
 
-    The season is the exponential of a Fourier series, scaled to a mean of 1. The constant c is such that
-    shocks from a standard normal distribution give D the standard deviation σ_D.
+    The season is the exponential of a Fourier series. The constant c is such that shocks
+    from a standard normal distribution give D the standard deviation σ_D.
     """
     unusual = {} if weather is None else departures(weather, day_zero)
     values = {"level": 1.0} | {f"{name}_effect": _EFFECTS[name] for name in unusual}
@@ -64,7 +63,7 @@ def breeding(
 
     def readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
         weathered = sum(p[f"{name}_effect"] * departure(t) for name, departure in unusual.items())
-        usual = p.level * season(p.cosines, p.sines, (t - new_year) / YEAR)
+        usual = p.level * season(p.cosines, p.sines, t - new_year)
         return {"capacity": usual * np.exp(weathered + u.drift)}
 
     return ContinuousMachine(
@@ -76,14 +75,10 @@ def breeding(
     )
 
 
-def season(cosines: Any, sines: Any, phase: Any) -> Any:
-    """Breeding at a `phase` of the year, from 0 on 1 January to 1, relative to its mean."""
-
-    def height(phase: Any) -> Any:
-        angles = 2 * np.pi * HARMONICS * phase
-        return np.exp(cosines @ np.cos(angles) + sines @ np.sin(angles))
-
-    return height(phase) * len(_PHASES) / sum(height(each) for each in _PHASES)
+def season(cosines: Any, sines: Any, day: Any) -> Any:
+    """The season's factor on a `day` after 1 January."""
+    angles = 2 * np.pi * HARMONICS * day / YEAR
+    return np.exp(cosines @ np.cos(angles) + sines @ np.sin(angles))
 
 
 def _array(values: Any, symbol: str, doc: str) -> Parameter:

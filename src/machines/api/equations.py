@@ -9,7 +9,8 @@ def equations(machine: Machine) -> Equations:
     """The composed system: a SymPy equation for the rate of each state, in the order of `state_names`.
 
     States and outer inputs are functions of `t`. A parameter is a symbol whose `name` is its full path, and
-    which prints in LaTeX as its `symbol`. Events are not shown.
+    which prints in LaTeX as its `symbol`. Events are not shown. Each equation is written out in full, but the
+    list prints each wire's signal once, as one of its `definitions`.
     """
     check_machine(machine, "what equations takes")
     return equations_of(machine.model, system_of(machine.model.spec))

@@ -258,14 +258,22 @@ class Solution:
         import pandas
 
         labels, rows = self._table(names)
-        return pandas.DataFrame(rows.T, index=pandas.Index(self.t, name="t"), columns=labels)
+        clock = "t"
+        while clock in labels:
+            clock += "_"
+        return pandas.DataFrame(rows.T, index=pandas.Index(self.t, name=clock), columns=labels)
 
     def plot(self, names: Iterable[str] | None = None, ax: Axes | None = None) -> Axes:
-        """Draw the states, or the states and outputs in `names`. Many alike become a median and a band."""
+        """Draw the states, or the states and outputs in `names`. Many alike share a colour.
+
+        With neither argument, it draws a panel for each scale and returns the top one, and draws the sum of
+        states that are alike and more than twelve.
+        """
         from machines.present.plot import plot_solution
 
         times = self._smooth_times()
-        return plot_solution(self.t if times is None else times, lambda n: self._table(n, times), names, ax)
+        days = self.t if times is None else times
+        return plot_solution(days, lambda n: self._table(n, times), names, ax, self._states.labels)
 
     def _smooth_times(self) -> Array | None:
         """Steps are often too long to be joined by straight lines, and any of them may end in a jump."""

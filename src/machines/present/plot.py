@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LINES = 12
+_MOST_LINES, _MOST_ALIKE, _MOST_PANELS = 12, 100, 4
+# A curve below this share of its panel's height cannot be told from the axis.
+_FLAT = 0.02
+# The most that a share can be, with room for the solver's error.
+_WHOLE = 1.001
+_LONGEST_CAPTION = 28
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -31,43 +36,119 @@ def as_typed(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+class _Curve(NamedTuple):
+    """One entry of a legend, with a row of values for each of its lines."""
+
+    title: str
+    rows: Any
+
+    @property
+    def peak(self) -> float:
+        return float(np.max(abs(self.rows), initial=0, where=np.isfinite(self.rows)))
+
+
 def plot_solution(
-    times: Any, read: Callable[[Any], tuple[list[str], Any]], names: Iterable[str] | None, ax: Axes | None
+    times: Any,
+    read: Callable[[Any], tuple[list[str], Any]],
+    names: Iterable[str] | None,
+    ax: Axes | None,
+    states: Iterable[str] = (),
 ) -> Axes:
-    """`read(names)` gives labels, and a row of values at the times for each."""
+    """`read(names)` gives labels, and a row of values at the times for each. `states` may be added up."""
     listed = None if names is None else [names] if isinstance(names, str) else list(names)
     # A name that was asked for gets lines of its own, even if another name covers it.
     requests = [[name] for name in listed] if listed and len(listed) <= 2 * _MOST_LINES else [listed]
+    addable = set(states if names is None else ())
     # Names are read first, so that a mistyped one leaves neither an empty figure nor half a plot.
-    tables = [read(request) for request in requests]
-    is_ours, ax = ax is None, axes(ax)
-    for labels, rows in tables:
-        for title, members in _groups(labels).items():
-            _draw(ax, times, rows[members], title)
-    ax.set_xlabel("time")
-    ax.margins(x=0)
-    # A name may begin with an underscore, which an automatic legend leaves out.
-    lines = [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
-    if 0 < len(lines) <= 40:
-        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_ours and len(lines) > 5 else {}
-        titles = [str(line.get_label()) for line in lines]
-        legend = ax.legend(lines, titles, fontsize="small", ncols=1 + len(lines) // 25, **beside)
-        if beside:  # The figure grows by the legend, so that long names do not squeeze the lines.
-            figure: Any = ax.figure
-            figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
-    return ax
+    curves = [
+        _curve(title, rows[members], all(labels[i] in addable for i in members))
+        for labels, rows in map(read, requests)
+        for title, members in _groups(labels).items()
+    ]
+    panels = _by_scale(curves) if ax is None and names is None else [curves]
+    column = [axes(ax)] if len(panels) == 1 else _column(len(panels))
+    beside = ax is None and (len(curves) > 5 or len(panels) > 1)
+    width = 0.0
+    for panel, drawn in zip(column, panels, strict=True):
+        for curve in drawn:
+            _draw(panel, times, curve)
+        panel.margins(x=0)
+        panel.set_ylabel(panel.get_ylabel() or _caption([curve.title for curve in drawn]))
+        width = max(width, _legend(panel, beside))
+    column[-1].set_xlabel("time")
+    if beside:  # The figure grows by the legend, so that long names do not squeeze the lines.
+        figure: Any = column[0].figure
+        figure.set_figwidth(figure.get_figwidth() + width / figure.dpi)
+    return column[0]
 
 
-def _draw(ax: Axes, times: Any, rows: Any, title: str) -> None:
-    dashes = _DASHES[len(ax.get_lines()) // 10 % len(_DASHES)]
+def _curve(title: str, rows: Any, can_add: bool) -> _Curve:
     if len(rows) == 1:
-        ax.plot(times, rows[0], linestyle=dashes, label=as_typed(title))
-        return
-    low, middle, high = np.percentile(rows, [5, 50, 95], axis=0)
-    (line,) = ax.plot(
-        times, middle, linestyle=dashes, label=as_typed(f"{title} ({len(rows):,}: median, 5–95%)")
-    )
-    ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+        return _Curve(title, rows)
+    if can_add and len(rows) > _MOST_LINES:
+        return _Curve(f"{title} (sum of {len(rows):,})", rows.sum(axis=0, keepdims=True))
+    if len(rows) <= _MOST_ALIKE:
+        return _Curve(f"{title} ({len(rows)} lines)", rows)
+    # Spread from the lowest to the highest, so that the extremes are among them.
+    chosen = np.argsort(rows.mean(axis=1))[np.linspace(0, len(rows) - 1, _MOST_ALIKE).round().astype(int)]
+    return _Curve(f"{title} ({_MOST_ALIKE} of {len(rows):,} lines)", rows[chosen])
+
+
+def _by_scale(curves: list[_Curve]) -> list[list[_Curve]]:
+    """A curve starts a new panel if it would lie flat in the last, or may be a share beside counts."""
+    tops: list[float] = []
+    for peak in sorted((curve.peak for curve in curves if curve.peak), reverse=True):
+        if not tops or peak < _FLAT * tops[-1] or peak <= _WHOLE < tops[-1] / 10:
+            tops.append(peak)
+    panels: list[list[_Curve]] = [[] for _ in tops[:_MOST_PANELS] or [0]]
+    place = 0
+    for curve in curves:
+        if curve.peak:  # One that stays at 0 has no scale, and goes with its neighbour.
+            place = sum(curve.peak <= top for top in tops[1:_MOST_PANELS])
+        panels[place].append(curve)
+    return panels
+
+
+def _column(count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    size = (plt.rcParams["figure.figsize"][0], 0.8 + 2 * count)
+    return list(plt.subplots(count, sharex=True, figsize=size, layout="constrained")[1])
+
+
+def _caption(titles: list[str]) -> str:
+    """What a panel shows: its names if they are short, or else their boxes."""
+    titles = [re.sub(r"\[\*\]| \([^(]*\d[^(]*\)$", "", title) for title in titles]
+    boxes = dict.fromkeys(title.rpartition(".")[0] or title for title in titles)
+    for text in (", ".join(titles), ", ".join(boxes)):
+        if len(text) <= _LONGEST_CAPTION:
+            return as_typed(text)
+    return "value"
+
+
+def _draw(ax: Axes, times: Any, curve: _Curve) -> None:
+    dashes = _DASHES[len(_named_lines(ax)) // 10 % len(_DASHES)]
+    thin: Any = {"linewidth": 0.8} if len(curve.rows) > 1 else {}
+    (line,) = ax.plot(times, curve.rows[0], linestyle=dashes, label=as_typed(curve.title), **thin)
+    if thin:
+        ax.plot(times, curve.rows[1:].T, linestyle=dashes, color=line.get_color(), **thin)
+
+
+def _named_lines(ax: Axes) -> list[Any]:
+    """A name may begin with an underscore, which an automatic legend leaves out."""
+    return [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
+
+
+def _legend(ax: Axes, beside: bool) -> float:
+    """Add a legend, and return the width in pixels that it takes beside the lines."""
+    lines = _named_lines(ax)
+    if not 0 < len(lines) <= 40:
+        return 0
+    place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
+    titles = [str(line.get_label()) for line in lines]
+    rows = 10 if len(ax.figure.axes) > 1 else 25
+    legend = ax.legend(lines, titles, fontsize="small", ncols=1 + (len(lines) - 1) // rows, **place)
+    return float(legend.get_window_extent().width) if beside else 0
 
 
 def _groups(labels: list[str]) -> dict[str, list[int]]:

@@ -138,14 +138,22 @@ def check_traced(body: OpenSystem, what: str) -> None:
 
 
 def expressions(
-    graph: Graph, roots: Sequence[int], leaves: Mapping[str, Any], number: Callable[[float], Any]
+    graph: Graph,
+    roots: Sequence[int],
+    leaves: Mapping[str, Any],
+    number: Callable[[float], Any],
+    names: Mapping[int, Any] | None = None,
 ) -> list[Any]:
-    """`leaves` has the time, and a list for each of "state", "input" and "param"."""
+    """`leaves` has the time, and a list for each of "state", "input" and "param".
+
+    Wherever another node uses one of `names`, it is written as that name.
+    """
+    names = names or {}
     found: dict[int, Any] = {}
     tables: dict[Any, Any] = {}
     for node in graph.reach(roots):
         op, args, data = graph.nodes[node]
-        terms = [found[arg] for arg in args]
+        terms = [names.get(arg, found[arg]) for arg in args]
         if op == "const":
             found[node] = sympy.Integer(int(data)) if abs(data) < 1e15 and data == int(data) else number(data)
         elif not args:
@@ -154,7 +162,8 @@ def expressions(
             found[node] = terms[0].xreplace({TIME: terms[1]})
         elif op == "integral":
             s = sympy.Dummy("s", real=True)
-            found[node] = sympy.Integral(terms[0].xreplace({TIME: s}), (s, terms[1], TIME))
+            integral = sympy.Integral(terms[0].xreplace({TIME: s}), (s, terms[1], TIME))
+            found[node] = integral if terms[0].has(TIME) else terms[0] * (TIME - terms[1])
         elif op == "table":
             name = data.table.name or "table"
             name += f" {len(tables) + 1}" if any(str(each) == name for each in tables.values()) else ""

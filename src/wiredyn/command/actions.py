@@ -14,7 +14,7 @@ from library import models
 from machines import CompositeMachine, Machine
 from wiredyn.command.loading import find, load
 from wiredyn.explorer import explore
-from wiredyn.saving import as_text, draft_of
+from wiredyn.saving import draft_of, write_csv
 from wiring import Diagram
 
 _MOST_ROWS = 60
@@ -62,7 +62,7 @@ def _run(
             end = max(fired[-1] for fired in solution.event_times if len(fired))
             solution = machines.solve(machine, (0, days), t_eval=np.append(times[times < end], end))
         if table:
-            solution.to_pandas().rename(columns=as_text).to_csv(table, compression=None)
+            write_csv(solution.to_pandas(), table)
         if picture:
             _plot(solution, picture)
     print(f"Day {solution.t[-1]:g}")
@@ -86,11 +86,13 @@ def _explore(
 
 
 def _plot(solution: "machines.Solution", path: Path) -> None:
-    from matplotlib.figure import Figure
+    import matplotlib.pyplot as plt
 
-    figure = Figure(layout="constrained")
-    solution.plot(ax=figure.subplots()).set(xlabel="time (days)", ylabel="state")
+    plt.switch_backend("agg")  # A file needs no screen.
+    figure: Any = solution.plot().figure
+    figure.axes[-1].set_xlabel("time (days)")
     figure.savefig(path, dpi=150)
+    plt.close(figure)
 
 
 def _parameter(name: str, value: Any) -> tuple[str, ...]:

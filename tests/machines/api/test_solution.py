@@ -234,16 +234,17 @@ def test_a_jump_is_drawn_upright():
     assert times[values == 1].max() == pytest.approx(times[values == 5].min(), abs=1e-12)
 
 
-def test_thousands_of_states_are_drawn_as_a_median_and_a_band():
+def test_thousands_of_states_are_drawn_as_their_sum():
     ax = solve(decays(2001), (0, 1), t_eval=[0, 1]).plot(ax=Figure().subplots())
-    assert legend(ax) == ["x[*] (2,001: median, 5–95%)", "y"]
-    assert ax.get_lines()[0].get_ydata()[-1] == pytest.approx(math.exp(-1.5), rel=1e-5)
-    assert len(ax.collections) == 1
+    assert legend(ax) == ["x[*] (sum of 2,001)", "y"]
+    exact = np.exp(-np.linspace(1, 2, 2001)).sum()
+    assert ax.get_lines()[0].get_ydata()[-1] == pytest.approx(exact, rel=1e-5)
+    assert not ax.collections
 
 
 def test_one_of_many_that_is_asked_for_has_its_own_line():
     ax = solve(decays(50), (0, 1)).plot(["x", "x[7]"], ax=Figure().subplots())
-    assert legend(ax) == ["x[*] (50: median, 5–95%)", "x[7]"]
+    assert legend(ax) == ["x[*] (50 lines)", "x[7]"]
 
 
 def test_changing_an_array_that_was_read_by_name_leaves_the_solution_alone():

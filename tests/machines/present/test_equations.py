@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import sympy
 from pytest import approx
+from sympy.core.function import AppliedUndef
 
 from library import interventions, models
-from machines import ContinuousMachine, DelayMachine, Parameter, equations, r0_formula
+from machines import ContinuousMachine, DelayMachine, Flow, Parameter, equations, r0_formula
 
 
 @pytest.mark.parametrize("name", ["ross_macdonald", "sia_si", "seir_si_climate", "treated_mosquitoes"])
@@ -97,5 +98,43 @@ def test_arrays_get_an_equation_for_each_cell_and_parameters_can_be_pickled():
 
 
 def test_a_box_that_cannot_be_traced_is_refused():
-    with pytest.raises(ValueError, match=r"(?s)needs every function traced.*math\.exp"):
+    with pytest.raises(ValueError, match=r"(?s)needs every function traced.*leave out float"):
         equations(ContinuousMachine(states={"x": 1}, dynamics=lambda u, *_: [float(-u.x)]))
+
+
+@pytest.mark.parametrize("name", ["ross_macdonald", "ross_macdonald_delay", "seir_si_climate"])
+def test_each_signal_is_printed_once_and_the_definitions_give_back_the_equations(name):
+    system = equations(getattr(models, name)([interventions.bed_nets(start=10, every=365)]))
+    latex = sympy.latex(system)
+    assert (latex.count(r"\begin{cases}"), latex.count(r"\mathrm{eir}{\left(t\right)} &=")) == (1, 1)
+    assert r"\log{\left(2 \right)}" in latex and "0.693" not in latex
+    for equation in system:
+        (t,), rate = equation.lhs.variables, system.brief[equation]
+        for each in system.definitions:
+            rate = rate.replace(each.lhs.func, sympy.Lambda(t, each.rhs))
+        values = []
+        for side in (rate, equation.rhs):
+            side = side.replace(lambda part: isinstance(part, AppliedUndef), lambda f: f.args[0] / 900)
+            numbers = {s: sympy.Float(1 + len(s.name) / 3) for s in side.free_symbols - {t}}
+            numbers |= {s: 1000 for s in numbers if s.name.endswith((".stop", ".every"))}
+            values.append(float(side.xreplace(numbers).subs(t, 40).evalf(8)))
+        assert values[0] == approx(values[1], rel=1e-6)
+
+
+def test_constants_print_as_they_were_written():
+    machine = ContinuousMachine(
+        states={"x": 1, "y": 1, "z": 1},
+        dynamics=lambda u, x, p, t: [1 / 365 * u.x, 0.25 * np.sin(2 * np.pi / 365 * t), math.sqrt(0.3)],
+    )
+    lines = ["d x/dt = x(t)/365", "d y/dt = 0.25*sin(2*pi*t/365)", "d z/dt = 0.547723"]
+    assert repr(equations(machine)).splitlines() == lines
+
+
+@pytest.mark.parametrize(("varies", "outflow"), [(False, "x(t - wait)"), (True, "done(t)")])
+def test_a_wait_prints_as_a_lag_or_by_its_name(varies, outflow):
+    def flows(u, x, p, t):
+        done = Flow("E", "I", after=p.wait, speed=1 + t if varies else 1)
+        return {"begun": Flow(None, "E", x.x), "done": done}
+
+    machine = ContinuousMachine(inputs=["x"], states={"E": 0, "I": 0}, params={"wait": 3}, flows=flows)
+    assert repr(equations(machine)).splitlines()[1] == f"d I/dt = {outflow}"

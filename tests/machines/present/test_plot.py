@@ -42,3 +42,31 @@ def test_a_legend_of_long_names_does_not_squeeze_the_lines(run):
         assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
         plt.close(ax.figure)
     assert widths[1] == pytest.approx(widths[0], rel=0.05)
+
+
+def still(**states):
+    return solve(ContinuousMachine(states=states, dynamics=lambda u, x, p, t: 0 * u), (0, 1))
+
+
+def drawn(ax):
+    """For each panel, its label and the heights of its lines."""
+    plt.close(ax.figure)
+    return [(each.get_ylabel(), [line.get_ydata()[0] for line in each.lines]) for each in ax.figure.axes]
+
+
+def test_counts_and_shares_get_panels_of_their_own_unless_they_are_asked_for_together():
+    run = still(S=40, E=0, I=10, Z=0.9, larvae=1e6)
+    assert drawn(run.plot()) == [("larvae", [1e6]), ("S, E, I", [40, 0, 10]), ("Z", [0.9])]
+    assert drawn(run.plot(["S", "Z"])) == [("S, Z", [40, 0.9])]
+
+
+def test_age_groups_are_lines_and_no_band():
+    ax = still(**{name: [10.0, 20.0, 30.0] for name in "SEIRV"}).plot()
+    assert drawn(ax)[0][1] == [10, 20, 30] * 5
+    assert not ax.collections
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [f"{n}[*] (3 lines)" for n in "SEIRV"]
+
+
+def test_of_very_many_lines_the_extremes_are_drawn():
+    ((_, heights),) = drawn(still(x=[float(i * 7 % 500) for i in range(500)]).plot("x"))
+    assert (len(heights), min(heights), max(heights)) == (100, 0, 499)
