@@ -14,6 +14,12 @@ _FADED = pd.Timedelta(days=10 * _MEMORY)
 _SPACING = 7
 
 
+def usual_weather(daily: pd.DataFrame, days: pd.DatetimeIndex) -> pd.DataFrame:
+    """For each of the days, its calendar month's mean. A month that the table lacks gets the mean of all."""
+    means = daily.groupby(pd.DatetimeIndex(daily.index).month).mean()
+    return means.reindex(days.month).set_axis(days).fillna(means.mean())
+
+
 def departures(weather: pd.DataFrame, day_zero: pd.Timestamp) -> dict[str, Series]:
     """A series for each of the table's `rainfall` and `temperature`, which is 0 in usual weather.
 
@@ -23,11 +29,10 @@ def departures(weather: pd.DataFrame, day_zero: pd.Timestamp) -> dict[str, Serie
     """
     daily = by_day(weather)
     days = pd.date_range(daily.index[0] - _FADED, daily.index[-1] + _FADED)
-    means = daily.groupby(pd.DatetimeIndex(daily.index).month).mean()
-    usual = means.reindex(days.month).set_axis(days).fillna(means.mean())
+    usual = usual_weather(daily, days)
     felt, usually = (table.ewm(alpha=1 / _MEMORY).mean() for table in (daily.combine_first(usual), usual))
     found = felt - usually
-    if "rainfall" in daily and (mean := means["rainfall"].mean()) > 0:
+    if "rainfall" in daily and (mean := usual["rainfall"].iloc[:365].mean()) > 0:
         found["rainfall"] = np.log((mean + felt["rainfall"]) / (mean + usually["rainfall"]))
     times = (days - day_zero).days.to_numpy()[::_SPACING] + 1
     return {

@@ -19,6 +19,8 @@ _SMALL = re.compile(r"(?:[^\W\d]+\.? ?)?(\d{1,3})(?:[.,]0+)?")
 _EITHER_ORDER = re.compile(r"(?:[^\W\d]+\W+)?\d\d?[-/. ]+\d\d?[-/. ]+\d\d")
 _SUNDAY_WEEKS = r"mmwr\w*|cdc|se|semana epi\w*"
 
+_SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+?\d\d?")
+
 
 @dataclass(frozen=True)
 class Dating:
@@ -32,6 +34,7 @@ class Dating:
 
 def find_dates(source: Source, names: list[str], cells: pd.DataFrame) -> tuple[Dating, set[int]]:
     """The dates of the rows, and all the columns that are about time."""
+    cells = pd.DataFrame({i: _without_exponents(cells[i]) for i in cells}, copy=False)
     samples = [_sample(cells[i]) for i in cells]
     whole = [i for i, sample in enumerate(samples) if _holds_dates(names[i], sample)]
     parts: dict[str, int] = {}
@@ -70,6 +73,13 @@ def find_dates(source: Source, names: list[str], cells: pd.DataFrame) -> tuple[D
             texts=[a and a.removesuffix(" 00:00:00") + b for a, b in zip(best.texts, clocks, strict=True)],
         )
     return best, {*whole, *parts.values()}
+
+
+def _without_exponents(column: pd.Series) -> pd.Series:
+    """NumPy's savetxt writes the year 2021 as 2.021000000000000000e+03."""
+    if not any(map(_SCIENTIFIC.fullmatch, _sample(column))):
+        return column
+    return column.map(lambda cell: f"{float(cell):.12g}" if _SCIENTIFIC.fullmatch(cell) else cell)
 
 
 def _slips(dating: Dating, weeks: Dating) -> bool:

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 import sys
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -65,7 +66,7 @@ def read_sheets(source: Source) -> list[Sheet]:
             Sheet(sheet.name, *_unpack(source, "", sheet.rows), sheet.epoch)
             for sheet in _workbook(source, data)
         ]
-    return [Sheet("", *_unpack(source, *_split(source, _decode(source, data))))]
+    return [Sheet("", *_unpack(source, *_split(source, _composed(_decode(source, data)))))]
 
 
 def _frame_rows(source: Source, frame: pd.DataFrame) -> list[Row]:
@@ -220,4 +221,9 @@ def _text(value: object) -> str:
         text = f"{value:.15g}"
         # A fourth decimal keeps a true 1.234 from being taken for thousands.
         return text + "0" if text[-4:-3] == "." and "e" not in text else text
-    return "" if value is None else sys.intern(str(value).strip())
+    return "" if value is None else sys.intern(_composed(str(value).strip()))
+
+
+def _composed(text: str) -> str:
+    """A letter and its accent may be saved as one character or as two, and must be the same name."""
+    return unicodedata.normalize("NFC", text)

@@ -256,3 +256,14 @@ def test_weather_may_come_from_pandas_and_be_read_twice():
 def test_a_faulty_dataframe_is_refused_by_row():
     with pytest.raises(ValueError, match=r"the DataFrame, row 2: '-1' in 'cases' is a negative count"):
         read_cases(pd.DataFrame({"cases": [1, -1, 2]}, MONTHS))
+
+
+def test_numbers_saved_by_numpy_may_be_dates(tmp_path):
+    path = tmp_path / "a.csv"
+    np.savetxt(path, [[2021, 3, 5], [2021, 4, 0], [2021, 5, 12]], delimiter=",", header="year,month,cases")
+    assert read_cases(path).to_dict() == dict(zip(MONTHS, [5, 0, 12], strict=True))
+
+
+def test_an_accent_saved_as_a_second_character_makes_no_second_place(saved):
+    path = saved("month,district,cases // 2020-01,Bi\u00e9,1 // 2020-02,Bie\u0301,3")
+    assert read_cases(path).tolist() == [1, 3]
