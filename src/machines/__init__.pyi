@@ -14,6 +14,7 @@ from .api.solution import SolveError as SolveError
 from .api.solve import solve as solve
 from .api.stratify import stratify as stratify
 from .exchange.sbml.document import to_sbml as to_sbml
+from .exchange.sbml.reading import from_sbml as from_sbml
 from .model.event import Event as Event
 from .model.flow import Flow as Flow
 from .model.infection import infection as infection

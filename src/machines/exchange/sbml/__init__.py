@@ -1,1 +1,1 @@
-"""A machine as an SBML model."""
+"""SBML, the format of COPASI, Tellurium and BioModels: `to_sbml` writes it and `from_sbml` reads it."""

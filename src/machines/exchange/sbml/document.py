@@ -1,24 +1,29 @@
-"""`to_sbml`: states become species with rate rules, and the boxes' outputs assignment rules."""
+"""`to_sbml`: states become species, flows reactions, and the boxes' outputs assignment rules."""
 
 import math
-import os
 import re
-from html import escape
+from collections.abc import Iterator
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
+from xml.sax.saxutils import escape
 
 import numpy as np
 
 from machines.api.inputs import close
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
+from machines.exchange.sbml.annotations import Note, as_xml_text, write_note
 from machines.exchange.sbml.formulas import EXPRESSIBLE, Formulas
 from machines.exchange.sbml.lowering import Firing, Lowered
+from machines.exchange.sbml.source import import_libsbml
+from machines.expression.graph import ONE, ZERO
+from machines.model.flow import MATURING, Transition
 from machines.model.names import Layout
 from machines.model.system import OpenSystem
 from wiring.errors import listing
+from wiring.files import replace_file
 
 
 def to_sbml(machine: Machine, path: str | PathLike[str]) -> None:
@@ -28,30 +33,26 @@ def to_sbml(machine: Machine, path: str | PathLike[str]) -> None:
     cannot express is refused with a `ValueError` that names it, and the file is then left as it was.
     """
     check_machine(machine, "what to_sbml writes")
-    try:
-        import libsbml
-    except ImportError:
-        raise ImportError('to_sbml needs python-libsbml: pip install "wiredyn[sbml]"') from None
-    target = Path(path).resolve()
+    libsbml, target = import_libsbml("to_sbml"), Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"there is no folder {target.parent} to write {target.name} in.")
     if open_inputs := [name for name, port in machine.inputs.items() if port.default is None]:
         raise ValueError(f"SBML has no open inputs. Wire {listing(open_inputs)}, or give the port a default.")
     _check_expressible(machine, system_of(machine.model.spec))
     text = libsbml.writeSBMLToString(_Document(libsbml, machine).document)
-    draft = target.with_name(f".{uuid4().hex}.xml")
-    try:
-        draft.write_text(text, encoding="utf-8")
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    replace_file(target, text.encode())
 
 
 def _check_expressible(machine: Machine, body: OpenSystem) -> None:
-    graph, allowed = body.graph, {*EXPRESSIBLE, "input", "integral", "pick"}
+    graph, allowed = body.graph, {*EXPRESSIBLE, "input", "integral", "pick", MATURING}
     outputs = Layout("output", machine.model.spec.signals, body.shapes).labels
     roots = [
         *((f"the output {name}", node) for name, node in zip(outputs, body.signals, strict=True)),
+        *(
+            (f"the flow {name}", node)
+            for name, flow in zip(body.flow_names.labels, body.flows, strict=True)
+            for node in flow.nodes
+        ),
         *((f"the rate of {name}", node) for name, node in zip(machine.state_names, body.rates, strict=True)),
         *((f"the history of {name}", n) for name, n in zip(machine.state_names, body.history, strict=True)),
         *(
@@ -68,38 +69,44 @@ def _check_expressible(machine: Machine, body: OpenSystem) -> None:
         raise ValueError(f"SBML cannot express {user}: {reason}")
 
 
+def _notes(layout: Layout, role: str) -> Iterator[Note]:
+    """One for each number."""
+    for path, shape in zip(layout.paths, layout.shapes, strict=True):
+        yield from (Note(role, path, index) for index in np.ndindex(shape))
+
+
 class _Document:
     def __init__(self, libsbml: Any, machine: Machine) -> None:
         self._libsbml, self._ids = libsbml, dict[str, int]()
         self.document = libsbml.SBMLDocument(3, 2)
         self._model = self.document.createModel()
+        write_note(self._model, Note("machine"))
         closed = close(machine.model, None)
-        body, spec = closed.body, machine.model.spec
         start = machine.initial_state()
-        lowered = Lowered(machine, body, np.append(machine.model.values, closed.numbers), start)
-        graph = lowered.graph
-        states = self._add_species(machine.state_names, start)
+        lowered = Lowered(machine, closed.body, np.append(machine.model.values, closed.numbers), start)
+        graph, system = lowered.graph, lowered.system
+        self._species = self._add_species(machine, start)
+        self._is_species = frozenset(self._species)
         params = self._add_parameters(machine)
-        params += [self._parameter(*pair) for pair in zip(closed.labels, closed.numbers, strict=True)]
-        names = dict(zip(graph.leaves("state", len(states)), states, strict=True))
+        inputs = zip(closed.labels, _notes(closed.inputs, "input"), closed.numbers, strict=True)
+        params += [self._parameter(*each) for each in inputs]
+        names = dict(zip(graph.leaves("state", len(self._species)), self._species, strict=True))
         names |= zip(graph.leaves("param", len(params)), params, strict=True)
-        names |= {leaf: self._parameter(f"({extra.name})") for leaf, extra in lowered.extras.items()}
-        self._formulas = formulas = Formulas(graph, names, self._part, self._function)
-        self._model.setId(self._id("model"))
-        outputs = Layout("output", spec.signals, body.shapes).labels
-        for node, name in sorted(zip(lowered.signals, outputs, strict=True)):
-            formulas.name(node, self._part(formulas[node], f"{name} (output)"))
-        for state, rate, initial, given in zip(
-            states, lowered.rates, body.initial, machine.model.start, strict=True
-        ):
-            follows = initial is not None and math.isnan(given)
-            can_follow = follows and all(
-                graph.nodes[n][0] in EXPRESSIBLE for n in graph.reach([initial or 0])
+        for k, (leaf, extra) in enumerate(lowered.extras.items(), 1):
+            names[leaf] = self._parameter(
+                f"({extra.name})", Note(extra.role, f"({k}: {extra.name})".replace(".", " "))
             )
-            self._add_rules(state, initial if can_follow else None, rate)
+        self._formulas = Formulas(graph, names, self._part, self._function)
+        self._model.setId(self._id("model"))
+        self._add_outputs(Layout("output", machine.model.spec.signals, system.shapes), system)
+        for state, initial, given in zip(self._species, system.initial, machine.model.start, strict=True):
+            follows = initial is not None and math.isnan(given)
+            if follows and all(graph.nodes[n][0] in EXPRESSIBLE for n in graph.reach([initial or 0])):
+                self._add_rules(state, initial, None)
+        self._add_changes(system, machine.state_names)
         for leaf, extra in lowered.extras.items():
             self._add_rules(names[leaf], extra.initial, extra.rate)
-        for rank, firing in enumerate(sorted(lowered.firings, key=lambda firing: firing.is_bookkeeping)):
+        for rank, firing in enumerate(sorted(lowered.firings, key=lambda firing: bool(firing.role))):
             self._add_event(firing, len(lowered.firings) - rank)
 
     def _id(self, name: str) -> str:
@@ -115,9 +122,11 @@ class _Document:
         self._ids[found] = 1
         return found
 
-    def _named(self, element: Any, name: str, stem: str = "") -> Any:
+    def _named(self, element: Any, name: str, note: Note, stem: str = "") -> Any:
         element.setId(self._id(stem or name))
-        element.setName(re.sub(r"[\x00-\x1f]", " ", name))
+        element.setName(as_xml_text(name))
+        if note.role:
+            write_note(element, note)
         return element
 
     def _set_math(self, element: Any, formula: str) -> None:
@@ -125,15 +134,17 @@ class _Document:
         assert tree is not None, self._libsbml.getLastParseL3Error()
         element.setMath(tree)
 
-    def _add_species(self, names: tuple[str, ...], start: Any) -> list[str]:
-        ids, place = [], self._model.createCompartment()
-        place.setId(self._id("whole population"))
+    def _add_species(self, machine: Machine, start: Any) -> list[str]:
+        ids, spec = [], machine.model.spec
+        place = self._named(self._model.createCompartment(), "whole population", Note("part"))
         place.setSize(1)
         place.setConstant(True)
-        for name, value in zip(names, start, strict=True):
-            species = self._named(self._model.createSpecies(), name)
+        infected, nonnegative = set(spec.infected), set(spec.nonnegative)
+        for i, note in enumerate(_notes(spec.states, "state")):
+            note = replace(note, infected=i in infected, nonnegative=i in nonnegative)
+            species = self._named(self._model.createSpecies(), spec.states.labels[i], note)
             species.setCompartment(place.getId())
-            species.setInitialAmount(float(value))
+            species.setInitialAmount(float(start[i]))
             species.setHasOnlySubstanceUnits(True)
             species.setBoundaryCondition(False)
             species.setConstant(False)
@@ -142,34 +153,75 @@ class _Document:
 
     def _add_parameters(self, machine: Machine) -> list[str]:
         space, ids = machine.model.spec.params, []
-        layout = space.layout
-        for meaning, first, end in zip(space.meanings, layout.starts, layout.starts[1:], strict=False):
-            note = " ".join(filter(None, (meaning.doc, meaning.unit and f"Unit: {meaning.unit}.")))
-            ids += [
-                self._parameter(layout.labels[i], machine.model.values[i], note) for i in range(first, end)
-            ]
+        for label, note, value in zip(
+            space.layout.labels, _notes(space.layout, "parameter"), machine.model.values, strict=True
+        ):
+            symbol, unit, doc, (low, high) = space.meanings[space.layout.entries[note.name]]
+            note = replace(note, symbol=symbol or "", unit=unit or "", doc=doc or "", low=low, high=high)
+            ids.append(self._parameter(label, note, value))
         return ids
 
-    def _parameter(self, name: str, value: float | None = None, note: str = "") -> str:
+    def _parameter(self, name: str, note: Note, value: float | None = None) -> str:
         """A constant, or with no value a variable."""
-        parameter = self._named(self._model.createParameter(), name)
+        parameter = self._named(self._model.createParameter(), name, note)
         parameter.setConstant(value is not None)
         if value is not None:
             parameter.setValue(float(value))
-        if note:
-            parameter.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{escape(note)}</p>')
+        if text := " ".join(filter(None, (note.doc, note.unit and f"Unit: {note.unit}."))):
+            parameter.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{escape(as_xml_text(text))}</p>')
         return str(parameter.getId())
 
-    def _part(self, formula: str, name: str = "(part of a formula)") -> str:
-        rule, variable = self._model.createAssignmentRule(), self._parameter(name)
+    def _part(self, formula: str, name: str = "(part of a formula)", note: Note | None = None) -> str:
+        rule, variable = self._model.createAssignmentRule(), self._parameter(name, note or Note("part"))
         rule.setVariable(variable)
         self._set_math(rule, formula)
         return variable
 
-    def _function(self, name: str, formula: str) -> str:
-        function = self._named(self._model.createFunctionDefinition(), f"table {name}".strip())
+    def _function(self, name: str, formula: str, role: str) -> str:
+        function = self._named(self._model.createFunctionDefinition(), name, Note(role))
         self._set_math(function, formula)
         return str(function.getId())
+
+    def _add_outputs(self, outputs: Layout, system: OpenSystem) -> None:
+        """Declared in their own order, and defined in the graph's, so that a later one can use an earlier."""
+        named = zip(outputs.labels, _notes(outputs, "output"), strict=True)
+        ids = [self._parameter(f"{label} (output)", note) for label, note in named]
+        for node, variable in sorted(zip(system.signals, ids, strict=True), key=lambda pair: pair[0]):
+            formula, rule = self._formulas[node], self._model.createAssignmentRule()
+            rule.setVariable(variable)
+            self._set_math(rule, formula)
+            self._formulas.name(node, variable)
+
+    def _add_changes(self, system: OpenSystem, labels: tuple[str, ...]) -> None:
+        """A species in a reaction may not have a rate rule, so the rest of its rate is one more reaction."""
+        flows = system.flow_names
+        for flow, label, note in zip(system.flows, flows.labels, _notes(flows, "flow"), strict=True):
+            if flow.size != ONE:
+                note = replace(note, size=self._part(self._formulas[flow.size], f"(the size of {label})"))
+            self._add_reaction(flow, label, note)
+        reacting = {state for flow in system.flows for state, _ in (*flow.source, *flow.target)}
+        for i, rate in enumerate(system.drift or system.rates):
+            if i not in reacting:
+                self._add_rules(self._species[i], None, rate)
+            elif rate != ZERO:
+                self._add_reaction(
+                    Transition((), ((i, 1),), rate), f"(other change of {labels[i]})", Note("drift")
+                )
+
+    def _add_reaction(self, flow: Transition, name: str, note: Note) -> None:
+        formula, reaction = self._formulas[flow.rate], self._named(self._model.createReaction(), name, note)
+        reaction.setReversible(note.role == "drift")
+        for create, end in ((reaction.createReactant, flow.source), (reaction.createProduct, flow.target)):
+            for state, count in end:
+                reference = create()
+                reference.setSpecies(self._species[state])
+                reference.setStoichiometry(count)
+                reference.setConstant(True)
+        self._set_math(reaction.createKineticLaw(), formula)
+        ends = {self._species[state] for state, _ in (*flow.source, *flow.target)}
+        for word in dict.fromkeys(re.findall(r"\b[A-Za-z_]\w*", formula)):
+            if word in self._is_species and word not in ends:
+                reaction.createModifier().setSpecies(word)
 
     def _add_rules(self, variable: str, initial: int | None, rate: int | None) -> None:
         if initial is not None:
@@ -182,13 +234,13 @@ class _Document:
             self._set_math(rule, formula)
 
     def _add_event(self, firing: Firing, priority: int) -> None:
-        event = self._named(self._model.createEvent(), f"({firing.name})", "event")
+        event = self._named(self._model.createEvent(), f"({firing.name})", Note(firing.role), "event")
         # Events at one instant fire in order, and each sees what the ones before it did.
-        event.setUseValuesFromTriggerTime(False)
+        event.setUseValuesFromTriggerTime(firing.is_simultaneous)
         self._set_math(event.createPriority(), str(priority))
         trigger = event.createTrigger()
         trigger.setInitialValue(not firing.may_fire_at_start)
-        trigger.setPersistent(True)
+        trigger.setPersistent(not firing.can_lapse)
         self._set_math(trigger, self._formulas.condition(firing.trigger))
         for leaf, node in firing.effect.items():
             assignment = event.createEventAssignment()

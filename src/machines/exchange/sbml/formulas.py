@@ -20,7 +20,7 @@ EXPRESSIBLE = frozenset({*TEMPLATES, "const", "time", "state", "param", "dot", "
 class Formulas:
     """`formulas[node]` is its text. The second argument of `past` is taken to be a lag.
 
-    `define_part(text)` and `define_function(name, text)` add to the model, and return an id.
+    `define_part(text)` and `define_function(name, text, role)` add to the model, and return an id.
     """
 
     def __init__(
@@ -28,11 +28,11 @@ class Formulas:
         graph: Graph,
         names: Mapping[int, str],
         define_part: Callable[[str], str],
-        define_function: Callable[[str, str], str],
+        define_function: Callable[[str, str, str], str],
     ) -> None:
         self._graph, self._define_part, self._define_function = graph, define_part, define_function
         self._texts = {NOW: "time", **names}
-        self._functions: dict[Reading, str] = {}
+        self._functions: dict[object, str] = {}
 
     def __getitem__(self, root: int) -> str:
         texts, nodes = self._texts, self._graph.nodes
@@ -59,8 +59,16 @@ class Formulas:
         if isinstance(data, Reading):
             assert isinstance(data.table, Table)
             if data not in self._functions:
-                self._functions[data] = self._define_function(data.table.name, _table(data.table, data.asked))
+                self._functions[data] = self._define_function(
+                    f"table {data.table.name}".strip(), _table(data.table, data.asked), ""
+                )
             return f"{self._functions[data]}({_within_period(data.table, parts[0])})"
+        if op == "infection":
+            if data not in self._functions:
+                self._functions[data] = self._define_function(
+                    f"{data or 'new'} infections", "lambda(x, x)", str(data or op)
+                )
+            return f"{self._functions[data]}({parts[0]})"
         if op == "where":
             return f"piecewise({parts[1]}, {self.condition(args[0])}, {parts[2]})"
         if op == "dot":

@@ -7,6 +7,7 @@ import numpy as np
 
 from machines.api.field import Interpreter
 from machines.api.machine import Machine
+from machines.exchange.sbml.cohorts import as_delays
 from machines.expression.graph import NOW, TIME, Graph
 from machines.expression.jumps import branches_in_time
 from machines.expression.lags import LAGS, lag_of, push_down, shift
@@ -23,7 +24,9 @@ class Firing(NamedTuple):
     trigger: int
     effect: dict[int, int]
     may_fire_at_start: bool = False
-    is_bookkeeping: bool = False
+    role: str = ""
+    is_simultaneous: bool = False
+    can_lapse: bool = False
 
 
 class Extra(NamedTuple):
@@ -32,6 +35,7 @@ class Extra(NamedTuple):
     name: str
     initial: int
     rate: int | None = None
+    role: str = "state"
 
 
 class Lowered:
@@ -39,26 +43,28 @@ class Lowered:
 
     def __init__(self, machine: Machine, closed: OpenSystem, values: Array, start: Array) -> None:
         self._values, self._start = values, start
-        self.graph: Graph = closed.graph.copy()
+        closed = closed.editable()
+        self.graph: Graph = closed.graph
         self.extras: dict[int, Extra] = {}
         self.firings: list[Firing] = []
         self._body, self._names = closed, machine.state_names
-        roots = closed.roots
+        if closed.has_waits:
+            closed = as_delays(closed, self._names, lambda *fields: self._extra(Extra(*fields)))
+        roots = [*closed.roots, *(each.rate for each in self.extras.values() if each.rate is not None)]
+        waiting = dict(self.extras)
         pushed = push_down(self.graph, roots)
         new = self.graph.rewrite(pushed, self._without_integrals, LAGS)
-        body = replace(closed, graph=self.graph).mapped(
-            {a: new[b] for a, b in zip(roots, pushed, strict=True)}
-        )
-        self.rates, self.signals = body.rates, body.signals
+        lowered = {a: new[b] for a, b in zip(roots, pushed, strict=True)}
+        body = self.system = closed.mapped(lowered)
+        self.extras |= {leaf: e._replace(rate=lowered[e.rate]) for leaf, e in waiting.items() if e.rate}
         # As in a run, conditions go before times when both fall at one instant.
         triggers = sorted(body.triggers, key=lambda trigger: trigger.condition is None)
         conditions = [each.condition for each in triggers if each.condition is not None]
-        self._sides = {g: self._track("the side of a condition", self._sign(g)) for g in conditions}
         for trigger in triggers:
             self._add_event(trigger)
         integrands = [extra.rate for extra in self.extras.values() if extra.rate is not None]
-        for branch in branches_in_time(self.graph, self.graph.reach([*self.rates, *integrands, *conditions])):
-            self._track("the branch of a switch in time", branch)
+        for branch in branches_in_time(self.graph, self.graph.reach([*body.rates, *integrands, *conditions])):
+            self._track("the branch of a switch in time", branch, "switch")
 
     def _extra(self, extra: Extra) -> int:
         leaf = self.graph.node("state", (), len(self._names) + len(self.extras))
@@ -70,7 +76,7 @@ class Lowered:
         graph, (inner, then) = self.graph, args
         lag = lag_of(graph, then)
         if op == "past":
-            delayed, history = graph.node("past", (inner, lag)), self._body.history[graph.nodes[inner][2]]
+            delayed, history = graph.node("past", (inner, lag)), self._history(graph.nodes[inner][2])
             if history is None:
                 return delayed
             before = Tracer(graph, graph.substitute([history], {NOW: then})[0])
@@ -82,11 +88,14 @@ class Lowered:
             raise ValueError(f"SBML cannot express h.integral of {names} over a lag that varies.")
         leaving = shift(graph, original, originally_then)
         leaving = graph.rewrite([leaving], self._without_integrals, LAGS)[leaving]
-        was_steady = not graph.varies[inner] & TIME and all(self._body.history[i] is None for i in states)
+        was_steady = not graph.varies[inner] & TIME and all(self._history(i) is None for i in states)
         initial = graph.apply("multiply", (inner, lag)) if was_steady else graph.const(self._at_start(index))
         return self._extra(
             Extra("an integral over a lag", initial, graph.apply("subtract", (inner, leaving)))
         )
+
+    def _history(self, state: int) -> int | None:
+        return self._body.history[state] if state < len(self._names) else None
 
     def _at_start(self, node: int) -> float:
         """SBML has no integrals, so one over a past that varied is given as a number."""
@@ -101,11 +110,11 @@ class Lowered:
     def _sign(self, node: int) -> int:
         return node_of(self.graph, np.sign(Tracer(self.graph, node)))
 
-    def _track(self, name: str, node: int) -> int:
+    def _track(self, name: str, node: int, role: str) -> int:
         """A variable that an event keeps equal to a whole number. A simulator must stop at each change."""
-        leaf = self._extra(Extra(name, node))
+        leaf = self._extra(Extra(name, node, role=role))
         differs = node_of(self.graph, Tracer(self.graph, node) != Tracer(self.graph, leaf))
-        self.firings.append(Firing(f"{name} changes", differs, {leaf: node}, is_bookkeeping=True))
+        self.firings.append(Firing(f"{name} changes", differs, {leaf: node}, role=role))
         return leaf
 
     def _add_event(self, trigger: Trigger) -> None:
@@ -114,10 +123,6 @@ class Lowered:
         if event.terminal:
             raise ValueError(f"SBML cannot express {name} that is terminal, as a model cannot end its run.")
         effect = {graph.node("state", (), i): node for i, node in trigger.effect.items()}
-        # An effect that carries a condition over zero is no crossing, so it moves the sides too.
-        signs = graph.substitute([self._sign(g) for g in self._sides], effect)
-        moved = zip(self._sides.items(), signs, strict=True)
-        effect |= {side: new for (g, side), new in moved if g == trigger.condition or new != self._sign(g)}
         if trigger.condition is None:
             if trigger.schedule:
                 raise ValueError(f"SBML cannot express the times of {name}, as its at= cannot be traced.")
@@ -127,7 +132,11 @@ class Lowered:
                 is_due = where(due >= 0, due <= Tracer(graph, NOW), 0)
                 self.firings.append(Firing(name, node_of(graph, is_due), effect, True))
             return
-        g, side = Tracer(graph, trigger.condition), Tracer(graph, self._sides[trigger.condition])
+        g, sign = Tracer(graph, trigger.condition), self._sign(trigger.condition)
+        side = Tracer(graph, self._track("the side of a condition", sign, "side"))
+        # An effect that carries its own condition back over zero is no crossing, so it moves the side too.
+        effect[side.node] = graph.substitute([sign], effect)[0]
         rises, falls = (side < 0) & (g >= 0), (side > 0) & (g <= 0)
         crossed = {1: rises, -1: falls, 0: rises | falls}[event.direction or int(trigger.is_truth)]
-        self.firings.append(Firing(name, node_of(graph, crossed), effect))
+        habits = trigger.is_simultaneous, trigger.can_lapse
+        self.firings.append(Firing(name, node_of(graph, crossed), effect, False, "", *habits))

@@ -12,7 +12,17 @@ from scipy import special
 
 from library import assemble, environments, hosts, models, vectors
 from library import interventions as measures
-from machines import ContinuousMachine, DelayMachine, Event, Parameter, Series, solve, to_sbml
+from machines import (
+    ContinuousMachine,
+    DelayMachine,
+    Event,
+    Flow,
+    Parameter,
+    Series,
+    infection,
+    solve,
+    to_sbml,
+)
 from wiring import Port
 
 
@@ -233,3 +243,26 @@ def test_a_missing_extra_gives_the_install_line(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(ImportError, match=r'pip install "wiredyn\[sbml\]"'):
         to_sbml(models.sis_si(), tmp_path / "model.xml")
+
+
+def test_flows_are_reactions_and_the_rest_of_a_rate_is_one_more(export):
+    machine = ContinuousMachine(
+        states={"A": 10, "B": 1, "C": 0, "D": 1},
+        flows=lambda u, x, p, t: {"pair": Flow({"A": 2}, "C", infection(0.01 * u.A * u.A * u.B))},
+        dynamics=lambda u, x, p, t: {"A": 1 - u.D, "B": -0.1 * u.B},
+    )
+    model = export(machine)
+    pair = model.getReaction("pair")
+    assert [(each.getSpecies(), each.getStoichiometry()) for each in pair.getListOfReactants()] == [("A", 2)]
+    assert (pair.getProduct(0).getSpecies(), pair.getModifier(0).getSpecies()) == ("C", "B")
+    assert [each.getName() for each in model.getListOfReactions()] == ["pair", "(other change of A)"]
+    assert_same_run(export, machine.with_states({"D": 0.5}), 10)
+
+
+def test_an_effect_that_carries_another_condition_over_zero_fires_it(export):
+    events = [
+        Event(at=1, effect=lambda u, x, p, t: {"x": 5}),
+        Event(when=lambda u, x, p, t: u.x - 3, effect=lambda u, x, p, t: {"n": u.n + 1}),
+    ]
+    machine = ContinuousMachine(states={"x": 0, "n": 0}, dynamics=lambda u, x, p, t: [0.1, 0], events=events)
+    assert_same_run(export, machine, 3, 2)

@@ -1,0 +1,46 @@
+"""A machine from a graph that was read from a file, and not traced from functions."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+from machines.api.machine import Machine
+from machines.api.primitives import ContinuousMachine, DelayMachine
+from machines.expression.graph import Graph
+from machines.expression.tables import Array
+from machines.model.event import Event
+from machines.model.model import Model
+from machines.model.spec import GraphBox
+from machines.model.system import OpenSystem
+
+
+@dataclass(frozen=True)
+class InGraph:
+    """Stands in an `Event` for a function of which only the nodes are known. `number` tells events apart."""
+
+    number: int
+
+    def __call__(self, *arguments: Any) -> NoReturn:
+        raise TypeError("an event that was read from a file has formulas, and no function to call.")
+
+
+def event_on_condition(number: int, direction: int, terminal: bool = False) -> Event:
+    return Event(when=InGraph(number), effect=InGraph(number), direction=direction, terminal=terminal)
+
+
+def event_at_times(number: int, times: tuple[float, ...] | None, terminal: bool = False) -> Event:
+    """With None for `times`, they are formulas of the parameters."""
+    return Event(at=InGraph(number) if times is None else times, effect=InGraph(number), terminal=terminal)
+
+
+def pruned(system: OpenSystem) -> OpenSystem:
+    """The system in a graph of its own, without the nodes that reading needed on the way."""
+    graph, new = Graph(), dict[int, int]()
+    graph.inline(system.graph, system.order, new)
+    initial, history = (
+        [None if node is None else new[node] for node in nodes] for nodes in (system.initial, system.history)
+    )
+    return replace(system.mapped(new), graph=graph, initial=initial, history=history)
+
+
+def machine_of_box(box: GraphBox, values: Array, start: Array) -> Machine:
+    return (DelayMachine if box.delayed else ContinuousMachine).holding(Model(box, values, start))

@@ -1,0 +1,71 @@
+"""What `to_sbml` notes on an element that SBML has no place for, so that `from_sbml` can restore it."""
+
+import json
+import re
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+NAMESPACE = "urn:wiredyn:sbml:1"
+_TAG = "wiredyn"
+# XML cannot hold these at all, and turns a tab or a line break in an attribute into a space.
+_NOT_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+@dataclass(frozen=True)
+class Note:
+    """The element's `role` in the machine, and for one number of an array its `index`.
+
+    The roles of a variable are "state", "parameter", "input", "output", and for bookkeeping "part" (of a
+    formula), "switch" (makes a simulator stop) and "side" (of a condition). A reaction is a "flow" or a
+    state's "drift", and a function may mark an "infection" or an "imported" one.
+    """
+
+    role: str = ""
+    name: str = ""
+    index: tuple[int, ...] = ()
+    infected: bool = False
+    nonnegative: bool = False
+    symbol: str = ""
+    unit: str = ""
+    doc: str = ""
+    low: float = -float("inf")
+    high: float = float("inf")
+    # The id of the variable that holds a flow's size.
+    size: str = ""
+
+
+def as_xml_text(text: str) -> str:
+    """Text for libSBML to write. It escapes `&` unless an entity seems to follow, so that is done here."""
+    return _NOT_XML.sub(" ", text).replace("&", "&amp;")
+
+
+def write_note(element: Any, note: Note) -> None:
+    blank = asdict(Note())
+    given = {key: value for key, value in asdict(note).items() if value != blank[key]}
+    text = re.sub("[&<>\x7f]", lambda found: f"\\u{ord(found[0]):04x}", json.dumps(given))
+    element.setAnnotation(f'<{_TAG} xmlns="{NAMESPACE}">{text}</{_TAG}>')
+
+
+def read_note(element: Any) -> Note:
+    """A blank note if the element has none of ours."""
+    annotation = element.getAnnotation() if element.isSetAnnotation() else None
+    for k in range(annotation.getNumChildren() if annotation else 0):
+        child = annotation.getChild(k)  # type: ignore[union-attr]
+        if child.getURI() == NAMESPACE:
+            text = "".join(child.getChild(i).getCharacters() for i in range(child.getNumChildren()))
+            try:
+                return _checked(json.loads(text))
+            except (ValueError, TypeError, AttributeError, RecursionError):
+                raise ValueError(f"wiredyn's annotation on line {element.getLine()} is damaged.") from None
+    return Note()
+
+
+def _checked(given: dict[str, Any]) -> Note:
+    kinds = {each.name: type(each.default) for each in fields(Note)}
+    known = {key: tuple(value) if key == "index" else value for key, value in given.items() if key in kinds}
+    note = Note(**known)
+    if not all(type(value) is kinds[key] for key, value in known.items()):
+        raise TypeError
+    if not all(type(i) is int and i >= 0 for i in note.index):
+        raise TypeError
+    return note

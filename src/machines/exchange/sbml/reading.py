@@ -1,0 +1,316 @@
+"""`from_sbml`: reactions become flows, what changes becomes a state, and what nothing sets a parameter."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from machines.api.machine import Machine
+from machines.exchange.boxes import machine_of_box, pruned
+from machines.exchange.sbml.annotations import Note
+from machines.exchange.sbml.mathml import Mathematics
+from machines.exchange.sbml.naming import Names, chosen, infections_among
+from machines.exchange.sbml.source import import_libsbml, read_document
+from machines.exchange.sbml.symbols import Symbols
+from machines.exchange.sbml.triggers import read_events, trigger_of
+from machines.expression.graph import NOW, ONE, ZERO, Graph
+from machines.expression.lags import push_down
+from machines.expression.tracer import node_of
+from machines.model.flow import Members, Transition
+from machines.model.parameter import Meaning, ParameterSpace
+from machines.model.spec import GraphBox
+from machines.model.system import OpenSystem, Trigger
+from wiring import Port
+from wiring.collector import collector_paused
+from wiring.errors import listing, suggestion
+
+_Chosen = Iterable[str] | Mapping[str, str]
+_BOOKKEEPING = ("switch", "side")
+
+
+def from_sbml(
+    path: str | PathLike[str],
+    *,
+    infected: Iterable[str] = (),
+    infections: Iterable[str] | None = None,
+    inputs: _Chosen = (),
+    outputs: _Chosen | None = None,
+) -> Machine:
+    """The model in an SBML file of level 1, 2 or 3, for a run from time 0. It needs the extra `sbml`.
+
+    Reactions become flows, and all is named by its id. A species' state is its amount, and `[id]` is an
+    output for its concentration. What nothing sets is a parameter. What is not supported is refused with a
+    `ValueError` that names it.
+
+    Args:
+        path: The file.
+        infected: The species that are infected, for R0.
+        infections: The reactions that are new infections, or a rule's variable such as a force of infection.
+            By default, the reactions in which the infected turn others into infected.
+        inputs: Parameters to turn into inputs, whose defaults are their values. A dict names the ports, as
+            in `{"eir": "lambda"}`.
+        outputs: The only output ports: species, `[id]`s, reactions or variables, or a dict that names them.
+    """
+    libsbml, file = import_libsbml("from_sbml"), Path(path).expanduser()
+    marks = (
+        list(chosen(infected, "infected")),
+        None if infections is None else list(chosen(infections, "infections")),
+    )
+    ports = chosen(inputs, "inputs"), None if outputs is None else chosen(outputs, "outputs")
+    try:
+        document = read_document(libsbml, file)
+        with collector_paused():
+            return _Translation(libsbml, document.getModel(), *marks, ports[0]).machine(ports[1])
+    except RecursionError:
+        raise ValueError(f"cannot read {file}: its functions call each other too deeply.") from None
+    except ValueError as error:
+        raise ValueError(f"cannot read {file}: {error}") from None
+
+
+class _Translation:
+    def __init__(
+        self,
+        libsbml: Any,
+        model: Any,
+        infected: list[str],
+        infections: list[str] | None,
+        inputs: dict[str, str],
+    ) -> None:
+        graph = self.graph = Graph()
+        mathematics = Mathematics(libsbml, model, graph)
+        symbols = self.symbols = Symbols(model, mathematics)
+        self.happenings = read_events(model, symbols, mathematics)
+        self.notes = {name: each.note for name, each in symbols.variables.items()}
+        changed = {*symbols.turnover, *symbols.rate_rules}.union(*(e.assignments for e in self.happenings))
+        kept = [name for name, note in self.notes.items() if note.role not in _BOOKKEEPING]
+        states = [name for name in kept if name in changed or self.notes[name].role == "state"]
+        fixed = [name for name in kept if self._is_parameter(name, changed)]
+        self.states = Names("state", {name: self._state_note(name) for name in states})
+        self.inputs = Names("input", self._input_notes(fixed, inputs))
+        self.params = Names("parameter", self._parameter_notes(fixed))
+        self.infected = {*self._species(infected), *(name for name in states if self.notes[name].infected)}
+
+        # The same formulas are written out three times: with the file's numbers, at the start, and in a run.
+        self._stated = symbols.definitions({})
+        params = self._leaves("param", self.params)
+        defaults = {symbols.quantity(name): graph.const(self.number(name)) for name in self.inputs.ids}
+        self._first = symbols.definitions(params | defaults)
+        self.state_symbols = {self._state_symbol(name): i for i, name in enumerate(self.states.ids)}
+        leaves = dict(zip(self.state_symbols, graph.leaves("state", len(states)), strict=True))
+        once = [name for name in symbols.initial if name not in changed and name not in symbols.assigned]
+        leaves |= {
+            symbols.quantity(name): self._constant(name)
+            for name in once
+            if name in kept and name not in states
+        }
+        marked = infections_among(symbols, self._stated_number, self._species(infected), infections)
+        self.running = symbols.definitions(leaves | params | self._leaves("input", self.inputs), marked)
+
+    def _is_parameter(self, name: str, changed: set[str]) -> bool:
+        symbols, variable = self.symbols, self.symbols.variables[name]
+        if name in changed or name in symbols.assigned or name in symbols.initial or variable.number is None:
+            return False
+        return variable.kind != "stoichiometry" and variable.note.role not in ("state", "part")
+
+    def _holds_concentration(self, name: str) -> bool:
+        """A rate rule on a concentration says nothing of the amount where a rule makes the volume jump."""
+        variable, symbols = self.symbols.variables[name], self.symbols
+        return variable.is_dense and name in symbols.rate_rules and variable.compartment in symbols.assigned
+
+    def _state_note(self, name: str) -> Note:
+        return Note(name=f"[{name}]") if self._holds_concentration(name) else self.notes[name]
+
+    def _state_symbol(self, name: str) -> int:
+        return self.symbols.of(name).node if self._holds_concentration(name) else self.symbols.quantity(name)
+
+    def _parameter_notes(self, fixed: list[str]) -> dict[str, Note]:
+        """`k` is short for `reaction.k`. So if the model's own k is no parameter, that one is `k_local`."""
+        notes = {name: self.notes[name] for name in fixed if name not in self.inputs.places}
+        others = {*self.notes, *self.symbols.reactions} - notes.keys()
+        hiding = [name for name in notes if "." in name and name.partition(".")[2] in others]
+        return notes | {name: Note(name=f"{name}_local") for name in hiding}
+
+    def _input_notes(self, fixed: list[str], ports: dict[str, str]) -> dict[str, Note]:
+        notes = {name: self.notes[name] for name in fixed if self.notes[name].role == "input"}
+        known = Names("parameter", {name: self.notes[name] for name in fixed if name not in notes})
+        for port, given in ports.items():
+            for name in known.ids_of(given, "inputs"):
+                if name in notes:
+                    raise ValueError(f"inputs names {given} twice.")
+                notes[name] = replace(self.notes[name], name=port.replace(".", "_"))
+        return notes
+
+    def _species(self, names: list[str]) -> list[str]:
+        return [name for given in names for name in self.states.ids_of(given, "infected")]
+
+    def _leaves(self, op: str, names: Names) -> dict[int, int]:
+        return dict(
+            zip(map(self.symbols.quantity, names.ids), self.graph.leaves(op, len(names.ids)), strict=True)
+        )
+
+    def _at_zero(self, node: int) -> int:
+        return self.graph.substitute(push_down(self.graph, [node]), {NOW: ZERO})[0]
+
+    def _stated_number(self, node: int) -> float:
+        return self.graph.evaluate([self._at_zero(self._stated(node))], lambda *_: math.nan)[0]
+
+    def number(self, name: str) -> float:
+        return self._stated_number(self.symbols.quantity(name))
+
+    def _constant(self, name: str) -> int:
+        """An initial assignment holds up to time 0, which a delay can see, and its value stays from then."""
+        graph, first = self.graph, self._first(self.symbols.quantity(name))
+        if not any(op == "past" for op, _, _ in graph.nodes) or not graph.varies[first]:
+            return self._at_zero(first)
+        return graph.substitute(push_down(graph, [first]), {NOW: graph.apply("minimum", (NOW, ZERO))})[0]
+
+    def machine(self, ports: dict[str, str] | None) -> Machine:
+        graph = self.graph
+        firsts = [push_down(graph, [self._first(symbol)])[0] for symbol in self.state_symbols]
+        initial = [self._at_zero(node) for node in firsts]
+        start = np.array([graph.constants.get(node, math.nan) for node in initial])
+        for name, node in zip(self.states.ids, initial, strict=True):
+            if not math.isfinite(graph.constants.get(node, 0.0)):
+                raise ValueError(
+                    f"the initial value of {name} is {graph.constants[node]}, and must be finite."
+                )
+        signals, nodes, count = self._signals(ports)
+        drift, flow_names, flows = self._changes()
+        system = OpenSystem(
+            graph,
+            self.inputs.layout,
+            len(self.params.ids),
+            rates=drift,
+            initial=[None if node in graph.constants else node for node in initial],
+            history=[node if graph.varies[node] else None for node in firsts],
+            signals=nodes,
+            shapes=signals.layout.shapes,
+        ).with_flows(flow_names.layout, flows)
+        values = np.array([self.number(name) for name in self.params.ids])
+        system = replace(system, triggers=self._triggers(system.rates))
+        defaults = self.inputs.layout.split([self.number(name) for name in self.inputs.ids])
+        paths, places = signals.layout.paths, self.states.places
+        box = GraphBox(
+            {name: Port(default=x) for name, x in zip(self.inputs.layout.paths, defaults, strict=True)},
+            {name: Port() for name in paths[:count]},
+            self.states.layout,
+            ParameterSpace(self.params.layout, tuple(map(self._meaning, self.params.firsts))),
+            pruned(system),
+            infected=tuple(sorted(places[name] for name in self.infected)),
+            nonnegative=tuple(places[name] for name in self.states.ids if self.notes[name].nonnegative),
+            inner=paths[count:],
+        )
+        return machine_of_box(box, values, start)
+
+    def _meaning(self, name: str) -> Meaning:
+        variable, note = self.symbols.variables[name], self.notes[name]
+        unit, doc = (note.unit, note.doc) if note.role else (variable.unit, variable.doc)
+        return Meaning(note.symbol or None, unit or None, doc or None, (note.low, note.high))
+
+    def _changes(self) -> tuple[list[int], Names, list[Transition]]:
+        """Each reaction is a flow. One that does not move whole individuals changes its species by drift."""
+        symbols, graph, running, places = self.symbols, self.graph, self.running, self.states.places
+        drift = [ZERO] * len(places)
+        for name in symbols.rate_rules.keys() & places.keys():
+            rate = symbols.rate_rules[name] if self._holds_concentration(name) else symbols.ruled_rate(name)
+            drift[places[name]] = running(rate)
+        flows: dict[str, Transition] = {}
+        for name, reaction in symbols.reactions.items():
+            rate, note = running(symbols.of(name).node), reaction.note
+            ends = [
+                [(places[s], running(n)) for s, n in end] for end in (reaction.reactants, reaction.products)
+            ]
+            source, target = (_members(graph, end) for end in ends)
+            if source is None or target is None or note.role == "drift":
+                source = target = ()
+                for op, end in zip(("subtract", "add"), ends, strict=True):
+                    for i, count in end:
+                        drift[i] = graph.apply(op, (drift[i], graph.apply("multiply", (count, rate))))
+            if note.role != "drift":
+                flows[name] = Transition(
+                    source, target, rate, running(symbols.of(note.size).node) if note.size else ONE
+                )
+        names = Names("flow", {name: symbols.reactions[name].note for name in flows})
+        return drift, names, [flows[name] for name in names.ids]
+
+    def _triggers(self, rates: Sequence[int]) -> list[Trigger]:
+        graph, symbols = self.graph, self.symbols
+        moving = {
+            leaf for leaf, rate in zip(graph.leaves("state", len(rates)), rates, strict=True) if rate != ZERO
+        }
+        triggers = [
+            trigger_of(number, happening, symbols, self.running, self.state_symbols, moving)
+            for number, happening in enumerate(self.happenings)
+        ]
+        if delayed := [each.title for each in self.happenings if self._stated_number(each.delay) != 0]:
+            raise ValueError(
+                f"{listing(delayed)} has a delay that is not 0, and delayed events are not supported."
+            )
+        return triggers
+
+    def _signals(self, ports: dict[str, str] | None) -> tuple[Names, list[int], int]:
+        """The names and nodes of all outputs, and how many of the first are ports."""
+        symbols, notes, nodes = self.symbols, dict[str, Note](), dict[str, int]()
+        taken = {
+            *self.params.ids,
+            *self.inputs.ids,
+            *(n for n in self.states.ids if not self._holds_concentration(n)),
+        }
+        for name, variable in symbols.variables.items():
+            has_value = variable.number is not None or name in symbols.assigned or name in symbols.initial
+            if has_value and name not in taken and variable.note.role in ("", "output"):
+                notes[name], nodes[name] = variable.note, symbols.quantity(name)
+            if (
+                has_value
+                and variable.kind == "species"
+                and not (variable.note.role or self._holds_concentration(name))
+            ):
+                dense = (
+                    symbols.of(name)
+                    if variable.is_dense
+                    else symbols.of(name) / symbols.of(variable.compartment)
+                )
+                notes[f"[{name}]"], nodes[f"[{name}]"] = Note(), node_of(self.graph, dense)
+        if ports is None:
+            own = {key: note for key, note in notes.items() if "." not in (note.name or key)}
+        else:
+            own = self._ports(ports, notes, nodes)
+        named = {note.name or key for key, note in own.items()}
+        names = Names(
+            "output", own | {key: note for key, note in notes.items() if (note.name or key) not in named}
+        )
+        return names, [self.running(nodes[key]) for key in names.ids], len(named)
+
+    def _ports(self, ports: dict[str, str], notes: dict[str, Note], nodes: dict[str, int]) -> dict[str, Note]:
+        """The chosen outputs' notes. Their nodes join the others."""
+        symbols, own = self.symbols, {}
+        flows = {name: each.note for name, each in symbols.reactions.items()}
+        kinds = [self.states, Names("output", notes), Names("flow", flows), self.params]
+        for port, given in ports.items():
+            names = next((kind for kind in kinds if kind.layout.knows(given)), None)
+            if names is None:
+                known = [path for kind in kinds for path in kind.layout.paths]
+                raise ValueError(
+                    f"outputs names {given!r}, which the model lacks. {suggestion(given, known)}"
+                )
+            for name in names.ids_of(given, "outputs"):
+                key = f"{port} {name}"
+                own[key] = Note(name=port.replace(".", "_"), index=names.notes[name].index)
+                is_state = names is self.states
+                nodes[key] = self._state_symbol(name) if is_state else nodes.get(name, symbols.quantity(name))
+        return own
+
+
+def _members(graph: Graph, end: list[tuple[int, int]]) -> Members | None:
+    """None unless every stoichiometry is a fixed whole number."""
+    counts: dict[int, int] = {}
+    for state, node in end:
+        count = graph.constants.get(node, math.nan)
+        if not (count >= 0 and count.is_integer()):
+            return None
+        counts[state] = counts.get(state, 0) + int(count)
+    return tuple((state, count) for state, count in counts.items() if count)
