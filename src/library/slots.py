@@ -47,18 +47,21 @@ def check_machine(box: str, given: Any) -> None:
 def check_slot(slot: str, machine: Machine) -> None:
     """Refuse a machine that lacks the slot's ports, and say what it seems to be instead."""
     check_machine(slot, machine)
-    if lacking := _lacking(slot, machine):
-        seems = next((other for other in SLOTS if not _lacking(other, machine)), "machine")
+    if faults := _faults(slot, machine):
+        seems = next((other for other in SLOTS if not _faults(other, machine)), "machine")
         raise WiringError(
-            f"the {slot} cannot be this {seems}: {machine!r}.\n  It lacks {', '.join(lacking)}.\n"
+            f"the {slot} cannot be this {seems}: {machine!r}.\n  {' '.join(faults)}\n"
             f"  Give it those ports, or use a box such as {_EXAMPLES[slot]}."
         )
 
 
-def _lacking(slot: str, machine: Machine) -> list[str]:
-    return [
-        f"the {side[:-1]} {name} ({wanted})"
-        for side, offered in (("inputs", machine.inputs), ("outputs", machine.outputs))
-        for name, wanted in SLOTS[slot][side].items()
-        if name not in offered or offered[name].type not in (None, wanted)
-    ]
+def _faults(slot: str, machine: Machine) -> list[str]:
+    """A sentence for the ports that are missing, and one for each of the wrong type."""
+    lacking, unlike = [], []
+    for side, offered in (("input", machine.inputs), ("output", machine.outputs)):
+        for name, wanted in SLOTS[slot][f"{side}s"].items():
+            if name not in offered:
+                lacking.append(f"the {side} {name} ({wanted})")
+            elif (found := offered[name].type) not in (None, wanted):
+                unlike.append(f"Its {side} {name} has the type ({found}), but must have ({wanted}).")
+    return [f"It lacks {', '.join(lacking)}.", *unlike] if lacking else unlike

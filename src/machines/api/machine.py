@@ -6,12 +6,13 @@ import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from os import PathLike
 from types import MappingProxyType
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from machines.compose.inline import system_of
+from machines.compose.inline import composed_system, system_of
 from machines.expression.tables import Array
 from machines.model.model import Model
 from machines.model.names import BadName
@@ -104,6 +105,16 @@ class Machine:
         from machines.api.field import vector_field
 
         return vector_field(self.model, params, inputs)
+
+    def draw(self, path: str | PathLike[str], view: str | None = None) -> None:
+        """Write a picture as SVG, PNG or PDF, by the path's ending.
+
+        The view `"wiring"`, the default for a composite, is its diagram with nested boxes opened. `"flows"`,
+        the default for a single box, is the chart of compartments.
+        """
+        from machines.present.picture import draw
+
+        draw(self.model.spec, path, view, composed_system)
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import replace as changed
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -34,10 +33,6 @@ class CompositeMachine(Machine):
     def diagram(self) -> Diagram:
         """A copy of the diagram that was filled."""
         return composite_of(self).diagram.copy()
-
-    def draw(self, path: str | PathLike[str]) -> None:
-        """Write the diagram, with nested boxes opened, as SVG, PNG or PDF."""
-        opened(composite_of(self)).draw(path)
 
     def _repr_svg_(self) -> str:
         return opened(composite_of(self))._repr_svg_()

@@ -31,6 +31,11 @@ def system_of(spec: ModelSpec, inputs: tuple[Shape, ...] | None = None) -> OpenS
     return system
 
 
+def composed_system(spec: ModelSpec) -> OpenSystem:
+    """A box's system for inputs of the shapes with which it was last composed."""
+    return system_of(spec, next(reversed(spec.systems), None))
+
+
 def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
     if isinstance(spec, Primitive):
         return trace_primitive(spec, Layout("input", spec.inputs, inputs))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import pathlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from wiring.drawing import markup
@@ -62,17 +63,22 @@ def to_svg(diagram: Netlist) -> str:
 
 def draw(diagram: Netlist, path: str | os.PathLike[str]) -> None:
     """Write the picture as SVG, PNG or PDF, by the path's ending. A failure leaves the file as it was."""
+    write(lambda: to_graphviz(diagram), path)
+
+
+def write(picture: Callable[[], graphviz.Digraph], path: str | os.PathLike[str]) -> None:
+    """The path is checked before the picture is made. Its `layout` names the Graphviz program to run."""
     file = pathlib.Path(path).expanduser()
     file_format = file.suffix.lower().removeprefix(".")
     if file_format not in _FORMATS:
         raise WiringError(f"cannot tell what to draw in {str(file)!r}. End the name with .svg, .png or .pdf.")
     if not file.parent.is_dir():
         raise FileNotFoundError(f"cannot draw {str(file)!r}: there is no folder {str(file.parent)!r}.")
-    graph = to_graphviz(diagram)
+    graph = picture()
     if file_format == "png":
         # Sharp in print; the limit in inches keeps a very wide picture within what Cairo can hold.
         graph.graph_attr.update(dpi="200", size="40,40")
-    replace_file(file, run(graph.source, _AS_PLACED, file_format))
+    replace_file(file, run(graph.source, graph.graph_attr["layout"], file_format))
 
 
 def _cluster_style(path: Path, heights: Heights, routes: Routes) -> dict[str, str]:

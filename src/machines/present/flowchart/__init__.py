@@ -1,0 +1,1 @@
+"""The compartment chart: what it shows, how rates are written, where things go, and the picture."""

@@ -1,0 +1,144 @@
+"""Where compartments and boxes go: each box is a row that reads from left to right, above the next box."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import networkx
+
+from machines.present.flowchart.chart import Chart, Compartment, Frame
+from machines.present.flowchart.formula import visible
+
+# All in points, with y downward. Text is measured by its number of characters, as fonts vary.
+NAME_SIZE, TEXT_SIZE, DRIFT_SIZE = 15, 13, 11
+_LANE, _SHORTEST_ARROW, _TITLE, _WALL, _BETWEEN = 92, 64, 20, 9, 12
+
+
+class Rect(NamedTuple):
+    left: float
+    top: float
+    right: float
+    bottom: float
+
+    @classmethod
+    def around(cls, centre: complex, size: complex) -> "Rect":
+        first, last = centre - size / 2, centre + size / 2
+        return cls(first.real, first.imag, last.real, last.imag)
+
+    @property
+    def centre(self) -> complex:
+        return complex(self.left + self.right, self.top + self.bottom) / 2
+
+    @property
+    def size(self) -> complex:
+        return complex(self.right - self.left, self.bottom - self.top)
+
+    def grown(self, by: float) -> "Rect":
+        return Rect(self.left - by, self.top - by, self.right + by, self.bottom + by)
+
+    def moved(self, down: float) -> "Rect":
+        return Rect(self.left, self.top + down, self.right, self.bottom + down)
+
+    def joined(self, *others: "Rect") -> "Rect":
+        left, top, right, bottom = zip(self, *others, strict=True)
+        return Rect(min(left), min(top), max(right), max(bottom))
+
+
+def text_size(markup: str, size: float = TEXT_SIZE) -> complex:
+    lines = [visible(line) for line in markup.split("<BR/>")]
+    ems = (sum(0.32 if c in " ·()/,ijlrtf" else 0.7 if c.isupper() or c in "+−=m" else 0.52 for c in line) for line in lines)
+    return complex(max(ems) * size, 1.2 * size * len(lines))
+
+
+def node_size(compartment: Compartment) -> complex:
+    if not compartment.text:
+        return 6 + 6j
+    name, drift = text_size(compartment.text, NAME_SIZE), text_size(drift_line(compartment), DRIFT_SIZE)
+    if not compartment.drift:
+        return complex(max(40, 1.1 * name.real + 16), name.imag + 16)
+    return complex(max(name.real, drift.real) + 18, name.imag + drift.imag + 16)
+
+
+def drift_line(compartment: Compartment) -> str:
+    return f"{compartment.text}′ = {compartment.drift}"
+
+
+def title_size(frame: Frame) -> complex:
+    return text_size(f"{frame.title}  {frame.note}", 13.2) + 2
+
+
+def cells_of(chart: Chart) -> dict[str, tuple[int, int]]:
+    """Each compartment's column and lane within its box. Flows run to the right, but for those that return."""
+    graph = networkx.DiGraph()
+    graph.add_nodes_from(chart.compartments)
+    for source, target, *_ in chart.arrows:
+        if source and target and chart.compartments[source].box == chart.compartments[target].box:
+            graph.add_edge(source, target)
+    # In the reverse of a depth-first search's finishing order, only the arrows that close a loop run backward.
+    order = list(networkx.dfs_postorder_nodes(graph))[::-1]
+    cells: dict[str, tuple[int, int]] = {}
+    columns: dict[str, int] = {}
+    for path in order:
+        columns[path] = max((columns[other] + 1 for other in graph.pred[path] if other in columns), default=0)
+    ends: dict[str, int] = {}
+    rank = {path: k for k, path in enumerate(chart.compartments)}
+    for part in sorted(networkx.weakly_connected_components(graph), key=lambda part: min(map(rank.get, part))):
+        box, taken = chart.compartments[next(iter(part))].box, set[tuple[int, int]]()
+        first = ends.get(box, 0)
+        for path in sorted(part, key=lambda path: (columns[path], rank[path])):
+            lane = min((cells[other][1] for other in graph.pred[path] if other in cells), default=0)
+            while (columns[path], lane) in taken:
+                lane += 1
+            taken.add((columns[path], lane))
+            cells[path] = first + columns[path], lane
+            ends[box] = max(ends.get(box, 0), cells[path][0] + 1)
+    return cells
+
+
+def nodes_of(chart: Chart) -> dict[str, Rect]:
+    """The compartments, with the first lane of every box at y = 0. Columns are wide enough for labels."""
+    cells = cells_of(chart)
+    count = 1 + max(column for column, _ in cells.values())
+    widths, gaps = [0.0] * count, [float(_SHORTEST_ARROW)] * count
+    for path, (column, _) in cells.items():
+        widths[column] = max(widths[column], node_size(chart.compartments[path]).real)
+    for source, target, text, *_ in chart.arrows:
+        if source and target and abs(cells[source][0] - cells[target][0]) == 1:
+            column = min(cells[source][0], cells[target][0])
+            gaps[column] = max(gaps[column], text_size(text).real + 32)
+    xs = [0.0]
+    for column in range(count - 1):
+        xs.append(xs[-1] + (widths[column] + widths[column + 1]) / 2 + gaps[column])
+    return {
+        path: Rect.around(complex(xs[cells[path][0]], _LANE * cells[path][1]), node_size(compartment))
+        for path, compartment in chart.compartments.items()
+    }
+
+
+def stacked(chart: Chart, extents: Mapping[str, Rect]) -> tuple[dict[str, float], dict[str, Rect]]:
+    """How far down each box's row goes, and the walls of the frames. `extents` hold all that a row draws."""
+    everything = Rect.joined(*extents.values())
+    depths = {box: box.count(".") + 1 for box in chart.frames}
+    deepest, inside = max(depths.values(), default=0), dict[str, list[str]]()
+    for box in chart.frames:
+        outer = box.rpartition(".")[0]
+        while outer and outer not in chart.frames:
+            outer = outer.rpartition(".")[0]
+        inside.setdefault(outer, []).append(box)
+    widest = max((title_size(frame).real for frame in chart.frames.values()), default=0)
+    right, drops, walls = max(everything.right, everything.left + widest), {}, {}
+
+    def place(box: str, top: float, depth: int) -> float:
+        y = top + (_TITLE if box else 0)
+        if box in extents:
+            drops[box] = y - extents[box].top
+            y += extents[box].size.imag + _BETWEEN
+        for inner in inside.get(box, ()):
+            y = place(inner, y + (4 if y == top + _TITLE else 0), depth + 1) + _BETWEEN
+        if box and y > top + _TITLE:
+            margin = _WALL * (deepest - depth + 1)
+            walls[box] = Rect(everything.left - margin, top, right + margin, y - _BETWEEN + _WALL)
+            return walls[box].bottom
+        return top - _BETWEEN
+
+    place("", 0, 0)
+    return drops, {box: walls[box] for box in chart.frames if box in walls}

@@ -1,0 +1,140 @@
+"""A chart as a Graphviz graph."""
+
+import html
+from typing import Any
+
+import graphviz
+
+from machines.present.flowchart.chart import Chart, Compartment
+from machines.present.flowchart.grid import DRIFT_SIZE, NAME_SIZE, TEXT_SIZE, Rect, drift_line, node_size
+from machines.present.flowchart.routes import Curve, Layout, layout_of
+from wiring.drawing.markup import INK, OUTLINE, QUIET, escape
+
+# The fonts of each list have the same widths, which the layout relies on.
+_MATHEMATICS, _WORDS = "Times New Roman,Liberation Serif,Times,serif", "Arial,Liberation Sans,Helvetica,sans-serif"
+_INFECTION, _HEAD = "#D55E00", 8
+_FILLS = {False: "white", True: "#fbe3d2"}
+# Placing takes time as the square of the number of curves. Beyond the first limit, Graphviz does it roughly.
+_MOST_PLACED, _MOST_DRAWN = 90, 1500
+
+
+def to_graphviz(chart: Chart) -> graphviz.Digraph:
+    count = len(chart.compartments) + len(chart.arrows) + len(chart.infections)
+    if not chart.compartments:
+        raise ValueError("this machine has no states, so it has no compartments to draw.")
+    if count > _MOST_DRAWN:
+        raise ValueError(
+            f"a chart of {len(chart.compartments):,} compartments and {len(chart.arrows):,} flows could not be "
+            "read. Draw one box at a time, or write what is alike as array states or with stratify."
+        )
+    layout = layout_of(chart) if count <= _MOST_PLACED else None
+    program = "nop2" if layout else "sfdp"
+    graph = graphviz.Digraph(
+        "flows",
+        graph_attr={"layout": program, "pad": "0.15", "overlap": "true" if layout else "scale", "fontname": _WORDS},
+        node_attr={"shape": "box", "fontname": _MATHEMATICS, "fontsize": str(NAME_SIZE), "color": OUTLINE},
+        edge_attr={"fontname": _MATHEMATICS, "fontsize": str(TEXT_SIZE), "arrowsize": "0.7", "color": INK},
+    )
+    ids = {path: f"n{k}" for k, path in enumerate(chart.compartments)}
+    for path, compartment in chart.compartments.items():
+        place = {"pos": _points(layout.nodes[path].centre)} if layout else {}
+        graph.node(ids[path], tooltip=_tooltip(path), **_node(compartment), **place)
+    if layout:
+        _add_frames(graph, chart, layout, ids)
+    _add_arrows(graph, chart, layout, ids)
+    if key := _key(chart):
+        graph.body.append(f'\tlabel=<<FONT POINT-SIZE="10" COLOR="{QUIET}"> <BR/>{key}</FONT>>\n')
+    return graph
+
+
+def _key(chart: Chart) -> str:
+    shown = {
+        "shaded: infected": any(each.is_infected for each in chart.compartments.values()),
+        "dashed: who infects whom": chart.infections,
+        "heavy: a fixed wait": any(arrow.waits for arrow in chart.arrows),
+        "deep: many drawn as one": any(each.is_many for each in chart.compartments.values()),
+    }
+    return "   ·   ".join(text for text, is_shown in shown.items() if is_shown)
+
+
+def _node(compartment: Compartment) -> dict[str, str]:
+    size = node_size(compartment)
+    style = {"width": f"{size.real / 72:.3f}", "height": f"{size.imag / 72:.3f}", "fixedsize": "shape"}
+    if not compartment.text:
+        return style | {"shape": "point", "color": INK}
+    drift = f'<BR/><FONT POINT-SIZE="{DRIFT_SIZE}">{drift_line(compartment)}</FONT>' if compartment.drift else ""
+    return style | {
+        "label": f"<<I>{compartment.text}{drift}</I>>",
+        "shape": "box3d" if compartment.is_many else "box",
+        "style": "filled" if compartment.is_many else "filled,rounded",
+        "fillcolor": _FILLS[compartment.is_infected],
+    }
+
+
+def _add_frames(graph: graphviz.Digraph, chart: Chart, layout: Layout, ids: dict[str, str]) -> None:
+    for k, (box, wall) in enumerate(layout.walls.items()):
+        title, note = chart.frames[box]
+        note = f'<FONT COLOR="{QUIET}">  {note}</FONT>' if note else ""
+        style = {
+            "label": f"<<B>{title}</B>{note}>",
+            "bb": _corners(wall),
+            "lp": _points(layout.titles[box].centre),
+            "fontsize": "12",
+            "fontcolor": INK,
+            "style": "rounded,filled",
+            "color": "#a9b2bd",
+            "fillcolor": "#eef1f5" if box.count(".") % 2 else "#f7f8fa",
+        }
+        cluster = graphviz.Digraph(f"cluster{k}", graph_attr=style)
+        for path in (path for path, compartment in chart.compartments.items() if compartment.box == box):
+            cluster.node(ids[path])
+        graph.subgraph(cluster)
+
+
+def _add_arrows(graph: graphviz.Digraph, chart: Chart, layout: Layout | None, ids: dict[str, str]) -> None:
+    def end(path: str | None, k: int, side: int) -> str:
+        """Graphviz needs a node even where an arrow comes from nowhere."""
+        if path is None:
+            place = {"pos": _points(layout.curves[k].controls[side])} if layout else {}
+            graph.node(f"none{k}", shape="point", style="invis", width="0.01", **place)
+        return f"none{k}" if path is None else ids[path]
+
+    heads = []
+    for k, arrow in enumerate(chart.arrows):
+        style: dict[str, Any] = {"tooltip": _tooltip(arrow.name), "penwidth": "2.4" if arrow.waits else "1.1"}
+        is_headless = arrow.target is not None and not chart.compartments[arrow.target].text
+        style |= {"arrowhead": "none"} if is_headless else {}
+        style |= {"label": f"<<I>{arrow.text}</I>>"} if arrow.text else {}
+        if layout:
+            style |= {"pos": _spline(layout.curves[k], not is_headless)}
+            style |= {"lp": _points(layout.labels[k].centre)} if arrow.text else {}
+        tail, head = end(arrow.source, k, 0), end(arrow.target, k, 3)
+        heads.append(head)
+        graph.edge(tail, head, **style)
+    for k, (cause, at) in enumerate(chart.infections, len(chart.arrows)):
+        place = {"pos": _spline(layout.curves[k], True)} if layout else {}
+        head = ids[at] if isinstance(at, str) else heads[at]
+        graph.edge(ids[cause], head, style="dashed", color=_INFECTION, arrowhead="vee", **place)
+
+
+def _tooltip(name: str) -> str:
+    # Graphviz reads backslashes here twice, so they are shown as a sign that looks the same.
+    return html.escape(html.unescape(escape(name.replace("\\", "∖").replace("\n", " "))), quote=False)
+
+
+def _spline(curve: Curve, has_head: bool) -> str:
+    """The line stops where the arrowhead begins."""
+    *first, pull, tip = curve.controls
+    if not has_head:
+        return _points(*curve.controls)
+    back = _HEAD * (pull - tip) / (abs(pull - tip) or 1)
+    return f"e,{_points(tip, *first, pull + back / 2, tip + back)}"
+
+
+def _corners(rect: Rect) -> str:
+    return f"{_points(complex(rect.left, rect.bottom))},{_points(complex(rect.right, rect.top))}"
+
+
+def _points(*points: complex) -> str:
+    """Graphviz has y upward."""
+    return " ".join(f"{point.real:.2f},{-point.imag:.2f}" for point in points)

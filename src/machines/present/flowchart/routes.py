@@ -1,0 +1,233 @@
+"""Curves and labels. Each has a few possible places, and in turn takes the one that disturbs the rest least.
+
+A point is a complex number, so turning a direction by a right angle is multiplying it by i.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from machines.present.flowchart.chart import Arrow, Chart
+from machines.present.flowchart.grid import Rect, nodes_of, stacked, text_size, title_size
+
+# In points: the spacing of the samples along a curve, how near two curves may come, and a birth's length.
+_SPACING, _CLEARANCE, _STUB = 4, 8, 32
+# Costs, against 1 for each pair of samples that are too near. A crossing costs about 10.
+_THROUGH_NODE, _THROUGH_LABEL, _LABEL_ON_LABEL, _FOR_EACH_POINT_OF_BEND = 25, 12, 120, 0.1
+# A dashed line may cross others more freely.
+_DASHED, _DASHED_THROUGH_LABEL = 0.25, 2.5
+_BENDS = (0, 14, 28, 42, 58, 78, 104, 136, 175)
+_SWEEPS, _STACKINGS = 4, 5
+
+
+class Curve(NamedTuple):
+    """A cubic Bézier curve by its four control points, with samples along it and a cost for its shape."""
+
+    controls: Any
+    samples: Any
+    cost: float
+
+    def at(self, share: float) -> tuple[complex, complex]:
+        """The point that far along, and the direction there."""
+        k = min(int(share * (len(self.samples) - 1)), len(self.samples) - 2)
+        step = self.samples[k + 1] - self.samples[k]
+        return self.samples[k], step / (abs(step) or 1)
+
+
+@dataclass
+class Layout:
+    """`curves` are those of the arrows and then of the infections; `labels` are by an arrow's position."""
+
+    nodes: dict[str, Rect]
+    walls: dict[str, Rect]
+    titles: dict[str, Rect]
+    curves: dict[int, Curve]
+    labels: dict[int, Rect]
+
+
+def layout_of(chart: Chart) -> Layout:
+    """The rows are moved apart until each has room for its own arrows."""
+    rows = nodes_of(chart)
+    boxes = {path: compartment.box for path, compartment in chart.compartments.items()}
+    least = [(boxes[path], rect.grown(4)) for path, rect in rows.items()]
+    extents = _extents([(box, rect.grown(max(_BENDS))) for box, rect in least])
+    for attempt in range(_STACKINGS):
+        drops, walls = stacked(chart, extents)
+        nodes = {path: rect.moved(drops[boxes[path]]) for path, rect in rows.items()}
+        layout = Layout(nodes, walls, {box: _title(chart, box, wall) for box, wall in walls.items()}, {}, {})
+        _route(chart, layout)
+        drawn = [(box, rect.moved(-drops[box])) for box, rect in _owned(chart, layout, boxes)]
+        before, extents = extents, _extents([*(extents.items() if attempt else least), *drawn])
+        if np.allclose(list(before.values()), list(extents.values()), atol=3):
+            break
+    return layout
+
+
+def _title(chart: Chart, box: str, wall: Rect) -> Rect:
+    size = title_size(chart.frames[box])
+    return Rect.around(complex(wall.left + 7, wall.top + 4) + size / 2, size)
+
+
+def _extents(rects: Sequence[tuple[str, Rect]]) -> dict[str, Rect]:
+    extents: dict[str, Rect] = {}
+    for box, rect in rects:
+        extents[box] = rect.joined(extents.get(box, rect))
+    return extents
+
+
+def _owned(chart: Chart, layout: Layout, boxes: Mapping[str, str]) -> Iterator[tuple[str, Rect]]:
+    """The room taken by each curve and label that stays within one box. Others need only width."""
+    ends = [[path for path in arrow[:2] if path] for arrow in chart.arrows]
+    ends += [[cause, *([at] if isinstance(at, str) else ends[at])] for cause, at in chart.infections]
+    for k, (first, *others) in enumerate(ends):
+        x, y = layout.curves[k].samples.real, layout.curves[k].samples.imag
+        rect = Rect(x.min(), y.min(), x.max(), y.max()).grown(4)
+        rect = rect.joined(layout.labels.get(k, rect))
+        if any(boxes[path] != boxes[first] for path in others):
+            rect = rect._replace(top=layout.nodes[first].top, bottom=layout.nodes[first].bottom)
+        yield boxes[first], rect
+
+
+def _route(chart: Chart, layout: Layout) -> None:
+    """Arrows give way only to each other. Dashed lines give way to arrows, and labels to all."""
+    options = [list(_curves_of(arrow, layout.nodes)) for arrow in chart.arrows]
+    count = len(options)
+    # Short arrows choose first, so that the main chain is straight, and births and deaths after the others.
+    order = sorted(range(count), key=lambda k: (not all(chart.arrows[k][:2]), len(options[k][0].samples)))
+    for sweep in range(_SWEEPS):
+        for k, (cause, at) in enumerate(chart.infections if sweep else (), count):
+            layout.curves.pop(k, None)
+            curves = [c for goal in _goals(layout, at) for c in _between(layout.nodes[cause], goal)]
+            texts = [rect for i, rect in layout.labels.items() if i != at]
+            costs = _costs(curves, layout, _samples(layout.curves.values()), texts, _DASHED)
+            layout.curves[k] = curves[int(costs.argmin())]
+        for k in order:
+            layout.curves.pop(k, None)
+            layout.labels.pop(k, None)
+            _place_arrow(layout, k, options[k], chart.arrows[k].text, count)
+
+
+def _goals(layout: Layout, at: int | str) -> list[Rect]:
+    if isinstance(at, str):
+        return [layout.nodes[at]]
+    return [Rect.around(layout.curves[at].at(share)[0], 0) for share in (0.5, 0.7, 0.3)]
+
+
+def _place_arrow(layout: Layout, k: int, curves: Sequence[Curve], text: str, count: int) -> None:
+    solid = _samples(curve for i, curve in layout.curves.items() if i < count)
+    dashed = _samples(curve for i, curve in layout.curves.items() if i >= count)
+    costs, best = _costs(curves, layout, solid, layout.labels.values(), 1), np.inf
+    taken = np.array([*(r.grown(5) for r in layout.nodes.values()), *layout.labels.values(), *layout.titles.values()])
+    for index in costs.argsort(kind="stable"):
+        if costs[index] >= best:
+            break
+        liking, rects = zip(*_labels_beside(curves[index], text_size(text)), strict=True)
+        places = np.array(rects)
+        totals = costs[index] + bool(text) * (
+            np.array(liking)
+            + _THROUGH_LABEL * _inside(np.concatenate([solid, curves[index].samples]), places).sum(axis=0)
+            + _DASHED_THROUGH_LABEL * _inside(dashed, places).sum(axis=0)
+            + _LABEL_ON_LABEL * _overlaps(places, taken).sum(axis=1)
+            + _THROUGH_NODE * _cut_by_walls(places, layout.walls)
+        )
+        if totals.min() < best:
+            best, layout.curves[k] = totals.min(), curves[index]
+            layout.labels |= {k: rects[int(totals.argmin())]} if text else {}
+
+
+def _costs(curves: Sequence[Curve], layout: Layout, others: Any, labels: Iterable[Rect], care: float) -> Any:
+    tree, nodes = KDTree(_as_pairs(others)), np.array([rect.grown(5) for rect in layout.nodes.values()])
+    texts = np.array([*labels, *layout.titles.values()]).reshape(-1, 4)
+    return np.array(
+        [
+            curve.cost
+            + _THROUGH_NODE * _inside(curve.samples[3:-3], nodes).sum()
+            + care * tree.query_ball_point(_as_pairs(curve.samples), _CLEARANCE, return_length=True).sum()
+            + care * _THROUGH_LABEL * _inside(curve.samples, texts).sum()
+            for curve in curves
+        ]
+    )
+
+
+def _samples(curves: Iterable[Curve]) -> Any:
+    return np.concatenate([[], *(curve.samples for curve in curves)])
+
+
+def _curves_of(arrow: Arrow, nodes: Mapping[str, Rect]) -> Iterator[Curve]:
+    if arrow.source and arrow.target:
+        yield from _between(nodes[arrow.source], nodes[arrow.target])
+        return
+    # Births come from the left or from above, and deaths go downward.
+    node = nodes[arrow.source or arrow.target or ""]
+    angles = (90, 50, 130, 0, -90, -50, -130, 180) if arrow.source else (180, -90, -130, -50, 130, 90, 50, 0)
+    for rank, angle in enumerate(angles):
+        direction = np.exp(1j * np.radians(angle))
+        ends = _edge(node, direction) + direction * np.linspace(0, _STUB, 4)
+        yield _curve(ends if arrow.source else ends[::-1], 8 * rank)
+
+
+def _between(source: Rect, target: Rect) -> Iterator[Curve]:
+    """Arcs that bend more and more to either side, or loops if both ends are the same."""
+    chord = target.centre - source.centre
+    if not chord:
+        for rank, out in enumerate((-1j, 1, 1j, -1)):
+            a, b = (_edge(source, out * turn) for turn in (1 - 0.5j, 1 + 0.5j))
+            yield _curve(np.array([a, a + out * (36 - 16j), b + out * (36 + 16j), b]), 8 * rank)
+        return
+    across = 1j * chord / abs(chord)
+    for bend in (side * bend for bend in _BENDS for side in ((1, -1) if bend else (1,))):
+        pulls = [source.centre + chord * share + across * bend * 4 / 3 for share in (0.25, 0.75)]
+        a, b = _edge(source, pulls[0] - source.centre), _edge(target, pulls[1] - target.centre)
+        inner = pulls if bend else [a + (b - a) / 3, b - (b - a) / 3]
+        cost = _FOR_EACH_POINT_OF_BEND * abs(bend) + (0 if not bend else 6 if bend > 0 else 8)
+        yield _curve(np.array([a, *inner, b]), cost)
+
+
+def _edge(rect: Rect, direction: complex) -> complex:
+    """Where a line from the centre leaves the rectangle."""
+    half = rect.size / 2 + (1 + 1j)
+    return rect.centre + direction / max(abs(direction.real) / half.real, abs(direction.imag) / half.imag, 1e-9)
+
+
+def _curve(controls: Any, cost: float) -> Curve:
+    s = np.linspace(0, 1, 4 + int(np.abs(np.diff(controls)).sum() / _SPACING))
+    weights = np.array([(1 - s) ** 3, 3 * s * (1 - s) ** 2, 3 * s**2 * (1 - s), s**3])
+    return Curve(controls, controls @ weights, cost)
+
+
+def _labels_beside(curve: Curve, size: complex) -> Iterator[tuple[float, Rect]]:
+    """Best at the middle, and above or to the right. A birth's or a death's may also stand at its end."""
+
+    def beside(point: complex, away: complex) -> Rect:
+        reach = (abs(away.real) * size.real + abs(away.imag) * size.imag) / 2 + 4
+        return Rect.around(point + away * reach, size)
+
+    for share in (0.5, 0.35, 0.65, 0.2, 0.8):
+        point, direction = curve.at(share)
+        for away in (1j * direction, -1j * direction):
+            yield 20 * abs(share - 0.5) + 1.5 * (1 + away.imag - away.real / 2), beside(point, away)
+    if abs(abs(curve.controls[3] - curve.controls[0]) - _STUB) < 1e-6:
+        direction = curve.at(0.5)[1]
+        yield -1, beside(curve.controls[3], direction)
+        yield -1, beside(curve.controls[0], -direction)
+
+
+def _as_pairs(points: Any) -> Any:
+    return np.column_stack([points.real, points.imag])
+
+
+def _inside(points: Any, rects: Any) -> Any:
+    x, y, (left, top, right, bottom) = points.real[:, None], points.imag[:, None], rects.T
+    return (left < x) & (x < right) & (top < y) & (y < bottom)
+
+
+def _overlaps(some: Any, others: Any) -> Any:
+    return ((some[:, None, :2] < others[:, 2:]) & (others[:, :2] < some[:, None, 2:])).all(axis=2)
+
+
+def _cut_by_walls(rects: Any, walls: Mapping[str, Rect]) -> Any:
+    lines = np.array([y for wall in walls.values() for y in (wall.top, wall.bottom)])
+    return ((rects[:, 1:2] < lines) & (lines < rects[:, 3:])).any(axis=1)
