@@ -156,7 +156,10 @@ def _sources(name: str, port: str, boxes: Boxes) -> list[str]:
             f"or call it {' or '.join(source.replace('.', '_') for source in found)}."
         )
     if not found and wanted.default is None and (name, port) != ("larvae", "capacity"):
-        known = ", ".join(f"{other}.{output}" for other, output, _ in _outputs(boxes, but=name))
+        known = ", ".join(
+            f"{other}.{output} ({offered.type})" if output == port else f"{other}.{output}"
+            for other, output, offered in _outputs(boxes, but=name)
+        )
         raise WiringError(
             f"nothing feeds {name}.{port}: no output has its name and type ({wanted.type or 'any'}).\n"
             f"  The outputs are: {known}. {_HINTS.get(port, '')}".rstrip()

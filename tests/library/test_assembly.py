@@ -1,10 +1,14 @@
 """How `assemble` finds the wires of added boxes, and what it refuses."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from library import assemble, environments, hosts, interventions, ports, vectors
+from library.ports import EIR
 from machines import ContinuousMachine, solve
+from wiring import PortType, WiringError
 
 
 def village(**changes):
@@ -77,3 +81,14 @@ def test_a_host_with_untyped_ports_fits():
 def test_a_box_that_does_not_fit_is_refused_with_a_way_out(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         village(**changes)
+
+
+@pytest.mark.parametrize("kind", [PortType("bites"), replace(EIR, size=3)])
+def test_a_port_of_the_right_name_and_the_wrong_type_is_not_said_to_be_lacking(kind):
+    host = ContinuousMachine(
+        inputs={"eir": kind}, outputs=["infectious", "population"], readout=lambda u, x, p, t: [1, 10]
+    )
+    with pytest.raises(WiringError) as caught:
+        assemble(host=host, vector=vectors.si(), environment=environments.constant())
+    assert f"input eir has the type ({kind}), but must have ({EIR})" in str(caught.value)
+    assert "lacks" not in str(caught.value)

@@ -87,6 +87,11 @@ def test_show_says_why_a_model_has_no_r0(wiredyn):
     assert "infected" in out.partition("R0")[2]
 
 
+def test_draw_has_the_view_of_flows(wiredyn):
+    assert wiredyn("draw sis_si flows.svg --view flows")[0] == 0
+    assert "who infects whom" in Path("flows.svg").read_text("utf-8")
+
+
 def test_draw_writes_the_opened_diagram(wiredyn):
     assert wiredyn("draw treated_mosquitoes wires.svg")[0] == 0
     assert "untreated" in Path("wires.svg").read_text()
@@ -137,7 +142,8 @@ def test_no_name_becomes_a_formula_in_a_spreadsheet(wiredyn):
         ("show own.py:decoy", "Did you mean decay?"),
         ("show own.py:number", "must be a machine"),
         ("show own.py:broken", "own.py, line 16: ZeroDivisionError"),
-        ("draw own.py:decay a.svg", "single box"),
+        ("draw own.py:decay a.svg --view wiring", "single box"),
+        ("draw own.py:sketch a.svg --view flows", "only once it is filled"),
         ("draw sis_si a.doc", "must end in .svg"),
         ("run sis_si --days -1", "above 0"),
         ("run sis_si --days nan", "above 0"),

@@ -143,6 +143,7 @@ def test_names_stay_text_and_warnings_and_charts_are_shown(visit):
         page.get_by_role("button", name="CSV").click()
     assert list(pandas.read_csv(download.value.path()))[1] == f"'=box.{name}"
     assert page.get_by_alt_text("Wiring").evaluate("image => image.naturalWidth") > 0
+    assert page.get_by_alt_text("Flows").evaluate("image => image.naturalWidth") > 0
     assert page.evaluate("window.ran") is None
 
 

@@ -72,12 +72,15 @@ def _parser() -> _Parser:
 
     command("list", "List the documented models.")
     show = command("show", "Print a model's parameters, equations and R0.")
-    draw = command("draw", "Draw a model's wiring diagram.")
+    draw = command("draw", "Draw a model's wiring diagram, or its chart of compartments.")
     run = command("run", "Solve a model and print its end state.")
     explore = command("explore", "Try a model in a browser, with a slider for each parameter.")
     for each in (show, draw, run, explore):
         each.add_argument("model", metavar="MODEL", help="a name from `wiredyn list`, or file.py:name")
     draw.add_argument("file", metavar="FILE", type=Path, help="an SVG, PNG or PDF file")
+    draw.add_argument(
+        "--view", choices=["wiring", "flows"], help="default: wiring, or flows for a single box"
+    )
     for each in (run, explore):
         each.add_argument(
             "--days", metavar="N", type=_days, default=365.0, help="how long to run (default: 365)"

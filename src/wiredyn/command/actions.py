@@ -11,7 +11,7 @@ import numpy as np
 
 import machines
 from library import models
-from machines import CompositeMachine, Machine
+from machines import Machine
 from wiredyn.command.loading import find, load
 from wiredyn.explorer import explore
 from wiredyn.saving import draft_of, write_csv
@@ -39,12 +39,15 @@ def _show(model: str, settings: list[tuple[str, float]]) -> None:
     _print_table(_reproduction(machine))
 
 
-def _draw(model: str, file: Path) -> None:
+def _draw(model: str, file: Path, view: str | None) -> None:
     found = find(model)
-    if not isinstance(found, CompositeMachine | Diagram):
-        raise ValueError(f"{model} is a single box, so it has no diagram to draw.")
+    if isinstance(found, Diagram) and view == "flows":
+        raise ValueError(f"{model} is a diagram, and has flows only once it is filled with oapply.")
     with draft_of(file, is_picture=True) as draft:
-        found.draw(draft)
+        if isinstance(found, Diagram):
+            found.draw(draft)
+        else:
+            found.draw(draft, view)
 
 
 def _run(

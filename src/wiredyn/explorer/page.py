@@ -16,7 +16,7 @@ from bokeh.models import ColumnDataSource, CustomJS
 from bokeh.models.widgets import Button, Div, NumericInput, Select, Slider
 from bokeh.plotting import figure
 
-from machines import CompositeMachine, Machine
+from machines import Machine
 from wiredyn.explorer import scenarios as runs
 from wiredyn.explorer.sliders import Knob
 from wiredyn.saving import as_text
@@ -42,10 +42,10 @@ def charts_of(machine: Machine) -> dict[str, str]:
     """The charts that this machine has, as the addresses of images."""
     charts = {}
     with TemporaryDirectory() as folder:
-        for view, title in (("wiring", "Wiring"),) if isinstance(machine, CompositeMachine) else ():
+        for view, title in (("wiring", "Wiring"), ("flows", "Flows")):
             path = Path(folder, f"{view}.svg")
-            with suppress(ValueError):  # It may be a single box, or have no flows.
-                machine.draw(path)  # type: ignore[attr-defined]
+            with suppress(ValueError):  # It may be a single box, or too large to read.
+                machine.draw(path, view)
                 charts[title] = f"data:image/svg+xml;base64,{b64encode(path.read_bytes()).decode()}"
     return charts
 

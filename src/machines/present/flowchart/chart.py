@@ -190,8 +190,12 @@ class _Reader:
             infected_by += [(position, flow.rate) for flow in cells]
         drift = self.whole.drift or self.whole.rates
         infected_by += [(self.shown[i], drift[i]) for i in sorted(infected)]
-        causes = causes_of(self.whole, [rate for _, rate in infected_by], {i: self.shown[i] for i in infected})
-        pairs = ((cause, at) for (at, _), found in zip(infected_by, causes, strict=True) for cause in sorted(found))
+        causes = causes_of(
+            self.whole, [rate for _, rate in infected_by], {i: self.shown[i] for i in infected}
+        )
+        pairs = (
+            (cause, at) for (at, _), found in zip(infected_by, causes, strict=True) for cause in sorted(found)
+        )
         chart.infections = list(dict.fromkeys(pair for pair in pairs if pair[0] in chart.compartments))
         return chart
 
@@ -199,7 +203,8 @@ class _Reader:
         """The position of the arrow that carries the label. Flows with the same two ends share one."""
         change = flow.change
         sources, targets = (
-            [(self.shown[i], abs(count)) for i, count in change.items() if count * sign > 0] for sign in (-1, 1)
+            [(self.shown[i], abs(count)) for i, count in change.items() if count * sign > 0]
+            for sign in (-1, 1)
         )
         arrows, waits = chart.arrows, flow.after is not None
         if any(len(end) > 1 or count > 1 for end in (sources, targets) for _, count in end):
@@ -225,7 +230,10 @@ class _Reader:
 
 def _symbols(spec: ModelSpec) -> list[str]:
     layout, meanings = spec.params.layout, spec.params.meanings
-    named = {path: symbol(path.rpartition(".")[2], each.symbol) for path, each in zip(layout.paths, meanings, strict=True)}
+    named = {
+        path: symbol(path.rpartition(".")[2], each.symbol)
+        for path, each in zip(layout.paths, meanings, strict=True)
+    }
     return [named[path] for path in _paths_of_cells(layout)]
 
 
@@ -238,4 +246,6 @@ def _folded(composite: Composite, group: Sequence[Any]) -> Frame:
     names = [place.name for place in group]
     title = listing(names) if len(names) <= _MOST_COPIES else f"{names[0]}, {names[1]}, …, {names[-1]}"
     note = f"× {len(names):,} {'levels' if composite.strata else 'boxes'}"
-    return Frame(escape(title), note + (", with moves" if composite.strata and composite.strata.moves else ""))
+    return Frame(
+        escape(title), note + (", with moves" if composite.strata and composite.strata.moves else "")
+    )

@@ -40,7 +40,7 @@ def symbol(name: str, latex: str | None = None) -> str:
         latex = f"{_greek(stem)}_{{{below}}}" if below else _greek(stem)
     for accent, mark in _ACCENTS.items():
         latex = re.sub(rf"\\{accent}\s*\{{([^{{}}]*)\}}", rf"\1{mark}", latex)
-    latex = re.sub(r"\\(?:math\w+|text\w*)\{([^{}]*)\}", r"\1", latex)
+    latex = re.sub(r"\{(\{[^{}]*\})\}", r"\1", re.sub(r"\\(?:math\w+|text\w*)(?=\{)", "", latex))
     latex = re.sub(r"\\(?:var)?([A-Za-z]+) ?", lambda found: _greek(found[1]), _greek(latex))
     parts = []
     for script, braced, single, plain in re.findall(r"([_^])(?:\{([^{}]+)\}|([^{}]))|([^_^{}]+)", latex):
@@ -72,7 +72,7 @@ def formula(graph: Graph, root: int, leaves: Mapping[str, Sequence[str]]) -> str
             terms[index] = _applied(op, [terms[arg] for arg in args], data)
         else:
             text = "t" if op == "time" else f"{data:.4g}" if op == "const" else leaves[op][data]
-            binding = _SUM if op == "const" and data < 0 else _ATOM
+            binding = _PRODUCT if op == "const" and data < 0 else _ATOM
             is_letter = re.fullmatch(r"[^\W\d][\u0300-\u036f]?\d*", text.partition("<")[0])
             terms[index] = _Term(text.replace("-", "−") if op == "const" else text, binding, not is_letter)
         if len(visible(terms[index].text)) > LONGEST:

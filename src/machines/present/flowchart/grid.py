@@ -45,7 +45,10 @@ class Rect(NamedTuple):
 
 def text_size(markup: str, size: float = TEXT_SIZE) -> complex:
     lines = [visible(line) for line in markup.split("<BR/>")]
-    ems = (sum(0.32 if c in " ·()/,ijlrtf" else 0.7 if c.isupper() or c in "+−=m" else 0.52 for c in line) for line in lines)
+    ems = (
+        sum(0.32 if c in " ·()/,ijlrtf" else 0.7 if c.isupper() or c in "+−=m" else 0.52 for c in line)
+        for line in lines
+    )
     return complex(max(ems) * size, 1.2 * size * len(lines))
 
 
@@ -67,13 +70,13 @@ def title_size(frame: Frame) -> complex:
 
 
 def cells_of(chart: Chart) -> dict[str, tuple[int, int]]:
-    """Each compartment's column and lane within its box. Flows run to the right, but for those that return."""
+    """Each compartment's column and lane in its box. Flows run to the right, but for those that return."""
     graph = networkx.DiGraph()
     graph.add_nodes_from(chart.compartments)
     for source, target, *_ in chart.arrows:
         if source and target and chart.compartments[source].box == chart.compartments[target].box:
             graph.add_edge(source, target)
-    # In the reverse of a depth-first search's finishing order, only the arrows that close a loop run backward.
+    # In the reverse of a depth-first search's finishing order, only arrows that close a loop run backward.
     order = list(networkx.dfs_postorder_nodes(graph))[::-1]
     cells: dict[str, tuple[int, int]] = {}
     columns: dict[str, int] = {}
@@ -81,7 +84,9 @@ def cells_of(chart: Chart) -> dict[str, tuple[int, int]]:
         columns[path] = max((columns[other] + 1 for other in graph.pred[path] if other in columns), default=0)
     ends: dict[str, int] = {}
     rank = {path: k for k, path in enumerate(chart.compartments)}
-    for part in sorted(networkx.weakly_connected_components(graph), key=lambda part: min(map(rank.get, part))):
+    for part in sorted(
+        networkx.weakly_connected_components(graph), key=lambda part: min(map(rank.get, part))
+    ):
         box, taken = chart.compartments[next(iter(part))].box, set[tuple[int, int]]()
         first = ends.get(box, 0)
         for path in sorted(part, key=lambda path: (columns[path], rank[path])):

@@ -11,7 +11,10 @@ from machines.present.flowchart.routes import Curve, Layout, layout_of
 from wiring.drawing.markup import INK, OUTLINE, QUIET, escape
 
 # The fonts of each list have the same widths, which the layout relies on.
-_MATHEMATICS, _WORDS = "Times New Roman,Liberation Serif,Times,serif", "Arial,Liberation Sans,Helvetica,sans-serif"
+_MATHEMATICS, _WORDS = (
+    "Times New Roman,Liberation Serif,Times,serif",
+    "Arial,Liberation Sans,Helvetica,sans-serif",
+)
 _INFECTION, _HEAD = "#D55E00", 8
 _FILLS = {False: "white", True: "#fbe3d2"}
 # Placing takes time as the square of the number of curves. Beyond the first limit, Graphviz does it roughly.
@@ -24,14 +27,19 @@ def to_graphviz(chart: Chart) -> graphviz.Digraph:
         raise ValueError("this machine has no states, so it has no compartments to draw.")
     if count > _MOST_DRAWN:
         raise ValueError(
-            f"a chart of {len(chart.compartments):,} compartments and {len(chart.arrows):,} flows could not be "
-            "read. Draw one box at a time, or write what is alike as array states or with stratify."
+            f"a chart of {len(chart.compartments):,} compartments and {len(chart.arrows):,} flows could "
+            "not be read. Draw one box at a time, or write what is alike as array states or with stratify."
         )
     layout = layout_of(chart) if count <= _MOST_PLACED else None
     program = "nop2" if layout else "sfdp"
     graph = graphviz.Digraph(
         "flows",
-        graph_attr={"layout": program, "pad": "0.15", "overlap": "true" if layout else "scale", "fontname": _WORDS},
+        graph_attr={
+            "layout": program,
+            "pad": "0.15",
+            "overlap": "true" if layout else "scale",
+            "fontname": _WORDS,
+        },
         node_attr={"shape": "box", "fontname": _MATHEMATICS, "fontsize": str(NAME_SIZE), "color": OUTLINE},
         edge_attr={"fontname": _MATHEMATICS, "fontsize": str(TEXT_SIZE), "arrowsize": "0.7", "color": INK},
     )
@@ -62,7 +70,9 @@ def _node(compartment: Compartment) -> dict[str, str]:
     style = {"width": f"{size.real / 72:.3f}", "height": f"{size.imag / 72:.3f}", "fixedsize": "shape"}
     if not compartment.text:
         return style | {"shape": "point", "color": INK}
-    drift = f'<BR/><FONT POINT-SIZE="{DRIFT_SIZE}">{drift_line(compartment)}</FONT>' if compartment.drift else ""
+    drift = (
+        f'<BR/><FONT POINT-SIZE="{DRIFT_SIZE}">{drift_line(compartment)}</FONT>' if compartment.drift else ""
+    )
     return style | {
         "label": f"<<I>{compartment.text}{drift}</I>>",
         "shape": "box3d" if compartment.is_many else "box",

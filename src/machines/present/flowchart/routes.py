@@ -120,7 +120,9 @@ def _place_arrow(layout: Layout, k: int, curves: Sequence[Curve], text: str, cou
     solid = _samples(curve for i, curve in layout.curves.items() if i < count)
     dashed = _samples(curve for i, curve in layout.curves.items() if i >= count)
     costs, best = _costs(curves, layout, solid, layout.labels.values(), 1), np.inf
-    taken = np.array([*(r.grown(5) for r in layout.nodes.values()), *layout.labels.values(), *layout.titles.values()])
+    taken = np.array(
+        [*(r.grown(5) for r in layout.nodes.values()), *layout.labels.values(), *layout.titles.values()]
+    )
     for index in costs.argsort(kind="stable"):
         if costs[index] >= best:
             break
@@ -178,7 +180,7 @@ def _between(source: Rect, target: Rect) -> Iterator[Curve]:
             yield _curve(np.array([a, a + out * (36 - 16j), b + out * (36 + 16j), b]), 8 * rank)
         return
     across = 1j * chord / abs(chord)
-    for bend in (side * bend for bend in _BENDS for side in ((1, -1) if bend else (1,))):
+    for bend in (*_BENDS, *(-each for each in _BENDS[1:])):
         pulls = [source.centre + chord * share + across * bend * 4 / 3 for share in (0.25, 0.75)]
         a, b = _edge(source, pulls[0] - source.centre), _edge(target, pulls[1] - target.centre)
         inner = pulls if bend else [a + (b - a) / 3, b - (b - a) / 3]
@@ -189,7 +191,9 @@ def _between(source: Rect, target: Rect) -> Iterator[Curve]:
 def _edge(rect: Rect, direction: complex) -> complex:
     """Where a line from the centre leaves the rectangle."""
     half = rect.size / 2 + (1 + 1j)
-    return rect.centre + direction / max(abs(direction.real) / half.real, abs(direction.imag) / half.imag, 1e-9)
+    return rect.centre + direction / max(
+        abs(direction.real) / half.real, abs(direction.imag) / half.imag, 1e-9
+    )
 
 
 def _curve(controls: Any, cost: float) -> Curve:
