@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from library import bloodmeals, environments, hosts, interventions, larvae, models, ports, vectors
     from library.assembly import assemble
+    from library.groups import age_groups, biting_classes
     from library.hosts.griffin.steady import imperial_eir
     from library.kumari import kumari_r0_as_printed
     from library.readers import read_cases, read_weather
     from library.travel import patches
 
 __all__ = [
+    "age_groups",
     "assemble",
+    "biting_classes",
     "bloodmeals",
     "environments",
     "hosts",
@@ -30,7 +33,9 @@ __all__ = [
 
 # Each name is imported when it is first asked for, so that `wiredyn --help` does not wait for NumPy.
 _FUNCTIONS = {
+    "age_groups": "groups",
     "assemble": "assembly",
+    "biting_classes": "groups",
     "imperial_eir": "hosts.griffin.steady",
     "kumari_r0_as_printed": "kumari",
     "patches": "travel",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-import machines
+from library.headcount import headcounts, left_open, shapes_of
 from library.keywords import NONNEGATIVE, Meaning, parameters
 from library.ports import Mosquitoes
 from machines import ContinuousMachine, Flow, Machine
@@ -14,8 +14,6 @@ from wiring import Diagram, WiringError
 
 # The rate from the first patch to the second.
 Flights = Mapping[tuple[str, str], float]
-# Any `population` but 1 tells shares of it from counts.
-_TRIAL_POPULATION = 64.0
 # Keeps a ratio defined in an empty patch, for the instant until the first mosquitoes arrive.
 _TRACE = 1e-100
 
@@ -29,18 +27,7 @@ class Holding(NamedTuple):
 
 def holding_of(vector: Machine) -> Holding:
     """A state holds mosquitoes if it adds to the output `population`. Others, such as counters, stay put."""
-    labels = vector.state_names
-    inputs = {name: 1.0 for name, port in vector.inputs.items() if port.default is None}
-    params = {name: _TRIAL_POPULATION for name in vector.params if name.rpartition(".")[2] == "population"}
-
-    def population(states: Any) -> float:
-        return float(machines.solve(vector, (0, 1e-9), states, params, inputs=inputs)["population"][0])
-
-    usual = population(np.ones(len(labels)))
-    added = {
-        label: population(1 + one) - usual for label, one in zip(labels, np.eye(len(labels)), strict=True)
-    }
-    held = {label: number for label, number in added.items() if number}
+    held = headcounts(vector)
     if not held:
         raise WiringError(
             "dispersal needs a vector whose number can change, but this one's population is fixed.\n"
@@ -51,10 +38,7 @@ def holding_of(vector: Machine) -> Holding:
             f"dispersal needs a vector whose states ({', '.join(held)}) are all counts, or all shares of one "
             "number, and whose output population adds them up."
         )
-    # The last label of an array, such as E[2, 4], gives its shape.
-    last = {name: index for name, _, index in (label.removesuffix("]").partition("[") for label in held)}
-    shapes = {name: tuple(int(i) + 1 for i in index.split(",") if i) for name, index in last.items()}
-    return Holding(shapes, not np.allclose(list(held.values()), 1))
+    return Holding(shapes_of(vector, held), not np.allclose(list(held.values()), 1))
 
 
 def common_holding(vectors: Mapping[str, Machine]) -> Holding:
@@ -158,7 +142,7 @@ def flying(flights: Flights, patches: Sequence[str], holding: Holding) -> Machin
         params=params,
         inputs=dict.fromkeys(patches if holding.are_shares else (), Mosquitoes),
         states={
-            own_name(patch, state): np.full(shape, None) if shape else None
+            own_name(patch, state): left_open(shape)
             for patch in patches
             for state, shape in holding.shapes.items()
         },

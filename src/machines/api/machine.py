@@ -14,6 +14,7 @@ import numpy as np
 
 from machines.compose.inline import composed_system, system_of
 from machines.expression.tables import Array
+from machines.model.flow import FlowEnds
 from machines.model.model import Model
 from machines.model.names import BadName
 from machines.model.parameter import Parameters
@@ -52,6 +53,25 @@ class Machine:
     def state_names(self) -> tuple[str, ...]:
         """A name for each number of the state vector; an array state `x` gives `x[0]`, `x[1]` and so on."""
         return self.model.spec.states.labels
+
+    @property
+    def flows(self) -> Mapping[str, FlowEnds]:
+        """Who goes where: each flow's `source`, `target`, `is_infection` and `keeps_wait`, by its name."""
+        system, labels = system_of(self.model.spec), self.state_names
+        marked: set[int] = set()
+        for node in system.graph.reach(flow.rate for flow in system.flows):
+            op, args, _ = system.graph.nodes[node]
+            if op == "infection" or not marked.isdisjoint(args):
+                marked.add(node)
+        return {
+            name: FlowEnds(
+                tuple(labels[i] for i, _ in flow.source),
+                tuple(labels[i] for i, _ in flow.target),
+                flow.rate in marked,
+                flow.keeps_wait,
+            )
+            for name, flow in zip(system.flow_names.labels, system.flows, strict=True)
+        }
 
     @property
     def params(self) -> Mapping[str, Any]:

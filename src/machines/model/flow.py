@@ -45,6 +45,15 @@ class Flow:
     keeps_wait: bool = False
 
 
+class FlowEnds(NamedTuple):
+    """What `machine.flows` tells of a flow. Each end has its states' names, and none for a birth or death."""
+
+    source: tuple[str, ...]
+    target: tuple[str, ...]
+    is_infection: bool
+    keeps_wait: bool
+
+
 class Transition(NamedTuple):
     """One element of a flow. All but the ends and `keeps_wait` are nodes.
 
