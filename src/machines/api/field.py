@@ -9,7 +9,7 @@ import numpy as np
 from machines.api.inputs import close
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
-from machines.expression.graph import Node
+from machines.expression.graph import ZERO, Node
 from machines.expression.tables import Array, Table
 from machines.model.model import Model
 from machines.model.system import OpenSystem
@@ -25,22 +25,24 @@ def initial_states(body: OpenSystem, values: Array, start: Array) -> Array:
     if len(values) == 1:
         return computed_start(body, values[0], start[0])[None]
     workspace = Workspace(_initial_program(body), values[0, : body.parameters], {})
-    return workspace.rows("initial", 0.0, start, values[:, : body.parameters], lenient=True)
+    return _filled(body, start, workspace.rows("initial", 0.0, start, values[:, : body.parameters], True))
 
 
 def computed_start(body: OpenSystem, values: Array, start: Array) -> Array:
-    return Workspace(_initial_program(body), values[: body.parameters], {})("initial", 0.0, start)
+    workspace = Workspace(_initial_program(body), values[: body.parameters], {})
+    return _filled(body, start, workspace("initial", 0.0, start))
 
 
 def _initial_program(body: OpenSystem) -> Program:
     def make() -> Program:
-        graph, nodes = body.graph.copy(), []
-        for given, formula in zip(graph.leaves("state", len(body.initial)), body.initial, strict=True):
-            is_given = graph.node("equal", (given, given))
-            nodes.append(given if formula is None else graph.node("where", (is_given, given, formula)))
-        return Program(graph, {"initial": nodes}, body.parameters)
+        return Program(body.graph, {"initial": [node or ZERO for node in body.initial]}, body.parameters)
 
     return body.remember("initial", make)
+
+
+def _filled(body: OpenSystem, start: Array, computed: Array) -> Array:
+    has_formula = body.remember("formulas", lambda: (np.array([node is not None for node in body.initial]),))
+    return np.where(np.isnan(start) & has_formula[0], computed, start)
 
 
 def vector_field(model: Model, params: Any, inputs: Any) -> Callable[..., Array]:

@@ -16,6 +16,7 @@ from machines.model.model import Model
 from machines.model.names import BadName, Layout, Shape
 from machines.model.series import Series
 from machines.model.system import OpenSystem, Trigger
+from machines.model.unfolding import edited
 from machines.trace.function import Trace, trace
 from machines.trace.function_spec import FunctionSpec, Scope
 from machines.trace.primitive import depending_on
@@ -94,7 +95,7 @@ def close(model: Model, inputs: Mapping[str, Any] | None) -> Closed:
     key = ("closed", *(source.form for source in sources.values()))
     numbers = {name: source for name, source in sources.items() if isinstance(source.given, np.ndarray)}
     return Closed(
-        body.remember(key, lambda: _fed(body, sources)),
+        body.remember(key, lambda: edited(body, lambda each: _fed(each, sources), by_position=False)),
         np.concatenate([np.empty(0), *(source.given.ravel() for source in numbers.values())]),
         Layout(
             "input", [f"input {name}" for name in numbers], [each.shape for each in numbers.values()]

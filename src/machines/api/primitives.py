@@ -173,7 +173,7 @@ def _laid_out(what: str, numbers: Mapping[str, Any]) -> tuple[Layout, Array]:
     for (name, value), array in zip(numbers.items(), arrays, strict=True):
         if array.dtype.kind not in "biuf" and not (array.ndim == 0 and hasattr(value, "as_integer_ratio")):
             raise TypeError(f"the {what} {name} must be a number or an array of numbers, not {value!r}.")
-    flat = np.array([number for array in arrays for number in array.ravel().tolist()], dtype=float)
+    flat = np.concatenate([(), *arrays], axis=None, dtype=float, casting="unsafe")
     return Layout(what, numbers, [array.shape for array in arrays]), flat
 
 

@@ -23,6 +23,7 @@ from machines.integrate.system import CompiledSystem
 from machines.model.event import Event, as_events
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
+from machines.model.unfolding import edited
 from machines.model.variables import Direction
 from machines.solvers.dense_output import check_fits
 from machines.solvers.tableau import DEGREE, FIXED_STEP
@@ -216,18 +217,26 @@ def _system(
     wrt: tuple[Direction, ...],
     totals: Totals,
 ) -> CompiledSystem:
-    body, history, replaced = closed.body, traces[0] if traces else None, set(constant)
-    whole = depending_on(body.editable() if any(traces) else body, traces)
-    given = history.into(whole.graph) if history else [None] * len(body.rates)
-    own = [None if i in replaced else node for i, node in enumerate(body.history)]
-    pairs = zip(traces[1::2], traces[2::2], strict=True)
-    triggers = [trigger_of(whole.graph, event, pair) for event, pair in zip(events, pairs, strict=True)]
-    whole = replace(
-        whole,
-        history=[old if new is None else new for new, old in zip(given, own, strict=True)],
-        triggers=[*closed.fed_into(whole.graph, triggers), *body.triggers],
-    )
+    whole = closed.body
+    if any(traces) or constant:
+        whole = edited(whole, partial(_with_own, events, traces, set(constant)), by_position=True)
     powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
     if wrt:
         check_differentiable(whole, continuation)
     return CompiledSystem(spec, whole, powers, continuation, wrt=wrt, totals=totals)
+
+
+def _with_own(
+    events: tuple[Event, ...], traces: Sequence[Trace | None], replaced: set[int], body: OpenSystem
+) -> OpenSystem:
+    """The system with the run's own history and events. The states in `replaced` have a constant past."""
+    whole, history = depending_on(body.editable(), traces), traces[0] if traces else None
+    given = history.into(whole.graph) if history else [None] * len(body.rates)
+    own = [None if i in replaced else node for i, node in enumerate(body.history)]
+    pairs = zip(traces[1::2], traces[2::2], strict=True)
+    triggers = [trigger_of(whole.graph, event, pair) for event, pair in zip(events, pairs, strict=True)]
+    return replace(
+        whole,
+        history=[old if new is None else new for new, old in zip(given, own, strict=True)],
+        triggers=[*Closed(body).fed_into(whole.graph, triggers), *body.triggers],
+    )

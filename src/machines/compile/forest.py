@@ -11,7 +11,7 @@ from machines.expression.graph import Node
 # A shape is (operation, data, the number of each argument's shape). Shape 0 is a leaf.
 Shape: TypeAlias = tuple[Any, ...]
 _LARGEST_TREE = 16
-# Only a call of Python has more. Its arguments are all stored, so that a loop can hand them over.
+# Only a call of Python or a matrix product has more. They are stored, for a loop to hand over.
 MOST_ARGUMENTS = 64
 
 

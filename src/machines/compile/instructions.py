@@ -2,16 +2,19 @@
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+from machines.compile.blas import dgemv
 from machines.compile.view import CALLBACK, LOOKUP, UNANSWERED
+from machines.expression.graph import PRODUCT
 from machines.expression.operations import OPERATIONS
 
 # Every routine is `void f(t, states, memory, results, context)`.
 SIGNATURE = "double %t, ptr %y, ptr %v, ptr %out, ptr %ctx"
-# The operations that reach beyond a routine, to a table or to Python.
-OUTSIDE = frozenset({"table", "recall", "call", "pick"})
+# The operations that reach beyond a routine, to a table, to Python or to BLAS.
+OUTSIDE = frozenset({"table", "recall", "call", "pick", PRODUCT})
 
 
 class Writer:
@@ -69,6 +72,33 @@ class Writer:
         self._declared["declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)"] = None
         self.write(f"call void @llvm.memcpy.p0.p0.i64(ptr {to}, ptr {source}, i64 {size}, i1 false)")
 
+    @contextmanager
+    def loop(self, first: str, end: str, *carried: str) -> Iterator[list[str]]:
+        """What is written meanwhile runs for each i from `first` to before `end`.
+
+        It is given i and the `carried` numbers, and puts their next values into that list. At the end, the
+        list has their last.
+        """
+        n = len(self.lines)
+        names = [f"%i{n}", *(f"%c{n}.{k}" for k in range(len(carried)))]
+        self.write(
+            f"br label %before{n}", f"before{n}:", f"br label %test{n}", f"test{n}:", *[""] * len(names)
+        )
+        phis, values = len(self.lines) - len(names), names.copy()
+        self.write(f"br i1 {self.value(f'icmp slt i64 %i{n}, {end}')}, label %body{n}, label %after{n}")
+        self.write(f"body{n}:")
+        yield values
+        values[0] = self.value(f"add i64 %i{n}, 1")
+        self.write(f"br label %again{n}", f"again{n}:", f"br label %test{n}", f"after{n}:")
+        for k, (name, start, new) in enumerate(zip(names, (first, *carried), values, strict=True)):
+            kind = self.real if k else "i64"
+            self.lines[phis + k] = f"{name} = phi {kind} [{start}, %before{n}], [{new}, %again{n}]"
+        values[:] = names
+
+    def fused(self, a: str, b: str, c: str) -> str:
+        """a·b + c, in one instruction where the processor has one."""
+        return self._call("llvm.fmuladd.f64", "double", (a, b, c))
+
     def select(self, flag: str, yes: str, no: str) -> str:
         return self.value(f"select {self.flag} {flag}, {self.real} {yes}, {self.real} {no}")
 
@@ -81,6 +111,8 @@ class Writer:
     def operation(self, op: str, args: Sequence[str], data: Any = None) -> str:
         if op in ("table", "recall"):
             return self._each_lane(lambda *lane: self._look_up(data, *lane), args)
+        if op == PRODUCT:
+            return self._product(*data, *args)
         llvm = OPERATIONS[op].llvm if op in OPERATIONS else None
         if llvm is None:
             return str(getattr(self, f"_op_{op}")(*args))
@@ -162,6 +194,30 @@ class Writer:
         self.write(f"store i64 {self.value(f'add i64 {before}, 1')}, ptr {count}")
         self.write(f"call void {self.load('%ctx', CALLBACK, 'ptr')}(i64 {start})")
         return place
+
+    def _product(
+        self, first: int, rows: int, columns: int, is_transposed: bool, place: str, *args: str
+    ) -> str:
+        """The matrix from `first` on, times the vector at `place`. The result follows the vector."""
+        vector = self.place("%v", self._integer(place))
+        for k, arg in enumerate(args):
+            self.store(arg, vector, k)
+        # BLAS reads a matrix column by column, and takes every argument by its address.
+        how, m, n = ("N", rows, columns) if is_transposed else ("T", columns, rows)
+        letter, m_at, n_at, step = (
+            self._constant(*c) for c in (("i8", ord(how)), *(("i32", k) for k in (m, n, 1)))
+        )
+        one, zero = (self._constant("double", self.number(x)) for x in (1, 0))
+        matrix, result = self.place("%v", first), self.place(vector, columns)
+        operands = (letter, m_at, n_at, one, matrix, m_at, vector, step, zero, result, step)
+        self.write(
+            f"call void inttoptr (i64 {dgemv()} to ptr)({', '.join(f'ptr {each}' for each in operands)})"
+        )
+        return place
+
+    def _constant(self, kind: str, value: object) -> str:
+        self._declared[f"@{kind}.{value} = internal constant {kind} {value}"] = None
+        return f"@{kind}.{value}"
 
     def _op_pick(self, call: str, place: str) -> str:
         return self.load("%v", self._integer(place))

@@ -16,11 +16,17 @@ class Memory:
     def __init__(self, parameters: int) -> None:
         self.size = parameters
         self.slots: dict[int, int] = {}
-        self._numbers: dict[int, list[float]] = {}
+        self._numbers: list[tuple[int, Any]] = []
 
     def reserve(self, count: int) -> int:
         self.size += count
         return self.size - count
+
+    def holding(self, numbers: Any) -> int:
+        """A place that has these numbers from the start."""
+        first = self.reserve(len(numbers))
+        self._numbers.append((first, numbers))
+        return first
 
     def places(self, nodes: Sequence[Node], leaves: Sequence[int]) -> tuple[Any, int, int]:
         """Each leaf's slot by node, the time's slot, and how many states follow it. Numbers have none yet."""
@@ -42,13 +48,34 @@ class Memory:
         numbers = reads[slot[reads] < 0]
         if len(numbers):
             numbers = numbers[np.sort(np.unique(numbers, return_index=True)[1])]
-            first = self.reserve(len(numbers))
-            slot[numbers] = np.arange(first, self.size)
-            self._numbers[first] = [nodes[i][2] for i in numbers.tolist()]
+            slot[numbers] = self.holding([nodes[i][2] for i in numbers.tolist()]) + np.arange(len(numbers))
         return slot[reads]
 
     def blank(self) -> Array:
         memory = np.zeros(self.size + 1)
-        for first, numbers in self._numbers.items():
+        for first, numbers in self._numbers:
             memory[first : first + len(numbers)] = numbers
         return memory
+
+
+class Indices:
+    """The one array of whole numbers through which a program's loops find what they read."""
+
+    def __init__(self) -> None:
+        self._parts: list[Any] = []
+        self._size = 0
+        self._known: dict[bytes, int] = {}
+
+    def add(self, numbers: Any) -> int:
+        self._parts.append(numbers)
+        self._size += len(numbers)
+        return self._size - len(numbers)
+
+    def shared(self, numbers: Any) -> int:
+        """As `add`, but equal tables are one, and so more often in the processor's cache."""
+        if (key := numbers.tobytes()) not in self._known:
+            self._known[key] = self.add(numbers)
+        return self._known[key]
+
+    def array(self) -> Any:
+        return np.concatenate([np.zeros(0), *self._parts], dtype=np.int32, casting="unsafe")

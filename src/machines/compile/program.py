@@ -3,15 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from machines.compile.copies import CopyLoops
 from machines.compile.forest import MOST_ARGUMENTS
 from machines.compile.fused import write_fused
 from machines.compile.instructions import OUTSIDE, Writer
 from machines.compile.jit import compiled
-from machines.compile.memory import Memory
+from machines.compile.memory import Indices, Memory
 from machines.compile.rolled import Roller
 from machines.compile.view import TABLES
-from machines.expression.graph import Graph
+from machines.expression.graph import PRODUCT, ROW, Graph
 from machines.expression.tables import Table
+from machines.expression.unfolded import Unfolded
 from wiring.collector import collector_paused
 
 LARGEST_FUSED = 1500
@@ -26,6 +28,8 @@ class Plan:
         # For each call of Python, by its place in memory: what is called, and with how many numbers.
         self.calls: dict[int, tuple[Any, int]] = {}
         self._places: dict[int, int] = {}
+        # The work of the matrix products, in other nodes' worth.
+        self.products = 0
         self.routines = {name: self._split(graph, roots, True) for name, roots in routines.items()}
         fixed = sorted(
             {leaf for _, _, leaves in self.routines.values() for leaf in leaves if self.nodes[leaf][1]}
@@ -43,7 +47,7 @@ class Plan:
         inner, leaves = list[int](), list[int]()
         for node in graph.sweep(roots, varies if hoist else None):
             (inner if (varies[node] or not hoist) and nodes[node][1] else leaves).append(node)
-        for node in [node for node in inner if nodes[node][0] in OUTSIDE]:
+        for node in [node for node in inner if nodes[node][0] in OUTSIDE or nodes[node][0] == ROW]:
             leaves += self._link(graph, node)
         return list(roots), inner, leaves
 
@@ -53,6 +57,14 @@ class Plan:
         if self.nodes[node] is graph.nodes[node]:
             if op == "call":
                 self.nodes[node] = op, (self._number(self._place(graph, node)), *args), None
+            elif op == PRODUCT:
+                first = self.memory.holding(data.weights) if data.numbers else graph.nodes[args[0]][2]
+                matrix = first, data.rows, data.columns, data.is_transposed
+                self.nodes[node] = op, (self._number(self._place(graph, node)), *args[1:]), matrix
+                self.products += data.rows * data.columns // 4
+            elif op == ROW:
+                results = self._place(graph, args[0]) + graph.nodes[args[0]][2].columns
+                self.nodes[node] = "pick", (args[0], self._number(results + data)), None
             elif op == "pick":
                 results = self._place(graph, args[0]) + len(graph.nodes[args[0]][1])
                 self.nodes[node] = op, (args[0], self._number(results + data.result)), None
@@ -63,7 +75,9 @@ class Plan:
 
     def _place(self, graph: Graph, call: int) -> int:
         if call not in self._places:
-            _, args, data = graph.nodes[call]
+            op, args, data = graph.nodes[call]
+            if op == PRODUCT:
+                return self._places.setdefault(call, self.memory.reserve(data.columns + data.rows))
             place = self._places[call] = self.memory.reserve(len(args) + max(1, data.callback.results.size))
             self.calls[place] = data, len(args)
         return self._places[call]
@@ -77,25 +91,52 @@ class Program:
     """Machine code for each routine, a routine being a list of nodes. A `Workspace` runs it."""
 
     def __init__(self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int) -> None:
+        self.parameters, self.sizes = parameters, {name: len(roots) for name, roots in routines.items()}
+        self.calls: dict[int, tuple[Any, int]] = {}
+        self.first_fixed, writer, indices = 0, Writer(), Indices()
         with collector_paused():
-            plan, writer = Plan(graph, routines, parameters), Writer()
-            roller = Roller(writer, plan.nodes, plan.memory)
-            titles = {name: f"routine{i}" for i, name in enumerate(plan.routines)}
-            for name, (roots, order, leaves) in plan.routines.items():
-                is_small = len(order) + len(leaves) + len(roots) <= LARGEST_FUSED
-                if is_small and all(len(plan.nodes[node][1]) <= MOST_ARGUMENTS for node in order):
-                    slots = {} if name == "prepare" else plan.fixed
-                    write_fused(writer, titles[name], plan.nodes, order, roots, slots)
-                else:
-                    plan.memory.slots |= plan.fixed
-                    roller.write(titles[name], order, roots, leaves, packs=name != "prepare")
-            if roller.packing:
-                roller.write_packing("packing", after=titles.get("prepare"))
-                titles["prepare"] = "packing"
-        self._code = compiled(writer.text())
+            if not isinstance(graph, Unfolded):
+                titles = self._write_nodes(writer, indices, graph, routines)
+            elif not all(map(graph.origins, routines.values())):
+                titles = self._write_nodes(writer, indices, graph.copy(), routines)
+            elif graph.copies.sizes:
+                titles = self._write_copies(writer, indices, graph, routines)
+            else:
+                titles = self._write_nodes(writer, indices, *graph.refolded(routines))
+        self._code, self.indices = compiled(writer.text()), indices.array()
         self.addresses = {name: self._code.address(title) for name, title in titles.items()}
-        self.sizes = {name: len(roots) for name, roots in routines.items()}
+
+    def _write_nodes(
+        self, writer: Writer, indices: Indices, graph: Graph, routines: Mapping[str, Sequence[int]]
+    ) -> dict[str, str]:
+        plan = Plan(graph, routines, self.parameters)
+        roller = Roller(writer, plan.nodes, plan.memory, indices)
+        titles = {name: f"routine{i}" for i, name in enumerate(plan.routines)}
+        for name, (roots, order, leaves) in plan.routines.items():
+            is_small = len(order) + len(leaves) + len(roots) <= LARGEST_FUSED
+            if is_small and all(len(plan.nodes[node][1]) <= MOST_ARGUMENTS for node in order):
+                slots = {} if name == "prepare" else plan.fixed
+                write_fused(writer, titles[name], plan.nodes, order, roots, slots)
+            else:
+                plan.memory.slots |= plan.fixed
+                roller.write(titles[name], order, roots, leaves, packs=name != "prepare")
+        if roller.packing:
+            roller.write_packing("packing", after=titles.get("prepare"))
+            titles["prepare"] = "packing"
         self.cost = sum(len(order) for name, (_, order, _) in plan.routines.items() if name != "prepare")
-        self.blank, self.indices = plan.memory.blank(), roller.indices()
-        self.parameters, self.first_fixed = parameters, plan.first_fixed
+        self.cost += plan.products
+        self.blank, self.first_fixed = plan.memory.blank(), plan.first_fixed
         self.tables, self.calls = tuple(plan.tables), plan.calls
+        return titles
+
+    def _write_copies(
+        self, writer: Writer, indices: Indices, graph: Unfolded, routines: Mapping[str, Sequence[int]]
+    ) -> dict[str, str]:
+        memory = Memory(self.parameters)
+        loops = CopyLoops(writer, graph, memory, indices)
+        titles = {name: f"routine{i}" for i, name in enumerate(routines)}
+        for name, roots in routines.items():
+            loops.write(titles[name], roots)
+        loops.write_prepare("prepare")
+        self.cost, self.blank, self.tables = loops.cost, memory.blank(), tuple(loops.tables)
+        return titles | {"prepare": "prepare"}

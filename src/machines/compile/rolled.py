@@ -13,7 +13,7 @@ import numpy as np
 
 from machines.compile.forest import MOST_ARGUMENTS, Forest, Shape
 from machines.compile.instructions import OUTSIDE, SIGNATURE, Writer
-from machines.compile.memory import Memory
+from machines.compile.memory import Indices, Memory
 from machines.compile.view import INDICES
 from machines.expression.graph import Node
 
@@ -43,16 +43,12 @@ class Roller:
     Leaves that are fixed for a run are packed: copied beforehand into the order in which a loop reads them.
     """
 
-    def __init__(self, writer: Writer, nodes: Sequence[Node], memory: Memory) -> None:
+    def __init__(self, writer: Writer, nodes: Sequence[Node], memory: Memory, indices: Indices) -> None:
         self._writer, self._nodes, self._memory = writer, nodes, memory
         self._shapes: dict[Shape, int] = {(): 0}
         self._kernels: dict[_Kernel, int] = {}
-        self._tables: list[Any] = []
-        self._filled = 0
+        self._table = indices.add
         self.packing: list[_Loop] = []
-
-    def indices(self) -> Any:
-        return np.concatenate([np.zeros(0), *self._tables], dtype=np.int32, casting="unsafe")
 
     def write(
         self, title: str, order: Sequence[int], roots: Sequence[int], leaves: Sequence[int], packs: bool
@@ -63,12 +59,13 @@ class Roller:
         is_fixed[leaves] = packs & (slot[leaves] < time)
         self._kernel((0, (_ADJACENT,), 1))
         for shape, trees, reads in Forest(nodes, order, roots, self._shapes).groups():
-            if len(self._nodes[trees[0]][1]) > MOST_ARGUMENTS:
+            op, operands, data = nodes[trees[0]]
+            if len(operands) > MOST_ARGUMENTS:
                 # LLVM takes minutes over thousands of stores in a row, so a loop puts the arguments in place.
                 for place, *args in reads.tolist():
                     table = self._table(memory.locate(nodes, slot, np.array(args)))
                     loops.append(_Loop(_COPY, len(args), int(nodes[place][2]), table))
-                shape, reads = self._shapes.setdefault(("call", None, 0), len(self._shapes)), reads[:, :1]
+                shape, reads = self._shapes.setdefault((op, data, 0), len(self._shapes)), reads[:, :1]
             loops.append(self._loop(shape, reads, slot, is_fixed))
             slot[trees] = loops[-1].to + np.arange(len(trees))
         results = self._table(memory.locate(nodes, slot, np.array(roots, dtype=int)))
@@ -101,11 +98,6 @@ class Roller:
         if kernel not in self._kernels:
             self._write_kernel(len(self._kernels), *kernel)
         return self._kernels.setdefault(kernel, len(self._kernels))
-
-    def _table(self, numbers: Any) -> int:
-        self._tables.append(numbers)
-        self._filled += len(numbers)
-        return self._filled - len(numbers)
 
     def _write_kernel(self, title: int, shape: int, leaves: tuple[int, ...], lanes: int) -> None:
         """to[i] = the shape, in each lane, on the next packed numbers and those at the next indices."""

@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
 from machines.compose.agreement import agreed
+from machines.compose.folding import kinds_in
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.compose.strata import Level, as_one_population
-from machines.expression.graph import ONE, ZERO, Graph
+from machines.expression.copies import Wires
+from machines.expression.graph import MIX, ONE, ZERO, Graph
 from machines.model.flow import Transition
 from machines.model.names import BadName, Layout, Shape
 from machines.model.signature import BadFunction
 from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
 from machines.model.system import Checks, OpenSystem, Trigger, Untraced
+from machines.model.unfolding import plain, unfolded, with_products
 from machines.trace.closures import is_stale
 from machines.trace.primitive import trace_primitive
 from wiring import WiringError
@@ -38,14 +42,22 @@ def composed_system(spec: ModelSpec) -> OpenSystem:
 
 def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
     if isinstance(spec, Primitive):
-        return trace_primitive(spec, Layout("input", spec.inputs, inputs))
+        return plain(trace_primitive(spec, Layout("input", spec.inputs, inputs)))
     if isinstance(spec, GraphBox):
         for name, given, wanted in zip(spec.inputs, inputs, spec.system.inputs.shapes, strict=True):
             if given != wanted:
                 raise WiringError(f"the input {name} has the shape {wanted}, but is fed the shape {given}.")
         return spec.system
     with collector_paused():
-        return _Inliner(spec, inputs).run()
+        vectors = vector_ports(spec, inputs)
+        if kinds := kinds_in(spec, vectors):
+            # A loop among the kinds need not be one among the boxes, and a true fault is best told of a box.
+            with suppress(WiringError):
+                inliner = _Inliner(kinds.small, inputs, vectors)
+                system = inliner.run()
+                if folded := kinds.folded(system, [template.body for template, _ in inliner.boxes.values()]):
+                    return unfolded(folded)
+        return plain(_Inliner(spec, inputs, vectors).run())
 
 
 class _Output(NamedTuple):
@@ -81,12 +93,12 @@ class _Template:
 
 
 class _Inliner:
-    def __init__(self, composite: Composite, inputs: tuple[Shape, ...]) -> None:
+    def __init__(self, composite: Composite, inputs: tuple[Shape, ...], vectors: dict[End, Shape]) -> None:
         self.composite, self.graph = composite, Graph()
         self.inputs = Layout("input", composite.inputs, inputs)
         self.checks: Checks = {}
         self.callbacks: list[Untraced] = []
-        self.vectors = vector_ports(composite, inputs)
+        self.vectors = vectors
         self.signals: dict[End, list[int]] = {}
         self.weights: dict[float, int] = {}
         self.boxes: dict[str, tuple[_Template, dict[int, int]]] = {}
@@ -181,22 +193,23 @@ class _Inliner:
     def _open_boxes(self) -> None:
         templates: dict[tuple[ModelSpec, tuple[Shape, ...]], tuple[_Template, dict[int, int]]] = {}
         states = self.graph.leaves("state", self.composite.states.size)
-        params = self.graph.leaves("param", self.composite.params.layout.size)
         for name, part, state_map, param_map in self.composite.places:
             key = (part, input_shapes(name, part, self.vectors))
             if key not in templates:
                 inner = _system_in_box(name, *key)
+                checks = inner.checks
+                inner = inner if self.composite.strata else with_products(inner)
                 template, shared = inner.remember("template", lambda: _Template(part, inner)), {}  # type: ignore[var-annotated]  # noqa: B023
                 self.graph.inline(inner.graph, template.shared, shared)
                 templates[key] = template, shared
-                self.checks |= inner.checks
+                self.checks |= checks
                 self.callbacks += inner.callbacks
             template, shared = templates[key]
             new = shared.copy()
             for i, k in template.states:
                 new[i] = states[state_map[k]]
             for i, k in template.params:
-                new[i] = params[param_map[k]]
+                new[i] = self.graph.node("param", (), param_map[k])
             self.boxes[name] = template, new
 
     def _order(self) -> list[End]:
@@ -258,6 +271,10 @@ class _Inliner:
                 continue
             if vectors and (found := vectors.get(source, ())) != shape:
                 raise WiringError(f"cannot wire {source}, of shape {found}, to {port}, of shape {shape}.")
+            if isinstance(weight, Wires):
+                for pairs, node in zip(sums, signals[source], strict=True):
+                    pairs += ONE, self.graph.apply(MIX, (node,), weight)
+                continue
             factor = self.weights.get(weight) or self.weights.setdefault(weight, const(weight))
             if shape:
                 for pairs, node in zip(sums, signals[source], strict=True):

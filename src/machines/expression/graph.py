@@ -22,8 +22,10 @@ Rule: TypeAlias = Callable[[int, str, tuple[int, ...], Any], int | None]
 TIME, STATE, INPUT = 1, 2, 4
 _OWN = {"time": TIME, "state": STATE, "input": INPUT, "integral": TIME, "recall": STATE}
 ZERO, ONE, NOW = 0, 1, 2
-_LONGEST_DOT = 16
+LONGEST_DOT = 16
 _MANY = 100
+# The operations of a folded graph, whose nodes stand for arrays: see `copies` and `matrices`.
+MIX, OUTER, PRODUCT, ROW = "mix", "outer", "product", "row"
 
 
 class Graph:
@@ -31,6 +33,8 @@ class Graph:
 
     # Whether tracers' comparisons are decided at once. Only a graph that explores branches can do that.
     is_eager = False
+    # None, unless large matrices are kept whole. Then, whether any has been met.
+    has_matrices: bool | None = None
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -96,9 +100,9 @@ class Graph:
             ]
         if len(pairs) <= 2:
             return self.apply("multiply", tuple(pairs)) if pairs else ZERO
-        if len(pairs) > _LONGEST_DOT:
+        if len(pairs) > LONGEST_DOT:
             # Long sums become trees of short ones, which can share a kernel.
-            parts = [self.dot(pairs[i : i + _LONGEST_DOT]) for i in range(0, len(pairs), _LONGEST_DOT)]
+            parts = [self.dot(pairs[i : i + LONGEST_DOT]) for i in range(0, len(pairs), LONGEST_DOT)]
             return self.dot([arg for part in parts for arg in (ONE, part)])
         if (
             pairs[1] in self.constants
@@ -136,12 +140,20 @@ class Graph:
         """The nodes of these operations that the roots need."""
         return [index for index in self.reach(roots) if self.nodes[index][0] in ops]
 
-    def rewrite(self, roots: Iterable[int], rule: Rule, only: Container[str] | None = None) -> dict[int, int]:
+    def rewrite(
+        self,
+        roots: Iterable[int],
+        rule: Rule,
+        only: Container[str] | None = None,
+        closed: Container[str] = (),
+    ) -> dict[int, int]:
         """Rebuild from the leaves up. `rule` sees each node, or `only` some kinds, with its new arguments.
 
-        Its answer takes the node's place; None keeps the node.
+        Its answer takes the node's place; None keeps the node. It must answer for the `closed`
+        kinds, which are not looked into.
         """
-        order, nodes, changed = self.reach(roots), self.nodes, set[int]()
+        order = self.reach(roots, (lambda node: () if node[0] in closed else node[1]) if closed else None)
+        nodes, changed = self.nodes, set[int]()
         new = dict(zip(order, order, strict=True))
         for index in order:
             op, old, data = nodes[index]
@@ -188,6 +200,8 @@ class Graph:
                 op, args, data = node = self.nodes[index]
                 if op in OPERATIONS:
                     values[index] = float(OPERATIONS[op].value(*[values[arg] for arg in args]))
+                elif op == ROW:
+                    values[index] = float(values[args[0]][data])
                 else:
                     values[index] = data if op == "const" else special(node, values)
         return [values[root] for root in roots]
@@ -238,5 +252,7 @@ _IDENTITIES: dict[str, Callable[..., int | None]] = {
     "power": _power,
     "where": _where,
     "past": lambda graph, e, s: e if s == NOW or e in graph.constants else None,
+    MIX: lambda _, a: ZERO if a == ZERO else None,
+    OUTER: lambda graph, a: a if a == NOW or a in graph.constants else None,
     "integral": lambda _, e, s: ZERO if s == NOW or e == ZERO else None,
 }

@@ -1,4 +1,4 @@
-"""The passes that make a closed system ready to solve, and its compiled routines."""
+"""A closed system made ready to solve, and its compiled routines."""
 
 from __future__ import annotations
 
@@ -11,44 +11,22 @@ import numpy as np
 
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
-from machines.expression.graph import Graph, Node
+from machines.expression.graph import Graph
 from machines.expression.tables import Array
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
-from machines.transform.delays import SETTINGS, Continuation, Delays, lower_delays
+from machines.transform.delays import Continuation
 from machines.transform.extinction import can_die_out
+from machines.transform.folded import unfolded_passes
 from machines.transform.jacobian import newton_matrix
-from machines.transform.pulses import Pulses, find_pulses
-from machines.transform.sensitivities import Seeds, Sensitivities, add_sensitivities
-from machines.transform.states import Hidden
-from machines.transform.switches import KINK_PROPAGATIONS, Switches, find_switches
-from machines.transform.waits.cohorts import Totals, with_waits
+from machines.transform.passes import Passed, conditions_of, run_passes
+from machines.transform.sensitivities import Seeds
+from machines.transform.waits.cohorts import Totals
 from wiring.collector import collector_paused
 
 _KEPT = 64
-
-
-def run_passes(
-    spec: ModelSpec,
-    system: OpenSystem,
-    powers: Mapping[str, int],
-    continuation: Continuation | None,
-    wrt: Sequence[Direction] | Seeds = (),
-    totals: Totals = (),
-) -> tuple[OpenSystem, Hidden, Delays, Sensitivities, Switches, Pulses]:
-    """From a machine's closed system to one that has no past but tables, and whose switches are known."""
-    is_delayed, changed = spec.delayed or system.has_waits, continuation.changed if continuation else None
-    system, hidden = with_waits(system.editable(), spec.states.labels, totals, changed)
-    system, delays = (
-        lower_delays(system, continuation, len(hidden.labels)) if is_delayed else (system, Delays())
-    )
-    system, sensitivities = add_sensitivities(system, wrt, delays)
-    needed = [*system.rates, *_conditions(system)]
-    switches = find_switches(system.graph, needed, {**powers, SETTINGS: 1})
-    pulses = find_pulses(system.graph, needed, system.rates, switches.kinds)
-    return system, hidden, delays, sensitivities, switches, pulses
 
 
 class CompiledSystem:
@@ -70,13 +48,14 @@ class CompiledSystem:
     ) -> None:
         self.spec, self.delayed = spec, spec.delayed or system.has_waits
         self.own, self.own_triggers = 0 if is_lead_in else len(system.rates), len(system.triggers)
-        system = replace(system, checks={})  # They hold modules and files, which do not pickle.
+        # Its checks hold modules and files, which do not pickle.
+        system = replace(system, checks={}).standing_for(system.folded)
         self._source = system, powers, continuation
         # The states to follow through troughs: the infected, or if none is listed, all that behave like them.
         infected = spec.infected or can_die_out(system.graph, system.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
-            passes = run_passes(spec, system, powers, continuation, wrt, totals)
+            passes = self._after_passes(wrt, totals)
         system, self.hidden, self.delays, self.sensitivities, switches, pulses = passes
         last = self.own + len(self.hidden.labels)
         self.totals = range(last - len(totals), last)
@@ -93,17 +72,27 @@ class CompiledSystem:
         self.lead_in = CompiledSystem(spec, lead_in, powers, is_lead_in=True, wrt=seeds) if lead_in else None
 
         # The last `landmarks` of the time switches mark no switch, only where a pulse could be.
-        landmarks = [node for node in pulses.landmarks if node not in switches.timed]
-        timed = switches.timed | dict.fromkeys(landmarks, self.graph.const(KINK_PROPAGATIONS))
+        landmarks = {node: more for node, more in pulses.landmarks.items() if node not in switches.timed}
+        timed = switches.timed | landmarks
         self.switches, self.forced = replace(switches, timed=timed), pulses.possible
         self.time_switches, self.landmarks = len(timed), len(landmarks)
         self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
-        self.root_functions = [*_conditions(system), *switches.roots]
-        self.timed_tables = _always_read(system, switches.timed_tables)
+        self.root_functions = [*conditions_of(system), *switches.roots]
+        self.timed_tables = switches.timed_tables
 
         self._programs: dict[Hashable, Program] = {}
         self._totalled: dict[Totals, CompiledSystem] = {}
         self.blanks: dict[Hashable, Any] = {}
+
+    def _after_passes(self, wrt: Sequence[Direction] | Seeds, totals: Totals) -> Passed:
+        """The passes run on the folded system, unless the run asks something of single copies or entries."""
+        system, powers, continuation = self._source
+        folded, labels = system.folded, self.spec.states.labels
+        if folded and not (continuation or wrt or (totals and folded.copies.sizes)):
+            passed = run_passes(folded.system, folded.labels or labels, self.delayed, powers, totals=totals)
+            if whole := unfolded_passes(folded, passed):
+                return whole
+        return run_passes(system, labels, self.delayed, powers, continuation, wrt, totals)
 
     def with_totals(self, totals: Totals) -> CompiledSystem:
         """The same system with these totals, and with no sensitivities."""
@@ -178,18 +167,3 @@ class CompiledSystem:
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: part for name, part in vars(self).items() if name not in ("program", "jacobian")}
         return kept | {"_programs": {}, "_totalled": {}, "blanks": {}}
-
-
-def _conditions(system: OpenSystem) -> list[int]:
-    return [trigger.condition for trigger in system.triggers if trigger.condition is not None]
-
-
-def _always_read(system: OpenSystem, tables: list[int]) -> list[int]:
-    needed = [*system.rates, *_conditions(system)] if tables else []
-    certain = set(system.graph.reach(needed, _whatever_the_branch))
-    return [node for node in tables if node in certain]
-
-
-def _whatever_the_branch(node: Node) -> Sequence[int]:
-    op, args, _ = node
-    return args[:1] if op == "where" else args

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias, TypeVar
 
+from machines.expression.copies import Copies, Numbering
 from machines.expression.graph import Graph, Node
 from machines.expression.tables import Array
 from machines.model.event import Event, sorted_times
@@ -81,6 +82,24 @@ class Trigger:
 
 
 @dataclass(frozen=True, eq=False)
+class Folded:
+    """A system whose nodes may stand for arrays: for matrix products, or for the `copies` of a kind of box.
+
+    With copies, the rest says where their outputs and flows lie in the whole, and what things are called.
+    """
+
+    system: OpenSystem
+    copies: Copies = field(default_factory=Copies)
+    signals: Numbering = field(default_factory=Numbering)
+    flows: Numbering = field(default_factory=Numbering)
+    shapes: Sequence[Shape] = ()
+    flow_names: Layout | None = None
+    # The labels of the folded system's states, and the names of each kind's boxes.
+    labels: Sequence[str] = ()
+    boxes: Sequence[Sequence[str]] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class OpenSystem:
     """u' = rates(u, x, p, t), with the outputs `signals`.
 
@@ -109,6 +128,13 @@ class OpenSystem:
     # Empty if there are no flows, and shorter than `rates` once a transform has added states.
     drift: Sequence[int] = ()
     cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
+    # The same system in fewer nodes, if it is large. A `replace` forgets it, so it is never out of date.
+    folded: Folded | None = field(default=None, init=False)
+
+    def standing_for(self, folded: Folded | None) -> OpenSystem:
+        """Note, in a system that has just been made, what it is the unfolding of."""
+        object.__setattr__(self, "folded", folded)
+        return self
 
     def remember(self, key: Hashable, make: Callable[[], _T]) -> _T:
         """What later stages derive from this system is made once, and threads all get the same one."""

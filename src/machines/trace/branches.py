@@ -2,14 +2,17 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from machines.expression.arrays import TracerMatrix
 from machines.expression.graph import NOW, Graph
+from machines.expression.matrices import LARGE, needs_elements
 from machines.expression.tracer import Tracer, Untraceable, node_of
 from machines.model.infection import TRACED_INTO
+from machines.model.names import Layout, Shape
 from machines.trace.function_spec import Ask, FunctionSpec, Point
 
 MOST_PATHS = 256
@@ -28,9 +31,9 @@ class BranchingGraph(Graph):
     If it `is_eager`, a comparison is answered as soon as it is made, and so is `True` or `False` itself.
     """
 
-    def __init__(self, is_eager: bool = False) -> None:
+    def __init__(self, is_eager: bool = False, keeps_matrices: bool = False) -> None:
         super().__init__()
-        self.is_eager = is_eager
+        self.is_eager, self.has_matrices = is_eager, False if keeps_matrices else None
         self.refusals: list[Untraceable] = []
         self._assumed: dict[int, bool] = {}
         self._limits: dict[_Sum, _Limit] = {}
@@ -74,10 +77,9 @@ class BranchingGraph(Graph):
 
     def results(self, spec: FunctionSpec, before: Callable[[], None] = lambda: None) -> list[int | None]:
         """The nodes of a function's results. `before` is called ahead of each path."""
-        leaves = {of: self.leaves(of, getattr(spec.scope, of).size) for of in ("state", "input", "param")}
-        point = Point(
-            Tracer(self, NOW), *([Tracer(self, leaf) for leaf in group] for group in leaves.values())
-        )
+        leaves = {of: self.leaves(of, getattr(spec.scope, of).size) for of in ("state", "input")}
+        states, inputs = ([Tracer(self, leaf) for leaf in group] for group in leaves.values())
+        point = Point(Tracer(self, NOW), states, inputs, self._parameters(spec.scope.param))
 
         def ask(op: str, of: str, s: Any) -> list[Tracer]:
             then = node_of(self, s)
@@ -93,6 +95,12 @@ class BranchingGraph(Graph):
                 return self._explore(run, {})
         finally:
             TRACED_INTO.reset(token)
+
+    def _parameters(self, layout: Layout) -> Sequence[Any]:
+        if self.has_matrices is not None and any(map(_is_large, layout.shapes)):
+            self.has_matrices = True
+            return _WithMatrices(self, layout)
+        return [Tracer(self, leaf) for leaf in self.leaves("param", layout.size)]
 
     def _run(self, spec: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
         results = spec.call(point, ask)
@@ -120,3 +128,29 @@ class BranchingGraph(Graph):
                 raise Untraceable("it returns different names on different paths")
             return None
         return self.apply("where", (condition, yes, no))
+
+
+class _WithMatrices(Sequence[Any]):
+    """The parameters as tracers. The slice that is a large matrix gives it whole."""
+
+    def __init__(self, graph: Graph, layout: Layout) -> None:
+        self._graph, self._size = graph, layout.size
+        self._shapes = dict(zip(layout.starts, layout.shapes, strict=False))
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Any:
+        raise needs_elements()
+
+    def __getitem__(self, key: Any) -> Any:
+        graph = self._graph
+        if not isinstance(key, slice):
+            return Tracer(graph, graph.node("param", (), key))
+        if key.stop > key.start and _is_large(shape := self._shapes[key.start]):
+            return TracerMatrix.of_parameters(Tracer(graph, NOW), key.start, shape)
+        return [self[i] for i in range(key.start, key.stop)]
+
+
+def _is_large(shape: Shape) -> bool:
+    return len(shape) == 2 and math.prod(shape) > LARGE

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.expression.graph import Graph, Node
+from machines.expression.graph import PRODUCT, Graph, Node
+from machines.expression.matrices import has_products
 from machines.expression.tracer import Untraceable
 from machines.model.names import BadName, Layout
 from machines.model.signature import ChangingAnswer, check_signature
@@ -63,7 +64,7 @@ def trace(spec: FunctionSpec) -> Trace:
         check_signature(spec.function, spec.title, spec.arguments)
         random_state = closure.random_state()
         try:
-            graph, nodes = _faithful(spec, closure, random_state)
+            graph, nodes = _shortest(spec, closure, random_state)
         except (BadName, ChangingAnswer):
             raise
         except Exception as failure:
@@ -81,32 +82,55 @@ def trace(spec: FunctionSpec) -> Trace:
         return found
 
 
-def _explored(spec: FunctionSpec, closure: Closure) -> tuple[BranchingGraph, list[int | None], bool]:
+def _explored(
+    spec: FunctionSpec, closure: Closure, new: Callable[[], BranchingGraph]
+) -> tuple[BranchingGraph, list[int | None], bool]:
     """The function's graph and results, and whether it took a copy with substitutes to get them."""
     try:
-        graph = BranchingGraph(tests_identity_of_truth(closure))
+        graph = new()
         return graph, graph.results(spec), False
     except Untraceable:
         if (function := with_substitutes(spec.function, closure)) is None:
             raise
     closure.restore()
-    graph, copy = BranchingGraph(graph.is_eager), replace(spec, function=function)
+    graph, copy = new(), replace(spec, function=function)
     try:
         return graph, graph.results(copy), True
     finally:
         spec.results, spec.compared_values = copy.results, copy.compared_values
 
 
-def _faithful(spec: FunctionSpec, closure: Closure, random_state: Any) -> tuple[Graph, list[int | None]]:
+def _shortest(spec: FunctionSpec, closure: Closure, random_state: Any) -> tuple[Graph, list[int | None]]:
+    """A trace in which large matrices stay whole, or if the function does not let them, one without."""
+    tried, is_eager = list[BranchingGraph](), tests_identity_of_truth(closure)
+
+    def keeping_matrices() -> BranchingGraph:
+        tried.append(BranchingGraph(is_eager, keeps_matrices=True))
+        return tried[-1]
+
+    try:
+        graph, nodes = _faithful(spec, closure, random_state, keeping_matrices)
+        if spec.scope.keeps_products or not (graph.has_matrices and has_products(graph)):
+            return graph, nodes
+    except Exception:
+        if not any(graph.has_matrices for graph in tried):
+            raise
+    closure.restore()
+    return _faithful(spec, closure, random_state, lambda: BranchingGraph(is_eager))
+
+
+def _faithful(
+    spec: FunctionSpec, closure: Closure, random_state: Any, new: Callable[[], BranchingGraph]
+) -> tuple[Graph, list[int | None]]:
     """The trace, or an exception that says why it would not mean what the function does."""
-    graph, nodes, is_copy = _explored(spec, closure)
+    graph, nodes, is_copy = _explored(spec, closure, new)
     if closure.random_state() != random_state:
         raise Untraceable("it draws random numbers")
     for error in [name for name in _ARITHMETIC_ERRORS if name in closure.names][:1]:
         raise Untraceable(f"it expects {error}, which compiled arithmetic does not raise")
     if closure.changed():
         # It may only keep a log. If it also reads what it wrote, each path depends on those run before.
-        afresh = BranchingGraph(graph.is_eager)
+        afresh = new()
         same = not is_copy and afresh.results(spec, closure.restore) == nodes and afresh.nodes == graph.nodes
         closure.restore()
         if not same:
@@ -136,17 +160,16 @@ def _verify(spec: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
     roots = [node for node in nodes if node is not None]
     order = graph.reach(roots)
     # A large graph comes from arrays, whose elements are themselves many trials.
-    points = list(islice(spec.scope.points(_TRIALS), *((2, 3) if len(order) > _LARGE else (None,))))
+    is_large = len(order) > _LARGE or graph.has_matrices
+    points = list(islice(spec.scope.points(_TRIALS), *((2, 3) if is_large else (None,))))
     requirements = [node for node in order if graph.nodes[node][0] == "require"]
     for point in (*points, *_past_thresholds(graph, points[0])):
         if any(graph.evaluate(requirements, partial(_leaf, graph, point))):
             continue  # The point lies outside the function's domain, and proves nothing.
         traced = graph.evaluate(roots, partial(_leaf, graph, point), order)
         # NumPy's and Python's truth values differ under + and ~, and the trace may follow either.
-        kinds = (
-            Point(np.float64(point.t), *map(np.array, point[1:])),
-            Point(point.t, *(list(map(float, group)) for group in point[1:])),
-        )
+        arrays = list(map(np.array, point[1:]))
+        kinds = Point(np.float64(point.t), *arrays), Point(point.t, *(array.tolist() for array in arrays))
         if not any(_agrees(spec, each, traced) for each in kinds):
             raise Untraceable("it gives other values for plain numbers than for traced ones")
 
@@ -189,8 +212,11 @@ def _agrees(spec: FunctionSpec, point: Point, traced: list[float]) -> bool:
         return bool(np.all(error <= 1e-7 * size + 1e-11 * size.max(initial=1e-3)))
 
 
-def _leaf(graph: Graph, point: Point, node: Node, values: Mapping[int, float]) -> float:
+def _leaf(graph: Graph, point: Point, node: Node, values: Mapping[int, float]) -> Any:
     op, args, data = node
+    if op == PRODUCT:
+        first = 0 if data.numbers else graph.nodes[args[0]][2]
+        return data.times([values[arg] for arg in args[1:]], point.param[first:])
     if op == "table":
         x = values[args[0]]
         return float(data.table(x)) if data.table.covers(x) else np.nan

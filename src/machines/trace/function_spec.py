@@ -22,6 +22,8 @@ from wiring.errors import listing
 # ask("past" or "integral", "state" or "input", s) gives those values flat.
 Ask: TypeAlias = Callable[[str, str, Any], Sequence[Any]]
 _FLOATS = frozenset({float, int, np.float64})
+# The entries of a larger matrix share these draws. It is a prime, so that its rows differ.
+_MOST_DRAWS = 9973
 
 
 class Point(NamedTuple):
@@ -45,11 +47,13 @@ class Scope:
     identity: Any = None
     # For each function that is called back: the questions to `h` that runs have shown it to need.
     learnt: dict[int, Any] = field(default_factory=dict, compare=False)
+    # Whether a trace may have matrix products as single nodes.
+    keeps_products: bool = False
 
     @cached_property
     def key(self) -> Any:
         names = tuple((layout.paths, layout.shapes) for layout in (self.state, self.input, self.param))
-        return names, tuple(self.state.aliases.items()), self.state.levels
+        return names, tuple(self.state.aliases.items()), self.state.levels, self.keeps_products
 
     def points(self, count: int) -> Iterator[Point]:
         """The start, then points further and further from it, some with negative numbers."""
@@ -64,8 +68,12 @@ class Scope:
 
             inputs = np.array([near(0.7) for _ in range(self.input.size)])
             # Some points keep the parameters, since one that counts or chooses may allow no other value.
-            params = [(v or i % 2) * draw(0.8, 1.0) if i % 4 else v for v in self.values.tolist()]
-            yield Point(10 ** draw(-1, 3.5), np.array([near(value) for value in start]), inputs, params)
+            params = self.values
+            if i % 4:
+                shares = [draw(0.8, 1.0) for _ in params[:_MOST_DRAWS]]
+                params = np.where(params, params, i % 2) * np.resize(shares, len(params))
+            t = 10 ** draw(-1, 3.5)
+            yield Point(t, np.array([near(value) for value in start]), inputs, params.tolist())
 
 
 class Past:

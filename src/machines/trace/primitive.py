@@ -18,6 +18,7 @@ from machines.trace.function_spec import FunctionSpec, Point, Scope, made_up_pas
 
 
 def trace_primitive(box: Primitive, inputs: Layout) -> OpenSystem:
+    """The system may have matrix products as single nodes."""
     graph, scope, traces = Graph(), scope_of(box, inputs), list[Trace | None]()
     arguments, size = "uxhpt" if box.delayed else "uxpt", box.states.size
 
@@ -85,7 +86,8 @@ def _initial_function(box: Primitive, name: str, scope: Scope) -> FunctionSpec:
 
 
 def scope_of(machine: Primitive, inputs: Layout) -> Scope:
-    return Scope(machine.states, inputs, machine.params.layout, *machine.typical, learnt=machine.learnt)
+    layouts = machine.states, inputs, machine.params.layout
+    return Scope(*layouts, *machine.typical, learnt=machine.learnt, keeps_products=True)
 
 
 def shape_of(port_type: Any) -> Shape:

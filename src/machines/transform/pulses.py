@@ -9,22 +9,22 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from machines.expression.graph import NOW, TIME, ZERO, Graph
+from machines.expression.graph import MIX, NOW, OUTER, TIME, ZERO, Graph
 from machines.expression.operations import STAIRCASES
 from machines.expression.tracer import Tracer, node_of
-from machines.transform.switches import CURVED, STILL, STRAIGHT, SWITCHING
+from machines.transform.switches import CURVED, KINK_PROPAGATIONS, STILL, STRAIGHT, SWITCHING
 
-_GENTLE = frozenset({"add", "subtract", "negative", "multiply", "dot", "where", "infection"})
+_GENTLE = frozenset({"add", "subtract", "negative", "multiply", "dot", "where", "infection", MIX, OUTER})
 _WAVES = {"cos": 0.0, "sin": 0.5}
 # Each landmark costs every state a few steps, so a model with one in each village goes without.
-_MOST_LANDMARKS = 200
+MOST_LANDMARKS = 200
 
 
 class Pulses(NamedTuple):
-    """Whether anything is sharp, and time switches that change at the landmarks."""
+    """Whether anything is sharp, and time switches that change at the landmarks, as in `Switches`."""
 
     possible: bool
-    landmarks: list[int]
+    landmarks: dict[int, int]
 
 
 def find_pulses(graph: Graph, roots: Sequence[int], rates: Sequence[int], kinds: Mapping[int, int]) -> Pulses:
@@ -33,7 +33,7 @@ def find_pulses(graph: Graph, roots: Sequence[int], rates: Sequence[int], kinds:
         graph.node("state", (), i) for i, rate in enumerate(rates) if rate != ZERO and not graph.varies[rate]
     }
     if not clocks and not any(graph.varies[root] & TIME for root in roots):
-        return Pulses(False, [])
+        return Pulses(False, {})
     moving, waves, sharp = {NOW, *clocks}, set[int](), list[int]()
     for node in graph.reach(roots):
         op, args, _ = graph.nodes[node]
@@ -52,9 +52,9 @@ def find_pulses(graph: Graph, roots: Sequence[int], rates: Sequence[int], kinds:
     inside = graph.reach(sharp, lambda n: () if n[0] in _WAVES else [arg for arg in n[1] if arg in moving])
     lines = [n for n in inside if kinds.get(n) == STRAIGHT and graph.nodes[n][0] in ("add", "subtract")]
     turning = waves.intersection(graph.reach(n for n in peaked if graph.nodes[n][0] != "divide"))
-    if len(lines) + len(turning) > _MOST_LANDMARKS:
-        return Pulses(True, [])
+    if len(lines) + len(turning) > MOST_LANDMARKS:
+        return Pulses(True, {})
     landmarks = [graph.apply("less", (line, ZERO)) for line in lines]
     for op, (phase,), _ in (graph.nodes[wave] for wave in sorted(turning)):
         landmarks.append(graph.apply("floor", (node_of(graph, Tracer(graph, phase) / math.pi + _WAVES[op]),)))
-    return Pulses(bool(sharp), landmarks)
+    return Pulses(bool(sharp), dict.fromkeys(landmarks, graph.const(KINK_PROPAGATIONS)))

@@ -36,6 +36,8 @@ class Hidden:
     labels: list[str] = field(default_factory=list)
     requirements: dict[int, str] = field(default_factory=dict)
     complaints: dict[int, str] = field(default_factory=dict)
+    # For each that serves a wait, the state in which they wait.
+    stages: list[int] = field(default_factory=list)
 
 
 class NewStates:

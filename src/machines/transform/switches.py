@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.expression.graph import NOW, STATE, TIME, Graph
+from machines.expression.graph import MIX, NOW, OUTER, STATE, TIME, Graph
 from machines.expression.operations import COMPARISONS, JUMPS, STAIRCASES
 from machines.expression.tables import ERROR, PIECE, Reading
 from machines.expression.tracer import Tracer, node_of, where
@@ -15,7 +15,7 @@ from machines.expression.tracer import Tracer, node_of, where
 STILL, STRAIGHT, CURVED = range(3)
 _KINKS = frozenset({"minimum", "maximum", "absolute"})
 SWITCHING = _KINKS | JUMPS | {"table"}
-_LINEAR = _KINKS | {"add", "subtract", "negative", "infection"}
+_LINEAR = _KINKS | {"add", "subtract", "negative", "infection", MIX, OUTER}
 # A discontinuity comes back after each lag, one derivative smoother.
 # The first few would cost a step its order.
 JUMP_PROPAGATIONS, KINK_PROPAGATIONS = 4, 2
@@ -34,7 +34,7 @@ class Switches:
     timed: dict[int, int] = field(default_factory=dict)
     roots: dict[int, int] = field(default_factory=dict)
     kinds: dict[int, int] = field(default_factory=lambda: {NOW: STRAIGHT})
-    # The tables read at a time that is known ahead.
+    # The tables read at a time that is known ahead, whichever way each `where` goes.
     timed_tables: list[int] = field(default_factory=list)
 
 

@@ -61,6 +61,7 @@ def with_waits(
     run = _Run(new, events, Factors(graph, effects, [new.state(i).node for i in set_states]), changed)
     for stage in stages:
         _Cohorts(stage, run).write_out()
+        new.hidden.stages += stage.states[:1] * (len(new.hidden.labels) - len(new.hidden.stages))
     if run.ends:
         events.at("the end of the first waits", list(run.ends))
         events.release(run.leftovers, starts_waits=False)

@@ -1,0 +1,122 @@
+"""A diagram of many boxes of a few kinds, as a small one with a box for each kind.
+
+Its wires are sparse matrices. What composing, and the passes of a run, do to it, they do to every copy.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from math import prod
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from machines.compose.shapes import input_shapes
+from machines.expression.copies import Copies, Numbering, Run, Wires
+from machines.expression.matrices import has_products
+from machines.model.names import Layout, Shape
+from machines.model.spec import Composite
+from machines.model.system import Folded, OpenSystem
+from wiring.parts import End, Wire
+
+# Fewer boxes than this, in all or of each kind, are composed one by one as quickly.
+_FEWEST_BOXES, _FEWEST_OF_A_KIND = 100, 20
+# Each node of a folded graph is written out for LLVM, which takes about a second for this many.
+_MOST_NODES = 5000
+
+
+@dataclass(frozen=True)
+class Kinds:
+    """`small` has the first box of each kind; `of_box` is each box's kind. The diagram's own is last."""
+
+    whole: Composite
+    small: Composite
+    of_box: Any
+
+    def folded(self, system: OpenSystem, bodies: Sequence[OpenSystem]) -> Folded | None:
+        """From the small diagram's system and its boxes'. Events and Python calls are each box's own."""
+        is_large = len(system.graph.nodes) > _MOST_NODES
+        if is_large or system.triggers or system.callbacks or has_products(system.graph):
+            return None
+        members = [np.flatnonzero(self.of_box == kind) for kind in range(len(bodies))]
+        names, boxes = list(self.whole.parts), [bodies[kind] for kind in self.of_box.tolist()]
+
+        def runs(counts: list[int]) -> list[Run]:
+            sizes = np.array(counts)[self.of_box]
+            return [
+                Run((k,), count, (np.cumsum(sizes) - sizes)[members[k]]) for k, count in enumerate(counts)
+            ]
+
+        numberings = {
+            "state": Numbering(runs([len(body.rates) for body in bodies])),
+            "param": Numbering(runs([body.parameters for body in bodies])),
+        }
+        shapes = system.shapes[: len(self.whole.outputs)]
+        own = Numbering([Run((len(bodies),), sum(map(prod, shapes)), np.array([0]))])
+        flow_names = [(f"{name}.", body.flow_names) for name, body in zip(names, boxes, strict=True)]
+        return Folded(
+            system,
+            Copies([*map(len, members), 1], numberings),
+            own.followed_by(runs([len(body.signals) for body in bodies])),
+            Numbering(runs([len(body.flows) for body in bodies])),
+            [*shapes, *(shape for body in boxes for shape in body.shapes)],
+            Layout.joined("flow", flow_names) if system.flows else None,
+            self.small.states.labels,
+            [[names[i] for i in each.tolist()] for each in members],
+        )
+
+
+def kinds_in(composite: Composite, vectors: dict[End, Shape]) -> Kinds | None:
+    """Boxes are of one kind if their equations, the shapes of their ports and their defaults are the same."""
+    parts, filled = composite.parts, composite.filled
+    if len(parts) < _FEWEST_BOXES or composite.diagram.junctions or composite.strata:
+        return None
+    defaults: dict[str, list[Any]] = {}
+    for end, constant in filled.constants.items():
+        defaults.setdefault(end.box, []).append((end.port, constant))
+    kinds: dict[Any, int] = {}
+    keys = (
+        (part, (vectors and input_shapes(name, part, vectors)) or None, *defaults.get(name, ()))
+        for name, part in parts.items()
+    )
+    of_box = np.array([kinds.setdefault(key, len(kinds)) for key in keys])
+    if len(kinds) * _FEWEST_OF_A_KIND > len(parts):
+        return None
+    names = list(parts)
+    firsts = [names[i] for i in np.unique(of_box, return_index=True)[1]]
+    constants = {end: constant for end, constant in filled.constants.items() if end.box in ("", *firsts)}
+    filled = replace(filled, wires=_matrices(composite, of_box, [*firsts, ""]), constants=constants)
+    diagram = type(composite.diagram)()
+    return Kinds(composite, Composite(diagram, {name: parts[name] for name in firsts}, filled), of_box)
+
+
+def _matrices(composite: Composite, of_box: Any, firsts: list[str]) -> dict[End, list[Wire]]:
+    """For each two wired ports of kinds, one wire between their first boxes. Its weight is `Wires`."""
+    kind = np.append(of_box, len(firsts) - 1)
+    sizes, order = np.bincount(kind), np.argsort(kind, kind="stable")
+    copy = np.empty_like(kind)
+    copy[order] = np.arange(len(kind)) - np.repeat([*accumulate(sizes[:-1], initial=0)], sizes)
+    boxes = {name: i for i, name in enumerate([*composite.parts, ""])}
+    wires = composite.diagram.netlist.wires
+
+    def side(k: int) -> tuple[Any, Any, list[str]]:
+        ends = list(map(itemgetter(k), wires))
+        ports = list(map(itemgetter(1), ends))
+        numbers = {port: i for i, port in enumerate(dict.fromkeys(ports))}
+        box = np.fromiter(map(boxes.__getitem__, map(itemgetter(0), ends)), int, len(ends))
+        port = np.fromiter(map(numbers.__getitem__, ports), int, len(ends))
+        return box, port * len(firsts) + kind[box], ports
+
+    (sources, leaving, outputs), (targets, reaching, inputs) = side(0), side(1)
+    weights = np.fromiter(map(itemgetter(2), wires), float, len(wires))
+    pairs = reaching * (leaving.max(initial=0) + 1) + leaving
+    order, found = np.lexsort((targets, pairs)), dict[End, list[Wire]]()
+    for same in np.split(order, 1 + np.flatnonzero(np.diff(pairs[order]))) if wires else ():
+        first = same[0]
+        source, target = int(kind[sources[first]]), int(kind[targets[first]])
+        starts = np.append(0, np.cumsum(np.bincount(copy[targets[same]], minlength=sizes[target])))
+        matrix: Any = Wires(source, target, starts, copy[sources[same]], weights[same])
+        end = End(firsts[target], inputs[first], False)
+        found.setdefault(end, []).append(Wire(End(firsts[source], outputs[first], True), end, matrix))
+    return found

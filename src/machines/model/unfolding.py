@@ -1,0 +1,96 @@
+"""From a system whose nodes stand for arrays to the plain one that it means."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from machines.expression.copies import Domain, Numbering
+from machines.expression.matrices import has_products
+from machines.expression.unfolded import Unfolded
+from machines.model.flow import Members, Transition
+from machines.model.system import Folded, OpenSystem, Trigger
+
+
+def plain(system: OpenSystem) -> OpenSystem:
+    """The system as others may see it: with a node for each number, if it has matrix products."""
+    return unfolded(Folded(system)) if has_products(system.graph) else system
+
+
+def with_products(system: OpenSystem) -> OpenSystem:
+    """The reverse of `plain`. States and parameters have the same positions in both."""
+    folded = system.folded
+    return system if folded is None or folded.copies.sizes else folded.system
+
+
+def edited(system: OpenSystem, change: Callable[[OpenSystem], OpenSystem], by_position: bool) -> OpenSystem:
+    """The changed system, still folded if it can be. A change `by_position` tells one copy from another."""
+    folded = system.folded
+    if folded is None or (by_position and folded.copies.sizes):
+        return change(system)
+    return unfolded(replace(folded, system=change(replace(folded.system, checks=system.checks))))
+
+
+def unfolded(folded: Folded, more: Iterable[int] = ()) -> OpenSystem:
+    """The plain system. Its graph also has the nodes that `more` stand for."""
+    system, copies = folded.system, folded.copies
+    states, parameters = copies.numbering("state"), copies.numbering("param").size_of(system.parameters)
+    roots = [*system.order, *(node for node, _ in system.fed), *more]
+    leaves = states.size_of(len(system.rates)), parameters, system.inputs.size
+    graph = Unfolded(system.graph, roots, copies, leaves)
+
+    def nodes(node: int | None, domain: Domain) -> Any:
+        return None if node is None else graph.ids(node, domain)
+
+    whole = replace(
+        system,
+        graph=graph,
+        parameters=parameters,
+        rates=spread(states, system.rates, nodes),
+        initial=spread(states, system.initial, nodes),
+        history=spread(states, system.history, nodes),
+        drift=spread(states, system.drift, nodes),
+        signals=spread(folded.signals, system.signals, nodes),
+        shapes=folded.shapes or system.shapes,
+        triggers=[_for_all(graph, trigger) for trigger in system.triggers],
+        fed=[(int(graph.ids(node)[0]), name) for node, name in system.fed],
+        flows=spread(folded.flows, system.flows, lambda flow, domain: _flows(graph, flow, domain)),
+        flow_names=folded.flow_names or system.flow_names,
+    )
+    return whole.standing_for(replace(folded, system=replace(system, checks={})))
+
+
+def spread(numbering: Numbering, things: Sequence[Any], copied: Callable[[Any, Domain], Any]) -> list[Any]:
+    """The copies of each thing, in their places."""
+    whole = np.empty(sum(len(numbering.find(k)[1]) for k in range(len(things))), dtype=object)
+    for k, thing in enumerate(things):
+        domain, places = numbering.find(k)
+        whole[places] = copied(thing, domain)
+    return list(whole)
+
+
+def _flows(graph: Unfolded, flow: Transition, domain: Domain) -> Any:
+    count = graph.copies.count(domain)
+
+    def end(members: Members) -> Iterator[Members]:
+        states = graph.copies.numbering("state")
+        each = [zip(states.find(i)[1].tolist(), repeat(number)) for i, number in members]
+        return zip(*each, strict=True) if members else repeat((), count)
+
+    numbers = (flow.rate, flow.size, flow.after, flow.speed)
+    columns = [repeat(None) if node is None else graph.ids(node, domain).tolist() for node in numbers]
+    made = map(Transition, end(flow.source), end(flow.target), *columns, repeat(flow.keeps_wait))
+    return np.fromiter(made, object, count)
+
+
+def _for_all(graph: Unfolded, trigger: Trigger) -> Trigger:
+    """One event for all the copies, at the times of each. A condition must be the same for all."""
+    effect: dict[int, int] = {}
+    for state, node in trigger.effect.items():
+        domain, states = graph.copies.numbering("state").find(state)
+        effect.update(zip(states.tolist(), graph.ids(node, domain).tolist(), strict=True))
+    (condition,) = [None] if trigger.condition is None else graph.ids(trigger.condition).tolist()
+    times = [each for node in trigger.times for each in graph.ids(node).tolist()]
+    return replace(trigger, condition=condition, effect=effect, times=times)
