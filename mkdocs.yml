@@ -38,6 +38,8 @@ nav:
       - limits.md
       - methods.md
       - command.md
+      - saving.md
+      - format.md
       - sbml.md
       - performance.md
       - algebraicdynamics.md

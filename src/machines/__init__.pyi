@@ -13,6 +13,8 @@ from .api.solution import Solution as Solution
 from .api.solution import SolveError as SolveError
 from .api.solve import solve as solve
 from .api.stratify import stratify as stratify
+from .exchange.saved.loading import load as load
+from .exchange.saved.saving import save as save
 from .exchange.sbml.document import to_sbml as to_sbml
 from .exchange.sbml.reading import from_sbml as from_sbml
 from .model.event import Event as Event

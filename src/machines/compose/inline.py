@@ -26,6 +26,10 @@ from wiring.collector import collector_paused
 from wiring.parts import End
 
 
+class WrongShape(WiringError, TypeError):
+    """A box that was read from a file is fed another shape than its own. A function would raise TypeError."""
+
+
 def system_of(spec: ModelSpec, inputs: tuple[Shape, ...] | None = None) -> OpenSystem:
     """The machine as a graph. It is traced again only if something that its functions read has changed."""
     system: OpenSystem | None = spec.systems.get(inputs)
@@ -46,7 +50,7 @@ def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
     if isinstance(spec, GraphBox):
         for name, given, wanted in zip(spec.inputs, inputs, spec.system.inputs.shapes, strict=True):
             if given != wanted:
-                raise WiringError(f"the input {name} has the shape {wanted}, but is fed the shape {given}.")
+                raise WrongShape(f"the input {name} has the shape {wanted}, but is fed the shape {given}.")
         return spec.system
     with collector_paused():
         vectors = vector_ports(spec, inputs)

@@ -1,0 +1,156 @@
+"""`load`: the boxes are rebuilt as graphs, and put in their diagrams by `oapply` as any others are."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from machines.api.machine import Machine
+from machines.api.oapply import composed
+from machines.exchange.boxes import machine_of_box
+from machines.exchange.saved import records
+from machines.exchange.saved.equations import BoxReader
+from machines.exchange.saved.limits import MOST_BYTES, check_size
+from machines.exchange.saved.text import decoded
+from machines.exchange.saved.vocabulary import distinct, meaning_of, number_of, ports_of, table_of, type_of
+from machines.expression.tables import Array
+from machines.model.names import Layout
+from machines.model.spec import GraphBox
+from machines.model.strata import Move, Strata
+from wiring import Diagram, Port
+from wiring.collector import collector_paused
+from wiring.errors import check_name, listing
+from wiring.netlist import Netlist
+from wiring.parts import make_box
+
+
+def load(path: str | PathLike[str]) -> Machine:
+    """The machine that `save` wrote. No text in the file is run as code.
+
+    A file that is truncated, edited, of a newer format or past the limits of size and depth is refused with
+    a `ValueError` that gives the cause.
+    """
+    source = Path(path).expanduser()
+    with source.open("rb") as opened:
+        data = opened.read(MOST_BYTES + 1)
+    with _within(f"cannot load {source}:"), collector_paused():
+        check_size(file := decoded(data))
+        return _Assembly(file).whole()
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place} {error}") from None
+
+
+class _Plan(NamedTuple):
+    """A composite without its numbers."""
+
+    record: records.Composite
+    diagram: Diagram
+    strata: Strata | None
+
+
+class _Assembly:
+    def __init__(self, file: records.File) -> None:
+        tables = [table_of(record) for record in file.tables]
+        self._left: dict[str, dict[str, Any]] = {
+            "parameter": dict(file.parameters),
+            "state": dict(file.initial),
+        }
+        self._kinds: list[GraphBox | _Plan] = []
+        for number, record in enumerate(file.machines):
+            with _within(f"in machines[{number}],"):
+                self._kinds.append(
+                    BoxReader(record, tables).box() if isinstance(record, records.Box) else _plan(record)
+                )
+
+    def whole(self) -> Machine:
+        machine = self._machine(len(self._kinds) - 1, "")
+        for what, left in self._left.items():
+            if left:
+                raise ValueError(f"it has a value for {listing(left, 4)}, but the model has no such {what}.")
+        return machine
+
+    def _machine(self, number: int, path: str) -> Machine:
+        kind = self._kinds[number]
+        if isinstance(kind, GraphBox):
+            values = self._taken(path, kind.params.layout)
+            if not np.isnan(values).any():  # SBML allows NaN, though no bounds do.
+                with _within(f"in {path[:-1] or 'the model'},"):
+                    kind.params.check(values)
+            return machine_of_box(kind, values, self._taken(path, kind.states))
+        record, diagram, strata = kind
+        parts = {slot.name: self._machine(slot.machine, f"{path}{slot.name}.").model for slot in record.boxes}
+        rates = self._taken(path, strata.params.layout).tolist() if strata else ()
+        with _within(f"in machines[{number}],"):
+            defaults = {name: number_of(value) for name, value in record.defaults.items()}
+            return composed(diagram, parts, strata, rates).with_inputs(defaults)
+
+    def _taken(self, path: str, layout: Layout) -> Array:
+        left, flat = self._left[layout.what], list[Any]()
+        for name, shape in zip(layout.paths, layout.shapes, strict=True):
+            if path + name not in left:
+                raise ValueError(f"it has no value for the {layout.what} {path}{name}.")
+            value = left.pop(path + name)
+            if isinstance(value, tuple) != bool(shape) or (shape and len(value) != math.prod(shape)):
+                wanted = f"a list of {math.prod(shape)} numbers" if shape else "one number"
+                raise ValueError(f"the value of the {layout.what} {path}{name} must be {wanted}.")
+            flat += value if shape else [value]
+        return np.array([math.nan if number is None else float(number) for number in flat])
+
+
+def _plan(record: records.Composite) -> _Plan:
+    diagram = Diagram(ports_of(record.inputs), ports_of(record.outputs))
+    # A box that was opened leaves dotted names, constants and types, which a diagram's methods do not add.
+    netlist = diagram.netlist
+    for slot in record.boxes:
+        for part in slot.name.split("."):
+            check_name(part, "a box")
+        netlist.add(make_box(slot.name, ports_of(slot.inputs), ports_of(slot.outputs), slot.shared))
+    for is_source, types in ((True, record.source_types), (False, record.target_types)):
+        for end, kind in types.items():
+            netlist.types.known.setdefault(netlist.end(end, is_source), type_of(kind))
+    for wire in record.wires:
+        diagram.add_wire(wire.source, wire.target, wire.weight)
+    for end, value in record.constants.items():
+        netlist.constants[netlist.end(end, False)] = Port(default=number_of(value)).default
+    known = set(netlist.shared)
+    for junction in record.junctions:
+        if unknown := [end for end in junction.ends if end not in known]:
+            raise ValueError(f"the junction {junction.name} joins {unknown[0]}, which no box shares.")
+        netlist.join(junction.name, junction.ends)
+        known.add(junction.name)
+    return _Plan(record, diagram, record.strata and _strata(record.strata, netlist))
+
+
+def _strata(record: records.Strata, netlist: Netlist) -> Strata:
+    moved = [level for move in record.moves for level in (move.source, move.target)]
+    _check_known([*record.shares, *moved, *filter(None, [record.born])], netlist.boxes, "level")
+    _check_known([*record.ratios, *record.ratios.values()], netlist.outputs, "output")
+    _check_known(list(record.matrices), netlist.inputs, "input")
+    for port, rows in record.matrices.items():
+        if rows.keys() != netlist.boxes.keys() or len(set(map(len, rows.values()))) != 1:
+            raise ValueError(f"the matrix for {port} needs a row for each level, all of one length.")
+    wires = {(str(source), str(target)) for source, target, _ in netlist.wires}
+    outer = sum(not (source.box and target.box) for source, target, _ in netlist.wires)
+    needed = {(port, f"{level}.{port}") for port in netlist.inputs for level in netlist.boxes}
+    needed |= {(f"{level}.{port}", port) for port in netlist.outputs for level in netlist.boxes}
+    if not netlist.boxes or netlist.junctions or not needed <= wires or outer != len(needed):
+        raise ValueError("strata need levels, no junctions, and one wire between each level and each port.")
+    moves = tuple(Move(move.source, move.target, meaning_of(move.rate)) for move in record.moves)
+    if distinct((move.name for move in moves), "move") != [move.rate.name for move in record.moves]:
+        raise ValueError("the rate of a move must be called source_to_target.")
+    return Strata(record.shares, moves, record.born, record.ratios, record.matrices)
+
+
+def _check_known(names: list[str], known: Mapping[str, Any], what: str) -> None:
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"its strata name the {what} {unknown[0]}, which the diagram lacks.")

@@ -1,0 +1,254 @@
+"""Version 1 of the saved format. schema.json is made from these records, and docs/format.md explains them.
+
+A file that was valid must stay valid, and keep its meaning. So nothing here is ever renamed or removed, and
+nothing follows from the classes that a machine is made of.
+"""
+
+from typing import Annotated, Any, Literal, TypeAlias
+
+import msgspec
+from msgspec import Meta
+
+FORMAT, VERSION = "wiredyn", 1
+
+Number: TypeAlias = float | Literal["inf", "-inf", "nan"]
+Name: TypeAlias = Annotated[str, Meta(min_length=1)]
+# A position in a list, counted from 0.
+Index: TypeAlias = Annotated[int, Meta(ge=0, le=2**31)]
+Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
+Shape: TypeAlias = Annotated[tuple[Index, ...], Meta(max_length=16)]
+
+_OF_ONE = (
+    "negative absolute sqrt exp expm1 log log1p sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh "
+    "arccosh arctanh erf erfc gamma gammaln floor rint infection imported_infection require table"
+)
+_OF_TWO = (
+    "add subtract multiply divide power arctan2 minimum maximum floor_divide remainder less less_equal "
+    "equal past integral"
+)
+# How many formulas each operation takes. `dot` takes any even number.
+ARITY: dict[str, int | None] = {
+    **dict.fromkeys(("number", "time", "state", "input", "parameter"), 0),
+    **dict.fromkeys(_OF_ONE.split(), 1),
+    **dict.fromkeys(_OF_TWO.split(), 2),
+    "where": 3,
+    "dot": None,
+}
+Operation: Any = Literal[tuple(ARITY)]
+
+
+class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    pass
+
+
+class Formula(Record, frozen=True):
+    """An operation on earlier formulas of the same box."""
+
+    op: Operation
+    of: tuple[Index, ...] = ()
+    value: Number | None = None
+    name: str | None = None
+    index: Index = 0
+
+
+class Table(Record, frozen=True):
+    """Values at times that do not decrease."""
+
+    times: Annotated[tuple[float, ...], Meta(min_length=1)]
+    values: tuple[Number, ...]
+    kind: Literal["linear", "step"]
+    outside: Literal["error", "hold", "repeat"]
+    name: str = ""
+    day_zero: Annotated[str, Meta(pattern=r"^-?\d{1,6}-\d\d-\d\d$")] | None = None
+
+
+class PortType(Record, frozen=True):
+    """What a wire carries."""
+
+    name: Name
+    unit: str | None = None
+    size: Count | None = None
+
+
+class Port(Record, frozen=True):
+    """An input or output of a box or diagram."""
+
+    name: Name
+    type: PortType | None = None
+    default: Number | tuple[Number, ...] | None = None
+
+
+class Input(Port, frozen=True):
+    """An input of a box, with the shape that its formulas expect."""
+
+    shape: Shape = ()
+
+
+class Output(Record, frozen=True):
+    """A formula for each of its numbers. One that is not a port can be read but not wired."""
+
+    name: Name
+    formulas: tuple[Index, ...]
+    shape: Shape = ()
+    type: PortType | None = None
+    default: Number | tuple[Number, ...] | None = None
+    port: bool = True
+
+
+class Parameter(Record, frozen=True):
+    """All of a parameter but its value."""
+
+    name: Name
+    shape: Shape = ()
+    symbol: str | None = None
+    unit: str | None = None
+    doc: str | None = None
+    low: Number = "-inf"
+    high: Number = "inf"
+
+
+class State(Record, frozen=True):
+    """The lists of formulas are empty, or have an entry for each number of the state."""
+
+    name: Name
+    shape: Shape = ()
+    dynamics: tuple[Index | None, ...] = ()
+    initial: tuple[Index | None, ...] = ()
+    history: tuple[Index | None, ...] = ()
+    infected: tuple[Index, ...] = ()
+    nonnegative: tuple[Index, ...] = ()
+
+
+class Member(Record, frozen=True):
+    """How many of one number of a state a move takes or gives."""
+
+    state: Name
+    index: Index = 0
+    count: Count = 1
+
+
+class Transfer(Record, frozen=True):
+    """One element of a flow. It has either a rate or a wait."""
+
+    source: tuple[Member, ...] = ()
+    target: tuple[Member, ...] = ()
+    rate: Index | None = None
+    after: Index | None = None
+    speed: Index | None = None
+    size: Index | None = None
+    keeps_wait: bool = False
+
+
+class Flow(Record, frozen=True):
+    """Who goes where."""
+
+    name: Name
+    elements: tuple[Transfer, ...]
+    shape: Shape = ()
+
+
+class Assignment(Record, frozen=True):
+    """The new value of one number of a state."""
+
+    state: Name
+    formula: Index
+    index: Index = 0
+
+
+class Event(Record, frozen=True):
+    """It has one of `at` (numbers), `times` (formulas) and `when` (a formula that crosses 0)."""
+
+    effect: tuple[Assignment, ...] = ()
+    at: tuple[float, ...] | None = None
+    times: tuple[Index, ...] | None = None
+    when: Index | None = None
+    direction: Literal[-1, 0, 1] = 0
+    terminal: bool = False
+    simultaneous: bool = False
+    can_lapse: bool = False
+
+
+class Box(Record, frozen=True, tag_field="kind", tag="box"):
+    """A machine that is given by its equations."""
+
+    inputs: tuple[Input, ...] = ()
+    outputs: tuple[Output, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
+    states: tuple[State, ...] = ()
+    flows: tuple[Flow, ...] = ()
+    events: tuple[Event, ...] = ()
+    formulas: tuple[Formula, ...] = ()
+
+
+class Slot(Record, frozen=True):
+    """A box of a diagram, and the earlier machine that fills it."""
+
+    name: Name
+    machine: Index
+    inputs: tuple[Port, ...] = ()
+    outputs: tuple[Port, ...] = ()
+    shared: tuple[Name, ...] = ()
+
+
+class Wire(Record, frozen=True):
+    """Each end is `box.port`, or a port of the diagram."""
+
+    source: Name
+    target: Name
+    weight: float = 1.0
+
+
+class Junction(Record, frozen=True):
+    """Each end is `box.state`, or an earlier junction."""
+
+    name: Name
+    ends: Annotated[tuple[Name, ...], Meta(min_length=1)]
+
+
+class Move(Record, frozen=True):
+    """Members of every compartment move between two levels at the rate of a parameter."""
+
+    source: Name
+    target: Name
+    rate: Parameter
+
+
+class Strata(Record, frozen=True):
+    """Makes a diagram's boxes the levels of one population."""
+
+    shares: dict[Name, Annotated[float, Meta(ge=0)]] = {}
+    moves: tuple[Move, ...] = ()
+    born: Name | None = None
+    ratios: dict[Name, Name] = {}
+    matrices: dict[Name, dict[Name, Annotated[tuple[float, ...], Meta(min_length=1)]]] = {}
+
+
+class Composite(Record, frozen=True, tag_field="kind", tag="composite"):
+    """A machine that is a filled diagram."""
+
+    inputs: tuple[Port, ...] = ()
+    outputs: tuple[Port, ...] = ()
+    boxes: tuple[Slot, ...] = ()
+    wires: tuple[Wire, ...] = ()
+    junctions: tuple[Junction, ...] = ()
+    constants: dict[Name, Number | tuple[Number, ...]] = {}
+    source_types: dict[Name, PortType] = {}
+    target_types: dict[Name, PortType] = {}
+    defaults: dict[Name, Number | tuple[Number, ...]] = {}
+    strata: Strata | None = None
+
+
+class File(Record, frozen=True):
+    """A saved wiredyn model. It is the last of `machines`."""
+
+    format: Literal["wiredyn"]
+    version: Literal[1]
+    parameters: dict[Name, Number | tuple[Number, ...]]
+    initial: dict[Name, float | tuple[float | None, ...] | None]
+    machines: Annotated[tuple[Box | Composite, ...], Meta(min_length=1)]
+    tables: tuple[Table, ...] = ()
+    checksum: str | None = None
+
+
+def schema() -> dict[str, Any]:
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **msgspec.json.schema(File)}

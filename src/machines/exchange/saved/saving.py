@@ -1,0 +1,288 @@
+"""`save`: each distinct box and diagram once, and then the numbers of every use of them by path."""
+
+import math
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from machines.api.machine import Machine, check_machine
+from machines.compose.inline import system_of
+from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
+from machines.exchange.saved import records
+from machines.exchange.saved.limits import check_size
+from machines.exchange.saved.text import encoded
+from machines.exchange.saved.vocabulary import (
+    number_record,
+    parameter_record,
+    port_records,
+    table_record,
+    type_record,
+)
+from machines.expression.graph import ONE, ZERO
+from machines.expression.tables import Array, Table
+from machines.model.flow import Members, Transition
+from machines.model.infection import IMPORTED
+from machines.model.names import Layout, Shape
+from machines.model.spec import Composite, ModelSpec
+from machines.model.starts import parted_start
+from machines.model.strata import Strata
+from machines.model.system import OpenSystem, Trigger
+from wiring.collector import collector_paused
+from wiring.files import replace_file
+from wiring.inference import Types
+from wiring.netlist import Netlist, ends_of
+
+
+def save(machine: Machine, path: str | PathLike[str]) -> None:
+    """Write the machine to one JSON file, which `load` opens in this and every later release.
+
+    The file holds the diagram, each box's equations, flows, events and tables, and the present parameters
+    and initial values. A function that cannot be traced is refused by its line. If saving fails, an existing
+    file is left as it was.
+    """
+    check_machine(machine, "what save writes")
+    target, model = Path(path).expanduser(), machine.model
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot save to {target}: it is a folder or a device, not a file.")
+    try:
+        with collector_paused():
+            contents = _Contents()
+            contents.machine(model.spec, declared_inputs(model.spec), "")
+            contents.add_numbers(model.spec, model.values, model.start, "")
+            check_size(file := contents.file())
+            text = encoded(file)
+    except ValueError as error:
+        raise ValueError(f"cannot save to {target}: {error}") from None
+    replace_file(target, text)
+
+
+class _Contents:
+    def __init__(self) -> None:
+        self._numbers: dict[tuple[ModelSpec, tuple[Shape, ...]], int] = {}
+        self._machines: list[records.Box | records.Composite] = []
+        self._boxes: dict[records.Box, int] = {}
+        self._tables: dict[Table, int] = {}
+        self._parameters: dict[str, Any] = {}
+        self._initial: dict[str, Any] = {}
+
+    def file(self) -> records.File:
+        tables = tuple(map(table_record, self._tables))
+        return records.File("wiredyn", 1, self._parameters, self._initial, tuple(self._machines), tables)
+
+    def machine(self, spec: ModelSpec, shapes: tuple[Shape, ...], path: str) -> int:
+        """Its position in the file, when fed inputs of these shapes."""
+        if (spec, shapes) not in self._numbers:
+            record: records.Box | records.Composite
+            if isinstance(spec, Composite):
+                record, number = self._composite(spec, shapes, path), len(self._machines)
+            else:
+                record = _BoxWriter(spec, _traced(spec, shapes, path), self._tables).record()
+                number = self._boxes.setdefault(record, len(self._machines))
+            if number == len(self._machines):
+                self._machines.append(record)
+            self._numbers[spec, shapes] = number
+        return self._numbers[spec, shapes]
+
+    def _composite(self, spec: Composite, shapes: tuple[Shape, ...], path: str) -> records.Composite:
+        netlist, vectors, slots = spec.diagram.netlist, vector_ports(spec, shapes), []
+        for name, part in spec.parts.items():
+            box, number = (
+                netlist.boxes[name],
+                self.machine(part, input_shapes(name, part, vectors), f"{path}{name}."),
+            )
+            ports = port_records(box.inputs), port_records(box.outputs)
+            slots.append(records.Slot(str(name), number, *ports, tuple(map(str, box.shared))))
+        left = {
+            (end.is_source, str(end)): type_record(netlist.types.known[end]) for end in _left_types(netlist)
+        }
+        changed = (name for name, port in spec.inputs.items() if port.default != netlist.inputs[name].default)
+        return records.Composite(
+            port_records(netlist.inputs),
+            port_records(netlist.outputs),
+            tuple(slots),
+            tuple(records.Wire(str(source), str(target), weight) for source, target, weight in netlist.wires),
+            tuple(records.Junction(str(name), tuple(map(str, ends))) for name, ends in netlist.junctions),
+            {str(end): number_record(value) for end, value in netlist.constants.items()},
+            {end: kind for (is_source, end), kind in left.items() if is_source},
+            {end: kind for (is_source, end), kind in left.items() if not is_source},
+            {str(name): number_record(spec.inputs[name].default) for name in changed},
+            spec.strata and _strata_record(spec.strata),
+        )
+
+    def add_numbers(self, spec: ModelSpec, values: Array, start: Array, path: str) -> None:
+        if not isinstance(spec, Composite):
+            _add_by_path(self._parameters, path, spec.params.layout, number_record(values.tolist()))
+            _add_by_path(
+                self._initial, path, spec.states, [None if math.isnan(x) else x for x in start.tolist()]
+            )
+            return
+        starts = parted_start(spec, start)
+        for name, part, _, params in spec.places:
+            self.add_numbers(part, values[list(params)], starts[name], f"{path}{name}.")
+        if spec.strata:
+            rates = values[len(values) - len(spec.strata.moves) :]
+            _add_by_path(self._parameters, path, spec.strata.params.layout, number_record(rates.tolist()))
+
+
+def _entries(layout: Layout, flat: Sequence[Any]) -> Iterator[tuple[str, Shape, tuple[Any, ...]]]:
+    for name, shape, start, end in zip(
+        layout.paths, layout.shapes, layout.starts, layout.starts[1:], strict=False
+    ):
+        yield str(name), tuple(map(int, shape)), tuple(flat[start:end])
+
+
+def _add_by_path(found: dict[str, Any], path: str, layout: Layout, flat: Sequence[Any]) -> None:
+    for name, shape, numbers in _entries(layout, flat):
+        if path + name in found:
+            raise ValueError(f"two {layout.what}s have the path {path}{name}. Rename a box.")
+        found[path + name] = numbers if shape else numbers[0]
+
+
+def _left_types(netlist: Netlist) -> list[Any]:
+    """The ports whose types neither they nor their wires give: opening a box has left those behind."""
+    types = Types()
+    for box in (netlist.outer, *netlist.boxes.values()):
+        types.known |= {end: port.type for end, port in ends_of(box) if port.type}
+    for source, target, _ in netlist.wires:
+        types.join(source, target)
+    return [end for end in netlist.types.known if end not in types.known]
+
+
+def _strata_record(strata: Strata) -> records.Strata:
+    moves = (records.Move(m.source, m.target, parameter_record(m.name, (), m.meaning)) for m in strata.moves)
+    matrices = {port: dict(rows) for port, rows in strata.matrices.items()}
+    return records.Strata(dict(strata.shares), tuple(moves), strata.born, dict(strata.ratios), matrices)
+
+
+def _traced(spec: ModelSpec, shapes: tuple[Shape, ...], path: str) -> OpenSystem:
+    """The box's system, if all of it is formulas."""
+    box = f"the box {path[:-1]}" if path else "the machine"
+    try:
+        system = system_of(spec, shapes)
+    except (TypeError, IndexError) as error:
+        raise ValueError(
+            f"{box} fails with inputs of the shapes {shapes} ({error}). "
+            "If an outer input is a vector, give its port a type with a size."
+        ) from None
+    nodes = system.graph.nodes
+    if calls := [nodes[i][2].callback for i in system.order if nodes[i][0] == "call"]:
+        raise ValueError(f"a file holds equations and no Python code, but in {box}, {calls[0].complaint}")
+    for trigger in system.triggers:
+        if trigger.schedule:
+            code = getattr(trigger.event.at, "__code__", None)
+            place = f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(trigger.event.at)
+            raise ValueError(
+                f"a file holds equations and no Python code, but in {box}, an event's at cannot be traced "
+                f"({place}). Return a list of times whose length does not depend on the parameters."
+            )
+    return system
+
+
+class _BoxWriter:
+    def __init__(self, spec: ModelSpec, system: OpenSystem, tables: dict[Table, int]) -> None:
+        self._spec, self._system, self._tables = spec, system, tables
+        layouts = {"state": spec.states, "input": system.inputs, "param": spec.params.layout}
+        self._places = {
+            op: [
+                (name, k)
+                for name, _, cells in _entries(layout, range(layout.size))
+                for k in range(len(cells))
+            ]
+            for op, layout in layouts.items()
+        }
+        # The sums of the flows, and the outflow of a wait, follow from the flows and are not written.
+        self._drift = [
+            None if node == ZERO else node for node in (system.drift if system.flows else system.rates)
+        ]
+        flows = (node for flow in system.flows for node in _flow_nodes(flow))
+        triggers = (node for trigger in system.triggers for node in trigger.nodes)
+        roots = (*self._drift, *system.initial, *system.history, *system.signals, *flows, *triggers)
+        self._order = system.graph.reach(node for node in roots if node is not None)
+        self._row: dict[int | None, Any] = {None: None} | {node: k for k, node in enumerate(self._order)}
+
+    def record(self) -> records.Box:
+        spec, system, layout = self._spec, self._system, self._spec.params.layout
+        inputs = zip(port_records(spec.inputs), system.inputs.shapes, strict=True)
+        parameters = zip(_entries(layout, ()), spec.params.meanings, strict=True)
+        flows = _entries(system.flow_names, [*map(self._transfer, system.flows)])
+        return records.Box(
+            tuple(
+                records.Input(port.name, port.type, port.default, tuple(map(int, shape)))
+                for port, shape in inputs
+            ),
+            tuple(self._outputs()),
+            tuple(parameter_record(name, shape, meaning) for (name, shape, _), meaning in parameters),
+            tuple(self._states()),
+            tuple(records.Flow(name, elements, shape) for name, shape, elements in flows),
+            tuple(map(self._event, system.triggers)),
+            tuple(map(self._formula, self._order)),
+        )
+
+    def _rows(self, nodes: Sequence[int | None]) -> tuple[Any, ...]:
+        return tuple([self._row[node] for node in nodes])
+
+    def _formula(self, node: int) -> records.Formula:
+        op, args, data = self._system.graph.nodes[node]
+        if op == "const":
+            return records.Formula("number", value=number_record(data))
+        if op in self._places:
+            name, index = self._places[op][data]
+            return records.Formula("parameter" if op == "param" else op, name=name, index=index)
+        if op == "table":
+            return records.Formula(
+                op, self._rows(args), index=self._tables.setdefault(data.table, len(self._tables))
+            )
+        if op not in records.ARITY:
+            raise ValueError(f"the format has no operation {op}.")
+        op = "imported_infection" if (op, data) == ("infection", IMPORTED) else op
+        return records.Formula(op, self._rows(args), name=data if op == "require" else None)
+
+    def _outputs(self) -> Iterator[records.Output]:
+        ports = {port.name: port for port in port_records(self._spec.outputs)}
+        layout = Layout("output", self._spec.signals, self._system.shapes)
+        for name, shape, nodes in _entries(layout, self._system.signals):
+            port = ports.get(name, records.Port(name))
+            yield records.Output(name, self._rows(nodes), shape, port.type, port.default, name in ports)
+
+    def _states(self) -> Iterator[records.State]:
+        spec, system = self._spec, self._system
+        marks = set(spec.infected), set(spec.nonnegative)
+        for name, shape, cells in _entries(spec.states, range(spec.states.size)):
+            columns = ([nodes[i] for i in cells] for nodes in (self._drift, system.initial, system.history))
+            dynamics, initial, history = (
+                () if set(nodes) <= {None} else self._rows(nodes) for nodes in columns
+            )
+            infected, nonnegative = (tuple(k for k, i in enumerate(cells) if i in marked) for marked in marks)
+            yield records.State(name, shape, dynamics, initial, history, infected, nonnegative)
+
+    def _members(self, members: Members) -> tuple[records.Member, ...]:
+        return tuple(records.Member(*self._places["state"][i], count) for i, count in members)
+
+    def _transfer(self, flow: Transition) -> records.Transfer:
+        rate, after, speed, size = self._rows(_flow_nodes(flow))
+        ends = self._members(flow.source), self._members(flow.target)
+        return records.Transfer(*ends, rate, after, speed, size, flow.keeps_wait)
+
+    def _event(self, trigger: Trigger) -> records.Event:
+        event, places = trigger.event, self._places["state"]
+        direction: Any = int(event.direction or trigger.is_truth)
+        return records.Event(
+            tuple(
+                records.Assignment(places[i][0], self._row[n], places[i][1])
+                for i, n in trigger.effect.items()
+            ),
+            at=None if callable(event.at) else event.at,
+            times=self._rows(trigger.times) if callable(event.at) else None,
+            when=self._row[trigger.condition],
+            direction=direction,
+            terminal=bool(event.terminal),
+            simultaneous=trigger.is_simultaneous,
+            can_lapse=trigger.can_lapse,
+        )
+
+
+def _flow_nodes(flow: Transition) -> tuple[int | None, ...]:
+    """Its rate, wait, speed and size, with None for those that it lacks or that are 1."""
+    speed, size = (None if node == ONE else node for node in (flow.speed, flow.size))
+    return flow.rate if flow.after is None else None, flow.after, speed, size

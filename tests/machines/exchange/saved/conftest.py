@@ -1,0 +1,217 @@
+"""A small machine of each kind, with exact values at t = 2. version_1/ holds each as it was first saved."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import special
+
+from machines import (
+    ContinuousMachine,
+    DelayMachine,
+    Event,
+    Flow,
+    Parameter,
+    Series,
+    infection,
+    oapply,
+    stratify,
+)
+from wiring import Diagram, Port, PortType
+
+WATER = PortType("water", "litres")
+E = math.e
+
+
+def tank():
+    return ContinuousMachine(
+        inputs={"inflow": Port(WATER, 0.0)},
+        states={"level": lambda p: 2 * p.half},
+        outputs={"level": WATER},
+        params={"leak": Parameter(0.5, symbol="k", unit="1/day", doc="Leaks.", bounds=(0, 9)), "half": 0.5},
+        dynamics=lambda u, x, p, t: [x.inflow - p.leak * u.level],
+        nonnegative=["level"],
+    )
+
+
+def flows():
+    def moves(u, x, p, t):
+        return {
+            "infected": Flow("S", "I", infection(p.beta * u.S)),
+            "imported": Flow(None, ("I", 1), infection(2, imported=True), size=0.1),
+            "paired": Flow(None, {"P": 2}, 1),
+        }
+
+    states = {"S": [1, 2], "I": [0, 0], "P": 0}
+    return ContinuousMachine(
+        states=states,
+        params={"beta": [0.5, 1]},
+        flows=moves,
+        dynamics=lambda u, x, p, t: {"P": 1},
+        infected=["I"],
+    )
+
+
+def waits():
+    def moves(u, x, p, t):
+        return {
+            "laid": Flow(None, "E", 1),
+            "hatched": Flow("E", "A", after=p.degree_days, speed=2 * t),
+            "carried": Flow("E", "F", 0.5 * u.E, keeps_wait=True),
+            "hatched_there": Flow("F", "A", after=p.degree_days, speed=2 * t),
+        }
+
+    return ContinuousMachine(states={"E": 0, "F": 0, "A": 0}, params={"degree_days": 3}, flows=moves)
+
+
+def delays():
+    return DelayMachine(
+        states={"x": 1, "y": 0},
+        params={"lag": 2},
+        dynamics=lambda u, x, h, p, t: [-h(t - p.lag).x, 1],
+        outputs=["area"],
+        readout=lambda u, x, h, p, t: [h.integral(t - 1).y],
+        history=lambda p, t: {"x": 1 + t},
+    )
+
+
+def events():
+    happenings = [
+        Event(at=[0.25, 0.5], effect=lambda u, x, p, t: {"a": u.a + 1}),
+        Event(at=lambda p: [p.day], effect=lambda u, x, p, t: {"a": 10 * u.a}),
+        Event(when=lambda u, x, p, t: u.x > 0.8, effect=lambda u, x, p, t: {"x": 0}),
+        Event(when=lambda u, x, p, t: 3 - t, direction=-1, terminal=True),
+    ]
+    return ContinuousMachine(
+        states={"x": 0, "a": 0}, params={"day": 1}, dynamics=lambda u, x, p, t: [1, 0], events=happenings
+    )
+
+
+def tables():
+    line = Series([0, 4], [0, 8], name="rain", day_zero="2020-01-01")
+    steps = Series([0, 0.5, 1], [1, 3, 1], "step", "repeat")
+    return ContinuousMachine(
+        states={"a": 0, "b": 0, "c": 0},
+        params={"knots": [0, 4], "values": [0, 4]},
+        dynamics=lambda u, x, p, t: [line(t), steps(t), Series(p.knots, p.values)(t)],
+    )
+
+
+def operations(a, b):
+    of_one = (
+        "negative absolute sqrt exp expm1 log log1p sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh"
+    )
+    of_two = (
+        "add subtract multiply divide power arctan2 minimum maximum floor_divide remainder less less_equal"
+    )
+    return [
+        *(getattr(np, name)(a) for name in f"{of_one} arctanh floor rint".split()),
+        *(getattr(special, name)(a) for name in ("erf", "erfc", "gamma", "gammaln")),
+        *(getattr(np, name)(b, a) for name in f"{of_two} equal".split()),
+        *(
+            np.arccosh(b),
+            np.where(a < b, a, b),
+            np.array([a, b, a]) @ np.array([b, b, a]),
+            np.minimum(a, np.inf),
+        ),
+    ]
+
+
+def formulas():
+    return ContinuousMachine(outputs=["y"], readout=lambda u, x, p, t: [operations(0.35 * t, 1.25 * t)])
+
+
+def loop(weight=-0.5):
+    diagram = Diagram(inputs=["top_up"], outputs=["level"])
+    diagram.add_box("tank", inputs=["inflow"], outputs=["level"])
+    diagram.add_wires(
+        [("tank.level", "tank.inflow", weight), ("top_up", "tank.inflow"), ("tank.level", "level")]
+    )
+    return diagram
+
+
+def nested():
+    outer = Diagram(inputs=["rain"])
+    for name in "ab":
+        outer.add_box(name, inputs=["top_up"], outputs=["level"])
+        outer.add_wire("rain", f"{name}.top_up")
+    return oapply(outer, oapply(loop(), tank())).with_inputs({"rain": 1}).with_states({"b.level": 2})
+
+
+def opened():
+    outer = Diagram(outputs=["level"])
+    outer.add_box("a", inputs={"top_up": Port(WATER, 3)}, outputs={"level": WATER})
+    outer.add_wire("a.level", "level")
+    return oapply(outer.substitute({"a": loop()}), tank())
+
+
+def vectors():
+    inner = Diagram(inputs=["v"])
+    inner.add_box("sum", inputs=["v"])
+    inner.add_wire("v", "sum.v")
+    adder = ContinuousMachine(inputs=["v"], states={"s": 0}, dynamics=lambda u, x, p, t: [x.v[0] + x.v[1]])
+    outer = Diagram()
+    outer.add_box("source", outputs=["v"])
+    outer.add_box("inner", inputs=["v"])
+    outer.autowire()
+    source = ContinuousMachine(outputs=["v"], readout=lambda u, x, p, t: [[t, 2]])
+    return oapply(outer, [source, oapply(inner, adder)])
+
+
+def junctions():
+    diagram, boxes = Diagram(), []
+    for name, start in (("a", 4), ("b", None)):
+        diagram.add_box(name, shared=["S"])
+        boxes.append(
+            ContinuousMachine(states={"S": start}, flows=lambda u, x, p, t: {"out": Flow("S", None, u.S / 4)})
+        )
+    diagram.add_junction("S", ["a.S", "b.S"])
+    return oapply(diagram, boxes)
+
+
+def strata():
+    people = ContinuousMachine(
+        inputs={"births": Port(default=0.5)},
+        states={"N": lambda p: p.population},
+        outputs=["count", "mean"],
+        params={"population": 8, "mark": 1},
+        flows=lambda u, x, p, t: {"born": Flow(None, "N", x.births)},
+        readout=lambda u, x, p, t: [u.N, p.mark],
+    )
+    return stratify(
+        people,
+        ["young", "old"],
+        params={"mark": [0, 1]},
+        shares=[0.25, 0.75],
+        weights={"births": [[0.5, 0.5], [1, 0]]},
+        moves={("young", "old"): 1},
+        born="young",
+        ratios={"mean": "count"},
+    )
+
+
+KINDS = {
+    tank: {"level": 1 / E},
+    flows: {"S": [1 / E, 2 / E**2], "I": [1 - 1 / E, 6 - 2 / E**2], "P": 6, "imported": 2},
+    waits: {"A": 1, "E": 2 - 2 / E**0.5},
+    delays: {"x": 1, "area": 1.5},
+    events: {"x": 0.4, "a": 20},
+    tables: {"a": 4, "b": 4, "c": 2},
+    formulas: {"y": operations(0.7, 2.5)},
+    nested: {"a.level": 1, "b.level": 1 + E**-2},
+    opened: {"level": 3 - 2 / E**2},
+    vectors: {"s": 6},
+    junctions: {"S": 4 / E, "b.S": 4 / E},
+    strata: {"young.N": 1 + E**-2, "N": 10, "mean": (9 - E**-2) / 10},
+}
+
+
+@pytest.fixture(params=KINDS, ids=lambda make: make.__name__)
+def kind(request):
+    """What makes the machine, its exact values, and its file."""
+    return (
+        request.param,
+        KINDS[request.param],
+        Path(__file__).parent / "version_1" / f"{request.param.__name__}.json",
+    )

@@ -1,0 +1,158 @@
+"""A saved model is the same model, now and in files of earlier releases."""
+
+import json
+import os
+import pickle
+from importlib.resources import files
+from pathlib import Path
+
+import jsonschema
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from library import hosts, interventions, models
+from machines import (
+    ContinuousMachine,
+    Event,
+    Parameter,
+    equations,
+    load,
+    r0,
+    r0_formula,
+    save,
+    solve,
+    stratify,
+)
+from machines.exchange.saved import records
+from machines.expression.operations import OPERATIONS
+
+SCHEMA = json.loads(files("machines.exchange.saved").joinpath("schema.json").read_text())
+VERSION_1 = Path(__file__).parent / "version_1"
+
+
+@pytest.fixture
+def again(tmp_path):
+    def saved_and_loaded(machine):
+        save(machine, tmp_path / "model.json")
+        return load(tmp_path / "model.json")
+
+    return saved_and_loaded
+
+
+def assert_exact(machine, wanted):
+    end = solve(machine, (0, 2), rtol=1e-10, atol=1e-12)(2)
+    for name, value in wanted.items():
+        assert_allclose(end[name], value, rtol=1e-7, atol=1e-9, err_msg=name)
+
+
+def test_a_file_of_version_1_keeps_its_meaning(kind):
+    _, wanted, path = kind
+    jsonschema.validate(json.loads(path.read_text()), SCHEMA)
+    assert_exact(load(path), wanted)
+
+
+def test_a_library_model_of_version_1_keeps_its_r0():
+    assert r0(load(VERSION_1 / "sis_si.json")) == pytest.approx(5)
+
+
+def test_each_kind_comes_back_whole(kind, again, tmp_path):
+    make, wanted, _ = kind
+    machine = make()
+    loaded = again(machine)
+    assert_exact(pickle.loads(pickle.dumps(loaded)), wanted)
+    assert (type(loaded), repr(loaded)) == (type(machine), repr(machine))
+    assert (loaded.inputs, loaded.outputs) == (machine.inputs, machine.outputs)
+    assert getattr(loaded, "diagram", None) == getattr(machine, "diagram", None)
+    assert loaded.model.spec.params.meanings == machine.model.spec.params.meanings
+    jsonschema.validate(json.loads((tmp_path / "model.json").read_text()), SCHEMA)
+
+
+@pytest.mark.parametrize("name", models.__all__)
+def test_a_documented_model_gives_the_same_numbers(name, again):
+    machine = getattr(models, name)()
+    ours, theirs = (solve(each, (0, 30), t_eval=[10, 30]) for each in (machine, again(machine)))
+    assert_allclose(theirs.y, ours.y, rtol=1e-11)
+
+
+def test_a_loaded_model_draws_replaces_stratifies_and_is_analysed(again, tmp_path):
+    machine = models.ross_macdonald([interventions.bed_nets(start=-1)]).with_params({"recovery": 0.02})
+    loaded = again(machine)
+    assert r0(loaded, t=5) == pytest.approx(r0(machine, t=5), rel=1e-12)
+    assert repr(equations(loaded)) == repr(equations(machine))
+    assert r0_formula(again(models.sis_si())) == r0_formula(models.sis_si())
+    other = hosts.seir()
+    assert r0(loaded.replace(host=other), t=5) == pytest.approx(
+        r0(machine.replace(host=other), t=5), rel=1e-12
+    )
+    ages = [stratify(host, ["child", "adult"], shares=[0.3, 0.7]) for host in (other, again(other))]
+    assert r0(loaded.replace(host=ages[1]), t=5) == pytest.approx(r0(machine.replace(host=ages[0]), t=5))
+    for view in ("wiring", "flows"):
+        for name, each in (("ours", machine), ("theirs", loaded)):
+            each.draw(tmp_path / f"{name}.svg", view=view)
+        assert (tmp_path / "ours.svg").read_text() == (tmp_path / "theirs.svg").read_text()
+
+
+def test_numbers_and_text_come_back_exactly(again):
+    names = ["__import__('os')", 'a"\\b', "é\n\ud800"]
+    numbers = [0.1 + 0.2, 5e-324, -np.inf]
+    params = {name: Parameter(x, doc=name) for name, x in zip(names, numbers, strict=True)}
+    loaded = again(ContinuousMachine(params=params | {"matrix": np.eye(2, 3), "nothing": []}))
+    assert [(loaded.params[name], loaded.params[name].doc) for name in names] == list(
+        zip(numbers, names, strict=True)
+    )
+    assert_array_equal(loaded.params["matrix"], np.eye(2, 3))
+
+
+def untraceable(x):
+    return float(x)
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        {"dynamics": lambda u, x, p, t: [untraceable(u.x)]},
+        {"states": {"x": lambda p: untraceable(p.k)}},
+        {"events": [Event(at=lambda p: np.arange(untraceable(p.k)))]},
+    ],
+)
+def test_an_untraced_function_is_refused_by_its_line_and_the_file_kept(tmp_path, part):
+    machine = ContinuousMachine(
+        **{"states": {"x": 1}, "params": {"k": 2}, "dynamics": lambda u, x, p, t: [1]} | part
+    )
+    (tmp_path / "model.json").write_text("before")
+    with pytest.raises(ValueError, match=r"model.json: .*test_saving.py, line \d+"):
+        save(machine, tmp_path / "model.json")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["before"]
+
+
+def test_a_failure_to_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "model.json").write_text("before")
+    monkeypatch.setattr(os, "replace", full)
+    with pytest.raises(OSError, match=r"No space.*model\.json"):
+        save(models.sis_si(), tmp_path / "model.json")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["before"]
+
+
+def test_the_published_schema_is_that_of_the_records():
+    jsonschema.Draft202012Validator.check_schema(SCHEMA)
+    ours = records.schema()["$defs"]
+    assert {name: list(each["properties"]) for name, each in SCHEMA["$defs"].items()} == {
+        name: list(each["properties"]) for name, each in ours.items()
+    }
+    assert set(SCHEMA["$defs"]["Formula"]["properties"]["op"]["enum"]) == set(records.ARITY)
+
+
+def test_every_operation_has_a_name_in_the_format_and_is_in_a_file():
+    saved = [json.loads(path.read_text()) for path in VERSION_1.iterdir()]
+    used = {each["op"] for file in saved for box in file["machines"] for each in box.get("formulas", ())}
+    assert used == set(records.ARITY) >= set(OPERATIONS)
+
+
+def test_the_manual_names_every_field():
+    page = (Path(__file__).parents[4] / "docs/format.md").read_text("utf-8")
+    fields = {field for each in SCHEMA["$defs"].values() for field in each["properties"]}
+    assert [word for word in (*fields, *records.ARITY) if f"`{word}`" not in page] == []
