@@ -76,7 +76,11 @@ def _parser() -> _Parser:
     run = command("run", "Solve a model and print its end state.")
     explore = command("explore", "Try a model in a browser, with a slider for each parameter.")
     for each in (show, draw, run, explore):
-        each.add_argument("model", metavar="MODEL", help="a name from `wiredyn list`, or file.py:name")
+        each.add_argument(
+            "model",
+            metavar="MODEL",
+            help="a name from `wiredyn list`, a saved model, an SBML file, or file.py:name",
+        )
     draw.add_argument("file", metavar="FILE", type=Path, help="an SVG, PNG or PDF file")
     draw.add_argument(
         "--view", choices=["wiring", "flows"], help="default: wiring, or flows for a single box"

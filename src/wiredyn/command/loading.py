@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+import machines
 from library import models
 from machines import Machine
 from wiredyn.command import USER_MODULE
@@ -13,7 +14,7 @@ from wiring import Diagram
 
 
 def load(model: str, settings: Iterable[tuple[str, float]] = ()) -> Machine:
-    """The documented model of that name, or the machine at `file.py:name`, with these values set in turn."""
+    """The documented model of that name, or the machine in that file, with these values set in turn."""
     machine = find(model)
     if isinstance(machine, Diagram):
         raise ValueError(f"{model} is a diagram, which can only be drawn. Fill it with oapply first.")
@@ -31,7 +32,21 @@ def find(model: str) -> Machine | Diagram:
         return documented
     if model.endswith(".py"):
         raise ValueError(f"say which machine in the file is meant, as in {model}:model.")
-    raise ValueError(f"there is no model {model!r}. {_choices(model, models.__all__)} Or give file.py:name.")
+    path = Path(model).expanduser()
+    if path.is_file():
+        return machines.from_sbml(path) if _is_xml(path) else machines.load(path)
+    if path.suffix or path.exists():
+        raise ValueError(f"there is no file {path}.")
+    raise ValueError(
+        f"there is no model {model!r}. {_choices(model, models.__all__)} "
+        "Or give a saved model, an SBML file or file.py:name."
+    )
+
+
+def _is_xml(path: Path) -> bool:
+    """By its first sign, after any byte-order mark, since a download may have any name."""
+    with path.open("rb") as file:
+        return file.read(1024).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
 
 
 def _from_file(path: Path, name: str) -> Machine | Diagram:

@@ -57,9 +57,9 @@ def waits():
     def moves(u, x, p, t):
         return {
             "laid": Flow(None, "E", 1),
-            "hatched": Flow("E", "A", after=p.degree_days, speed=2 * t),
+            "hatched": Flow("E", "A", after=p.degree_days, speed=2),
             "carried": Flow("E", "F", 0.5 * u.E, keeps_wait=True),
-            "hatched_there": Flow("F", "A", after=p.degree_days, speed=2 * t),
+            "hatched_there": Flow("F", "A", after=p.degree_days, speed=2),
         }
 
     return ContinuousMachine(states={"E": 0, "F": 0, "A": 0}, params={"degree_days": 3}, flows=moves)
@@ -112,14 +112,17 @@ def operations(a, b):
         *(
             np.arccosh(b),
             np.where(a < b, a, b),
-            np.array([a, b, a]) @ np.array([b, b, a]),
             np.minimum(a, np.inf),
         ),
     ]
 
 
 def formulas():
-    return ContinuousMachine(outputs=["y"], readout=lambda u, x, p, t: [operations(0.35 * t, 1.25 * t)])
+    return ContinuousMachine(
+        outputs=["y", "z"],
+        params={"v": [1, 2, 3]},
+        readout=lambda u, x, p, t: [operations(0.35 * t, 1.25 * t), p.v @ p.v],
+    )
 
 
 def loop(weight=-0.5):
@@ -194,11 +197,11 @@ def strata():
 KINDS = {
     tank: {"level": 1 / E},
     flows: {"S": [1 / E, 2 / E**2], "I": [1 - 1 / E, 6 - 2 / E**2], "P": 6, "imported": 2},
-    waits: {"A": 1, "E": 2 - 2 / E**0.5},
+    waits: {"A": 0.5, "E": 2 - 2 / E**0.75},
     delays: {"x": 1, "area": 1.5},
     events: {"x": 0.4, "a": 20},
     tables: {"a": 4, "b": 4, "c": 2},
-    formulas: {"y": operations(0.7, 2.5)},
+    formulas: {"y": operations(0.7, 2.5), "z": 14},
     nested: {"a.level": 1, "b.level": 1 + E**-2},
     opened: {"level": 3 - 2 / E**2},
     vectors: {"s": 6},
