@@ -167,17 +167,3 @@ def _groups(labels: list[str]) -> dict[str, list[int]]:
         if len(groups) <= (_MOST_LINES if not star else 2 * _MOST_LINES):
             break
     return {labels[members[0]] if len(members) == 1 else title: members for title, members in groups.items()}
-
-
-def plot_fit(data: Any, predicted: Any, ax: Axes | None) -> Axes:
-    index, ax = data.index, axes(ax)
-    if hasattr(index, "start_time"):
-        index = index.start_time + (index.end_time - index.start_time) / 2
-    where = np.asarray(getattr(index, "mid", index))
-    order = np.argsort(where)
-    ax.plot(where, data.to_numpy(), "o", color="black", markersize=3.5, label="data")
-    ax.plot(where[order], predicted.to_numpy()[order], label="fit")
-    per = " (total in each period)" if index is not data.index or hasattr(index, "mid") else ""
-    ax.set(xlabel="time" if where.dtype.kind in "iuf" else "date", ylabel=as_typed(f"{predicted.name}{per}"))
-    ax.legend()
-    return ax

@@ -63,13 +63,13 @@ def run_rows(
     system, (start, end) = problem.system, problem.span
     whole = np.empty((len(starts), system.parameters))
     whole[:, values.shape[1] :], whole[:, : values.shape[1]] = problem.values[values.shape[1] :], values
-    if system.delayed:
+    if system.delayed and values.shape[1] < system.parameters:
         # The past that was not given equals each run's own initial values.
         follows = np.setdiff1d(np.arange(system.own), problem.history.constant if problem.history else ())
         whole[:, system.parameters - system.own + follows] = starts[:, follows]
     width = columns.size if columns else system.own
     outcome = Outcome(np.empty((len(starts), len(times), width)), np.full(len(starts), -1))
-    if use_lanes and problem.options.method in ("auto", "RK45") and end > start and suits_lanes(system):
+    if use_lanes and has_lanes(problem):
         _in_lanes(problem, whole, np.ascontiguousarray(starts), np.clip(times, start, end), columns, outcome)
 
     def alone(i: int) -> None:
@@ -115,15 +115,17 @@ def _work(run: Integrator) -> int:
     return int(course.steps + _SCIPY_STEP * slow)
 
 
-def _in_lanes(
-    problem: Problem, values: Array, starts: Array, times: Array, columns: Columns | None, outcome: Outcome
-) -> None:
+def has_lanes(problem: Problem) -> bool:
+    start, end = problem.span
+    return problem.options.method in ("auto", "RK45") and end > start and suits_lanes(problem.system)
+
+
+def fleet_for(problem: Problem, times: Array, chosen: Any) -> Fleet:
+    """Lanes that read the chosen states at these times. They are yet to be given their runs."""
     system, (start, end), (_, rtol, atol, _) = problem.system, problem.span, problem.options
-    has_outputs = bool(columns and columns.outputs.size)
-    chosen = columns.state_index if columns and not has_outputs else np.arange(system.size)
     sampled = tuple(chosen.tolist()) if np.any((start < times) & (times < end)) else ()
     program = step_program(system, sampled)
-    lanes, runs = program.lanes, len(starts)
+    lanes = program.lanes
     memory = _aligned(program.slots, lanes)
     block = _aligned(STATES + 3 * system.size + (DEGREE + 1) * len(sampled), lanes)
     settings, shortest = (
@@ -132,7 +134,6 @@ def _in_lanes(
     )
     settings[:, :SETTINGS] = end, shortest, problem.longest_step, rtol
     settings[:, SETTINGS:] = np.maximum(atol, 1e-300)
-    out = np.empty((runs, len(times), len(chosen))) if has_outputs else outcome.data
     places = np.zeros(3 * lanes, dtype=np.int64)
     fleet = Fleet(
         *(program.addresses.get("prepare", 0), program.addresses["step"], lanes),
@@ -146,8 +147,19 @@ def _in_lanes(
     )
     fleet.most_steps = _MOST_STEPS + int(min(2 * (end - start) / problem.longest_step, 1e6))
     fleet.start, fleet.shortest = start, 5 * shortest
+    fleet.owned = program, memory, block, places, times, chosen  # Keeps alive what it has the addresses of.
+    return fleet
+
+
+def _in_lanes(
+    problem: Problem, values: Array, starts: Array, times: Array, columns: Columns | None, outcome: Outcome
+) -> None:
+    system, has_outputs = problem.system, bool(columns and columns.outputs.size)
+    chosen = columns.state_index if columns and not has_outputs else np.arange(system.size)
+    fleet, runs = fleet_for(problem, times, chosen), len(starts)
+    out = np.empty((runs, len(times), len(chosen))) if has_outputs else outcome.data
     # Few enough runs at a time that an interrupt is never kept waiting.
-    chunk = lanes * max(1, 10**8 // (fleet.most_steps * (system.program.cost + 10 * system.size)))
+    chunk = fleet.lanes * max(1, 10**8 // (fleet.most_steps * (system.program.cost + 10 * system.size)))
     for first in range(0, runs, 4 * chunk):
         parts = [array[first : first + 4 * chunk] for array in (values, starts, out, outcome.work)]
         fleet.runs, (fleet.values, fleet.starts, fleet.out, fleet.steps) = len(parts[0]), map(address, parts)

@@ -1,122 +1,188 @@
-"""The search, in a unit cube: each side is a range, on a logarithmic scale where it can be."""
+"""The search for the best values: Gauss-Newton descents from several starts."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import optimize, stats
 
 from machines.expression.tables import Array
 from machines.present.progress import progress
-from machines.study.fitting.losses import Loss
+from machines.study.fitting.calibration import Calibration
+from machines.study.fitting.cube import Cube
+from machines.study.fitting.likelihood import Likelihood
 
 _STEP, _NEAR = 1e-6, 5e-3
 _DRAWS_FOR_A_START = 8
-
-
-@dataclass(frozen=True)
-class Cube:
-    """A side that `is_log` measures log(x + shift)."""
-
-    low: Array
-    high: Array
-    shift: Array
-
-    @classmethod
-    def around(cls, guess: Array, low: Array, high: Array) -> "Cube":
-        """A range from zero may span many decades, so it is even only up to the size of the guess."""
-        return cls(low, high, np.where((low == 0) & (guess > 0), np.minimum(guess, high), 0.0))
-
-    @property
-    def is_log(self) -> Any:
-        return self.low + self.shift > 0
-
-    @property
-    def sides(self) -> Array:
-        return self._scaled(self.high) - self._scaled(self.low)
-
-    def _scaled(self, x: Array) -> Array:
-        return np.where(self.is_log, np.log(np.where(self.is_log, x + self.shift, 1.0)), x)
-
-    def values(self, z: Array) -> Array:
-        scaled = self._scaled(self.low) + z * self.sides
-        inside = np.where(self.is_log, np.exp(np.where(self.is_log, scaled, 0.0)) - self.shift, scaled)
-        return np.where(z <= 0, self.low, np.where(z >= 1, self.high, np.clip(inside, self.low, self.high)))
-
-    def stretch(self, z: Array) -> Array:
-        """The change in each value for a change in its place."""
-        return self.sides * np.where(self.is_log, self.values(z) + self.shift, 1.0)
-
-    def place(self, x: Array) -> Array:
-        return (self._scaled(np.clip(x, self.low, self.high)) - self._scaled(self.low)) / self.sides
+# A range from zero is also tried so many decades below its even part, and its best points are more starts.
+_DECADES, _MORE_STARTS = 15, 3
+_REFINEMENTS, _GAPS = 5, 8
+# With more sensitivities than this, compiling them would take longer than a search by differences.
+_MOST_SENSITIVITIES = 20_000
 
 
 @dataclass(frozen=True)
 class Best:
+    """Where a descent ended. `cost` is minus the logarithm of the likelihood and the priors."""
+
+    cube: Cube
     z: Array
-    loss: Loss
-    predicted: Array
+    likelihood: Likelihood
+    expected: Array
+    cost: float
     converged: bool
 
-
-def search(
-    predict: Callable[[Array], Array], loss: Loss, guess: Array, starts: int, seed: int
-) -> Best | None:
-    """The best of several descents: from the guess, and from the best points of a Latin hypercube."""
-    draws = stats.qmc.LatinHypercube(len(guess), rng=seed).random(starts * _DRAWS_FOR_A_START)
-    points = np.vstack([np.clip(np.nan_to_num(guess, nan=0.5), 0.01, 0.99), draws])
-    with np.errstate(all="ignore"):
-        costs = np.sum(loss.residuals(predict(points)) ** 2, axis=1)
-    ranked = [0, *(1 + np.argsort(costs[1:]))]
-    chosen, found = [i for i in ranked if np.isfinite(costs[i])][:starts], list[Best]()
-    with progress(len(chosen), "start") as bar:
-        for i in chosen:
-            with suppress(_Known):
-                found.append(_descend(predict, loss, points[i], found))
-            bar.update()
-    return min(found, key=lambda best: best.loss.value(best.predicted), default=None)
+    @property
+    def values(self) -> Array:
+        return self.cube.values(self.z)
 
 
 class _Known(Exception):
     """A descent is about to end where another has."""
 
 
-def _descend(predict: Callable[[Array], Array], loss: Loss, z: Array, found: list[Best]) -> Best:
-    """A dispersion and the means are fitted in turn. They are nearly independent, so few turns are needed."""
+class Search:
+    """Slopes come from the sensitivities, or from differences for a machine that has none."""
 
-    @lru_cache(maxsize=2)
-    def around(point: tuple[float, ...]) -> tuple[Array, Array]:
-        """Predictions there and a step along each side. In lanes they cost little more than one run."""
-        steps = np.where(np.array(point) + _STEP > 1, -_STEP, _STEP)
-        return predict(point + np.vstack([0 * steps, np.diag(steps)])), steps
+    def __init__(self, calibration: Calibration, rtol: float) -> None:
+        self.calibration, self.predictor = calibration, calibration.predictor(rtol)
+        self._likelihood = Likelihood.of(calibration.streams, calibration.data)
+        body, self._is_sensitive = self.predictor.body, False
+        if not body.callbacks and len(body.rates) * len(calibration.varied) <= _MOST_SENSITIVITIES:
+            with suppress(ValueError):  # An event's times may be out of their reach.
+                self._is_sensitive = bool(self.predictor.sensitive)
 
-    def predicted(z: Array) -> Array:
-        return np.asarray(around(tuple(z))[0][0])
-
-    def jacobian(z: Array) -> Array:
-        rows, steps = around(tuple(z))
-        for best in found:
-            is_near = best.converged and abs(z - best.z).max() < _NEAR
-            if is_near and best.loss.value(rows[0]) >= best.loss.value(best.predicted):
-                raise _Known
-        residuals = loss.residuals(rows)
-        return np.asarray(np.nan_to_num((residuals[1:] - residuals[0]).T / steps, posinf=0.0, neginf=0.0))
-
-    for _ in range(20):
-        loss = loss.tuned(predicted(z))
-        scale = 1.0 if loss.counts else float(np.sqrt(np.mean(loss.data**2))) or 1.0
+    def ends(self, starts: int, seed: int) -> list[Best]:
+        """Where the descents end, the best first."""
+        if not (isinstance(starts, int | np.integer) and starts >= 1):
+            raise ValueError(f"starts must be a whole number of at least 1, not {starts!r}.")
+        found = list[Best]()
         with np.errstate(all="ignore"):
-            result = optimize.least_squares(
-                lambda z, loss=loss, scale=scale: loss.residuals(predicted(z)) / scale,
-                z,
-                lambda z, scale=scale: jacobian(z) / scale,
-                bounds=(0, 1),
-                gtol=1e-12,
+            chosen = self._starts(starts, seed)
+            with progress(len(chosen), "start") as bar:
+                for cube, z in chosen:
+                    with suppress(_Known):
+                        found.append(self._descend(cube, z, found))
+                    bar.update()
+            if not found:
+                names = " or ".join(stream.label for stream in self.calibration.streams)
+                raise self.predictor.last_error or ValueError(
+                    f"{names} is not finite at the data's times, in any run that was tried."
+                )
+            best, *rest = sorted(found, key=lambda each: each.cost)
+            return [self._closer(best), *rest]
+
+    def expected(self, table: Array) -> Array:
+        return self.calibration.expected(self.predictor, table)
+
+    def with_slopes(self, cube: Cube, z: Array) -> tuple[Array, Array]:
+        """The expected values, and their derivatives along each side."""
+        calibration, count = self.calibration, len(self.calibration.varied)
+        if self._is_sensitive:
+            x, stretch = cube.values(z), cube.stretch(z)
+            read, by_varied = self.predictor.with_slopes(x[:count], stretch[:count])
+            (factors,), slopes = calibration.factors(x[None]), np.zeros((len(read), len(z)))
+            slopes[:, :count] = by_varied * factors[:, None]
+            for stream in calibration.streams:
+                if stream.share is not None:
+                    slopes[stream.rows, stream.share] = read[stream.rows] * stream.weights
+            if np.isfinite(slopes).all():
+                return read * factors, slopes * stretch
+            if not np.isfinite(plain := self.expected(x[None])[0]).all():
+                return plain, np.zeros_like(slopes)
+        steps = np.where(z + _STEP > cube.bounds[1], -_STEP, _STEP)
+        rows = self.expected(cube.values(z + np.vstack([0 * steps, np.diag(steps)])))
+        return rows[0], np.nan_to_num((rows[1:] - rows[0]).T / steps, posinf=0.0, neginf=0.0)
+
+    def _starts(self, starts: int, seed: int) -> list[tuple[Cube, Array]]:
+        """The guess, the best points of a Latin hypercube, and the best far down the ranges from zero."""
+        guess = self.calibration.guess
+        cube = Cube.around(self.calibration.priors, guess)
+        own = np.nan_to_num(cube.place(guess), nan=0.5)
+        own = np.where(cube.is_range, np.clip(own, 0.01, 0.99), own)
+        chosen = [(cube, own)] if len(self._best(cube.values(own[None]), 1)) else []
+        if len(chosen) == starts:
+            return chosen
+        draws = stats.qmc.LatinHypercube(len(guess), rng=seed).random(starts * _DRAWS_FOR_A_START)
+        points = list(self._best(cube.values(draws), starts - len(chosen)))
+        chosen += [(cube, cube.place(x)) for x in points]
+        if cube.is_from_zero.any():
+            deep = np.where(cube.is_from_zero, cube.high * 10 ** (-_DECADES * draws), cube.values(draws))
+            scans = [self._scan(cube, cube.values(own), k) for k in np.flatnonzero(cube.is_from_zero)]
+            for x in self._best(np.vstack([self._best(deep, 1), *scans]), _MORE_STARTS):
+                chosen.append((cube.zoomed(x), cube.zoomed(x).place(x)))
+        return chosen
+
+    def _scan(self, cube: Cube, x: Array, k: int) -> Array:
+        """The best row down a range. It looks closest where the residuals change most, as at thresholds."""
+        table, residuals = np.empty((0, len(x))), np.empty((0, len(self._likelihood.data)))
+        new = cube.even[k] * np.logspace(-_DECADES, 0, _DECADES + 1)
+        for _ in range(1 + _REFINEMENTS):
+            rows = np.where(np.arange(len(x)) == k, new[:, None], x)
+            table = np.vstack([table, rows])
+            residuals = np.vstack([residuals, self._likelihood.residuals(self.expected(rows))])
+            order = np.argsort(table[:, k])
+            table, residuals = table[order], residuals[order]
+            changes = np.nan_to_num(np.linalg.norm(np.diff(np.arcsinh(residuals), axis=0), axis=1))
+            gaps = np.argsort(changes)[-_GAPS:]
+            new = np.sqrt(table[gaps, k] * table[gaps + 1, k])
+        return _lowest(table, residuals, 1)
+
+    def _best(self, table: Array, count: int) -> Array:
+        return (
+            _lowest(table, self._likelihood.residuals(self.expected(table)), count) if len(table) else table
+        )
+
+    def _closer(self, best: Best) -> Best:
+        """A value far down a range from zero gets a scale of its own, unless 0 would do as well."""
+        x, cube = best.values, Cube.around(self.calibration.priors, self.calibration.guess)
+        small = np.flatnonzero(cube.is_from_zero & (x < cube.even / 100))
+        table, needed = np.tile(x, (len(small), 1)), np.zeros(len(x))
+        table[np.arange(len(small)), small] = 0
+        for k, without in zip(small, self.expected(table) if len(small) else (), strict=True):
+            # With half a unit more cost, 0 lies beyond one standard error.
+            needed[k] = (
+                0 if best.likelihood.cost(without) < best.likelihood.cost(best.expected) + 0.5 else x[k]
             )
-        z, tuned = result.x, loss.tuned(predicted(result.x))
-        if loss.value(predicted(z)) - tuned.value(predicted(z)) < 1e-6:
-            break
-    return Best(z, tuned, predicted(z), result.status > 0)
+        cube = cube.zoomed(needed)
+        return best if np.array_equal(cube.shift, best.cube.shift) else self._descend(cube, cube.place(x), [])
+
+    def _descend(self, cube: Cube, z: Array, found: list[Best]) -> Best:
+        """The noises and the rest are fitted in turn. They are nearly independent, so few turns do."""
+        likelihood = self._likelihood
+        at = lru_cache(maxsize=2)(lambda point: self.with_slopes(cube, np.array(point)))
+        known = [(each, cube.place(each.values)) for each in found if each.converged]
+
+        def residuals(z: Array) -> Array:
+            return np.append(likelihood.residuals(at(tuple(z))[0]), cube.scores(z)[0])
+
+        def cost(under: Likelihood, z: Array) -> float:
+            return under.cost(at(tuple(z))[0]) + float(np.sum(cube.scores(z)[0] ** 2)) / 2
+
+        def jacobian(z: Array) -> Array:
+            if any(abs(z - end).max() < _NEAR and cost(e.likelihood, z) >= e.cost for e, end in known):
+                raise _Known
+            expected, slopes = at(tuple(z))
+            rows = np.nan_to_num(likelihood.residual_slopes(expected)[:, None] * slopes, posinf=0, neginf=0)
+            return np.vstack([rows, cube.score_matrix(z)])
+
+        if not np.isfinite(at(tuple(z))[0]).all():
+            raise _Known  # It is on the very edge of the runs that fail.
+        # A series whose noise came out small at a poor start would hold the descent there.
+        is_lone = len(likelihood.streams) == 1
+        likelihood = likelihood.tuned(at(tuple(z))[0]) if is_lone else likelihood
+        for _ in range(30):
+            result = optimize.least_squares(residuals, z, jacobian, bounds=cube.bounds, gtol=1e-12)
+            z, before = result.x, likelihood
+            likelihood = likelihood.tuned(at(tuple(z))[0])
+            if abs(cost(before, z) - cost(likelihood, z)) < 1e-6:
+                break
+        return Best(cube, z, likelihood, at(tuple(z))[0], cost(likelihood, z), result.status > 0)
+
+
+def _lowest(table: Array, residuals: Array, count: int) -> Array:
+    """The rows that fit best, of those whose runs do not fail."""
+    costs = np.sum(residuals**2, axis=1)
+    order = np.argsort(costs, kind="stable")[:count]
+    return np.asarray(table[order[np.isfinite(costs[order])]])

@@ -1,90 +1,161 @@
 """How well the data fix the fitted values, from the curvature of the loss at its lowest point."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
 from machines.expression.tables import Array
-from machines.study.fitting.search import Best, Cube
+from machines.study.fitting.calibration import Stream
+from machines.study.fitting.likelihood import noise_cost
+from machines.study.fitting.search import Best, Search
 from wiring.errors import listing
 
 _STEP = 1e-4
 # A combination that moves the predictions by less than this share of what its parts do is not determined.
 _FLAT = 1e-3
+# Poisson counts scatter too much if chance would scatter them so this seldom.
+_SELDOM = 0.01
 
 
-def assess(
-    predict: Callable[[Array], Array], best: Best, cube: Cube, names: Sequence[str], why: Callable[[], Any]
-) -> tuple[Array, list[str]]:
-    """Half the width of each 95% interval in the cube, and what the user must be told.
+@dataclass(frozen=True)
+class Scatter:
+    """A stream's residuals have `factor` times the variance that its loss and its fitted noise give them.
 
-    `why()` gives the error of the latest run that failed.
+    That is an estimate with `freedom` degrees of freedom, which are infinite if it is taken as known.
     """
-    z, count = best.z, len(best.z)
-    ahead, behind = np.minimum(z + _STEP, 1) - z, np.maximum(z - _STEP, 0) - z
-    above, below = np.split(predict(z + np.vstack([np.diag(ahead), np.diag(behind)])), 2)
-    is_stuck = np.zeros(count, dtype=bool)
-    for runs, steps in ((above, ahead), (below, behind)):
-        failed = ~np.isfinite(runs).all(axis=1)
-        runs[failed], steps[failed], is_stuck = best.predicted, 0.0, is_stuck | failed
-    spread = np.sqrt(best.loss.variance(best.predicted))
-    slopes = (above - below).T / np.maximum(ahead - behind, _STEP) / spread[:, None]
-    lengths = np.linalg.norm(slopes, axis=0)
-    is_idle = lengths <= 1e-6 * np.linalg.norm(best.predicted / spread)
-    lengths[is_idle] = np.inf
+
+    factor: float
+    freedom: float
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """In the cube: the residuals' `slopes` (the data's, then the priors'), and the places' covariance.
+
+    `half` is half the width of each 95% interval; it is infinite for a value that is not determined.
+    """
+
+    slopes: Array
+    covariance: Array
+    half: Array
+    scatters: list[Scatter]
+    remarks: list[str]
+
+
+def assess(search: Search, best: Best) -> Uncertainty:
+    cube, z, names = best.cube, best.z, np.array(search.calibration.names)
+    spread = best.likelihood.spread(best.expected)
+    by_data = search.with_slopes(cube, z)[1] / spread[:, None]
+    is_idle = np.linalg.norm(by_data, axis=0) <= 1e-6 * np.linalg.norm(best.expected / spread)
+    is_idle &= cube.is_range
+    slopes = np.vstack([np.where(is_idle, 0, by_data), cube.score_matrix(z)])
+    lengths = np.where(is_idle, np.inf, np.linalg.norm(slopes, axis=0))
     left, sizes, right = np.linalg.svd(slopes / lengths, full_matrices=False)
-    is_flat = sizes < _FLAT
+    # A prior holds what the data leave free, however much more precise the data are.
+    by_priors = np.linalg.norm((slopes / lengths)[len(spread) :] @ right.T, axis=0)
+    is_flat = (sizes < _FLAT) & (by_priors <= 0.1 * sizes + 1e-14)
     left, inverse = left[:, ~is_flat], right[~is_flat].T / sizes[~is_flat] / lengths[:, None]
-    half = _half_widths(best, (best.loss.data - best.predicted) / spread, left, inverse)
     is_tied = (np.linalg.norm(right[is_flat], axis=0) > 0.05) & ~is_idle
-    half[is_tied | is_idle] = np.inf
-    remarks = []
+    covariance, half, scatters = _sampling_errors(best, left, inverse)
+    is_stuck = _beside_failures(search, best)
+    half[is_tied | is_idle | is_stuck] = np.inf
+
+    remarks = list(filter(None, [search.calibration.impossible(best.expected)]))
     if is_stuck.any():
-        half[is_stuck] = np.inf
+        why = search.predictor.last_error or "what is observed is not finite."
         remarks.append(
-            f"the search ended next to values of {listing(np.array(names)[is_stuck])} at which the run "
-            f"fails, so a better fit may lie beyond them: {why() or 'what is observed is not finite.'}"
+            f"the search ended next to values of {listing(names[is_stuck])} at which the run fails, so a "
+            f"better fit may lie beyond them: {why}"
         )
     if is_idle.any():
         remarks.append(
-            f"the data say nothing of {listing(np.array(names)[is_idle])}: it does not change what is "
-            "observed."
+            f"the data say nothing of {listing(names[is_idle])}: it does not change what is observed."
         )
     if is_tied.any():
         with np.errstate(all="ignore"):
             relative = right[is_flat][:, is_tied] * (cube.stretch(z) / cube.values(z) / lengths)[is_tied]
-        remarks.append(_tie(np.array(names)[is_tied].tolist(), relative))
-    for k in range(count):
-        if not (is_tied[k] or is_idle[k]) and min(z[k], 1 - z[k]) < 1e-4:
-            side, end = ("lower", cube.low[k]) if z[k] < 0.5 else ("upper", cube.high[k])
-            remarks.append(f"{names[k]} ends on its {side} bound, {end:g}. Widen its range, or fix it.")
-    loose = [name for name, width in zip(names, half, strict=True) if 1 < width < np.inf]
-    if loose:
-        remarks.append(f"the data barely determine {listing(loose)}: the interval is the whole range.")
+        remarks.append(_tie(names[is_tied].tolist(), relative))
+    for k in np.flatnonzero(cube.is_range & ~is_tied & ~is_idle & (np.minimum(z, 1 - z) < 1e-4)):
+        side, end = ("lower", cube.low[k]) if z[k] < 0.5 else ("upper", cube.high[k])
+        remarks.append(f"{names[k]} ends on its {side} bound, {end:g}. Widen its range, or fix it.")
+    if (is_loose := cube.is_range & (half > 1) & (half < np.inf)).any():
+        remarks.append(
+            f"the data barely determine {listing(names[is_loose])}: the interval is the whole range."
+        )
+    remarks += _noise_remarks(best, scatters)
     if not best.converged:
         remarks.append("the search ended before it had converged. Narrow the ranges, or free fewer names.")
-    return half, remarks
+    return Uncertainty(slopes, covariance, half, scatters, remarks)
 
 
-def _half_widths(best: Best, residuals: Array, left: Array, inverse: Array) -> Array:
-    freedom = len(residuals) - left.shape[1]
-    if freedom < 1:
-        return np.full(len(inverse), np.inf)
-    plain, scatter = np.sum(inverse**2, axis=1), residuals @ residuals / freedom
-    quantile = stats.t.ppf(0.975, freedom)
-    if best.loss.name == "least_squares":
-        # Noise that grows with the signal would fool the usual formula; a sandwich estimate is not fooled.
-        leverage = np.minimum(np.sum(left**2, axis=1), 0.99)
-        variance = np.maximum(scatter * plain, (inverse @ left.T) ** 2 @ (residuals**2 / (1 - leverage)))
-    elif best.loss.name == "negative_binomial":
-        variance = plain * len(residuals) / freedom
-    elif stats.chi2.sf(scatter * freedom, freedom) < 0.01:
-        variance = scatter * plain  # The counts scatter more than Poisson's do.
-    else:
-        variance, quantile = plain, stats.norm.ppf(0.975)
-    return np.asarray(quantile * np.sqrt(variance))
+def _beside_failures(search: Search, best: Best) -> Array:
+    steps = _STEP * np.vstack([np.eye(len(best.z)), -np.eye(len(best.z))])
+    nearby = search.expected(best.cube.values(np.clip(best.z + steps, *best.cube.bounds)))
+    return np.asarray((~np.isfinite(nearby).all(axis=1)).reshape(2, -1).any(axis=0))
+
+
+def _sampling_errors(best: Best, left: Array, inverse: Array) -> tuple[Array, Array, list[Scatter]]:
+    """`inverse @ left.T` carries errors in the residuals to the places."""
+    likelihood, gain, leverage = best.likelihood, inverse @ left.T, np.sum(left**2, axis=1)
+    errors = (likelihood.data - best.expected) / likelihood.spread(best.expected)
+    scatters, plain, uneven = [], np.ones(len(left)), np.ones(len(left))
+    for stream in likelihood.streams:
+        rows, is_plain = stream.rows, stream.observed.loss == "least_squares"
+        residuals = likelihood.residuals(best.expected) if stream.loss.noise == "sd" else errors
+        scatters.append(scatter := _scatter(stream, residuals[rows], float(leverage[rows].sum())))
+        plain[rows] = uneven[rows] = scatter.factor
+        if is_plain and stream.observed.noise is None:
+            # Noise that grows with the signal fools the usual formula, but not a sandwich estimate.
+            uneven[rows] = errors[rows] ** 2 / (1 - np.minimum(leverage[rows], 0.99))
+    covariance = (gain * plain) @ gain.T
+    variance = np.maximum(np.diag(covariance), gain**2 @ uneven)
+    # Satterthwaite's degrees of freedom, for a sum of variances that were estimated apart.
+    parts = np.array([gain[:, s.rows] ** 2 @ plain[s.rows] for s in likelihood.streams])
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num(parts / np.diag(covariance))
+        freedom = 1 / np.sum(shares**2 / np.array([[max(each.freedom, 1e-3)] for each in scatters]), axis=0)
+    half = stats.t.ppf(0.975, np.clip(freedom, 1, 1e9)) * np.sqrt(variance)
+    return covariance, np.where(freedom < 0.5, np.inf, half), scatters
+
+
+def _scatter(stream: Stream, residuals: Array, fitted: float) -> Scatter:
+    """`fitted` is how many of the unknowns this stream's data are spent on."""
+    count, squares = len(residuals), float(residuals @ residuals)
+    freedom, prior = count - fitted, stream.observed.noise_prior
+    if stream.noise_is_unknown and not (prior and prior.law):
+        is_free = stream.loss.noise == "sd" and not prior
+        return Scatter((squares if is_free else count) / max(freedom, 0.5), freedom)
+    if stream.observed.loss == "poisson" and freedom > 0.5 and stats.chi2.sf(squares, freedom) < _SELDOM:
+        return Scatter(squares / freedom, freedom)
+    return Scatter(1.0, math.inf)
+
+
+def noise_error(stream: Stream, best: Best, noise: float) -> float:
+    """The standard error of the noise's logarithm, which is independent of the other unknowns."""
+    y, m, step = stream.data.to_numpy(), best.expected[stream.rows], 0.01
+    below, at, above = (noise_cost(stream, y, m, noise * math.exp(by)) for by in (-step, 0, step))
+    curvature = (below - 2 * at + above) / step**2
+    return 1 / math.sqrt(curvature) if curvature > 0 else math.inf
+
+
+def _noise_remarks(best: Best, scatters: list[Scatter]) -> list[str]:
+    remarks, streams = [], best.likelihood.streams
+    for stream, noise, scatter in zip(streams, best.likelihood.noises, scatters, strict=True):
+        prior = stream.observed.noise_prior
+        if len(streams) > 1 and stream.noise_is_unknown and not prior and scatter.freedom < 1:
+            remarks.append(
+                f"{stream.label} has too few observations to show its own noise, so it was fitted exactly "
+                "and outweighs the rest. Give its Observed a noise."
+            )
+        ends = (("lower", prior.low), ("upper", prior.high)) if prior and not prior.law else ()
+        remarks += [
+            f"{stream.noise_name} ends on its {side} bound, {end:g}. Widen its range, or fix it."
+            for side, end in ends
+            if math.isclose(noise, end, rel_tol=1e-3)
+        ]
+    return remarks
 
 
 def _tie(names: list[str], directions: Array) -> str:
