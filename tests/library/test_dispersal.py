@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.linalg import expm
 
 from library import environments, hosts, interventions, larvae, patches, vectors
 from machines import ContinuousMachine, Flow, infection, r0, solve
@@ -127,3 +128,17 @@ def test_the_regions_cost_is_the_sum_of_its_patches():
 def test_impossible_dispersal_is_refused_by_name(vector, dispersal, message):
     with pytest.raises(ValueError, match=message):
         region(vector, dispersal)
+
+
+def test_incubation_goes_on_during_a_move(by_scipy):
+    def field(t, y, past):
+        I, S, _, Z = y.reshape(4, 3)
+        new, matured = infected(I, S), (t > 10) * surviving @ infected(*past(t - 10).reshape(4, 3)[:2])
+        gains = [MORTALITY * MOSQUITOES - new, new - matured, matured]
+        return np.r_[people(I, Z), (gains - y.reshape(4, 3)[1:] @ OMEGA.T).ravel()]
+
+    surviving = expm(-10 * OMEGA)
+    expected = by_scipy(field, np.r_[[10] * 3, MOSQUITOES, [0] * 6], DAYS, stops=DAYS)
+    solution = solve(region([vectors.sei(population=number) for number in MOSQUITOES]), (0, 60), **TIGHT)
+    np.testing.assert_allclose(solution["*.host.I"], expected[:3], rtol=1e-6)
+    np.testing.assert_allclose(solution["*.vector.I"], expected[-3:], rtol=1e-6, atol=1e-7)
