@@ -14,6 +14,7 @@ from machines.api.inputs import Closed, close
 from machines.api.machine import Machine, check_machine
 from machines.api.solution import Solution, SolveError
 from machines.expression.tables import Array
+from machines.integrate.blank import FEWEST_POWERS
 from machines.integrate.diagnostics import IntegrationError
 from machines.integrate.history import History
 from machines.integrate.integrator import Integrator
@@ -25,8 +26,8 @@ from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.unfolding import edited
 from machines.model.variables import Direction
-from machines.solvers.dense_output import check_fits
-from machines.solvers.tableau import DEGREE, FIXED_STEP
+from machines.solvers.memory import check_fits
+from machines.solvers.methods import FIXED_STEP
 from machines.trace.fallback.callback import NewQuestion
 from machines.trace.function import Trace, trace
 from machines.trace.function_spec import Scope
@@ -63,7 +64,7 @@ def solve(
         inputs: For each outer input a number, a function of `t` or a `Series`.
         history: The past: values by name, a function of `(p, t)`, or a `Solution` to continue.
         t_eval: The times to output. By default they are those of the steps.
-        method: `"auto"`, a method of `scipy.integrate.solve_ivp`, or `"euler"` or `"rk4"` with `dt`.
+        method: `"auto"`, `"Rodas5P"`, a method of SciPy's `solve_ivp`, or `"euler"` or `"rk4"` with `dt`.
         rtol: The relative error allowed in one step.
         atol: The absolute error allowed in one step: one number, or one for each state.
         dt: The step of a fixed-step method, or the longest step of any other.
@@ -81,7 +82,7 @@ def solve(
     width = columns.size if columns else system.own
     times = None if t_eval is None else checked_times(t_eval, problem.span, width)
     if dt and times is None:
-        each = width + 1 if columns else (DEGREE + 2) * system.size + 2
+        each = width + 1 if columns else (FEWEST_POWERS + 1) * system.size + 2
         check_fits(
             (end - start) / dt * each, f"{(end - start) / dt:,.0f} steps", "Give t_eval, or a longer dt."
         )

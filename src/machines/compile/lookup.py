@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from machines.compile.native import doubles, entry, integers, native, record_at, weigh
+from machines.compile.native import doubles, entry, integers, native, record_at
+from machines.compile.vectors import weigh
 from machines.compile.view import View
 from machines.expression.tables import ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
 
@@ -65,16 +66,21 @@ def _sample(at: int, times_at: int, count: int, columns_at: int, width: int, out
     """Fill a row for each time with the chosen columns, or with no choice the first ones."""
     table, times, chosen = view_at(at), doubles(times_at), integers(columns_at)
     knots, n = doubles(table.knots), table.columns
-    piece, last, is_plain = 0, table.count - 1, columns_at == 0 and table.powers == 5
+    piece, last, plain = 0, table.count - 1, 0 if columns_at else table.powers
     for row in range(count):
         t = times[row]
         piece += piece < last and knots[piece + 1] <= t
         if t < knots[piece] or (piece < last and knots[piece + 1] <= t):
             piece = find_piece(table, t)
         x, out = t - knots[piece], doubles(out_at + 8 * row * width)
-        if is_plain:
-            first = table.coefs + 8 * piece * 5 * n
-            weigh(out, doubles(first), x, doubles(first + 8 * n), n, (1.0, x, x * x, x * x * x), width)
+        first, square = table.coefs + 8 * piece * table.powers * n, x * x
+        # The degrees of the solver's own polynomials.
+        if plain == 5:
+            weigh(out, doubles(first), x, doubles(first + 8 * n), n, (1.0, x, square, square * x), width)
+        elif plain == 8:
+            cube = square * x
+            powers = (1.0, x, square, cube, square * square, square * cube, cube * cube)
+            weigh(out, doubles(first), x, doubles(first + 8 * n), n, powers, width)
         else:
             for i in range(width):
                 out[i] = polynomial(table, piece, chosen[i] if columns_at else i, x)

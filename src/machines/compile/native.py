@@ -1,12 +1,13 @@
 """What the solver's loop needs from Numba: pointers, calls through them, and a cache that may fail."""
 
+import inspect
+import re
 import sys
 import threading
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from ctypes import CFUNCTYPE, c_double, c_int64
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -23,14 +24,7 @@ from machines.compile.jit import once
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _WORDS = {"i": (types.int64, c_int64), "d": (types.float64, c_double)}
-_SOURCES = (
-    "compile/lookup.py",
-    "compile/native.py",
-    "compile/view.py",
-    "expression/tables.py",
-    "solvers/**/*.py",
-    "integrate/ensemble/driver.py",
-)
+_IMPORT = re.compile(rb"^from ([\w.]+) import \(?\s*(\w+)", re.MULTILINE)
 _lock = threading.Lock()
 
 
@@ -77,47 +71,20 @@ def _call(context: Any, routine: Any, t: Any, y: Any, memory: Any, out: Any, ctx
 call_routine: Callable[..., None] = intrinsic(_call)
 
 
-def _weigher(lanes: int) -> Callable[..., None]:
-    def typed(context: Any, out: Any, base: Any, scale: Any, rows: Any, step: Any, w: Any, at: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            (out, base, scale, rows, step, w, at), kind = args, ir.VectorType(ir.DoubleType(), lanes)
+def _call_entry(context: Any, function: Any, first: Any, second: Any, third: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = [
+            builder.ptrtoint(arg, ir.IntType(64)) if isinstance(arg.type, ir.PointerType) else arg
+            for arg in args[1:]
+        ]
+        kind = ir.FunctionType(ir.DoubleType(), [word.type for word in words])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), words)
 
-            def place(pointer: Any) -> Any:
-                return builder.bitcast(builder.gep(pointer, [at]), kind.as_pointer())
-
-            def times(number: Any, vector: Any) -> Any:
-                first = builder.insert_element(kind(None), number, ir.IntType(32)(0))
-                each = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
-                return builder.fmul(each, vector, flags=["contract"])
-
-            total = None
-            for j in range(w.type.count):
-                term = times(builder.extract_value(w, j), builder.load(place(rows), align=8))
-                total = builder.fadd(total, term, flags=["contract"]) if j else term
-                rows = builder.gep(rows, [step])
-            total = builder.fadd(builder.load(place(base), align=8), times(scale, total), flags=["contract"])
-            builder.store(total, place(out), align=8)
-
-        return types.void(out, base, types.float64, rows, types.int64, w, types.int64), generate
-
-    return cast(Callable[..., None], intrinsic(typed))
+    return types.float64(function, first, second, third), generate
 
 
-_weigh_one, _weigh_four = _weigher(1), _weigher(4)
-
-
-@native
-def weigh(out: Any, base: Any, scale: float, rows: Any, step: int, weights: Any, n: int) -> None:
-    """out[i] = base[i] + scale · Σ weights[j]·rows[j·step + i] for i < n, where out overlaps nothing else.
-
-    Rows are mostly short, and a loop that LLVM vectorises would spend its time checking for overlaps.
-    """
-    if n < 4:
-        for i in range(n):
-            _weigh_one(out, base, scale, rows, step, weights, i)
-    else:
-        for i in range(0, n, 4):
-            _weigh_four(out, base, scale, rows, step, weights, i if i + 4 < n else n - 4)
+# Calls the `Entry` at an address, which takes three arguments and returns a float. Records go by address.
+call_entry: Callable[..., float] = intrinsic(_call_entry)
 
 
 class Entry(NamedTuple):
@@ -135,7 +102,7 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
     @once
     def load() -> Entry:
         # Numba looks only at the entry's own file, so the name carries a digest of all that it calls.
-        function.__qualname__ = f"{function.__name__}_{_digest():08x}"
+        function.__qualname__ = f"{function.__name__}_{_digest(function.__module__):08x}"
         with _lock, event.install_listener("numba:run_pass", _Notice(notice)):
             owner = _cached(function, result(*args))
         return Entry(owner.address, CFUNCTYPE(*c_types)(owner.address), owner)
@@ -152,13 +119,16 @@ def _cached(function: Callable[..., Any], signature: Any) -> Any:
     return numba.cfunc(signature, **_OPTIONS)(function)  # It has no place, or cannot be written.
 
 
-@cache
-def _digest() -> int:
-    found = {pattern: sorted(Path(__file__).parents[1].glob(pattern)) for pattern in _SOURCES}
-    if moved := [pattern for pattern, files in found.items() if not files]:
-        raise FileNotFoundError(f"no source matches {moved}, so stale machine code could be loaded.")
-    files = [file for files in found.values() for file in files]
-    return zlib.crc32(b"".join(file.read_bytes() for file in files))
+def _digest(module: str) -> int:
+    """Of a module's source, and of all in its package that it imports, however indirectly."""
+    package, waiting, sources = module.partition(".")[0], [module], dict[str, bytes]()
+    while waiting:
+        name = waiting.pop()
+        if name not in sources and name in sys.modules and name.partition(".")[0] == package:
+            sources[name] = Path(inspect.getfile(sys.modules[name])).read_bytes()
+            for origin, first in _IMPORT.findall(sources[name]):
+                waiting += [origin.decode(), f"{origin.decode()}.{first.decode()}"]
+    return zlib.crc32(b"".join(sources.values()))
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

@@ -1,68 +1,80 @@
-"""What a system and a way of options decide of a course. It is made once, and copied for each run."""
+"""What a system and the solver's options decide of a run. It is made once, and copied for each run."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from machines.compile.view import address
 from machines.compile.workspace import OPERATIONS_AT_A_TIME
 from machines.expression.tables import Array
-from machines.integrate.problem import OURS, SolverOptions
+from machines.integrate.automatic import explicit_method, step_cost, switching_for
+from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
-from machines.solvers import course as c
-from machines.solvers.tableau import DORMAND_PRINCE, FIXED_STEP
+from machines.solvers.methods import METHODS, RODAS5P
+from machines.solvers.state import IntegratorState
+from machines.solvers.step import RATE
 
+# The monitors' rows, which come before the step's.
+FLAGS, TROUGHS, ASKED_ATOL, PEAKS, MONITOR_ROWS = range(5)
 _KEPT = 16
+# The coefficients of a piece: at least the number that is read fastest, and as many as SciPy's methods need.
+FEWEST_POWERS, SCIPY_POWERS = 5, 8
 
 
-def blank_course(system: CompiledSystem, options: SolverOptions) -> tuple[c.IntegratorState, Array]:
-    """A course, and its rows."""
+class Blank(NamedTuple):
+    """The first `method` to run. The step needs so many `rows`, and its polynomial so many `powers`."""
+
+    state: IntegratorState
+    monitors: Array
+    atol: Array
+    method: str
+    rows: int
+    powers: int
+
+
+def blank_for(system: CompiledSystem, options: SolverOptions) -> Blank:
     if not isinstance(options.atol, float):
-        return _course(system, options), _rows(system, options)
-    blank = system.blanks.get(options)
+        return _blank(system, options)
+    blank: Blank | None = system.blanks.get(options)
     if blank is None:
         if len(system.blanks) > _KEPT:
             system.blanks.clear()
-        blank = system.blanks[options] = _course(system, options), _rows(system, options)
-    return c.IntegratorState.from_buffer_copy(blank[0]), blank[1].copy()
+        blank = system.blanks[options] = _blank(system, options)
+    return blank
 
 
-def _course(system: CompiledSystem, options: SolverOptions) -> c.IntegratorState:
-    method, program = options.method, system.program
-    tableau, is_fixed = FIXED_STEP.get(method, DORMAND_PRINCE), method in FIXED_STEP
-    # A call of Python takes as long as some ten thousand operations.
-    step_cost = 7 * (program.cost + 10_000 * len(program.calls)) + 60 * system.size + 500
-    return c.IntegratorState(
-        field=program.addresses["field"],
-        clock=program.addresses.get("time switches", 0),
-        watch=program.addresses.get("root functions", 0),
-        size=system.size,
-        own=system.own,
-        guards=system.time_switches,
-        heeded=system.time_switches - is_fixed * system.landmarks,
-        watched=len(system.root_functions),
-        conditions=len(system.conditions),
-        tableau=address(tableau.numbers),
-        stages=tableau.stages,
-        fixed=is_fixed,
-        external=method not in OURS,
-        may_hand_over=method == "auto",
-        delayed=system.delayed,
-        checks_sign=len(system.nonnegative) > 0,
-        checks_troughs=len(system.infected) > 0 and not is_fixed,
-        fresh=True,
-        allowance=1 + OPERATIONS_AT_A_TIME // step_cost,
-        rtol=options.rtol,
-        alarm=1 if program.calls else 30,
-        wary_until=-np.inf,
-        dearness=4 if program.calls else 200,
-        stiffness=min(2.5, 20 * options.rtol**0.2),
+def _blank(system: CompiledSystem, options: SolverOptions) -> Blank:
+    program, is_auto = system.program, options.method == "auto"
+    method = explicit_method(system, options) if is_auto else METHODS.get(options.method)
+    is_fixed = bool(method and not method.order)
+    state = IntegratorState(stepper=method.stepper() if method else 0, restarts=True, offered=math.nan)
+    step, control, stops, roots = state.step, state.control, state.stops, state.roots
+    step.field, step.rtol = program.addresses["field"], options.rtol
+    step.size, step.own = system.size, system.own
+    control.is_fixed, control.alarm, control.wary_until = is_fixed, 1 if program.calls else 30, -math.inf
+    stops.routine, stops.count = program.addresses.get("time switches", 0), system.time_switches
+    stops.heeded = system.time_switches - (system.landmarks if is_fixed else 0)
+    roots.routine, roots.count = program.addresses.get("root functions", 0), len(system.root_functions)
+    roots.conditions = len(system.conditions)
+    state.nonnegativity.count = system.own if len(system.nonnegative) else 0
+    state.underflow.count = system.own if len(system.infected) and not is_fixed else 0
+    state.budget.allowance = 1 + OPERATIONS_AT_A_TIME // step_cost(system)
+    monitors = _monitors(system, options)
+    if method is None:
+        return Blank(state, monitors, monitors[ASKED_ATOL], options.method, RATE + 1, SCIPY_POWERS)
+    if is_auto:
+        state.switching = switching_for(system, method, options.rtol)
+    rows = max(method.rows, RODAS5P.rows if is_auto else 0)
+    return Blank(
+        state, monitors, monitors[ASKED_ATOL], method.name, rows, max(FEWEST_POWERS, method.degree + 1)
     )
 
 
-def _rows(system: CompiledSystem, options: SolverOptions) -> Array:
-    rows, atol = np.zeros((c.ROWS, system.size)), np.maximum(options.atol, 1e-300)
-    rows[c.ATOL] = np.min(atol, initial=np.inf)
-    rows[c.ATOL, : atol.size] = atol
-    rows[c.NONNEGATIVE, system.nonnegative] = 1.0
-    rows[c.TROUGH] = -1.0
-    rows[c.TROUGH, system.infected] = 0.0
+def _monitors(system: CompiledSystem, options: SolverOptions) -> Array:
+    rows, atol = np.zeros((PEAKS, system.size)), np.maximum(options.atol, 1e-300)
+    rows[ASKED_ATOL] = np.min(atol, initial=np.inf)
+    rows[ASKED_ATOL, : atol.size] = atol
+    rows[FLAGS, system.nonnegative] = 1.0
+    rows[TROUGHS] = -1.0
+    rows[TROUGHS, system.infected] = 0.0
     return rows

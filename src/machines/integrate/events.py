@@ -4,25 +4,22 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from machines.expression.graph import TIME
 from machines.expression.tables import Array
 from machines.integrate.diagnostics import IntegrationError, names_in
-from machines.solvers import course as c
-
-if TYPE_CHECKING:
-    from machines.integrate.integrator import Integrator
+from machines.integrate.run import Run
+from machines.solvers.roots import CROSSED, DEAD, DIRECTION, MIDDLE, SIDE
 
 
 class Events:
     """`times[i]` lists when event i fired. Events at one instant fire in order, conditions before times."""
 
-    def __init__(self, run: Integrator) -> None:
+    def __init__(self, run: Run) -> None:
         problem, system = run.problem, run.system
-        self._system, self._course, self._workspace, self._y = system, run.course, run.workspace, run.y
+        self._system, self._state, self._workspace, self._y = system, run.state, run.workspace, run.y
         self._events, (start, self._end) = problem.events, problem.span
         self.times: list[list[float]] = [[] for _ in problem.events]
         self._longest_gaps = [0.0] * len(problem.events)
@@ -39,20 +36,20 @@ class Events:
             ),
             reverse=True,
         )
-        run.course.until = self._due[-1][0] if self._due else self._end
+        run.state.stops.until = self._due[-1][0] if self._due else self._end
         if system.conditions:
-            self._margins = run.margins[:, : len(system.conditions)]
+            self._values = run.root_values[:, : len(system.conditions)]
             directions = [
                 problem.events[i].direction or system.triggers[i].is_truth for i in system.conditions
             ]
-            run.margins[c.DIRECTION, : len(directions)] = directions
-            self._arm_clocks(start, problem.spent)
+            run.root_values[DIRECTION, : len(directions)] = directions
+            self._arm_at_start(start, problem.spent)
             for j in [j for j, i in enumerate(system.conditions) if i in problem.spent]:
                 # The earlier run left it a rounding error past zero, and coming back is no crossing.
                 left = abs(run.workspace("root functions", start, run.y, lenient=True)[j])
-                run.margins[c.DEAD, j] = 2 * left if left < 1e-9 else 0.0
+                run.root_values[DEAD, j] = 2 * left if left < 1e-9 else 0.0
 
-    def _arm_clocks(self, start: float, spent: frozenset[int]) -> None:
+    def _arm_at_start(self, start: float, spent: frozenset[int]) -> None:
         """A condition that the clock brings about at the very start fires there, as `at=` does.
 
         The clock ran before the start, so such a condition takes its side from an instant earlier.
@@ -69,66 +66,67 @@ class Events:
         for j in timed:
             # One that also reads a state must have turned from false to true, and not merely be zero.
             if before[j] * now[j] <= 0 and (varies[j] == TIME or abs(before[j] - now[j]) >= 1):
-                self._margins[c.SIDE, j] = np.sign(before[j])
+                self._values[SIDE, j] = np.sign(before[j])
 
     def fire(self, on_condition: bool) -> bool:
         """Fire what is due now, and say whether the run goes on."""
-        course, due = self._course, self._due
-        is_due = bool(due) and due[-1][0] <= course.t
+        t, due = self._state.step.t, self._due
+        is_due = bool(due) and due[-1][0] <= t
         firing = self._crossing(on_condition) if self._system.conditions and (on_condition or is_due) else []
-        while due and due[-1][0] <= course.t:
+        while due and due[-1][0] <= t:
             firing.append(due.pop()[1])
         before = self._y.copy()
         for i in firing:
             trigger = self._system.triggers[i]
             if trigger.can_lapse and self._has_lapsed(i, before):
                 continue
-            self.times[i].append(course.t)
+            self.times[i].append(t)
             self._apply(i, before if trigger.is_simultaneous else self._y)
             if self._events[i].when:
                 self._check_gaps(i)
-        course.until = due[-1][0] if due else self._end
+        self._state.stops.until = due[-1][0] if due else self._end
         return bool(firing) and not any(self._events[i].terminal for i in firing)
 
     def _crossing(self, any_crossed: bool) -> list[int]:
         """The conditions that have crossed, and those a rounding error short, which an effect could undo."""
-        t, y, margins, conditions = self._course.t, self._y, self._margins, self._system.conditions
-        crossed = (margins[c.CROSSED] != 0) & any_crossed
-        for j in np.flatnonzero(crossed & np.isnan(margins[c.MIDDLE]))[:1]:
+        t, y, values, conditions = self._state.step.t, self._y, self._values, self._system.conditions
+        crossed = (values[CROSSED] != 0) & any_crossed
+        for j in np.flatnonzero(crossed & np.isnan(values[MIDDLE]))[:1]:
             states = names_in(self._system, self._system.root_functions[j], "state")
             raise IntegrationError(
                 t, f"the condition of {self._name(conditions[j])} is NaN. It reads {states or 't'}."
             )
         if not crossed.all():
-            instant = 256 * math.ulp(max(abs(t), t - self._course.start))
+            instant = 256 * math.ulp(max(abs(t), t - self._state.control.start))
             rates = self._workspace("field", math.nextafter(t, -math.inf), y, lenient=True)
             ahead = self._workspace("root functions", t + instant, y + instant * rates, lenient=True)[
                 : len(crossed)
             ]
-            side = margins[c.SIDE]
-            about_to = ~crossed & (side != 0) & (side != margins[c.DIRECTION]) & (np.sign(ahead) * side <= 0)
+            side = values[SIDE]
+            about_to = ~crossed & (side != 0) & (side != values[DIRECTION]) & (np.sign(ahead) * side <= 0)
             if about_to.any():
                 now = self._workspace("root functions", t, y, lenient=True)[: len(crossed)]
                 about_to &= abs(now) < 1e-6 * (1 + abs(y).max(initial=0))
-                side[about_to], margins[c.DEAD, about_to] = 0, 2 * abs(now[about_to])
+                side[about_to], values[DEAD, about_to] = 0, 2 * abs(now[about_to])
             crossed |= about_to
         return [conditions[j] for j in np.flatnonzero(crossed)]
 
     def _has_lapsed(self, i: int, before: Array) -> bool:
         """Whether the effects of this instant have taken the event's condition back below zero."""
-        j, t = self._system.conditions.index(i), self._course.t
+        j, t = self._system.conditions.index(i), self._state.step.t
         then, now = (self._workspace("root functions", t, y, lenient=True)[j] for y in (before, self._y))
         return bool(now < min(then, 0))
 
     def _apply(self, i: int, y: Array) -> None:
-        course, states = self._course, list(self._system.triggers[i].effect)
+        t, states = self._state.step.t, list(self._system.triggers[i].effect)
         if states:
-            new = self._workspace(f"effect {i}", course.t, y)
+            new = self._workspace(f"effect {i}", t, y)
             for k in np.flatnonzero(~np.isfinite(new))[:1]:
                 plain = f"set {self._system.label(states[k])} to {new[k]}."
                 complaint = self._system.hidden.complaints.get(states[k], plain)
-                raise IntegrationError(course.t, f"{self._name(i)} {complaint}")
-            self._y[states], course.echoes = new, course.most_echoes + 1
+                raise IntegrationError(t, f"{self._name(i)} {complaint}")
+            breakpoints = self._state.breakpoints
+            self._y[states], breakpoints.pending = new, breakpoints.most + 1
 
     def _check_gaps(self, i: int) -> None:
         times = self.times[i]

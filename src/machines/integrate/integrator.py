@@ -9,85 +9,61 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.view import address
+from machines.compile.view import UNANSWERED, address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import ERROR, Table
 from machines.integrate import diagnostics
-from machines.integrate.blank import blank_course
+from machines.integrate.automatic import has_cheap_jacobian, implicit_cost
+from machines.integrate.blank import ASKED_ATOL, TROUGHS
 from machines.integrate.events import Events
 from machines.integrate.output import Recorder
-from machines.integrate.preflight import Lags, survey
+from machines.integrate.preflight import Lags, check_step_count, preflight
 from machines.integrate.problem import Problem
-from machines.integrate.stall import Pace, checked_pace
-from machines.solvers import course as c
+from machines.integrate.run import Run
+from machines.integrate.stall import Progress, checked_progress
+from machines.integrate.stuck import check_sliding, why_stuck
+from machines.solvers import state as s
 from machines.solvers.advance import advance
-from machines.solvers.dense_output import ROOMY, DenseOutput, memory_size
-from machines.solvers.tableau import FIXED_STEP
+from machines.solvers.dense_output import ROOMY
+from machines.solvers.lags import LagLengths
+from machines.solvers.memory import memory_size
+from machines.solvers.methods import FIXED_STEP, RODAS5P
 from machines.solvers.underflow import CLOSE
-from machines.transform.delays import DENSE_OUTPUT, LEAD_IN
-from machines.transform.switches import BREAKPOINTS
+from machines.transform.delays import LEAD_IN
 
 
-class Integrator:
-    """`y` is the states now, `methods` those that have run, and `negative` the states gone negative."""
+class Integrator(Run):
+    """`negative` lists the states that went negative, and `underflow` says if an infection was lost."""
 
-    breakpoints: DenseOutput | None = None
     events: Events | None = None
     lags = Lags(math.inf, 0.0, 0)
     has_forgotten = False
     underflow = ""
-    _pace: Pace | None = None
+    _progress: Progress | None = None
+    _jacobian: Workspace | None = None
 
     def __init__(self, problem: Problem, recorder: Recorder | None) -> None:
         self._recorder = recorder
         self._begin(problem)
 
     def _begin(self, problem: Problem) -> None:
-        system, (start, end), method = problem.system, problem.span, problem.options.method
-        self.problem, self.system = problem, system
-        self.methods = {"RK45" if method == "auto" else method: None}
+        system = problem.system
+        if problem.options.dt:
+            check_step_count(problem)
+        super().__init__(problem)
         self.negative: list[tuple[float, int]] = []
-        course, self.rows = blank_course(system, problem.options)
-        self.course, self.course_at, self.y = course, addressof(course), self.rows[c.Y]
-        self.y[: len(problem.start)] = problem.start
-        self.dense = DenseOutput.of_steps(system.size)
-        self.tables: dict[str, Any] = problem.tables
-        if system.delayed:
-            self._open_past()
-        workspace = self.workspace = Workspace(system.program, problem.values, self.tables)
+        if system.lead_in:
+            self.tables[LEAD_IN] = self._lead_in()
+        self.open_workspace()
         if system.lags or system.timed_tables:
-            self.lags = survey(self)
-            course.most_echoes, course.echoes = self.lags.echoes, self.lags.echoes + 1
-        course.memory, course.context = workspace.memory_at, workspace.context_at
-        course.rows, course.tape, course.capacity = (
-            address(self.rows),
-            self.dense.view.at,
-            len(self.dense.knots),
-        )
-        course.t = course.start = course.stop = start
-        course.until, course.longest = end, problem.longest_step
-        # SciPy does not iterate on a step, so the lags should not reach far into it.
-        course.longest_offered = min(course.longest, max(self.lags.shortest, (end - start) / 1e4))
-        if system.time_switches or system.root_functions:
-            self._readings = np.zeros(4 * system.time_switches)
-            self.margins = np.zeros((c.MARGIN_ROWS, 2 * len(system.root_functions)))
-            course.readings, course.margins = address(self._readings), address(self.margins)
+            self.lags, breakpoints = preflight(self), self.state.breakpoints
+            breakpoints.most, breakpoints.pending = self.lags.propagations, self.lags.propagations + 1
         if problem.events:
             self.events = Events(self)
-
-    def _open_past(self) -> None:
-        history, course = self.problem.history, self.course
-        breaks = self.breakpoints = DenseOutput.of_breaks(history.breakpoints if history else None)
-        course.breaks, course.break_capacity = breaks.view.at, len(breaks.knots)
-        system, start = self.system, self.problem.span[0]
-        if system.hidden.requirements:
-            system.check_requirements(self.problem.values, self.tables)
-        if history and history.dense and history.hidden:
-            self.y[system.own :][: len(history.hidden)] = history.dense(start, slice(system.own, None))
-        self.dense.end_with(0, start, self.y)
-        self.tables = {**self.tables, DENSE_OUTPUT: self.dense.view, BREAKPOINTS: breaks.view}
-        if self.system.lead_in:
-            self.tables[LEAD_IN] = self._lead_in()
+        if problem.options.method == RODAS5P.name:
+            if not self._add_jacobian():
+                raise ValueError("this model's Jacobian has factors that would fill the memory.")
+            self.state.underflow.follows = True
 
     def _lead_in(self) -> Table:
         """The integrals over the time before the start, by a run of their own."""
@@ -117,9 +93,9 @@ class Integrator:
         return replace(run.dense.table(ERROR), name="of integrals before the start")
 
     def go(self) -> None:
-        """Run to the end, or raise `Fault`. Either way the tape and the recorder hold what was done."""
+        """Run to the end, or raise `IntegrationError`. Either way the recorder holds what was done."""
         try:
-            while self._goes_on(self.step_on()):
+            while self._goes_on(self._advance()):
                 pass
         except diagnostics.IntegrationError:
             self._finish()
@@ -127,91 +103,124 @@ class Integrator:
         self._finish()
 
     def stats(self) -> dict[str, Any]:
-        course = self.course
+        state = self.state
         return {
-            "method": "+".join(self.methods),
-            "steps": course.steps,
-            "rejected": course.rejected,
-            "evaluations": course.evaluations,
+            "method": "+".join(
+                {**self.methods, RODAS5P.name: None} if state.implicit_steps else self.methods
+            ),
+            "steps": state.steps,
+            "rejected": state.control.rejected,
+            "evaluations": self.step.evaluations,
         }
 
     def _goes_on(self, status: int) -> bool:
-        if status in (c.STIFF, c.YOUR_TURN):
-            from machines.integrate.handover import hand_over
+        if status == s.YOUR_TURN:
+            from machines.integrate.scipy_steps import step_with_scipy
 
-            status = hand_over(self)
-        if status == c.RETURNED:
+            status = step_with_scipy(self, self.lags.shortest, self._advance)
+        if status == s.STIFF:
+            self._prepare_for_stiffness()
+        elif status == s.RETURNED:
             self._follow_infection_closely()
-            return True
-        if status == c.STUCK:
-            raise diagnostics.why_stuck(self)
-        return status == c.GOING or bool(self.events and self.events.fire(status == c.FIRED))
+        elif status == s.STUCK:
+            raise why_stuck(self)
+        elif status != s.GOING:
+            return bool(self.events and self.events.fire(status == s.FIRED))
+        return True
+
+    def _prepare_for_stiffness(self) -> None:
+        """The loop has found the model stiff. From now on it can switch by itself."""
+        state = self.state
+        check_sliding(self, state.control.h)
+        if not has_cheap_jacobian(self.system):
+            self.methods["BDF"], state.stepper = None, 0
+        elif self._add_jacobian():
+            state.switching.other = RODAS5P.stepper()
+        else:
+            state.switching.is_on = False
+
+    def _add_jacobian(self) -> bool:
+        """Give the step its Newton matrix, if there is the memory for it."""
+        system, state = self.system, self.state
+        if (storage := system.storage) is None:
+            return False
+        jacobian = self._jacobian = Workspace(system.jacobian[2], self.problem.values, self.tables)
+        addresses, places = jacobian.program.addresses, (jacobian.memory_at, jacobian.context_at)
+        self._storage, self._matrix = storage, storage.matrix(addresses["values"], *places)
+        if system.lags:
+            self._lengths = np.empty(len(system.lags))
+            state.lags = LagLengths(addresses["lags"], *places, len(system.lags), address(self._lengths))
+        self.step.matrix, self.step.reads_time = addressof(self._matrix[0]), system.reads_time
+        cost = implicit_cost(system, storage.cost)
+        state.switching.cost, state.budget.allowance = cost, 1 + int(state.budget.allowance / cost)
+        return True
 
     def _follow_infection_closely(self) -> None:
         """Start again with only the infected's relative error controlled; or note that it already is."""
-        atol = self.rows[c.ATOL].copy()
+        atol = self.monitors[ASKED_ATOL].copy()
         if np.all(atol[self.system.infected] <= CLOSE):
-            troughs = self.rows[c.TROUGH]
+            troughs = self.monitors[TROUGHS]
             state = self.system.label(int(np.argmin(np.where(troughs > 0, troughs, np.inf))))
-            self.course.checks_troughs = False
+            self.state.underflow.count = 0
             self.underflow = (
-                f"{state} fell below what a float can hold, and by t = {self.course.t:.6g} is growing again, "
+                f"{state} fell below what a float can hold, and by t = {self.step.t:.6g} is growing again, "
                 "so it returns too early. In truth it would have died out: add a small rate of imported "
                 "infection."
             )
             return
         atol[self.system.infected] = CLOSE
-        self.has_forgotten, self._pace = False, None
+        self.has_forgotten, self._progress = False, None
         if self._recorder:
             self._recorder.rewind()
         self._begin(replace(self.problem, options=self.problem.options._replace(atol=atol)))
 
-    def step_on(self) -> int:
+    def _advance(self) -> int:
         """Call the loop until it needs more than housekeeping."""
         while True:
-            status: int = advance().call(self.course_at)
-            if status in (c.PAUSED, c.FULL):
-                self._pace = checked_pace(self, self._pace or Pace(self.course.start))
+            status: int = advance().call(self.state_at)
+            if status in (s.PAUSED, s.FULL):
+                self._progress = checked_progress(self, self._progress or Progress(self.problem.span[0]))
                 self._make_room()
-            elif status == c.NEGATIVE:
+            elif status == s.NEGATIVE:
                 self.negative += diagnostics.went_negative(self)
-            elif status == c.RAISED:
+            elif status == s.RAISED:
+                if self._jacobian and self._jacobian.context[UNANSWERED]:
+                    self._jacobian.raise_any()
                 self.workspace.raise_any()
             else:
                 return status
 
     def _make_room(self) -> None:
-        course, tape, breaks = self.course, self.dense, self.breakpoints
-        if breaks and breaks.view.count >= course.break_capacity:
-            course.break_capacity *= 2
-            breaks.resize(course.break_capacity, 1, 0, breaks.view.count)
-        if course.pieces + 2 <= course.capacity:
+        state, step, dense, table = self.state, self.step, self.dense, self.breakpoints
+        if table and table.view.count >= state.breakpoints.capacity:
+            state.breakpoints.capacity *= 2
+            table.resize(state.breakpoints.capacity, 1, 0, table.view.count)
+        if step.piece + 2 <= state.capacity:
             return
-        first, knots = 0, tape.knots[: course.pieces + 1]
+        first, knots = 0, dense.knots[: step.piece + 1]
         is_selective = self._recorder is not None and self._recorder.is_selective
-        if is_selective and 2 * tape.coefs.nbytes > ROOMY:
-            first = max(0, int(knots.searchsorted(course.t - 1.01 * self.lags.longest)) - 2)
+        if is_selective and 2 * dense.coefs.nbytes > ROOMY:
+            first = max(0, int(knots.searchsorted(step.t - 1.01 * self.lags.longest)) - 2)
         if first:
             self._record(False)
             self.has_forgotten = True
-        elif tape.coefs.nbytes > 8 * ROOMY:
-            course.dearness = min(course.dearness, 20)  # Many cheap steps now cost memory too.
-        if first < course.capacity // 2:
+        if first < state.capacity // 2:
             # Room that is never written costs nothing, while each move copies all the steps.
-            course.capacity *= 2 if is_selective or 32 * tape.coefs.nbytes > memory_size() else 4
-            if 3 * tape.coefs.nbytes > memory_size():
+            memory = memory_size() if dense.coefs.nbytes > ROOMY / 8 else math.inf
+            state.capacity *= 2 if is_selective or 32 * dense.coefs.nbytes > memory else 4
+            if 3 * dense.coefs.nbytes > memory:
                 raise diagnostics.IntegrationError(
-                    course.t, f"its {course.steps:,} steps fill the memory. Give t_eval or keep."
+                    step.t, f"its {state.steps:,} steps fill the memory. Give t_eval or keep."
                 )
-        tape.resize(course.capacity, tape.view.powers, first, course.pieces + 1)
-        course.pieces -= first
+        dense.resize(state.capacity, dense.view.powers, first, step.piece + 1)
+        step.piece -= first
 
     def _record(self, is_last: bool) -> None:
         if self._recorder:
-            self._recorder.read(self.dense, self.course.pieces, self.problem.values, self.tables, is_last)
+            self._recorder.read(self.dense, self.step.piece, self.problem.values, self.tables, is_last)
 
     def _finish(self) -> None:
-        course = self.course
-        if self.events or course.t < course.until:  # Otherwise the loop has written the last state.
-            self.dense.end_with(course.pieces, course.t, self.y)
+        step = self.step
+        if self.events or step.t < self.problem.span[1]:  # Otherwise the loop has written the last state.
+            self.dense.end_with(step.piece, step.t, self.y)
         self._record(True)

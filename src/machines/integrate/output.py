@@ -15,7 +15,8 @@ from machines.compile.workspace import OPERATIONS_AT_A_TIME, Workspace
 from machines.expression.tables import SLACK, Array
 from machines.integrate.system import CompiledSystem
 from machines.model.names import BadName, Layout
-from machines.solvers.dense_output import DenseOutput, check_fits
+from machines.solvers.dense_output import DenseOutput
+from machines.solvers.memory import check_fits
 from wiring.errors import suggestion
 
 
@@ -97,14 +98,14 @@ def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
     return times
 
 
-def sampled(tape: View, times: Array, width: int, index: Any = None, out: Array | None = None) -> Array:
+def sampled(dense: View, times: Array, width: int, index: Any = None, out: Array | None = None) -> Array:
     """A row for each time, of the columns in `index` or else the first `width`."""
     count, chosen = len(times), 0 if index is None else address(index)
     out, first = np.empty((count, width)) if out is None else out, 0
     while first < count and width:
         rows = min(count - first, 1 + OPERATIONS_AT_A_TIME // width)
         sample().call(
-            tape.at, address(times) + 8 * first, rows, chosen, width, address(out) + 8 * first * width
+            dense.at, address(times) + 8 * first, rows, chosen, width, address(out) + 8 * first * width
         )
         first += rows
     return out
@@ -118,7 +119,7 @@ def outputs_at(
     source: View | Array,
     times: Array,
 ) -> Array:
-    """A row for each time, of the outputs at these positions. The source is a tape, or the states' rows."""
+    """A row for each time, of the outputs at these positions. The source is a table or rows of states."""
     out = np.empty((len(times), len(index)))
     if out.size:
         # A small model's outputs are compiled all at once; a large one's, as they are asked for.
@@ -138,7 +139,7 @@ def outputs_at(
 
 
 class Recorder:
-    """Reads the tape while it still holds the steps. With no `times`, it takes those of the steps."""
+    """Reads the dense output while it still holds the steps. With no `times`, it takes those of the steps."""
 
     def __init__(self, system: CompiledSystem, times: Array | None, columns: Columns | None) -> None:
         self._system, self._times, self.columns = system, times, columns
@@ -152,18 +153,18 @@ class Recorder:
         self._parts: list[tuple[Array, ...]] = []
 
     def read(
-        self, tape: DenseOutput, knot: int, values: Array, tables: Mapping[str, Any], is_last: bool
+        self, dense: DenseOutput, knot: int, values: Array, tables: Mapping[str, Any], is_last: bool
     ) -> None:
         """Record up to a knot. Unless the run ends there, an event may yet change the states at it."""
-        system, columns, view, now = self._system, self.columns, tape.view, tape.knots.item(knot)
+        system, columns, view, now = self._system, self.columns, dense.view, dense.knots.item(knot)
         if self._times is None:
-            times = tape.knots[: knot + is_last]
+            times = dense.knots[: knot + is_last]
             times = times[times >= self._last] if self._parts else times.copy()
             self._last = now
         elif is_last and self._times.item(-1) <= now:
             times = self._times[self._done :]
         else:
-            reach = now + SLACK * max(abs(now), abs(tape.knots[0])) if is_last else now
+            reach = now + SLACK * max(abs(now), abs(dense.knots[0])) if is_last else now
             end = int(self._times.searchsorted(reach, "right" if is_last else "left"))
             times, self._done = self._times[self._done : end], end
         if self._whole is not None:

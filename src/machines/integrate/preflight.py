@@ -3,26 +3,36 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from machines.integrate.diagnostics import names_in, table_complaint
+from machines.integrate.problem import Problem
+from machines.integrate.run import Run
 from machines.transform.switches import JUMP_PROPAGATIONS
 
-if TYPE_CHECKING:
-    from machines.integrate.integrator import Integrator
-
-_MOST_ECHO_STOPS = 2000
+_MOST_STOPS = 2000
+# Even the smallest model would take many minutes over this many steps.
+_MOST_STEPS = 1e10
 
 
 class Lags(NamedTuple):
-    """The shortest that is not zero, the longest, and how many echoes of a jump are worth stopping at."""
+    """The shortest that is not zero, the longest, and how many propagations of a jump are worth a stop."""
 
     shortest: float
     longest: float
-    echoes: int
+    propagations: int
 
 
-def survey(run: Integrator) -> Lags:
+def check_step_count(problem: Problem) -> None:
+    (start, end), dt = problem.span, problem.options.dt or math.inf
+    if (end - start) / dt > _MOST_STEPS and not any(event.terminal for event in problem.events):
+        raise ValueError(
+            f"from {start:g} to {end:g} with dt = {dt:g} is {(end - start) / dt:.2g} steps, which would take "
+            'too long. Give a longer dt, or leave it out and use method="auto".'
+        )
+
+
+def preflight(run: Run) -> Lags:
     system, (start, end) = run.system, run.problem.span
     count = len(system.fixed_lags)
     first = (
@@ -41,15 +51,17 @@ def survey(run: Integrator) -> Lags:
         _check_tables(run, first[count:], last[count:])
     lags = set(first[:count]) - {0.0}
     varying = len(system.lags) - count
-    distinct, echoes = len(lags) + varying, JUMP_PROPAGATIONS
-    while echoes and math.comb(distinct + echoes + 1, distinct) > _MOST_ECHO_STOPS:
-        echoes -= 1
+    distinct, propagations = len(lags) + varying, JUMP_PROPAGATIONS
+    while propagations and math.comb(distinct + propagations + 1, distinct) > _MOST_STOPS:
+        propagations -= 1
     return Lags(
-        0.0 if varying else min(lags, default=math.inf), math.inf if varying else max(lags, default=0), echoes
+        0.0 if varying else min(lags, default=math.inf),
+        math.inf if varying else max(lags, default=0),
+        propagations,
     )
 
 
-def _check_tables(run: Integrator, first: list[float], last: list[float]) -> None:
+def _check_tables(run: Run, first: list[float], last: list[float]) -> None:
     system, needs = run.system, dict[object, tuple[int, list[float]]]()
     for node, *ends in zip(system.timed_tables, first, last, strict=True):
         needs.setdefault(system.graph.nodes[node][2].table, (node, []))[1].extend(ends)

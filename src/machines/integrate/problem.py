@@ -13,12 +13,11 @@ from machines.expression.tables import Array, Table
 from machines.integrate.history import History
 from machines.integrate.system import CompiledSystem
 from machines.model.event import Event
-from machines.solvers.tableau import FIXED_STEP
+from machines.solvers.methods import FIXED_STEP, METHODS
 from wiring.errors import listing
 
-OURS = ("auto", "RK45", *FIXED_STEP)
-SCIPY = ("RK23", "DOP853", "Radau", "BDF", "LSODA")
-_METHODS = {name.lower(): name for name in (*OURS, *SCIPY)}
+_SCIPY = ("RK23", "Radau", "BDF", "LSODA")
+_METHODS = {name.lower(): name for name in ("auto", *METHODS, *_SCIPY)}
 _REALS = (float, int, Real)  # The last is slow to test for.
 _TIGHTEST = 100 * float(np.finfo(float).eps)
 

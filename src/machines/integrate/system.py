@@ -11,12 +11,13 @@ import numpy as np
 
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
-from machines.expression.graph import Graph
+from machines.expression.graph import TIME, Graph
 from machines.expression.tables import Array
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
+from machines.solvers.linear.storage import Storage, storage_for
 from machines.transform.delays import Continuation
 from machines.transform.extinction import can_die_out
 from machines.transform.folded import unfolded_passes
@@ -138,11 +139,21 @@ class CompiledSystem:
 
     @cached_property
     def jacobian(self) -> tuple[Any, Any, Program]:
-        """Rows, columns, and a program for the entries."""
+        """Rows, columns, and a program for the entries and for the lengths of the lags."""
         graph: Graph = self.graph.copy()
         with collector_paused():
             rows, columns, nodes = newton_matrix(graph, self.rates)
-        return rows, columns, Program(graph, {"values": nodes}, self.parameters)
+        routines = {"values": nodes, "lags": self.lags} if self.lags else {"values": nodes}
+        return rows, columns, Program(graph, routines, self.parameters)
+
+    @cached_property
+    def reads_time(self) -> bool:
+        return any(self.graph.varies[rate] & TIME for rate in self.rates)
+
+    @cached_property
+    def storage(self) -> Storage | None:
+        """How an implicit method keeps its matrix."""
+        return storage_for(*self.jacobian[:2], self.size)
 
     @cached_property
     def outputs(self) -> Layout:
@@ -165,5 +176,6 @@ class CompiledSystem:
         return labels[state] if state < len(labels) else "an integral over a lag"
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: part for name, part in vars(self).items() if name not in ("program", "jacobian")}
+        compiled = ("program", "jacobian", "storage")
+        kept = {name: part for name, part in vars(self).items() if name not in compiled}
         return kept | {"_programs": {}, "_totalled": {}, "blanks": {}}

@@ -1,18 +1,15 @@
 """The polynomials of a run's steps: its dense output, and the past that its lags read."""
 
 import math
-import os
-from functools import cache
 
 import numpy as np
 
 from machines.compile.view import View, address
 from machines.expression.tables import ERROR, EXTEND, Array, Table
-from machines.solvers.tableau import DEGREE
 
 # Beyond this many bytes, a run that was told what to keep forgets the steps that no lag can reach.
 ROOMY = 32 * 2**20
-_NO_BREAKS = Table(np.array([-1e300]), np.zeros((1, 1, 1)), EXTEND)
+_NO_BREAKPOINTS = Table(np.array([-1e300]), np.zeros((1, 1, 1)), EXTEND)
 
 
 class DenseOutput:
@@ -23,17 +20,17 @@ class DenseOutput:
         self._allocate(capacity, powers, columns)
 
     @classmethod
-    def of_steps(cls, size: int) -> "DenseOutput":
-        return cls(512 if size < 1000 else 8 + 2**19 // size, DEGREE + 1, size)
+    def of_steps(cls, size: int, powers: int) -> "DenseOutput":
+        return cls(512 if size < 1000 else 8 + 2**19 // size, powers, size)
 
     @classmethod
-    def of_breaks(cls, earlier: Table | None) -> "DenseOutput":
-        """A step table of how many more times each jump will echo."""
-        earlier = earlier or _NO_BREAKS
+    def of_breakpoints(cls, earlier: Table | None) -> "DenseOutput":
+        """A step table of how many more times each discontinuity will propagate."""
+        earlier = earlier or _NO_BREAKPOINTS
         count = len(earlier.knots)
-        tape = cls(count + 64, 1, 1)
-        tape.knots[:count], tape.coefs[:count], tape.view.count = earlier.knots, earlier.coefs, count
-        return tape
+        table = cls(count + 64, 1, 1)
+        table.knots[:count], table.coefs[:count], table.view.count = earlier.knots, earlier.coefs, count
+        return table
 
     def _allocate(self, capacity: int, powers: int, columns: int) -> None:
         self.knots, self.coefs = np.empty(capacity), np.empty((capacity, powers, columns))
@@ -58,25 +55,3 @@ class DenseOutput:
     def table(self, outside: int = ERROR) -> Table:
         count = self.view.count
         return Table(self.knots[:count], self.coefs[:count], outside, "of the earlier run")
-
-
-@cache
-def memory_size() -> float:
-    """The bytes that this process can hope to have."""
-    try:
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 64 * 2**30
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(size, int(limit.read()))
-    except (OSError, ValueError):
-        return size
-
-
-def check_fits(numbers: float, what: str, advice: str) -> None:
-    if 8 * numbers > memory_size():
-        raise ValueError(
-            f"{what} would take {8 * numbers / 1e9:,.0f} GB, and there are {memory_size() / 1e9:,.0f} GB "
-            f"of memory. {advice}"
-        )

@@ -1,65 +1,57 @@
-"""Switches that time alone decides, and the echoes of every jump along the lags.
+"""Stops: the switches that time alone decides, found ahead so that a step ends at each.
 
-The `clock` routine gives one number for each guard, then how often each guard's switch echoes. A guard is
-monotone while the guards inside it stand still, so equal readings at two times mean no switch between them.
+The routine gives one number for each time switch, then how often each one's discontinuity propagates. A
+switch is monotone while those inside it stand still, so equal readings at two times mean no stop between.
 """
 
-import math
+from ctypes import Structure
 from typing import Any
 
-import numpy as np
-
-from machines.compile.lookup import view_at
 from machines.compile.native import doubles, native
-from machines.solvers.access import EPSILON, call, row
-from machines.solvers.course import Y
+from machines.compile.view import fields
+from machines.solvers.step import EPSILON, Y, below, call, row
+
+
+class Stops(Structure):
+    """The first `heeded` of the `count` switches end steps. No stop is after `until`.
+
+    `readings` has room for the routine's results twice. `gap` is the time between the last two stops.
+    """
+
+    _fields_ = fields("routine count heeded readings", "until gap")
 
 
 @native
-def echoes_since(run: Any, t: float) -> int:
-    """-1 if the guards read at t as they did at the last stop; else the most echoes of those that changed."""
-    guards, most = run.guards, -1
-    if guards:
-        then, now = doubles(run.readings), doubles(run.readings + 16 * guards)
-        call(run, run.clock, t, row(run, Y), now)
-        for j in range(run.heeded):
+def propagations_since(stops: Any, step: Any, t: float) -> int:
+    """-1 if the switches read at t as at the last stop; else the most propagations of those that changed."""
+    count, most = stops.count, -1
+    if count:
+        then, now = doubles(stops.readings), doubles(stops.readings + 16 * count)
+        call(step, stops.routine, t, row(step, Y), now)
+        for j in range(stops.heeded):
             if now[j] != then[j] and (now[j] == now[j] or then[j] == then[j]):
-                most = max(most, int(now[guards + j]))
+                most = max(most, int(now[count + j]))
     return most
 
 
 @native
-def find_stop(run: Any) -> None:
-    """Set `stop` to the first number at which a guard reads differently from now."""
-    low, high = run.t, run.until
-    if run.guards:
-        call(run, run.clock, low, row(run, Y), doubles(run.readings))
-    if echoes_since(run, high) >= 0:
+def next_stop(stops: Any, step: Any) -> float:
+    """The first number at which a switch reads differently from now."""
+    low, high = step.t, float(stops.until)
+    if stops.count:
+        call(step, stops.routine, low, row(step, Y), doubles(stops.readings))
+    if propagations_since(stops, step, high) >= 0:
         # Tables and rounds are mostly even, so try the last gap before bisecting.
-        guess = low + run.gap
+        guess = low + stops.gap
         near = 8 * EPSILON * abs(guess)
-        for probe in (guess, np.nextafter(guess, -math.inf), guess + near, guess - near):
+        for probe in (guess, below(guess), guess + near, guess - near):
             if low < probe < high:
-                low, high = (low, probe) if echoes_since(run, probe) >= 0 else (probe, high)
+                low, high = (low, probe) if propagations_since(stops, step, probe) >= 0 else (probe, high)
         while True:
             middle = 0.0 if low < 0 < high else low + (high - low) / 2
             if not low < middle < high:
                 break
-            low, high = (low, middle) if echoes_since(run, middle) >= 0 else (middle, high)
-        if high - run.t > 1e-9 * run.gap:
-            run.gap = high - run.t
-    run.stop = high
-
-
-@native
-def note_break(run: Any, echoes: int) -> None:
-    """Record a jump in the states or in a derivative. Each lag will stop where it reaches this time."""
-    if run.delayed and echoes > 0:
-        breaks = view_at(run.breaks)
-        times, further, last = doubles(breaks.knots), doubles(breaks.coefs), breaks.count - 1
-        # Two lags echo each other twice, a rounding error apart.
-        if run.t - times[last] > 64 * EPSILON * abs(run.t):
-            breaks.count, last = breaks.count + 1, last + 1
-        elif echoes - 1 < further[last]:
-            return
-        times[last], further[last] = run.t, echoes - 1
+            low, high = (low, middle) if propagations_since(stops, step, middle) >= 0 else (middle, high)
+        if high - step.t > 1e-9 * stops.gap:
+            stops.gap = high - step.t
+    return high

@@ -1,63 +1,68 @@
-"""Explicit Runge-Kutta methods.
+"""A method's coefficients as compiled code reads them: rows of weights for its stages."""
 
-Stage s is the rate at t + c[s]·h and y + h·Σ a[s, j]·k[j]. The last stage is at the end of the step, and is
-the next step's first. The error is h·Σ e[j]·k[j], and within the step y + h·Σ θ^(p+1)·Σ d[p, j]·k[j] is the
-state at t + θ·h.
-"""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
+from machines.compile.native import doubles, integers, native
+from machines.compile.vectors import weighted_sum
 from machines.expression.tables import Array
+from machines.solvers.step import ZEROS, coefficients, row
 
-WIDTH, DEGREE = 7, 4
-# The rows of a tableau's `numbers`, after those of a.
-TIMES, ERRORS, DENSE = WIDTH, WIDTH + 1, WIDTH + 2
-
-
-class Tableau(NamedTuple):
-    stages: int
-    numbers: Array
+# A row holds its time as a share of the step, how many weights it has, and the weights.
+TIME, COUNT, WEIGHTS = range(3)
+_WIDTH = WEIGHTS + 16
+_HUGE = 1e250
 
 
-def _tableau(
-    a: Sequence[Sequence[float]], c: Sequence[float], e: Sequence[float], d: Sequence[Sequence[float]]
-) -> Tableau:
-    numbers = np.zeros((DENSE + DEGREE, WIDTH))
-    for row, values in (*enumerate(a, 1), (TIMES, c), (ERRORS, e), *enumerate(d, DENSE)):
-        numbers[row, : len(values)] = values
-    return Tableau(len(c), numbers)
+def packed(rows: Iterable[Sequence[float] | Array], times: Sequence[float]) -> Array:
+    numbers = np.array([[0, len(each), *each, *[0] * (_WIDTH - WEIGHTS - len(each))] for each in rows], float)
+    numbers[: len(times), TIME] = times
+    numbers.view(np.int64)[:, COUNT] = numbers[:, COUNT].astype(np.int64)
+    return numbers
 
 
-def _dormand_prince() -> Tableau:
-    """The Dormand-Prince 5(4) pair, with dense output of the fourth order."""
-    b = np.array([35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0])
-    a = [
-        [1 / 5],
-        [3 / 40, 9 / 40],
-        [44 / 45, -56 / 15, 32 / 9],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
-        b.tolist(),
-    ]
-    e = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
-    # The cubic through both ends and their slopes, plus this times θ²(1 − θ)².
-    top = np.array([-12715105075, 0, 87487479700, -10690763975, 701980252875, -1453857185, 69997945])
-    bump = top / [11282082432, 1, 32700410799, 1880347072, 199316789632, 822651844, 29380423]
-    first, last = np.eye(WIDTH)[[0, -1]]
-    d = [first, 3 * b - 2 * first - last + bump, first + last - 2 * b - 2 * bump, bump]
-    return _tableau(a, [0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1], e, d)
+def unpacked(tableau: Array, index: int) -> tuple[float, list[float]]:
+    """A row's time and weights."""
+    return tableau.item(index, TIME), tableau[index, WEIGHTS:][
+        : tableau.view(np.int64)[index, COUNT]
+    ].tolist()
 
 
-DORMAND_PRINCE = _dormand_prince()
-FIXED_STEP = {
-    "euler": _tableau([[1]], [0, 1], [], [[1]]),
-    "rk4": _tableau(
-        [[1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]],
-        [0, 1 / 2, 1 / 2, 1, 1],
-        [],
-        [[1], [-3 / 2, 1, 1, -1 / 2], [2 / 3, -2 / 3, -2 / 3, 2 / 3]],
-    ),
-}
+@native
+def time_share(stepper: Any, index: int) -> float:
+    return float(doubles(stepper.tableau + 8 * _WIDTH * index)[TIME])
+
+
+@native
+def stage_time(stepper: Any, step: Any, stage: int, end: float) -> float:
+    share = time_share(stepper, stage)
+    return end if share == 1 else step.t + share * (end - step.t)
+
+
+@native
+def combine(stepper: Any, step: Any, out: Any, base: Any, scale: float, weights: int, stages: Any) -> None:
+    """out = base + scale · Σ w[j]·stages[j], w being a row of the tableau."""
+    at = stepper.tableau + 8 * _WIDTH * weights
+    count, n = integers(at)[COUNT], step.size
+    weighted_sum(out, base, scale, stages, n, doubles(at + 8 * WEIGHTS), count, n)
+
+
+@native
+def write_powers(
+    stepper: Any, step: Any, first: int, scale: float, h: float, weights: int, stages: Any
+) -> None:
+    """The polynomial from the power `first` on, by successive rows of the tableau. Each has one more 1/h."""
+    per_step = 1 / h
+    for power in range(first, stepper.degree + 1):
+        scale *= per_step
+        # In the very shortest steps the high powers would overflow, and are far too small to matter.
+        factor = scale if scale < _HUGE else 0.0
+        combine(stepper, step, coefficients(step, power), row(step, ZEROS), factor, weights, stages)
+        weights += 1
+
+
+@native
+def weight_count(stepper: Any, weights: int) -> int:
+    return int(integers(stepper.tableau + 8 * _WIDTH * weights)[COUNT])

@@ -98,7 +98,7 @@ def test_a_random_system_agrees_with_dop853(seed):
 def test_robertson_s_kinetics_are_handed_over():
     solution = solve(machine_of(robertson, [1, 0, 0]), (0, 40))
     assert solution.y[:, -1] == pytest.approx([0.7158271, 9.185535e-6, 0.2841637], rel=2e-5)
-    assert solution.stats["method"] == "RK45+LSODA"
+    assert solution.stats["method"] == "RK45+Rodas5P"
     assert solution.stats["steps"] < 500
 
 
@@ -114,7 +114,7 @@ def test_a_large_stiff_model_gets_a_sparse_method():
     start = np.random.default_rng(0).uniform(size=n)
     solution = solve(machine_of(lambda t, y: spread @ y, start), (0, 2))
     assert solution.y[:, -1] == pytest.approx(expm(2 * spread) @ start, rel=1e-4)
-    assert solution.stats["method"] == "RK45+BDF"
+    assert solution.stats["method"] == "RK45+Rodas5P"
 
 
 @pytest.mark.parametrize("method", ["auto", "Radau"])

@@ -66,7 +66,7 @@ def test_a_stiff_model_does_not_lose_its_infection_in_a_trough():
         infected=["B"],
     )
     solution = solve(machine, (0, 1000))
-    assert "LSODA" in solution.stats["method"]
+    assert "Rodas5P" in solution.stats["method"]
     assert solution["B"][-1] == approx(1, 2e-3)
 
 

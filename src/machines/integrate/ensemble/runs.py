@@ -20,12 +20,12 @@ from machines.integrate.output import Columns, Recorder
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.model.event import Event
-from machines.solvers.tableau import DEGREE
+from machines.solvers.methods import DORMAND_PRINCE
 
 # A lane that needs more steps than this is likely stiff, and is left to the full solver.
 _MOST_STEPS = 10_000
-# One of SciPy's steps takes as long as this many of ours.
-_SCIPY_STEP = 50
+# A step that passes through Python takes as long as this many that do not.
+_PYTHON_STEP = 50
 
 
 @dataclass
@@ -107,12 +107,11 @@ def _alone(problem: Problem, recorder: Recorder, outcome: Outcome, i: int) -> No
 
 
 def _work(run: Integrator) -> int:
-    course = run.course
-    slow: int = course.steps if run.system.program.calls else 0
-    if not slow and len(run.methods) > 1:
-        # Nothing counts SciPy's steps, but each evaluates the field about twice, and ours six times.
-        slow = max(0, 6 * (course.steps + course.rejected) - course.evaluations) // 4
-    return int(course.steps + _SCIPY_STEP * slow)
+    state = run.state
+    if run.system.program.calls or not state.stepper:
+        return int(state.steps * _PYTHON_STEP)
+    explicit = run.step.evaluations / (DORMAND_PRINCE.stages - 1)
+    return int(max(explicit, state.steps + state.implicit_steps * state.switching.cost))
 
 
 def has_lanes(problem: Problem) -> bool:
@@ -127,7 +126,7 @@ def fleet_for(problem: Problem, times: Array, chosen: Any) -> Fleet:
     program = step_program(system, sampled)
     lanes = program.lanes
     memory = _aligned(program.slots, lanes)
-    block = _aligned(STATES + 3 * system.size + (DEGREE + 1) * len(sampled), lanes)
+    block = _aligned(STATES + 3 * system.size + (DORMAND_PRINCE.degree + 1) * len(sampled), lanes)
     settings, shortest = (
         memory[system.parameters :][: SETTINGS + system.size].T,
         2e-15 * max(abs(start), abs(end)),

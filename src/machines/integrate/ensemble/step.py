@@ -12,7 +12,9 @@ from machines.expression.graph import NOW, Graph
 from machines.expression.tracer import Tracer, apply, node_of, where
 from machines.integrate.ensemble.driver import BLOCK, FIRST_STEP
 from machines.integrate.system import CompiledSystem
-from machines.solvers.tableau import DEGREE, DENSE, DORMAND_PRINCE, ERRORS, TIMES
+from machines.solvers.methods import DORMAND_PRINCE
+from machines.solvers.methods.explicit import DENSE, ERRORS
+from machines.solvers.tableau import unpacked
 from machines.solvers.underflow import CLOSE, DEEP, RISE
 from machines.transform.switches import JUMP_PROPAGATIONS
 
@@ -24,9 +26,13 @@ _lock = threading.Lock()
 
 def suits_lanes(system: CompiledSystem) -> bool:
     """Lanes take small ODEs whose only jumps are at times known ahead. The error control sees to kinks."""
-    program, echoes = system.program, map(system.graph.constants.get, system.switches.roots.values())
+    program, propagations = system.program, map(system.graph.constants.get, system.switches.roots.values())
     has_more = (
-        system.delayed or system.triggers or program.tables or program.calls or JUMP_PROPAGATIONS in echoes
+        system.delayed
+        or system.triggers
+        or program.tables
+        or program.calls
+        or JUMP_PROPAGATIONS in propagations
     )
     return not has_more and system.size > 0 and program.cost <= _LARGEST_FIELD
 
@@ -51,8 +57,8 @@ def _compile_step(system: CompiledSystem, sampled: Sequence[int]) -> LaneProgram
     k = [first_rates]
     settings = [Tracer(graph, leaf) for leaf in graph.leaves("param", SETTINGS + n, system.parameters)]
     end, shortest, longest, rtol, *atol = settings
-    states, guards = system.graph.leaves("state", n), list(system.switches.timed)
-    numbers = DORMAND_PRINCE.numbers.tolist()
+    states, switches = system.graph.leaves("state", n), list(system.switches.timed)
+    tableau, stages, degree = DORMAND_PRINCE.tableau, DORMAND_PRINCE.stages, DORMAND_PRINCE.degree
 
     def at(nodes: Sequence[int], time: Tracer, point: list[Tracer]) -> list[Tracer]:
         new = {NOW: time.node, **{leaf: each.node for leaf, each in zip(states, point, strict=True)}}
@@ -60,23 +66,25 @@ def _compile_step(system: CompiledSystem, sampled: Sequence[int]) -> LaneProgram
         return [Tracer(graph, new[node]) for node in nodes]
 
     def mix(row: int, i: int) -> Any:
-        return sum(weight * rates[i] for weight, rates in zip(numbers[row], k, strict=False))
+        return sum(weight * rates[i] for weight, rates in zip(unpacked(tableau, row)[1], k, strict=False))
 
     # A step that meets a switch is refused. The next ones halve the way to it, until one may cross.
     crosses = to_switch <= shortest
     way = where(crosses, to_switch, to_switch / 2)
-    is_halving = (to_switch > 0) & (way < wanted) if guards else False
+    is_halving = (to_switch > 0) & (way < wanted) if switches else False
     h, new = where(is_halving, way, wanted), y
     is_last = t + 1.01 * h >= end
     h = where(is_last, end - t, h)
-    for stage in range(1, DORMAND_PRINCE.stages):
+    for stage in range(1, stages):
         new = [y[i] + h * mix(stage, i) for i in range(n)]
-        k.append(at(system.rates, t + numbers[TIMES][stage] * h, new))
-    errors = [abs(mix(ERRORS, i)) / (atol[i] + rtol * _largest([abs(y[i]), abs(new[i])])) for i in range(n)]
+        k.append(at(system.rates, t + unpacked(tableau, stage)[0] * h, new))
+    errors = [
+        abs(mix(stages + ERRORS, i)) / (atol[i] + rtol * _largest([abs(y[i]), abs(new[i])])) for i in range(n)
+    ]
     # The sum is NaN if any term is, which the largest need not be.
     error = where(sum(errors) < 1e300, h * _largest(errors), 1e10)
     meets = (h > shortest) & sum(
-        (a < b) + (b < a) for a, b in zip(at(guards, t, y), at(guards, t + h, y), strict=True)
+        (a < b) + (b < a) for a, b in zip(at(switches, t, y), at(switches, t + h, y), strict=True)
     )
     accepted, log = (error <= 1) & ~meets, apply("rough_log2", _largest([error, 1e-10]))
     growth = _largest([where(accepted, 0.04 * last_log - 0.17 * log, -0.2 * log) - 0.15, -2.3])
@@ -93,10 +101,10 @@ def _compile_step(system: CompiledSystem, sampled: Sequence[int]) -> LaneProgram
         h,
         where(accepted, _largest([log, -13.0]), last_log),
         -_largest([-lowest, *faults]),
-        where(meets, h, where(accepted, _largest([to_switch - h, 0.0]), to_switch)) if guards else 0.0,
+        where(meets, h, where(accepted, _largest([to_switch - h, 0.0]), to_switch)) if switches else 0.0,
         *(where(accepted, *pair) for pair in zip([*new, *k[-1]], [*y, *k[0]], strict=True)),
         *troughs,
-        *(term for i in sampled for term in (y[i], *(h * mix(DENSE + p, i) for p in range(DEGREE)))),
+        *(term for i in sampled for term in (y[i], *(h * mix(stages + DENSE + p, i) for p in range(degree)))),
     ]
     nodes = [node_of(graph, root) for root in roots]
     return LaneProgram(graph, {"step": nodes}, system.parameters + len(settings), vector_width())

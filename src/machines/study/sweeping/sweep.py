@@ -12,7 +12,7 @@ from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array
 from machines.model.variables import Variable
 from machines.present.progress import progress
-from machines.solvers.dense_output import check_fits
+from machines.solvers.memory import check_fits
 from machines.study.sweeping.forms import Chunk, Form, check_alike
 from machines.study.sweeping.sharing import chunks
 from machines.study.sweeping.tasks import job_for

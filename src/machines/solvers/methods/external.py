@@ -4,8 +4,8 @@ import numpy as np
 
 from machines.compile.lookup import view_at
 from machines.compile.native import doubles, entry
-from machines.solvers.access import course_at, open_piece, row
-from machines.solvers.course import NEXT, Y
+from machines.solvers.state import run_at
+from machines.solvers.step import NEXT, Y, coefficients, row
 
 # Chebyshev's points of a step, as many as the dense output of DOP853 has coefficients.
 _COUNT = 8
@@ -17,9 +17,10 @@ def _offer(at: int, end: float, series_at: int, terms: int, unit: float) -> int:
 
     The piece holds them, unless each state is given as a series with these many terms in (t − end) / unit.
     """
-    run = course_at(at)
-    n, h, poison = run.size, max(end - run.t, 1e-40), 0.0
-    piece, y, new = open_piece(run, 0), row(run, Y), row(run, NEXT)
+    run = run_at(at)
+    step = run.step
+    n, h, poison = step.size, max(end - step.t, 1e-40), 0.0
+    piece, y, new = coefficients(step, 0), row(step, Y), row(step, NEXT)
     for i in range(n):
         for j in range(_COUNT if terms else 0):
             x, value = h * (POINTS[j] - 1) / unit, 0.0
@@ -37,13 +38,13 @@ def _offer(at: int, end: float, series_at: int, terms: int, unit: float) -> int:
                 piece[j * n + i] -= h * POINTS[order] * piece[(j + 1) * n + i]
         poison += 0.0 * piece[n + i]
         piece[i] = y[i]
-    tape = view_at(run.tape)
-    doubles(tape.knots)[run.pieces], tape.count = run.t, run.pieces + 1
+    dense = view_at(step.dense)
+    doubles(dense.knots)[step.piece], dense.count = step.t, step.piece + 1
     if poison != 0:
         for i in range(n, _COUNT * n):
             piece[i] = 0.0
         return 0
-    run.offered, run.offered_end = 1, end
+    run.offered = end
     return 1
 
 

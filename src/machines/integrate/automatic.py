@@ -1,0 +1,47 @@
+"""What `method="auto"` chooses: its explicit method, and when an implicit one is worth its cost."""
+
+from machines.integrate.problem import SolverOptions
+from machines.integrate.system import CompiledSystem
+from machines.solvers.methods import DOP853, DORMAND_PRINCE
+from machines.solvers.stepper import Method
+from machines.solvers.stiffness import Switching
+
+# Below this `rtol` the method of order 8 is the quicker, if nothing cuts its steps short.
+_TIGHT = 1e-12
+# A call of Python takes as long as some ten thousand operations.
+_CALL = 10_000
+# An implicit step takes at least as long as this many explicit ones.
+_LEAST_COST = 2.0
+# Through a Python function of more numbers than this, a Jacobian for every step is too dear.
+_MOST_ARGUMENTS = 50
+
+
+def explicit_method(system: CompiledSystem, options: SolverOptions) -> Method:
+    """The high order needs long smooth stretches, which lags, tables and switches on states spoil."""
+    program = system.program
+    is_rough = program.tables or program.calls or system.switches.roots or system.forced or options.dt
+    return DOP853 if options.rtol < _TIGHT and not is_rough else DORMAND_PRINCE
+
+
+def step_cost(system: CompiledSystem) -> int:
+    """About how many operations a Dormand-Prince step takes."""
+    program = system.program
+    return 7 * (program.cost + _CALL * len(program.calls)) + 60 * system.size + 500
+
+
+def switching_for(system: CompiledSystem, explicit: Method, rtol: float) -> Switching:
+    """At a tight tolerance a stiff state's accuracy limits the step, some way inside the stability region."""
+    bound = explicit.stability * min(0.75, 6 * rtol ** (1 / explicit.order))
+    # Making a Jacobian takes as long as some thousands of steps. A small model's is kept for many runs.
+    worth = 100 if system.program.calls else min(1000 + system.program.cost, 5000)
+    return Switching(is_on=True, bound=bound, cost=_LEAST_COST, worth=worth)
+
+
+def implicit_cost(system: CompiledSystem, algebra: float) -> float:
+    """How many Dormand-Prince steps take as long as an implicit one, with so many operations of algebra."""
+    jacobian = system.jacobian[2]
+    return _LEAST_COST + (algebra + 2 * (jacobian.cost + _CALL * len(jacobian.calls))) / step_cost(system)
+
+
+def has_cheap_jacobian(system: CompiledSystem) -> bool:
+    return all(count <= _MOST_ARGUMENTS for _, count in system.program.calls.values())

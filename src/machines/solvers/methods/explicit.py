@@ -1,0 +1,93 @@
+"""Explicit Runge-Kutta methods.
+
+Stage s is the rate k[s] at t + c[s]·h and y + h·Σ a[s, j]·k[j]. One stage is at the end of the step, and is
+the next step's first; any after it serve only the dense output. The error is h·Σ e[j]·k[j], and within the
+step y + h·Σ θ^(p+1)·Σ d[p, j]·k[j] is the state at t + θ·h.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from machines.solvers.step import (
+    ATOL,
+    ERROR,
+    NEXT,
+    RATE,
+    STAGE,
+    ZEROS,
+    Y,
+    coefficients,
+    copy,
+    error_norm,
+    rates,
+    row,
+    step_at,
+)
+from machines.solvers.stepper import Family, Method, stepper_at
+from machines.solvers.tableau import combine, packed, stage_time, weight_count, write_powers
+
+# The tableau's rows after those of a.
+ERRORS, CRUDE_ERRORS, DENSE = range(3)
+
+
+def explicit(
+    name: str,
+    *,
+    a: Sequence[Any],
+    c: Sequence[float],
+    d: Sequence[Any],
+    e: Sequence[float] = (),
+    crude: Sequence[float] = (),
+    order: int = 0,
+    stability: float = 0.0,
+    dense_stages: int = 0,
+) -> Method:
+    """`a` starts with stage 1. `crude` weighs an estimate of lower order, which sharpens that of `e`."""
+    stages = len(c)
+    # Weights of zero too carry a stage's NaN into the error.
+    tableau = packed([(), *a, np.pad(e, (0, stages - len(e))), crude, *d], c)
+    end_rate = RATE + stages - 1 - dense_stages
+    return Method(name, _FAMILY, tableau, stages, end_rate, RATE + stages, len(d), order, stability)
+
+
+def _attempt(method_at: int, at: int, end: float) -> float:
+    stepper, step = stepper_at(method_at), step_at(at)
+    h, k, error, last = end - step.t, row(step, RATE), row(step, ERROR), stepper.end_rate - RATE
+    for stage in range(1, stepper.stages):
+        point = row(step, STAGE if stage < last else NEXT if stage == last else ERROR)
+        combine(stepper, step, point, row(step, Y), h, stage, k)
+        rates(step, stage_time(stepper, step, stage, end), point, row(step, RATE + stage))
+    crude = 0.0
+    if weight_count(stepper, stepper.stages + CRUDE_ERRORS):
+        combine(stepper, step, error, row(step, ZEROS), h, stepper.stages + CRUDE_ERRORS, k)
+        crude = error_norm(step, error, h)
+    combine(stepper, step, error, row(step, ZEROS), h, stepper.stages + ERRORS, k)
+    size = error_norm(step, error, h)
+    return size * size / math.sqrt(size * size + crude * crude) if crude > 0 and size < 1e100 else size
+
+
+def _interpolate(method_at: int, at: int, end: float) -> float:
+    stepper, step = stepper_at(method_at), step_at(at)
+    copy(step, coefficients(step, 1), row(step, RATE))
+    write_powers(stepper, step, 2, 1.0, end - step.t, stepper.stages + DENSE + 1, row(step, RATE))
+    return 0.0
+
+
+def _stiffness(method_at: int, at: int, end: float) -> float:
+    """The step's last two stages share a time, so the change in rates over that in states is about λ."""
+    stepper, step = stepper_at(method_at), step_at(at)
+    near, new, atol = row(step, STAGE), row(step, NEXT), row(step, ATOL)
+    rate, last = row(step, stepper.end_rate - 1), row(step, stepper.end_rate)
+    rise = reach = 0.0
+    for i in range(step.size):
+        # In tolerances, since the stiff state may be tiny beside the others.
+        weight = 1 / (atol[i] + step.rtol * max(abs(new[i]), abs(near[i])))
+        rise += ((last[i] - rate[i]) * weight) ** 2
+        reach += ((new[i] - near[i]) * weight) ** 2
+    return float((end - step.t) * math.sqrt(rise / reach))
+
+
+_FAMILY = Family.of(_attempt, _interpolate, _stiffness)

@@ -1,0 +1,118 @@
+"""The step being taken: all of a run that a stepper sees."""
+
+from ctypes import Structure
+from typing import Any
+
+import numpy as np
+
+from machines.compile.lookup import view_at
+from machines.compile.native import call_routine, doubles, native, record_at
+from machines.compile.vectors import weigh
+from machines.compile.view import fields
+
+EPSILON = float(np.finfo(float).eps)
+
+# The rows, each with a number for each state. The states and their rates at the start are Y and RATE, and
+# the rows after RATE are the stepper's own. SPARE is for anyone but the stepper to write over.
+Y, NEXT, ERROR, STAGE, SPARE, ZEROS, ATOL, RATE = range(8)
+
+
+class Step(Structure):
+    """It starts at `t`, and the rates are smooth up to `stop`. Its polynomial is the dense output's `piece`.
+
+    `field` is the model's routine, which works in `memory` and `context`. States after the first `own` are
+    running integrals. `matrix` is where an implicit method finds its `NewtonMatrix`.
+    """
+
+    _fields_ = fields(
+        "field reads_time memory context size own rows dense piece matrix evaluations", "t stop rtol"
+    )
+
+
+step_at = record_at(Step)
+
+
+@native
+def row(step: Any, which: int) -> Any:
+    return doubles(step.rows + 8 * which * step.size)
+
+
+@native
+def copy(step: Any, target: Any, source: Any) -> None:
+    weigh(target, source, 0.0, row(step, ZEROS), 0, (0.0,), step.size)
+
+
+@native
+def call(step: Any, routine: int, t: float, y: Any, out: Any) -> None:
+    call_routine(routine, t, y, step.memory, out, step.context)
+
+
+@native
+def below(t: float) -> float:
+    return float(np.nextafter(t, -np.inf))
+
+
+@native
+def before_stop(step: Any, t: float) -> float:
+    """A step that ends at a switch must see only the side that it comes from."""
+    return t if t < step.stop else below(step.stop)
+
+
+@native
+def rates(step: Any, t: float, y: Any, out: Any) -> None:
+    step.evaluations += 1
+    call(step, step.field, before_stop(step, t), y, out)
+
+
+@native
+def error_norm(step: Any, error: Any, h: float) -> float:
+    """The largest error over its tolerance; NaN if any number is not finite."""
+    y, new, atol = row(step, Y), row(step, NEXT), row(step, ATOL)
+    worst, poison, rtol, own = 0.0, 0.0, step.rtol, step.own
+    # Where a rate sets in at a kink, the rounding of time leaves no relative accuracy in the first moments.
+    least = 0.0
+    for i in range(step.size if h < 1e-8 * abs(step.t) else 0):
+        least = max(least, 1e-15 * abs(y[i]))
+    for i in range(step.size):
+        # A running integral is only read as a difference, so its size says nothing of the accuracy needed.
+        # But an increment that is lost in rounding cannot be asked for.
+        size = max(abs(y[i]), abs(new[i])) if i < own else abs(new[i] - y[i]) + 1e-16 / rtol * abs(y[i])
+        worst = max(worst, abs(error[i]) / ((atol[i] if atol[i] > 1e-90 else atol[i] + least) + rtol * size))
+        poison += 0.0 * (error[i] + new[i])
+    return worst + poison
+
+
+@native
+def coefficients(step: Any, power: int) -> Any:
+    """Each state's coefficient of (t − step.t) to this power, in the step's polynomial."""
+    dense = view_at(step.dense)
+    return doubles(dense.coefs + 8 * (step.piece * dense.powers + power) * step.size)
+
+
+@native
+def begin_piece(step: Any, written: int) -> None:
+    """Open the step's piece with its start, and with zeros after the powers that are yet to be `written`."""
+    dense, piece = view_at(step.dense), coefficients(step, 0)
+    doubles(dense.knots)[step.piece], dense.count = step.t, step.piece + 1
+    copy(step, piece, row(step, Y))
+    for i in range((1 + written) * step.size, dense.powers * step.size):
+        piece[i] = 0.0
+
+
+@native
+def write_tangent(step: Any) -> None:
+    """The polynomial until there is a better one."""
+    begin_piece(step, 1)
+    copy(step, coefficients(step, 1), row(step, RATE))
+
+
+@native
+def state_at(step: Any, t: float, out: Any) -> None:
+    """The states within the step."""
+    x, n = t - step.t, step.size
+    for i in range(n):
+        out[i] = 0.0
+    for power in range(view_at(step.dense).powers - 1, -1, -1):
+        coefs = coefficients(step, power)
+        for i in range(n):
+            out[i] = out[i] * x + coefs[i]
