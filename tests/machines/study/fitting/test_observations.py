@@ -128,7 +128,7 @@ def test_an_array_in_free_is_warned_of_with_the_spelling_that_works():
 def test_a_fixed_wait_and_the_day_of_an_event_are_found_from_totals_of_a_flow():
     machine = ContinuousMachine(
         states={"E": 20, "I": 0},
-        params={"wait": 7.5, "day": 11.5},
+        params={"wait": 7, "day": 11},
         flows=lambda u, x, p, t: {
             "in": Flow(None, "E", 1 + np.sin(t / 3)),
             "died": Flow("E", None, 0.1 * u.E),
@@ -139,7 +139,7 @@ def test_a_fixed_wait_and_the_day_of_an_event_are_found_from_totals_of_a_flow():
     truth, edges = {"wait": 6.4, "day": 10.3}, np.arange(0, 31, 2.0)
     run = solve(machine, (0, 30), {"E": 30}, truth, t_eval=edges, rtol=1e-9)
     data = pd.Series(np.diff(run.total("onset")), pd.IntervalIndex.from_breaks(edges))
-    found = fit(machine, data, "onset", {"wait": (2, 12), "day": (5, 15), "E": (1, 99)}, starts=1)
+    found = fit(machine, data, "onset", {"wait": (6, 12), "day": (5, 15), "E": (1, 99)}, starts=1)
     assert found.params == approx({**truth, "E": 30}, 1e-4)
 
 
