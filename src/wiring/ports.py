@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from math import isnan
 from numbers import Integral, Real
 from types import MappingProxyType
@@ -57,6 +58,9 @@ class Port:
 
 Ports: TypeAlias = Mapping[str, Port]
 PortsLike: TypeAlias = Iterable[str] | Mapping[str, PortType | Port | None]
+_PORT_LIKE = Port | PortType | None
+# The same `Port` for each box of many is quicker to make, and to compare.
+_port_of = lru_cache(Port)
 
 
 def as_ports(given: PortsLike, what: str) -> Ports:
@@ -67,15 +71,16 @@ def as_ports(given: PortsLike, what: str) -> Ports:
             hint = " Give its .inputs and .outputs here, and fill the box afterwards."
         raise WiringError(f"{what} must be a list of names or a dict of port types, not {given!r}.{hint}")
     ports: dict[str, Port] = {}
+    types = given if isinstance(given, Mapping) else {}
     for name in given:
         if check_name(name, "a port") in ports:
             raise WiringError(f"{name!r} is twice among {what}. Give each port its own name.")
-        port = given[name] if isinstance(given, Mapping) else None
-        if not isinstance(port, Port | PortType | None):
+        port = types.get(name)
+        if not isinstance(port, _PORT_LIKE):
             raise WiringError(
                 f"{name!r} among {what} must be a PortType or a Port, not {port!r}.{_meant(port)}"
             )
-        ports[name] = port if isinstance(port, Port) else Port(port)
+        ports[name] = port if isinstance(port, Port) else _port_of(port)
     return MappingProxyType(ports)
 
 

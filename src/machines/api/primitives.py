@@ -1,6 +1,7 @@
 """The two kinds of machine that a user writes."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -21,6 +22,7 @@ from wiring.ports import PortsLike, as_ports
 _Function = Callable[..., Any] | None
 # A factory that is called once for each of 10,000 villages then has one specification to trace.
 _specs: WeakValueDictionary[Hashable, Primitive] = WeakValueDictionary()
+_layout, _space = lru_cache(Layout), lru_cache(ParameterSpace)
 
 
 class ContinuousMachine(Machine):
@@ -104,14 +106,17 @@ def _define(
     states, params = _named(states, "state", "initial value"), _named(params, "parameter", "value")
     space, values = _parameters(params)
     initial = {name: value for name, value in states.items() if callable(value)}
-    p = Values(space.layout, values.tolist())
+    p = Values(space.layout, values.tolist()) if initial else None
     left = {name: np.ones(np.shape(value)) for name, value in states.items() if _is_left_open(value)}
     numbers = {name: value(p) if callable(value) else value for name, value in states.items()}
     layout, typical = _laid_out("state", numbers | left)
-    for i in np.flatnonzero(~np.isfinite(typical))[:1]:
+    if np.count_nonzero(np.isfinite(typical)) < len(typical):
+        i = np.isfinite(typical).argmin()
         raise ValueError(f"the initial value of {layout.labels[i]} must be finite, not {typical[i]}.")
-    is_unknown = [name in initial or name in left for name in states]
-    start = np.where(np.repeat(is_unknown, np.diff(layout.starts)), np.nan, typical)
+    start = typical.copy()
+    for name, first, end in zip(states, layout.starts, layout.starts[1:], strict=False):
+        if name in initial or name in left:
+            start[first:end] = np.nan
     ins, outs = as_ports(inputs, "a machine's inputs"), as_ports(outputs, "a machine's outputs")
     _check_functions(functions, layout, outs)
     events = as_events(events)
@@ -163,7 +168,7 @@ def _named(given: Any, what: str, value: str) -> dict[str, Any]:
 def _parameters(params: dict[str, Any]) -> tuple[ParameterSpace, Array]:
     full = {name: each if isinstance(each, Parameter) else Parameter(each) for name, each in params.items()}
     layout, values = _laid_out("parameter", {name: each.value for name, each in full.items()})
-    space = ParameterSpace(layout, tuple(Meaning.of(name, each) for name, each in full.items()))
+    space = _space(layout, tuple(Meaning.of(name, each) for name, each in full.items()))
     space.check(values)
     return space, values
 
@@ -173,8 +178,12 @@ def _laid_out(what: str, numbers: Mapping[str, Any]) -> tuple[Layout, Array]:
     for (name, value), array in zip(numbers.items(), arrays, strict=True):
         if array.dtype.kind not in "biuf" and not (array.ndim == 0 and hasattr(value, "as_integer_ratio")):
             raise TypeError(f"the {what} {name} must be a number or an array of numbers, not {value!r}.")
-    flat = np.concatenate([(), *arrays], axis=None, dtype=float, casting="unsafe")
-    return Layout(what, numbers, [array.shape for array in arrays]), flat
+    shapes = tuple([array.shape for array in arrays])
+    if any(shapes):
+        flat = np.concatenate(arrays, axis=None, dtype=float, casting="unsafe")
+    else:
+        flat = np.array(arrays, dtype=float)
+    return _layout(what, tuple(numbers), shapes), flat
 
 
 def _check_functions(functions: Mapping[str, _Function], states: Layout, outputs: Mapping[str, Any]) -> None:
@@ -200,4 +209,9 @@ def _check_functions(functions: Mapping[str, _Function], states: Layout, outputs
 def _positions(states: Layout, names: Any, what: str) -> tuple[int, ...]:
     if isinstance(names, str):
         raise TypeError(f"{what} must be a list of state names, such as [{names!r}].")
+    return _selected(states, *names)
+
+
+@lru_cache
+def _selected(states: Layout, *names: str) -> tuple[int, ...]:
     return tuple(sorted({i for name in names for i in states.select(name).index.ravel().tolist()}))

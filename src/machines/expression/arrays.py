@@ -98,11 +98,15 @@ def array_of(values: Sequence[Any]) -> Any:
     """A vector of tracers, or of floats if there is no tracer among the values."""
     if isinstance(values, Whole):
         return values
-    if getattr(values, "dtype", None) == np.float64 or not any(isinstance(value, Traced) for value in values):
+    if getattr(values, "dtype", None) == np.float64 or not _has_tracers(values):
         return np.array(values, dtype=float)
     array = np.empty(len(values), dtype=object)
     array[:] = values
     return array.view(TracerArray)
+
+
+def _has_tracers(values: Sequence[Any]) -> bool:
+    return any(issubclass(kind, Traced) for kind in set(map(type, values)))
 
 
 def array_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict[str, Any]) -> Any:

@@ -57,6 +57,8 @@ class Unfolded(Graph):
         nodes, domains = self.folded.nodes, self.domains
         if op == "const":
             index = self.folded.const(data)
+        elif not self.copies.sizes:
+            index = self.folded.node(op, args, data)
         elif op == OUTER and not domains[args[0]]:
             return args[0]
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, count
@@ -10,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from wiring.collector import collector_paused
 from wiring.errors import listing, suggestion
 
 Shape: TypeAlias = tuple[int, ...]
@@ -41,7 +43,7 @@ class Layout:
         self.aliases, self.levels = aliases or {}, levels
         self.what, self.paths, self.shapes = what, tuple(paths), tuple(shapes)
         self.preferred = len(self.paths) if preferred is None else preferred
-        self.starts = [0, *accumulate(prod(shape) for shape in self.shapes)]
+        self.starts = [0, *accumulate(map(prod, self.shapes))]
         self.size = self.starts[-1]
         self._matches: dict[str, list[int]] = {}
 
@@ -74,9 +76,10 @@ class Layout:
 
     @cached_property
     def _by_ending(self) -> dict[str, list[tuple[str, int]]]:
-        endings: dict[str, list[tuple[str, int]]] = {}
-        for path, entry in (*zip(self.paths, count()), *self.aliases.items()):
-            endings.setdefault(path.rpartition(".")[2], []).append((path, entry))
+        endings: dict[str, list[tuple[str, int]]] = defaultdict(list)
+        with collector_paused():
+            for pair in (*zip(self.paths, count()), *self.aliases.items()):
+                endings[pair[0].rpartition(".")[2]].append(pair)
         return endings
 
     @cached_property

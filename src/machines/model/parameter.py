@@ -104,7 +104,7 @@ class ParameterSpace:
 
     def check(self, values: Array) -> None:
         allowed = self.allows(values)
-        if not allowed.all():
+        if np.count_nonzero(allowed) < allowed.size:
             low, high = self.bounds
             faults = (
                 f"{self.layout.labels[i]} = {values[i]:g} (it must be {_allowed(low[i], high[i])})"

@@ -192,11 +192,15 @@ class OpenSystem:
         parts = (node for each in (self.triggers, self.flows) for part in each for node in part.nodes)
         return [*self.rates, *self.signals, *self.drift, *parts]
 
+    @property
+    def starts(self) -> list[int]:
+        """The nodes of the initial values and histories that there are."""
+        return [node for node in (*self.initial, *self.history) if node is not None]
+
     @cached_property
     def order(self) -> list[int]:
         """Every node in use."""
-        optional = [node for node in (*self.initial, *self.history) if node is not None]
-        return self.graph.reach([*self.roots, *optional])
+        return self.graph.reach([*self.roots, *self.starts])
 
     def inputs_read(self, roots: Iterable[int], probed: bool = False) -> list[str]:
         """The inputs that these nodes need. `probed` leaves out those that probing found ignored."""

@@ -37,29 +37,39 @@ def unfolded(folded: Folded, more: Iterable[int] = ()) -> OpenSystem:
     """The plain system. Its graph also has the nodes that `more` stand for."""
     system, copies = folded.system, folded.copies
     states, parameters = copies.numbering("state"), copies.numbering("param").size_of(system.parameters)
-    roots = [*system.order, *(node for node, _ in system.fed), *more]
+    roots = [*system.roots, *system.starts, *(node for node, _ in system.fed), *more]
     leaves = states.size_of(len(system.rates)), parameters, system.inputs.size
     graph = Unfolded(system.graph, roots, copies, leaves)
+    whole = _every_copy(folded, graph) if copies.sizes else _renumbered(system, graph)
+    fed = [(int(graph.ids(node)[0]), name) for node, name in system.fed]
+    whole = replace(whole, graph=graph, parameters=parameters, fed=fed)
+    return whole.standing_for(replace(folded, system=replace(system, checks={})))
+
+
+def _renumbered(system: OpenSystem, graph: Unfolded) -> OpenSystem:
+    new = {node: int(graph.ids(node)[0]) for node in {*system.roots, *system.starts}}
+    initial, history = ([node and new[node] for node in nodes] for nodes in (system.initial, system.history))
+    return replace(system.mapped(new), initial=initial, history=history)
+
+
+def _every_copy(folded: Folded, graph: Unfolded) -> OpenSystem:
+    system, states = folded.system, folded.copies.numbering("state")
 
     def nodes(node: int | None, domain: Domain) -> Any:
         return None if node is None else graph.ids(node, domain)
 
-    whole = replace(
+    return replace(
         system,
-        graph=graph,
-        parameters=parameters,
         rates=spread(states, system.rates, nodes),
         initial=spread(states, system.initial, nodes),
         history=spread(states, system.history, nodes),
         drift=spread(states, system.drift, nodes),
         signals=spread(folded.signals, system.signals, nodes),
-        shapes=folded.shapes or system.shapes,
+        shapes=folded.shapes,
         triggers=[_for_all(graph, trigger) for trigger in system.triggers],
-        fed=[(int(graph.ids(node)[0]), name) for node, name in system.fed],
         flows=spread(folded.flows, system.flows, lambda flow, domain: _flows(graph, flow, domain)),
         flow_names=folded.flow_names or system.flow_names,
     )
-    return whole.standing_for(replace(folded, system=replace(system, checks={})))
 
 
 def spread(numbering: Numbering, things: Sequence[Any], copied: Callable[[Any, Domain], Any]) -> list[Any]:
@@ -86,11 +96,11 @@ def _flows(graph: Unfolded, flow: Transition, domain: Domain) -> Any:
 
 
 def _for_all(graph: Unfolded, trigger: Trigger) -> Trigger:
-    """One event for all the copies, at the times of each. A condition must be the same for all."""
+    """One event for all the copies, at the times of each."""
     effect: dict[int, int] = {}
     for state, node in trigger.effect.items():
         domain, states = graph.copies.numbering("state").find(state)
         effect.update(zip(states.tolist(), graph.ids(node, domain).tolist(), strict=True))
-    (condition,) = [None] if trigger.condition is None else graph.ids(trigger.condition).tolist()
+    assert trigger.condition is None
     times = [each for node in trigger.times for each in graph.ids(node).tolist()]
-    return replace(trigger, condition=condition, effect=effect, times=times)
+    return replace(trigger, effect=effect, times=times)

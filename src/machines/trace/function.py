@@ -167,11 +167,14 @@ def _verify(spec: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
         if any(graph.evaluate(requirements, partial(_leaf, graph, point))):
             continue  # The point lies outside the function's domain, and proves nothing.
         traced = graph.evaluate(roots, partial(_leaf, graph, point), order)
-        # NumPy's and Python's truth values differ under + and ~, and the trace may follow either.
-        arrays = list(map(np.array, point[1:]))
-        kinds = Point(np.float64(point.t), *arrays), Point(point.t, *(array.tolist() for array in arrays))
-        if not any(_agrees(spec, each, traced) for each in kinds):
+        if not any(_agrees(spec, each, traced) for each in _as_numbers(point)):
             raise Untraceable("it gives other values for plain numbers than for traced ones")
+
+
+def _as_numbers(point: Point) -> Iterator[Point]:
+    """NumPy's and Python's truth values differ under + and ~, and the trace may follow either."""
+    yield Point(np.float64(point.t), *map(np.array, point[1:]))
+    yield Point(point.t, *(list(map(float, group)) for group in point[1:]))
 
 
 def _past_thresholds(graph: Graph, point: Point) -> Iterator[Point]:

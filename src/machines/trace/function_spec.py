@@ -59,7 +59,7 @@ class Scope:
         """The start, then points further and further from it, some with negative numbers."""
         draw = Random(0).uniform
         start = np.where(np.isfinite(self.start), self.start, 1.0)
-        yield Point(0.0, start, np.ones(self.input.size), self.values.tolist())
+        yield Point(0.0, start, np.ones(self.input.size), _as_given(self.values))
         for i in range(1, count):
             spread, low = (0.2 if i < 3 else 3.0), (-1 if i % 3 == 2 else 0)
 
@@ -73,7 +73,12 @@ class Scope:
                 shares = [draw(0.8, 1.0) for _ in params[:_MOST_DRAWS]]
                 params = np.where(params, params, i % 2) * np.resize(shares, len(params))
             t = 10 ** draw(-1, 3.5)
-            yield Point(t, np.array([near(value) for value in start]), inputs, params.tolist())
+            yield Point(t, np.array([near(value) for value in start]), inputs, _as_given(params))
+
+
+def _as_given(params: Array) -> Any:
+    """Python's floats, unless there are so many that making them would be most of a trace's time."""
+    return params.tolist() if len(params) <= _MOST_DRAWS else params.copy()
 
 
 class Past:
