@@ -169,7 +169,7 @@ def test_no_field_of_a_machine_is_unknown_to_the_format():
         Event: "at when effect direction terminal",
         Trigger: "event box condition effect is_truth times schedule is_once is_simultaneous can_lapse",
         OpenSystem: "graph inputs parameters rates initial history signals shapes triggers checks callbacks "
-        "fed flows flow_names drift cache",
+        "fed flows flow_names drift cache folded",
         GraphBox: "inputs outputs states params system infected nonnegative inner systems",
         Composite: "diagram parts filled stated strata systems",
         Strata: "shares moves born ratios matrices",
