@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from machines.expression.graph import Node
+from machines.expression.graph import PRODUCT, Node
 
 # A shape is (operation, data, the number of each argument's shape). Shape 0 is a leaf.
 Shape: TypeAlias = tuple[Any, ...]
@@ -38,7 +38,13 @@ class Forest:
         self._grows = np.zeros(len(nodes), dtype=bool)
         self._may_grow = uses == 1
         self._may_grow[list(roots)] = False
-        self._may_grow[self._args[np.repeat(counts > MOST_ARGUMENTS, counts)]] = False
+        # What a row, a call or a product has put in memory is read from there, like a leaf.
+        is_stored = np.array(
+            [op in ("pick", "recall_row", "call", PRODUCT) for op, _, _ in kinds], dtype=bool
+        )
+        self._may_grow[inner[is_stored[self._kind[inner]]]] = False
+        # The terms of a long sum are many and alike, so they are quicker in a loop of their own.
+        self._may_grow[self._args[np.repeat(counts >= _LARGEST_TREE, counts)]] = False
         for layer in reversed(list(self._layers(inner, uses))):
             for same in _alike(self._kind[layer, None]):
                 self._join(layer[same])

@@ -7,14 +7,15 @@ from contextlib import contextmanager
 from typing import Any
 
 from machines.compile.blas import dgemv
-from machines.compile.view import CALLBACK, LOOKUP, UNANSWERED
+from machines.compile.jit import vector_function
+from machines.compile.view import CALLBACK, LOOKUP, READ_ROW, UNANSWERED
 from machines.expression.graph import PRODUCT
 from machines.expression.operations import OPERATIONS
 
 # Every routine is `void f(t, states, memory, results, context)`.
 SIGNATURE = "double %t, ptr %y, ptr %v, ptr %out, ptr %ctx"
 # The operations that reach beyond a routine, to a table, to Python or to BLAS.
-OUTSIDE = frozenset({"table", "recall", "call", "pick", PRODUCT})
+OUTSIDE = frozenset({"table", "recall", "recall_row", "call", "pick", PRODUCT})
 
 
 class Writer:
@@ -120,6 +121,8 @@ class Writer:
             return self._call(
                 llvm[1:] + (".f64" if self.lanes == 1 else f".v{self.lanes}f64"), self.real, args
             )
+        if self.lanes > 1 and (whole := vector_function(llvm[1:], self.lanes)):
+            return self._call(whole, self.real, args)
         if llvm.startswith("@"):
             return self._each_lane(lambda *lane: self._call(llvm[1:], "double", lane), args)
         name = self.value(f"{llvm} {self.real} {', '.join(args)}")
@@ -152,6 +155,12 @@ class Writer:
         return self.value(
             f"call double {lookup}(ptr {view}, double {x}, i64 {self._integer(column)}, i64 {asked})"
         )
+
+    def _op_recall_row(self, x: str, table: str, first: str, width: str, place: str) -> str:
+        """Put a table's columns at x in memory, where `pick` finds them."""
+        read, view = self.load("%ctx", READ_ROW, "ptr"), self.load("%ctx", self._integer(table), "ptr")
+        span, out = (f"i64 {self._integer(first)}, i64 {self._integer(width)}", self._integer(place))
+        return self.value(f"call double {read}(ptr {view}, double {x}, {span}, ptr {self.place('%v', out)})")
 
     def _op_infection(self, a: str) -> str:
         return a

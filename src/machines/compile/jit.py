@@ -1,5 +1,6 @@
 """From LLVM text to machine code for this processor."""
 
+import ctypes
 import threading
 from collections.abc import Callable
 from functools import cache, lru_cache, wraps
@@ -45,6 +46,24 @@ def vector_width() -> int:
     """How many doubles the processor's widest registers hold."""
     features = _features().split(",")
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+@once
+def _vector_library() -> Any:
+    """glibc's functions of whole vectors, which are several times as fast as one lane at a time."""
+    try:
+        return ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
+    except OSError:
+        return None
+
+
+@cache
+def vector_function(function: str, lanes: int) -> str | None:
+    """The name of `exp` or `log` on this many lanes, in the x86 vector ABI, if this computer has it."""
+    letter, feature = {4: ("d", "+avx2"), 8: ("e", "+avx512dq")}.get(lanes, ("", "none"))
+    name = f"_ZGV{letter}N{lanes}v_{function}"
+    is_offered = function in ("exp", "log") and feature in _features().split(",")
+    return name if is_offered and getattr(_vector_library(), name, None) else None
 
 
 class Code:

@@ -38,28 +38,55 @@ def polynomial(table: Any, piece: int, column: int, offset: float) -> float:
     return value
 
 
-def _look_up(at: int, x: float, column: int, asked: int) -> float:
-    table = view_at(at)
+@native
+def _locate(table: Any, x: float) -> tuple[int, float, float, float]:
+    """The piece, the offset in it (NaN if there is no value), and a repeating table's rounds and rest."""
     knots, rounds = doubles(table.knots), 0.0
     first, last = knots[0], knots[table.count - 1]
     if x > table.furthest:
         table.furthest = x
     if table.outside == REPEAT:
         rounds, x = (x - first) // (last - first), first + (x - first) % (last - first)
-    piece = find_piece(table, x)
+    piece, slack = find_piece(table, x), SLACK * max(abs(first), abs(last))
+    if x != x or (table.outside == ERROR and not first - slack <= x <= last + slack):
+        return piece, math.nan, rounds, x
+    offset = (max(x, first) if table.outside == EXTEND else min(max(x, first), last)) - knots[piece]
+    return piece, offset, rounds, x
+
+
+def _look_up(at: int, x: float, column: int, asked: int) -> float:
+    table = view_at(at)
+    (piece, offset, rounds, x), first = _locate(table, x), doubles(table.knots)[0]
     if asked == PIECE:
         number: float = rounds * (table.count - 1) + piece - (x < first)
         return number
-    slack = SLACK * max(abs(first), abs(last))
-    if x != x or (table.outside == ERROR and not first - slack <= x <= last + slack):
+    if offset != offset:
         return math.nan
-    offset = (max(x, first) if table.outside == EXTEND else min(max(x, first), last)) - knots[piece]
     if asked != SLOPE:
         return polynomial(table, piece, column, offset)
     coefs, slope = doubles(table.coefs + 8 * (piece * table.powers * table.columns + column)), 0.0
     for power in range(table.powers - 1, 0, -1):
         slope = slope * offset + power * coefs[power * table.columns]
     return slope if x >= first else 0.0
+
+
+def _read_row(at: int, x: float, first: int, width: int, out_at: int) -> float:
+    """`polynomial` for `width` columns from the `first` on."""
+    table, out = view_at(at), doubles(out_at)
+    piece, offset, _, _ = _locate(table, x)
+    n, powers = table.columns, table.powers
+    c = doubles(table.coefs + 8 * (piece * powers * n + first))
+    if powers == 5:  # The usual method's, in one pass.
+        for i in range(width):
+            high = (c[4 * n + i] * offset + c[3 * n + i]) * offset + c[2 * n + i]
+            out[i] = (high * offset + c[n + i]) * offset + c[i]
+        return 0.0
+    for i in range(width):
+        out[i] = 0.0
+    for power in range(powers - 1, -1, -1):
+        for i in range(width):
+            out[i] = out[i] * offset + c[power * n + i]
+    return 0.0
 
 
 def _sample(at: int, times_at: int, count: int, columns_at: int, width: int, out_at: int) -> int:
@@ -88,4 +115,5 @@ def _sample(at: int, times_at: int, count: int, columns_at: int, width: int, out
 
 
 look_up = entry(_look_up, "didii")
+read_row = entry(_read_row, "didiii")
 sample = entry(_sample, "iiiiiii")

@@ -10,6 +10,7 @@ from machines.compile.instructions import OUTSIDE, Writer
 from machines.compile.jit import compiled
 from machines.compile.memory import Indices, Memory
 from machines.compile.rolled import Roller
+from machines.compile.rows import FEWEST, rows_of
 from machines.compile.view import TABLES
 from machines.expression.graph import PRODUCT, ROW, Graph
 from machines.expression.tables import Table
@@ -30,6 +31,9 @@ class Plan:
         self._places: dict[int, int] = {}
         # The work of the matrix products, in other nodes' worth.
         self.products = 0
+        # For each `recall` that is read as part of a row, the node of that row.
+        self.rows: dict[int, int] = {}
+        self._read_in_rows(graph, [root for roots in routines.values() for root in roots])
         self.routines = {name: self._split(graph, roots, True) for name, roots in routines.items()}
         fixed = sorted(
             {leaf for _, _, leaves in self.routines.values() for leaf in leaves if self.nodes[leaf][1]}
@@ -49,7 +53,26 @@ class Plan:
             (inner if (varies[node] or not hoist) and nodes[node][1] else leaves).append(node)
         for node in [node for node in inner if nodes[node][0] in OUTSIDE or nodes[node][0] == ROW]:
             leaves += self._link(graph, node)
+        if self.rows:
+            # A row comes just before the first reading of it.
+            inner = list(dict.fromkeys(each for node in inner for each in (self.rows.get(node, node), node)))
+            rows = {node for node in inner if node >= len(nodes)}
+            leaves = [leaf for leaf in leaves if leaf not in rows]
+            leaves += [arg for row in rows for arg in self.nodes[row][1][1:]]
         return list(roots), inner, leaves
+
+    def _read_in_rows(self, graph: Graph, roots: Sequence[int]) -> None:
+        if sum(node[0] == "recall" for node in graph.nodes) < FEWEST:
+            return
+        for then, table, recalls in rows_of(graph.nodes, graph.find(roots, "recall")):
+            columns = range(min(recalls), max(recalls) + 1)
+            place, number = self.memory.reserve(len(columns)), self.tables.setdefault(table, len(self.tables))
+            numbers = map(self._number, (TABLES + number, columns.start, len(columns), place))
+            self.nodes.append(("recall_row", (then, *numbers), None))
+            self.rows |= dict.fromkeys(recalls.values(), len(self.nodes) - 1)
+            for column, node in recalls.items():
+                at = self._number(place + column - columns.start)
+                self.nodes[node] = "pick", (self.rows[node], at), None
 
     def _link(self, graph: Graph, node: int) -> list[int]:
         """Turn a table, a column or a place into one more argument, so that one kernel serves them all."""
@@ -93,7 +116,7 @@ class Program:
     def __init__(self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int) -> None:
         self.parameters, self.sizes = parameters, {name: len(roots) for name, roots in routines.items()}
         self.calls: dict[int, tuple[Any, int]] = {}
-        self.first_fixed, writer, indices = 0, Writer(), Indices()
+        self.first_fixed, self.reads_rows, writer, indices = 0, False, Writer(), Indices()
         with collector_paused():
             if not isinstance(graph, Unfolded):
                 titles = self._write_nodes(writer, indices, graph, routines)
@@ -127,6 +150,7 @@ class Program:
         self.cost += plan.products
         self.blank, self.first_fixed = plan.memory.blank(), plan.first_fixed
         self.tables, self.calls = tuple(plan.tables), plan.calls
+        self.reads_rows = bool(plan.rows)
         return titles
 
     def _write_copies(

@@ -60,6 +60,9 @@ class Roller:
         self._kernel((0, (_ADJACENT,), 1))
         for shape, trees, reads in Forest(nodes, order, roots, self._shapes).groups():
             op, operands, data = nodes[trees[0]]
+            if op == "pick":
+                slot[trees] = [nodes[place][2] for place in reads[:, 1].tolist()]
+                continue
             if len(operands) > MOST_ARGUMENTS:
                 # LLVM takes minutes over thousands of stores in a row, so a loop puts the arguments in place.
                 for place, *args in reads.tolist():

@@ -13,7 +13,7 @@ import numpy as np
 from machines.compile.instructions import Writer
 from machines.compile.jit import Code, once
 from machines.compile.program import Program
-from machines.compile.view import CALLBACK, INDICES, LOOKUP, TABLES, UNANSWERED, View, address
+from machines.compile.view import CALLBACK, INDICES, LOOKUP, READ_ROW, TABLES, UNANSWERED, View, address
 from machines.expression.tables import Array, Table
 
 _routine = lru_cache(maxsize=1024)(CFUNCTYPE(None, c_double, c_void_p, c_void_p, c_void_p, c_void_p))
@@ -34,11 +34,12 @@ class Workspace:
         if len(program.indices):
             self.context[INDICES] = address(program.indices)
         if program.tables:
-            from machines.compile.lookup import look_up
+            from machines.compile.lookup import look_up, read_row
 
             given = [tables[table] if isinstance(table, str) else table for table in program.tables]
             self._views = [table if isinstance(table, View) else View.of(table) for table in given]
             self.context[LOOKUP] = look_up().address
+            self.context[READ_ROW] = read_row().address if program.reads_rows else 0
             self.context[TABLES:] = [view.at for view in self._views]
         if "prepare" in program.addresses:
             self.run("prepare", 0.0, 0, self.memory_at + 8 * program.first_fixed)

@@ -166,7 +166,7 @@ def _readout(cells: Cells, u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, 
     infected = (_local_force(cells, h, p, t) + x.importation) * (u.S + u.A + u.U)
     cases = by_age(immunity.made_ill(u.ICA, cells, p) * infected)
     people, young = by_age(immunity.everyone(u)), cells.band(0, 5)
-    infectious = immunity.infectious(u, cells, p).sum(axis=0).sum(axis=0)
+    infectious = immunity.infectious(u, cells, p)
     outputs = {
         "infectious": infectious.sum(),
         "population": p.population,

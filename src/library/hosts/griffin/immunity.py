@@ -53,7 +53,7 @@ def _power(level: Any, shape: Any) -> Any:
 
 
 def infectious(u: Any, cells: Cells, p: Any) -> Any:
-    """ζψJ/ω: people weighted by their bites, and by the chance that they infect the mosquito."""
+    """Σ ζψJ/ω for each class of protection: people weighted by their bites and by their infectivity."""
     patent = np.exp(p.infectivity_shape * np.log(detected(u.ID, cells, p)))
     asymptomatic = p.subpatent_infectivity + (p.ill_infectivity - p.subpatent_infectivity) * patent
     J = (
@@ -62,7 +62,8 @@ def infectious(u: Any, cells: Cells, p: Any) -> Any:
         + asymptomatic * u.A
         + p.subpatent_infectivity * u.U
     )
-    return relative_biting(cells, p) / mean_biting(p) * J
+    weights = (relative_biting(cells, p) / mean_biting(p)).ravel()
+    return weights @ J.reshape(len(weights), -1)
 
 
 def prevalences(u: Any, cells: Cells, p: Any) -> dict[str, Any]:
