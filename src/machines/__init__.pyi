@@ -1,6 +1,8 @@
+from .analyse.continuation.branches import continuation as continuation
 from .analyse.equilibrium import Equilibrium as Equilibrium
 from .analyse.equilibrium import equilibrium as equilibrium
 from .analyse.formula import r0_formula as r0_formula
+from .analyse.outbreak import outbreak_chance as outbreak_chance
 from .analyse.reproduction import next_generation as next_generation
 from .analyse.reproduction import r0 as r0
 from .api.equations import equations as equations

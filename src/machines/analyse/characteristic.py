@@ -3,23 +3,34 @@
 Holding the past at Chebyshev points makes it an ODE, whose eigenvalues near zero are those roots.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from machines.analyse.vector_field import Function, VectorField
+from machines.analyse.subsystem import frozen_in_time
+from machines.analyse.vector_field import Function, MatrixFunction, VectorField
 from machines.expression.autodiff import Row, derivatives
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.lags import lag_of, push_down, steady
 from machines.expression.tables import Array
+from machines.model.system import OpenSystem
+from machines.transform.waits.forms import lagged_waits
+from machines.transform.waits.stages import stages_of
 
 
 class DelayedSlopes:
-    """`function` gives each entry of every Aₖ, and then the lag of each."""
+    """A stage with a fixed wait, written as a delay equation, gains false roots: the eigenvalues of −Ω."""
 
     def __init__(self, field: VectorField) -> None:
-        graph = field.system.graph.copy()
-        rates, held = _without_integrals(graph, push_down(graph, field.system.rates), field.parameters)
+        system, labels = frozen_in_time(field.declared.editable()), field.labels
+        self._exits = _exit_matrix(system.editable(), labels)
+        try:
+            system = lagged_waits(system, labels, near_rest=True)
+        except ValueError as error:
+            raise ValueError(f"stability cannot be judged, as {error} Look at a run with solve.") from None
+        graph = system.graph
+        rates, held = _without_integrals(graph, push_down(graph, system.rates), system.parameters)
         self.size = len(rates)
         seeds: dict[int, Row] = {
             leaf: {(j, ZERO): ONE} for j, leaf in enumerate(graph.leaves("state", self.size))
@@ -33,7 +44,13 @@ class DelayedSlopes:
         nodes = [*slopes.tolist(), *lags.tolist()]
         while (settled := steady(graph, nodes, held)) != nodes:
             nodes = settled
-        self.function = Function(graph, nodes, field.parameters)
+        self._function = Function(graph, nodes, system.parameters)
+
+    def __call__(self, t: Any, y: Array, values: Array) -> list[tuple[Array, Any]]:
+        """For each row: the entries of every Aₖ followed by the lag of each, and the false roots."""
+        values = np.column_stack([values, np.broadcast_to(t, len(values))])
+        false = -np.linalg.eigvals(self._exits(t, y, values).dense()) if self._exits else [()] * len(y)
+        return list(zip(self._function(t, y, values), false, strict=True))
 
     def as_ode(self, numbers: Array, rate_scale: float) -> tuple[Any, float]:
         """The ODE's sparse matrix, and how far from zero its eigenvalues are true roots."""
@@ -61,6 +78,17 @@ class DelayedSlopes:
         present = eye_array(n, format="csr")[lagged]
         blocks = [[now + reads[:, :k] @ present, reads[:, k:]], [ageing[:, :k] @ present, ageing[:, k:]]]
         return block_array(blocks), 0.5 * count / longest
+
+
+def _exit_matrix(system: OpenSystem, labels: Sequence[str]) -> MatrixFunction | None:
+    """Ω for all the stages at once."""
+    rows: list[Row] = []
+    for stage in stages_of(system, labels) if system.has_waits else ():
+        first = len(rows)
+        for row in stage.exits:
+            entries = steady(system.graph, list(row.values()), {})
+            rows.append({first + j: entry for j, entry in zip(row, entries, strict=True)})
+    return MatrixFunction(system.graph, rows, system.parameters) if rows else None
 
 
 def _without_integrals(graph: Graph, rates: list[int], parameters: int) -> tuple[list[int], dict[int, int]]:

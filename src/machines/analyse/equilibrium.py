@@ -9,19 +9,15 @@ import numpy as np
 
 from machines.analyse import stability
 from machines.analyse.disease_free import disease_free as without_disease
-from machines.analyse.forcing import is_forced, last_event
+from machines.analyse.forcing import long_run
 from machines.analyse.marks import without_imports
+from machines.analyse.readings import read_at_rest
 from machines.analyse.steady_state import SteadyStates, first_horizon, steady_states
-from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
+from machines.analyse.vector_field import ParameterBatch, VectorField, study
 from machines.api.machine import Machine
-from machines.expression.lags import steady
 from machines.expression.tables import Array
-from machines.integrate.output import layout_for
-from machines.model.names import BadName, Layout
+from machines.model.names import BadName
 from wiring.errors import listing
-
-# A model that still changes with time this late is taken to do so for ever.
-_LATE = 1e6
 
 
 class Equilibrium(Mapping[str, Any]):
@@ -62,15 +58,10 @@ class Equilibrium(Mapping[str, Any]):
         return "unstable" if np.any(growth >= 0) else "stable" if self.eigenvalues.all() else "marginal"
 
     def __getitem__(self, name: str) -> Any:
-        field, states = self._field, self._machine.model.spec.states
-        layout = layout_for(name, states, lambda: field.remember("outputs", lambda: _outputs(field)))
-        selection = layout.reading(name)
         y = np.where(self._growing, np.nan, self._y)
-        if layout is not states:
-            y = field.remember("signals", lambda: _signals(field))(self._t, y[None], self._values)[0]
-        value = selection.read(y)
+        value = read_at_rest(self._field, name, self._t, y[None], self._values)[..., 0]
         if self._growing.any() and np.isnan(value).any():
-            counters = listing(np.array(field.labels)[self._growing])
+            counters = listing(np.array(self._field.labels)[self._growing])
             raise BadName(f"{name} has no equilibrium value: the counter {counters} grows for ever.")
         return value if value.ndim else float(value)
 
@@ -85,21 +76,15 @@ class Equilibrium(Mapping[str, Any]):
     def __repr__(self) -> str:
         labels = self._machine.state_names
         shown = listing((f"{labels[i]} = {self._y[i]:.6g}" for i in np.flatnonzero(~self._growing)), 10)
-        return f"<Equilibrium, {self._verdict}: {shown}>"
+        try:
+            return f"<Equilibrium, {self._verdict}: {shown}>"
+        except ValueError:
+            return f"<Equilibrium, of unknown stability: {shown}>"
 
 
 def state_in(rest: Equilibrium, machine: Machine) -> tuple[Array, Array] | None:
     """All of its states and the parameter values that gave them, if it is an equilibrium of this machine."""
     return (rest._y, rest._values[0]) if rest._machine.model.spec is machine.model.spec else None
-
-
-def _outputs(field: VectorField) -> Layout:
-    return field.system.reading_names(field.spec.signals)
-
-
-def _signals(field: VectorField) -> Function:
-    graph = field.graph.copy()
-    return Function(graph, steady(graph, field.system.readings, {}), field.parameters)
 
 
 def equilibrium(
@@ -123,15 +108,7 @@ def equilibria(
     field: VectorField, rows: ParameterBatch, reference: ParameterBatch, disease_free: bool
 ) -> SteadyStates:
     field = without_imports(field) if disease_free else field
-    table_has_ended = np.isnan(field.rates(_LATE, field.generic(rows.start), rows.values)).any(axis=1)
-    never_ends = is_forced(field, rows, max(_LATE, last_event(field, rows) + 1))
-    rows.refuse(
-        never_ends | (table_has_ended & is_forced(field, rows, 0.0)),
-        lambda _: (
-            "there is no equilibrium: the model keeps changing with time. Put a constant environment in "
-            "place of the seasons or rounds, or look at its cycle with solve."
-        ),
-    )
+    long_run(field, rows)
     if disease_free:
         return without_disease(field, rows, reference, None)
     return steady_states(field, rows, first_horizon(field, reference))

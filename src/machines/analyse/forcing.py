@@ -15,6 +15,8 @@ from machines.transform.switches import find_switches
 # Times that no calendar lines up with, from minutes to centuries.
 _LATER = np.geomspace(0.0037, 91_234.5, 24)
 _NEVER = 1e12
+# A model that still changes with time this late is taken to do so for ever.
+_LATE = 1e6
 
 
 def reads_time(field: VectorField) -> bool:
@@ -47,6 +49,20 @@ def is_forced(field: VectorField, rows: ParameterBatch, since: float) -> Any:
         for later in _LATER:
             forced |= _differ(now, field.rates(since + later, y, rows.values), 1e-10)
     return forced
+
+
+def long_run(field: VectorField, rows: ParameterBatch) -> float:
+    """A time by which all change has ended. The rows in which it never does are refused."""
+    late = max(_LATE, last_event(field, rows) + 1)
+    table_has_ended = np.isnan(field.rates(_LATE, field.generic(rows.start), rows.values)).any(axis=1)
+    rows.refuse(
+        is_forced(field, rows, late) | (table_has_ended & is_forced(field, rows, 0.0)),
+        lambda _: (
+            "there is no equilibrium: the model keeps changing with time. Put a constant environment in "
+            "place of the seasons or rounds, or look at its cycle with solve."
+        ),
+    )
+    return late
 
 
 def repeats(field: VectorField, rows: ParameterBatch, since: float, period: float) -> bool:

@@ -19,9 +19,12 @@ from machines.expression.graph import Graph
 from machines.expression.operations import COMPARISONS, STAIRCASES
 from machines.expression.tables import Array
 from machines.present.symbols import check_traced, expressions, parameter_symbols
+from machines.transform.waits.stages import is_move
 
 _MOST_INFECTED = 40
 _NO_FORMULA = "Use r0 for the number."
+# The time spent in a fixed wait is (1 − exp(−m·n))/m, which has a limit but no value at m = 0.
+_NEARLY_ZERO = sympy.Float("1e-40", 120)
 
 
 def r0_formula(machine: Machine, through: str | None = None, *, infected: Iterable[str] | None = None) -> Any:
@@ -40,8 +43,15 @@ def r0_formula(machine: Machine, through: str | None = None, *, infected: Iterab
         raise ValueError(
             f"a formula for {len(field.infected)} infected states would be of no use. {_NO_FORMULA}"
         )
+    if any(is_move(flow, dict.fromkeys(field.declared.stages, 0)) for flow in field.declared.flows):
+        raise ValueError(
+            f"members move between levels while they wait, so survival has no useful formula. {_NO_FORMULA}"
+        )
     rest_at, symbols = disease_free(field, rows, rows, 0.0), parameter_symbols(machine.model)
-    present = {symbol: sympy.Float(x) for symbol, x in zip(symbols, rows.values[0].tolist(), strict=False)}
+    present = {
+        symbol: _NEARLY_ZERO if x == 0 and field.declared.has_waits else sympy.Float(x)
+        for symbol, x in zip(symbols, rows.values[0].tolist(), strict=False)
+    }
     states = [sympy.Dummy(real=True) for _ in range(field.size)]
     leaves = {
         "time": sympy.S.Zero,
@@ -99,6 +109,8 @@ def _present_branch(field: VectorField, graph: Graph, y: Array, values: Array) -
         old = graph.nodes[node][1]
         if op in COMPARISONS or op in STAIRCASES or op == "table":
             return graph.const(value[node])
+        if op == "where" and field.declared.has_waits and graph.find(old[2:], "expm1"):
+            return args[2]  # The other branch is only this one's series about 0.
         if op in ("minimum", "maximum"):
             return args[value[old[0]] != value[node]]
         return args[0] if op == "remainder" and value[old[0]] == value[node] else None

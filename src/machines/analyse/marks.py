@@ -1,6 +1,7 @@
 """What a model says of its infection: which states are infected, and which terms are new infections."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def without_imports(field: VectorField) -> VectorField:
     def make() -> VectorField:
         if not any(op == "infection" and data == IMPORTED for op, _, data in field.system.graph.nodes):
             return field
-        system = field.system.editable()
+        system = field.declared.editable()
         new = system.graph.rewrite(
             system.roots, lambda _, __, ___, data: ZERO if data == IMPORTED else None, ["infection"]
         )
@@ -56,9 +57,9 @@ def _named(field: VectorField, name: str) -> list[int]:
 
 def _invader(field: VectorField, rows: ParameterBatch, chosen: list[int]) -> VectorField:
     """To one strain, an infection by another that takes over its hosts is a loss like any other."""
-    system, others = field.system.editable(), np.setdiff1d(field.infected, chosen).tolist()
-    graph, rates = system.graph, [system.rates[i] for i in chosen]
-    theirs = graph.find([system.rates[i] for i in others], "infection")
+    graph, others = field.system.graph.copy(), np.setdiff1d(field.infected, chosen).tolist()
+    system, rates = replace(field.declared, graph=graph), [field.system.rates[i] for i in chosen]
+    theirs = graph.find([field.system.rates[i] for i in others], "infection")
     if shared := sorted(set(theirs).intersection(graph.find(rates, "infection"))):
         total = graph.dot([arg for rate in rates for arg in (ONE, rate)])
         (slopes,) = derivatives(graph, [total], {mark: {mark: ONE} for mark in shared})

@@ -12,25 +12,20 @@ import numpy as np
 
 from machines.analyse.forcing import passing, repeats
 from machines.analyse.generation import Generation
-from machines.analyse.marks import check_stays_free, unmarked
+from machines.analyse.linearised import LOG_RANGE, linearised
+from machines.analyse.marks import check_stays_free
 from machines.analyse.radius import radius
 from machines.analyse.sources import Sources
 from machines.analyse.subsystem import disease_free_subsystem
-from machines.analyse.vector_field import TRACE, ParameterBatch, VectorField
-from machines.expression.autodiff import derivatives
-from machines.expression.graph import ZERO
+from machines.analyse.vector_field import ParameterBatch, VectorField
 from machines.expression.tables import Array
-from machines.expression.tracer import Tracer, node_of
 from machines.integrate.ensemble.runs import problem_of, run_rows
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.model.event import Event
-from machines.model.system import Trigger
 from wiring.errors import listing
 
 _MOST_PERIODS = 4096
-# A run ends when the logarithm of its infection is this far from 0, well before the numbers run out.
-_LOG_RANGE = 200.0
 
 
 def periodic_number(
@@ -67,9 +62,7 @@ def periodic_number(
     F, V = (replace(part, values=part.values.mean(axis=0, keepdims=True)) for part in parts)
     guess = radius(F, V, counted, [field.labels[i] for i in field.infected], row)[0]
     row.raise_any()
-    system = field.remember(
-        ("linearised", counted.tobytes()), lambda: _linearised(field, generation, counted)
-    )
+    system = field.remember(("linearised", counted.tobytes()), lambda: linearised(field, generation, counted))
     infectious, y = field.infected[np.unique(generation.F.columns)], path[0].copy()
     y[field.infected] = 1.0
 
@@ -102,12 +95,14 @@ class _Cycle:
         self._field, self._start, self._period, self._count = field, start, period, 3
 
     def _run(self, system: CompiledSystem, values: Array, y: Array, count: int, times: Array) -> Array:
-        atol = np.full(len(y), 1e-12)
-        atol[self._field.infected] = 1e-100
+        field = self._field
+        # The moments of infected stages follow the machine's own states, and begin at 0.
+        y, atol = np.append(y, np.zeros(system.own - len(y))), np.full(system.own, 1e-12)
+        atol[field.infected], atol[field.size :] = 1e-100, 1e100
         span = (self._start, self._start + count * self._period)
-        events = [
-            self._repeated(each.event, each.at(system.graph, values[0]), count) for each in system.triggers
-        ]
+        own = system.triggers[: system.own_triggers]
+        events = [self._repeated(each.event, each.at(system.graph, values[0]), count) for each in own]
+        events += [each.event for each in system.triggers[len(own) :]]
         problem = problem_of(system, span, SolverOptions("auto", 1e-9, atol, None), events)
         outcome = run_rows(problem, values, y[None], times, use_lanes=False)
         for error in outcome.errors.values():
@@ -167,42 +162,5 @@ class _Cycle:
         times = self._start + self._period * np.linspace(0, self._count, 2000)
         sizes = abs(self._run(system, values, y, self._count, times)[:, self._field.infected]).sum(axis=1)
         return math.copysign(
-            _LOG_RANGE / self._count, sizes[np.isfinite(sizes)][-1] - len(self._field.infected)
+            LOG_RANGE / self._count, sizes[np.isfinite(sizes)][-1] - len(self._field.infected)
         )
-
-
-def _linearised(field: VectorField, generation: Generation, counted: Any) -> CompiledSystem:
-    """One more parameter multiplies the counted marked terms."""
-    healthy, infected = disease_free_subsystem(field, False).system, field.infected.tolist()
-    system = replace(healthy.editable(), parameters=field.parameters + 1)
-    graph = system.graph
-    factor, leaves = (
-        Tracer(graph, graph.node("param", (), field.parameters)),
-        graph.leaves("state", 2 * field.size),
-    )
-    # The direction of the derivative is kept apart from the point at which it is taken, until the end.
-    seeds = {leaves[i]: {0: leaves[field.size + i]} for i in infected}
-    ends = {leaves[i]: graph.const(TRACE) for i in infected} | {
-        leaves[field.size + i]: leaves[i] for i in infected
-    }
-
-    def linear(nodes: list[int]) -> list[int]:
-        return graph.substitute([row.get(0, ZERO) for row in derivatives(graph, nodes, seeds)], ends)
-
-    rates = [field.system.rates[i] for i in infected]
-    scaled = [
-        node_of(graph, Tracer(graph, rest) + factor * (Tracer(graph, rate) - Tracer(graph, rest)))
-        if is_counted
-        else rate
-        for rate, rest, is_counted in zip(rates, unmarked(graph, rates), counted, strict=True)
-    ]
-    new = dict(zip(infected, linear(scaled), strict=True))
-    system = replace(system, rates=[new.get(i, rate) for i, rate in enumerate(healthy.rates)])
-    triggers = []
-    for whole, kept in zip(field.system.triggers, healthy.triggers, strict=True):
-        effect = {i: linear([node])[0] for i, node in whole.effect.items() if i in new}
-        triggers.append(replace(kept, effect=kept.effect | effect))
-    size = sum(abs(Tracer(graph, leaves[infected[j]])) for j in np.unique(generation.F.columns))
-    root_function = node_of(graph, np.log(size) ** 2 - _LOG_RANGE**2)
-    triggers.append(Trigger(Event(when=float, terminal=True), "", root_function, {}))
-    return CompiledSystem(field.spec, replace(system, triggers=triggers), {})

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,31 +16,59 @@ _WANTED = 6
 # A step of this share of the states shows a drift of up to the fourth order.
 _STEP = 0.01
 _CORRECTIONS = 8
+# A repeated root is found to only half the digits.
+_SAME_ROOT = 1e-4
+
+
+class Spectrum(NamedTuple):
+    """The `roots`, rightmost first, and how many more were left out as `zeros`."""
+
+    roots: Any
+    zeros: int
 
 
 def roots(field: VectorField, t: float, y: Array, values: Array) -> list[Any]:
     """For each row, the roots rightmost first. Zeros along a family of equilibria are left out."""
-    generic = field.jacobian(t, field.generic(y), values)
-    y = field.nudged(y)
-    slopes = field.jacobian(t, y, values).within(field.moving)
-    slopes.values[~np.isfinite(slopes.values)] = 0.0
-    # At a threshold, all of the diagonal may be mere rounding.
-    scales = np.fmax(slopes.fastest_rate(), 0.1 * generic.fastest_rate())
-    is_degenerate = _is_degenerate(field, t, y, values, slopes, ~field.counters(generic).all(axis=0), scales)
-    if field.compiled.lags:
+    slopes, scales, generic = _linearised(field, t, y, values)
+    matters = ~field.counters(generic).all(axis=0)
+    is_degenerate = _is_degenerate(field, t, field.nudged(y), values, slopes, matters, scales)
+    return [
+        np.sort_complex(np.append(each.roots, [0.0] * has_zero))[::-1]
+        for each, has_zero in zip(spectra(field, t, y, values), is_degenerate.tolist(), strict=True)
+    ]
+
+
+def spectra(field: VectorField, t: Any, y: Array, values: Array) -> list[Spectrum]:
+    """For each row, the Jacobian's eigenvalues, or with lags the characteristic roots nearest zero."""
+    slopes, scales, _ = _linearised(field, t, y, values)
+    if field.has_lags:
         linear = field.remember("delayed slopes", lambda: DelayedSlopes(field))
         found = [
-            _roots_of(*linear.as_ode(numbers, rate_scale), rate_scale)
-            for numbers, rate_scale in zip(linear.function(t, y, values), scales, strict=True)
+            _without(_roots_of(*linear.as_ode(numbers, scale), scale), false)
+            for (numbers, false), scale in zip(linear(t, field.nudged(y), values), scales, strict=True)
         ]
     elif slopes.size <= _LARGEST_DENSE:
         found = list(np.linalg.eigvals(slopes.dense()))
     else:
         found = [_rightmost(slopes.sparse(m), rate_scale) for m, rate_scale in enumerate(scales)]
-    return [
-        np.sort_complex(np.append(each[abs(each) > field.noise * scale], [0.0] * has_zero))[::-1]
-        for each, scale, has_zero in zip(found, scales, is_degenerate.tolist(), strict=True)
-    ]
+    kept = [each[abs(each) > field.noise * scale] for each, scale in zip(found, scales, strict=True)]
+    return [Spectrum(np.sort_complex(a)[::-1], len(b) - len(a)) for a, b in zip(kept, found, strict=True)]
+
+
+def _linearised(field: VectorField, t: Any, y: Array, values: Array) -> tuple[Matrices, Array, Matrices]:
+    """The Jacobians among the states that move, their fastest rates, and the Jacobians at generic states."""
+    generic = field.jacobian(t, field.generic(y), values)
+    slopes = field.jacobian(t, field.nudged(y), values).within(field.moving)
+    slopes.values[~np.isfinite(slopes.values)] = 0.0
+    # At a threshold, all of the diagonal may be mere rounding.
+    return slopes, np.fmax(slopes.fastest_rate(), 0.1 * generic.fastest_rate()), generic
+
+
+def _without(found: Any, false: Any) -> Any:
+    for root in false:
+        if len(found) and abs(found[nearest := abs(found - root).argmin()] - root) < _SAME_ROOT * abs(root):
+            found = np.delete(found, nearest)
+    return found
 
 
 def _is_degenerate(

@@ -27,6 +27,8 @@ _FEWEST_IN_LANES = 64
 # With more states than this, factoring the Jacobian can cost as much as this many steps.
 _LARGE, _FACTORING = 1000, 15_000
 _ENDLESS = 1e40
+# A stage with a fixed wait is a difference of running totals, so this share of its box is rounding.
+_STAGE_ROUNDING = 1e-15
 
 
 @dataclass
@@ -46,7 +48,7 @@ def steady_states(field: VectorField, rows: ParameterBatch, horizon: float) -> S
     )
     left = rows.alive
     with np.errstate(all="ignore"):
-        if not (field.compiled.lags or field.system.triggers):
+        if not (field.has_lags or field.system.triggers):
             _without_running(field, rows, np.flatnonzero(left & ~is_forced(field, rows, 0.0)), found)
         horizon = max(horizon, 2 * last_event(field, rows))
         for turn in range(_MOST_ROUNDS):
@@ -83,6 +85,8 @@ def _by_running(
     # Between epidemics the infected can be very few, and still must not be lost in the error.
     atol = np.full(field.size, 1e-13)
     atol[field.infected] = 1e-100
+    if field.has_infected_stage:
+        atol[field.infected] = _STAGE_ROUNDING * field.sizes(start).min(axis=0)[field.infected]
     problem = problem_of(field.compiled, (0.0, horizon), SolverOptions("auto", 1e-9, atol, None))
     outcome = run_rows(
         problem, values, start, horizon * _SAMPLES, use_lanes=len(rows.values) >= _FEWEST_IN_LANES
@@ -102,9 +106,9 @@ def _by_running(
 
     earlier, before, now = (distance(path[:, k], y) for k in (-3, -2, -1))
     # A total that includes the past is kept only to the solver's error, which adds up over a run.
-    agreement = 1e-6 if field.compiled.lags else 1e-8
+    agreement = 1e-6 if field.has_lags else 1e-8
     # Newton's method knows nothing of an event that waits on the rest of the way.
-    reach = 1e-6 if field.compiled.conditions else 0.05
+    reach = 1e-6 if any(each.condition is not None for each in field.system.triggers) else 0.05
     done = (
         is_root
         & early_is_root
@@ -120,9 +124,7 @@ def _by_running(
     if is_hasty:
         done &= distance(path[:, -1], y, np.where(y == 0, peak, scale)) < near
     doubtful = np.flatnonzero(done & (distance(path[:, -1], y, scale) > near))
-    done[doubtful] = [
-        not np.any(each.real > 0) for each in stability.roots(field, horizon, y[doubtful], values[doubtful])
-    ]
+    done[doubtful] = _attracts(field, horizon, y[doubtful], values[doubtful])
     found.y[which[done]], found.growing[which[done]], found.t[which[done]] = y[done], growing[done], horizon
     allowance = np.where(
         (is_root & (now < before) & (before < earlier)) | field.compiled.forced, _MORE_WORK, 1
@@ -131,6 +133,15 @@ def _by_running(
     is_spent |= (abs(path[:, -1]) > _ENDLESS * (1 + abs(start))).any(axis=1)
     for k in np.flatnonzero(~done & (is_spent | is_last | np.isnan(path[:, -1]).any(axis=1))).tolist():
         rows.errors.setdefault(int(which[k]), ValueError(_why_not(field, path[k], growing[k], horizon)))
+
+
+def _attracts(field: VectorField, t: float, y: Array, values: Array) -> list[bool]:
+    """Where the roots cannot be had, only a longer run can tell."""
+    try:
+        found = stability.spectra(field, t, y, values) if len(y) else []
+    except ValueError:
+        return [False] * len(y)
+    return [not np.any(each.roots.real > 0) for each in found]
 
 
 def _newton(

@@ -20,10 +20,12 @@ def zeroed(graph: Graph, roots: Sequence[int], states: Iterable[int]) -> list[in
 def held_at_zero(system: OpenSystem, states: Iterable[int]) -> OpenSystem:
     """The system, without its outputs, in which nothing changes these states and they read as zero."""
     held = set(map(int, states))
+    emptied = {flow.rate for flow in system.flows if flow.after is not None and flow.source[0][0] in held}
     system = replace(
         system.editable(),
         rates=[ZERO if i in held else rate for i, rate in enumerate(system.rates)],
         drift=[ZERO if i in held else rate for i, rate in enumerate(system.drift)],
+        flows=[flow._replace(after=None) if flow.rate in emptied else flow for flow in system.flows],
         signals=(),
         shapes=(),
         triggers=[
@@ -31,21 +33,22 @@ def held_at_zero(system: OpenSystem, states: Iterable[int]) -> OpenSystem:
             for trigger in system.triggers
         ],
     )
-    roots = system.roots
-    return system.mapped(dict(zip(roots, zeroed(system.graph, roots, held), strict=True)))
+    zeros = emptied | {system.graph.node("state", (), i) for i in held}
+    return system.mapped(system.graph.rewrite(system.roots, lambda node, *_: ZERO if node in zeros else None))
 
 
 def disease_free_subsystem(field: VectorField, frozen: bool) -> VectorField:
     """The vector field in which the infected stay at zero. If `frozen`, its time is one more parameter."""
 
     def make() -> VectorField:
-        system = replace(held_at_zero(field.system, field.infected), history=[None] * field.size)
-        return VectorField(field.spec, _frozen(system) if frozen else system)
+        system = replace(held_at_zero(field.declared, field.infected), history=[None] * field.size)
+        return VectorField(field.spec, frozen_in_time(system) if frozen else system)
 
     return field.remember(("disease-free", frozen), make)
 
 
-def _frozen(system: OpenSystem) -> OpenSystem:
+def frozen_in_time(system: OpenSystem) -> OpenSystem:
+    """An editable system, without its events, whose time is one more parameter. Its lags stay."""
     system, graph = replace(system, triggers=[]), system.graph
     time = graph.node("param", (), system.parameters)
 
@@ -71,7 +74,7 @@ def occupied_subsystem(field: VectorField, rows: ParameterBatch) -> VectorField:
     if not np.isin(np.intersect1d(field.infected, field.moving), states).any():
         return field
     return field.remember(
-        ("held", states.tobytes()), lambda: VectorField(field.spec, held_at_zero(field.system, states))
+        ("held", states.tobytes()), lambda: VectorField(field.spec, held_at_zero(field.declared, states))
     )
 
 

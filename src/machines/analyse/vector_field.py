@@ -18,12 +18,13 @@ from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.autodiff import Row, entries, jacobian
 from machines.expression.graph import STATE, ZERO, Graph
-from machines.expression.lags import steady
+from machines.expression.lags import LAGS, steady
 from machines.expression.tables import Array
 from machines.integrate.system import CompiledSystem
 from machines.model.spec import ModelSpec, boxes_of_states
 from machines.model.starts import why_no_start
 from machines.model.system import OpenSystem
+from machines.transform.waits.forms import steady_waits
 from wiring.collector import collector_paused
 
 _T = TypeVar("_T")
@@ -57,10 +58,14 @@ class MatrixFunction:
 
 
 class VectorField:
-    """`nodes` are the rates if the past had been like the present, which is all that an equilibrium sees."""
+    """`nodes` are the rates if the past had been like the present, which is all that an equilibrium sees.
+
+    `system` is the `declared` one with each fixed wait at rest: members leave it at their mean rate.
+    """
 
     def __init__(self, spec: ModelSpec, system: OpenSystem, infected: Sequence[int] | None = None) -> None:
-        self.spec, self.system, self.parameters = spec, system, system.parameters
+        self.spec, self.declared, self.parameters = spec, system, system.parameters
+        self.system = system = steady_waits(system, spec.states.labels)
         self.graph, self.size = system.graph.copy(), len(system.rates)
         self.nodes = steady(self.graph, system.rates, {}) if spec.delayed else system.rates
         self.labels = spec.states.labels
@@ -107,11 +112,21 @@ class VectorField:
     def is_linear(self) -> bool:
         graph, rows = self._slopes
         curved = any(graph.varies[node] & STATE for row in rows for node in row.values())
-        return not (curved or self.compiled.root_functions or self.compiled.lags or self.system.triggers)
+        return not (curved or self.has_lags or self.system.triggers or self.compiled.root_functions)
+
+    @cached_property
+    def has_lags(self) -> bool:
+        """Whether a rate reads the past, as a fixed wait does too."""
+        system = self.system
+        return self.declared.has_waits or (self.spec.delayed and bool(system.graph.find(system.rates, *LAGS)))
+
+    @cached_property
+    def has_infected_stage(self) -> bool:
+        return bool(np.isin(self.declared.stages, self.infected).any())
 
     @cached_property
     def compiled(self) -> CompiledSystem:
-        return CompiledSystem(self.spec, self.system, {})
+        return CompiledSystem(self.spec, self.declared, {})
 
     @cached_property
     def moving(self) -> Any:

@@ -1,7 +1,7 @@
 """Two forms of a fixed wait that add no state, for analysis: at rest, and as a delay equation."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -47,11 +47,12 @@ def steady_waits(system: OpenSystem, labels: Sequence[str]) -> OpenSystem:
     return written_out(system, outflows)
 
 
-def lagged_waits(system: OpenSystem, labels: Sequence[str]) -> OpenSystem:
+def lagged_waits(system: OpenSystem, labels: Sequence[str], near_rest: bool = False) -> OpenSystem:
     """Each stage's outflow as its inflow one wait ago, times survival since then.
 
     It holds once the first cohort has left. The stage's own equation gains the false root −m, since
-    nothing in this form ties the stage to the integral of its inflow.
+    nothing in this form ties the stage to the integral of its inflow. With `near_rest` the speed may vary,
+    and the form is then right to first order about an equilibrium.
     """
     if not system.has_waits:
         return system
@@ -59,7 +60,8 @@ def lagged_waits(system: OpenSystem, labels: Sequence[str]) -> OpenSystem:
     graph, outflows = system.graph, dict[int, int]()
     for stage in stages_of(system, labels):
         is_alone, name = len(stage.states) == 1, stage.names[0]
-        if any(graph.varies[flow.speed] for flow in stage.flows):
+        has_pace = any(graph.varies[flow.speed] for flow in stage.flows)
+        if has_pace and not (near_rest and is_alone):
             raise ValueError(f"the speed of the flow {name} varies, so its wait is not a fixed lag.")
         if varies(graph, stage.exits) and not is_alone:
             raise ValueError(
@@ -72,6 +74,16 @@ def lagged_waits(system: OpenSystem, labels: Sequence[str]) -> OpenSystem:
         if varies(graph, stage.exits):
             left = [{0: np.exp(-apply("integral", Tracer(graph, stage.exits[0][0]), then)).node}]
         entered = [apply("past", inflow, then) for inflow in stage.inflows(graph, outflows)]
+        if has_pace:
+            entered = [entered[0] * _hastened(graph, stage, then)]
         for flow, outflow in zip(stage.flows, times(graph, left, entered), strict=True):
             outflows[flow.rate] = outflow.node
     return written_out(system, outflows)
+
+
+def _hastened(graph: Graph, stage: Stage, then: Tracer) -> Tracer:
+    """A faster stage lets out more, and spares them the exits of the time that they gain."""
+    flow = stage.flows[0]
+    speed, wait, rate = (Tracer(graph, node or 0) for node in (flow.speed, flow.after, stage.exits[0][0]))
+    gained = (apply("integral", speed, then) - wait) / speed
+    return cast(Tracer, speed / apply("past", speed, then) * np.exp(rate * gained))
