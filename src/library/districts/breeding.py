@@ -20,6 +20,7 @@ _MEANINGS = {
     "level": Meaning("K_0", "1", POSITIVE, "The geometric mean of breeding water in a usual year."),
     "rainfall_effect": Meaning(r"\beta_R", "1", ANY, "The power by which rain raises breeding."),
     "temperature_effect": Meaning(r"\beta_T", "1/°C", ANY, "The rise in log breeding for an unusual degree."),
+    "filling": Meaning(r"\tau_W", "day", POSITIVE, "How long pools take to fill or to dry."),
     "drift_size": Meaning(r"\sigma_D", "1", NONNEGATIVE, "The standard deviation of the drift."),
     "drift_memory": Meaning(r"\tau_D", "day", POSITIVE, "How long the drift takes to fade by a factor of e."),
 }
@@ -32,15 +33,16 @@ def breeding(
     """A box that puts out `capacity` (K). Between the days `drifting`, each quarter of a year has a shock ε.
 
     ```text
-    K  = K₀·season(t)·exp(β_R·(departure of rain) + β_T·(departure of temperature) + D)
+    K  = K₀·exp(W + D)
+    W' = (season(t) + β_R·(departure of rain) + β_T·(departure of temperature) − W)/τ_W
     D' = (c·σ_D·ε(t) − D)/τ_D
     ```
 
-    The season is the exponential of a Fourier series. The constant c is such that shocks
-    from a standard normal distribution give D the standard deviation σ_D.
+    The season is a Fourier series. The constant c is such that shocks from a standard normal distribution
+    give D the standard deviation σ_D.
     """
     unusual = {} if weather is None else departures(weather, day_zero)
-    values = {"level": 1.0} | {f"{name}_effect": _EFFECTS[name] for name in unusual}
+    values = {"level": 1.0, "filling": 7} | {f"{name}_effect": _EFFECTS[name] for name in unusual}
     params = parameters(_MEANINGS, values | {"drift_size": 0.3, "drift_memory": YEAR / 2})
     zeros = np.zeros(len(HARMONICS))
     params["cosines"] = _array(zeros, "A", "The cosine terms of the log of the season, from 1 January.")
@@ -55,30 +57,30 @@ def breeding(
     new_year = (pd.Timestamp(2000, 1, 1) - day_zero).days % YEAR
 
     def dynamics(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-        if not len(quarters):
-            return {"drift": -u.drift / p.drift_memory}
-        shock = Series(np.r_[quarters[0] - 1, quarters], [0, *p.shocks, 0], "step", "hold")(t)
-        push = p.drift_size * shock / np.sqrt(np.tanh(QUARTER / (2 * p.drift_memory)))
-        return {"drift": (push - u.drift) / p.drift_memory}
-
-    def readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
         weathered = sum(p[f"{name}_effect"] * departure(t) for name, departure in unusual.items())
-        usual = p.level * season(p.cosines, p.sines, t - new_year)
-        return {"capacity": usual * np.exp(weathered + u.drift)}
+        supply, push = season(p.cosines, p.sines, t - new_year) + weathered, 0.0
+        if len(quarters):
+            shock = Series(np.r_[quarters[0] - 1, quarters], [0, *p.shocks, 0], "step", "hold")(t)
+            push = p.drift_size * shock / np.sqrt(np.tanh(QUARTER / (2 * p.drift_memory)))
+        return {"water": (supply - u.water) / p.filling, "drift": (push - u.drift) / p.drift_memory}
 
     return ContinuousMachine(
         params=params,
-        states={"drift": 0.0},
+        states={"water": 0.0, "drift": 0.0},
         outputs={"capacity": Capacity},
         dynamics=dynamics,
-        readout=readout,
+        readout=_capacity,
     )
 
 
+def _capacity(u: Any, x: Any, p: Any, t: Any) -> list[Any]:
+    return [p.level * np.exp(u.water + u.drift)]
+
+
 def season(cosines: Any, sines: Any, day: Any) -> Any:
-    """The season's factor on a `day` after 1 January."""
+    """The logarithm of the season's factor on a `day` after 1 January."""
     angles = 2 * np.pi * HARMONICS * day / YEAR
-    return np.exp(cosines @ np.cos(angles) + sines @ np.sin(angles))
+    return cosines @ np.cos(angles) + sines @ np.sin(angles)
 
 
 def _array(values: Any, symbol: str, doc: str) -> Parameter:

@@ -10,8 +10,8 @@ from machines import Series
 _MEMORY = 45
 # Ten memories after the table's end, nothing is left of a departure.
 _FADED = pd.Timedelta(days=10 * _MEMORY)
-# The solver stops at each time of a series, and a fading mean changes little in a week.
-_SPACING = 7
+# The solver stops at each time of a series, and a fading mean changes little in a fortnight.
+_SPACING = 14
 
 
 def usual_weather(daily: pd.DataFrame, days: pd.DatetimeIndex) -> pd.DataFrame:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from library import environments, hosts, larvae, vectors
+from library import environments, hosts, vectors
 from library.assembly import Interventions, assemble
-from library.keywords import NONNEGATIVE, Meaning, parameters
-from library.ports import People
+from library.keywords import NONNEGATIVE, POSITIVE, Meaning, parameters
+from library.ports import Capacity, Emergence, Mosquitoes, People, PerLarva
 from machines import CompositeMachine, ContinuousMachine, Machine, infection
+from wiring import Port
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,9 +19,14 @@ LOCAL_R0 = 0.5
 _PREVALENCE = 0.01
 _BITING, _MORTALITY, _SUSCEPTIBILITY, _COMPETENCE, _STAGE = 0.3, 0.1, 0.55, 0.15, 0.2
 _RECOVERY, _WANING = 1 / 200, 1 / 365
-# With more eggs the larvae would settle within hours, which shortens the solver's steps and changes little.
-_EGGS = 1
+_EGGS, _MATURATION, _LARVAL_MORTALITY = 5, 0.1, 0.1
 
+_LARVAE = {
+    "eggs": Meaning(r"\beta_L", "1/day", POSITIVE, "The eggs that one adult lays."),
+    "room": Meaning("C_L", "larvae/day", POSITIVE, "The most that can hatch where the capacity is 1."),
+    "maturation": Meaning(r"\psi_L", "1/day", NONNEGATIVE, "The rate at which a larva becomes an adult."),
+    "mortality": Meaning(r"\mu_L", "1/day", NONNEGATIVE, "The rate at which larvae die."),
+}
 _VISITORS = {
     "carriers": Meaning("V", "people", NONNEGATIVE, "Infectious people from elsewhere, at any time.")
 }
@@ -51,11 +57,47 @@ def wired_district(
         host=host,
         vector=vectors.seei(population=adults, competence=_COMPETENCE, stage_1=_STAGE, stage_2=_STAGE),
         environment=environments.constant(biting_rate=_BITING, mortality=_MORTALITY),
-        larvae=larvae.logistic(eggs=_EGGS, adults=adults, adult_mortality=_MORTALITY),
+        larvae=_larvae(adults),
         breeding=breeding(weather, date_of(start)),
         visitors=_visitors(carriers=_PREVALENCE * population * (1 / LOCAL_R0 - 1)),
         interventions=interventions,
     )
+
+
+def _larvae(adults: float) -> Machine:
+    """Larvae that are crowded as they hatch, by the curve of Beverton and Holt.
+
+    ```text
+    L' = eggs·M·K·room/(eggs·M + K·room) − (maturation + mortality + κ)·L
+    ```
+
+    Those of `larvae.logistic` die within hours when the water shrinks, and a fit with them takes far longer.
+    """
+    larvae = adults * _MORTALITY / _MATURATION
+    room = 1 / (1 / ((_MATURATION + _LARVAL_MORTALITY) * larvae) - 1 / (_EGGS * adults))
+    values = {"eggs": _EGGS, "room": room, "maturation": _MATURATION, "mortality": _LARVAL_MORTALITY}
+    return ContinuousMachine(
+        params=parameters(_LARVAE, values),
+        inputs={
+            "population": Mosquitoes,
+            "capacity": Port(Capacity, 1.0),
+            "larviciding": Port(PerLarva, 0.0),
+        },
+        states={"L": larvae},
+        outputs={"emergence": Emergence},
+        dynamics=_growing,
+        readout=_emerging,
+        nonnegative=["L"],
+    )
+
+
+def _growing(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+    laid, room = p.eggs * x.population, x.capacity * p.room
+    return {"L": laid * room / (laid + room) - (p.maturation + p.mortality + x.larviciding) * u.L}
+
+
+def _emerging(u: Any, x: Any, p: Any, t: Any) -> list[Any]:
+    return [p.maturation * u.L]
 
 
 def _visitors(carriers: float) -> Machine:

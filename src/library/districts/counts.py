@@ -1,0 +1,117 @@
+"""A district's counts: which are fitted, whether they can be, and the forecast that needs no model."""
+
+import math
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from library.districts.breeding import YEAR
+
+# A season can be told from a trend only once some of it has come round again.
+LEAST_DAYS, LEAST_COUNTS = 540, 12
+_MOST_YEARS_AHEAD = 10
+
+
+def chosen(cases: Any, since: Any, until: Any) -> pd.Series:
+    """Every period from the first count to the last, within the dates."""
+    if not (isinstance(cases, pd.Series) and isinstance(cases.index, pd.PeriodIndex)):
+        raise TypeError("cases must be a Series by period. For a file or another table, use read_cases.")
+    if cases.index.has_duplicates:
+        raise ValueError(f"the cases have {cases.index[cases.index.duplicated()][0]} twice.")
+    counts = cases.astype(float).dropna().sort_index()
+    if counts.empty:
+        raise ValueError("there are no counts.")
+    periods, whole = pd.PeriodIndex(counts.index), f"{counts.index[0]} to {counts.index[-1]}"
+    first, last = _span("since", since, periods[0]).start_time, _span("until", until, periods[-1]).end_time
+    # A date inside a period stands for that period, so that 2002-12-01 means December.
+    counts = counts[(periods.end_time >= first) & (periods.start_time <= last)]
+    if counts.empty:
+        raise ValueError(
+            f"there are no counts from {first:%Y-%m-%d} to {last:%Y-%m-%d}: they run from {whole}."
+        )
+    return counts.reindex(pd.period_range(counts.index[0], counts.index[-1]))
+
+
+def _span(keyword: str, given: Any, default: pd.Period) -> pd.Period:
+    """The year, month or day that is meant."""
+    if given is None or isinstance(given, pd.Period):
+        return given or default
+    text = str(given).removesuffix(" 00:00:00")
+    try:
+        # Only with the year first is a date the same for everyone.
+        if text[:4].isdecimal():
+            return pd.Period(text)
+    except ValueError:
+        pass
+    raise ValueError(f"{keyword} must be a date such as 2020, 2020-06 or 2020-06-30, not {given!r}.")
+
+
+def is_enough(counts: pd.Series) -> bool:
+    seen = counts.dropna()
+    return len(seen) >= LEAST_COUNTS and days_of(seen) >= LEAST_DAYS and bool(seen.any())
+
+
+def days_of(counts: pd.Series) -> int:
+    return int(((counts.index[-1] + 1).start_time - counts.index[0].start_time).days)
+
+
+def check(counts: pd.Series, population: Any, reporting: Any) -> None:
+    if not (isinstance(population, Real) and 1 <= float(population) < math.inf):
+        raise ValueError(f"population must be a number of people, at least 1, not {population!r}.")
+    if not (isinstance(reporting, Real) and 0 < float(reporting) <= 1):
+        raise ValueError(f"reporting must be a share, above 0 and at most 1, not {reporting!r}.")
+    if counts.min() < 0:
+        raise ValueError(f"the count of {counts.idxmin()} is negative: {counts.min():g}.")
+    if counts.max() > float(population) * float(reporting):
+        share = "" if reporting == 1 else f"{reporting:g} of "
+        raise ValueError(
+            f"{counts.idxmax()} has {counts.max():,.0f} cases, more than {share}the population of "
+            f"{population:,.0f}."
+        )
+    if not counts.dropna().any():
+        raise ValueError(f"there is no case from {counts.index[0]} to {counts.index[-1]}, so nothing to fit.")
+    if not is_enough(counts):
+        raise ValueError(
+            f"too little data: {counts.count()} counts from {counts.index[0]} to {counts.index[-1]}. "
+            f"A season needs at least {LEAST_COUNTS}, over at least {LEAST_DAYS // 30} months."
+        )
+
+
+def periods_a_year(counts: pd.Series) -> int:
+    return max(1, round(YEAR * len(counts) / days_of(counts)))
+
+
+def periods_ahead(counts: pd.Series, ahead: Any) -> pd.PeriodIndex:
+    a_year = periods_a_year(counts)
+    ahead, most = a_year if ahead is None else ahead, _MOST_YEARS_AHEAD * a_year
+    if not (isinstance(ahead, int | np.integer) and 0 <= ahead <= most):
+        raise ValueError(f"ahead must be a whole number of periods from 0 to {most}, not {ahead!r}.")
+    return pd.period_range(counts.index[-1] + 1, periods=int(ahead))
+
+
+def check_weather(days: pd.DatetimeIndex, counts: pd.Series, ahead: pd.PeriodIndex) -> None:
+    """Refuse weather that misses all the counts, and tell of the periods that it misses."""
+    first, last = days[0], days[-1]
+    has, fitted = f"the weather runs from {first:%Y-%m-%d} to {last:%Y-%m-%d}", pd.PeriodIndex(counts.index)
+    if last < fitted[0].start_time or first > fitted[-1].end_time:
+        raise ValueError(f"the dates do not overlap: {has}, and the cases from {fitted[0]} to {fitted[-1]}.")
+    missed = [
+        f"{count} of the {len(periods)} {which}"
+        for which, periods in (("fitted periods", fitted), ("periods ahead", ahead))
+        if (count := np.sum((periods.start_time < first) | (periods.end_time.normalize() > last)))
+    ]
+    if missed:
+        warnings.warn(f"{has}. For {' and '.join(missed)}, each calendar month's mean is used.", stacklevel=3)
+
+
+def monthly_means(counts: pd.Series, periods: pd.PeriodIndex) -> pd.Series:
+    """For each period, the mean count of those whose middles lie in the same calendar month."""
+
+    def months(index: Any) -> Any:
+        return (index.start_time + (index.end_time - index.start_time) / 2).month
+
+    means = counts.groupby(months(counts.index)).mean()
+    return means.reindex(months(periods)).set_axis(periods).fillna(counts.mean())

@@ -1,0 +1,119 @@
+"""A model set in a place and a span of time: a district, or a user's own."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from inspect import Parameter, signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from library.assembly import Interventions
+from library.districts.breeding import YEAR, breeding
+from library.districts.calibration import BURN_IN, OBSERVE, calibrated
+from library.districts.departures import usual_weather
+from library.records import by_day
+from library.slots import check_machine
+from machines import CompositeMachine, Fit, Machine, Observed, fit, solve
+
+# The priors of a model that is no district, unless it comes with its own.
+_MOSQUITOES_SD, _REPORTING = 1.5, (1e-6, 1)
+
+
+def is_district(machine: Machine) -> bool:
+    return "breeding.drift_size" in machine.params
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """What it takes to wire the model over the `periods`, with any interventions."""
+
+    model: Callable[..., Machine] | Machine
+    weather: pd.DataFrame | None
+    population: float
+    periods: pd.PeriodIndex
+    day_zero: pd.Timestamp
+
+    @property
+    def edges(self) -> Any:
+        """The days on which the periods begin, and the day after the last."""
+        starts = pd.period_range(self.periods[0], periods=len(self.periods) + 1).start_time
+        return (starts - self.day_zero).days.to_numpy()
+
+    def wired(self, interventions: Interventions = ()) -> Machine:
+        machine = self._made(interventions)
+        check_machine("the model", machine)
+        if not (is_district(machine) and isinstance(machine, CompositeMachine)):
+            return machine
+        first, *_, last = self.edges
+        # The year before the data decides how many are infectious when they begin.
+        drifting = machine.replace(breeding=breeding(self.weather, self.day_zero, (first - YEAR, last)))
+        return drifting.with_params(
+            {name: x for name, x in machine.params.items() if name in drifting.params and not np.ndim(x)}
+        )
+
+    def _made(self, interventions: Interventions) -> Machine:
+        takes = signature(self.model).parameters if callable(self.model) else {}
+        takes_any = any(each.kind is Parameter.VAR_KEYWORD for each in takes.values())
+        if interventions and not (takes_any or "interventions" in takes):
+            raise TypeError(
+                "to be given interventions, the model must be a function that takes interventions=."
+            )
+        if not callable(self.model):
+            return self.model
+        offered = {
+            "weather": self._whole_weather(),
+            "population": self.population,
+            "interventions": interventions,
+        }
+        if unknown := [
+            name
+            for name, each in takes.items()
+            if name not in offered and each.default is each.empty and not str(each).startswith("*")
+        ]:
+            raise TypeError(
+                f"the model may take weather, population and interventions, but needs {unknown[0]}."
+            )
+        return self.model(**{name: x for name, x in offered.items() if takes_any or name in takes})
+
+    def _whole_weather(self) -> pd.DataFrame | None:
+        """By day, with the usual weather wherever a run needs more than the table has."""
+        if self.weather is None:
+            return None
+        daily, margin = by_day(self.weather), pd.Timedelta(days=BURN_IN + 100)
+        days = pd.date_range(self.periods[0].start_time - margin, self.periods[-1].end_time + margin)
+        return daily.combine_first(usual_weather(daily, days)).loc[days]
+
+    def fitted(self, cases: pd.Series, reporting: float, free: Mapping[str, Any] | None) -> Fit:
+        machine = self.wired()
+        if is_district(machine):
+            if free is not None:
+                raise ValueError("free is for a model that is no district. A district has its own priors.")
+            return calibrated(machine, cases, self.day_zero, reporting)
+        if free is None:
+            if "vector.population" not in machine.params:
+                raise ValueError(
+                    "the model is no district and has no vector.population, so say what is free."
+                )
+            mosquitoes = float(machine.params["vector.population"])
+            free = {"vector.population": stats.lognorm(_MOSQUITOES_SD, scale=mosquitoes)}
+        share = reporting if reporting < 1 else _REPORTING
+        observed = Observed(cases, OBSERVE, "negative_binomial", reporting=share)
+        return fit(machine, [observed], free=free, burn_in=_burn_in(machine), starts=3)
+
+    def predicted(self, found: Fit, reporting: float) -> pd.Series:
+        """The counts in all the periods. For a district it spares the band, which is slower than the fit."""
+        if not is_district(found.machine):
+            return found.forecast(self.periods)["predicted"]
+        run = solve(found.machine, (self.edges[0] - BURN_IN, self.edges[-1]), t_eval=self.edges)
+        return pd.Series(reporting * np.diff(run.total(OBSERVE)), self.periods)
+
+
+def _burn_in(machine: Machine) -> int:
+    """A table of weather that starts on day 0 allows none; the one offered starts well before the data."""
+    try:
+        solve(machine, (-BURN_IN, 1 - BURN_IN))
+    except ValueError:
+        return 0
+    return BURN_IN
