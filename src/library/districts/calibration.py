@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from library.districts.breeding import HARMONICS, YEAR, season
 from library.districts.model import LOCAL_R0
@@ -24,7 +24,7 @@ _LEVEL_SD, _CARRIERS_SD = 0.2, 1.0
 _EFFECT_SDS = {"breeding.rainfall_effect": 0.3, "breeding.temperature_effect": 0.05}
 # What is expected of the counts' k. This, and the drift's size in the model, each weigh as much as two data.
 _DISPERSION, _WEIGHT = 20.0, 2
-_ROUNDS, _SETTLED = 4, 0.15
+_ROUNDS, _SETTLED = 5, 0.05
 # Counts are known to two digits at best, and this leaves the solver's error far below that.
 _RTOL = 1e-5
 
@@ -102,7 +102,7 @@ def _priors(centres: Any, level: float) -> dict[str, Any]:
 def _revised(found: Fit, priors: dict[str, Any], expected_size: float) -> tuple[float, float]:
     """The drift's size and the counts' k, by the evidence rule of MacKay, "Bayesian interpolation".
 
-    Each is a sum of squares over its degrees of freedom. A value uses one up if the data settle it, and none
+    Each makes a deviance equal to its degrees of freedom. A value uses one up if the data settle it, and none
     if it is left as uncertain as its prior.
     """
     variances = pd.Series(np.diag(found.covariance), found.covariance.index)
@@ -112,11 +112,12 @@ def _revised(found: Fit, priors: dict[str, Any], expected_size: float) -> tuple[
     squares = p["breeding.drift_size"] ** 2 * np.sum(p["breeding.shocks"] ** 2) + _WEIGHT * expected_size**2
     size = math.sqrt(squares / (settled.filter(like="shocks").sum() + _WEIGHT))
 
-    y, m = found.data.to_numpy(), found.predicted.to_numpy()
+    y, m = found.data.to_numpy(), np.maximum(found.predicted.to_numpy(), 1e-12)
     # The level and the carriers together settle one more: the mean number of cases.
     freedom = max(len(y) - settled.sum() - 1, 0) + _WEIGHT
 
     def excess(k: float) -> float:
-        return float(np.sum((y - m) ** 2 / (m + m**2 / k)) + _WEIGHT * k / _DISPERSION - freedom)
+        deviance = 2 * np.sum(special.kl_div(y, m) - special.kl_div(y + k, m + k))
+        return float(deviance + _WEIGHT * k / _DISPERSION - freedom)
 
     return size, optimize.brentq(excess, 1e-9, _DISPERSION * freedom)
