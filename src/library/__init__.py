@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from library import bloodmeals, environments, hosts, interventions, larvae, models, ports, vectors
     from library.assembly import assemble
+    from library.districts.fitting import DistrictFit, fit_district
     from library.groups import age_groups, biting_classes
     from library.hosts.griffin.steady import imperial_eir
     from library.kumari import kumari_r0_as_printed
@@ -13,11 +14,13 @@ if TYPE_CHECKING:
     from library.travel import patches
 
 __all__ = [
+    "DistrictFit",
     "age_groups",
     "assemble",
     "biting_classes",
     "bloodmeals",
     "environments",
+    "fit_district",
     "hosts",
     "imperial_eir",
     "interventions",
@@ -33,9 +36,11 @@ __all__ = [
 
 # Each name is imported when it is first asked for, so that `wiredyn --help` does not wait for NumPy.
 _FUNCTIONS = {
+    "DistrictFit": "districts.fitting",
     "age_groups": "groups",
     "assemble": "assembly",
     "biting_classes": "groups",
+    "fit_district": "districts.fitting",
     "imperial_eir": "hosts.griffin.steady",
     "kumari_r0_as_printed": "kumari",
     "patches": "travel",

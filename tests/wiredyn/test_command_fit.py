@@ -17,7 +17,7 @@ WAVE = np.exp(np.cos(2 * np.pi * (MONTHS.month - 9) / 12))
 @pytest.fixture
 def fit(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    pd.DataFrame({"cases": np.random.default_rng(0).poisson(80 * WAVE)}, MONTHS).to_csv("cases.csv")
+    pd.DataFrame({"cases": np.round(80 * WAVE.to_numpy())}, MONTHS).to_csv("cases.csv")
     weather = pd.DataFrame({"temp": 44.0, "Tm": 20.0, "rain": WAVE.to_numpy().round(1)}, MONTHS)
     weather.to_csv("weather.csv")
     weather.shift(60, "M").to_csv("later.csv")
@@ -39,7 +39,7 @@ def test_it_writes_the_forecast_a_picture_and_a_model_on_which_nets_can_be_tried
     table = pd.read_csv("a.csv", index_col="period")
     assert list(table) == ["observed", "predicted", "low", "high"]
     assert (table.index[0], table.index[-1], table["observed"].count()) == ("2018-02", "2021-03", 35)
-    np.testing.assert_allclose(table["predicted"][-9:], 80 * np.roll(WAVE, 6)[:9], rtol=0.25)
+    np.testing.assert_allclose(table["predicted"][-9:], 80 * np.roll(WAVE, 6)[:9], rtol=0.08)
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
     plain, netted = (
         solve(load("a.json"), (0, 274), params={"bed_nets.coverage": share}).total("host.incidence")[-1]

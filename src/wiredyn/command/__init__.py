@@ -4,6 +4,7 @@ import argparse
 import io
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -64,7 +65,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> _Parser:
-    parser = _Parser(prog="wiredyn", description="List, show, draw and run disease models.")
+    parser = _Parser(prog="wiredyn", description="List, show, draw, run and fit disease models.")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, text: str) -> _Parser:
@@ -102,6 +103,7 @@ def _parser() -> _Parser:
     run.add_argument("--csv", metavar="FILE", type=Path, help="write the states, a row for each day")
     run.add_argument("--plot", metavar="FILE", type=Path, help="plot the states as SVG, PNG or PDF")
     _add_explorer_options(explore)
+    _add_fit_options(command("fit", "Fit a model of a district to its cases and weather, and forecast."))
     return parser
 
 
@@ -119,6 +121,36 @@ def _add_explorer_options(explore: _Parser) -> None:
     add("--cases", metavar="NAME", help="the flow or output whose total counts as cases")
     add("--port", metavar="N", type=int, default=0, help="where to listen (default: any free port)")
     add("--no-browser", action="store_true", help="only print the address")
+
+
+def _add_fit_options(fit: _Parser) -> None:
+    add = fit.add_argument
+    add("cases", metavar="CASES", type=Path, help="a CSV or xlsx file of counts by day, week or month")
+    add("--weather", metavar="FILE", type=Path, help="temperature and rain; without it, only a season")
+    add("--population", metavar="N", type=_people, required=True, help="the number of people at risk")
+    add("--column", metavar="NAME", help="the column of counts, or a place, if the file has several")
+    for name in ("temperature", "rainfall"):
+        add(f"--{name}", metavar="NAME", help=f"the column of {name}, likewise, or none")
+    add("--since", metavar="DATE", help="the first year, month or day to fit, as in 2015-01")
+    add("--until", metavar="DATE", help="the last; later counts only test the forecast")
+    add("--ahead", metavar="PERIODS", type=int, help="how many periods to forecast (default: a year)")
+    add("--reporting", metavar="SHARE", type=float, default=1.0, help="of infections, counted (default: 1)")
+    add("--model", metavar="file.py:name", help="a function of weather and population, or a machine")
+    add("--csv", metavar="FILE", type=Path, help="write period, observed, predicted, low and high")
+    add("--plot", metavar="FILE", type=Path, help="plot them as SVG, PNG or PDF")
+    add("--save", metavar="FILE", type=Path, help="save the fitted model, to try nets or spraying on it")
+    add("--combine", choices=["sum", "count"], help="add or count several rows of cases in one period")
+    add("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
+    add("--max-gap", metavar="DAYS", type=float, default=60, help="the longest gap in weather to fill")
+
+
+def _people(text: str) -> float:
+    """Thousands may be parted by commas or spaces, as a census prints them."""
+    is_grouped = re.fullmatch(r"\d{1,3}([, ]\d{2,3})*[, ]\d{3}", text)
+    number = _number(re.sub("[, ]", "", text) if is_grouped else text)
+    if not 1 <= number < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a number of people, such as 50000 or 5e6, not {text!r}")
+    return number
 
 
 def _slider(text: str) -> tuple[str, tuple[float, float] | None]:

@@ -12,6 +12,7 @@ import numpy as np
 import machines
 from library import models
 from machines import Machine
+from wiredyn.command import district
 from wiredyn.command.loading import find, load
 from wiredyn.explorer import explore
 from wiredyn.saving import draft_of, write_csv
@@ -151,5 +152,6 @@ ACTIONS: dict[str, Callable[..., None]] = {
     "show": _show,
     "draw": _draw,
     "run": _run,
+    "fit": district.fit,
     "explore": _explore,
 }

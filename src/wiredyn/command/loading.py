@@ -2,9 +2,11 @@
 
 import runpy
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 import machines
 from library import models
@@ -49,19 +51,41 @@ def _is_xml(path: Path) -> bool:
         return file.read(1024).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
 
 
-def _from_file(path: Path, name: str) -> Machine | Diagram:
+def recipe(model: str) -> tuple[Any, Any]:
+    """For a fit: a machine or a function that makes one, and the `free` of its Python file, if it has any."""
+    file, _, name = model.rpartition(":")
+    if not file.endswith(".py"):
+        return models.district if model == "district" else load(model), None
+    defined = _defined(Path(file), name)
+    return defined[name], defined.get("free")
+
+
+def _defined(path: Path, name: str) -> dict[str, Any]:
+    """All that a Python file defines, which must include that name."""
     if not path.is_file():
         raise ValueError(f"there is no file {path}.")
     # As when Python runs the file, it may import its neighbours.
     sys.path.insert(0, str(path.resolve().parent))
-    try:
+    with _not_exiting(path):
         defined = runpy.run_path(str(path), run_name=USER_MODULE)
-        if name not in defined:
-            known = [each for each, value in defined.items() if isinstance(value, Machine | Diagram)]
-            raise ValueError(f"{path} defines no {name!r}. {_choices(name, known)}")
-        found = defined[name]() if callable(defined[name]) else defined[name]
+    if name not in defined:
+        known = [each for each, value in defined.items() if isinstance(value, Machine | Diagram)]
+        raise ValueError(f"{path} defines no {name!r}. {_choices(name, known)}")
+    return defined
+
+
+@contextmanager
+def _not_exiting(path: Path) -> Iterator[None]:
+    try:
+        yield
     except SystemExit:
         raise ValueError(f"{path} exited while it was being read.") from None
+
+
+def _from_file(path: Path, name: str) -> Machine | Diagram:
+    found = _defined(path, name)[name]
+    with _not_exiting(path):
+        found = found() if callable(found) else found
     if not isinstance(found, Machine | Diagram):
         raise ValueError(
             f"{path}:{name} must be a machine or a function that returns one, not a {type(found).__name__}."
