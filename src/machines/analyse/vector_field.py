@@ -36,7 +36,7 @@ class Function:
     """Nodes, compiled: `function(t, y, values)` has results for each row of states and parameters."""
 
     def __init__(self, graph: Graph, nodes: Sequence[int], parameters: int) -> None:
-        self._program = Program(graph, {"values": nodes}, parameters)
+        self._program = Program(graph, {"values": nodes}, parameters, is_hot=False)
 
     def __call__(self, t: Any, y: Array, values: Array) -> Array:
         if not len(y):

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.compile.instructions import SIGNATURE, Writer
+from machines.compile.cores import KERNEL, WORTH_SHARING
+from machines.compile.instructions import OUTSIDE, SIGNATURE, Writer
 from machines.compile.memory import Indices, Memory
-from machines.compile.view import INDICES, TABLES
+from machines.compile.view import INDICES, SHARE, TABLES
 from machines.expression.copies import Domain, Index, along
 from machines.expression.graph import MIX, OUTER
 from machines.expression.tables import Table
@@ -16,6 +17,12 @@ from machines.expression.unfolded import Unfolded
 
 # Where every box has the same number of wires, up to this many, their sum needs no loop.
 _LONGEST_UNROLLED = 16
+
+
+class _Kernel(NamedTuple):
+    name: str
+    turns: int
+    is_shared: bool
 
 
 class CopyLoops:
@@ -30,28 +37,56 @@ class CopyLoops:
         self._slots: dict[Any, int] = {}
         self._fixed: set[int] = set()
         self.tables: dict[Table | str, int] = {}
-        self.cost, self._is_preparing = 0, False
+        self.cost, self.is_shared, self._is_preparing = 0, False, False
 
     def write(self, title: str, roots: Sequence[int]) -> None:
         origins = self._graph.origins(roots)
         assert origins
         owners, elements = origins
-        stored, varies = np.unique(owners[owners >= 0]).tolist(), self._graph.folded.varies
-        needed = self._graph.folded.sweep(stored, varies)
+        varies, wanted = self._graph.folded.varies, np.unique(owners[owners >= 0]).tolist()
+        needed = self._graph.folded.sweep(wanted, varies)
         read = (self._behind(node) for node in needed if not varies[node])
         self._fixed.update(node for node in read if self._nodes[node][0] != "const")
-        self._fixed.update(node for node in stored if not varies[node])
-        with self._routine(title):
-            self._compute([node for node in needed if varies[node]], stored)
-            slots = np.zeros(len(self._nodes), dtype=int)
+        self._fixed.update(node for node in wanted if not varies[node])
+        # A node whose elements are each one result goes straight there. Any other is stored, then copied.
+        direct: dict[int, Index] = {}
+        for node in (node for node in wanted if varies[node]):
+            places = np.flatnonzero(owners == node)
+            places = places[np.argsort(elements[places])]
+            if np.array_equal(elements[places], np.arange(self._copies.count(self._domains[node]))):
+                direct[node] = places
+        stored = [node for node in wanted if node not in direct]
+        kernels = self._kernels([node for node in needed if varies[node]], stored, direct)
+        with self._function(f"@{title}({SIGNATURE})"):
+            self._run(kernels)
+            rest, slots = (
+                np.flatnonzero(~np.isin(owners, list(direct))),
+                np.zeros(len(self._nodes), dtype=int),
+            )
             slots[stored] = [self._slot(node) for node in stored]
-            self._gather(np.where(owners >= 0, slots[owners] + elements, self._leaves(elements, owners < 0)))
+            sources = np.where(owners >= 0, slots[owners] + elements, self._leaves(elements, owners < 0))[
+                rest
+            ]
+            with self._writer.loop("0", str(len(rest))) as (i,):
+                self._writer.store(self._writer.load("%v", self._at(sources, i)), "%out", self._at(rest, i))
 
     def write_prepare(self, title: str) -> None:
         cost, self._is_preparing = self.cost, True
-        with self._routine(title):
-            self._compute(self._graph.folded.reach(self._fixed), list(self._fixed))
+        kernels = self._kernels(self._graph.folded.reach(self._fixed), list(self._fixed), {})
+        with self._function(f"@{title}({SIGNATURE})"):
+            self._run(kernels)
         self.cost = cost
+
+    def _run(self, kernels: list[_Kernel]) -> None:
+        writer = self._writer
+        for name, turns, is_shared in kernels:
+            arguments = f"{SIGNATURE}, i64 0, i64 {turns}"
+            share = writer.load("%ctx", SHARE, "ptr") if is_shared else "null"
+            with writer.when(writer.value(f"icmp ne ptr {share}, null")):
+                writer.write(f"call void {share}(ptr {name}, {arguments})")
+            with writer.when(writer.value(f"icmp eq ptr {share}, null")):
+                writer.write(f"call void {name}({arguments})")
+            self.is_shared |= is_shared
 
     def _leaves(self, ids: Index, is_leaf: Any) -> Any:
         """Where in memory these lie, if they are states or parameters."""
@@ -72,7 +107,7 @@ class CopyLoops:
             self._slots[node] = self._memory.reserve(self._copies.count(self._domains[node]))
         return self._slots[node]
 
-    def _compute(self, order: list[int], stored: list[int]) -> None:
+    def _kernels(self, order: list[int], stored: list[int], direct: dict[int, Index]) -> list[_Kernel]:
         """Each node goes into the last loop that it can, so that few must be kept for a later one."""
         nodes, domains = self._nodes, self._domains
         early, kept = dict.fromkeys(order, 0), set(stored)
@@ -82,19 +117,30 @@ class CopyLoops:
                 early[arg] = max(early[arg], early[node] + is_apart)
         loops: dict[tuple[int, Domain], list[int]] = {}
         for node in order:
-            if nodes[node][0] != OUTER and (nodes[node][1] or node in kept):
+            if nodes[node][0] != OUTER and (nodes[node][1] or node in kept or node in direct):
                 loops.setdefault((early[node], domains[node]), []).append(node)
         loop_of = {node: key for key, members in loops.items() for node in members}
         for node in order:
             kept.update(arg for arg in nodes[node][1] if loop_of.get(arg) != loop_of.get(node))
-        for (_, domain), members in sorted(loops.items(), key=lambda loop: -loop[0][0]):
-            self.cost += len(members) * self._copies.count(domain)
-            with self._writer.loop("0", str(self._copies.count(domain))) as (i,):
-                values: dict[int, str] = {}
-                for node in members:
-                    values[node] = self._value(node, domain, i, values)
-                    if node in kept:
-                        self._writer.store(values[node], self._writer.place("%v", self._slot(node)), i)
+        in_order = sorted(loops.items(), key=lambda loop: -loop[0][0])
+        return [self._kernel(domain, members, kept, direct) for (_, domain), members in in_order]
+
+    def _kernel(
+        self, domain: Domain, members: list[int], kept: set[int], direct: dict[int, Index]
+    ) -> _Kernel:
+        writer, turns, before = self._writer, self._copies.count(domain), self.cost
+        name, values = f"@kernel{len(writer.lines)}", dict[int, str]()
+        with self._function(f"{name}({KERNEL})"), writer.loop("%first", "%end") as (i,):
+            for node in members:
+                values[node] = self._value(node, domain, i, values)
+                if node in kept:
+                    writer.store(values[node], writer.place("%v", self._slot(node)), i)
+                if node in direct:
+                    writer.store(values[node], "%out", self._at(direct[node], i))
+        self.cost += len(members) * turns
+        # A table notes where it was last read, so only one thread may read it.
+        is_arithmetic = all(self._nodes[node][0] not in OUTSIDE for node in members)
+        return _Kernel(name, turns, is_arithmetic and self.cost - before >= WORTH_SHARING)
 
     def _value(self, node: int, domain: Domain, i: str, values: dict[int, str]) -> str:
         writer, (op, args, data) = self._writer, self._nodes[node]
@@ -155,16 +201,14 @@ class CopyLoops:
         writer, step = self._writer, int(numbers[1] - numbers[0]) if len(numbers) > 1 else 0
         if np.all(np.diff(numbers) == step):
             return writer.value(f"add i64 {writer.value(f'mul i64 {i}, {step}')}, {numbers[:1].sum()}")
-        table = writer.place("%indices", self._indices.shared(numbers), "i32")
-        return writer.value(f"zext i32 {writer.load(table, i, 'i32')} to i64")
-
-    def _gather(self, places: Index) -> None:
-        with self._writer.loop("0", str(len(places))) as (i,):
-            self._writer.store(self._writer.load("%v", self._at(places, i)), "%out", i)
+        first, kind = self._indices.compact(numbers)
+        return writer.value(
+            f"zext {kind} {writer.load(writer.place('%indices', first, 'i32'), i, kind)} to i64"
+        )
 
     @contextmanager
-    def _routine(self, title: str) -> Iterator[None]:
-        self._writer.write(f"define void @{title}({SIGNATURE}) {{")
+    def _function(self, head: str) -> Iterator[None]:
+        self._writer.write(f"define void {head} {{")
         self._writer.write(f"%indices = load ptr, ptr {self._writer.place('%ctx', INDICES, 'ptr')}")
         yield
         self._writer.write("ret void", "}")

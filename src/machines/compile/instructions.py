@@ -96,6 +96,16 @@ class Writer:
             self.lines[phis + k] = f"{name} = phi {kind} [{start}, %before{n}], [{new}, %again{n}]"
         values[:] = names
 
+    @contextmanager
+    def when(self, flag: str) -> Iterator[None]:
+        """What is written meanwhile runs only if the flag is true."""
+        n = len(self.lines)
+        self.write(f"br i1 {flag}, label %then{n}, label %either{n}", f"then{n}:")
+        yield
+        if not self.lines[-1].startswith(("ret ", "br ")):
+            self.write(f"br label %either{n}")
+        self.write(f"either{n}:")
+
     def fused(self, a: str, b: str, c: str) -> str:
         """a·b + c, in one instruction where the processor has one."""
         return self._call("llvm.fmuladd.f64", "double", (a, b, c))

@@ -71,11 +71,13 @@ class Indices:
         self._size += len(numbers)
         return self._size - len(numbers)
 
-    def shared(self, numbers: Any) -> int:
-        """As `add`, but equal tables are one, and so more often in the processor's cache."""
+    def compact(self, numbers: Any) -> tuple[int, str]:
+        """A table's place and type. To spare the cache, equal tables are one, and small numbers are short."""
+        is_short = numbers.max() < 2**16
         if (key := numbers.tobytes()) not in self._known:
-            self._known[key] = self.add(numbers)
-        return self._known[key]
+            pairs = np.resize(numbers, -(-len(numbers) // 2) * 2).astype(np.uint16)
+            self._known[key] = self.add(pairs.view(np.int32) if is_short else numbers)
+        return self._known[key], "i16" if is_short else "i32"
 
     def array(self) -> Any:
         return np.concatenate([np.zeros(0), *self._parts], dtype=np.int32, casting="unsafe")

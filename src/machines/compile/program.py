@@ -113,9 +113,14 @@ class Plan:
 class Program:
     """Machine code for each routine, a routine being a list of nodes. A `Workspace` runs it."""
 
-    def __init__(self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int) -> None:
+    def __init__(
+        self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int, is_hot: bool = True
+    ) -> None:
+        """One that `is_hot` runs many thousands of times, and so repays a longer compilation."""
+        self._largest_fused = LARGEST_FUSED if is_hot else LARGEST_FUSED // 4
         self.parameters, self.sizes = parameters, {name: len(roots) for name, roots in routines.items()}
         self.calls: dict[int, tuple[Any, int]] = {}
+        self.is_shared = False
         self.first_fixed, self.reads_rows, writer, indices = 0, False, Writer(), Indices()
         with collector_paused():
             if not isinstance(graph, Unfolded):
@@ -136,7 +141,7 @@ class Program:
         roller = Roller(writer, plan.nodes, plan.memory, indices)
         titles = {name: f"routine{i}" for i, name in enumerate(plan.routines)}
         for name, (roots, order, leaves) in plan.routines.items():
-            is_small = len(order) + len(leaves) + len(roots) <= LARGEST_FUSED
+            is_small = len(order) + len(leaves) + len(roots) <= self._largest_fused
             if is_small and all(len(plan.nodes[node][1]) <= MOST_ARGUMENTS for node in order):
                 slots = {} if name == "prepare" else plan.fixed
                 write_fused(writer, titles[name], plan.nodes, order, roots, slots)
@@ -163,4 +168,5 @@ class Program:
             loops.write(titles[name], roots)
         loops.write_prepare("prepare")
         self.cost, self.blank, self.tables = loops.cost, memory.blank(), tuple(loops.tables)
+        self.is_shared = loops.is_shared
         return titles | {"prepare": "prepare"}

@@ -10,7 +10,7 @@ from numpy import ndarray
 from machines.expression.tables import Table
 
 # The words of a context. The address of each table follows them.
-LOOKUP, READ_ROW, CALLBACK, UNANSWERED, INDICES, TABLES = range(6)
+LOOKUP, READ_ROW, CALLBACK, UNANSWERED, INDICES, SHARE, TABLES = range(7)
 _HEADER, _word_at = object.__basicsize__, c_size_t.from_address
 
 

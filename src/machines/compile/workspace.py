@@ -10,10 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from machines.compile.cores import sharer
 from machines.compile.instructions import Writer
 from machines.compile.jit import Code, once
 from machines.compile.program import Program
-from machines.compile.view import CALLBACK, INDICES, LOOKUP, READ_ROW, TABLES, UNANSWERED, View, address
+from machines.compile.view import (
+    CALLBACK,
+    INDICES,
+    LOOKUP,
+    READ_ROW,
+    SHARE,
+    TABLES,
+    UNANSWERED,
+    View,
+    address,
+)
 from machines.expression.tables import Array, Table
 
 _routine = lru_cache(maxsize=1024)(CFUNCTYPE(None, c_double, c_void_p, c_void_p, c_void_p, c_void_p))
@@ -33,6 +44,8 @@ class Workspace:
         self._python = _Python(program, self.memory, self.context) if program.calls else None
         if len(program.indices):
             self.context[INDICES] = address(program.indices)
+        if program.is_shared:
+            self.context[SHARE] = sharer()
         if program.tables:
             from machines.compile.lookup import look_up, read_row
 

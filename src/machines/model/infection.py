@@ -18,8 +18,9 @@ IMPORTED = "imported"
 class Marking:
     """A function that cannot be traced shows its marked terms by being called with them scaled."""
 
-    def __init__(self, scale: float) -> None:
-        self.scale, self.used = scale, False
+    def __init__(self, scale: float = 1.0, imported: float = 1.0) -> None:
+        # Both are by whether a term is imported.
+        self.scales, self.used = (scale, imported), set[bool]()
 
 
 MARKING: ContextVar[Marking | None] = ContextVar("marking", default=None)
@@ -41,5 +42,6 @@ def infection(term: _T, imported: bool = False) -> _T:
     marking = MARKING.get()
     if marking is None:
         return term
-    marking.used = True
-    return term if marking.scale == 1 else cast(_T, np.multiply(value, marking.scale))
+    marking.used.add(bool(imported))
+    scale = marking.scales[bool(imported)]
+    return term if scale == 1 else cast(_T, np.multiply(value, scale))

@@ -20,7 +20,7 @@ import numpy as np
 from machines.expression.graph import NOW, ONE, ZERO, Graph
 from machines.expression.tables import Array
 from machines.expression.tracer import Untraceable
-from machines.model.infection import MARKING, Marking
+from machines.model.infection import IMPORTED, MARKING, Marking
 from machines.model.names import BadName, Layout
 from machines.model.signature import BadFunction
 from machines.model.system import Checks
@@ -70,7 +70,7 @@ class _Asked(BaseException):
 
 class Callback:
     def __init__(self, spec: FunctionSpec, failure: Exception) -> None:
-        self.spec, self.complaint, self.marks = spec, _complaint(spec, failure), False
+        self.spec, self.complaint, self.marks = spec, _complaint(spec, failure), set[bool]()
         self._most_lines = math.inf
         self.written: list[Hashable] = []
         self._probes = self._probe(failure)
@@ -95,7 +95,7 @@ class Callback:
         if "h" not in spec.arguments:
             self.checks = {}
         self._ends = list(
-            accumulate([2, spec.scope.state.size, spec.scope.input.size, spec.scope.param.size])
+            accumulate([3, spec.scope.state.size, spec.scope.input.size, spec.scope.param.size])
         )
         self._width = 1 + sum(getattr(spec.scope, of).size for _, of in self._asks)
         # By slot, the arguments that each result seems to ignore.
@@ -107,7 +107,7 @@ class Callback:
         return {place: check for place, check in checks.items() if place not in self.written}
 
     def _try(self, point: Point) -> _Probe:
-        questions, past, marking = [], made_up_past(point), Marking(1.0)
+        questions, past, marking = [], made_up_past(point), Marking()
 
         def ask(op: str, of: str, s: Any) -> Sequence[Any]:
             questions.append((op, of, float(s)))
@@ -142,7 +142,10 @@ class Callback:
         """The function's results, as calls in a graph. `switches` is passed only for the solver to see."""
         spec = self.spec
         leaves = {of: graph.leaves(of, getattr(spec.scope, of).size) for of in ("state", "input", "param")}
-        args = [NOW if _reads_time(spec) else ZERO, graph.apply("infection", (ONE,)) if self.marks else ONE]
+        # The factors of its marked terms, new and imported. An analysis sets them to 0.
+        new = graph.apply("infection", (ONE,)) if False in self.marks else ONE
+        imported = graph.apply("infection", (ONE,), IMPORTED) if self.marks else ONE
+        args = [NOW if _reads_time(spec) else ZERO, new, imported]
         for letter, group in zip("uxp", leaves.values(), strict=True):
             args += group if letter in spec.arguments else [ZERO] * len(group)
         for slot in range(self._slots):
@@ -179,7 +182,7 @@ class Callback:
         # A long vector of inputs gets fewer probes each. `_early` catches what they miss.
         for probe in self._probes[: max(2, 16 * _PROBES // self.spec.scope.input.size)]:
             point, past = probe.point, made_up_past(probe.point)
-            args = [point.t, 1.0, *point.state, *point.input, *point.param]
+            args = [point.t, 1.0, 1.0, *point.state, *point.input, *point.param]
             for s in [*(question[2] for question in probe.questions), *[point.t] * self._slots][
                 : self._slots
             ]:
@@ -250,7 +253,7 @@ class Callback:
             start = 1 + sum(sizes[: self._asks.index((op, of))])
             return answer[start : start + getattr(self.spec.scope, of).size]  # type: ignore[return-value]
 
-        token = MARKING.set(Marking(float(args[1])) if self.marks else None)
+        token = MARKING.set(Marking(*args[1:3].tolist()) if self.marks else None)
         try:
             results = self.spec.call(point, ask)
         except _Asked as question:
