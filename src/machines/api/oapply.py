@@ -24,6 +24,8 @@ from wiring.filling import Filled, fill
 # One small diagram filled again and again with other numbers is composed once.
 _recent: deque[Composite] = deque(maxlen=32)
 _SMALL = 64
+# Names and properties are gathered from the boxes by recursion, and Python allows about this much.
+_DEEPEST = 240
 
 
 class CompositeMachine(Machine):
@@ -81,6 +83,11 @@ def composed(
             raise WiringError(
                 f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"
                 "  Wire each of these, or give its port a default: Port(type, default=0.0)."
+            )
+        if composite.depth > _DEEPEST:
+            raise WiringError(
+                f"diagrams are nested more than {_DEEPEST} deep. If each adds a box to the last, put all the "
+                "boxes side by side in one diagram instead."
             )
     start, stated = joined_start(composite, [model.start for model in models.values()])
     if stated != composite.stated:

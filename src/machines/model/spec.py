@@ -128,6 +128,11 @@ class Composite:
         return any(part.delayed for part in self.parts.values())
 
     @cached_property
+    def depth(self) -> int:
+        """How many diagrams lie one inside another, this one included."""
+        return 1 + max((part.depth for part in self.parts.values() if isinstance(part, Composite)), default=0)
+
+    @cached_property
     def _glued(self) -> tuple[Layout, Sequence[int]]:
         return glued({name: part.states for name, part in self.parts.items()}, self.diagram.netlist)
 

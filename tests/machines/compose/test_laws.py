@@ -1,6 +1,7 @@
 """The laws of composition, on random nested diagrams that are also evaluated in plain Python."""
 
 import math
+from functools import reduce
 from random import Random
 from typing import NamedTuple
 from unittest import mock
@@ -10,7 +11,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from machines import ContinuousMachine, oapply
+from machines import ContinuousMachine, oapply, solve
 from machines.compile import program
 from wiring import Diagram, Port, WiringError
 
@@ -196,3 +197,15 @@ def test_a_diagram_is_refused_just_when_a_signal_needs_itself(seed):
             nested(net)
     else:
         assert rates_of(nested(net)) == rates
+
+
+def test_deep_nesting_works_until_it_is_refused():
+    wrapper = Diagram(outputs=["y"])
+    wrapper.add_box("inner", outputs=["y"])
+    wrapper.add_wire("inner.y", "y")
+    machine = ContinuousMachine(states={"u": 1.0}, outputs=["y"], dynamics=lambda u, x, p, t: [-u.u])
+    for _ in range(200):
+        machine = oapply(wrapper, machine)
+    assert solve(machine, (0, 1))["y"][-1] == pytest.approx(math.exp(-1), rel=1e-5)
+    with pytest.raises(WiringError, match="nested more than 240 deep"):
+        reduce(lambda inner, _: oapply(wrapper, inner), range(100), machine)

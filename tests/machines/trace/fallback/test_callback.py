@@ -7,7 +7,7 @@ import traceback
 import numpy as np
 import pytest
 
-from machines import ContinuousMachine, DelayMachine, Event, Series, oapply, solve
+from machines import ContinuousMachine, DelayMachine, Event, Series, infection, oapply, r0, solve
 from wiring import Diagram
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
@@ -268,3 +268,14 @@ def test_an_output_read_after_its_function_s_surroundings_have_changed_gets_a_wa
     with pytest.warns(UserWarning, match="readout is called in Python.*changed since the run") as caught:
         solution["y"]
     assert caught[0].filename == __file__
+
+
+@called_back
+def test_r0_leaves_out_imported_infections():
+    def dynamics(u, x, p, t):
+        new = infection(0.5 * float(u.S) * u.I) + infection(0.01 * u.S + 0.001, imported=True)
+        return [0.2 * u.I - new, new - 0.2 * u.I]
+
+    model = ContinuousMachine(states={"S": 1.0, "I": 0.0}, dynamics=dynamics, infected=["I"])
+    assert r0(model) == pytest.approx(2.5)
+    assert model.vector_field()(0, [1, 0])[1] == pytest.approx(0.011)
