@@ -18,8 +18,9 @@ from machines.compile.view import INDICES
 from machines.expression.graph import Node
 
 _KERNEL = "ptr %to, i64 %count, ptr %index, ptr %packed, ptr %v, ptr %ctx"
-# How a leaf is read: each lane at its own index, all lanes from one index on, or from the packed numbers.
-_APART, _ADJACENT, _PACKED = range(3)
+# How a leaf is read: each lane at its own index, all lanes from one index on, from the packed numbers, or
+# once for the whole loop.
+_APART, _ADJACENT, _PACKED, _SAME = range(4)
 # A shape, how each of its leaves is read, and the trees computed at once. The first kernel only copies.
 _Kernel: TypeAlias = tuple[int, tuple[int, ...], int]
 _COPY = 0
@@ -84,18 +85,21 @@ class Roller:
         memory, is_many = self._memory, len(reads) >= _MANY
         lanes = _LANES if is_many and _is_arithmetic(list(self._shapes), shape) else 1
         places = memory.locate(self._nodes, slot, reads.ravel()).reshape(reads.shape)
-        is_packed, spare = is_fixed[reads].all(axis=0) & is_many, -len(reads) % lanes
+        is_same = (places == places[0]).all(axis=0) & is_many
+        is_packed, spare = is_fixed[reads].all(axis=0) & is_many & ~is_same, -len(reads) % lanes
         # By turn, leaf and lane. Spare lanes that are adjacent read on, at most into this loop's results.
         turns = np.pad(places, ((0, spare), (0, 0)), "edge").reshape(-1, lanes, len(is_packed)).swapaxes(1, 2)
         steps = np.diff(places, axis=0)[np.arange(1, len(places)) % lanes > 0]
         kinds = np.where(is_packed, _PACKED, np.where((steps == 1).all(axis=0), _ADJACENT, _APART))
+        kinds[is_same] = _SAME
         is_indexed = (kinds[:, None] == _APART) | ((kinds[:, None] == _ADJACENT) & (np.arange(lanes) == 0))
         copied = turns[:, is_packed].ravel()
         pack, to = memory.reserve(len(copied)), memory.reserve(len(turns) * lanes)
         if len(copied):
             self.packing.append(_Loop(_COPY, len(copied), pack, self._table(copied)))
         kernel = self._kernel((shape, tuple(kinds.tolist()), lanes))
-        return _Loop(kernel, len(turns), to, self._table(turns[:, is_indexed].ravel()), pack)
+        table = self._table(np.r_[places[0, is_same], turns[:, is_indexed].ravel()])
+        return _Loop(kernel, len(turns), to, table, pack)
 
     def _kernel(self, kernel: _Kernel) -> int:
         if kernel not in self._kernels:
@@ -112,6 +116,8 @@ class Roller:
                 op, data, *parts = shapes[number]
                 return writer.operation(op, [tree(part) for part in parts], data)
             kind = next(kinds)
+            if kind == _SAME:
+                return same.pop(0)
             if kind == _PACKED:
                 return writer.load("%pack", next(packs))
             if kind == _ADJACENT:
@@ -119,9 +125,12 @@ class Roller:
             places = [self._index("%row", next(indices)) for _ in range(lanes)]
             return writer.joined([writer.load("%v", place, "double") for place in places])
 
-        writer.write(f"define internal void @kernel{title}({_KERNEL}) {{", "start:", "br label %loop")
-        writer.write("loop:", "%i = phi i64 [0, %start], [%next, %loop]")
-        writer.write("%row = phi ptr [%index, %start], [%next.row, %loop]")
+        writer.write(f"define internal void @kernel{title}({_KERNEL}) {{", "start:")
+        once = [writer.load("%v", self._index("%index", k), "double") for k in range(leaves.count(_SAME))]
+        same = [writer.joined([number] * lanes) if lanes > 1 else number for number in once]
+        first = writer.place("%index", len(once), "i32")
+        writer.write("br label %loop", "loop:", "%i = phi i64 [0, %start], [%next, %loop]")
+        writer.write(f"%row = phi ptr [{first}, %start], [%next.row, %loop]")
         writer.write("%pack = phi ptr [%packed, %start], [%next.pack, %loop]")
         writer.store(tree(shape), "%to", "%i")
         writer.write(f"%next.row = getelementptr i32, ptr %row, i64 {next(indices)}")
