@@ -114,3 +114,10 @@ def test_a_past_held_at_the_start_can_mature_mosquitoes_that_were_never_incubati
     inputs = {"exposure": lambda t: 0.5 * (t < 1), "mortality": 0.1}
     with pytest.warns(UserWarning, match="went negative: Y"):
         solve(vectors.ross_macdonald_delay(initial_incubating=0), (0, 20), inputs=inputs)
+
+
+def test_the_delay_vector_stays_at_its_equilibrium():
+    # Wu and Libkind's equilibrium: X = 0.544241, Y = 0.124356 and Z = 0.072372.
+    inputs = {"exposure": 0.3 * 0.544241, "mortality": 0.1}
+    solution = solve(vectors.ross_macdonald_delay(), (0, 30), {"Y": 0.124356, "Z": 0.072372}, inputs=inputs)
+    np.testing.assert_allclose(solution["Z"], 0.072372, rtol=2e-5)

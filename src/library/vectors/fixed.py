@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from library.keywords import factory, parameters
-from library.vectors.vocabulary import INPUTS, MEANINGS, OUTPUTS, census, dying, with_possible_start
-from machines import ContinuousMachine, DelayMachine, Machine, infection
+from library.vectors.vocabulary import INPUTS, MEANINGS, OUTPUTS, census, deaths, dying, with_possible_start
+from machines import ContinuousMachine, DelayMachine, Flow, Machine, infection
 
 
 @factory
@@ -64,20 +64,31 @@ def ross_macdonald_delay(
     Z' = P·J(t − n) − gZ
     ```
 
-    By default nobody incubates at the start, and no bite from before it matures. With `initial_incubating`,
-    the past is held at the initial values instead, which can drive Y negative after an early intervention.
+    By default nobody incubates at the start, and any that `u0` puts in Y are spread over the n days. With
+    `initial_incubating`, the past is held at the initial values instead, as Wu and Libkind do. That can drive
+    Y negative after an early intervention.
     """
-    return DelayMachine(
-        params=with_possible_start(locals()),
-        inputs=INPUTS,
-        states={"Y": 0.0 if initial_incubating is None else _initial_incubating, "Z": _initial_prevalence},
-        outputs=OUTPUTS,
-        dynamics=_ross_macdonald_delay,
-        readout=_delay_readout,
-        history=_nobody_to_infect if initial_incubating is None else None,
-        infected=["Y", "Z"],
-        nonnegative=["Y", "Z"],
-    )
+    params = with_possible_start(locals())
+    alike: dict[str, Any] = {
+        "params": params,
+        "inputs": INPUTS,
+        "states": {"Y": 0.0 if initial_incubating is None else _initial_incubating, "Z": _initial_prevalence},
+        "outputs": OUTPUTS,
+        "infected": ["Y", "Z"],
+        "nonnegative": ["Y", "Z"],
+    }
+    if initial_incubating is None:
+        return DelayMachine(**alike, flows=_incubation, readout=_delay_readout)
+    return DelayMachine(**alike, dynamics=_ross_macdonald_delay, readout=_delay_readout)
+
+
+def _incubation(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, Flow]:
+    one = 1 / p.population
+    return {
+        "infected": Flow(None, "Y", infection(p.competence * x.exposure * (1 - (u.Y + u.Z))), size=one),
+        "matured": Flow("Y", "Z", after=p.incubation, size=one),
+        **deaths(u, x, "YZ", one),
+    }
 
 
 def _ross_macdonald_delay(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, Any]:
@@ -91,11 +102,6 @@ def _ross_macdonald_delay(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, A
 
 def _delay_readout(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, Any]:
     return _fixed_readout(u, x, p, t)
-
-
-def _nobody_to_infect(p: Any, t: Any) -> dict[str, Any]:
-    """A past with Y + Z = 1 has J = 0, whenever the run starts."""
-    return {"Y": 1 - p.initial_prevalence, "Z": p.initial_prevalence}
 
 
 def _initial_prevalence(p: Any) -> Any:
