@@ -5,6 +5,8 @@ from .analyse.formula import r0_formula as r0_formula
 from .analyse.outbreak import outbreak_chance as outbreak_chance
 from .analyse.reproduction import next_generation as next_generation
 from .analyse.reproduction import r0 as r0
+from .api.discrete import DiscreteMachine as DiscreteMachine
+from .api.discrete import discretize as discretize
 from .api.equations import equations as equations
 from .api.machine import Machine as Machine
 from .api.oapply import CompositeMachine as CompositeMachine

@@ -3,21 +3,26 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from machines.analyse import stability
 from machines.analyse.disease_free import disease_free as without_disease
+from machines.analyse.fixed_points import is_discrete, multipliers, smoothed, states_reached
 from machines.analyse.forcing import long_run
 from machines.analyse.marks import without_imports
 from machines.analyse.readings import read_at_rest
 from machines.analyse.steady_state import SteadyStates, first_horizon, steady_states
 from machines.analyse.vector_field import ParameterBatch, VectorField, study
-from machines.api.machine import Machine
+from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array
 from machines.model.names import BadName
 from wiring.errors import listing
+
+# In discrete time: how near 1 a multiplier counts as 1, and the relative distances within which a run has
+# reached a fixed point, or will reach it if it is stable.
+_UNIT, _ARRIVED, _NEAR = 1e-9, 1e-6, 1e-2
 
 
 class Equilibrium(Mapping[str, Any]):
@@ -82,6 +87,41 @@ class Equilibrium(Mapping[str, Any]):
             return f"<Equilibrium, of unknown stability: {shown}>"
 
 
+class FixedPoint(Equilibrium):
+    """The equilibrium of a machine with discrete boxes. It is found as that of the smoothed machine."""
+
+    def __init__(self, stepped: Machine, params: Mapping[str, Any] | None, u0: Any, is_free: bool) -> None:
+        self._stepped, machine = stepped, smoothed(stepped)
+        field, self._rows = study(machine, params, u0)
+        super().__init__(machine, self._rows, equilibria(field, self._rows, self._rows, is_free), is_free)
+        self._rows.raise_any()
+
+    @cached_property
+    def eigenvalues(self) -> Any:
+        """The multipliers over one period of the steps, largest first, without the 1 of a conserved total."""
+        found = multipliers(self._stepped, self._t, self._y, self._values)
+        return found[abs(found - 1) > _UNIT]
+
+    @property
+    def _verdict(self) -> str:
+        return "stable" if np.all(abs(self.eigenvalues) < 1 - _UNIT) else "unstable"
+
+    @classmethod
+    def reached(cls, machine: Machine, params: Mapping[str, Any] | None, u0: Any, is_free: bool) -> Self:
+        """Steps can overshoot for ever where rates would settle, so the run itself must come near."""
+        for t, y in [(0.0, u0)] if is_free else states_reached(machine, params, u0):  # noqa: B007
+            rest = cls(machine, params, y, is_free)
+            sizes = np.maximum(abs(rest._y), 1e-3 * abs(rest._rows.start).max(initial=0))
+            gap = 0 if is_free else (abs(y - rest._y) / (sizes + 1e-12))[~rest._growing].max(initial=0)
+            if gap < _ARRIVED or (gap < _NEAR and not machine.model.spec.delayed and rest.stable):
+                rest._rows.report()
+                return rest
+        raise ValueError(
+            f"there is no equilibrium: by t = {t:g} the steps have not come to rest. They may cycle; "
+            "look at them with solve."
+        )
+
+
 def state_in(rest: Equilibrium, machine: Machine) -> tuple[Array, Array] | None:
     """All of its states and the parameter values that gave them, if it is an equilibrium of this machine."""
     return (rest._y, rest._values[0]) if rest._machine.model.spec is machine.model.spec else None
@@ -97,7 +137,11 @@ def equilibrium(
 
     With `disease_free`, each box's infected first go back to the state that its marked infection drains, and
     the uninfected then settle. A cycle, growth without end and a seasonal model raise `ValueError`.
+    With discrete boxes, the eigenvalues are a step's multipliers, which are stable inside the unit circle.
     """
+    check_machine(machine, "what is analysed")
+    if is_discrete(machine):
+        return FixedPoint.reached(machine, params, u0, disease_free)
     field, rows = study(machine, params, u0)
     found = equilibria(field, rows, rows, disease_free)
     rows.report()

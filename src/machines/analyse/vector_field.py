@@ -24,6 +24,7 @@ from machines.integrate.system import CompiledSystem
 from machines.model.spec import ModelSpec, boxes_of_states
 from machines.model.starts import why_no_start
 from machines.model.system import OpenSystem
+from machines.model.ticks import check_continuous
 from machines.transform.waits.forms import steady_waits
 from wiring.collector import collector_paused
 
@@ -216,6 +217,7 @@ def study(
 def study_rows(machine: Machine, values: Array, start: Array) -> tuple[VectorField, ParameterBatch]:
     """Outer inputs take their defaults."""
     closed = close(machine.model, None)
+    check_continuous(closed.body, "this analysis")
     field = closed.body.remember("field", lambda: VectorField(machine.model.spec, closed.body))
     return field, rows_of(
         machine, closed.body, np.hstack([values, np.tile(closed.numbers, (len(values), 1))]), start

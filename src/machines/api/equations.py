@@ -2,6 +2,7 @@
 
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
+from machines.model.ticks import check_continuous
 from machines.present.equations import Equations, equations_of
 
 
@@ -13,4 +14,6 @@ def equations(machine: Machine) -> Equations:
     list prints each wire's signal once, as one of its `definitions`.
     """
     check_machine(machine, "what equations takes")
-    return equations_of(machine.model, system_of(machine.model.spec))
+    system = system_of(machine.model.spec)
+    check_continuous(system, "equations")
+    return equations_of(machine.model, system)

@@ -20,12 +20,13 @@ from machines.model.names import BadName
 from machines.model.parameter import Parameters
 from machines.model.spec import Composite
 from machines.model.starts import check_start
+from machines.model.ticks import check_continuous
 from wiring import Diagram, Port
 from wiring.errors import listing, suggestion
 
 
 class Machine:
-    """What `ContinuousMachine`, `DelayMachine` and `oapply` make. It never changes, and can be pickled."""
+    """What `ContinuousMachine`, its kin and `oapply` make. It never changes, and can be pickled."""
 
     # The record that the verbs work on. It is not for users: its form may change in any release.
     model: Model
@@ -124,6 +125,7 @@ class Machine:
         """A plain `f(t, y)` for SciPy; with delays `f(t, y, history)`, where `history(s)` is `y` at s."""
         from machines.api.field import vector_field
 
+        check_continuous(composed_system(self.model.spec), "vector_field")
         return vector_field(self.model, params, inputs)
 
     def draw(self, path: str | PathLike[str], view: str | None = None) -> None:

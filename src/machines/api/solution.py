@@ -24,6 +24,7 @@ from machines.integrate.totals import totals_at
 from machines.model.assignment import callers_level
 from machines.model.event import Event
 from machines.model.names import BadName, Layout
+from machines.model.ticks import Tick
 from machines.solvers.dense_output import ROOMY
 from machines.trace.closures import is_stale
 from machines.transform.delays import DENSE_OUTPUT
@@ -49,7 +50,9 @@ class Solution:
         self.t, states, *outputs = recorder.result()
         self.y: Array = states.T
         self.stats: dict[str, Any] = run.stats()
-        fired = run.events.times[: run.system.own_triggers] if run.events else ()
+        times = run.events.times[: run.system.own_triggers] if run.events else ()
+        # A machine's ticks come after its events.
+        fired = [each for each, event in zip(times, run.problem.events, strict=False) if not isinstance(event, Tick)]
         self.event_times: list[Array] = [np.array(times) for times in fired]
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
         self._is_whole, self._written = not run.has_forgotten, (run.dense, run.breakpoints, run.tables)

@@ -21,8 +21,10 @@ from machines.integrate.integrator import Integrator
 from machines.integrate.output import Columns, Recorder, checked_times
 from machines.integrate.problem import Problem, SolverOptions, checked_span
 from machines.integrate.system import CompiledSystem
+from machines.integrate.ticks import step_times
 from machines.model.event import Event, as_events
 from machines.model.spec import ModelSpec
+from machines.model.starts import check_start
 from machines.model.system import OpenSystem
 from machines.model.unfolding import edited
 from machines.model.variables import Direction
@@ -80,7 +82,7 @@ def solve(
     system, (start, end) = problem.system, problem.span
     columns = None if keep is None else Columns.named(system, keep)
     width = columns.size if columns else system.own
-    times = None if t_eval is None else checked_times(t_eval, problem.span, width)
+    times = step_times(problem) if t_eval is None else checked_times(t_eval, problem.span, width)
     if dt and times is None:
         each = width + 1 if columns else (FEWEST_POWERS + 1) * system.size + 2
         check_fits(
@@ -147,7 +149,7 @@ def build_problem(
     system: CompiledSystem = body.cache.get(key) or body.remember(
         key, partial(_system, spec, closed, events, traces, constant, continuation, directions, totals)
     )
-    if system.is_random and options.method not in FIXED_STEP:
+    if system.is_random and options.method not in FIXED_STEP and system.graph.find(system.rates, "call"):
         raise ValueError(
             "a function draws random numbers, so a step's error cannot be judged. Draw them beforehand, "
             'into a Series, or use method="euler" with dt.'
@@ -175,11 +177,7 @@ def _start(machine: Machine, body: OpenSystem, values: Array, u0: Any) -> Array:
     start = machine.model.started(u0)
     if np.count_nonzero(start != start):
         start = computed_start(body, values, start)
-        if np.count_nonzero(np.isfinite(start)) < len(start):
-            i = np.flatnonzero(~np.isfinite(start))[0]
-            raise ValueError(
-                f"with these parameters, the initial value of {machine.state_names[i]} is {start[i]}."
-            )
+        check_start(machine.model.spec, start)
     if is_own and not body.callbacks:
         body.cache["start"] = values, machine.model.start, start
     return start

@@ -12,6 +12,7 @@ from machines.compose.folding import kinds_in
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.compose.strata import Level, as_one_population
 from machines.expression.copies import Wires
+from machines.compose.ticks import joined_ticks
 from machines.expression.graph import MIX, ONE, ZERO, Graph
 from machines.model.flow import Transition
 from machines.model.names import BadName, Layout, Shape
@@ -19,6 +20,7 @@ from machines.model.signature import BadFunction
 from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
 from machines.model.system import Checks, OpenSystem, Trigger, Untraced
 from machines.model.unfolding import plain, unfolded, with_products
+from machines.model.ticks import without_ticks
 from machines.trace.closures import is_stale
 from machines.trace.primitive import trace_primitive
 from wiring import WiringError
@@ -148,13 +150,15 @@ class _Inliner:
                     history[i] = new[before]
             signals += [new[node] for node in inner.signals]
             shapes += inner.shapes
-            triggers += [trigger.moved(new, states, name) for trigger in inner.triggers]
+            triggers += [trigger.moved(new, states, name) for trigger in without_ticks(inner.triggers)]
             if has_flows:
                 for i, rate in zip(states, inner.drift or inner.rates, strict=True):
                     if rate != ZERO:
                         drift[i] = graph.apply("add", (drift[i], new[rate]))
                 flows += [flow.moved(new, states) for flow in inner.flows]
                 flow_names.append((f"{name}.", inner.flow_names))
+        boxes = zip(self.composite.places, self.boxes.values(), strict=True)
+        triggers += joined_ticks(graph, ((at.name, of.body, new, at.states) for at, (of, new) in boxes))
         for i, members in self.composite.meetings.items():
             initial[i], history[i] = self._shared_start(i, members)
         return OpenSystem(

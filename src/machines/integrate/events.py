@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -11,13 +12,15 @@ from machines.expression.graph import TIME
 from machines.expression.tables import Array
 from machines.integrate.diagnostics import IntegrationError, names_in
 from machines.integrate.run import Run
+from machines.integrate.ticks import tick_times
+from machines.model.ticks import Tick
 from machines.solvers.roots import CROSSED, DEAD, DIRECTION, MIDDLE, SIDE
 
 
 class Events:
     """`times[i]` lists when event i fired. Events at one instant fire in order, conditions before times."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, asked: Sequence[float] | Array = ()) -> None:
         problem, system = run.problem, run.system
         self._system, self._state, self._workspace, self._y = system, run.state, run.workspace, run.y
         self._events, (start, self._end) = problem.events, problem.span
@@ -36,6 +39,9 @@ class Events:
             ),
             reverse=True,
         )
+        if ticks := tick_times(problem, asked):
+            self._due += [(time, i) for i, times in ticks.items() for time in times.tolist()]
+            self._due.sort(reverse=True)
         run.state.stops.until = self._due[-1][0] if self._due else self._end
         if system.conditions:
             self._values = run.root_values[:, : len(system.conditions)]
@@ -75,17 +81,32 @@ class Events:
         firing = self._crossing(on_condition) if self._system.conditions and (on_condition or is_due) else []
         while due and due[-1][0] <= t:
             firing.append(due.pop()[1])
+        stepped = self._step(firing, t)
         before = self._y.copy()
-        for i in firing:
+        for i in (i for i in firing if i not in stepped):
             trigger = self._system.triggers[i]
             if trigger.can_lapse and self._has_lapsed(i, before):
                 continue
             self.times[i].append(t)
-            self._apply(i, before if trigger.is_simultaneous else self._y)
+            self._apply(i, before if trigger.is_simultaneous else self._y, t)
             if self._events[i].when:
                 self._check_gaps(i)
         self._state.stops.until = due[-1][0] if due else self._end
         return bool(firing) and not any(self._events[i].terminal for i in firing)
+
+    def _step(self, firing: list[int], t: float) -> dict[int, Tick]:
+        """Fire the ticks. Each reads the states from before them all, and what they add to one is summed."""
+        ticks = {i: event for i in firing if isinstance(event := self._events[i], Tick)}
+        before = self._y.copy() if len(ticks) > 1 else self._y
+        for i, tick in ticks.items():
+            added = self._y - before
+            began = self.times[i][-1] if self.times[i] else t - tick.step
+            self._apply(i, before, began if tick.is_forward else t)
+            self.times[i].append(t)
+            if added.any():
+                states = list(self._system.triggers[i].effect)
+                self._y[states] += added[states]
+        return ticks
 
     def _crossing(self, any_crossed: bool) -> list[int]:
         """The conditions that have crossed, and those a rounding error short, which an effect could undo."""
@@ -117,10 +138,10 @@ class Events:
         then, now = (self._workspace("root functions", t, y, lenient=True)[j] for y in (before, self._y))
         return bool(now < min(then, 0))
 
-    def _apply(self, i: int, y: Array) -> None:
+    def _apply(self, i: int, y: Array, read_at: float) -> None:
         t, states = self._state.step.t, list(self._system.triggers[i].effect)
         if states:
-            new = self._workspace(f"effect {i}", t, y)
+            new = self._workspace(f"effect {i}", read_at, y)
             for k in np.flatnonzero(~np.isfinite(new))[:1]:
                 plain = f"set {self._system.label(states[k])} to {new[k]}."
                 complaint = self._system.hidden.complaints.get(states[k], plain)
@@ -147,4 +168,6 @@ class Events:
 
     def _name(self, i: int) -> str:
         box = self._system.triggers[i].box
+        if isinstance(self._events[i], Tick):
+            return "a step"
         return f"an event of {box}" if box else f"event {i}"

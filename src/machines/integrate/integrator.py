@@ -59,7 +59,7 @@ class Integrator(Run):
             self.lags, breakpoints = preflight(self), self.state.breakpoints
             breakpoints.most, breakpoints.pending = self.lags.propagations, self.lags.propagations + 1
         if problem.events:
-            self.events = Events(self)
+            self.events = Events(self, self._recorder.asked if self._recorder else ())
         if problem.options.method == RODAS5P.name:
             if not self._add_jacobian():
                 raise ValueError("this model's Jacobian has factors that would fill the memory.")

@@ -148,6 +148,10 @@ class Recorder:
         self._whole = np.empty((len(times), system.own)) if times is not None and columns is None else None
         self.rewind()
 
+    @property
+    def asked(self) -> Array:
+        return np.empty(0) if self._times is None else self._times
+
     def rewind(self) -> None:
         self._rows, self._done, self._last = 0, 0, -np.inf
         self._parts: list[tuple[Array, ...]] = []

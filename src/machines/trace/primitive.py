@@ -11,6 +11,7 @@ from machines.model.names import Layout, Shape
 from machines.model.signature import BadFunction
 from machines.model.spec import Primitive
 from machines.model.system import OpenSystem, Trigger
+from machines.model.ticks import Tick
 from machines.trace.conditions import crossing_of
 from machines.trace.flows import FlowsSpec, Routes
 from machines.trace.function import Trace, trace
@@ -115,7 +116,8 @@ def trace_event(event: Event, arguments: str, scope: Scope) -> tuple[Trace | Non
     when = event.when and FunctionSpec(
         event.when, "an event's when", arguments, scope, "value", ("it",), ((),), bare=True
     )
-    effect = event.effect and state_function(event.effect, "an event's effect", arguments, scope, "keep")
+    title, missing = ("dynamics", "refuse") if isinstance(event, Tick) else ("an event's effect", "keep")
+    effect = event.effect and state_function(event.effect, title, arguments, scope, missing)
     timing = trace(when) if when else _trace_times(event.at, scope) if callable(event.at) else None
     return timing, trace(effect) if effect else None
 

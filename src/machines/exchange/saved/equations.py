@@ -16,6 +16,7 @@ from machines.model.names import Layout
 from machines.model.parameter import ParameterSpace
 from machines.model.spec import GraphBox
 from machines.model.system import OpenSystem, Trigger
+from machines.model.ticks import Tick, checked_step
 
 
 class BoxReader:
@@ -136,8 +137,8 @@ class BoxReader:
         return Transition.waiting(self._graph, source[0][0], target, self._node(record.after), speed, size)
 
     def _trigger(self, number: int, record: records.Event) -> Trigger:
-        if [record.at, record.times, record.when].count(None) != 2:
-            raise ValueError(f"events[{number}] needs one of at, times and when.")
+        if [record.at, record.times, record.when, record.step].count(None) != 3:
+            raise ValueError(f"events[{number}] needs one of at, times, when and step.")
         if record.when is None and (record.direction or record.can_lapse):
             raise ValueError(f"events[{number}] has a direction or can lapse, which go with when.")
         times = [self._node(row) for row in record.times or ()]
@@ -146,6 +147,9 @@ class BoxReader:
             self._position("state", each.state, each.index): self._node(each.formula)
             for each in record.effect
         }
+        if record.step is not None:
+            step = checked_step(record.step, f"the step of events[{number}]")
+            return Trigger(Tick(step=step, is_forward=record.forward), "", None, effect)
         if record.when is None:
             event, condition = event_at_times(number, record.at, record.terminal), None
         else:

@@ -156,7 +156,7 @@ class Assignment(Record, frozen=True):
 
 
 class Event(Record, frozen=True):
-    """It has one of `at` (numbers), `times` (formulas) and `when` (a formula that crosses 0)."""
+    """It has one of `at` (numbers), `times` (formulas), `when` (a formula that crosses 0) and `step`."""
 
     effect: tuple[Assignment, ...] = ()
     at: tuple[float, ...] | None = None
@@ -166,6 +166,8 @@ class Event(Record, frozen=True):
     terminal: bool = False
     simultaneous: bool = False
     can_lapse: bool = False
+    step: float | None = None
+    forward: bool = False
 
 
 class Box(Record, frozen=True, tag_field="kind", tag="box"):

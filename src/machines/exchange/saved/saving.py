@@ -28,6 +28,7 @@ from machines.model.spec import Composite, ModelSpec
 from machines.model.starts import parted_start
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem, Trigger
+from machines.model.ticks import Tick
 from wiring.collector import collector_paused
 from wiring.files import replace_file
 from wiring.inference import Types
@@ -267,11 +268,13 @@ class _BoxWriter:
     def _event(self, trigger: Trigger) -> records.Event:
         event, places = trigger.event, self._places["state"]
         direction: Any = int(event.direction or trigger.is_truth)
+        effect = tuple(
+            records.Assignment(places[i][0], self._row[n], places[i][1]) for i, n in trigger.effect.items()
+        )
+        if isinstance(event, Tick):
+            return records.Event(effect, step=event.step, forward=event.is_forward)
         return records.Event(
-            tuple(
-                records.Assignment(places[i][0], self._row[n], places[i][1])
-                for i, n in trigger.effect.items()
-            ),
+            effect,
             at=None if callable(event.at) else event.at,
             times=self._rows(trigger.times) if callable(event.at) else None,
             when=self._row[trigger.condition],

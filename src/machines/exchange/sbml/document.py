@@ -22,6 +22,7 @@ from machines.expression.graph import ONE, ZERO
 from machines.model.flow import MATURING, Transition
 from machines.model.names import Layout
 from machines.model.system import OpenSystem
+from machines.model.ticks import check_continuous
 from wiring.errors import listing
 from wiring.files import replace_file
 
@@ -38,6 +39,7 @@ def to_sbml(machine: Machine, path: str | PathLike[str]) -> None:
         raise FileNotFoundError(f"there is no folder {target.parent} to write {target.name} in.")
     if open_inputs := [name for name, port in machine.inputs.items() if port.default is None]:
         raise ValueError(f"SBML has no open inputs. Wire {listing(open_inputs)}, or give the port a default.")
+    check_continuous(system_of(machine.model.spec), "to_sbml")
     _check_expressible(machine, system_of(machine.model.spec))
     text = libsbml.writeSBMLToString(_Document(libsbml, machine).document)
     replace_file(target, text.encode())

@@ -9,6 +9,7 @@ from machines.model.flow import Transition
 from machines.model.names import Layout
 from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
+from machines.model.ticks import ticks_of
 from machines.present.flowchart.causes import causes_of
 from machines.present.flowchart.formula import LONGEST, formula, symbol, visible
 from wiring.drawing.markup import escape
@@ -30,7 +31,7 @@ class Compartment(NamedTuple):
     text: str
     is_infected: bool = False
     is_many: bool = False
-    # What `dynamics` adds to its rate, as markup.
+    # What `dynamics` adds to its rate, or makes its next value: markup that follows its name.
     drift: str = ""
 
 
@@ -163,7 +164,9 @@ class _Reader:
                     self._add_flow(prefix + name, f"after {wait or 'a wait'}{pace}")
         for start in spec.states.starts[:-1]:
             if start < len(states) and (drift := (body.drift or body.rates)[start]) != ZERO:
-                self.drifts.setdefault(states[start], []).append(written(drift) or "…")
+                self.drifts.setdefault(states[start], []).append(f"′ = {written(drift) or '…'}")
+            for node in (trigger.effect[start] for trigger, _ in ticks_of(body) if start in trigger.effect):
+                self.drifts.setdefault(states[start], []).append(f" ← {written(node) or '…'}")
 
     def _add_flow(self, path: str, text: str) -> None:
         names = self.whole.flow_names
@@ -180,8 +183,8 @@ class _Reader:
                 box, _, name = path.rpartition(".")
                 while box and box not in self.frames:
                     box, name = box.rpartition(".")[0], f"{box.rpartition('.')[2]}.{name}"
-                drift = " + ".join(self.drifts.get(start, ()))
-                drift = drift if "…" not in drift and len(visible(drift)) <= LONGEST else ""
+                drift = " + ".join(self.drifts.get(start, ())).replace("+ ′ = ", "+ ")
+                drift = drift if "…" not in drift and "+  ←" not in drift and len(visible(drift)) <= LONGEST else ""
                 is_many = bool(shape) or start in self.many
                 chart.compartments[path] = Compartment(box, escape(name), start in infected, is_many, drift)
         infected_by: list[tuple[int | str, int]] = []

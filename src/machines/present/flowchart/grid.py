@@ -62,7 +62,7 @@ def node_size(compartment: Compartment) -> complex:
 
 
 def drift_line(compartment: Compartment) -> str:
-    return f"{compartment.text}′ = {compartment.drift}"
+    return compartment.text + compartment.drift
 
 
 def title_size(frame: Frame) -> complex:

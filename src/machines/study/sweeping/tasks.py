@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from machines.analyse.equilibrium import equilibrium
+from machines.analyse.fixed_points import is_discrete
 from machines.api.machine import Machine
 from machines.api.solution import Solution
 from machines.expression.tables import Array
@@ -38,7 +40,8 @@ def job_for(
         arguments[name] = dict(arguments[name].items())  # It may be a row of a DataFrame.
     base = machine.with_params(arguments.get(name) or {})
     continues = isinstance(arguments.get("history"), Solution)
-    if task in OUR_JOBS and not continues and arguments.get("at") is None:
+    is_one_by_one = continues or arguments.get("at") is not None or (task is equilibrium and is_discrete(base))
+    if task in OUR_JOBS and not is_one_by_one:
         bound.apply_defaults()
         base = base.with_states(arguments["u0"]) if "u0" in arguments else base
         return base, lambda varied: OUR_JOBS[task](base, varied, dict(list(bound.arguments.items())[1:]))
