@@ -23,6 +23,9 @@ nav:
   - Models:
       - oapply.md
       - writing-boxes.md
+      - strata.md
+      - discrete.md
+      - drawing.md
       - solving.md
       - analysis.md
       - sweeps.md

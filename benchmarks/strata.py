@@ -91,7 +91,9 @@ def solved(model):
 
 def rows():
     flows, rates = ContinuousMachine(**SEIR, flows=seir_flows), ContinuousMachine(**SEIR, dynamics=seir_rates)
-    runs = [lambda box=box: wiredyn.solve(box, (0, 3650), rtol=1e-10, t_eval=[3650]).y for box in (flows, rates)]
+    runs = [
+        lambda box=box: wiredyn.solve(box, (0, 3650), rtol=1e-10, t_eval=[3650]).y for box in (flows, rates)
+    ]
     np.testing.assert_allclose(runs[0](), runs[1](), 1e-7)
     mine, theirs = race(*runs)
     yield versus("An SEIR model written as flows, 10 years", mine, "the same as rates", theirs, 0.95)

@@ -48,6 +48,12 @@ def model_diagrams() -> None:
 
 
 @picture
+def flows_and_steps() -> None:
+    models.treated_mosquitoes().draw(PICTURES / "treated_mosquitoes_flows.svg", view="flows")
+    from_example("weekly_spraying.py", "weekly_spraying.png")
+
+
+@picture
 def model_runs() -> None:
     from_example("ross_macdonald.py", "ross_macdonald_delay.png")
     for name in ("sis_si", "sia_si", "seir_seasons", "treated_mosquitoes"):

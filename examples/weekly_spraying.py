@@ -26,7 +26,7 @@ clinic = wiredyn.ContinuousMachine(
 )
 model = wiredyn.assemble(
     host=wiredyn.hosts.sis(recovery=0.03),
-    vector=wiredyn.vectors.si(),
+    vector=wiredyn.vectors.si(population=1500),
     environment=wiredyn.environments.thermal(wiredyn.environments.seasons()),
     clinic=clinic,
     committee=committee,
@@ -37,7 +37,13 @@ for label, effect in {"no spraying": 0, "weekly decision": 0.15}.items():
     run = wiredyn.solve(model, (0, WEEKS[-1]), params={"committee.effect": effect}, t_eval=WEEKS)
     ax.stairs(np.diff(run["clinic.cases"]), WEEKS / 7, baseline=None, label=label)
     print(f"With {label}: {run['clinic.cases'][-1]:,.0f} cases.")
-shading = {"step": "post", "color": "0.88", "linewidth": 0, "transform": ax.get_xaxis_transform(), "zorder": 0}
+shading = {
+    "step": "post",
+    "color": "0.88",
+    "linewidth": 0,
+    "transform": ax.get_xaxis_transform(),
+    "zorder": 0,
+}
 ax.fill_between(WEEKS / 7, run["spraying"], label="sprayed", **shading)
 ax.axhline(model.params["threshold"], color="black", linestyle="--", linewidth=1, label="threshold")
 ax.set(xlabel="week", ylabel="new cases in the week", xlim=(0, WEEKS[-1] / 7), ylim=0)

@@ -40,7 +40,9 @@ def smoothed(machine: Machine) -> Machine:
     return Machine.holding(replace(machine.model, spec=box))
 
 
-def states_reached(machine: Machine, params: Mapping[str, Any] | None, u0: Any) -> Iterator[tuple[float, Array]]:
+def states_reached(
+    machine: Machine, params: Mapping[str, Any] | None, u0: Any
+) -> Iterator[tuple[float, Array]]:
     """Times and states, ever further along a run."""
     step = max(tick.step for _, tick in ticks_of(composed_system(machine.model.spec)))
     for steps in _HORIZONS:

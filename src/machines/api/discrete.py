@@ -49,7 +49,9 @@ class DiscreteMachine(Machine):
             raise TypeError(f"dynamics must be a function that returns the next states, not {dynamics!r}.")
         if dynamics is not None:
             check_signature(dynamics, "dynamics", "uxpt")
-            events += (_tick(dynamics, step) if isinstance(dynamics, Hashable) else Tick(effect=dynamics, step=step),)
+            events += (
+                _tick(dynamics, step) if isinstance(dynamics, Hashable) else Tick(effect=dynamics, step=step),
+            )
         vars(self)["model"] = ContinuousMachine(
             inputs=inputs,
             states=states,

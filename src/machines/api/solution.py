@@ -52,7 +52,11 @@ class Solution:
         self.stats: dict[str, Any] = run.stats()
         times = run.events.times[: run.system.own_triggers] if run.events else ()
         # A machine's ticks come after its events.
-        fired = [each for each, event in zip(times, run.problem.events, strict=False) if not isinstance(event, Tick)]
+        fired = [
+            each
+            for each, event in zip(times, run.problem.events, strict=False)
+            if not isinstance(event, Tick)
+        ]
         self.event_times: list[Array] = [np.array(times) for times in fired]
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
         self._is_whole, self._written = not run.has_forgotten, (run.dense, run.breakpoints, run.tables)

@@ -11,16 +11,16 @@ from machines.compose.agreement import agreed
 from machines.compose.folding import kinds_in
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.compose.strata import Level, as_one_population
-from machines.expression.copies import Wires
 from machines.compose.ticks import joined_ticks
+from machines.expression.copies import Wires
 from machines.expression.graph import MIX, ONE, ZERO, Graph
 from machines.model.flow import Transition
 from machines.model.names import BadName, Layout, Shape
 from machines.model.signature import BadFunction
 from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
 from machines.model.system import Checks, OpenSystem, Trigger, Untraced
-from machines.model.unfolding import plain, unfolded, with_products
 from machines.model.ticks import without_ticks
+from machines.model.unfolding import plain, unfolded, with_products
 from machines.trace.closures import is_stale
 from machines.trace.primitive import trace_primitive
 from wiring import WiringError

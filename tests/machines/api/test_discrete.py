@@ -61,7 +61,9 @@ def sharing(*machines, states=("n",)):
 
 
 def test_an_adder_and_two_registers_count_like_fibonacci():
-    register = DiscreteMachine(inputs=["x"], states={"r": 1}, outputs=["y"], dynamics=lambda u, x, p, t: [x.x])
+    register = DiscreteMachine(
+        inputs=["x"], states={"r": 1}, outputs=["y"], dynamics=lambda u, x, p, t: [x.x]
+    )
     adder = DiscreteMachine(inputs=["a", "b"], outputs=["y"], readout=lambda u, x, p, t: [x.a + x.b])
     diagram = Diagram()
     diagram.add_box("add", ["a", "b"], ["y"])
@@ -124,7 +126,11 @@ def held_control(gain):
         inputs=["x"], states={"u": 0}, outputs=["y"], dynamics=lambda u, x, p, t: [1 - u.u + x.x]
     )
     control = DiscreteMachine(
-        inputs=["x"], states={"c": 0}, outputs=["y"], params={"k": gain}, dynamics=lambda u, x, p, t: [-p.k * x.x]
+        inputs=["x"],
+        states={"c": 0},
+        outputs=["y"],
+        params={"k": gain},
+        dynamics=lambda u, x, p, t: [-p.k * x.x],
     )
     return ring(plant, control)
 
@@ -178,10 +184,13 @@ def test_discretize_is_eulers_method_and_commutes_with_oapply():
     exact = [np.array([1.0, 2.0])]
     for t in 0.1 * np.arange(20):
         exact.append(exact[-1] + 0.1 * (exact[-1][::-1] * np.cos(t) - [1, 2] * exact[-1] + t))
-    whole, parts = discretize(ring(box(1), box(2)), 0.1), ring(discretize(box(1), 0.1), discretize(box(2), 0.1))
+    whole, parts = (
+        discretize(ring(box(1), box(2)), 0.1),
+        ring(discretize(box(1), 0.1), discretize(box(2), 0.1)),
+    )
     for machine in (whole, parts):
         assert (machine.state_names, list(machine.diagram.boxes)) == (("a.u", "b.u"), ["a", "b"])
-        assert solve(machine, (0, 2)).y.T == pytest.approx(np.array(exact), rel=1e-12)
+        assert pytest.approx(np.array(exact), rel=1e-12) == solve(machine, (0, 2)).y.T
 
 
 def test_discretize_keeps_flows_strata_and_lags():

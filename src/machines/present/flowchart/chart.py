@@ -184,7 +184,11 @@ class _Reader:
                 while box and box not in self.frames:
                     box, name = box.rpartition(".")[0], f"{box.rpartition('.')[2]}.{name}"
                 drift = " + ".join(self.drifts.get(start, ())).replace("+ ′ = ", "+ ")
-                drift = drift if "…" not in drift and "+  ←" not in drift and len(visible(drift)) <= LONGEST else ""
+                drift = (
+                    drift
+                    if "…" not in drift and "+  ←" not in drift and len(visible(drift)) <= LONGEST
+                    else ""
+                )
                 is_many = bool(shape) or start in self.many
                 chart.compartments[path] = Compartment(box, escape(name), start in infected, is_many, drift)
         infected_by: list[tuple[int | str, int]] = []

@@ -40,7 +40,9 @@ def job_for(
         arguments[name] = dict(arguments[name].items())  # It may be a row of a DataFrame.
     base = machine.with_params(arguments.get(name) or {})
     continues = isinstance(arguments.get("history"), Solution)
-    is_one_by_one = continues or arguments.get("at") is not None or (task is equilibrium and is_discrete(base))
+    is_one_by_one = (
+        continues or arguments.get("at") is not None or (task is equilibrium and is_discrete(base))
+    )
     if task in OUR_JOBS and not is_one_by_one:
         bound.apply_defaults()
         base = base.with_states(arguments["u0"]) if "u0" in arguments else base
