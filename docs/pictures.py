@@ -9,6 +9,7 @@ import shutil
 import sys
 from collections.abc import Callable
 from contextlib import chdir
+from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
@@ -16,7 +17,8 @@ from unittest.mock import patch
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from library import environments, hosts, models, patches, vectors
+from library import environments, hosts, interventions, models, patches, vectors
+from wiredyn import explore
 
 DOCS = Path(__file__).resolve().parent
 PICTURES = DOCS / "pictures"
@@ -90,6 +92,26 @@ def first_pages() -> None:
 def analysis_and_fitting() -> None:
     from_example("sensitivity.py", "sensitivity.png")
     from_example("fit_cases.py", "fit_cases.png")
+
+
+@picture
+def explorer() -> None:
+    """It needs Playwright, and chromium on the PATH."""
+    from playwright.sync_api import expect, sync_playwright
+
+    model = models.sis_si([interventions.bed_nets(start=120)]).with_params({"biting_rate": 3.5, "coverage": 0})
+    sliders = ["coverage", "start", "biting_rate", "environment.mortality", "recovery", "susceptibility"]
+    with explore(model, sliders, tspan=(0, 730), title="Bed nets") as served, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1400, "height": 1080})
+        page.goto(served.url)
+        field = page.get_by_role("group", name="coverage").get_by_role("textbox")
+        field.fill("0.6")
+        field.press("Enter")
+        expect(page.locator("#figures")).to_contain_text(re.compile("Averted[1-9]"), timeout=60_000)
+        page.wait_for_timeout(500)
+        shot = Image.open(BytesIO(page.screenshot())).convert("RGB")
+    shot.quantize(256, Image.Quantize.MAXCOVERAGE).save(PICTURES / "explorer.png", optimize=True)
 
 
 if __name__ == "__main__":

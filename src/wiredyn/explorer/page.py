@@ -5,10 +5,12 @@ import io
 import math
 from base64 import b64encode
 from contextlib import suppress
+from functools import partial
 from html import escape
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from time import thread_time
 from typing import Any
 
 from bokeh.core.templates import get_env
@@ -22,6 +24,8 @@ from wiredyn.explorer.sliders import Knob
 from wiredyn.saving import as_text
 
 _NOW, _BASELINE, _FAILURE, _WARNING = "#0b62a4", "#8a8a8a", "#a31515", "#8a5a00"
+# R0 and the totals wait for the slider to rest if they take longer than this to compute.
+_QUICK_SECONDS, _REST_MS = 0.025, 120
 _TO_NUMBER = "number.value = Number(slider.value.toPrecision(12))"
 _TO_SLIDER = """
 const value = number.value
@@ -57,7 +61,8 @@ class Page:
         self, document: Any, scenarios: runs.Scenarios, title: str, charts: dict[str, str], heard: list[str]
     ) -> None:
         self._document, self._scenarios, self._heard = document, scenarios, heard
-        self._is_due = False
+        self._is_due, self._is_summary_quick = False, False
+        self._summary_due: Any = None
         self._source = ColumnDataSource(name="curves")
         self._numbers = {knob.name: self._add_slider(i, knob) for i, knob in enumerate(scenarios.knobs)}
         self._plotted = [self._add_plot(i, name) for i, name in enumerate(scenarios.plotted)]
@@ -151,7 +156,24 @@ class Page:
         header = io.StringIO()
         csv.writer(header).writerow(map(as_text, headings))
         self._source.update(data=data, tags=[header.getvalue()])
-        self._figures.text = _or("", problems, self._summary)
+        self._tell(problems)
+        if self._summary_due:
+            self._document.remove_timeout_callback(self._summary_due)
+            self._summary_due = None
+        if self._is_summary_quick:
+            self._summarise(problems)
+        else:
+            # The curves go ahead, and a drag is not held up. The old figures are dimmed meanwhile.
+            self._figures.styles = {"opacity": "0.4"}
+            self._summary_due = self._document.add_timeout_callback(partial(self._summarise, problems), _REST_MS)
+
+    def _summarise(self, problems: list[str]) -> None:
+        start, self._summary_due = thread_time(), None
+        self._figures.update(text=_or("", problems, self._summary), styles={})
+        self._is_summary_quick = thread_time() - start < _QUICK_SECONDS
+        self._tell(problems)
+
+    def _tell(self, problems: list[str]) -> None:
         lines = dict.fromkeys(problems, _FAILURE) | {f"Warning: {text}": _WARNING for text in self._heard}
         self._message.text = "".join(
             f'<p role="alert" style="color: {colour}; margin: 4px 0">{escape(line)}</p>'

@@ -1,14 +1,14 @@
 """What the page shows for one setting of its sliders. Nothing here knows of a browser."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.integrate import simpson
 
 from machines import Machine, Solution, SolveError, r0, solve
 from wiredyn.explorer.sliders import knobs_of, names_in
@@ -27,6 +27,7 @@ class Scenario:
     values: Mapping[str, float]
     solution: Solution | None = None
     failure: str = ""
+    totals: dict[str, float] = field(default_factory=dict)
 
     def curve(self, name: str, times: Any) -> Any:
         """NaN where the run did not reach. An array is summed."""
@@ -39,8 +40,9 @@ class Scenario:
     def total(self, name: str) -> float:
         if self.failure or self.solution is None:
             return math.nan
-        times = np.linspace(self.solution.t[0], self.solution.t[-1], 4 * _POINTS + 1)
-        return float(simpson(self.curve(name, times), x=times))
+        if name not in self.totals:
+            self.totals[name] = float(_summed(self.solution.total(name))[-1])
+        return self.totals[name]
 
     @cached_property
     def r0(self) -> tuple[float, str]:
@@ -49,8 +51,8 @@ class Scenario:
             return math.nan, ""
         try:
             return float(r0(self.machine)), "next-generation radius"
-        except ValueError as reason:
-            with suppress(ValueError):
+        except Exception as reason:  # A user's function may raise anything, and so may a run within r0.
+            with suppress(Exception):
                 return float(r0(self.machine, period=_YEAR)), f"over {_YEAR} days, in the long run"
             return math.nan, str(reason)
 
@@ -84,9 +86,13 @@ class Scenarios:
             np.append(np.arange(start, end), end) if is_daily else np.linspace(start, end, _POINTS + 1)
         )
         spec = machine.model.spec
-        rates = list(spec.signals)
+        flows = machine.flows
+        # The elements of an array of flows go by the array's name, under which they are summed.
+        rates = [*spec.signals, *map(_whole, flows)]
+        infections = [_whole(name) for name, flow in flows.items() if flow.is_infection]
         self.plotted = names_in(observe or ()) or _telling(machine, rates)
         self.cases = cases or next((name for name in rates if _ending(name) == "incidence"), "")
+        self.cases = self.cases or next(iter(infections), "")
         self.curves = _choices([*self.plotted, *spec.states.paths, *machine.state_names, *rates])
         self.countable = _choices([self.cases, *rates])
         for name in self.plotted:
@@ -112,12 +118,16 @@ def _telling(machine: Machine, rates: Sequence[str]) -> list[str]:
     """Incidence and prevalence if the model has them, then its infected states, then the others."""
     spec = machine.model.spec
     outputs = [name for name in rates if _ending(name) in ("incidence", "prevalence")][:2]
-    infected = [machine.state_names[i].partition("[")[0] for i in spec.infected]
+    infected = [_whole(machine.state_names[i]) for i in spec.infected]
     return _choices([*outputs, *infected, *spec.states.paths, *rates])[:_PLOTS]
 
 
 def _choices(names: Iterable[str]) -> list[str]:
     return [name for name in dict.fromkeys(names) if name][:_MOST_CHOICES]
+
+
+def _whole(label: str) -> str:
+    return re.sub(r"(?<=[^.])\[[\d,]+\]$", "", label)
 
 
 def _ending(path: str) -> str:
