@@ -99,16 +99,19 @@ def explorer() -> None:
     """It needs Playwright, and chromium on the PATH."""
     from playwright.sync_api import expect, sync_playwright
 
-    model = models.sis_si([interventions.bed_nets(start=120)]).with_params({"biting_rate": 3.5, "coverage": 0})
+    model = models.sis_si([interventions.bed_nets(start=120, every=365)]).with_params(
+        {"biting_rate": 3.5, "coverage": 0}
+    )
     sliders = ["coverage", "start", "biting_rate", "environment.mortality", "recovery", "susceptibility"]
     with explore(model, sliders, tspan=(0, 730), title="Bed nets") as served, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1400, "height": 1080})
+        page = browser.new_page(viewport={"width": 1400, "height": 1050})
         page.goto(served.url)
         field = page.get_by_role("group", name="coverage").get_by_role("textbox")
         field.fill("0.6")
         field.press("Enter")
         expect(page.locator("#figures")).to_contain_text(re.compile("Averted[1-9]"), timeout=60_000)
+        field.blur()
         page.wait_for_timeout(500)
         shot = Image.open(BytesIO(page.screenshot())).convert("RGB")
     shot.quantize(256, Image.Quantize.MAXCOVERAGE).save(PICTURES / "explorer.png", optimize=True)

@@ -17,6 +17,7 @@ import pandas
 import pytest
 
 import wiredyn as wd
+from wiredyn.explorer.scenarios import Scenarios
 from wiredyn.explorer.sliders import knobs_of
 
 MARKUP = '<img src=x onerror="window.ran=1">$$<b>x</b>$$'
@@ -190,6 +191,27 @@ def test_the_command_prints_its_address_and_ends_on_ctrl_c():
             command.send_signal(signal.SIGINT)
     assert page.count('class="knob"') == 1
     assert command.returncode == 0
+
+
+def test_cases_are_at_first_the_first_infection_and_a_short_pulse_counts():
+    def flows(u, x, p, t):
+        return {
+            "left": wd.Flow("I", None, u.I),
+            "caught": wd.Flow(None, "I", wd.infection(p.rate * (50 <= t < 50.001))),
+        }
+
+    box = wd.ContinuousMachine(states={"I": [0, 0]}, params={"rate": 1000}, flows=flows)
+    scenarios = Scenarios(box, None, (0, 100), None, None)
+    assert scenarios.cases == "caught"
+    assert scenarios.run({"rate": 3000}).total("caught") == pytest.approx(6)
+
+
+def test_slow_figures_follow_the_curves_and_are_then_not_dimmed(visit, monkeypatch):
+    monkeypatch.setattr("wiredyn.explorer.page._QUICK_SECONDS", 0)
+    page, expect = visit(sis(), tspan=(0, 100))
+    type_in(page, "b", 0.4)
+    expect(page.locator("#figures")).to_contain_text(f"Cases{cases(0.4):.4g}")
+    expect(page.locator("#figures .bk-Div")).to_have_css("opacity", "1")
 
 
 def test_a_slider_spans_the_bounds_or_else_a_few_times_the_value():

@@ -114,6 +114,7 @@ class Page:
         )
         plot.line("t", f"baseline{i}", source=self._source, color=_BASELINE, line_dash="dashed", line_width=2)
         line = plot.line("t", f"now{i}", source=self._source, color=_NOW, line_width=2)
+        plot.scatter([self._scenarios.times[0]], [0], alpha=0)  # So that the axis reaches 0.
         formats = {f"@{run}{i}": "printf" for run in ("now", "baseline")}
         plot.hover.update(tooltips=tips, formatters=formats, renderers=[line], mode="vline")
         plot.x_range.range_padding, plot.grid.grid_line_alpha = 0, 0.5
@@ -165,16 +166,20 @@ class Page:
         else:
             # The curves go ahead, and a drag is not held up. The old figures are dimmed meanwhile.
             self._figures.styles = {"opacity": "0.4"}
-            self._summary_due = self._document.add_timeout_callback(partial(self._summarise, problems), _REST_MS)
+            self._summary_due = self._document.add_timeout_callback(
+                partial(self._summarise, problems), _REST_MS
+            )
 
     def _summarise(self, problems: list[str]) -> None:
         start, self._summary_due = thread_time(), None
-        self._figures.update(text=_or("", problems, self._summary), styles={})
+        self._figures.update(text=_or("", problems, self._summary), styles={"opacity": "1"})
         self._is_summary_quick = thread_time() - start < _QUICK_SECONDS
         self._tell(problems)
 
     def _tell(self, problems: list[str]) -> None:
-        lines = dict.fromkeys(problems, _FAILURE) | {f"Warning: {text}": _WARNING for text in self._heard}
+        # What r0 says of the long run is on its card, in words for those who cannot change the call.
+        warned = (f"Warning: {text}" for text in self._heard if not text.startswith("with period="))
+        lines = dict.fromkeys(problems, _FAILURE) | dict.fromkeys(warned, _WARNING)
         self._message.text = "".join(
             f'<p role="alert" style="color: {colour}; margin: 4px 0">{escape(line)}</p>'
             for line, colour in lines.items()

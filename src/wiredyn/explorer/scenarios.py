@@ -17,6 +17,7 @@ _POINTS = 1000
 _PLOTS = 4
 _MOST_CHOICES = 1000
 _YEAR = 365
+_SEASONAL = f"over {_YEAR} days, once passing effects have faded"
 
 
 @dataclass
@@ -53,7 +54,7 @@ class Scenario:
             return float(r0(self.machine)), "next-generation radius"
         except Exception as reason:  # A user's function may raise anything, and so may a run within r0.
             with suppress(Exception):
-                return float(r0(self.machine, period=_YEAR)), f"over {_YEAR} days, in the long run"
+                return float(r0(self.machine, period=_YEAR)), _SEASONAL
             return math.nan, str(reason)
 
 
