@@ -20,14 +20,19 @@ MOVE = """factor => new Promise((done) => {
 
 
 def rows():
-    from playwright.sync_api import sync_playwright
+    from playwright.sync_api import expect, sync_playwright
 
-    times = []
+    times = {}
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         for name in models.__all__:
             with explore(getattr(models, name)()) as served:
                 page.goto(served.url)
-                page.get_by_text("Averted").wait_for()
-                times.append(median(page.evaluate(MOVE, 1.02) for _ in range(15)))
-    yield within("A slider's move, until it is painted (the slowest documented model)", max(times), 0.1)
+                moves = []
+                for _ in range(11):
+                    expect(page.locator("#figures .bk-Div")).to_have_css("opacity", "1", timeout=60_000)
+                    moves.append(page.evaluate(MOVE, 1.02))
+                times[name] = median(moves)
+    largest = times.pop("imperial")
+    yield within("A slider's move, until it is painted (the slowest small model)", max(times.values()), 0.1)
+    yield within("The same for the Imperial model", largest, 0.1)
