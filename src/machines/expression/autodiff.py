@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from machines.expression.graph import ONE, ZERO, Graph
+from machines.expression.graph import MIX, ONE, OUTER, ZERO, Graph
 from machines.expression.operations import OPERATIONS
 from machines.expression.tables import SLOPE, VALUE
 from machines.expression.tracer import Tracer, node_of, where
@@ -59,7 +59,7 @@ def propagate(graph: Graph, roots: Sequence[int], seeds: Mapping[int, Row], weig
     rows: dict[int, Row] = dict(seeds)
     nodes = graph.nodes
     for node in graph.reach(roots):
-        op, args, _ = nodes[node]
+        op, args, data = nodes[node]
         if not args or node in seeds or op == "call":
             continue
         args = operands(graph, node)
@@ -72,6 +72,8 @@ def propagate(graph: Graph, roots: Sequence[int], seeds: Mapping[int, Row], weig
             row = {key: graph.apply(op, (args[0], yes.get(key, ZERO), no.get(key, ZERO))) for key in yes | no}
         elif op in ("past", "integral"):
             row = {key: graph.apply(op, (entry, args[1])) for key, entry in rows.get(args[0], {}).items()}
+        elif op in (MIX, OUTER):
+            row = {key: graph.apply(op, (entry,), data) for key, entry in rows[args[0]].items()}
         else:
             pairs: dict[Hashable, list[int]] = {}
             for k, weight in weights(node, positions):

@@ -53,6 +53,10 @@ def _blank(system: CompiledSystem, options: SolverOptions) -> Blank:
     step.size, step.own = system.size, system.own
     control.is_fixed, control.alarm, control.wary_until = is_fixed, 1 if program.calls else 30, -math.inf
     stops.routine, stops.count = program.addresses.get("time switches", 0), system.time_switches
+    stops.forecaster, stops.forecasts = (
+        program.addresses.get("forecasts", 0),
+        program.sizes.get("forecasts", 0),
+    )
     stops.heeded = system.time_switches - (system.landmarks if is_fixed else 0)
     roots.routine, roots.count = program.addresses.get("root functions", 0), len(system.root_functions)
     roots.conditions = len(system.conditions)

@@ -28,6 +28,8 @@ from machines.transform.waits.cohorts import Totals
 from wiring.collector import collector_paused
 
 _KEPT = 64
+# With fewer time switches, searching for each stop costs less than compiling their forecasts.
+_MANY_SWITCHES = 32
 
 
 class CompiledSystem:
@@ -114,6 +116,7 @@ class CompiledSystem:
         timed, roots, conditions = self.switches.timed, self.root_functions, len(self.conditions)
         routines = {
             "time switches": [*timed, *timed.values()],
+            "forecasts": self.switches.forecasts if len(timed) >= _MANY_SWITCHES else [],
             "root functions": [*roots, *roots[:conditions], *self.switches.roots.values()],
             "preflight": [*self.fixed_lags, *(self.graph.nodes[node][1][0] for node in self.timed_tables)],
             **{f"effect {i}": list(trigger.effect.values()) for i, trigger in enumerate(self.triggers)},

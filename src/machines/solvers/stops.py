@@ -4,6 +4,7 @@ The routine gives one number for each time switch, then how often each one's dis
 switch is monotone while those inside it stand still, so equal readings at two times mean no stop between.
 """
 
+import math
 from ctypes import Structure
 from typing import Any
 
@@ -16,9 +17,10 @@ class Stops(Structure):
     """The first `heeded` of the `count` switches end steps. No stop is after `until`.
 
     `readings` has room for the routine's results twice. `gap` is the time between the last two stops.
+    The routine `forecaster` gives some `forecasts` of when switches will change. They shorten the search.
     """
 
-    _fields_ = fields("routine count heeded readings", "until gap")
+    _fields_ = fields("routine count heeded readings forecaster forecasts", "until gap")
 
 
 @native
@@ -35,18 +37,29 @@ def propagations_since(stops: Any, step: Any, t: float) -> int:
 
 
 @native
+def _earliest_forecast(stops: Any, step: Any) -> float:
+    guess, times = math.inf, doubles(stops.readings + 16 * stops.count)
+    if stops.forecasts:
+        call(step, stops.forecaster, step.t, row(step, Y), times)
+    soon = step.t + 8 * EPSILON * abs(step.t)
+    for j in range(stops.forecasts):
+        guess = times[j] if soon < times[j] < guess else guess
+    return guess
+
+
+@native
 def next_stop(stops: Any, step: Any) -> float:
     """The first number at which a switch reads differently from now."""
     low, high = step.t, float(stops.until)
     if stops.count:
         call(step, stops.routine, low, row(step, Y), doubles(stops.readings))
     if propagations_since(stops, step, high) >= 0:
-        # Tables and rounds are mostly even, so try the last gap before bisecting.
-        guess = low + stops.gap
-        near = 8 * EPSILON * abs(guess)
-        for probe in (guess, below(guess), guess + near, guess - near):
-            if low < probe < high:
-                low, high = (low, probe) if propagations_since(stops, step, probe) >= 0 else (probe, high)
+        # Tables and rounds are mostly even, so try the last gap too before bisecting.
+        for guess in (_earliest_forecast(stops, step), step.t + stops.gap):
+            near = 8 * EPSILON * abs(guess)
+            for probe in (guess, below(guess), -below(-guess), guess + near, guess - near):
+                if low < probe < high:
+                    low, high = (low, probe) if propagations_since(stops, step, probe) >= 0 else (probe, high)
         while True:
             middle = 0.0 if low < 0 < high else low + (high - low) / 2
             if not low < middle < high:

@@ -36,7 +36,7 @@ def unfolded_passes(folded: Folded, passed: Passed) -> Passed | None:
         *pulses.landmarks.items(),
     )
     more = [*delays.lags, *delays.lead_times, *lead_in, *hidden.requirements]
-    more += [*switches.timed_tables, *(node for pair in pairs for node in pair)]
+    more += [*switches.timed_tables, *switches.forecasts, *(node for pair in pairs for node in pair)]
     system = unfolded(replace(folded, system=system, copies=copies), more)
     graph = cast(Unfolded, system.graph)
 
@@ -62,6 +62,7 @@ def unfolded_passes(folded: Folded, passed: Passed) -> Passed | None:
     )
     switches = Switches(paired(switches.timed), paired(switches.roots), {NOW: switches.kinds[NOW]})
     switches.timed_tables = every(passed.switches.timed_tables)
+    switches.forecasts = every(passed.switches.forecasts)
     landmarks = paired(pulses.landmarks)
     pulses = Pulses(pulses.possible, landmarks if len(landmarks) <= MOST_LANDMARKS else {})
     hidden = _unfolded_hidden(folded, graph, hidden)

@@ -1,7 +1,6 @@
 """The passes that make a closed system ready to solve."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from machines.expression.graph import Node
@@ -11,7 +10,7 @@ from machines.transform.delays import SETTINGS, Continuation, Delays, lower_dela
 from machines.transform.pulses import Pulses, find_pulses
 from machines.transform.sensitivities import Seeds, Sensitivities, add_sensitivities
 from machines.transform.states import Hidden
-from machines.transform.switches import Switches, find_switches
+from machines.transform.switches import Switches, find_switches, forecasts_of
 from machines.transform.waits.cohorts import Totals, with_waits
 
 
@@ -46,7 +45,8 @@ def run_passes(
     switches = find_switches(system.graph, needed, {**powers, SETTINGS: 1})
     pulses = find_pulses(system.graph, needed, system.rates, switches.kinds)
     certain = set(system.graph.reach(needed, _whatever_the_branch) if switches.timed_tables else ())
-    switches = replace(switches, timed_tables=[node for node in switches.timed_tables if node in certain])
+    switches.timed_tables = [node for node in switches.timed_tables if node in certain]
+    switches.forecasts = forecasts_of(system.graph, switches.timed)
     return Passed(system, hidden, delays, sensitivities, switches, pulses)
 
 

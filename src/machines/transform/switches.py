@@ -1,12 +1,13 @@
 """Where a graph's values jump or bend, and how the solver can find those places."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from machines.expression.graph import MIX, NOW, OUTER, STATE, TIME, Graph
+from machines.expression.autodiff import jacobian
+from machines.expression.graph import MIX, NOW, OUTER, STATE, TIME, ZERO, Graph
 from machines.expression.operations import COMPARISONS, JUMPS, STAIRCASES
 from machines.expression.tables import ERROR, PIECE, Reading
 from machines.expression.tracer import Tracer, node_of, where
@@ -36,6 +37,8 @@ class Switches:
     kinds: dict[int, int] = field(default_factory=lambda: {NOW: STRAIGHT})
     # The tables read at a time that is known ahead, whichever way each `where` goes.
     timed_tables: list[int] = field(default_factory=list)
+    # When timed switches will change, if those inside them stand still.
+    forecasts: list[int] = field(default_factory=list)
 
 
 def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int]) -> Switches:
@@ -73,6 +76,23 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
                 found.timed_tables.append(node)
         elif op != "equal" and (jumps or not varies[node] & STATE):
             found.roots[root_function(graph, branch_of(graph, node))] = jump if jumps else kink
+    return found
+
+
+def forecasts_of(graph: Graph, timed: Iterable[int]) -> list[int]:
+    """For each comparison or staircase, the time at which its line reaches the next threshold."""
+    lines = {}
+    for node in timed:
+        op, args, _ = graph.nodes[node]
+        if op in COMPARISONS:
+            lines[node] = graph.apply("subtract", args)
+        elif op in ("floor", "floor_divide"):
+            lines[node] = args[0] if op == "floor" else graph.apply("divide", args)
+    found = []
+    for (node, line), row in zip(lines.items(), jacobian(graph, list(lines.values()), [NOW]), strict=True):
+        slope = Tracer(graph, row.get(0, ZERO))
+        threshold = 0 if graph.nodes[node][0] in COMPARISONS else Tracer(graph, node) + (slope > 0)
+        found.append(node_of(graph, Tracer(graph, NOW) + (threshold - Tracer(graph, line)) / slope))
     return found
 
 

@@ -215,3 +215,15 @@ def test_loops_shared_among_cores_give_the_same_numbers(monkeypatch):
     with ThreadPoolExecutor(1) as pool:
         alone = pool.submit(solve, model, (0, 200), dt=0.01, t_eval=TIMES).result()
     assert np.array_equal(shared.y, alone.y)
+
+
+def test_each_box_switches_at_its_own_times():
+    def dynamics(u, x, p, t):
+        return [np.where((t > p.wait) & ((t - p.wait) % 2 < p.rate), 1, 0) + 0 * x.force]
+
+    box = ContinuousMachine(**PORTS, states={"I": 0.0}, params={"rate": 0.0, "wait": 0.0}, dynamics=dynamics)
+    starts = RANDOM.uniform(0, 12, COUNT)
+    solution = solve(network([box]), (0, 12), params={"*.wait": starts})
+    rounds, rest = np.divmod(12 - starts, 2)
+    assert solution["*.I"][:, -1] == pytest.approx(rounds * RATES + np.minimum(rest, RATES), rel=1e-12)
+    assert "forecasts" in solution._problem.system.program.addresses
