@@ -29,6 +29,8 @@ from .model.series import Series as Series
 from .study.fitting.fit import Fit as Fit
 from .study.fitting.fit import fit as fit
 from .study.fitting.observations import Observed as Observed
+from .study.inference.infer import infer as infer
+from .study.inference.posterior import Posterior as Posterior
 from .study.sensitivity import elasticities as elasticities
 from .study.sensitivity import prcc as prcc
 from .study.sweeping.sweep import sweep as sweep

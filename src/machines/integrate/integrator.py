@@ -16,6 +16,7 @@ from machines.integrate import diagnostics
 from machines.integrate.automatic import has_cheap_jacobian, implicit_cost
 from machines.integrate.blank import ASKED_ATOL, TROUGHS
 from machines.integrate.events import Events
+from machines.integrate.interrupts import check_interrupt
 from machines.integrate.output import Recorder
 from machines.integrate.preflight import Lags, check_step_count, preflight
 from machines.integrate.problem import Problem
@@ -177,6 +178,7 @@ class Integrator(Run):
     def _advance(self) -> int:
         """Call the loop until it needs more than housekeeping."""
         while True:
+            check_interrupt()
             status: int = advance().call(self.state_at)
             if status in (s.PAUSED, s.FULL):
                 self._progress = checked_progress(self, self._progress or Progress(self.problem.span[0]))

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from machines.expression.tables import Array
 from machines.present.plot import as_typed, axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def panels_for(count: int, ax: Any) -> list[Axes]:
@@ -40,3 +44,23 @@ def plot_fit(data: Any, band: Any, name: str, is_share: bool, ax: Axes) -> None:
     per = " (share positive)" if is_share else " (total in each period)" if is_total else ""
     ax.set(xlabel="time" if where.dtype.kind in "iuf" else "date", ylabel=as_typed(f"{name}{per}"))
     ax.legend()
+
+
+def plot_posterior(draws: Mapping[str, Array], series: int) -> tuple[Figure, list[Axes]]:
+    """Histograms of the draws, one for each chain, below a wide empty panel for each series."""
+    import matplotlib.pyplot as plt
+
+    columns = max(1, min(len(draws), 3))
+    heights = [2.6] * series + [1.6] * math.ceil(len(draws) / columns)
+    figure = plt.figure(figsize=(7.5, sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    panels = [figure.add_subplot(grid[k, :]) for k in range(series)]
+    for k, (name, chains) in enumerate(draws.items()):
+        ax = figure.add_subplot(grid[series + k // columns, k % columns])
+        # A heavy tail would squeeze all the rest into one bar.
+        edges = np.histogram_bin_edges(chains, 25, tuple(np.quantile(chains, [0.001, 0.99])))
+        for chain in chains:
+            ax.stairs(np.histogram(chain, edges)[0], edges)
+        ax.set(xlabel=as_typed(name), yticks=[], ylabel="" if k % columns else "draws, by chain")
+        ax.locator_params(axis="x", nbins=4)
+    return figure, panels

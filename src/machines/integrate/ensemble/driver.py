@@ -3,7 +3,7 @@
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import call_routine, doubles, entry, integers, native, record_at
+from machines.compile.native import call_routine, doubles, entry, inlined, integers, native, record_at
 from machines.compile.view import fields
 
 # The first rows of a block: the time, the next step, the last step, the last error's logarithm, a number that
@@ -27,7 +27,15 @@ _fleet_at = record_at(Fleet)
 
 
 def _drive(at: int) -> int:
-    fleet = _fleet_at(at)
+    run_fleet(_fleet_at(at))
+    return 0
+
+
+drive = entry(_drive, "ii")
+
+
+@inlined
+def run_fleet(fleet: Any) -> None:
     lanes, block, times, steps = (
         fleet.lanes,
         doubles(fleet.block),
@@ -64,10 +72,6 @@ def _drive(at: int) -> int:
             if is_done or taken > fleet.most_steps or not block[WANTED * lanes + lane] > fleet.shortest:
                 steps[run[lane]] = taken if is_done and block[LOWEST * lanes + lane] >= 0 else -1
                 run[lane], busy = -1, busy - 1
-    return 0
-
-
-drive = entry(_drive, "ii")
 
 
 @native

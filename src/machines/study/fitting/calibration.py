@@ -78,7 +78,7 @@ class Calibration:
     ) -> "Calibration":
         check_machine(original, "what is fitted")
         params = {} if params is None else params
-        machine, series = original.with_params(params), _listed(observed)
+        machine, series = original.with_params(params), listed(observed)
         if not isinstance(free, Mapping):
             raise TypeError(f"free must map names to (low, high) or to priors, not {free!r:.60}.")
         varied, names = variables(machine, free), list(free)
@@ -227,7 +227,7 @@ def _numbers_of(machine: Machine, varied: Variable) -> Array:
     return numbers
 
 
-def _listed(observed: Any) -> list[Observed]:
+def listed(observed: Any) -> list[Observed]:
     series = list(observed) if isinstance(observed, list | tuple) else [observed]
     if not series or not all(isinstance(each, Observed) for each in series):
         raise TypeError(

@@ -47,7 +47,7 @@ class Cube:
         ends = np.array([(prior.low, prior.high) for prior in self.priors])
         for k, prior in self._laws:
             mode = prior.score.mode
-            ends[k] = mode + np.array([-SPAN, SPAN]) / 2 / _steepness(prior)
+            ends[k] = mode + np.array([-SPAN, SPAN]) / 2 / prior.score.steepness
         return ends.T
 
     @property
@@ -119,10 +119,3 @@ class Cube:
     def score_matrix(self, z: Array) -> Array:
         """The derivatives of the distributions' residuals by the places."""
         return np.asarray(np.eye(len(z))[~self.is_range] * self.scores(z)[1][:, None])
-
-
-def _steepness(prior: Prior) -> float:
-    """The score's mean slope between −1 and 1. At the mode alone a flat or pointed top would mislead."""
-    score = prior.score
-    within = score.knots[abs(score.values) <= 1]
-    return float(2 / (within[-1] - within[0]))

@@ -10,6 +10,7 @@ from scipy import optimize
 
 from machines.expression.tables import Array
 from machines.study.fitting.calibration import Stream
+from machines.study.fitting.observations import Observed
 
 _DISPERSIONS = (1e-2, 1e6)
 # A standard deviation is at least this share of the data's size, which is about the solver's error.
@@ -28,7 +29,7 @@ class Likelihood:
     def of(cls, streams: Sequence[Stream], data: Array) -> "Likelihood":
         """An unknown noise starts as large as the data, so that the series weigh about the same."""
         noises = [
-            (_DISPERSIONS[1] if stream.loss.noise == "k" else size_of(stream))
+            (_DISPERSIONS[1] if stream.loss.noise == "k" else size_of(stream.observed))
             if stream.noise_is_unknown
             else float(stream.observed.noise or 1)
             for stream in streams
@@ -73,11 +74,12 @@ class Likelihood:
         return replace(self, noises=tuple(noises))
 
 
-def size_of(stream: Stream) -> float:
+def size_of(observed: Observed) -> float:
     """A standard deviation as large as the data."""
-    if stream.observed.loss == "lognormal":
+    values = observed.data.to_numpy()[observed.is_seen]
+    if observed.loss == "lognormal" or not values.any():
         return 1.0
-    return float(np.sqrt(np.mean(stream.data.to_numpy() ** 2))) or 1.0
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def noise_cost(stream: Stream, y: Array, m: Array, noise: float) -> float:
@@ -92,7 +94,7 @@ def _likeliest(stream: Stream, y: Array, m: Array) -> float:
         if np.isfinite(prior.high - prior.low) or prior.low > 0:
             ends = np.clip(ends, -30, 30)  # Further out, the value rounds to an end.
         return _least(stream, y, m, prior.value, ends)
-    low, high = (_LEAST_SD * size_of(stream), math.inf) if is_sd else _DISPERSIONS
+    low, high = (_LEAST_SD * size_of(stream.observed), math.inf) if is_sd else _DISPERSIONS
     if prior:
         low, high = prior.low or min(low, prior.high / 2), prior.high
     if is_sd:

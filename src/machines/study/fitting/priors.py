@@ -32,6 +32,12 @@ class Score(NamedTuple):
     slopes: Array
     spline: Callable[..., Array]
 
+    @property
+    def steepness(self) -> float:
+        """Its mean slope between −1 and 1. At the mode alone, a flat or pointed top would mislead."""
+        first, last = np.interp([-1, 1], np.maximum.accumulate(self.values), self.knots)
+        return float(2 / (last - first))
+
     def __call__(self, w: Any) -> tuple[Any, Any]:
         """The score, and its slope."""
         near = np.clip(w, self.knots[0], self.knots[-1])
