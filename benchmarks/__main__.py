@@ -8,7 +8,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-GROUPS = ("solving", "starting", "analysis", "data", "patches", "strata", "sweeps", "explorer")
+GROUPS = ("solving", "starting", "analysis", "data", "patches", "contacts", "strata", "sweeps", "explorer")
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "heyoka", "jitcdde")
 
 
