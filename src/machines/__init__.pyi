@@ -7,12 +7,14 @@ from .analyse.reproduction import next_generation as next_generation
 from .analyse.reproduction import r0 as r0
 from .api.discrete import DiscreteMachine as DiscreteMachine
 from .api.discrete import discretize as discretize
+from .api.ensemble import Ensemble as Ensemble
 from .api.equations import equations as equations
 from .api.machine import Machine as Machine
 from .api.oapply import CompositeMachine as CompositeMachine
 from .api.oapply import oapply as oapply
 from .api.primitives import ContinuousMachine as ContinuousMachine
 from .api.primitives import DelayMachine as DelayMachine
+from .api.simulate import simulate as simulate
 from .api.solution import Solution as Solution
 from .api.solution import SolveError as SolveError
 from .api.solve import solve as solve

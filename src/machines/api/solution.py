@@ -173,7 +173,7 @@ class Solution:
         """
         system = self._problem.system
         layout = layout_for(name, system.spec.states, lambda: system.outputs)
-        selection = layout.select(name)
+        selection = layout.reading(name)
         first = 0 if layout.what == "state" else system.own
         self._check_outside(self._outside)
         columns = np.unique(selection.positions)

@@ -122,6 +122,7 @@ def build_problem(
     events: tuple[Event, ...] = (),
     wrt: Any = (),
     totals: Totals = (),
+    by_chance: bool = False,
 ) -> Problem:
     spec, closed = machine.model.spec, close(machine.model, inputs)
     body, tables, values = closed.body, closed.tables, spec.params.updated(machine.model.values, params)
@@ -132,7 +133,7 @@ def build_problem(
         chain, reached = earlier._history_until(spec.states, span[0])
         machine = machine.holding(replace(machine.model, start=reached))
     start = _start(machine, body, values, u0)
-    is_delayed = spec.delayed or body.has_waits
+    is_delayed = spec.delayed or (body.has_waits and not by_chance)
     if is_delayed or history is not None:
         setting = (span[0], spec.params.layout.labels + closed.labels, values)
         chain = (chain or History.given(history, spec.states, start, span[0])).with_setting(setting)
@@ -145,9 +146,10 @@ def build_problem(
     constant = past.constant if past else ()
     # The system is made anew only if the traces of the run's own functions are new.
     directions = checked_directions(spec, body, values, wrt)
-    key = ("system", constant, continuation, directions, totals, *[each and each.graph for each in traces])
+    asked = (constant, continuation, directions, totals, by_chance)
+    key = ("system", *asked, *[each and each.graph for each in traces])
     system: CompiledSystem = body.cache.get(key) or body.remember(
-        key, partial(_system, spec, closed, events, traces, constant, continuation, directions, totals)
+        key, partial(_system, spec, closed, events, traces, *asked)
     )
     if system.is_random and options.method not in FIXED_STEP and system.graph.find(system.rates, "call"):
         raise ValueError(
@@ -215,6 +217,7 @@ def _system(
     continuation: Continuation | None,
     wrt: tuple[Direction, ...],
     totals: Totals,
+    by_chance: bool,
 ) -> CompiledSystem:
     whole = closed.body
     if any(traces) or constant:
@@ -222,7 +225,7 @@ def _system(
     powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
     if wrt:
         check_differentiable(whole, continuation)
-    return CompiledSystem(spec, whole, powers, continuation, wrt=wrt, totals=totals)
+    return CompiledSystem(spec, whole, powers, continuation, wrt=wrt, totals=totals, by_chance=by_chance)
 
 
 def _with_own(

@@ -181,7 +181,7 @@ class Integrator(Run):
             check_interrupt()
             status: int = advance().call(self.state_at)
             if status in (s.PAUSED, s.FULL):
-                self._progress = checked_progress(self, self._progress or Progress(self.problem.span[0]))
+                self._check_progress()
                 self._make_room()
             elif status == s.NEGATIVE:
                 self.negative += diagnostics.went_negative(self)
@@ -191,6 +191,9 @@ class Integrator(Run):
                 self.workspace.raise_any()
             else:
                 return status
+
+    def _check_progress(self) -> None:
+        self._progress = checked_progress(self, self._progress or Progress(self.problem.span[0]))
 
     def _make_room(self) -> None:
         state, step, dense, table = self.state, self.step, self.dense, self.breakpoints

@@ -19,6 +19,9 @@ from machines.solvers.dense_output import DenseOutput
 from machines.solvers.memory import check_fits
 from wiring.errors import suggestion
 
+# Many runs must share their output times. Without `t_eval` there are this many.
+DEFAULT_TIMES = 101
+
 
 @dataclass(frozen=True)
 class Columns:

@@ -36,7 +36,7 @@ class CompiledSystem:
     """The first `own` states are the machine's; those that the passes add follow them.
 
     `powers` has the number of coefficients of each table that is given by name. The integral of the
-    k-th of `totals` is the state `self.totals[k]`.
+    k-th of `totals` is the state `self.totals[k]`. With `by_chance`, it is the system between jumps.
     """
 
     def __init__(
@@ -48,8 +48,9 @@ class CompiledSystem:
         is_lead_in: bool = False,
         wrt: Sequence[Direction] | Seeds = (),
         totals: Totals = (),
+        by_chance: bool = False,
     ) -> None:
-        self.spec, self.delayed = spec, spec.delayed or system.has_waits
+        self.spec, self.delayed = spec, spec.delayed or (system.has_waits and not by_chance)
         self.own, self.own_triggers = 0 if is_lead_in else len(system.rates), len(system.triggers)
         # Its checks hold modules and files, which do not pickle.
         system = replace(system, checks={}).standing_for(system.folded)
@@ -58,7 +59,7 @@ class CompiledSystem:
         infected = spec.infected or can_die_out(system.graph, system.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
-            passes = self._after_passes(wrt, totals)
+            passes = self._after_passes(wrt, totals, by_chance)
         system, self.hidden, self.delays, self.sensitivities, switches, pulses = passes
         last = self.own + len(self.hidden.labels)
         self.totals = range(last - len(totals), last)
@@ -87,15 +88,15 @@ class CompiledSystem:
         self._totalled: dict[Totals, CompiledSystem] = {}
         self.blanks: dict[Hashable, Any] = {}
 
-    def _after_passes(self, wrt: Sequence[Direction] | Seeds, totals: Totals) -> Passed:
+    def _after_passes(self, wrt: Sequence[Direction] | Seeds, totals: Totals, by_chance: bool) -> Passed:
         """The passes run on the folded system, unless the run asks something of single copies or entries."""
         system, powers, continuation = self._source
         folded, labels = system.folded, self.spec.states.labels
-        if folded and not (continuation or wrt or (totals and folded.copies.sizes)):
+        if folded and not (continuation or wrt or by_chance or (totals and folded.copies.sizes)):
             passed = run_passes(folded.system, folded.labels or labels, self.delayed, powers, totals=totals)
             if whole := unfolded_passes(folded, passed):
                 return whole
-        return run_passes(system, labels, self.delayed, powers, continuation, wrt, totals)
+        return run_passes(system, labels, self.delayed, powers, continuation, wrt, totals, by_chance)
 
     def with_totals(self, totals: Totals) -> CompiledSystem:
         """The same system with these totals, and with no sensitivities."""

@@ -94,6 +94,12 @@ def _curve(title: str, rows: Any, can_add: bool) -> _Curve:
     return _Curve(f"{title} ({_MOST_ALIKE} of {len(rows):,} lines)", rows[chosen])
 
 
+def panels_by_scale(curves: Iterable[tuple[str, Any]]) -> list[tuple[Axes, list[Any]]]:
+    """New axes, one above another, each with the titles and rows of one scale."""
+    panels = _by_scale([_Curve(*curve) for curve in curves])
+    return list(zip([axes(None)] if len(panels) == 1 else _column(len(panels)), panels, strict=True))
+
+
 def _by_scale(curves: list[_Curve]) -> list[list[_Curve]]:
     """A curve starts a new panel if it would lie flat in the last, or may be a share beside counts."""
     tops: list[float] = []

@@ -4,14 +4,14 @@ import math
 from typing import Any
 
 from machines.compile.lookup import view_at
-from machines.compile.native import doubles, entry, inlined, integers, native
+from machines.compile.native import call_entry, doubles, entry, inlined, integers, native
 from machines.compile.view import UNANSWERED
 from machines.solvers import state as s
 from machines.solvers.controller import CAUTION, accepts, first_step, shorter_step, shortest_step, step_end
 from machines.solvers.lags import attempt_with_overlap, longest_resolving_step, note_breakpoint
 from machines.solvers.nonnegativity import is_negative
 from machines.solvers.roots import first_crossing, is_doubtful, jumped_across, settle_sides, switch_crossed
-from machines.solvers.state import run_at
+from machines.solvers.state import jumps_at, run_at
 from machines.solvers.step import EPSILON, NEXT, RATE, Y, call, copy, row, state_at, write_tangent
 from machines.solvers.stepper import stepper_at, write_piece
 from machines.solvers.stiffness import should_switch
@@ -155,23 +155,30 @@ def _accept(run: Any, end: float, crossing: float) -> int:
     """Move to the end of the step, or to a crossing within it. A crossing of −∞ says that none was sought."""
     step, roots = run.step, run.roots
     new, fired, found = row(step, NEXT), False, abs(crossing) < math.inf
+    reached, has_cut = crossing if found else end, False
+    if found:
+        state_at(step, crossing, new)
+    if run.jumps:
+        jumps, limit = jumps_at(run.jumps), reached
+        reached = call_entry(jumps.routine, jumps, step, limit)
+        has_cut, crossing = jumps.has_cut or reached < limit, crossing if reached == limit else -math.inf
+        run.breakpoints.pending = max(run.breakpoints.pending, jumps.has_cut)
     if roots.count and crossing > -math.inf:
         fired = settle_sides(roots, run.breakpoints, True)
         is_early = crossing - step.t < 0.01 * (end - step.t) and switch_crossed(roots)
         roots.early = roots.early + 1 if is_early else 0
-    if found:
-        state_at(step, crossing, new)
-        end = crossing
     copy(step, row(step, Y), new)
     if run.stepper:
         copy(step, row(step, RATE), row(step, stepper_at(run.stepper).end_rate))
-    dense, length = view_at(step.dense), end - step.t
-    step.t, step.piece, run.steps = end, step.piece + 1, run.steps + 1
-    run.restarts = found or end >= step.stop
+    dense, length = view_at(step.dense), reached - step.t
+    step.t, step.piece, run.steps = reached, step.piece + 1, run.steps + 1
+    run.restarts = found or has_cut or reached >= step.stop
     # Lags that reach into the next step first read this one's polynomial, continued.
-    doubles(dense.knots)[step.piece], dense.count = end, step.piece
+    doubles(dense.knots)[step.piece], dense.count = reached, step.piece
     if run.breakpoints.table and run.stepper and length < 0.05 * run.control.h:
         write_tangent(step)
     if fired:
         return s.FIRED
+    if run.jumps and jumps_at(run.jumps).status:
+        return s.PAUSED
     return s.NEGATIVE if run.nonnegativity.count and is_negative(run.nonnegativity, step, length) else s.GOING

@@ -23,6 +23,16 @@ class Budget(Structure):
     _fields_ = fields("allowance spent", "")
 
 
+class Jumps(Structure):
+    """In a random run, `routine(jumps, step, end)` lets jumps happen along a step, and says how far.
+
+    It writes the states then to the row NEXT. It sets `has_cut` if a jump has changed the rates, and a
+    `status` other than 0 if it needs Python.
+    """
+
+    _fields_ = fields("routine has_cut status", "")
+
+
 class IntegratorState(Structure):
     """Without a `stepper`, Python takes the steps, and `offered` is the end of one that waits, or NaN.
 
@@ -40,8 +50,8 @@ class IntegratorState(Structure):
         ("nonnegativity", Nonnegativity),
         ("underflow", Underflow),
         ("budget", Budget),
-        *fields("stepper restarts capacity steps implicit_steps", "offered"),
+        *fields("stepper jumps restarts capacity steps implicit_steps", "offered"),
     )
 
 
-run_at = record_at(IntegratorState)
+run_at, jumps_at = record_at(IntegratorState), record_at(Jumps)

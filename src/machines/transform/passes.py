@@ -7,6 +7,7 @@ from machines.expression.graph import Node
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
 from machines.transform.delays import SETTINGS, Continuation, Delays, lower_delays
+from machines.transform.jumps.process import between_jumps
 from machines.transform.pulses import Pulses, find_pulses
 from machines.transform.sensitivities import Seeds, Sensitivities, add_sensitivities
 from machines.transform.states import Hidden
@@ -33,10 +34,13 @@ def run_passes(
     continuation: Continuation | None = None,
     wrt: Sequence[Direction] | Seeds = (),
     totals: Totals = (),
+    by_chance: bool = False,
 ) -> Passed:
     """`labels` are the states', and `powers` has the number of coefficients of each table given by name."""
     changed = continuation.changed if continuation else None
-    system, hidden = with_waits(system.editable(), labels, totals, changed)
+    system, hidden = (
+        between_jumps(system, labels) if by_chance else with_waits(system.editable(), labels, totals, changed)
+    )
     system, delays = (
         lower_delays(system, continuation, len(hidden.labels)) if is_delayed else (system, Delays())
     )

@@ -11,10 +11,8 @@ import numpy as np
 from machines.analyse.equilibrium import Equilibrium
 from machines.api.solution import Solution
 from machines.expression.tables import Array
+from machines.integrate.output import DEFAULT_TIMES
 from machines.model.names import Layout
-
-# Runs must share their output times. Without `t_eval` there are this many.
-DEFAULT_TIMES = 101
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,24 +17,22 @@ from machines.api.machine import Machine
 from machines.api.solve import build_problem, solve
 from machines.expression.tables import Array
 from machines.integrate.ensemble.runs import run_rows
-from machines.integrate.output import Columns, checked_times
+from machines.integrate.ensemble.sharing import SharedJob
+from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
 from machines.integrate.problem import SolverOptions, checked_span
 from machines.model.event import as_events
 from machines.model.names import Layout
 from machines.model.variables import Variable
-from machines.study.sweeping.forms import DEFAULT_TIMES, Chunk, Form
+from machines.study.sweeping.forms import Chunk, Form
 from machines.study.variables import spread
 
 
-class Job:
+class Job(SharedJob):
     """`job(table)` does the task for each row. `given` are the task's other arguments, by name."""
 
-    # How many numbers a run needs while it is worked on, and whether threads can share the work.
-    size, is_ours = 1, True
-
     def __init__(self, machine: Machine, varied: Sequence[Variable], given: Mapping[str, Any]) -> None:
+        super().__init__(machine, varied, given)
         self.machine, self.varied, self.given = machine, varied, given
-        self._pickled: bytes | None = None
         self._prepare()
 
     def _prepare(self) -> None:
@@ -45,22 +41,6 @@ class Job:
 
     def __call__(self, table: Array) -> Chunk:
         raise NotImplementedError
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        self._pickled = self._pickled or cloudpickle.dumps(
-            (type(self), self.machine, self.varied, self.given)
-        )
-        return _received, (self._pickled,)
-
-
-@lru_cache(maxsize=4)
-def _received(pickled: bytes) -> Job:
-    """A worker prepares a job once, however many of its chunks it is sent."""
-    kind, *args = pickle.loads(pickled)
-    job: Job = kind(*args)
-    return job
 
 
 class _Solving(Job):

@@ -25,12 +25,18 @@ from machines.transform.waits.factors import Factors
 from machines.transform.waits.levels import varying_survival
 from machines.transform.waits.matrices import Matrix, solved, survival, times
 from machines.transform.waits.releases import Releases
-from machines.transform.waits.stages import Stage, stages_of, varies, written_out
+from machines.transform.waits.stages import (
+    EVENT_RULE,
+    Stage,
+    scaled_and_added,
+    stages_of,
+    varies,
+    written_out,
+)
 from machines.transform.waits.timing import PULL, Timing, just_before, past, timing_of
 
 # Z − U·Z(τ) is a difference, so a smaller part of Z than this is rounding, and is not pulled on.
 _ROUNDING = 1e-13
-_RULE = "An event may multiply such a state by a factor, or add to it, as in 0.5 * u.E or u.E + 1."
 COHORTS = "the cohorts"
 # Sums to integrate. Each lists its terms by their positions among a system's states and then its readings.
 Totals: TypeAlias = tuple[tuple[int, ...], ...]
@@ -158,21 +164,20 @@ class _Cohorts:
             state = new.position(members)
             for k in run.events.setting.get(state, ()):
                 trigger = run.events.triggers[k]
-                parts = run.factors.affine(trigger.effect[state], members.node)
-                scale, added = (Tracer(graph, node) for node in parts)
-                what = f"an event of {trigger.box}" if trigger.box else "an event"
-                if k >= run.events.own:
+                if k < run.events.own:
+                    scale, added = scaled_and_added(run.factors, trigger, members, label)
+                else:
                     scale, added = Tracer(graph, ONE), Tracer(graph, trigger.effect[state]) - members
-                elif scale.node == ZERO and members.node in graph.reach([added.node]):
-                    raise ValueError(f"{what} sets {label}, whose members wait. {_RULE}")
                 if scale.node != ONE and len(self.members) > 1:
                     raise ValueError(
-                        f"{what} scales {label}, whose members move between levels while they wait. "
+                        f"an event scales {label}, whose members move between levels while they wait. "
                         "It may only add to it; take members out by a flow."
                     )
                 is_allowed = np.minimum(scale, added) >= -1e-9 if k < run.events.own else True
                 trigger.effect[new.position(z)] = where(is_allowed, scale * z + added, np.nan).node
-                new.hidden.complaints[new.position(z)] = f"takes from {label}, whose members wait. {_RULE}"
+                new.hidden.complaints[new.position(z)] = (
+                    f"takes from {label}, whose members wait. {EVENT_RULE}"
+                )
                 if scale.node != ONE:
                     risen = self.hazard - np.log(np.maximum(scale, 1e-30))
                     trigger.effect[new.position(self.hazard)] = risen.node

@@ -25,6 +25,9 @@ class Factors:
             return frozenset.intersection(*(self._of.get(arg, _NONE) for arg in args[-2:] if arg != ZERO))
         return each[0] if op in ("divide", "negative", "infection") else _NONE
 
+    def states_in(self, node: int) -> list[int]:
+        return sorted(self._of.get(node, _NONE))
+
     def without(self, node: int, state: int) -> int | None:
         """a, where the node is a · state; None if it is not of that form."""
         if node in (state, ZERO):

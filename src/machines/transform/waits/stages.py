@@ -10,13 +10,14 @@ from graphlib import CycleError, TopologicalSorter
 from machines.expression.graph import ZERO, Graph
 from machines.expression.tracer import Tracer
 from machines.model.flow import Transition, weighted_sum
-from machines.model.system import OpenSystem
+from machines.model.system import OpenSystem, Trigger
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.matrices import Matrix
 from wiring.errors import listing
 
 # Survival is a dense matrix over the levels, and its exponential costs their number cubed.
 _MOST_LEVELS = 64
+EVENT_RULE = "An event may multiply such a state by a factor, or add to it, as in 0.5 * u.E or u.E + 1."
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,18 @@ def _in_order(stages: list[Stage]) -> list[Stage]:
             f"the flows {listing(stages[i].names[0] for i in error.args[1][1:])} make a circle of fixed "
             "waits. Give one of them a rate."
         ) from None
+
+
+def scaled_and_added(
+    factors: Factors, trigger: Trigger, members: Tracer, label: str
+) -> tuple[Tracer, Tracer]:
+    """a and b, where an event makes a stage E into a·E + b."""
+    graph = members.graph
+    scale, added = factors.affine(trigger.effect[graph.nodes[members.node][2]], members.node)
+    if scale == ZERO and members.node in graph.reach([added]):
+        what = f"an event of {trigger.box}" if trigger.box else "an event"
+        raise ValueError(f"{what} sets {label}, whose members wait. {EVENT_RULE}")
+    return Tracer(graph, scale), Tracer(graph, added)
 
 
 def written_out(system: OpenSystem, outflows: dict[int, int]) -> OpenSystem:

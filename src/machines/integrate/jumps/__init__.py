@@ -1,0 +1,1 @@
+"""Random runs: a jump process with its numbers, and the runs themselves."""

@@ -1,0 +1,1 @@
+"""A system's flows as jumps of one individual at a time."""
