@@ -12,7 +12,7 @@ from machines.expression.graph import TIME
 from machines.expression.tables import Array
 from machines.integrate.diagnostics import IntegrationError, names_in
 from machines.integrate.run import Run
-from machines.integrate.ticks import tick_times
+from machines.integrate.ticks import clocks_of
 from machines.model.ticks import Tick
 from machines.solvers.roots import CROSSED, DEAD, DIRECTION, MIDDLE, SIDE
 
@@ -39,10 +39,8 @@ class Events:
             ),
             reverse=True,
         )
-        if ticks := tick_times(problem, asked):
-            self._due += [(time, i) for i, times in ticks.items() for time in times.tolist()]
-            self._due.sort(reverse=True)
-        run.state.stops.until = self._due[-1][0] if self._due else self._end
+        self._clocks = clocks_of(run, asked)
+        self._set_stop()
         if system.conditions:
             self._values = run.root_values[:, : len(system.conditions)]
             directions = [
@@ -77,13 +75,13 @@ class Events:
     def fire(self, on_condition: bool) -> bool:
         """Fire what is due now, and say whether the run goes on."""
         t, due = self._state.step.t, self._due
-        is_due = bool(due) and due[-1][0] <= t
+        is_due = (bool(due) and due[-1][0] <= t) or any(clock.next <= t for clock in self._clocks)
         firing = self._crossing(on_condition) if self._system.conditions and (on_condition or is_due) else []
         while due and due[-1][0] <= t:
             firing.append(due.pop()[1])
-        stepped = self._step(firing, t)
+        stepped = bool(self._clocks) and self._step(t)
         before = self._y.copy()
-        for i in (i for i in firing if i not in stepped):
+        for i in firing:
             trigger = self._system.triggers[i]
             if trigger.can_lapse and self._has_lapsed(i, before):
                 continue
@@ -91,22 +89,26 @@ class Events:
             self._apply(i, before if trigger.is_simultaneous else self._y, t)
             if self._events[i].when:
                 self._check_gaps(i)
-        self._state.stops.until = due[-1][0] if due else self._end
-        return bool(firing) and not any(self._events[i].terminal for i in firing)
+        goes_on = bool(stepped or firing) and not any(self._events[i].terminal for i in firing)
+        if goes_on and len(self._clocks) == 1:
+            self._clocks[0].run_ahead(due[-1][0] if due else self._end)
+        self._set_stop()
+        return goes_on
 
-    def _step(self, firing: list[int], t: float) -> dict[int, Tick]:
+    def _step(self, t: float) -> bool:
         """Fire the ticks. Each reads the states from before them all, and what they add to one is summed."""
-        ticks = {i: event for i in firing if isinstance(event := self._events[i], Tick)}
-        before = self._y.copy() if len(ticks) > 1 else self._y
-        for i, tick in ticks.items():
+        due = [clock for clock in self._clocks if clock.next <= t]
+        before = self._y.copy()
+        for clock in due:
             added = self._y - before
-            began = self.times[i][-1] if self.times[i] else t - tick.step
-            self._apply(i, before, began if tick.is_forward else t)
-            self.times[i].append(t)
-            if added.any():
-                states = list(self._system.triggers[i].effect)
-                self._y[states] += added[states]
-        return ticks
+            self._apply(clock.event, before, clock.read_at)
+            self._y[clock.states] += added[clock.states]
+            clock.position += 1
+        return bool(due)
+
+    def _set_stop(self) -> None:
+        times = [self._due[-1][0] if self._due else self._end, *(clock.next for clock in self._clocks)]
+        self._state.stops.until = min(times)
 
     def _crossing(self, any_crossed: bool) -> list[int]:
         """The conditions that have crossed, and those a rounding error short, which an effect could undo."""

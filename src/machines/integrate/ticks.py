@@ -2,18 +2,69 @@
 
 import math
 from collections.abc import Sequence
+from ctypes import addressof
 
 import numpy as np
 
+from machines.compile.view import address
+from machines.compile.workspace import OPERATIONS_AT_A_TIME
 from machines.expression.graph import ZERO
 from machines.expression.tables import Array
 from machines.integrate.problem import Problem
+from machines.integrate.run import Run
+from machines.integrate.system import CompiledSystem
 from machines.model.ticks import Tick
+from machines.solvers.iteration import Map, iterate
 
-# Each step returns to Python, so a run of more would take many minutes and gigabytes.
-_MOST = 5_000_000
+# The times of more steps would take gigabytes.
+_MOST = 20_000_000
 # Times that differ by this many units in the last place are one instant, as 3 × 0.1 and 0.3 are.
 _ULPS = 8
+
+
+class Clock:
+    """One tick in a run. `times[position]` is its next step, and `times[0]` the one before the run."""
+
+    def __init__(self, run: Run, event: int, tick: Tick, times: Array) -> None:
+        system = run.system
+        self.event, self.position, self._is_forward = event, 1, tick.is_forward
+        self.times = np.concatenate([times[:1] - tick.step, times, [math.inf] * (2 - bool(len(times)))])
+        self.states = np.array(list(system.triggers[event].effect), dtype=np.int64)
+        self._state_at, self._map = run.state_at, None
+        needs_python = system.delayed or system.callbacks or system.root_functions
+        if len(self.states) and _is_still(system) and not needs_python:
+            self._floors = np.where(np.isin(self.states, system.nonnegative), 0, -np.finfo(float).max)
+            arrays = map(address, (self.states, self._floors, self.times))
+            self._map = Map(
+                system.program.addresses[f"effect {event}"], len(self.states), *arrays, tick.is_forward
+            )
+            self._at_a_time = 1 + OPERATIONS_AT_A_TIME // (system.program.cost + 10)
+
+    @property
+    def next(self) -> float:
+        return float(self.times[self.position])
+
+    @property
+    def read_at(self) -> float:
+        """The time that the next step's formulas read."""
+        return float(self.times[self.position - self._is_forward])
+
+    def run_ahead(self, until: float) -> None:
+        """If nothing else moves, take the steps before this time in compiled code, as far as they go well."""
+        if self._map:
+            end = min(int(self.times.searchsorted(until)), self.position + self._at_a_time)
+            if end > self.position:
+                self.position = iterate().call(self._state_at, addressof(self._map), self.position, end)
+
+
+def clocks_of(run: Run, asked: Sequence[float] | Array) -> list[Clock]:
+    times = tick_times(run.problem, asked)
+    ticks = ((i, event) for i, event in enumerate(run.problem.events) if isinstance(event, Tick))
+    return [Clock(run, i, tick, times[i]) for i, tick in ticks] if times else []
+
+
+def _is_still(system: CompiledSystem) -> bool:
+    return all(rate == ZERO for rate in system.rates)
 
 
 def tick_times(problem: Problem, asked: Sequence[float] | Array = ()) -> dict[int, Array]:
@@ -45,7 +96,7 @@ def tick_times(problem: Problem, asked: Sequence[float] | Array = ()) -> dict[in
 def step_times(problem: Problem) -> Array | None:
     """The times to output by default, if nothing moves but by steps and events."""
     ticks = tick_times(problem)
-    if not ticks or any(rate != ZERO for rate in problem.system.rates):
+    if not ticks or not _is_still(problem.system):
         return None
     times = np.unique(np.concatenate([problem.span, *ticks.values()]))
     # The last step may be spelt a little earlier than the end.

@@ -10,6 +10,7 @@ from machines import (
     DiscreteMachine,
     Event,
     Flow,
+    Series,
     SolveError,
     discretize,
     equations,
@@ -88,6 +89,26 @@ def test_rounding_never_loses_a_step(step):
     for times in (np.linspace(0, 90 * step, 91), np.cumsum([0] + [step] * 3), np.arange(91) / (1 / step)):
         assert list(solve(counter(step), (0, times[-1]), t_eval=times)["n"]) == list(range(len(times)))
     assert solve(counter(0.1), (0, 1))(0.3)["n"] == 3
+
+
+def test_a_long_run_is_the_same_as_a_plain_loop_through_events_and_tables():
+    table = Series(np.arange(0, 3001, 10), np.arange(301) % 7)
+    tank = DiscreteMachine(inputs=["x"], states={"n": 0}, dynamics=lambda u, x, p, t: [0.5 * u.n + x.x])
+    exact = [0.0]
+    for t in range(1, 3001):
+        exact.append(
+            0.0 if t == 1234 else 0.5 * exact[-1] + np.interp(t, np.arange(0, 3001, 10), np.arange(301) % 7)
+        )
+    empty = Event(at=1234, effect=lambda u, x, p, t: {"n": 0})
+    run = solve(tank, (0, 3000), inputs={"x": table}, events=[empty])
+    assert run["n"] == pytest.approx(exact)
+    assert run(1500.5)["n"] == pytest.approx(exact[1500])
+
+
+def test_a_state_that_steps_below_zero_is_named_with_its_time():
+    falling = DiscreteMachine(states={"n": 9.5}, dynamics=lambda u, x, p, t: [u.n - 1], nonnegative=["n"])
+    with pytest.warns(UserWarning, match="n at t = 10"):
+        assert solve(falling, (0, 20))["n"][-1] == -10.5
 
 
 def test_boxes_with_different_steps_step_together_where_they_meet():

@@ -18,6 +18,7 @@ from wiredyn import (
     Diagram,
     Event,
     Flow,
+    Port,
     WiringError,
     infection,
     oapply,
@@ -307,3 +308,34 @@ def test_the_order_of_boxes_junctions_and_ends_changes_nothing(seed):
 
     net = random_net(random)
     check(nested(shuffled(net)), net)
+
+
+@seeded
+@given(st.integers(0, 2**32))
+def test_links_obey_the_laws_and_give_a_graphs_adjacency(seed):
+    """Some cells lie inside a wall, each behind a port of its own. Links are added in any order."""
+    random, count = Random(seed), 5
+    links = [(*random.sample(range(count), 2), random.uniform(0.5, 2)) for _ in range(6)]
+    inside = random.sample(range(count), 3)
+    cell = ContinuousMachine(
+        inputs={"side": Port(default=0)},
+        states={"u": 0},
+        outputs=["side"],
+        dynamics=lambda u, x, p, t: [x.side],
+    )
+    doors = [f"door{k}" for k in inside]
+    wall, outer = Diagram(dict.fromkeys(doors, Port(default=0)), doors), Diagram()
+    outer.add_box("wall", wall.inputs, doors)
+    for k in random.sample(range(count), count):
+        (wall if k in inside else outer).add_box(f"cell{k}", cell.inputs, ["side"])
+    for k in inside:
+        wall.add_link(f"door{k}", f"cell{k}.side")
+    neighbours = np.zeros((count, count))
+    for a, b, weight in links:
+        outer.add_link(*(f"wall.door{k}" if k in inside else f"cell{k}.side" for k in (a, b)), weight)
+        neighbours[[a, b], [b, a]] += weight
+    u = np.arange(1.0, count + 1)
+    deep = oapply(outer, {**dict.fromkeys(outer.boxes, cell), "wall": oapply(wall, cell)})
+    for machine in (deep, oapply(outer.substitute({"wall": wall}), cell)):
+        order = [int(name[-3]) for name in machine.state_names]
+        assert machine.vector_field()(0, u[order]) == pytest.approx((neighbours @ u)[order])

@@ -82,7 +82,7 @@ def test_an_input_shows_as_the_parameter_that_feeds_it_and_not_at_all_if_nothing
 def test_few_levels_are_drawn_with_their_moves_and_many_as_one(tmp_path):
     two = stratify(SEIR, ["a", "b"], moves={("a", "b"): Parameter(0.1, symbol="g")}, born="a")
     assert arrows(two)["a.E", "b.E"] == "g E"
-    assert arrows(two)[None, "a.S"] == "Σ μh"
+    assert arrows(two)[None, "a.S"] == "Σ[μh]"
     many = stratify(stratify(SEIR, [f"age{i}" for i in range(20)]), list("vwxyz"))
     assert list(chart(many).compartments) == ["v.age0.S", "v.age0.E", "v.age0.I"]
     assert {"× 20 levels", "× 5 levels"} <= {text.strip() for text in texts(many, tmp_path / "many.svg")}
@@ -109,6 +109,14 @@ def test_arrays_reactions_and_plain_dynamics_are_drawn(tmp_path):
     found = arrows(machine)
     assert (found["A", "A"], found["B", "bound.*"], found["bound.*", "D"]) == ("A", "B C  ×2", "")
     assert "W′ = −2·W" in texts(machine, tmp_path / "chart.svg")
+
+
+def test_dashed_lines_end_on_their_arrows():
+    found = chart(stratify(SEIR, ["a", "b", "c"], moves={("a", "c"): 0.1, ("c", "b"): 0.1}))
+    curves = layout_of(found).curves
+    for k, (_, arrow) in enumerate(found.infections, len(found.arrows)):
+        assert abs(curves[arrow].samples - curves[k].controls[3]).min() < 2
+    assert len(found.infections) == 3
 
 
 def test_labels_cover_neither_compartments_nor_each_other():

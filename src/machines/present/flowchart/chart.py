@@ -157,7 +157,12 @@ class _Reader:
         for name, start, end in zip(names.paths, names.starts, names.starts[1:], strict=False):
             for flow in body.flows[start:end][:1]:
                 if flow.after is None:
-                    self._add_flow(prefix + name, written(flow.rate) or escape(name))
+                    # An array's flow has a formula only if its elements agree on one.
+                    text = written(flow.rate)
+                    is_shared = all(
+                        written(body.flows[k].rate) == text for k in ((start + end) // 2, end - 1)
+                    )
+                    self._add_flow(prefix + name, text if text and is_shared else escape(name))
                 else:
                     wait, speed = written(flow.after), written(flow.speed) or "a varying speed"
                     pace = "" if flow.speed == ONE else f" at {speed}"
@@ -227,7 +232,7 @@ class _Reader:
         for k, other in enumerate(arrows):
             is_twin = (other.source, other.target) == (source, target) and not (waits or other.waits)
             # The same formula twice comes from several levels, as their births do.
-            both = f"Σ {text}" if other.text.removeprefix("Σ ") == text else f"{other.text} + {text}"
+            both = f"Σ[{text}]" if other.text in (text, f"Σ[{text}]") else f"{other.text} + {text}"
             if is_twin and len(visible(both)) <= LONGEST:
                 arrows[k] = other._replace(text=both, name=f"{other.name}, {name}")
                 return k

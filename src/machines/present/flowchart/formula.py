@@ -11,7 +11,7 @@ from wiring.drawing.markup import escape
 
 _SUM, _PRODUCT, _ATOM = range(3)
 _INFIX = {"add": "+", "subtract": "−", "less": "&lt;", "less_equal": "≤", "equal": "=", "remainder": "mod"}
-_CALLS = {"minimum": "min", "maximum": "max", "absolute": "abs", "where": "if", "sqrt": "√", "integral": "∫"}
+_CALLS = {"minimum": "min", "maximum": "max", "absolute": "abs", "sqrt": "√", "integral": "∫"}
 _ACCENTS = {"bar": "\u0304", "hat": "\u0302", "tilde": "\u0303", "dot": "\u0307"}
 # More characters than this do not fit beside an arrow.
 LONGEST = 44
@@ -58,11 +58,11 @@ def _greek(word: str) -> str:
 
 
 def formula(graph: Graph, root: int, leaves: Mapping[str, Sequence[str]]) -> str | None:
-    """None if it is too long, or is not traced. `leaves` has the markup of each state, input and param."""
+    """None if it is long, branches or is not traced. `leaves` has each state, input and param's markup."""
     terms: dict[int, _Term] = {}
     for index in graph.reach([root]):
         op, args, data = graph.nodes[index]
-        if op == "call":
+        if op in ("call", "where"):
             return None
         if op == "dot":
             pairs = zip(args[::2], args[1::2], strict=True)

@@ -103,16 +103,18 @@ def nodes_of(chart: Chart) -> dict[str, Rect]:
     """The compartments, with the first lane of every box at y = 0. Columns are wide enough for labels."""
     cells = cells_of(chart)
     count = 1 + max(column for column, _ in cells.values())
-    widths, gaps = [0.0] * count, [float(_SHORTEST_ARROW)] * count
+    widths, below, gaps = [0.0] * count, [0.0] * count, [float(_SHORTEST_ARROW)] * count
     for path, (column, _) in cells.items():
         widths[column] = max(widths[column], node_size(chart.compartments[path]).real)
     for source, target, text, *_ in chart.arrows:
         if source and target and abs(cells[source][0] - cells[target][0]) == 1:
             column = min(cells[source][0], cells[target][0])
             gaps[column] = max(gaps[column], text_size(text).real + 32)
+        elif source and not target:
+            below[cells[source][0]] = max(below[cells[source][0]], text_size(text).real + 10)
     xs = [0.0]
-    for column in range(count - 1):
-        xs.append(xs[-1] + (widths[column] + widths[column + 1]) / 2 + gaps[column])
+    for k in range(count - 1):
+        xs.append(xs[-1] + max((widths[k] + widths[k + 1]) / 2 + gaps[k], (below[k] + below[k + 1]) / 2))
     return {
         path: Rect.around(complex(xs[cells[path][0]], _LANE * cells[path][1]), node_size(compartment))
         for path, compartment in chart.compartments.items()

@@ -105,9 +105,11 @@ def _route(chart: Chart, layout: Layout) -> None:
             costs = _costs(curves, layout, _samples(layout.curves.values()), texts, _DASHED)
             layout.curves[k] = curves[int(costs.argmin())]
         for k in order:
+            # In the last sweep only labels move, since the dashed lines now end on the arrows.
+            curves = [layout.curves[k]] if sweep == _SWEEPS - 1 else options[k]
             layout.curves.pop(k, None)
             layout.labels.pop(k, None)
-            _place_arrow(layout, k, options[k], chart.arrows[k].text, count)
+            _place_arrow(layout, k, curves, chart.arrows[k].text, count)
 
 
 def _goals(layout: Layout, at: int | str) -> list[Rect]:
@@ -118,7 +120,8 @@ def _goals(layout: Layout, at: int | str) -> list[Rect]:
 
 def _place_arrow(layout: Layout, k: int, curves: Sequence[Curve], text: str, count: int) -> None:
     solid = _samples(curve for i, curve in layout.curves.items() if i < count)
-    dashed = _samples(curve for i, curve in layout.curves.items() if i >= count)
+    # An arrow that could still move would flee from the dashed lines that end on it.
+    dashed = _samples(curve for i, curve in layout.curves.items() if i >= count and len(curves) == 1)
     costs, best = _costs(curves, layout, solid, layout.labels.values(), 1), np.inf
     taken = np.array(
         [*(r.grown(5) for r in layout.nodes.values()), *layout.labels.values(), *layout.titles.values()]
@@ -206,8 +209,9 @@ def _labels_beside(curve: Curve, size: complex) -> Iterator[tuple[float, Rect]]:
     """Best at the middle, and above or to the right. A birth's or a death's may also stand at its end."""
 
     def beside(point: complex, away: complex) -> Rect:
-        reach = (abs(away.real) * size.real + abs(away.imag) * size.imag) / 2 + 4
-        return Rect.around(point + away * reach, size)
+        """Beside a level or upright line a label touches with a side, and beside a slanted one a corner."""
+        x, y = (min(max(3 * part, -1), 1) for part in (away.real, away.imag))
+        return Rect.around(point + 4 * away + complex(x * size.real, y * size.imag) / 2, size)
 
     for share in (0.5, 0.35, 0.65, 0.2, 0.8):
         point, direction = curve.at(share)
