@@ -24,9 +24,11 @@ _LEVEL_SD, _CARRIERS_SD = 0.2, 1.0
 _EFFECT_SDS = {"breeding.rainfall_effect": 0.3, "breeding.temperature_effect": 0.05}
 # What is expected of the counts' k. This, and the drift's size in the model, each weigh as much as two data.
 _DISPERSION, _WEIGHT = 20.0, 2
-_ROUNDS, _SETTLED = 5, 0.05
+# Beyond this, a bad year would be more than twenty times a usual one, and no season would mean much.
+_LARGEST_DRIFT = 1.5
+_ROUNDS, _SETTLED = 3, 0.08
 # Counts are known to two digits at best, and this leaves the solver's error far below that.
-_RTOL = 1e-5
+_RTOL = 1e-4
 
 
 def calibrated(machine: Machine, cases: pd.Series, day_zero: pd.Timestamp, reporting: float) -> Fit:
@@ -40,7 +42,10 @@ def calibrated(machine: Machine, cases: pd.Series, day_zero: pd.Timestamp, repor
         priors = _priors(centres, level / mean_of_season(machine))
         observed = Observed(cases, OBSERVE, "negative_binomial", reporting=reporting, noise=k)
         found = fit(machine, [observed], free=priors, start=day_zero, burn_in=burn_in, starts=1, rtol=_RTOL)
-        new_size, new_k = _revised(found, priors, centres["breeding.drift_size"])
+        new_size, new_k = (
+            _revised_size(found, centres["breeding.drift_size"]),
+            _revised_dispersion(found, priors),
+        )
         if max(abs(math.log(new_size / size)), abs(math.log(new_k / k)) / 2) < _SETTLED:
             break
         shocks = found.machine.params["breeding.shocks"] * size / new_size
@@ -99,25 +104,41 @@ def _priors(centres: Any, level: float) -> dict[str, Any]:
     return priors | dict.fromkeys(shocks, stats.norm())
 
 
-def _revised(found: Fit, priors: dict[str, Any], expected_size: float) -> tuple[float, float]:
-    """The drift's size and the counts' k, by the evidence rule of MacKay, "Bayesian interpolation".
+def _revised_size(found: Fit, expected: float) -> float:
+    """The drift's size, by the evidence rule of MacKay, "Bayesian interpolation".
 
-    Each makes a deviance equal to its degrees of freedom. A value uses one up if the data settle it, and none
-    if it is left as uncertain as its prior.
+    Its square is the shocks' sum of squares over the number of them that the data settle. Both depend on the
+    size, as they would in a linear model with the fit's covariance.
+    """
+    size, shocks = (found.machine.params[f"breeding.{name}"] for name in ("drift_size", "shocks"))
+    covariance = found.covariance.filter(like="shocks").filter(like="shocks", axis=0).to_numpy()
+    variances, directions = np.linalg.eigh(covariance)
+    told, pull = np.maximum(1 / variances - 1, 0), directions.T @ shocks / variances
+
+    def excess(new: float) -> float:
+        precision = told + (size / new) ** 2
+        squares = size**2 * np.sum((pull / precision) ** 2) + _WEIGHT * expected**2
+        return float(squares - new**2 * (np.sum(told / precision) + _WEIGHT))
+
+    return (
+        _LARGEST_DRIFT if excess(_LARGEST_DRIFT) > 0 else float(optimize.brentq(excess, 1e-6, _LARGEST_DRIFT))
+    )
+
+
+def _revised_dispersion(found: Fit, priors: dict[str, Any]) -> float:
+    """The k that makes the counts' deviance equal to their degrees of freedom.
+
+    A value uses one of those up if the data settle it, and none if it is left as uncertain as its prior.
     """
     variances = pd.Series(np.diag(found.covariance), found.covariance.index)
     normal = [name for name, prior in priors.items() if prior.dist.name == "norm"]
-    settled = (1 - variances[normal] / [priors[name].var() for name in normal]).clip(0, 1)
-    p = found.machine.params
-    squares = p["breeding.drift_size"] ** 2 * np.sum(p["breeding.shocks"] ** 2) + _WEIGHT * expected_size**2
-    size = math.sqrt(squares / (settled.filter(like="shocks").sum() + _WEIGHT))
-
+    settled = (1 - variances[normal] / [priors[name].var() for name in normal]).clip(0, 1).sum()
     y, m = found.data.to_numpy(), np.maximum(found.predicted.to_numpy(), 1e-12)
     # The level and the carriers together settle one more: the mean number of cases.
-    freedom = max(len(y) - settled.sum() - 1, 0) + _WEIGHT
+    freedom = max(len(y) - settled - 1, 0) + _WEIGHT
 
     def excess(k: float) -> float:
         deviance = 2 * np.sum(special.kl_div(y, m) - special.kl_div(y + k, m + k))
         return float(deviance + _WEIGHT * k / _DISPERSION - freedom)
 
-    return size, optimize.brentq(excess, 1e-9, _DISPERSION * freedom)
+    return float(optimize.brentq(excess, 1e-9, _DISPERSION * freedom))

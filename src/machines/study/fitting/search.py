@@ -47,6 +47,7 @@ class Search:
 
     def __init__(self, calibration: Calibration, rtol: float) -> None:
         self.calibration, self.predictor = calibration, calibration.predictor(rtol)
+        self._ftol = max(rtol, 1e-8)  # A smaller gain in the cost would be the solver's error.
         self._likelihood = Likelihood.of(calibration.streams, calibration.data)
         body, self._is_sensitive = self.predictor.body, False
         if not body.callbacks and len(body.rates) * len(calibration.varied) <= _MOST_SENSITIVITIES:
@@ -173,7 +174,9 @@ class Search:
         is_lone = len(likelihood.streams) == 1
         likelihood = likelihood.tuned(at(tuple(z))[0]) if is_lone else likelihood
         for _ in range(30):
-            result = optimize.least_squares(residuals, z, jacobian, bounds=cube.bounds, gtol=1e-12)
+            result = optimize.least_squares(
+                residuals, z, jacobian, bounds=cube.bounds, ftol=self._ftol, gtol=1e-12
+            )
             z, before = result.x, likelihood
             likelihood = likelihood.tuned(at(tuple(z))[0])
             if abs(cost(before, z) - cost(likelihood, z)) < 1e-6:

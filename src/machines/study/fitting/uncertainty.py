@@ -12,7 +12,7 @@ from machines.study.fitting.likelihood import noise_cost
 from machines.study.fitting.search import Best, Search
 from wiring.errors import listing
 
-_STEP = 1e-4
+_STEP, _PROBES = 1e-4, 8
 # A combination that moves the predictions by less than this share of what its parts do is not determined.
 _FLAT = 1e-3
 # Poisson counts scatter too much if chance would scatter them so this seldom.
@@ -91,9 +91,19 @@ def assess(search: Search, best: Best) -> Uncertainty:
 
 
 def _beside_failures(search: Search, best: Best) -> Array:
-    steps = _STEP * np.vstack([np.eye(len(best.z)), -np.eye(len(best.z))])
-    nearby = search.expected(best.cube.values(np.clip(best.z + steps, *best.cube.bounds)))
-    return np.asarray((~np.isfinite(nearby).all(axis=1)).reshape(2, -1).any(axis=0))
+    def fails(directions: Array) -> Array:
+        z = best.z + _STEP * np.vstack([directions, -directions])
+        nearby = search.expected(best.cube.values(np.clip(z, *best.cube.bounds)))
+        return np.asarray((~np.isfinite(nearby).all(axis=1)).reshape(2, -1).any(axis=0))
+
+    count = len(best.z)
+    # An edge that one side's step would cross is nearly sure to be crossed by some step along all at once.
+    if (
+        count > 2 * _PROBES
+        and not fails(np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, count))).any()
+    ):
+        return np.zeros(count, dtype=bool)
+    return fails(np.eye(count))
 
 
 def _sampling_errors(best: Best, left: Array, inverse: Array) -> tuple[Array, Array, list[Scatter]]:
