@@ -17,6 +17,9 @@ import pandas as pd
 
 import wiredyn
 
+# How many of its times a stochastic variable may miss.
+STRAYS = 2
+
 
 def settings_of(case: Path) -> dict[str, str]:
     lines = next(case.glob("*-settings.txt")).read_text().splitlines()
@@ -47,10 +50,34 @@ def semantic_fault(machine, times, wanted: pd.DataFrame, settings: dict[str, str
     return ""
 
 
+def stochastic_fault(machine, times, wanted: pd.DataFrame, settings: dict[str, str], runs: int) -> str:
+    """The suite's own statistics. A right simulator strays at a few times, so a miss is tried once more."""
+    for seed in (0, 1):
+        ensemble, misses = wiredyn.simulate(machine, (0, times[-1]), runs=runs, seed=seed, t_eval=times), {}
+        for name in names_in(settings["variables"]):
+            values = np.broadcast_to(reading(ensemble, machine, name, settings), (runs, len(times)))
+            mean, sd = (wanted[f"{name}-{column}"].to_numpy() for column in ("mean", "sd"))
+            gap, square = values.mean(axis=0) - mean, ((values - mean) ** 2).mean(axis=0)
+            with np.errstate(all="ignore"):
+                z, y = np.sqrt(runs) * gap / sd, np.sqrt(runs / 2) * (square / sd**2 - 1)
+            is_off = (abs(z) > bound(settings["meanRange"])) | (abs(y) > bound(settings["sdRange"]))
+            misses[name] = np.where(sd > 0, is_off, square > 1e-9).sum()
+        worst = max(misses, key=misses.get)
+        if misses[worst] <= STRAYS:
+            return ""
+    return f"the mean or variance of {worst} is out of range at {misses[worst]} of {len(times)} times"
+
+
+def bound(interval: str) -> float:
+    return float(interval.strip("()").split(",")[1])
+
+
 def verdict(file: Path, runs: int) -> tuple[str, str]:
     settings = settings_of(file.parent)
     # The first column is the time, and a variable may have its name.
-    table = pd.read_csv(next(file.parent.glob("*-results.csv")), header=None, dtype=str).iloc[:, 1:]
+    table = pd.read_csv(
+        next(file.parent.glob("*-results.csv")), header=None, dtype=str, na_filter=False
+    ).iloc[:, 1:]
     wanted = table[1:].astype(float).set_axis(table.iloc[0].str.strip(), axis=1)
     start, duration, steps = (settings.get(key) for key in ("start", "duration", "steps"))
     try:
@@ -60,21 +87,18 @@ def verdict(file: Path, runs: int) -> tuple[str, str]:
         # Rounded, so that a time which the results show as 0.3 is not a hair before an event at 0.3.
         times = np.linspace(float(start), float(start) + float(duration), int(steps) + 1)
         times = np.array([float(f"{time:.13g}") for time in times])
-        fault = semantic_fault(machine, times, wanted, settings, runs)
+        judge = stochastic_fault if "meanRange" in settings else semantic_fault
+        fault = judge(machine, times, wanted, settings, runs)
     except (ValueError, wiredyn.SolveError) as error:
         return "refused", str(error).replace(str(file), file.name)
     return ("wrong", fault) if fault else ("right", "")
 
 
 def run(folder: Path, options: argparse.Namespace) -> int:
-    counts = {"semantic": Counter()}
+    counts = {"semantic": Counter(), "stochastic": Counter()}
     for case in sorted({file.parent for file in folder.rglob("*-settings.txt")}):
         kind = "stochastic" if "meanRange" in settings_of(case) else "semantic"
-        if (
-            kind not in counts
-            or options.only not in (None, kind)
-            or (options.cases and case.name not in options.cases)
-        ):
+        if options.only not in (None, kind) or (options.cases and case.name not in options.cases):
             continue
         files = sorted(case.glob("*-sbml-l?v?.xml"))
         for file in files if options.every_level else files[-1:]:

@@ -63,7 +63,8 @@ def _of_box(box: Box) -> Size:
 
 def _of_composite(composite: Composite, parts: list[Size]) -> Size:
     """An untyped wire takes its width from what it meets, so each counts as the widest."""
-    ports = [port for each in (composite, *composite.boxes) for port in (*each.inputs, *each.outputs)]
+    ports = [*composite.inputs, *composite.outputs]
+    ports += [port for slot in composite.boxes for port in (*slot.inputs, *slot.outputs)]
     types = (*composite.source_types.values(), *composite.target_types.values())
     given = (*composite.constants.values(), *composite.defaults.values())
     widths = [*map(_width, ports), *(part.widest for part in parts), *(each.size or 1 for each in types)]

@@ -128,7 +128,7 @@ def _plan(record: records.Composite) -> _Plan:
             raise ValueError(f"the junction {junction.name} joins {unknown[0]}, which no box shares.")
         netlist.join(junction.name, junction.ends)
         known.add(junction.name)
-    return _Plan(record, diagram, record.strata and _strata(record.strata, netlist))
+    return _Plan(record, diagram, _strata(record.strata, netlist) if record.strata else None)
 
 
 def _strata(record: records.Strata, netlist: Netlist) -> Strata:

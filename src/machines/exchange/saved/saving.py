@@ -108,7 +108,7 @@ class _Contents:
             {end: kind for (is_source, end), kind in left.items() if is_source},
             {end: kind for (is_source, end), kind in left.items() if not is_source},
             {str(name): number_record(spec.inputs[name].default) for name in changed},
-            spec.strata and _strata_record(spec.strata),
+            _strata_record(spec.strata) if spec.strata else None,
         )
 
     def add_numbers(self, spec: ModelSpec, values: Array, start: Array, path: str) -> None:

@@ -62,7 +62,9 @@ def read_note(element: Any) -> Note:
 
 def _checked(given: dict[str, Any]) -> Note:
     kinds = {each.name: type(each.default) for each in fields(Note)}
-    known = {key: tuple(value) if key == "index" else value for key, value in given.items() if key in kinds}
+    known: dict[str, Any] = {
+        key: tuple(value) if key == "index" else value for key, value in given.items() if key in kinds
+    }
     note = Note(**known)
     if not all(type(value) is kinds[key] for key, value in known.items()):
         raise TypeError

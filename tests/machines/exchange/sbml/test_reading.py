@@ -159,6 +159,7 @@ def test_a_delay_sees_initial_assignments_before_time_0(sbml):
 COUNT = {"n": "n + 1"}
 EVENTS = {
     "at the time itself": ([("time >= 1", COUNT)], [0, 1, 1]),
+    "at the very end": ([("time >= 2", COUNT), ("time > 2", COUNT)], [0, 0, 1]),
     "just after it": ([("time > 1", COUNT)], [0, 0, 1]),
     "at an instant": ([("time == 0.7", COUNT)], [0, 1, 1]),
     "true from the start": ([("time >= 0", COUNT), ("x >= 0", COUNT)], [0, 0, 0]),
