@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
+from machines.api.discrete import DiscreteMachine
 from machines.api.machine import Machine
 from machines.api.primitives import ContinuousMachine, DelayMachine
 from machines.expression.graph import Graph
@@ -11,6 +12,7 @@ from machines.model.event import Event
 from machines.model.model import Model
 from machines.model.spec import GraphBox
 from machines.model.system import OpenSystem
+from machines.model.ticks import ticks_of
 
 
 @dataclass(frozen=True)
@@ -43,4 +45,5 @@ def pruned(system: OpenSystem) -> OpenSystem:
 
 
 def machine_of_box(box: GraphBox, values: Array, start: Array) -> Machine:
-    return (DelayMachine if box.delayed else ContinuousMachine).holding(Model(box, values, start))
+    kind: type[Machine] = DelayMachine if box.delayed else ContinuousMachine
+    return (DiscreteMachine if ticks_of(box.system) else kind).holding(Model(box, values, start))

@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import asdict, dataclass, fields
+from hashlib import sha256
 from typing import Any
 
 NAMESPACE = "urn:wiredyn:sbml:1"
@@ -16,8 +17,9 @@ class Note:
     """The element's `role` in the machine, and for one number of an array its `index`.
 
     The roles of a variable are "state", "parameter", "input", "output", and for bookkeeping "part" (of a
-    formula), "switch" (makes a simulator stop) and "side" (of a condition). A reaction is a "flow" or a
-    state's "drift", and a function may mark an "infection" or an "imported" one.
+    formula), "switch" (makes a simulator stop), "side" (of a condition) and "cohort" (serves a wait). A
+    reaction is a "flow" or a state's "drift", and a function may mark an "infection"
+    or an "imported" one.
     """
 
     role: str = ""
@@ -30,13 +32,23 @@ class Note:
     doc: str = ""
     low: float = -float("inf")
     high: float = float("inf")
-    # The id of the variable that holds a flow's size.
+    # The ids of the variables that hold these parts of a flow.
     size: str = ""
+    after: str = ""
+    speed: str = ""
+    keeps_wait: bool = False
+    # The `fingerprint` of a wait's kinetic law, which tells whether it still says the same.
+    law: str = ""
 
 
 def as_xml_text(text: str) -> str:
     """Text for libSBML to write. It escapes `&` unless an entity seems to follow, so that is done here."""
     return _NOT_XML.sub(" ", text).replace("&", "&amp;")
+
+
+def fingerprint(reaction: Any) -> str:
+    words = re.findall(r"[A-Za-z_]\w*|[\d.]+|[-+*/^<>]", reaction.getKineticLaw().getFormula())
+    return sha256(" ".join(words).encode()).hexdigest()[:16]
 
 
 def write_note(element: Any, note: Note) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,7 +14,7 @@ import numpy as np
 from machines.api.inputs import close
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
-from machines.exchange.sbml.annotations import Note, as_xml_text, write_note
+from machines.exchange.sbml.annotations import Note, as_xml_text, fingerprint, write_note
 from machines.exchange.sbml.formulas import EXPRESSIBLE, Formulas
 from machines.exchange.sbml.lowering import Firing, Lowered
 from machines.exchange.sbml.source import import_libsbml
@@ -105,7 +105,7 @@ class _Document:
             follows = initial is not None and math.isnan(given)
             if follows and all(graph.nodes[n][0] in EXPRESSIBLE for n in graph.reach([initial or 0])):
                 self._add_rules(state, initial, None)
-        self._add_changes(system, machine.state_names)
+        self._add_changes(system, lowered.declared, machine.state_names)
         for leaf, extra in lowered.extras.items():
             self._add_rules(names[leaf], extra.initial, extra.rate)
         for rank, firing in enumerate(sorted(lowered.firings, key=lambda firing: bool(firing.role))):
@@ -194,13 +194,17 @@ class _Document:
             self._set_math(rule, formula)
             self._formulas.name(node, variable)
 
-    def _add_changes(self, system: OpenSystem, labels: tuple[str, ...]) -> None:
+    def _add_changes(
+        self, system: OpenSystem, declared: Sequence[Transition], labels: tuple[str, ...]
+    ) -> None:
         """A species in a reaction may not have a rate rule, so the rest of its rate is one more reaction."""
         flows = system.flow_names
-        for flow, label, note in zip(system.flows, flows.labels, _notes(flows, "flow"), strict=True):
-            if flow.size != ONE:
-                note = replace(note, size=self._part(self._formulas[flow.size], f"(the size of {label})"))
-            self._add_reaction(flow, label, note)
+        for k, note in enumerate(_notes(flows, "flow")):
+            flow, after, label = system.flows[k], declared[k].after, flows.labels[k]
+            parts = {} if flow.size == ONE else {"size": flow.size}
+            parts |= {} if after is None else {"after": after, "speed": declared[k].speed}
+            ids: Any = {key: self._part(self._formulas[n], f"({key} of {label})") for key, n in parts.items()}
+            self._add_reaction(flow, label, replace(note, keeps_wait=flow.keeps_wait, **ids))
         reacting = {state for flow in system.flows for state, _ in (*flow.source, *flow.target)}
         for i, rate in enumerate(system.drift or system.rates):
             if i not in reacting:
@@ -220,6 +224,8 @@ class _Document:
                 reference.setStoichiometry(count)
                 reference.setConstant(True)
         self._set_math(reaction.createKineticLaw(), formula)
+        if note.after:
+            write_note(reaction, replace(note, law=fingerprint(reaction)))
         ends = {self._species[state] for state, _ in (*flow.source, *flow.target)}
         for word in dict.fromkeys(re.findall(r"\b[A-Za-z_]\w*", formula)):
             if word in self._is_species and word not in ends:

@@ -48,8 +48,12 @@ class Lowered:
         self.extras: dict[int, Extra] = {}
         self.firings: list[Firing] = []
         self._body, self._names = closed, machine.state_names
+        # The flows as they were declared, with their waits.
+        self.declared = closed.flows
         if closed.has_waits:
-            closed = as_delays(closed, self._names, lambda *fields: self._extra(Extra(*fields)))
+            closed = as_delays(
+                closed, self._names, lambda name, first, rate: self._extra(Extra(name, first, rate, "cohort"))
+            )
         roots = [*closed.roots, *(each.rate for each in self.extras.values() if each.rate is not None)]
         waiting = dict(self.extras)
         pushed = push_down(self.graph, roots)

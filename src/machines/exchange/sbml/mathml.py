@@ -17,6 +17,8 @@ from machines.model.infection import IMPORTED
 # A leaf whose data is (what, id): the VALUE that the id has in formulas, a species' AMOUNT, or a RATE.
 SYMBOL, VALUE, AMOUNT, RATE = "symbol", "value", "amount", "rate"
 _RATE_OF = "rate of"
+# Each function that calls another twice can double a formula.
+MOST_TERMS = 1_000_000
 # SBML Level 3 fixes this value, whatever has been measured since.
 _AVOGADRO = 6.02214179e23
 
@@ -178,6 +180,8 @@ class Mathematics:
             self._functions[name] = self._function(name)
         if (function := self._functions[name]) is None:
             raise ValueError(f"the function {name} calls itself.")
+        if len(self.graph.nodes) > MOST_TERMS:
+            raise ValueError(f"the functions, written out, are past the limit of {MOST_TERMS:,} terms.")
         arguments, body = function
         if len(args) != len(arguments):
             raise ValueError(f"the function {name} takes {len(arguments)} arguments, but gets {len(args)}.")

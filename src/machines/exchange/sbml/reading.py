@@ -29,7 +29,6 @@ from wiring.collector import collector_paused
 from wiring.errors import listing, suggestion
 
 _Chosen = Iterable[str] | Mapping[str, str]
-_BOOKKEEPING = ("switch", "side")
 
 
 def from_sbml(
@@ -86,7 +85,8 @@ class _Translation:
         self.happenings = read_events(model, symbols, mathematics)
         self.notes = {name: each.note for name, each in symbols.variables.items()}
         changed = {*symbols.turnover, *symbols.rate_rules}.union(*(e.assignments for e in self.happenings))
-        kept = [name for name, note in self.notes.items() if note.role not in _BOOKKEEPING]
+        bookkeeping = ("switch", "side", "cohort") if symbols.has_waits else ("switch", "side")
+        kept = [name for name, note in self.notes.items() if note.role not in bookkeeping]
         states = [name for name in kept if name in changed or self.notes[name].role == "state"]
         fixed = [name for name in kept if self._is_parameter(name, changed)]
         self.states = Names("state", {name: self._state_note(name) for name in states})
@@ -105,7 +105,7 @@ class _Translation:
         leaves |= {
             symbols.quantity(name): self._constant(name)
             for name in once
-            if name in kept and name not in states
+            if name not in self.states.places and self.notes[name].role not in bookkeeping
         }
         marked = infections_among(symbols, self._stated_number, self._species(infected), infections)
         self.running = symbols.definitions(leaves | params | self._leaves("input", self.inputs), marked)
@@ -231,11 +231,22 @@ class _Translation:
                     for i, count in end:
                         drift[i] = graph.apply(op, (drift[i], graph.apply("multiply", (count, rate))))
             if note.role != "drift":
-                flows[name] = Transition(
-                    source, target, rate, running(symbols.of(note.size).node) if note.size else ONE
-                )
+                flows[name] = self._flow(source, target, rate, note)
         names = Names("flow", {name: symbols.reactions[name].note for name in flows})
         return drift, names, [flows[name] for name in names.ids]
+
+    def _flow(self, source: Members, target: Members, rate: int, note: Note) -> Transition:
+        size, after, speed = (
+            self.running(self.symbols.of(name).node) if name else ONE
+            for name in (note.size, note.after, note.speed)
+        )
+        if not (note.after and self.symbols.has_waits):
+            return Transition(source, target, rate, size, keeps_wait=note.keeps_wait)
+        if [count for _, count in source] != [1]:
+            raise ValueError(
+                f"the reaction {note.name} is a wait, so it must take one member of one species."
+            )
+        return Transition.waiting(self.graph, source[0][0], target, after, speed, size)
 
     def _triggers(self, rates: Sequence[int]) -> list[Trigger]:
         graph, symbols = self.graph, self.symbols

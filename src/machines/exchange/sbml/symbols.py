@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from machines.exchange.sbml.annotations import Note, read_note
+from machines.exchange.sbml.annotations import Note, fingerprint, read_note
 from machines.exchange.sbml.mathml import AMOUNT, RATE, SYMBOL, VALUE, Mathematics
 from machines.exchange.sbml.source import title_of
 from machines.expression.graph import ONE, ZERO, Graph
@@ -84,6 +84,9 @@ class Symbols:
         self.rate_rules = self.formulas([rule for rule in rules if rule.isRate()], "the rate rule for")
         self.initial = self.formulas(model.getListOfInitialAssignments(), "the initial assignment to")
         self.reactions = {each.getId(): self._reaction(each) for each in model.getListOfReactions()}
+        # Waits that `to_sbml` wrote out as delays are waits again, unless someone has edited them since.
+        waits = [each for each in model.getListOfReactions() if self.reactions[each.getId()].note.after]
+        self.has_waits = all(self.reactions[each.getId()].note.law == fingerprint(each) for each in waits)
         # What the reactions add to each species' amount in a unit of time.
         self.turnover: dict[str, int] = {}
         for name, reaction in self.reactions.items():

@@ -10,10 +10,12 @@ from scipy import special
 from machines import (
     ContinuousMachine,
     DelayMachine,
+    DiscreteMachine,
     Event,
     Flow,
     Parameter,
     Series,
+    discretize,
     infection,
     oapply,
     stratify,
@@ -194,7 +196,17 @@ def strata():
     )
 
 
+def discrete():
+    return DiscreteMachine(states={"x": 1}, dynamics=lambda u, x, p, t: [2 * u.x], step=0.75)
+
+
+def euler():
+    return discretize(ContinuousMachine(states={"x": 0}, dynamics=lambda u, x, p, t: [t]), 0.5)
+
+
 KINDS = {
+    discrete: {"x": 4},
+    euler: {"x": 1.5},
     tank: {"level": 1 / E},
     flows: {"S": [1 / E, 2 / E**2], "I": [1 - 1 / E, 6 - 2 / E**2], "P": 6, "imported": 2},
     waits: {"A": 0.5, "E": 2 - 2 / E**0.75},

@@ -21,6 +21,7 @@ from machines import (
     r0,
     r0_formula,
     save,
+    simulate,
     solve,
     stratify,
 )
@@ -66,7 +67,8 @@ def test_each_kind_comes_back_whole(kind, again, tmp_path):
     machine = make()
     loaded = again(machine)
     assert_exact(pickle.loads(pickle.dumps(loaded)), wanted)
-    assert (type(loaded), repr(loaded)) == (type(machine), repr(machine))
+    assert isinstance(loaded, type(machine))
+    assert (loaded.state_names, loaded.flows) == (machine.state_names, machine.flows)
     assert (loaded.inputs, loaded.outputs) == (machine.inputs, machine.outputs)
     assert getattr(loaded, "diagram", None) == getattr(machine, "diagram", None)
     assert loaded.model.spec.params.meanings == machine.model.spec.params.meanings
@@ -101,6 +103,13 @@ def test_a_loaded_model_draws_replaces_stratifies_and_is_analysed(again, tmp_pat
         for name, each in (("ours", machine), ("theirs", loaded)):
             each.draw(tmp_path / f"{name}.svg", view=view)
         assert (tmp_path / "ours.svg").read_text() == (tmp_path / "theirs.svg").read_text()
+
+
+def test_a_loaded_model_gives_the_same_random_runs(again):
+    machine = models.sia_si()
+    ours, theirs = (simulate(each, (0, 20), runs=3, seed=1)["host.I"] for each in (machine, again(machine)))
+    assert_array_equal(ours, theirs)
+    assert ours.std() > 0
 
 
 def test_numbers_and_text_come_back_exactly(again):

@@ -261,6 +261,13 @@ def test_what_is_not_supported_is_refused_by_name(sbml, change, message):
         from_sbml(sbml(**SIR | change))
 
 
+def test_functions_cannot_double_a_formula_without_end(sbml, monkeypatch):
+    monkeypatch.setattr("machines.exchange.sbml.mathml.MOST_TERMS", 1000)
+    functions = {"f0": "lambda(x, sin(x))"} | {f"f{k + 1}": f"lambda(x, f{k}(f{k}(x)))" for k in range(60)}
+    with pytest.raises(ValueError, match="past the limit of 1,000 terms"):
+        from_sbml(sbml(params={"x": 1}, rates={"x": "f60(x)"}, functions=functions))
+
+
 PACKAGE = '<sbml xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" '
 
 
@@ -323,7 +330,15 @@ def seir(death):
 
 @pytest.mark.parametrize("death", [lambda t: 0.1, lambda t: 0.1 + 0.2 * (t >= 0) + 0.05 * np.sin(t)])
 def test_fixed_waits_survive_with_their_first_cohorts(tmp_path, death):
-    there_and_back(seir(death), tmp_path, 10.1, ["onset", "died"])
+    machine = seir(death)
+    back = there_and_back(machine, tmp_path, 10.1, ["onset", "died"])
+    assert back.state_names == machine.state_names
+    # A law that has changed is read as it stands, which is what another simulator sees.
+    path = tmp_path / "own.xml"
+    path.write_text(re.sub(r'("|&quot;)law("|&quot;): ("|&quot;)', r"\g<0>x", path.read_text()))
+    delayed, times = from_sbml(path), np.linspace(0, 10.1, 8)
+    assert len(delayed.state_names) > 3
+    assert_allclose(run(delayed, times).y[:3], run(machine, times).y, rtol=1e-6)
 
 
 def test_marks_and_meanings_come_back(tmp_path):
