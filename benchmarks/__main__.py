@@ -8,8 +8,8 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-GROUPS = ("solving", "starting", "analysis", "data", "patches", "contacts", "strata", "sweeps", "explorer")
-LIBRARIES = ("numpy", "scipy", "numba", "pandas", "heyoka", "jitcdde")
+GROUPS = ("solving", "starting", "analysis", "control", "data", "patches", "contacts", "strata", "sweeps", "explorer")
+LIBRARIES = ("numpy", "scipy", "numba", "pandas", "heyoka", "jitcdde", "casadi")
 
 
 def processor() -> str:

@@ -18,6 +18,7 @@ PRINTS = {
     "reproduction_maps": ["from 5.935643 to 8.068715", "from 1.000000 to 1.000000"],
     "sensitivity": ["6.739", "1.306"],
     "net_coverage": ["38.8%"],
+    "budget": ["cases averted"],
     "fit_cases": ["these data are synthetic"],
     "own_box": ["R0 = 2.732", "R0 = 1.639", "R0 = 0.546"],
 }

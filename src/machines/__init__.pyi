@@ -28,6 +28,9 @@ from .model.flow import Flow as Flow
 from .model.infection import infection as infection
 from .model.parameter import Parameter as Parameter
 from .model.series import Series as Series
+from .study.deciding.compare import compare as compare
+from .study.deciding.optimize import Optimum as Optimum
+from .study.deciding.optimize import optimize as optimize
 from .study.fitting.fit import Fit as Fit
 from .study.fitting.fit import fit as fit
 from .study.fitting.observations import Observed as Observed

@@ -35,7 +35,8 @@ def computed_start(body: OpenSystem, values: Array, start: Array) -> Array:
 
 def _initial_program(body: OpenSystem) -> Program:
     def make() -> Program:
-        return Program(body.graph, {"initial": [node or ZERO for node in body.initial]}, body.parameters)
+        nodes = [node or ZERO for node in body.initial]
+        return Program(body.graph, {"initial": nodes}, body.parameters, is_hot=False)
 
     return body.remember("initial", make)
 

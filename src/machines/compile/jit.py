@@ -69,11 +69,11 @@ def vector_function(function: str, lanes: int) -> str | None:
 class Code:
     """A compiled module. Its addresses are good for as long as it lives."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, level: int = 2) -> None:
         with _lock:
             llvm = _llvm()
             target = llvm.Target.from_triple(llvm.get_process_triple())
-            machine = target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=2, jit=True)
+            machine = target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=level, jit=True)
             module = llvm.parse_assembly(text)
             module.verify()
             self._engine = llvm.create_mcjit_compiler(module, machine)

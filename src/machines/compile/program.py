@@ -18,6 +18,7 @@ from machines.expression.unfolded import Unfolded
 from wiring.collector import collector_paused
 
 LARGEST_FUSED = 1500
+_LONG_CODE = 800  # Lines, which take some 50 ms to optimise.
 
 
 class Plan:
@@ -131,7 +132,8 @@ class Program:
                 titles = self._write_copies(writer, indices, graph, routines)
             else:
                 titles = self._write_nodes(writer, indices, *graph.refolded(routines))
-        self._code, self.indices = compiled(writer.text()), indices.array()
+        text, self.indices = writer.text(), indices.array()
+        self._code = compiled(text) if is_hot or text.count("\n") < _LONG_CODE else compiled(text, 0)
         self.addresses = {name: self._code.address(title) for name, title in titles.items()}
 
     def _write_nodes(

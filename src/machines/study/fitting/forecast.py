@@ -39,6 +39,11 @@ class Estimate(ABC):
     def _centre(self) -> Array | None:
         """The unknowns whose run is the prediction, or None if that is the median of the draws' runs."""
 
+    def machine_values(self) -> tuple[Array | None, Array]:
+        """The machine's own unknowns: at the estimate, if that is one point, and in each of some draws."""
+        centre, count = self._centre(), len(self.calibration.varied)
+        return None if centre is None else centre[:count], self._draws(DRAWS)[0][:, :count]
+
     def sample(self, count: int = DRAWS) -> pandas.DataFrame:
         """Plausible values, a row for each draw. They keep the correlations that intervals lose."""
         if not (isinstance(count, int | np.integer) and count >= 1):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.api.inputs import close
+from machines.api.inputs import Closed, close
 from machines.api.machine import Machine
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
@@ -60,8 +60,9 @@ class Predictor:
         readings: Sequence[Reading],
         begin: float,
         rtol: float = RTOL,
+        closed: Closed | None = None,
     ) -> None:
-        model, closed = machine.model, close(machine.model, None)
+        model, closed = machine.model, closed or close(machine.model, None)
         self._spec, self.body, self._directions = model.spec, closed.body, _directions(varied)
         self._is_computed = np.isnan(model.start)
         self.fixed = np.concatenate([model.values, closed.numbers, np.nan_to_num(model.start), [begin]])
@@ -80,6 +81,7 @@ class Predictor:
         atol = options.rtol * float(np.min(self._start[self._start > 0], initial=0.01))
         self._span, self._options = (begin, float(self.times[-1])), options._replace(atol=atol)
         self._threads = 1
+        self._sensitive_for: tuple[Any, Any] = None, None
         self.last_error: Exception | None = None
 
     def __call__(self, table: Array) -> Array:
@@ -88,7 +90,9 @@ class Predictor:
 
     def with_slopes(self, row: Array, units: Array) -> tuple[Array, Array]:
         """The readings, and their derivatives with a column for each variable, whose scale is its unit."""
-        (read,) = self._run(self.sensitive, self.sensitive_problem(units), row[None], False)
+        if self._sensitive_for[0] is not units:
+            self._sensitive_for = units, self.sensitive_problem(units)
+        (read,) = self._run(self.sensitive, self._sensitive_for[1], row[None], False)
         return read[0], read[1:].T
 
     def sensitive_problem(self, units: Array) -> Problem:

@@ -1,0 +1,1 @@
+"""What is best to do: scenarios side by side, and the search for the best of all."""
