@@ -28,6 +28,8 @@ nav:
       - drawing.md
       - solving.md
       - analysis.md
+      - continuation.md
+      - optimizing.md
       - sweeps.md
       - explorer.md
   - Data:

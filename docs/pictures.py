@@ -95,6 +95,13 @@ def analysis_and_fitting() -> None:
 
 
 @picture
+def tipping_and_choosing() -> None:
+    from_page(DOCS / "continuation.md", backward_bifurcation="branches.png")
+    from_page(DOCS / "optimizing.md", best_control="control.png")
+    from_example("budget.py", "budget.png")
+
+
+@picture
 def explorer() -> None:
     """It needs Playwright, and chromium on the PATH."""
     from playwright.sync_api import expect, sync_playwright

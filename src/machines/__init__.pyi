@@ -1,3 +1,4 @@
+from .analyse.continuation.branches import Branches as Branches
 from .analyse.continuation.branches import continuation as continuation
 from .analyse.equilibrium import Equilibrium as Equilibrium
 from .analyse.equilibrium import equilibrium as equilibrium
