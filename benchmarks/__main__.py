@@ -8,7 +8,19 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-GROUPS = ("solving", "starting", "analysis", "control", "data", "patches", "contacts", "strata", "sweeps", "explorer")
+GROUPS = (
+    "solving",
+    "starting",
+    "analysis",
+    "control",
+    "data",
+    "patches",
+    "contacts",
+    "strata",
+    "imperial",
+    "sweeps",
+    "explorer",
+)
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "heyoka", "jitcdde", "casadi")
 
 
