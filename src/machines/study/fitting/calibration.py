@@ -196,7 +196,7 @@ class Calibration:
             self._counterpart(other, name, each) for name, each in zip(self.names, self.varied, strict=False)
         ]
         if other.model.spec is self.machine.model.spec and not all(
-            np.array_equal(*(_numbers_of(machine, each) for machine in (other, self.machine)), equal_nan=True)
+            np.array_equal(_numbers_of(other, each), _numbers_of(self.machine, each), equal_nan=True)
             for each in varied
         ):
             return other, varied
@@ -271,5 +271,6 @@ def _stream(observed: Observed, label: str, clock: Clock, first: int, share: int
 def weights_of(observed: Observed, reading: Reading, trials: Array) -> Array:
     """All that a reading is multiplied by, but for a share that is unknown."""
     weights = trials * (1.0 if observed.reporting_prior else float(observed.reporting))
-    is_mean = observed.loss == "binomial" and reading.since is not None
-    return weights / (reading.until - reading.since) if is_mean else weights
+    if observed.loss == "binomial" and reading.since is not None:
+        return weights / (reading.until - reading.since)
+    return weights

@@ -112,7 +112,8 @@ class Prior:
             grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 65)
             density = self._log_density(grid)
         mode, top = grid[np.argmax(density)], density.max()
-        knots = mode + width * np.sinh(np.linspace(*np.arcsinh((reach - mode) / width), KNOTS))
+        first, last = np.arcsinh((reach - mode) / width)
+        knots = mode + width * np.sinh(np.linspace(first, last, KNOTS))
         values = np.sign(knots - mode) * np.sqrt(
             np.clip(2 * (top - self._log_density(knots)), 0, _FARTHEST**2)
         )

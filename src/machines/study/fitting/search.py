@@ -110,7 +110,7 @@ class Search:
         chosen += [(cube, cube.place(x)) for x in points]
         if cube.is_from_zero.any():
             deep = np.where(cube.is_from_zero, cube.high * 10 ** (-_DECADES * draws), cube.values(draws))
-            scans = [self._scan(cube, cube.values(own), k) for k in np.flatnonzero(cube.is_from_zero)]
+            scans = [self._scan(cube, cube.values(own), k) for k in np.flatnonzero(cube.is_from_zero).tolist()]
             for x in self._best(np.vstack([self._best(deep, 1), *scans]), _MORE_STARTS):
                 chosen.append((cube.zoomed(x), cube.zoomed(x).place(x)))
         return chosen
