@@ -10,6 +10,8 @@ from machines.expression.tables import SLOPE
 # An infinite slope times no change is no change, as in √max(x, 0); so is no slope times an infinite change.
 _STEEP_AT_ZERO = frozenset({"sqrt", "power"})
 _LEVEL_AT_INFINITY = frozenset({"exp", "tanh", "minimum", "maximum"})
+# The data of a `minimum` that is only rounding. Its kinks would be jumps in the sensitivities, at every step.
+NEGLIGIBLE = "negligible"
 
 
 class Tangents:
@@ -39,6 +41,8 @@ class Tangents:
     def _row(self, node: int) -> Row:
         graph, rows = self._graph, self._rows
         op, args, data = graph.nodes[node]
+        if op == "minimum" and data == NEGLIGIBLE:
+            return {}
         if op == "where":
             # Selecting, not multiplying by 0, keeps a NaN on the unused side out of the result.
             yes, no = rows[args[1]], rows[args[2]]

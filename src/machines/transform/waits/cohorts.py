@@ -17,10 +17,11 @@ import numpy as np
 
 from machines.expression.graph import NOW, ONE, ZERO
 from machines.expression.lags import INITIAL, ORIGIN
-from machines.expression.tracer import Tracer, where
+from machines.expression.tracer import Tracer, apply, where
 from machines.model.flow import weighted_sum
 from machines.model.system import OpenSystem, Trigger
 from machines.transform.states import Hidden, NewStates
+from machines.transform.tangents import NEGLIGIBLE
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.levels import varying_survival
 from machines.transform.waits.matrices import Matrix, solved, survival, times
@@ -122,7 +123,7 @@ class _Cohorts:
         ]
         outflows = times(graph, survivors(timing.then), arriving)
         for flow, outflow, error, z in zip(stage.flows, outflows, excess(timing.then), entered, strict=True):
-            beyond = error - np.minimum(np.maximum(error, 0), _ROUNDING * abs(z))
+            beyond = error - apply("minimum", np.maximum(error, 0), _ROUNDING * abs(z), data=NEGLIGIBLE)
             pulled = outflow + where(timing.is_first, 0, PULL * timing.progress * beyond)
             self.run.outflows[flow.rate] = pulled.node
         self._release_cohorts(excess, additions)
