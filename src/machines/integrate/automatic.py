@@ -7,7 +7,7 @@ from machines.solvers.stepper import Method
 from machines.solvers.stiffness import Switching
 
 # Below this `rtol` the method of order 8 is the quicker, if nothing cuts its steps short.
-_TIGHT = 1e-12
+_TIGHT = 5e-7
 # A call of Python takes as long as some ten thousand operations.
 _CALL = 10_000
 # An implicit step takes at least as long as this many explicit ones.

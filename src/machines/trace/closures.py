@@ -28,11 +28,13 @@ _LONGEST_COPIED = 8
 _PLAIN = frozenset({float, int, bool, str, type(None), np.float64})
 _BY_TEXT = ("getattr", "attrgetter", "vars", "__dict__")
 _MAPPINGS = (dict, MappingProxyType)
+# What a check has seen, if it must read the very object that it keeps.
+_ITSELF = object()
 
 
 def is_stale(checks: Checks) -> bool:
-    for read, seen, _ in checks.values():  # noqa: SIM110 (every solve comes here, and `any` is slower)
-        if read() != seen:
+    for read, seen, kept in checks.values():  # noqa: SIM110 (every solve comes here, and `any` is slower)
+        if (read() is not kept) if seen is _ITSELF else (read() != seen):
             return True
     return False
 
@@ -77,7 +79,7 @@ class Closure:
         return self.checks[place][1]
 
     def changed(self) -> list[Hashable]:
-        return [place for place, (read, seen, _) in self.checks.items() if read() != seen]
+        return [place for place, check in self.checks.items() if is_stale({place: check})]
 
     def restore(self) -> None:
         """Take back what the function wrote while it was being tried, so that a run starts from before."""
@@ -90,8 +92,8 @@ class Closure:
         package = _package_of(value)
         file = getattr(sys.modules.get(package), "__file__", None) or ""
         if _is_installed(file):
-            return package != self._package or package in ("machines", "numpy", "scipy", "pandas")
-        return package in ("machines", "wiredyn") or (
+            return package != self._package or package in ("machines", "wiring", "numpy", "scipy", "pandas")
+        return package in ("machines", "wiredyn", "wiring") or (
             package in sys.stdlib_module_names and (file or _STANDARD).startswith(_STANDARD)
         )
 
@@ -162,8 +164,8 @@ class Closure:
         cells = []
         for cell in function.__closure__ or ():
             content = content_of(cell)
-            undo = partial(setattr, cell, "cell_contents", content)
-            self._watch(id(cell), lambda cell=cell: id(content_of(cell)), content, undo)  # type: ignore[misc]
+            self.checks[id(cell)] = partial(content_of, cell), _ITSELF, content
+            self._undo[id(cell)] = partial(setattr, cell, "cell_contents", content)
             cells.append(self._freeze(content, depth))
         defaults = self._freeze((function.__defaults__, function.__kwdefaults__), depth)
         imported = self._named(sys.modules, depth, _imports_in(function.__code__))
@@ -182,9 +184,9 @@ class Closure:
         found = [name for name in names if name in space]
         for name in found:
             if not (isinstance(space[name], ModuleType | FunctionType) and self.is_fixed(space[name])):
-                read = lambda name=name: id(space.get(name))  # noqa: E731
-                undo = partial(space.__setitem__, name, space[name]) if isinstance(space, dict) else None
-                self._watch((id(space), name), read, space[name], undo)
+                self.checks[id(space), name] = partial(space.get, name), _ITSELF, space[name]
+                if isinstance(space, dict):
+                    self._undo[id(space), name] = partial(space.__setitem__, name, space[name])
         return tuple((name, self._freeze(space[name], depth)) for name in found)
 
     def _attributes(self, value: Any, depth: int) -> Any:

@@ -77,6 +77,9 @@ DOP853 = explicit(
     c=_C,
     e=_FIFTH,
     crude=[weight / 10 for weight in _THIRD],
+    # On y' = λy, the polynomial's error is about this share of its last term, from h·λ = −1 to beyond the
+    # stability bound. There it is a hundred times the published estimate.
+    within=[weight / 1000 for weight in _D[-1]],
     d=_dense_output(),
     order=8,
     stability=6.4,

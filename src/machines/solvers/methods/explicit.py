@@ -30,7 +30,7 @@ from machines.solvers.stepper import Family, Method, stepper_at
 from machines.solvers.tableau import combine, packed, stage_time, weight_count, write_powers
 
 # The tableau's rows after those of a.
-ERRORS, CRUDE_ERRORS, DENSE = range(3)
+ERRORS, CRUDE_ERRORS, DENSE_ERRORS, DENSE = range(4)
 
 
 def explicit(
@@ -41,14 +41,18 @@ def explicit(
     d: Sequence[Any],
     e: Sequence[float] = (),
     crude: Sequence[float] = (),
+    within: Sequence[float] = (),
     order: int = 0,
     stability: float = 0.0,
     dense_stages: int = 0,
 ) -> Method:
-    """`a` starts with stage 1. `crude` weighs an estimate of lower order, which sharpens that of `e`."""
+    """`a` starts with stage 1. `crude` weighs an estimate of lower order, which sharpens that of `e`.
+
+    `within` weighs an estimate of the dense output's error, where that can be far above the step's.
+    """
     stages = len(c)
     # Weights of zero too carry a stage's NaN into the error.
-    tableau = packed([(), *a, np.pad(e, (0, stages - len(e))), crude, *d], c)
+    tableau = packed([(), *a, np.pad(e, (0, stages - len(e))), crude, within, *d], c)
     end_rate = RATE + stages - 1 - dense_stages
     return Method(name, _FAMILY, tableau, stages, end_rate, RATE + stages, len(d), order, stability)
 
@@ -60,13 +64,16 @@ def _attempt(method_at: int, at: int, end: float) -> float:
         point = row(step, STAGE if stage < last else NEXT if stage == last else ERROR)
         combine(stepper, step, point, row(step, Y), h, stage, k)
         rates(step, stage_time(stepper, step, stage, end), point, row(step, RATE + stage))
-    crude = 0.0
-    if weight_count(stepper, stepper.stages + CRUDE_ERRORS):
-        combine(stepper, step, error, row(step, ZEROS), h, stepper.stages + CRUDE_ERRORS, k)
-        crude = error_norm(step, error, h)
-    combine(stepper, step, error, row(step, ZEROS), h, stepper.stages + ERRORS, k)
-    size = error_norm(step, error, h)
-    return size * size / math.sqrt(size * size + crude * crude) if crude > 0 and size < 1e100 else size
+    within = crude = size = 0.0
+    # The row ERROR is left with the estimate that comes last.
+    for kind in range(DENSE_ERRORS, ERRORS - 1, -1):
+        within, crude, size = crude, size, 0.0
+        if weight_count(stepper, stepper.stages + kind):
+            combine(stepper, step, error, row(step, ZEROS), h, stepper.stages + kind, k)
+            size = error_norm(step, error, h)
+    if crude > 0 and size < 1e100:
+        size *= size / math.sqrt(size * size + crude * crude)
+    return within if within > size else size
 
 
 def _interpolate(method_at: int, at: int, end: float) -> float:
