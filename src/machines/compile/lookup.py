@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from machines.compile.native import doubles, entry, integers, native, record_at
-from machines.compile.vectors import weigh
+from machines.compile.native import doubles, entry, integers, kernel, native, record_at
+from machines.compile.vectors import horner
 from machines.compile.view import View
 from machines.expression.tables import ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
 
@@ -75,43 +75,42 @@ def _read_row(at: int, x: float, first: int, width: int, out_at: int) -> float:
     table, out = view_at(at), doubles(out_at)
     piece, offset, _, _ = _locate(table, x)
     n, powers = table.columns, table.powers
-    c = doubles(table.coefs + 8 * (piece * powers * n + first))
-    if powers == 5:  # The usual method's, in one pass.
-        for i in range(width):
-            high = (c[4 * n + i] * offset + c[3 * n + i]) * offset + c[2 * n + i]
-            out[i] = (high * offset + c[n + i]) * offset + c[i]
-        return 0.0
-    for i in range(width):
-        out[i] = 0.0
-    for power in range(powers - 1, -1, -1):
-        for i in range(width):
-            out[i] = out[i] * offset + c[power * n + i]
+    horner(out, offset, doubles(table.coefs + 8 * (piece * powers * n + first)), n, powers, width)
+    for i in range(width if offset != offset else 0):
+        out[i] = math.nan
     return 0.0
 
 
 def _sample(at: int, times_at: int, count: int, columns_at: int, width: int, out_at: int) -> int:
     """Fill a row for each time with the chosen columns, or with no choice the first ones."""
     table, times, chosen = view_at(at), doubles(times_at), integers(columns_at)
-    knots, n = doubles(table.knots), table.columns
-    piece, last, plain = 0, table.count - 1, 0 if columns_at else table.powers
-    for row in range(count):
-        t = times[row]
-        piece += piece < last and knots[piece + 1] <= t
-        if t < knots[piece] or (piece < last and knots[piece + 1] <= t):
-            piece = find_piece(table, t)
-        x, out = t - knots[piece], doubles(out_at + 8 * row * width)
-        first, square = table.coefs + 8 * piece * table.powers * n, x * x
-        # The degrees of the solver's own polynomials.
-        if plain == 5:
-            weigh(out, doubles(first), x, doubles(first + 8 * n), n, (1.0, x, square, square * x), width)
-        elif plain == 8:
-            cube = square * x
-            powers = (1.0, x, square, cube, square * square, square * cube, cube * cube)
-            weigh(out, doubles(first), x, doubles(first + 8 * n), n, powers, width)
+    knots, n, powers, last, first = doubles(table.knots), table.columns, table.powers, table.count - 1, 0
+    while first < count:
+        piece, end = find_piece(table, times[first]), first + 1
+        start, stop = knots[piece], knots[piece + 1] if piece < last else math.inf
+        while end < count and start <= times[end] < stop:
+            end += 1
+        rows, coefs = (times, first, end, start), doubles(table.coefs + 8 * piece * powers * n)
+        if columns_at:
+            for row in range(first, end):
+                for i in range(width):
+                    doubles(out_at)[row * width + i] = polynomial(table, piece, chosen[i], times[row] - start)
+        # The degrees of the solver's own polynomials are written out, which is twice as fast.
+        elif powers == 5:
+            _fill_rows(out_at, rows, coefs, n, 5, width)
+        elif powers == 8:
+            _fill_rows(out_at, rows, coefs, n, 8, width)
         else:
-            for i in range(width):
-                out[i] = polynomial(table, piece, chosen[i] if columns_at else i, x)
+            _fill_rows(out_at, rows, coefs, n, powers, width)
+        first = end
     return 0
+
+
+@kernel
+def _fill_rows(out_at: int, rows: Any, coefs: Any, n: int, powers: int, width: int) -> None:
+    times, first, end, start = rows
+    for row in range(first, end):
+        horner(doubles(out_at + 8 * row * width), times[row] - start, coefs, n, powers, width)
 
 
 look_up = entry(_look_up, "didii")

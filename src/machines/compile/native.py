@@ -28,13 +28,18 @@ _IMPORT = re.compile(rb"^from ([\w.]+) import \(?\s*(\w+)", re.MULTILINE)
 _lock = threading.Lock()
 
 
-def native(function: _F) -> _F:
+def native(function: _F, **options: bool) -> _F:
     """A function that only compiled code calls."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
     # Numba would compile it again for each constant that it is called with.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
     return cast(_F, dispatcher)
+
+
+def kernel(function: _F) -> _F:
+    """The same, for one so short and so often called that LLVM is to write it out in each caller."""
+    return native(function, forceinline=True)
 
 
 def inlined(function: _F) -> _F:

@@ -1,85 +1,72 @@
-"""Weighted sums of rows, which are most of what a Runge-Kutta method does.
+"""Sums of rows of n numbers, which are most of what a Runge-Kutta method does.
 
-Rows are mostly short, and a loop that LLVM vectorises would spend its time checking for overlaps. So these
-work on a whole vector at a time, and the last vector overlaps the one before it.
+Each works on up to twelve columns at a time, so that three sums are under way at once. The last four columns may
+overlap those before, so `out` must be no part of what is read.
 """
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
-
-from machines.compile.native import native
-
-_FUSED = ["contract"]
+from machines.compile.native import kernel
+from machines.compile.simd import load, spread, store
 
 
-def _weigher(lanes: int) -> Callable[..., None]:
-    """For one vector, which begins at `at`. The weights are a tuple, or `count` of them at a pointer."""
-
-    def typed(
-        context: Any, out: Any, base: Any, scale: Any, rows: Any, stride: Any, w: Any, count: Any, at: Any
-    ) -> Any:
-        is_tuple, word = isinstance(w, types.BaseTuple), types.int64
-
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            (out, base, scale, rows, stride, w, count, at), kind = args, ir.VectorType(ir.DoubleType(), lanes)
-
-            def place(pointer: Any) -> Any:
-                return builder.bitcast(builder.gep(pointer, [at]), kind.as_pointer())
-
-            def times(number: Any, vector: Any) -> Any:
-                first = builder.insert_element(kind(None), number, ir.IntType(32)(0))
-                each = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
-                return builder.fmul(each, vector, flags=_FUSED)
-
-            def add(weight: Any, j: Any) -> None:
-                row = builder.load(place(builder.gep(rows, [builder.mul(j, stride)])), align=8)
-                builder.store(builder.fadd(builder.load(total), times(weight, row), flags=_FUSED), total)
-
-            total = cgutils.alloca_once_value(builder, kind([-0.0] * lanes))
-            if is_tuple:
-                for j in range(w.type.count):
-                    add(builder.extract_value(w, j), stride.type(j))
-            else:
-                with cgutils.for_range(builder, count) as loop:
-                    add(builder.load(builder.gep(w, [loop.index])), loop.index)
-            start, change = builder.load(place(base), align=8), times(scale, builder.load(total))
-            builder.store(builder.fadd(start, change, flags=_FUSED), place(out), align=8)
-
-        return types.void(out, base, types.float64, rows, word, w, word, word), generate
-
-    return cast(Callable[..., None], intrinsic(typed))
-
-
-_one, _four, _eight = _weigher(1), _weigher(4), _weigher(8)
-
-
-@native
-def weigh(out: Any, base: Any, scale: float, rows: Any, stride: int, weights: Any, n: int) -> None:
-    """out[i] = base[i] + scale · Σ weights[j]·rows[j·stride + i] for i < n, where out overlaps nothing."""
-    if n < 4:
-        for i in range(n):
-            _one(out, base, scale, rows, stride, weights, 0, i)
-    else:
+@kernel
+def copy_row(out: Any, source: Any, n: int) -> None:
+    if n >= 4:
         for i in range(0, n, 4):
-            _four(out, base, scale, rows, stride, weights, 0, i if i + 4 < n else n - 4)
+            store(out, min(i, n - 4), load(source, min(i, n - 4)))
+    elif n:
+        out[0], out[n // 2], out[n - 1] = source[0], source[n // 2], source[n - 1]
 
 
-@native
+@kernel
 def weighted_sum(
-    out: Any, base: Any, scale: float, rows: Any, stride: int, weights: Any, count: int, n: int
+    out: Any, base: Any, scale: float, rows: Any, stride: int, weights: Any, gap: int, count: int, n: int
 ) -> None:
-    """The same, for weights whose number is not known when it is compiled."""
+    """out = base + scale · Σ weights[j]·rows[j] over `count` ≥ 1 rows, but for `gap` after the first."""
+    if 0 < n < 4:
+        p, q, j, w = n // 2, n - 1, 1 + gap, weights[0]
+        x, y, z = w * rows[0], w * rows[p], w * rows[q]
+        while j < count:
+            w, at = weights[j], j * stride
+            x, y, z = x + w * rows[at], y + w * rows[at + p], z + w * rows[at + q]
+            j += 1
+        out[0], out[p], out[q] = base[0] + scale * x, base[p] + scale * y, base[q] + scale * z
+        return
+    i, factor = 0, spread(scale)
+    while i < n:
+        o, p, q, j = min(i, n - 4), min(i + 4, n - 4), min(i + 8, n - 4), 1 + gap
+        v = spread(weights[0])
+        a, b, c = v * load(rows, o), v * load(rows, p), v * load(rows, q)
+        while j < count:
+            v, at = spread(weights[j]), j * stride
+            a, b, c = a + v * load(rows, at + o), b + v * load(rows, at + p), c + v * load(rows, at + q)
+            j += 1
+        store(out, o, load(base, o) + factor * a)
+        store(out, p, load(base, p) + factor * b)
+        store(out, q, load(base, q) + factor * c)
+        i += 12
+
+
+@kernel
+def horner(out: Any, x: float, coefs: Any, stride: int, powers: int, n: int) -> None:
+    """out = Σ coefs[k]·xᵏ for k < powers."""
+    top = (powers - 1) * stride
     if n < 4:
         for i in range(n):
-            _one(out, base, scale, rows, stride, weights, count, i)
-    elif n < 8:
-        for i in range(0, n, 4):
-            _four(out, base, scale, rows, stride, weights, count, min(i, n - 4))
-    else:
-        for i in range(0, n, 8):
-            _eight(out, base, scale, rows, stride, weights, count, min(i, n - 8))
+            value = coefs[top + i]
+            for k in range(powers - 2, -1, -1):
+                value = value * x + coefs[k * stride + i]
+            out[i] = value
+        return
+    i, v = 0, spread(x)
+    while i < n:
+        o, p, q = min(i, n - 4), min(i + 4, n - 4), min(i + 8, n - 4)
+        a, b, c = load(coefs, top + o), load(coefs, top + p), load(coefs, top + q)
+        for k in range(powers - 2, -1, -1):
+            at = k * stride
+            a, b, c = a * v + load(coefs, at + o), b * v + load(coefs, at + p), c * v + load(coefs, at + q)
+        store(out, o, a)
+        store(out, p, b)
+        store(out, q, c)
+        i += 12

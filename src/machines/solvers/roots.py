@@ -9,7 +9,6 @@ from ctypes import Structure
 from typing import Any
 
 from machines.compile.native import doubles, native
-from machines.compile.vectors import weigh
 from machines.compile.view import fields
 from machines.solvers.step import EPSILON, ERROR, NEXT, SPARE, Y, before_stop, call, row, state_at
 
@@ -145,7 +144,8 @@ def is_doubtful(roots: Any, step: Any, end: float) -> bool:
     first, last, nudged, doubtful = values(roots, FIRST), values(roots, LAST), values(roots, NUDGED), False
     _read(roots, step, step.t, FIRST)
     _read(roots, step, end, LAST)
-    weigh(row(step, SPARE), row(step, NEXT), 1.0, row(step, ERROR), 0, (1.0,), step.size)
+    for i in range(step.size):
+        row(step, SPARE)[i] = row(step, NEXT)[i] + row(step, ERROR)[i]
     call(step, roots.routine, before_stop(step, end), row(step, SPARE), nudged)
     for j in range(roots.conditions):
         size = max(abs(first[j]), abs(last[j]))

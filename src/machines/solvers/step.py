@@ -7,7 +7,8 @@ import numpy as np
 
 from machines.compile.lookup import view_at
 from machines.compile.native import call_routine, doubles, native, record_at
-from machines.compile.vectors import weigh
+from machines.compile.simd import lane, larger, load, size_of, spread
+from machines.compile.vectors import copy_row, horner
 from machines.compile.view import fields
 
 EPSILON = float(np.finfo(float).eps)
@@ -39,7 +40,7 @@ def row(step: Any, which: int) -> Any:
 
 @native
 def copy(step: Any, target: Any, source: Any) -> None:
-    weigh(target, source, 0.0, row(step, ZEROS), 0, (0.0,), step.size)
+    copy_row(target, source, step.size)
 
 
 @native
@@ -70,16 +71,32 @@ def error_norm(step: Any, error: Any, h: float) -> float:
     y, new, atol = row(step, Y), row(step, NEXT), row(step, ATOL)
     worst, poison, rtol, own = 0.0, 0.0, step.rtol, step.own
     # Where a rate sets in at a kink, the rounding of time leaves no relative accuracy in the first moments.
-    least = 0.0
-    for i in range(step.size if h < 1e-8 * abs(step.t) else 0):
-        least = max(least, 1e-15 * abs(y[i]))
-    for i in range(step.size):
+    least, first = 0.0, 0
+    if h < 1e-8 * abs(step.t):
+        for i in range(step.size):
+            least = max(least, 1e-15 * abs(y[i]))
+    elif own >= 4:
+        worst, first = _norm_by_fours(error, y, new, atol, rtol, own), own
+        poison = 0.0 if worst == worst else worst
+    for i in range(first, step.size):
         # A running integral is only read as a difference, so its size says nothing of the accuracy needed.
         # But an increment that is lost in rounding cannot be asked for.
         size = max(abs(y[i]), abs(new[i])) if i < own else abs(new[i] - y[i]) + 1e-16 / rtol * abs(y[i])
         worst = max(worst, abs(error[i]) / ((atol[i] if atol[i] > 1e-90 else atol[i] + least) + rtol * size))
         poison += 0.0 * (error[i] + new[i])
     return worst + poison
+
+
+@native
+def _norm_by_fours(error: Any, y: Any, new: Any, atol: Any, rtol: float, n: int) -> float:
+    worst = poison = zero = spread(0.0)
+    for start in range(0, n, 4):
+        i = min(start, n - 4)
+        tolerance = load(atol, i) + spread(rtol) * larger(size_of(load(y, i)), size_of(load(new, i)))
+        worst = larger(size_of(load(error, i)) / tolerance, worst)
+        poison = poison + zero * (load(error, i) + load(new, i))
+    top = max(max(lane(worst, 0), lane(worst, 1)), max(lane(worst, 2), lane(worst, 3)))
+    return float(top + ((lane(poison, 0) + lane(poison, 1)) + (lane(poison, 2) + lane(poison, 3))))
 
 
 @native
@@ -109,10 +126,4 @@ def write_tangent(step: Any) -> None:
 @native
 def state_at(step: Any, t: float, out: Any) -> None:
     """The states within the step."""
-    x, n = t - step.t, step.size
-    for i in range(n):
-        out[i] = 0.0
-    for power in range(view_at(step.dense).powers - 1, -1, -1):
-        coefs = coefficients(step, power)
-        for i in range(n):
-            out[i] = out[i] * x + coefs[i]
+    horner(out, t - step.t, coefficients(step, 0), step.size, view_at(step.dense).powers, step.size)

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 from machines.compile.native import Entry, call_entry, entry, native, record_at
 from machines.compile.view import address, fields
-from machines.expression.tables import Array
 from machines.solvers.step import begin_piece
+from machines.solvers.tableau import Tableau
 
 
 class Stepper(Structure):
@@ -52,7 +52,7 @@ class Method:
 
     name: str
     family: Family
-    tableau: Array
+    tableau: Tableau
     stages: int
     end_rate: int
     rows: int
@@ -60,15 +60,15 @@ class Method:
     order: int
     stability: float = 0.0
     is_implicit: bool = False
-    _made: list[Stepper] = field(default_factory=list)
+    _made: list[tuple[Stepper, Any]] = field(default_factory=list)
 
     def stepper(self) -> int:
         """Its address, which is good for the life of the process."""
         if not self._made:
-            functions = (function().address for function in self.family)
+            tableau, functions = self.tableau.packed(), (function().address for function in self.family)
             numbers = (self.stages, self.end_rate, self.degree, self.is_implicit, self.order)
-            self._made.append(Stepper(*functions, address(self.tableau), *numbers))
-        return addressof(self._made[0])
+            self._made.append((Stepper(*functions, address(tableau), *numbers), tableau))
+        return addressof(self._made[0][0])
 
 
 @native

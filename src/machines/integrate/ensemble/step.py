@@ -14,7 +14,6 @@ from machines.integrate.ensemble.driver import BLOCK, FIRST_STEP
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import DORMAND_PRINCE
 from machines.solvers.methods.explicit import DENSE, ERRORS
-from machines.solvers.tableau import unpacked
 from machines.solvers.underflow import CLOSE, DEEP, RISE
 from machines.transform.switches import JUMP_PROPAGATIONS
 
@@ -66,7 +65,7 @@ def _compile_step(system: CompiledSystem, sampled: Sequence[int]) -> LaneProgram
         return [Tracer(graph, new[node]) for node in nodes]
 
     def mix(row: int, i: int) -> Any:
-        return sum(weight * rates[i] for weight, rates in zip(unpacked(tableau, row)[1], k, strict=False))
+        return sum(weight * rates[i] for weight, rates in zip(tableau.rows[row], k, strict=False))
 
     # A step that meets a switch is refused. The next ones halve the way to it, until one may cross.
     crosses = to_switch <= shortest
@@ -77,7 +76,7 @@ def _compile_step(system: CompiledSystem, sampled: Sequence[int]) -> LaneProgram
     h = where(is_last, end - t, h)
     for stage in range(1, stages):
         new = [y[i] + h * mix(stage, i) for i in range(n)]
-        k.append(at(system.rates, t + unpacked(tableau, stage)[0] * h, new))
+        k.append(at(system.rates, t + tableau.times[stage] * h, new))
     errors = [
         abs(mix(stages + ERRORS, i)) / (atol[i] + rtol * _largest([abs(y[i]), abs(new[i])])) for i in range(n)
     ]

@@ -31,7 +31,7 @@ def _invert(at: int, _: int, __: int) -> float:
 def _multiply(at: int, right_at: int, out_at: int) -> float:
     matrix = matrix_at(at)
     zeros, inverse, n = doubles(matrix.work), doubles(matrix.factors), matrix.states
-    weighted_sum(doubles(out_at), zeros, 1.0, inverse, matrix.size, doubles(right_at), n, n)
+    weighted_sum(doubles(out_at), zeros, 1.0, inverse, matrix.size, doubles(right_at), 0, n, n)
     return 0.0
 
 

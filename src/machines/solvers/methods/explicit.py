@@ -27,7 +27,7 @@ from machines.solvers.step import (
     step_at,
 )
 from machines.solvers.stepper import Family, Method, stepper_at
-from machines.solvers.tableau import combine, packed, stage_time, weight_count, write_powers
+from machines.solvers.tableau import Tableau, combine, stage_time, weight_count, write_powers
 
 # The tableau's rows after those of a.
 ERRORS, CRUDE_ERRORS, DENSE_ERRORS, DENSE = range(4)
@@ -51,8 +51,8 @@ def explicit(
     `within` weighs an estimate of the dense output's error, where that can be far above the step's.
     """
     stages = len(c)
-    # Weights of zero too carry a stage's NaN into the error.
-    tableau = packed([(), *a, np.pad(e, (0, stages - len(e))), crude, within, *d], c)
+    # The last stage's weight in the error carries its NaN there, even if it is 0.
+    tableau = Tableau.of([(), *a, np.pad(e, (0, stages - len(e))), crude, within, *d], c)
     end_rate = RATE + stages - 1 - dense_stages
     return Method(name, _FAMILY, tableau, stages, end_rate, RATE + stages, len(d), order, stability)
 
@@ -79,7 +79,7 @@ def _attempt(method_at: int, at: int, end: float) -> float:
 def _interpolate(method_at: int, at: int, end: float) -> float:
     stepper, step = stepper_at(method_at), step_at(at)
     copy(step, coefficients(step, 1), row(step, RATE))
-    write_powers(stepper, step, 2, 1.0, end - step.t, stepper.stages + DENSE + 1, row(step, RATE))
+    write_powers(stepper, step, 2, end - step.t, stepper.stages + DENSE + 1, row(step, RATE))
     return 0.0
 
 

@@ -16,9 +16,9 @@ import numpy as np
 
 from machines.compile.native import inlined
 from machines.solvers.linear.matrix import factor, find_jacobian, matrix_at, self_slope, solve
-from machines.solvers.step import ATOL, ERROR, NEXT, RATE, STAGE, Y, error_norm, rates, row, step_at
+from machines.solvers.step import ATOL, ERROR, NEXT, RATE, STAGE, Y, copy, error_norm, rates, row, step_at
 from machines.solvers.stepper import Family, Method, stepper_at
-from machines.solvers.tableau import combine, packed, stage_time, time_share, write_powers
+from machines.solvers.tableau import Tableau, combine, stage_time, time_share, write_powers
 
 # The stepper's own rows. The stages are the last.
 END_RATE, TIME_SLOPE, RIGHT, INNER_RATE, DAMPING, EIGENVECTOR, U = range(RATE + 1, RATE + 8)
@@ -40,7 +40,7 @@ def rosenbrock(
     square_a, square_c = (np.array([np.pad(r, (0, stages - len(r))) for r in ([], *m)]) for m in (a, c))
     g = np.linalg.solve(np.eye(stages) / gamma - square_c, np.ones(stages))
     inner = [_THETA**powers @ d, powers * _THETA ** (powers - 1) @ d]
-    tableau = packed([(), *a, (), *c, b, *inner, *d], [*(square_a @ g).round(12), *g])
+    tableau = Tableau.of([(), *a, (), *c, b, *inner, *d], [*(square_a @ g).round(12), *g])
     return Method(name, _FAMILY, tableau, stages, END_RATE, U + stages, len(d), order, is_implicit=True)
 
 
@@ -59,7 +59,9 @@ def _attempt(method_at: int, at: int, end: float) -> float:
         if stage:
             combine(stepper, step, point, y, 1.0, stage, u)
             rates(step, stage_time(stepper, step, stage, end), point, rate)
-        combine(stepper, step, right, rate, 1 / h, stages + stage, u)
+            combine(stepper, step, right, rate, 1 / h, stages + stage, u)
+        else:
+            copy(step, right, rate)
         for i in range(step.size if step.reads_time else 0):
             right[i] += time_share(stepper, stages + stage) * h * slope[i]
         solve(matrix, right, row(step, U + stage))
@@ -107,7 +109,7 @@ def _find_error(stepper: Any, step: Any, end: float, shift: float) -> None:
 
 def _interpolate(method_at: int, at: int, end: float) -> float:
     stepper, step = stepper_at(method_at), step_at(at)
-    write_powers(stepper, step, 1, 1.0, end - step.t, 2 * stepper.stages + DENSE, row(step, U))
+    write_powers(stepper, step, 1, end - step.t, 2 * stepper.stages + DENSE, row(step, U))
     return 0.0
 
 
