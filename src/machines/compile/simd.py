@@ -1,6 +1,6 @@
 """Four numbers as one value in compiled code, with +, * and / between such values.
 
-A model's rows are mostly short, and a loop that LLVM vectorises by itself spends its time checking for overlaps.
+Rows are mostly short, and a loop that LLVM vectorises by itself spends its time checking for overlaps.
 """
 
 import operator
@@ -67,7 +67,9 @@ def _operator(symbol: Any, instruction: str) -> None:
 _operator(operator.add, "fadd")
 _operator(operator.mul, "fmul")
 _operator(operator.truediv, "fdiv")
-load = _function(_FOUR, lambda builder, pointer, index: builder.load(_place(builder, pointer, index), align=8))
+load = _function(
+    _FOUR, lambda builder, pointer, index: builder.load(_place(builder, pointer, index), align=8)
+)
 store = _function(types.void, _store)
 spread = _function(_FOUR, _spread)
 size_of = _function(_FOUR, _size)

@@ -1,7 +1,7 @@
 """Sums of rows of n numbers, which are most of what a Runge-Kutta method does.
 
-Each works on up to twelve columns at a time, so that three sums are under way at once. The last four columns may
-overlap those before, so `out` must be no part of what is read.
+Each works on up to twelve columns at a time, so that three sums are under way at once. The last four columns
+may overlap those before, so `out` must be no part of what is read.
 """
 
 from typing import Any

@@ -40,3 +40,18 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     blocked.touch()
     places = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked / "inside"))
     assert run(tmp_path, **places) == ("42", "compiling")
+
+
+def test_a_change_to_a_file_that_is_only_imported_is_compiled(tmp_path):
+    package = tmp_path / "package"
+    package.mkdir()
+    (package / "__init__.py").touch()
+    (package / "middle.py").write_text("from package.factor import FACTOR")
+    (package / "loop.py").write_text("from package.middle import FACTOR\ndef times(x): return FACTOR * x")
+    (tmp_path / "script.py").write_text(
+        "from machines.compile.native import entry\nfrom package.loop import times\n"
+        "print(entry(times, 'ii')().call(21))"
+    )
+    for factor in (2, 10):
+        (package / "factor.py").write_text(f"FACTOR = {factor}")
+        assert run(tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))[0] == str(21 * factor)
