@@ -33,7 +33,7 @@ _ITSELF = object()
 
 
 def is_stale(checks: Checks) -> bool:
-    for read, seen, kept in checks.values():  # noqa: SIM110 (every solve comes here, and `any` is slower)
+    for read, seen, kept in checks.values():
         if (read() is not kept) if seen is _ITSELF else (read() != seen):
             return True
     return False
