@@ -38,9 +38,10 @@ def run_passes(
 ) -> Passed:
     """`labels` are the states', and `powers` has the number of coefficients of each table given by name."""
     changed = continuation.changed if continuation else None
-    system, hidden = (
-        between_jumps(system, labels) if by_chance else with_waits(system.editable(), labels, totals, changed)
-    )
+    if by_chance:
+        system, hidden = between_jumps(system, labels)
+    else:
+        system, hidden = with_waits(system.editable(), labels, totals, changed, bool(wrt))
     system, delays = (
         lower_delays(system, continuation, len(hidden.labels)) if is_delayed else (system, Delays())
     )

@@ -1,10 +1,12 @@
 """One problem run for many rows of parameters and initial values."""
 
 import os
+import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from ctypes import addressof
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from machines.integrate.diagnostics import IntegrationError
 from machines.integrate.ensemble.driver import STATES, Fleet, drive
 from machines.integrate.ensemble.step import SETTINGS, step_program, suits_lanes
 from machines.integrate.integrator import Integrator
+from machines.integrate.interrupts import check_interrupt, until
 from machines.integrate.output import Columns, Recorder
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
@@ -78,8 +81,12 @@ def run_rows(
 
     left = np.flatnonzero(outcome.work < 0).tolist()
     if threads > 1 and len(left) > 1 and not system.program.calls:
+        stopped = threading.Event()
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(alone, left))
+            try:
+                list(pool.map(partial(until, stopped, alone), left))
+            finally:
+                stopped.set()
     else:
         list(map(alone, left))
     return outcome
@@ -160,6 +167,7 @@ def _in_lanes(
     # Few enough runs at a time that an interrupt is never kept waiting.
     chunk = fleet.lanes * max(1, 10**8 // (fleet.most_steps * (system.program.cost + 10 * system.size)))
     for first in range(0, runs, 4 * chunk):
+        check_interrupt()
         parts = [array[first : first + 4 * chunk] for array in (values, starts, out, outcome.work)]
         fleet.runs, (fleet.values, fleet.starts, fleet.out, fleet.steps) = len(parts[0]), map(address, parts)
         drive().call(addressof(fleet))

@@ -9,6 +9,7 @@ from itertools import islice
 from typing import Any
 
 from machines.integrate.ensemble.runs import cores
+from machines.integrate.interrupts import until
 
 # Enough chunks to balance the workers and move a progress bar; none too large to hold or to wait for.
 _CHUNKS, _MOST_RUNS, _MOST_NUMBERS = 16, 4096, 2**22
@@ -65,7 +66,7 @@ def chunks(job: SharedJob, table: Any, executor: Any) -> Generator[tuple[slice, 
             yield parts[0], job(table[parts.pop(0)])
         pool = ThreadPoolExecutor(cores())
         try:
-            yield from _on(pool.submit, wait, job, table, parts)
+            yield from _on(partial(pool.submit, until, job.stopped), wait, job, table, parts)
         except BaseException:
             job.stopped.set()
             raise

@@ -12,14 +12,14 @@ from machines.present.progress import progress
 from machines.study.fitting.calibration import Calibration
 from machines.study.fitting.cube import Cube
 from machines.study.fitting.likelihood import Likelihood
+from machines.study.fitting.slopes import Slopes
 
-_STEP, _NEAR = 1e-6, 5e-3
+# A descent this near to where another ended, and no lower, is given up.
+_NEAR = 5e-3
 _DRAWS_FOR_A_START = 8
 # A range from zero is also tried so many decades below its even part, and its best points are more starts.
 _DECADES, _MORE_STARTS = 15, 3
 _REFINEMENTS, _GAPS = 5, 8
-# With more sensitivities than this, compiling them would take longer than a search by differences.
-_MOST_SENSITIVITIES = 20_000
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,13 @@ class _Known(Exception):
 
 
 class Search:
-    """Slopes come from the sensitivities, or from differences for a machine that has none."""
+    """The runs of one calibration, and the descents that are made of them."""
 
     def __init__(self, calibration: Calibration, rtol: float) -> None:
         self.calibration, self.predictor = calibration, calibration.predictor(rtol)
         self._ftol = max(rtol, 1e-8)  # A smaller gain in the cost would be the solver's error.
         self._likelihood = Likelihood.of(calibration.streams, calibration.data)
-        body, self._is_sensitive = self.predictor.body, False
-        if not body.callbacks and len(body.rates) * len(calibration.varied) <= _MOST_SENSITIVITIES:
-            with suppress(ValueError):  # An event's times may be out of their reach.
-                self._is_sensitive = bool(self.predictor.sensitive)
+        self._slopes = Slopes(self.predictor, len(calibration.varied))
 
     def ends(self, starts: int, seed: int) -> list[Best]:
         """Where the descents end, the best first."""
@@ -80,21 +77,14 @@ class Search:
     def with_slopes(self, cube: Cube, z: Array) -> tuple[Array, Array]:
         """The expected values, and their derivatives along each side."""
         calibration, count = self.calibration, len(self.calibration.varied)
-        if self._is_sensitive:
-            x, stretch = cube.values(z), cube.stretch(z)
-            read, by_varied = self.predictor.with_slopes(x[:count], stretch[:count])
-            (factors,), slopes = calibration.factors(x[None]), np.zeros((len(read), len(z)))
-            slopes[:, :count] = by_varied * factors[:, None]
-            for stream in calibration.streams:
-                if stream.share is not None:
-                    slopes[stream.rows, stream.share] = read[stream.rows] * stream.weights
-            if np.isfinite(slopes).all():
-                return read * factors, slopes * stretch
-            if not np.isfinite(plain := self.expected(x[None])[0]).all():
-                return plain, np.zeros_like(slopes)
-        steps = np.where(z + _STEP > cube.bounds[1], -_STEP, _STEP)
-        rows = self.expected(cube.values(z + np.vstack([0 * steps, np.diag(steps)])))
-        return rows[0], np.nan_to_num((rows[1:] - rows[0]).T / steps, posinf=0.0, neginf=0.0)
+        x, stretch = cube.values(z), cube.stretch(z)
+        read, by_varied = self._slopes(x[:count], stretch[:count])
+        (factors,), slopes = calibration.factors(x[None]), np.zeros((len(read), len(z)))
+        slopes[:, :count] = by_varied * factors[:, None]
+        for stream in calibration.streams:
+            if stream.share is not None:
+                slopes[stream.rows, stream.share] = read[stream.rows] * stream.weights
+        return read * factors, slopes * stretch
 
     def _starts(self, starts: int, seed: int) -> list[tuple[Cube, Array]]:
         """The guess, the best points of a Latin hypercube, and the best far down the ranges from zero."""
@@ -110,7 +100,9 @@ class Search:
         chosen += [(cube, cube.place(x)) for x in points]
         if cube.is_from_zero.any():
             deep = np.where(cube.is_from_zero, cube.high * 10 ** (-_DECADES * draws), cube.values(draws))
-            scans = [self._scan(cube, cube.values(own), k) for k in np.flatnonzero(cube.is_from_zero).tolist()]
+            scans = [
+                self._scan(cube, cube.values(own), k) for k in np.flatnonzero(cube.is_from_zero).tolist()
+            ]
             for x in self._best(np.vstack([self._best(deep, 1), *scans]), _MORE_STARTS):
                 chosen.append((cube.zoomed(x), cube.zoomed(x).place(x)))
         return chosen

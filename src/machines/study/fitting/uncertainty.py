@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -90,7 +91,7 @@ def assess(search: Search, best: Best) -> Uncertainty:
     return Uncertainty(slopes, covariance, half, scatters, remarks)
 
 
-def _beside_failures(search: Search, best: Best) -> Array:
+def _beside_failures(search: Search, best: Best) -> Any:
     def fails(directions: Array) -> Array:
         z = best.z + _STEP * np.vstack([directions, -directions])
         nearby = search.expected(best.cube.values(np.clip(z, *best.cube.bounds)))

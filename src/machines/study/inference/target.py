@@ -20,9 +20,12 @@ from machines.study.fitting.calibration import Calibration
 from machines.study.fitting.losses import LOSSES
 from machines.study.fitting.prediction import Predictor, Runs
 from machines.study.fitting.priors import Prior
+from machines.study.fitting.slopes import Slopes
 from machines.study.inference.density import Datum, Routine, Target, Unknown, log_density
 
 _Callback = CFUNCTYPE(c_double, c_int64, c_int64, c_int64)
+# A gradient only steers, so a difference may be long enough to be clear of the solver's error.
+_DIFFERENCE = 0.02
 
 
 def unknowns_of(calibration: Calibration) -> dict[str, Prior]:
@@ -44,6 +47,7 @@ class Density:
         self.error: BaseException | None = None
         unknowns = unknowns_of(calibration)
         size, varied, count = len(unknowns), len(calibration.varied), len(predictor.until)
+        self._slopes = Slopes(self._predictor, varied, _DIFFERENCE)
         self.centre, self.root = np.zeros(size), np.eye(size)
         fixed = [
             float(s.observed.noise or 1) if not s.observed.noise_prior else 1 for s in calibration.streams
@@ -56,7 +60,8 @@ class Density:
         target.unknowns = self._listed(Unknown, [self._unknown(prior) for prior in unknowns.values()])
         target.data = self._listed(Datum, self._data(list(unknowns)))
         target.python = cast(self._keep(_Callback(self._read)), c_void_p).value
-        self._add_lane()
+        if self._slopes.is_exact:
+            self._add_lane()
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         position, gradient = np.ascontiguousarray(position), np.empty(len(position))
@@ -125,9 +130,7 @@ class Density:
         try:
             if not self.error:
                 with np.errstate(all="ignore"):
-                    read, slopes = self._predictor.with_slopes(
-                        self._values[: self.target.varied], self._units
-                    )
+                    read, slopes = self._slopes(self._values[: self.target.varied], self._units)
                 self._readings[0], self._readings[1:] = read, slopes.T
         except BaseException as error:
             self.error = error

@@ -145,7 +145,14 @@ class _Results:
 def _labelled(design: _Design, data: Array, form: Form) -> Any:
     import xarray
 
-    taken = {"run", "stable", *form.axes, *(form.names.paths if form.names else ())}
+    own = {
+        *form.axes,
+        *(["stable"] if form.has_stability else []),
+        *([] if design.index is None else ["run"]),
+    }
+    # A state that is called as one of the result's own coordinates gives way to it, as a parameter does.
+    titles = [f"state.{path}" if path in own else path for path in (form.names.paths if form.names else ())]
+    taken = {"run", "stable", *form.axes, *titles}
     labels = [f"param.{each.label}" if each.label in taken else each.label for each in design.varied]
     coords: dict[str, Any]
     if design.index is None:
@@ -161,15 +168,13 @@ def _labelled(design: _Design, data: Array, form: Form) -> Any:
         return xarray.DataArray(data, coords, dims, name=form.title)
     if form.has_stability:
         coords["stable"] = (dims, data[..., -1] == 1)
-    return xarray.Dataset(_arrays(form, dims, data), coords)
+    return xarray.Dataset(_arrays(form, titles, dims, data), coords)
 
 
-def _arrays(form: Form, dims: Sequence[str], data: Array) -> dict[str, Any]:
+def _arrays(form: Form, titles: Sequence[str], dims: Sequence[str], data: Array) -> dict[str, Any]:
     names, arrays = form.names, {}
     assert names
-    for path, shape, start, end in zip(
-        names.paths, names.shapes, names.starts, names.starts[1:], strict=False
-    ):
+    for path, shape, start, end in zip(titles, names.shapes, names.starts, names.starts[1:], strict=False):
         part = data[..., start:end]
         # A counter that grows in every run has no equilibrium to show.
         if not (form.has_stability and np.isinf(part).any() and not np.isfinite(part).any()):

@@ -17,7 +17,7 @@ import numpy as np
 
 from machines.expression.graph import NOW, ONE, ZERO
 from machines.expression.lags import INITIAL, ORIGIN
-from machines.expression.tracer import Tracer, apply, where
+from machines.expression.tracer import Tracer, apply, node_of, where
 from machines.model.flow import weighted_sum
 from machines.model.system import OpenSystem, Trigger
 from machines.transform.states import Hidden, NewStates
@@ -48,6 +48,7 @@ def with_waits(
     labels: Sequence[str],
     sums: Totals = (),
     changed: Collection[int] | None = None,
+    is_differentiated: bool = False,
 ) -> tuple[OpenSystem, Hidden]:
     """An editable system with its waits written out, by hidden states and events that follow its own.
 
@@ -65,7 +66,13 @@ def with_waits(
     events = Releases(system, new, [flow.rate for stage in stages for flow in stage.flows], totals)
     set_states = [i for stage in stages for i in stage.states if i in events.setting]
     effects = [events.triggers[k].effect[i] for i in set_states for k in events.setting[i]]
-    run = _Run(new, events, Factors(graph, effects, [new.state(i).node for i in set_states]), changed)
+    run = _Run(
+        new,
+        events,
+        Factors(graph, effects, [new.state(i).node for i in set_states]),
+        changed,
+        is_differentiated,
+    )
     for stage in stages:
         _Cohorts(stage, run).write_out()
         new.hidden.stages += stage.states[:1] * (len(new.hidden.labels) - len(new.hidden.stages))
@@ -86,6 +93,7 @@ class _Run:
     events: Releases
     factors: Factors
     changed: Collection[int] | None
+    is_differentiated: bool
     outflows: dict[int, int] = field(default_factory=dict)
     leftovers: dict[int, Tracer] = field(default_factory=dict)
     ends: dict[int, None] = field(default_factory=dict)
@@ -196,6 +204,7 @@ class _Cohorts:
         if timing.standstill is not None and timing.resumed is not None:
             events.when(f"the wait in {label}", timing.standstill - 0.5, timing.skip or {})
             events.release(dict(zip(maturing, excess(timing.resumed), strict=True)))
+            self._refuse_derivatives(unless=timing.is_first & (timing.haste > 0))
         elif not has_cohorts:
             end = Tracer(graph, graph.node(ORIGIN)) + timing.wait
             self.run.ends[end.node] = None
@@ -210,3 +219,16 @@ class _Cohorts:
             due = past(added, timing.then)
             events.when(f"the wait in {label}", due - released - 0.5, {new.position(released): due.node})
             events.release(dict(zip(maturing, excess(timing.then), strict=True)))
+            self._refuse_derivatives()
+
+    def _refuse_derivatives(self, unless: Any = None) -> None:
+        """Let the last event end a run with sensitivities, which lose a cohort at a varying speed."""
+        if self.run.is_differentiated and not self.timing.is_fixed:
+            state = self.new.position(self.new.add(f"the cohorts of {self.stage.labels[0]}"))
+            self.run.events.triggers[-1].effect[state] = node_of(
+                self.graph, np.nan if unless is None else where(unless, 0, np.nan)
+            )
+            self.new.hidden.complaints[state] = (
+                "ends for many at once, after its speed was 0 or an event added to it. With a speed that "
+                "varies, sensitivities cannot follow that: take differences of two runs instead."
+            )
