@@ -16,7 +16,7 @@ solve_ivp(flat.ross_macdonald, (0, 730), flat.ROSS_START, rtol=1e-6, atol=1e-9)
 """
 EACH = """
 from benchmarks.measure import timed
-for name in set(models.__all__) - {"ross_macdonald"}:
+for name in set(models.__all__) - {"ross_macdonald", "imperial"}:
     result[name] = timed(lambda: solve(getattr(models, name)(), (0, 730)))
 """
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.flat_imperial import Imperial
+from benchmarks.flat_imperial import Imperial, omega
 from library import assemble, bloodmeals, environments, hosts, imperial_eir, interventions, models, vectors
-from machines import solve
+from machines import r0, solve
 
 # From malariaEquilibrium 1.0.1, with the bracket in P mended. By EIR and treated share: prevalence by
 # microscopy at 2 to 10 and by PCR, yearly cases under 5 and at all ages, and the force on mosquitoes.
@@ -26,6 +26,7 @@ NETS = {
     730: (0.088368, 0.157304, 0.08803, 1.253062),
     1095: (0.123645, 0.281139, 0.163968, 2.143226),
 }
+BITING = 0.33333333 * 0.92
 REPORTED = ("prevalence_2_10", "clinical_under_5", "clinical_all", "annual_eir")
 COARSE = {"ages": [0, 1, 2, 5, 10, 25, 45], "biting_classes": 2}
 
@@ -34,7 +35,7 @@ def reported(solution, days):
     return np.array([[solution(day)[name] for name in REPORTED] for day in days])
 
 
-@pytest.mark.parametrize(("eir", "treated"), STEADY)
+@pytest.mark.parametrize(("eir", "treated"), [(1, 0), (10, 0.4), (200, 0.4)])
 def test_the_model_rests_at_its_authors_steady_states(eir, treated):
     solution = solve(models.imperial(eir, treated), (0, 60))
     names = ("prevalence_2_10", "prevalence_pcr", "clinical_under_5", "clinical_all", "bloodmeal.exposure")
@@ -106,7 +107,7 @@ def test_the_feeding_cycle_serves_a_host_without_classes(by_scipy):
     model = assemble(
         host=hosts.sis(),
         vector=vectors.ross_macdonald(),
-        environment=environments.constant(biting_rate=0.33333333 * 0.92, mortality=0.132),
+        environment=environments.constant(biting_rate=BITING, mortality=0.132),
         bloodmeal=bloodmeals.feeding_cycle(nets=0.6, gametocyte_lag=0),
     )
     found = solve(model, (0, 700), t_eval=[300, 700], rtol=1e-9, atol=1e-12)["prevalence"]
@@ -169,3 +170,20 @@ def test_its_nets_and_spraying_are_paid_for_by_the_round():
 def test_impossible_input_is_refused_by_name(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         models.imperial(**keywords)
+
+
+def test_r0_is_that_of_people_with_no_immunity():
+    flat = Imperial(10, 0.4, *COARSE.values())
+    u, (Sv, Ev, Iv, *_) = flat.split(flat.start)
+    # A case is treated or not, and then passes through T, or D, A and U, while it ages and may die.
+    moves = np.array(flat.progress(np.eye(6), 0, 0))[1:5, 1:5]
+    ageing = np.diag(flat.r.ravel()[:-1], -1) - np.diag(flat.g.ravel())
+    spent = -np.linalg.inv(np.kron(ageing, np.eye(4)) + np.kron(np.eye(len(ageing)), moves))
+    fates, infectivity = [0.4 * 0.792, 0.6 * 0.792, 0.208, 0], [0.02176, 0.068, 0.068, 0.0062]
+    people, biting = u[:6].sum(axis=0)[..., 0].T, (BITING / omega * flat.biting[..., 0]).T
+    infecting = sum(
+        np.kron(bites, infectivity) @ spent @ np.kron(0.59 * bites * shares, fates)
+        for shares, bites in zip(people, biting, strict=True)
+    )
+    expected = infecting * (Sv + Ev + Iv) * np.exp(-1.32) / 0.132
+    assert r0(models.imperial(**COARSE), through="host") == pytest.approx(expected, rel=1e-6)

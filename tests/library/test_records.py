@@ -69,10 +69,12 @@ def test_a_run_past_the_end_is_refused_with_the_dates():
 
 
 def test_a_delay_that_looks_before_the_table_is_refused_with_the_dates():
-    delayed = vectors.ross_macdonald_delay(incubation=2)
+    delayed = vectors.ross_macdonald_delay(incubation=2, initial_incubating=0.01)
     with pytest.raises(ValueError, match=r"needed .*2020-02-25"):
         solve(village(observed(DAILY), delayed), (0, 4))
     assert solve(village(observed(DAILY, start="2020-02-29"), delayed), (0, 4))["vector.Z"][-1] > 0
+    # A wait needs no past.
+    assert solve(village(observed(DAILY), vectors.ross_macdonald_delay(incubation=2)), (0, 4))["Z"][-1] > 0
 
 
 @pytest.mark.parametrize(

@@ -205,3 +205,11 @@ def test_any_name_is_one_heading_of_its_own(wiredyn):
     with Path("a.csv").open(newline="") as file:
         header, _, last = csv.reader(file)
     assert (header, list(map(float, last))) == (["t_", *states], [1, 1, 2, 3, 4, 5])
+
+
+def test_show_gives_the_imperial_model_one_row_for_each_array_and_flow(capsys):
+    main(["show", "imperial"])
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert len(lines) < 150
+    assert any(line.startswith("host.ICA 105 numbers from") for line in lines)
+    assert "vector.matured vector.E to vector.I" in lines

@@ -8,9 +8,9 @@ import numpy as np
 from library.ages import YEAR
 from library.environments.responses import MEANINGS, OUTPUTS
 from library.environments.weather import under
-from library.keywords import POSITIVE, Meaning, factory, numbers, parameters
+from library.keywords import ANY, POSITIVE, Meaning, factory, numbers, parameters
 from library.ports import Rainfall
-from machines import CompositeMachine, ContinuousMachine, Machine, Parameter
+from machines import CompositeMachine, ContinuousMachine, Machine
 
 # An. gambiae feeds every third day, 92% of the time on people (Griffin et al. 2010).
 GAMBIAE_BITING, GAMBIAE_MORTALITY = 0.33333333 * 0.92, 0.132
@@ -19,7 +19,12 @@ _DRIEST = 0.001
 _MEANINGS = MEANINGS | {
     "memory": Meaning(r"\tau_R", "day", POSITIVE, "How long rain stays in the breeding sites."),
 }
-_HARMONICS = np.arange(1, 4)
+_HARMONICS = (1, 2, 3)
+_TERMS = {"G0": Meaning("G_0", "1", ANY, "The constant term of the fit to rainfall.")} | {
+    f"{letter}{n}": Meaning(f"{letter}_{n}", "1", ANY, f"Its {wave} term with the period {YEAR}/{n} days.")
+    for letter, wave in (("G", "cosine"), ("H", "sine"))
+    for n in _HARMONICS
+}
 
 
 @factory
@@ -38,18 +43,17 @@ def fourier(
     """
     params = parameters(_MEANINGS, locals())
     given = numbers("coefficients", coefficients)
-    if len(given) != 1 + 2 * len(_HARMONICS):
+    if len(given) != len(_TERMS):
         raise ValueError(f"coefficients must be 7 numbers, (G0, G1, G2, G3, H1, H2, H3), not {len(given)}.")
-    doc = "The mean of rainfall, then its three cosine and its three sine terms."
-    params["coefficients"] = Parameter(given, symbol="G", unit="1", doc=doc, bounds=(None, None))
+    params |= parameters(_TERMS, dict(zip(_TERMS, given, strict=True)))
     return ContinuousMachine(params=params, outputs=OUTPUTS, readout=_fourier)
 
 
 def _fourier(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
     def rain(day: Any) -> Any:
-        angles = 2 * np.pi * _HARMONICS * day / YEAR
-        waves = p.coefficients[1:4] @ np.cos(angles) + p.coefficients[4:] @ np.sin(angles)
-        return np.maximum(p.coefficients[0] + waves, _DRIEST)
+        angle = 2 * np.pi * day / YEAR
+        waves = sum(p[f"G{n}"] * np.cos(n * angle) + p[f"H{n}"] * np.sin(n * angle) for n in _HARMONICS)
+        return np.maximum(p.G0 + waves, _DRIEST)
 
     usual = sum(rain(day + 0.5) for day in range(YEAR)) / YEAR
     return {"biting_rate": p.biting_rate, "mortality": p.mortality, "capacity": rain(t) / usual}

@@ -1,6 +1,7 @@
 """What each subcommand does."""
 
 import webbrowser
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from itertools import islice
@@ -36,6 +37,9 @@ def _show(model: str, settings: list[tuple[str, float]]) -> None:
     _print_states(machine, start)
     print("\nEquations")
     _print_table([line] for line in _equations(machine))
+    if len(machine.state_names) > _MOST_ROWS and (flows := _flows(machine)):
+        print("\nFlows")
+        _print_table(flows, len(flows))
     print("\nR0")
     _print_table(_reproduction(machine))
 
@@ -117,6 +121,18 @@ def _equations(machine: Machine) -> list[str]:
         return [f"not shown: {reason}"]
 
 
+def _flows(machine: Machine) -> list[tuple[str, str]]:
+    """Who goes where, with one row for a flow between arrays."""
+
+    def whole(labels: Iterable[str]) -> str:
+        return " + ".join(label.partition("[")[0] for label in labels) or "outside"
+
+    ends = {
+        whole([name]): f"{whole(flow.source)} to {whole(flow.target)}" for name, flow in machine.flows.items()
+    }
+    return list(ends.items())
+
+
 def _reproduction(machine: Machine) -> list[tuple[str, str]]:
     """A model need not have an R0, so a refusal is an answer too. A seasonal one is tried over a year."""
     reasons = []
@@ -134,8 +150,19 @@ def _reproduction(machine: Machine) -> list[tuple[str, str]]:
 
 
 def _print_states(machine: Machine, values: Any) -> None:
-    rows = ((name, f"{value:.7g}") for name, value in zip(machine.state_names, values, strict=True))
-    _print_table(rows, len(values))
+    """Where they are too many to list, an array state has one row."""
+    is_short, states = len(values) <= _MOST_ROWS, defaultdict(list)
+    for label, value in zip(machine.state_names, values, strict=True):
+        states[label if is_short else label.partition("[")[0]].append(value)
+    _print_table(((name, _described(each)) for name, each in states.items()), len(states))
+
+
+def _described(values: Sequence[float]) -> str:
+    if len(values) == 1:
+        return f"{values[0]:.7g}"
+    return (
+        f"{len(values):,} numbers from {min(values):.3g} to {max(values):.3g}, with the sum {sum(values):.7g}"
+    )
 
 
 def _print_table(rows: Iterable[Sequence[str]], count: int = 0) -> None:
