@@ -37,7 +37,9 @@ nav:
       - files.md
   - The library:
       - boxes.md
+      - groups.md
       - models.md
+      - imperial.md
       - patches.md
   - Reference:
       - limits.md

@@ -46,7 +46,14 @@ def from_example(script: str, *files: str) -> None:
 def model_diagrams() -> None:
     # These three have the diagram of ross_macdonald.
     for name in set(models.__all__) - {"ross_macdonald_delay", "sis_si", "seir_si"}:
-        getattr(models, name)().draw(PICTURES / f"{name}_diagram.svg")
+        control = {"nets": 0.6} if name == "imperial" else {}
+        getattr(models, name)(**control).draw(PICTURES / f"{name}_diagram.svg")
+
+
+@picture
+def real_places() -> None:
+    for name in ("imperial_ages", "net_rebound", "two_species"):
+        from_example(f"{name}.py", f"{name}.png")
 
 
 @picture
