@@ -1,4 +1,4 @@
-"""Who is infected and who falls ill, by age, at three levels of transmission in the Imperial College model."""
+"""Who is infected and who falls ill, by age, at three EIRs in the Imperial College model."""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -6,7 +6,7 @@ import numpy as np
 import wiredyn
 
 YEARS = np.linspace(0, 15, 721)
-# Nets are first given out after one year. Those that are not replaced lose their insecticide, and still repel.
+# Nets come after one year. Those that are not replaced lose their insecticide, and still repel.
 SCENARIOS = {"new nets every 3 years": 3 * 365, "one campaign": 100 * 365}
 
 model = wiredyn.models.imperial(prevalence=0.6, nets=0.8)

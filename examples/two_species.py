@@ -27,9 +27,8 @@ def village(species, measures=()):
 
 
 for species in (["gambiae"], ["arabiensis"], list(ADULTS)):
-    print(
-        f"R0 from host to host with {' and '.join(species)}: {wiredyn.r0(village(species), through='host'):.3f}"
-    )
+    r0 = wiredyn.r0(village(species), through="host")
+    print(f"R0 from host to host with {' and '.join(species)}: {r0:.3f}")
 
 nets = interventions.bed_nets(
     coverage=0.8,
