@@ -133,7 +133,7 @@ def flying(flights: Flights, patches: Sequence[str], holding: Holding) -> Machin
                     found[name] = Flow(here, there, rate, keeps_wait=True)
         return found
 
-    params = {}
+    params: dict[str, Any] = {}
     for (source, target), rate in flights.items():
         name, pair = f"{source}_to_{target}", f"{source.removeprefix('patch')},{target.removeprefix('patch')}"
         doc = f"The rate at which a mosquito flies from {source} to {target}."

@@ -33,7 +33,7 @@ def imperial(
     prevalence: float | None = None,
     population: float = 1,
     interventions: Interventions = (),
-    **changes: float,
+    **changes: Any,
 ) -> CompositeMachine:
     """Immunity, ages, larvae, nets and spraying (Griffin et al., Imperial College).
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from library import bloodmeals, environments, hosts, vectors
 from library.assembly import Interventions, assemble, planned
 from library.attachment import diagram_of
 from library.counters import counter
-from library.districts.model import wired_district
 from library.imperial import imperial
 from library.keywords import factory
 from library.kumari import contact
@@ -16,7 +15,7 @@ from library.ports import MosquitoesPerDay, PeoplePerDay
 from machines import CompositeMachine, Machine, oapply
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 # These run as they are. `district` needs a place's own numbers, so it is not among them.
 __all__ = [
@@ -156,27 +155,3 @@ def treated_mosquitoes(interventions: Interventions = ()) -> CompositeMachine:
         environment=environments.constant(biting_rate=0.2, mortality=0.12),
         interventions=interventions,
     )
-
-
-@factory
-def district(
-    weather: pd.DataFrame | None = None,
-    *,
-    population: float,
-    start: Any = None,
-    interventions: Interventions = (),
-) -> CompositeMachine:
-    """One place under its own weather, as `fit_district` fits it to cases.
-
-    SEIR people, mosquitoes that incubate, their larvae, and `visitors` who carry the parasite in. The box
-    `breeding` gives the larvae their water: a smooth season, the weather's departure from what is usual in
-    that month, and a drift. Until it is fitted, the season is flat.
-
-    Args:
-        weather: `temperature`, `rainfall` or both by date, as `read_weather` returns them. Outside the table,
-            or without one, the weather is the usual.
-        population: The number of people at risk.
-        start: The date of day 0. By default it is the table's first day, or else a 1 January.
-        interventions: As for `assemble`.
-    """
-    return wired_district(weather, population, start, interventions)

@@ -134,7 +134,7 @@ def _villages(
             main = {"environment": environment, "bloodmeal": bloodmeal, "host": host, "vector": vector}
             more = {} if larvae is None else {"larvae": larvae}
             species = vector if isinstance(vector, Mapping) else ()
-            boxes = main | by_name(interventions, [*main, *more], species) | more
+            boxes: Mapping[str, Any] = main | by_name(interventions, [*main, *more], species) | more
             identity = tuple((box, *_identities(given)) for box, given in boxes.items())
             if identity not in made:
                 # The boxes of several species are grouped as they are wired, so they share no diagram.

@@ -47,7 +47,7 @@ def breeding(
     zeros = np.zeros(len(HARMONICS))
     params["cosines"] = _array(zeros, "A", "The cosine terms of the log of the season, from 1 January.")
     params["sines"] = _array(zeros, "B", "The sine terms of the log of the season, from 1 January.")
-    quarters = np.zeros(0)
+    quarters: Any = np.zeros(0)
     if drifting is not None:
         # A quarter begins on day 0, so that the shocks of the past do not depend on how far ahead one looks.
         quarters = QUARTER * np.arange(

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from library import models
 from library.assembly import Interventions
 from library.districts import counts, report
 from library.districts.calibration import BURN_IN
+from library.districts.model import district
 from library.districts.place import Place, is_district
 from library.records import by_day
 from machines import Fit, Machine, solve
@@ -119,7 +119,7 @@ def fit_district(
 
     def place_for(seen: pd.Series, count: int) -> Place:
         index = pd.period_range(seen.index[0], periods=len(seen) + count, name="period")
-        return Place(model or models.district, weather, population, index, (seen.index[-1] + 1).start_time)
+        return Place(model or district, weather, population, index, (seen.index[-1] + 1).start_time)
 
     place = place_for(fitted, len(periods))
     found = place.fitted(fitted, reporting, free)

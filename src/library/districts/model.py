@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from library import environments, hosts, vectors
 from library.assembly import Interventions, assemble
-from library.keywords import NONNEGATIVE, POSITIVE, Meaning, parameters
+from library.keywords import NONNEGATIVE, POSITIVE, Meaning, factory, parameters
 from library.ports import Capacity, Emergence, Mosquitoes, People, PerLarva
 from machines import CompositeMachine, ContinuousMachine, Machine, infection
 from wiring import Port
@@ -32,9 +32,27 @@ _VISITORS = {
 }
 
 
-def wired_district(
-    weather: pd.DataFrame | None, population: float, start: Any, interventions: Interventions
+@factory
+def district(
+    weather: pd.DataFrame | None = None,
+    *,
+    population: float,
+    start: Any = None,
+    interventions: Interventions = (),
 ) -> CompositeMachine:
+    """One place under its own weather, as `fit_district` fits it to cases.
+
+    SEIR people, mosquitoes that incubate, their larvae, and `visitors` who carry the parasite in. The box
+    `breeding` gives the larvae their water: a smooth season, the weather's departure from what is usual in
+    that month, and a drift. Until it is fitted, the season is flat.
+
+    Args:
+        weather: `temperature`, `rainfall` or both by date, as `read_weather` returns them. Outside the table,
+            or without one, the weather is the usual.
+        population: The number of people at risk.
+        start: The date of day 0. By default it is the table's first day, or else a 1 January.
+        interventions: As for `assemble`.
+    """
     # Imported here so that those who use other models do not wait for pandas.
     import pandas as pd
 

@@ -156,7 +156,7 @@ def _time_spent(field: VectorField, continuous: Any, slopes: Any) -> Array:
             f"left alone, {listing(field.labels[i] for i in continuous)} would not fade, and dynamics never "
             "takes a state to 0 by chance. Write those boxes with flows=."
         )
-    return np.maximum(inverse, 0)
+    return np.asarray(np.maximum(inverse, 0))
 
 
 def _individuals(field: VectorField, whole: Any, moving: list[int], sizes: Array) -> list[float]:

@@ -58,7 +58,7 @@ def stratify(
             becomes the parameter `source_to_target`.
         born: The level that flows without a source enter. By default, each enters its own.
         ratios: An output that is a mean to the output that weights it.
-        mixing: `{(output, input): matrix}`. Level i's input also gets Σⱼ matrix[i][j] · level j's output.
+        mixing: `{(output, input): matrix}`. Level i's input also gets Σⱼ `matrix[i, j]` · level j's output.
         balanced: Says that moves and births keep each level's size, so that a fixed `population` stays true.
     """
     check_machine(machine, "what is stratified")

@@ -124,7 +124,7 @@ def _shared_out(
 
 
 def _born_into(first: Level, levels: Sequence[Level], flows: Sequence[Transition]) -> list[Transition]:
-    twin = {}
+    twin: dict[int, int] = {}
     for level in levels:
         _check_alike(level, first)
         twin |= dict(zip(level.place.states, first.place.states, strict=True))

@@ -22,7 +22,7 @@ def plot_optimum(
     ranges: Mapping[str, Any],
 ) -> Axes:
     """Each of the `courses` has a value at each time, and each of the `steps` its edges and its values."""
-    bars = [
+    bars: list[tuple[Any, ...]] = [
         (f"{name}{list(i) if i else ''}", value, *ranges[name])
         for name, each in settings.items()
         for i, value in np.ndenumerate(each)

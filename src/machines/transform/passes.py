@@ -38,6 +38,7 @@ def run_passes(
 ) -> Passed:
     """`labels` are the states', and `powers` has the number of coefficients of each table given by name."""
     changed = continuation.changed if continuation else None
+    hidden: Hidden
     if by_chance:
         system, hidden = between_jumps(system, labels)
     else:

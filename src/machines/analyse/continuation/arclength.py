@@ -89,14 +89,14 @@ def point_at(curve: Curve, u: Array, direction: Array) -> Point | None:
     sign, logarithm = np.linalg.slogdet(matrix)
     if not np.isfinite(logarithm):
         return None
-    tangent = np.linalg.solve(matrix, np.eye(1, len(u), len(u) - 1)[0])
+    tangent = np.linalg.solve(matrix, along_parameter(u))
     tangent /= np.linalg.norm(tangent)
     tangent[:-1][abs(tangent[:-1]) < _ROUNDING] = 0.0
     return Point(curve, u, tangent * scale, float(sign), float(logarithm + np.log(sizes).sum()))
 
 
 def along_parameter(u: Array) -> Array:
-    return np.eye(1, len(u), len(u) - 1)[0]
+    return np.eye(1, len(u), len(u) - 1).ravel()
 
 
 def stepped(curve: Curve, u: Array, direction: Array, length: float) -> Point | None:

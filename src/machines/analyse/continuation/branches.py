@@ -127,7 +127,9 @@ def continuation(
         for seed, curve in seeds:
             network.explore(seed, curve)
     if not network.branches:
-        raise ValueError(f"continuation found no branch: {(seeds.doubts or [seeds.failure])[-1]}")
+        raise ValueError(
+            f"continuation found no branch: {seeds.doubts[-1] if seeds.doubts else seeds.failure}"
+        )
     for doubt in seeds.doubts:
         warnings.warn(doubt, stacklevel=2)
     if network.lost:

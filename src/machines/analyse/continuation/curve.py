@@ -98,7 +98,7 @@ class Curve:
         is_infected = np.isin(self.free, self.field.infected)
         if is_disease_free:
             y[:, self.field.infected] = 0.0
-        rates, slopes = (part(self.t, y, rows.values) for part in (self.field.rates, self.field.jacobian))
+        rates, slopes = self.field.rates(self.t, y, rows.values), self.field.jacobian(self.t, y, rows.values)
         varied = ~is_infected if is_disease_free else np.ones(size, dtype=bool)
         blocks = [(self._dense(slopes[k : k + 1]) * self.unit[:-1])[:, varied] for k in range(len(y))]
         samples = np.hstack([*blocks, (rates[:, self.free] / self.unit[:-1]).T])
@@ -106,7 +106,7 @@ class Curve:
         # An infected state keeps its own rate, which holds it at exactly 0 on a disease-free branch.
         order = qr(totals * np.where(is_infected, 1e-3, 1), pivoting=True, mode="r")[1] if len(totals) else []
         redundant = np.array(order[: len(totals)], dtype=int)
-        totals = np.linalg.solve(totals[:, redundant], totals)
+        totals = np.asarray(np.linalg.solve(totals[:, redundant], totals), dtype=float)
         return replace(self, totals=np.where(abs(totals) > _CONSERVED, totals, 0.0), redundant=redundant)
 
 
@@ -114,7 +114,8 @@ def _left_null_space(matrix: Array) -> Array:
     """Rows w with w·matrix = 0. The rows are scaled first, so that a slow state does not pass for a total."""
     size = np.linalg.norm(matrix, axis=1)
     size[size == 0] = 1.0
-    vectors, singular, _ = np.linalg.svd(np.linalg.qr((matrix / size[:, None]).T, mode="r").T)
+    triangle = np.asarray(np.linalg.qr((matrix / size[:, None]).T, mode="r"))
+    vectors, singular, _ = np.linalg.svd(triangle.T)
     rank = np.count_nonzero(singular > _CONSERVED)
     null = vectors[:, rank:].T
     return np.asarray(np.where(abs(null) > _CONSERVED, null, 0.0) / size)

@@ -66,7 +66,7 @@ def chunks(job: SharedJob, table: Any, executor: Any) -> Generator[tuple[slice, 
             yield parts[0], job(table[parts.pop(0)])
         pool = ThreadPoolExecutor(cores())
         try:
-            yield from _on(partial(pool.submit, until, job.stopped), wait, job, table, parts)
+            yield from _on(lambda *task: pool.submit(until, job.stopped, *task), wait, job, table, parts)
         except BaseException:
             job.stopped.set()
             raise

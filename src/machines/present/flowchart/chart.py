@@ -200,8 +200,8 @@ class _Reader:
         for path, text, cells in self.flows:
             position = self._add_arrows(chart, path, text, cells[0])
             infected_by += [(position, flow.rate) for flow in cells]
-        drift = self.whole.drift or self.whole.rates
-        infected_by += [(self.shown[i], drift[i]) for i in sorted(infected)]
+        rates = self.whole.drift or self.whole.rates
+        infected_by += [(self.shown[i], rates[i]) for i in sorted(infected)]
         causes = causes_of(
             self.whole, [rate for _, rate in infected_by], {i: self.shown[i] for i in infected}
         )
@@ -222,7 +222,8 @@ class _Reader:
         if any(len(end) > 1 or count > 1 for end in (sources, targets) for _, count in end):
             fork = f"{name}.*"
             chart.compartments[fork] = Compartment(chart.compartments[(sources or targets)[0][0]].box, "")
-            ends = [(path, fork, n) for path, n in sources] or [(None, fork, 1)]
+            ends: list[tuple[str | None, str | None, int]] = []
+            ends += [(path, fork, n) for path, n in sources] or [(None, fork, 1)]
             ends += [(fork, path, n) for path, n in targets] or [(fork, None, 1)]
             for k, (source, target, count) in enumerate(ends):
                 words = [text] * (k == 0) + [f"×{count}"] * (count > 1)

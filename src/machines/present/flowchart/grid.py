@@ -85,7 +85,7 @@ def cells_of(chart: Chart) -> dict[str, tuple[int, int]]:
     ends: dict[str, int] = {}
     rank = {path: k for k, path in enumerate(chart.compartments)}
     for part in sorted(
-        networkx.weakly_connected_components(graph), key=lambda part: min(map(rank.get, part))
+        networkx.weakly_connected_components(graph), key=lambda part: min(rank[path] for path in part)
     ):
         box, taken = chart.compartments[next(iter(part))].box, set[tuple[int, int]]()
         first = ends.get(box, 0)

@@ -5,5 +5,7 @@ from machines.solvers.methods.dop853 import DOP853
 from machines.solvers.methods.dormand_prince import DORMAND_PRINCE
 from machines.solvers.methods.rodas5p import RODAS5P
 
+__all__ = ["DOP853", "DORMAND_PRINCE", "FIXED_STEP", "METHODS", "RODAS5P"]
+
 METHODS = {method.name: method for method in (DORMAND_PRINCE, DOP853, RODAS5P, EULER, RK4)}
 FIXED_STEP = frozenset(name for name, method in METHODS.items() if not method.order)

@@ -37,7 +37,10 @@ def rosenbrock(
 ) -> Method:
     """`a` and `c` start with stage 1."""
     stages, powers = len(b), np.arange(1, len(d) + 1)
-    square_a, square_c = (np.array([np.pad(r, (0, stages - len(r))) for r in ([], *m)]) for m in (a, c))
+    square_a, square_c = (
+        np.array([np.zeros(stages), *(np.pad(row, (0, stages - len(row))) for row in rows)])
+        for rows in (a, c)
+    )
     g = np.linalg.solve(np.eye(stages) / gamma - square_c, np.ones(stages))
     inner = [_THETA**powers @ d, powers * _THETA ** (powers - 1) @ d]
     tableau = Tableau.of([(), *a, (), *c, b, *inner, *d], [*(square_a @ g).round(12), *g])

@@ -33,7 +33,7 @@ class Schedule(Series):
         return len(self.values)
 
     def __iter__(self) -> Iterator[float]:
-        return iter(self.values.tolist())
+        return map(float, self.values)
 
     def __getitem__(self, index: Any) -> Any:
         return self.values[index]
