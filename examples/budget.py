@@ -3,6 +3,8 @@
 The prices and effects are illustrative.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -23,6 +25,8 @@ model = wiredyn.assemble(
     ],
 ).with_params(dict.fromkeys(FREE, 0))
 
+# Some budgets have a second, poorer optimum. `optimize` says so, and returns the best.
+warnings.filterwarnings("ignore", "the starts disagree")
 budgets = np.linspace(0, 6, 13)
 best = [
     wiredyn.optimize(model, THREE_YEARS, "host.infected", FREE, limits={"cost": PEOPLE * budget})

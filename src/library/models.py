@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from library import bloodmeals, environments, hosts, vectors
 from library.assembly import Interventions, assemble, planned
 from library.attachment import diagram_of
 from library.counters import counter
+from library.districts.model import district as district
 from library.imperial import imperial
 from library.keywords import factory
 from library.kumari import contact
 from library.ports import MosquitoesPerDay, PeoplePerDay
 from machines import CompositeMachine, Machine, oapply
-
-if TYPE_CHECKING:
-    pass
 
 # These run as they are. `district` needs a place's own numbers, so it is not among them.
 __all__ = [

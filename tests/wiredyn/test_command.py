@@ -60,9 +60,9 @@ def rows_of(path):
     return list(csv.reader(Path(path).read_text().splitlines()))
 
 
-def test_list_names_the_eight_models_with_their_sources(wiredyn):
+def test_list_names_the_nine_models_with_their_sources(wiredyn):
     status, out, _ = wiredyn("list")
-    assert (status, len(out.splitlines())) == (0, 8)
+    assert (status, len(out.splitlines())) == (0, 9)
     assert any("treated_mosquitoes" in line and "Shahmari" in line for line in out.splitlines())
 
 

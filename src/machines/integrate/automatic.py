@@ -17,7 +17,7 @@ _MOST_ARGUMENTS = 50
 
 
 def explicit_method(system: CompiledSystem, options: SolverOptions) -> Method:
-    """The high order needs long smooth stretches, which lags, tables and switches on states spoil."""
+    """The high order needs long smooth stretches, which lags, tables, pulses and switches on states spoil."""
     program = system.program
     is_rough = program.tables or program.calls or system.switches.roots or system.forced or options.dt
     return DOP853 if options.rtol < _TIGHT and not is_rough else DORMAND_PRINCE

@@ -114,7 +114,7 @@ class Layout:
                 }
             )
             found = [entry for entry in found if entry < self.preferred] or found
-            if self.what == "output" and not str(name).startswith("*.") and self._are_levels(found):
+            if self.what == "output" and not str(name).startswith("*.") and self.levels and found:
                 found = self._whole(found)
             self._matches[name] = found
         return self._matches[name]
@@ -132,7 +132,7 @@ class Layout:
         return len({(self.unstratified(self.paths[entry]), self.shapes[entry]) for entry in found}) == 1
 
     def _whole(self, found: list[int]) -> list[int]:
-        """A stratified box's own output stands for those of its levels."""
+        """Among strata, a box's own output stands for those of the boxes inside it."""
         box = self.paths[found[0]].rpartition(".")[0]
         is_inside = not box or all(self.paths[entry].startswith(f"{box}.") for entry in found)
         return found[:1] if found[0] < self.preferred and is_inside else found

@@ -111,9 +111,10 @@ def _step(run: Any) -> int:
                     roots.switch_by = min(end, t + 1.3 * (crossing - t))
                     return _reject(run, control.h)
     if not accepts(control, step, stepper.order, h, error):
-        return (
-            s.STUCK if is_last_try else _reject(run, shorter_step(control, step, stepper.order, end, error))
-        )
+        if not is_last_try:
+            return _reject(run, shorter_step(control, step, stepper.order, end, error))
+        # A huge slope, as of √y near 0, can throw an implicit stage out of the rates' domain.
+        return _switch(run) if error != error and stepper.is_implicit and run.switching.is_on else s.STUCK
     switches = run.switching.is_on and should_switch(run.switching, stepper, step, end, control.longest)
     run.implicit_steps += stepper.is_implicit
     status = _accept(run, end, crossing)

@@ -64,7 +64,14 @@ def test_the_error_follows_the_tolerance_between_the_steps_too(method, rtol):
     times = np.linspace(0, 10, 333)
     solution = solve(KNOWN, (0, 10), method=method, rtol=rtol, atol=rtol / 100, t_eval=times)
     assert solution["x"] == pytest.approx(np.exp(np.sin(times)) / (1 + times), rel=100 * rtol)
-    assert solution.stats["method"] == method.replace("auto", "RK45" if rtol > 1e-6 else "DOP853")
+    assert solution.stats["method"] == method.replace("auto", "RK45")
+
+
+@pytest.mark.parametrize(("rtol", "method"), [(1e-5, "RK45"), (1e-8, "DOP853")])
+def test_auto_takes_the_high_order_for_a_smooth_model_at_a_tight_tolerance(rtol, method):
+    solution = solve(LOGISTIC, (0, 10), rtol=rtol, atol=rtol / 100)
+    assert solution["x"] == pytest.approx(logistic(solution.t), rel=100 * rtol)
+    assert solution.stats["method"] == method
 
 
 def test_euler_is_the_loop_that_one_would_write():

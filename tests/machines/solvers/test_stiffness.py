@@ -69,9 +69,12 @@ def test_a_state_moves_again_when_its_stiffness_ends():
     assert solve(machine_of(field, [1.0]), (0, 200)).y[0, -1] == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_root_s_huge_slope_at_zero_does_not_hold_a_state_there():
-    machine = machine_of(lambda t, y: [(t > 10) - np.sqrt(y[0]) * (t > 10)], [1e-40])
-    root = math.sqrt(solve(machine, (0, 11), method="Rodas5P").y[0, -1])
+@pytest.mark.parametrize(("method", "start"), [("Rodas5P", 1e-20), ("auto", 1e-20), ("auto", 1e-40)])
+def test_a_root_s_huge_slope_at_zero_does_not_hold_a_state_there(method, start):
+    machine = machine_of(lambda t, y: [(t > 10) * (1 - np.sqrt(y[0])), 1e7 * (np.cos(t) - y[1])], [start, 0])
+    solution = solve(machine, (0, 11), method=method)
+    root = math.sqrt(solution.y[0, -1])
+    assert "Rodas5P" in solution.stats["method"]
     assert -2 * (root + math.log(1 - root)) == pytest.approx(1, rel=1e-4)
 
 

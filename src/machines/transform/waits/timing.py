@@ -105,7 +105,8 @@ def _by_clock(stage: Stage, new: NewStates, origin: Tracer, wait: Tracer) -> Tim
         is_first,
         where(first_speed > 0, np.maximum(-behind, 0) * after / first_speed, 0),
         where(first_speed > 0, speed / first_speed, 0),
-        where(is_first, behind >= 0, speed_then <= 0),
+        # Later `behind` hovers about 0, where a comparison with it would chatter.
+        where(is_first, behind, -speed_then) >= 0,
         high,
         {new.position(lag): (now - high - 1).node},
     )
