@@ -16,14 +16,14 @@ from wiredyn import interventions
 
 
 def write_synthetic_files(people):
-    random, dates = np.random.default_rng(0), pd.date_range("2018-01-01", "2022-12-31", name="date")
+    random, dates = np.random.default_rng(0), pd.date_range("2018-01-01", "2023-12-31", name="date")
     year = 2 * np.pi * dates.day_of_year.to_numpy() / 365.25
     heat = random.normal(26 + 6 * np.cos(year - 2.4), 1.5)
     rain = random.gamma(0.5, 7.2 * (1 + 0.9 * np.cos(year - 3.6)))
     weather = pd.DataFrame({"temperature": heat, "rainfall": rain}, dates).round(1)
     season = {"breeding.cosines": [-0.7, 0, 0, 0], "breeding.sines": [-0.7, 0, 0, 0], "breeding.level": 0.8}
     model = wiredyn.models.district(weather, population=people).with_params(season)
-    months = pd.period_range(dates[0], dates[-1], freq="M", name="month")
+    months = pd.period_range(dates[0], "2022-12", freq="M", name="month")
     run = wiredyn.solve(model, (-730, len(dates)), t_eval=np.cumsum([0, *months.days_in_month]))
     mean = np.diff(run.total("host.incidence"))
     weather.to_csv("synthetic_weather.csv")

@@ -42,7 +42,7 @@ def write_csv(table: pandas.DataFrame, path: Path) -> None:
     """The index and the columns, under headings that stay one row of text whatever is in the names."""
     header = io.StringIO()
     # Python quotes only the line breaks that end its own rows, so those must have both kinds.
-    csv.writer(header, lineterminator="\r\n").writerow(as_text(str(x)) for x in (table.index.name, *table))
+    csv.writer(header, lineterminator="\r\n").writerow(as_text(str(x)) for x in (*table.index.names, *table))
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(header.getvalue().removesuffix("\r\n") + "\n")
         table.to_csv(file, header=False, lineterminator="\n")

@@ -213,3 +213,21 @@ def test_show_gives_the_imperial_model_one_row_for_each_array_and_flow(capsys):
     assert len(lines) < 150
     assert any(line.startswith("host.ICA 105 numbers from") for line in lines)
     assert "vector.matured vector.E to vector.I" in lines
+
+
+def test_random_runs_are_those_of_simulate_and_are_summed_up(wiredyn):
+    status, out, _ = wiredyn("run sia_si --days 30 --runs 21 --seed 5 --csv runs.csv --plot runs.png")
+    expected = simulate(models.sia_si(), (0, 30), runs=21, seed=5, t_eval=np.arange(31))["host.I"]
+    header, *rows = rows_of("runs.csv")
+    assert (status, header[:2]) == (0, ["run", "t"])
+    assert [float(row[header.index("host.I")]) for row in rows] == expected.ravel().tolist()
+    printed = next(line.split() for line in out.splitlines() if "host.I" in line)
+    assert float(printed[1]) == np.median(expected[:, -1])
+    assert Path("runs.png").stat().st_size
+
+
+@pytest.mark.parametrize(("words", "cause"), [("--seed 1", "with --runs"), ("--runs 0", "at least 1")])
+def test_bad_options_for_random_runs_are_refused(wiredyn, words, cause):
+    status, _, err = wiredyn(f"run sia_si {words}")
+    assert status == 2
+    assert cause in err

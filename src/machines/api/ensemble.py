@@ -19,6 +19,7 @@ from machines.solvers.memory import check_fits
 from wiring.errors import listing
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
 
 
@@ -143,6 +144,15 @@ class Ensemble:
     def __len__(self) -> int:
         return self._runs
 
+    def to_pandas(self, names: Iterable[str] | None = None) -> pandas.DataFrame:
+        """A table by run and time, with a column for each state or each of `names`. A flow gives its total."""
+        import pandas
+
+        titles, curves = zip(*self._curves(names), strict=True)
+        axes = [name + "_" * sum(title.rstrip("_") == name for title in titles) for name in ("run", "t")]
+        index = pandas.MultiIndex.from_product([range(self._runs), self.t], names=axes)
+        return pandas.DataFrame(np.reshape(curves, (len(titles), -1)).T, index, list(titles))
+
     def to_xarray(self) -> Any:
         """A Dataset along `run` and `t`, of each state and output, and each flow's `<flow>.total`."""
         import xarray
@@ -174,6 +184,10 @@ class Ensemble:
         """
         from machines.present.ensemble import plot_ensemble
 
+        return plot_ensemble(self.t, self._curves(names), ax)
+
+    def _curves(self, names: Iterable[str] | None) -> list[tuple[str, Array]]:
+        """For each number a title, and an array of runs by times."""
         listed = self._layouts[0].paths or self._names if names is None else names
         curves: list[tuple[str, Array]] = []
         for name in [listed] if isinstance(listed, str) else listed:
@@ -182,7 +196,7 @@ class Ensemble:
             values = self._read(name, is_flow).reshape(self._runs, -1, len(self.t))
             titles = [f"{label} (total)" if is_flow else label for label in selection.labels]
             curves += zip(titles, values.swapaxes(0, 1), strict=True)
-        return plot_ensemble(self.t, curves, ax)
+        return curves
 
     def __repr__(self) -> str:
         span = f"t = {self.t[0]:g} to {self.t[-1]:g} at {len(self.t)} times"

@@ -23,6 +23,7 @@ from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
 from machines.integrate.problem import Problem, SolverOptions, checked_span
 from machines.integrate.totals import totals_at
 from machines.model.event import Event, as_events
+from machines.solvers.jumps.state import COUPLED
 
 # Jumps in one run: so many prompt an estimate of all of them, and so many would take some minutes.
 _MANY, _MOST, _MOST_WITH_SOLVER = 1e6, 1e10, 1e9
@@ -69,14 +70,8 @@ def simulate(
     _check_options(runs, method, dt, span)
     given = {"u0": u0, "params": params, "inputs": inputs, "events": as_events(events)}
     job = _Job(machine, span, given, method == "leap", dt, _key(seed))
-    system, start = job.plan.system, job.plan.start
-    infected = list(system.spec.infected)
-    if job.unrounded[infected].any() and not start[infected].any():
-        warnings.warn(
-            "the infected at the start are less than one individual, and are rounded to none. Start with "
-            "more; or, if the states are shares, give their flows size=1 / population.",
-            stacklevel=2,
-        )
+    system = job.plan.system
+    _warn_of_rounding(job.plan, job.unrounded)
     columns = None if keep is None else Columns.named(system, keep)
     watch = watch_for(system, columns)
     times = checked_times(np.linspace(*span, DEFAULT_TIMES) if t_eval is None else t_eval, span, watch.width)
@@ -90,6 +85,18 @@ def simulate(
         )
         warnings.warn("\n".join([heading, *lines]), stacklevel=2)
     return ensemble
+
+
+def _warn_of_rounding(plan: Plan, unrounded: Array) -> None:
+    infected = list(plan.system.spec.infected)
+    if unrounded[infected].any() and not plan.start[infected].any():
+        fault = "the infected at the start are less than one individual, and are rounded to none"
+    elif len(shares := plan.rounded.shares_in(unrounded)):
+        fault = f"{plan.system.label(shares[0])} is part of a population of only one individual"
+    else:
+        return
+    advice = "Start with more; or, if the states are shares, give their flows size=1 / population."
+    warnings.warn(f"{fault}. {advice}", stacklevel=3)
 
 
 def _check_options(runs: Any, method: Any, dt: Any, span: tuple[float, float]) -> None:
@@ -169,7 +176,9 @@ class _Job(SharedJob):
         if not self._expected:
             self._expected.append(self._expected_jumps())
         count = max(jumps, self._expected[0])
-        if count > (_MOST_WITH_SOLVER if self.plan.code.needs_solver else _MOST):
+        # Where the equations read the counts, each jump costs a step of the solver.
+        steps = 1 + (self.plan.kinds & COUPLED).any() * self.plan.system.program.cost / 100
+        if count > (_MOST_WITH_SOLVER / steps if self.plan.code.needs_solver else _MOST):
             many = f"about {count:.0e}" if count < math.inf else "endlessly many"
             raise ValueError(
                 f"one run would take {many} events, which is too many to finish. "

@@ -74,7 +74,7 @@ def _parser() -> _Parser:
     command("list", "List the documented models.")
     show = command("show", "Print a model's parameters, equations and R0.")
     draw = command("draw", "Draw a model's wiring diagram, or its chart of compartments.")
-    run = command("run", "Solve a model and print its end state.")
+    run = command("run", "Solve a model, or run it by chance, and print its end state.")
     explore = command("explore", "Try a model in a browser, with a slider for each parameter.")
     for each in (show, draw, run, explore):
         each.add_argument(
@@ -102,6 +102,9 @@ def _parser() -> _Parser:
         )
     run.add_argument("--csv", metavar="FILE", type=Path, help="write the states, a row for each day")
     run.add_argument("--plot", metavar="FILE", type=Path, help="plot the states as SVG, PNG or PDF")
+    run.add_argument("--runs", metavar="N", type=int, help="make this many random runs instead")
+    run.add_argument("--seed", metavar="S", type=int, help="gives the same random runs again")
+    run.add_argument("--leap", action="store_true", help="let random runs leap, for large populations")
     _add_explorer_options(explore)
     _add_fit_options(command("fit", "Fit a model of a district to its cases and weather, and forecast."))
     return parser

@@ -4,7 +4,7 @@ import webbrowser
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -56,25 +56,56 @@ def _draw(model: str, file: Path, view: str | None) -> None:
 
 
 def _run(
-    model: str, days: float, settings: list[tuple[str, float]], csv: Path | None, plot: Path | None
+    model: str,
+    days: float,
+    settings: list[tuple[str, float]],
+    csv: Path | None,
+    plot: Path | None,
+    runs: int | None,
+    seed: int | None,
+    leap: bool,
 ) -> None:
     if csv and plot and csv.resolve() == plot.resolve():
         raise ValueError(f"--csv and --plot are both {csv}. Give each its own file.")
+    if runs is None and (seed is not None or leap):
+        raise ValueError("--seed and --leap are for random runs. Say how many with --runs.")
     machine = load(model, settings)
     with ExitStack() as drafts:
         table = csv and drafts.enter_context(draft_of(csv))
         picture = plot and drafts.enter_context(draft_of(plot, is_picture=True))
         times = np.append(np.arange(days), days) if table or picture else np.array([days])
-        solution = machines.solve(machine, (0, days), t_eval=times)
-        if days not in solution.t:  # A terminal event has ended it.
-            end = max(fired[-1] for fired in solution.event_times if len(fired))
-            solution = machines.solve(machine, (0, days), t_eval=np.append(times[times < end], end))
+        chance = {"runs": runs, "seed": seed, "method": "leap" if leap else "exact", "t_eval": times}
+        result: Any = (
+            _solved(machine, times) if runs is None else machines.simulate(machine, (0, days), **chance)
+        )
         if table:
-            write_csv(solution.to_pandas(), table)
+            write_csv(result.to_pandas(), table)
         if picture:
-            _plot(solution, picture)
-    print(f"Day {solution.t[-1]:g}")
-    _print_states(machine, solution.y[:, -1])
+            _plot(result, picture)
+    if runs is None:
+        print(f"Day {result.t[-1]:g}")
+        _print_states(machine, result.y[:, -1])
+    else:
+        _print_spread(result)
+
+
+def _solved(machine: Machine, times: Any) -> "machines.Solution":
+    solution = machines.solve(machine, (0, times[-1]), t_eval=times)
+    if times[-1] in solution.t:
+        return solution
+    # A terminal event has ended it.
+    end = max(fired[-1] for fired in solution.event_times if len(fired))
+    return machines.solve(machine, (0, times[-1]), t_eval=np.append(times[times < end], end))
+
+
+def _print_spread(ensemble: "machines.Ensemble") -> None:
+    ends = ensemble.to_pandas().xs(ensemble.t[-1], level=1).dropna()
+    print(f"Day {ensemble.t[-1]:g}, in {len(ends):,} run{'s' * (len(ends) > 1)}")
+    rows = (
+        (name, *(f"{value:.7g}" for value in np.percentile(each, [50, 5, 95])), f"{(each == 0).mean():.1%}")
+        for name, each in ends.items()
+    )
+    _print_table(chain([("", "median", "5%", "95%", "runs at 0")], rows), 1 + ends.shape[1])
 
 
 def _explore(
@@ -93,7 +124,7 @@ def _explore(
     page.wait()
 
 
-def _plot(solution: "machines.Solution", path: Path) -> None:
+def _plot(solution: "machines.Solution | machines.Ensemble", path: Path) -> None:
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")  # A file needs no screen.

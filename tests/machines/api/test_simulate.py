@@ -80,6 +80,42 @@ def test_a_fixed_infectious_period_makes_outbreaks_likelier():
     assert near_share(runs["R"][:, -1] > 100, 0.940480)
 
 
+def test_lifetimes_are_exponential_far_into_the_tail():
+    one = box({"N": 1}, lambda u, t: {"died": Flow("N", None, u.N)})
+    times = np.array([0.05, 0.3, 1, 2, 4, 6, 7.7, 9])
+    alive = simulate(one, (0, 9), runs=400_000, seed=3, t_eval=times, keep=["N"])["N"]
+    assert all(near_share(flags, exp(-t)) for t, flags in zip(times, alive.T, strict=True))
+
+
+def test_the_output_times_change_no_run():
+    few, many = (simulate(sir(500), (0, 60), runs=20, seed=4, t_eval=np.linspace(0, 60, n)) for n in (2, 601))
+    assert np.array_equal(few["R"][:, -1], many["R"][:, -1])
+
+
+def test_a_table_has_a_row_for_each_run_and_time():
+    runs = simulate(sir(500), (0, 60), runs=3, seed=4, t_eval=[30, 60])
+    table = runs.to_pandas(["I", "infected"])
+    assert table.index.names == ["run", "t"]
+    assert table.loc[2, 30].tolist() == [runs["I"][2, 0], 490 - runs["S"][2, 0]]
+
+
+def test_shares_without_a_size_are_warned_of():
+    shares = box({"S": 0.4, "I": 0.6}, lambda u, t: {"recovered": Flow("I", "S", u.I)})
+    with pytest.warns(UserWarning, match="S is part of a population of only one individual"):
+        simulate(shares, (0, 1))
+
+
+def test_an_output_may_read_the_past():
+    machine = DelayMachine(
+        states={"N": 0},
+        outputs=["before"],
+        flows=lambda u, x, h, p, t: {"born": Flow(None, "N", 5)},
+        readout=lambda u, x, h, p, t: [h(t - 1).N],
+    )
+    runs = simulate(machine, (0, 3), runs=5, seed=0, t_eval=[2, 3])
+    assert runs["before"][:, 1] == approx(runs["N"][:, 0])
+
+
 def test_a_small_epidemic_follows_its_master_equation():
     rates = np.zeros((11, 11))
     for n in range(1, 11):

@@ -11,9 +11,9 @@ import numpy as np
 
 from machines.compile.cells import Cells
 from machines.compile.program import Program
-from machines.expression.graph import ZERO
+from machines.expression.graph import NOW, ZERO
 from machines.expression.lags import steady
-from machines.expression.tracer import Tracer
+from machines.expression.tracer import Tracer, node_of, where
 from machines.integrate.system import CompiledSystem
 from machines.model.flow import Transition
 from machines.transform.delays import DENSE_OUTPUT
@@ -21,6 +21,8 @@ from machines.transform.jumps.process import JumpProcess
 
 # Up to this many operations, computing every weight is quicker than finding those that have changed.
 _SMALL = 250
+# Up to this many flows, choosing each state's change is quicker than branching to one flow's.
+_FEW = 10
 
 
 class JumpCode:
@@ -95,7 +97,30 @@ class JumpCode:
         factors = [Tracer(graph, node) for node in process.factors]
         least = reduce(np.minimum, [*weights, *room, *factors[1:]] or factors)
         nodes = [each.node for each in (*chain(*groups), *factors, least)]
-        return Program(graph, {"values": nodes}, self._system.parameters)
+        routines = {"values": nodes}
+        if len(groups) == len(factors) == 1 and 0 < len(weights) <= _FEW and self._system.size <= 2 * _FEW:
+            routines["jump"] = self._jump(weights, groups[0])
+        return Program(graph, routines, self._system.parameters)
+
+    def _jump(self, weights: Sequence[Tracer], sums: Sequence[Tracer]) -> list[int]:
+        """What `solvers.jumps.plain` needs. In place of the time, the routine is given a uniform draw."""
+        graph = sums[0].graph
+        point = Tracer(graph, NOW) * sums[-1]
+
+        def chosen(values: Sequence[float]) -> Any:
+            """The value of the first flow whose running sum is beyond the point."""
+            falls = zip(sums, -np.diff(values), strict=False)
+            return sum(((point < total) * float(fall) for total, fall in falls if fall), values[-1])
+
+        changes = np.zeros((self._system.size, len(self.flows)))
+        np.add.at(changes, (self.states, self.flow_of), self.counts)
+        changes = changes[:, : len(sums)]
+        states = [Tracer(graph, node) for node in graph.leaves("state", len(changes))]
+        new = [state + chosen(row.tolist()) for state, row in zip(states, changes, strict=True)]
+        drained = [new[i] for i in np.flatnonzero((changes < 0).any(axis=1))]
+        # Quicker than `minimum`, which must pass on a NaN. The total shows that.
+        least = reduce(lambda a, b: where(a < b, a, b), [*weights, *drained])
+        return [node_of(graph, each) for each in (*new, chosen(range(len(sums))), sums[-1], least)]
 
 
 def _entries(flow: Transition) -> list[tuple[int, int]]:

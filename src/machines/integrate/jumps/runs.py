@@ -28,7 +28,8 @@ class Runs:
         self.worker, self._check = worker, check
         self.errors: dict[int, str] = {}
         self.ends: Array = np.full(len(worker.runs), worker.plan.problem.span[1])
-        worker.read_from(worker.plan.problem.tables if not worker.plan.system.delayed else None)
+        if not worker.plan.code.needs_solver:
+            worker.read_from(worker.plan.problem.tables)
 
     def go(self) -> None:
         worker, batch = self.worker, self.worker.batch

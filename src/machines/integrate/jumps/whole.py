@@ -1,5 +1,6 @@
 """Rounding states to whole individuals so that totals are kept."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ class Rounding:
 
     def __init__(self, members: Array, sources: Any, targets: Any) -> None:
         self._members, self._links = members, (sources, targets)
-        self._populations: Any = None
 
     def __call__(self, y: Array, offset: Any) -> Array:
         """A running total is rounded up where its fraction reaches 1 − `offset()`."""
@@ -28,12 +28,23 @@ class Rounding:
             whole += self._carried(np.maximum(counts - whole, 0), offset)
         return np.divide(whole, self._members, out=y.copy(), where=self._members > 0)
 
-    def _carried(self, fractions: Array, offset: Any) -> Array:
-        if self._populations is None:
-            from scipy.sparse import coo_array, csgraph
+    def shares_in(self, y: Array) -> Any:
+        """The states that hold a part of a population of one individual."""
+        counts = y[: len(self._members)] * self._members[: len(y)]
+        parts = np.flatnonzero((counts > 1e-9) & (counts < 1 - 1e-9))
+        if not len(parts):
+            return parts
+        totals = np.bincount(self._populations[: len(counts)], counts)
+        return parts[totals[self._populations[parts]] < 1 + 1e-6]
 
-            joined = coo_array((np.ones(len(self._links[0])), self._links), shape=(len(fractions),) * 2)
-            self._populations = csgraph.connected_components(joined, directed=False)[1]
+    @cached_property
+    def _populations(self) -> Any:
+        from scipy.sparse import coo_array, csgraph
+
+        joined = coo_array((np.ones(len(self._links[0])), self._links), shape=(len(self._members),) * 2)
+        return csgraph.connected_components(joined, directed=False)[1]
+
+    def _carried(self, fractions: Array, offset: Any) -> Array:
         order = np.argsort(self._populations, kind="stable")
         populations, running = self._populations[order], np.cumsum(fractions[order])
         before = np.append(0, running)[np.searchsorted(populations, populations)]

@@ -11,7 +11,7 @@ from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.graph import TIME
 from machines.integrate.jumps.plan import Plan
-from machines.solvers.jumps import leap
+from machines.solvers.jumps import leap, plain
 from machines.solvers.jumps.runs import Batch
 from machines.solvers.jumps.state import COUPLED, Process
 from machines.solvers.jumps.waits import RING
@@ -115,6 +115,9 @@ class Worker:
             workspace.memory_at,
             workspace.context_at,
         )
+        if "jump" in program.addresses and not plan.kinds[: rates.flows].any() and (plan.sizes == 1).all():
+            rates.jump = program.addresses["jump"]
+            rates.trials = self._at(np.zeros((2, plan.system.size + plain.EXTRA)))
         if plan.is_leaping:
             rows = np.zeros((leap.ROWS, plan.system.size + len(nodes)))
             rows[leap.IS_READ, : plan.system.size] = plan.code.is_read

@@ -14,6 +14,7 @@ from machines.compile.native import call_routine, doubles, entry, inlined, integ
 from machines.solvers.jumps import waits as w
 from machines.solvers.jumps.changes import add, blame, hand_back, until_negative
 from machines.solvers.jumps.pieces import column_of, reaching, rise_and_slope
+from machines.solvers.jumps.plain import plain_jumps
 from machines.solvers.jumps.propensities import ROUNDING, flow_at, mark_readers, update_cells, weight_of
 from machines.solvers.jumps.random import exponential, uniform
 from machines.solvers.jumps.record import catch_up, fill_continuous
@@ -35,6 +36,11 @@ def _exact(at: int, step_address: int, end: float) -> float:
 
     while not jumps.status and process.until_pause > 0:
         due = doubles(waits.soonest)[1]
+        if rates.jump and process.record.due > process.t:
+            plain_jumps(process, min(due, end, process.record.due))
+            still = _update(process)
+            if jumps.status:
+                break
         t = _next_jump(process, step, still, min(due, end))
         if t > end and due > end:
             process.t = end
@@ -113,9 +119,10 @@ def _next_varying_jump(process: Any, step: Any, still: float, limit: float) -> f
 @inlined
 def _choose(process: Any, step: Any, still: float) -> int:
     """The flow that happens now; −1 if, by the solver's error, the hazard rose where no flow has a rate."""
-    process.hazard = exponential(process.stream)
+    share = process.share
+    process.hazard, process.share = exponential(process.stream), uniform(process.stream)
     group = _choose_group(process, step) if process.rates.groups > 1 else 0
-    return flow_at(process.rates, group, uniform(process.stream)) if group >= 0 else -1
+    return flow_at(process.rates, group, share) if group >= 0 else -1
 
 
 @native

@@ -31,13 +31,14 @@ class Propensities(Structure):
     """Of the `groups`, group k has the flows from `starts[k]` on, and its total weight is `sums[tops[k]]`.
 
     The `still` groups come first, with their `factors`; the rest have the states `integrals`. `routine`
-    writes a small model's sums, factors, and least weight. `scratch` holds one polynomial.
+    writes a small model's sums, factors, and least weight. `scratch` holds one polynomial. A plain model
+    has the routine `jump` too, and two rows of `trials` for its results.
     """
 
     _fields_ = (
         ("cells", Dependencies),
         *fields("flows groups still starts tops sums factors integrals scratch", ""),
-        *fields("routine memory context pending is_bad", ""),
+        *fields("routine memory context pending is_bad jump trials", ""),
     )
 
 

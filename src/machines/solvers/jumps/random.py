@@ -1,6 +1,7 @@
 """Random numbers for compiled code. Each run has a stream of its own, so it does not matter who runs it.
 
-The generator is xoshiro256++ (Blackman and Vigna, "Scrambled linear pseudorandom number generators"). Large
+The generator is xoshiro256++ (Blackman and Vigna, "Scrambled linear pseudorandom number generators"). Waiting
+times are drawn as in Marsaglia and Tsang, "The ziggurat method for generating random variables". Large
 counts are drawn by Hörmann's methods: "The transformed rejection method for generating Poisson random
 variables", and "The generation of binomial random variates".
 """
@@ -11,10 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import native
+from machines.compile.native import kernel, native
 
 # Below this mean, a count is found by adding up its probabilities.
 _SMALL = 10.0
+# The exponential density is covered by layers of equal area. With this many, its tail begins here.
+_LAYERS, _TAIL = 256, 7.69711747013105
+
+
+def _edges() -> Any:
+    """Each layer's width, from the bottom up. The lowest stands for the tail too."""
+    area, edges = (_TAIL + 1) * math.exp(-_TAIL), [_TAIL + 1, _TAIL]
+    while len(edges) < _LAYERS:
+        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _edges()
 
 
 class Stream(Structure):
@@ -42,19 +56,42 @@ def _rotated(x: Any, bits: int) -> Any:
     return (x << np.uint64(bits)) | (x >> np.uint64(64 - bits))
 
 
-@native
-def uniform(stream: Any) -> float:
-    """From 0 to below 1."""
+@kernel
+def _word(stream: Any) -> Any:
     a, b = stream.a, stream.b
     c, d = stream.c ^ a, stream.d ^ b
     word = _rotated(a + stream.d, 23) + a
     stream.a, stream.b, stream.c, stream.d = a ^ d, b ^ c, c ^ (b << np.uint64(17)), _rotated(d, 45)
+    return word
+
+
+@kernel
+def _share(word: Any) -> float:
     return float(np.int64(word >> np.uint64(11))) * 2.0**-53
 
 
-@native
+@kernel
+def uniform(stream: Any) -> float:
+    """From 0 to below 1."""
+    return _share(_word(stream))
+
+
+@kernel
 def exponential(stream: Any) -> float:
-    return -math.log(1 - uniform(stream))
+    word = _word(stream)
+    layer = np.int64(word & np.uint64(_LAYERS - 1))
+    x: float = _share(word) * _EDGES[layer]
+    return x if x < _EDGES[layer + 1] else _past_the_edge(stream, layer, x)
+
+
+@native
+def _past_the_edge(stream: Any, layer: int, x: float) -> float:
+    """In the tail, or in a wedge that the density cuts. After a rejection, any exact draw will do."""
+    if layer > 0:
+        low, high = math.exp(-_EDGES[layer]), math.exp(-_EDGES[layer + 1])
+        if low + uniform(stream) * (high - low) < math.exp(-x):
+            return x
+    return (0.0 if layer > 0 else _TAIL) - math.log(1 - uniform(stream))
 
 
 @native

@@ -10,7 +10,7 @@ from machines.compile.native import call_entry, doubles, entry, native, record_a
 from machines.compile.view import fields
 from machines.solvers.jumps import waits as w
 from machines.solvers.jumps.propensities import mark_all
-from machines.solvers.jumps.random import exponential, seed
+from machines.solvers.jumps.random import exponential, seed, uniform
 from machines.solvers.jumps.record import write_row
 from machines.solvers.jumps.state import FULL, process_at
 
@@ -42,11 +42,8 @@ def _begin(batch: Any) -> None:
     for k in range(record.readings):
         doubles(record.sums)[k] = 0.0
     record.next, record.due, record.summed = 0, -math.inf, process.start
-    process.t, process.hazard, process.until_pause = (
-        process.start,
-        exponential(process.stream),
-        BETWEEN_PAUSES,
-    )
+    process.t, process.until_pause = process.start, BETWEEN_PAUSES
+    process.hazard, process.share = exponential(process.stream), uniform(process.stream)
     process.jumps.status, waits.is_full, waits.used, batch.has_begun = 0, False, 0, True
     for number in range(waits.count):
         stage = w.stage_at(waits, number)

@@ -30,8 +30,9 @@ class Stoichiometry(Structure):
 class Process(Structure):
     """`x` has the `size` states and then, from `counts` on, how often each flow has happened.
 
-    The next jump comes when the total propensity has used up `hazard`. After `until_pause` more operations
-    the loop pauses. At a fault, `flow` and `state` are its cause. `leaps` is room for a leap's sums.
+    The next jump comes when the total propensity has used up `hazard`, and `share` picks its flow. After
+    `until_pause` more operations the loop pauses. At a fault, `flow` and `state` are its cause. `leaps` is
+    room for a leap's sums.
     """
 
     _fields_ = (
@@ -41,7 +42,7 @@ class Process(Structure):
         ("rates", Propensities),
         ("waits", Waits),
         ("record", Record),
-        *fields("x size counts flow state until_pause leaps", "t hazard start end dt change"),
+        *fields("x size counts flow state until_pause leaps", "t hazard share start end dt change"),
     )
 
 
