@@ -9,7 +9,7 @@ import numpy as np
 import wiredyn
 from wiredyn import environments, hosts, interventions, vectors
 
-YEARS, RUNS = 6, 100
+YEARS, RUNS = 6, 200
 
 village = wiredyn.assemble(
     host=hosts.sis(population=300, initial_prevalence=0.3),
@@ -18,7 +18,7 @@ village = wiredyn.assemble(
     interventions=[interventions.bed_nets(half_life=np.inf)],
 )
 
-coverages, gone, r0s = np.linspace(0, 0.8, 17), [], []
+coverages, gone, r0s = np.linspace(0.4, 1, 13), [], []
 for coverage in coverages:
     nets = {"coverage": coverage}
     runs = wiredyn.simulate(village, (0, 365 * YEARS), params=nets, runs=RUNS, seed=1, keep=["host.I"])

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from library import models
+from machines import simulate
 from wiredyn.command import main
 
 OWN_FILE = """

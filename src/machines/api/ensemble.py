@@ -145,7 +145,7 @@ class Ensemble:
         return self._runs
 
     def to_pandas(self, names: Iterable[str] | None = None) -> pandas.DataFrame:
-        """A table by run and time, with a column for each state or each of `names`. A flow gives its total."""
+        """A table by run and time, of the states or of `names`. A flow gives its total."""
         import pandas
 
         titles, curves = zip(*self._curves(names), strict=True)
