@@ -10,9 +10,12 @@ from pathlib import Path
 
 GROUPS = (
     "solving",
+    "stiff",
     "starting",
     "analysis",
     "control",
+    "inference",
+    "chance",
     "data",
     "patches",
     "contacts",
@@ -21,7 +24,18 @@ GROUPS = (
     "sweeps",
     "explorer",
 )
-LIBRARIES = ("numpy", "scipy", "numba", "pandas", "heyoka", "jitcdde", "casadi")
+LIBRARIES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "pandas",
+    "heyoka",
+    "jitcdde",
+    "casadi",
+    "rebop",
+    "numpyro",
+    "diffrax",
+)
 
 
 def processor() -> str:
@@ -34,18 +48,22 @@ def processor() -> str:
 def main(groups: list[str]) -> None:
     from machines.compile.jit import vector_width
 
-    if not all(map(find_spec, LIBRARIES)):
-        sys.exit('The benchmarks need their peers: pip install ".[bench]"')
     if unknown := set(groups) - set(GROUPS):
         sys.exit(f"There is no group {', '.join(unknown)}. Choose from: {', '.join(GROUPS)}.")
     print(
         f"{processor()}, {os.cpu_count()} cores, {vector_width()} lanes; Python {platform.python_version()},"
     )
-    print(", ".join(f"{name} {version(name)}" for name in LIBRARIES) + ".\n")
+    print(", ".join(f"{name} {version(name)}" for name in LIBRARIES if find_spec(name)) + ".\n")
     print("| work | wiredyn | peer | ratio | target | met |\n|---|---|---|---|---|---|")
+    missing = []
     for group in groups or GROUPS:
-        for row in import_module(f"benchmarks.{group}").rows():
-            print(f"| {' | '.join(row)} |", flush=True)
+        try:
+            for row in import_module(f"benchmarks.{group}").rows():
+                print(f"| {' | '.join(row)} |", flush=True)
+        except ModuleNotFoundError as error:
+            missing.append(f"{group} needs {error.name}")
+    if missing:
+        sys.exit(f'Rows are missing, since {" and ".join(missing)}. Try pip install ".[bench]".')
 
 
 if __name__ == "__main__":

@@ -31,3 +31,27 @@ def treated(t, y, meet=0.1, wane=0.1, a=0.2, b=0.5, c=0.5, m=20, r=0.01, g=0.12,
 def robertson(t, y):
     slow, pairing, back = 0.04 * y[0], 3e7 * y[1] ** 2, 1e4 * y[1] * y[2]
     return [back - slow, slow - pairing - back, pairing]
+
+
+def van_der_pol(t, y):
+    return [y[1], 1000 * (1 - y[0] ** 2) * y[1] - y[0]]
+
+
+def oregonator(t, y):
+    a, b, c = y
+    return [77.27 * (b + a * (1 - 8.375e-6 * a - b)), (c - (1 + a) * b) / 77.27, 0.161 * (a - c)]
+
+
+def hires(t, y):
+    a, b, c, d, e, f, g, h = y
+    bound = 280 * f * h - 1.81 * g
+    return [
+        -1.71 * a + 0.43 * b + 8.32 * c + 0.0007,
+        1.71 * a - 8.75 * b,
+        -10.03 * c + 0.43 * d + 0.035 * e,
+        8.32 * b + 1.71 * c - 1.12 * d,
+        -1.745 * e + 0.43 * f + 0.43 * g,
+        -280 * f * h + 0.69 * d + 1.71 * e - 0.43 * f + 0.69 * g,
+        bound,
+        -bound,
+    ]

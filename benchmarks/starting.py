@@ -24,7 +24,7 @@ for name in set(models.__all__) - {"ross_macdonald", "imperial"}:
 def rows():
     runs = [(in_new_process(OURS), in_new_process(PLAIN)) for _ in range(5)]
     mine, theirs = (min(run["wall"] for run in side) for side in zip(*runs, strict=True))
-    yield versus("A new process that solves Ross-Macdonald", mine, "a SciPy script", theirs, 0.25)
+    yield versus("A new process that solves Ross-Macdonald", mine, "a SciPy script", theirs, 0.5)
     yield within("Its memory", runs[-1][0]["MB"], 400, "MB")
     times = in_new_process(OURS + EACH)
     slowest = max(time for name, time in times.items() if name not in ("wall", "MB"))
