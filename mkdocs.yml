@@ -21,12 +21,15 @@ nav:
   - index.md
   - tutorial.md
   - Models:
-      - oapply.md
+      - flows.md
       - writing-boxes.md
+      - oapply.md
       - strata.md
       - discrete.md
       - drawing.md
+  - Questions:
       - solving.md
+      - chance.md
       - analysis.md
       - continuation.md
       - optimizing.md
@@ -34,6 +37,7 @@ nav:
       - explorer.md
   - Data:
       - fitting.md
+      - district.md
       - files.md
   - The library:
       - boxes.md

@@ -17,8 +17,7 @@ from unittest.mock import patch
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from library import environments, hosts, interventions, models, patches, vectors
-from wiredyn import explore
+from wiredyn import environments, explore, hosts, interventions, models, patches, vectors
 
 DOCS = Path(__file__).resolve().parent
 PICTURES = DOCS / "pictures"
@@ -63,6 +62,16 @@ def flows_and_steps() -> None:
 
 
 @picture
+def chance() -> None:
+    from_example("elimination.py", "elimination.png")
+
+
+@picture
+def inference() -> None:
+    from_page(DOCS / "fitting.md", posterior="posterior.png")
+
+
+@picture
 def model_runs() -> None:
     from_example("ross_macdonald.py", "ross_macdonald_delay.png")
     for name in ("sis_si", "sia_si", "seir_seasons", "treated_mosquitoes"):
@@ -91,8 +100,13 @@ def from_page(page: Path, **files: str) -> None:
 
 @picture
 def first_pages() -> None:
-    from_page(DOCS.parent / "README.md", readme_diagram="diagram.svg", readme_run="run.png")
-    from_page(DOCS / "tutorial.md", cholera_diagram="cholera.svg", cholera_run="cholera.png")
+    from_page(DOCS.parent / "README.md", readme_chart="chart.svg", readme_runs="runs.png")
+    from_page(
+        DOCS / "tutorial.md",
+        cholera_diagram="cholera.svg",
+        cholera_flows="flows.svg",
+        cholera_run="cholera.png",
+    )
 
 
 @picture

@@ -4,13 +4,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import brentq
 
-from library import models
-from library.interventions import bed_nets
-from machines import r0, sweep
+from wiredyn import interventions, models, r0, sweep
 
 CASES = {
-    "nets that stay new": (bed_nets(half_life=np.inf), None),
-    "half-life of 2 years, replaced every 3": (bed_nets(half_life=730, every=1095), 1095),
+    "nets that stay new": (interventions.bed_nets(half_life=np.inf), None),
+    "half-life of 2 years, replaced every 3": (interventions.bed_nets(half_life=730, every=1095), 1095),
 }
 
 

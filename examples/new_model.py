@@ -3,8 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-from library import assemble, environments, hosts, interventions, vectors
-from machines import solve
+from wiredyn import assemble, environments, hosts, interventions, solve, vectors
 
 model = assemble(
     host=hosts.seir(population=5000, recovery=1 / 60, waning=1 / 365),

@@ -3,9 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-from library import models
-from library.ports import EIR, People
-from machines import ContinuousMachine, infection, r0, solve
+from wiredyn import ContinuousMachine, infection, models, ports, r0, solve
 
 
 def clinic(u, x, p, t):
@@ -20,8 +18,8 @@ def clinic(u, x, p, t):
 
 
 host = ContinuousMachine(
-    inputs={"eir": EIR},
-    outputs={"infectious": People, "population": People},
+    inputs={"eir": ports.EIR},
+    outputs={"infectious": ports.People, "population": ports.People},
     states={"S": 0.7, "I": 0.3, "P": 0.0},
     params={"susceptibility": 0.55, "recovery": 1 / 200, "access": 0.4, "protection": 30},
     dynamics=clinic,

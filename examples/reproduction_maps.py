@@ -7,8 +7,7 @@ Number Analysis". At an endemic state R_eff is exactly 1, so the lower maps are 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from library import models
-from machines import equilibrium, r0, sweep
+from wiredyn import equilibrium, models, r0, sweep
 
 model = models.treated_mosquitoes()
 

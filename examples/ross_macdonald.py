@@ -6,8 +6,7 @@ After Sean Wu and Sophie Libkind, "Ross-Macdonald Malaria Modeling". Pictures go
 import matplotlib.pyplot as plt
 import numpy as np
 
-from machines import ContinuousMachine, DelayMachine, oapply, solve
-from wiring import Diagram, PortType
+from wiredyn import ContinuousMachine, DelayMachine, Diagram, PortType, oapply, solve
 
 m, a, b, c, g, n, r = 0.5, 0.3, 0.55, 0.15, 0.1, 10, 1 / 200
 

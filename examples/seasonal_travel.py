@@ -7,10 +7,18 @@ weights become a box that reads the clock.
 import matplotlib.pyplot as plt
 import numpy as np
 
-from library import bloodmeals, environments, hosts, patches, vectors
-from library.ports import EIR, People
-from machines import ContinuousMachine, oapply, solve
-from wiring import Diagram
+from wiredyn import (
+    ContinuousMachine,
+    Diagram,
+    bloodmeals,
+    environments,
+    hosts,
+    oapply,
+    patches,
+    ports,
+    solve,
+    vectors,
+)
 
 PLACES = ("valley", "hills")
 HOSTS = [hosts.sis(population=2000, recovery=1 / 60), hosts.sis(recovery=1 / 60, initial_prevalence=0)]
@@ -31,7 +39,7 @@ def visit(u, x, p, t):
 
 
 # Residents go in and people present come out; bites in a place go in and bites on its residents come out.
-signals = {"hosts": People, "infectious": People, "eir": EIR}
+signals = {"hosts": ports.People, "infectious": ports.People, "eir": ports.EIR}
 ports = {f"{place}_{name}": kind for place in PLACES for name, kind in signals.items()}
 travel = ContinuousMachine(
     inputs=ports, outputs=ports, params={"away": AWAY, "leave": LEAVE, "stay": STAY}, readout=visit

@@ -7,14 +7,12 @@ Jharkhand and Bihar: An SEIR Model Approach". The paper gives no numbers, so eve
 import matplotlib.pyplot as plt
 import numpy as np
 
-from library import kumari_r0_as_printed, models
-from library.interventions import bed_nets, indoor_spraying, mass_treatment
-from machines import r0, solve
+from wiredyn import interventions, kumari_r0_as_printed, models, r0, solve
 
-nets = bed_nets(coverage=0.6, start=120)
-spraying = indoor_spraying(coverage=0.8, killing=0.3, repellency=0.3, start=120)
+nets = interventions.bed_nets(coverage=0.6, start=120)
+spraying = interventions.indoor_spraying(coverage=0.8, killing=0.3, repellency=0.3, start=120)
 # Before the rains, because those who are cured gain no immunity and can be infected again.
-treatment = mass_treatment(share=0.6, start=90, every=30, stop=180)
+treatment = interventions.mass_treatment(share=0.6, start=90, every=30, stop=180)
 SCENARIOS = {
     "no intervention": [],
     "bed nets from day 120": [nets],

@@ -9,8 +9,7 @@ from functools import partial
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from library import kumari_r0_as_printed, models
-from machines import elasticities, prcc, r0, r0_formula
+from wiredyn import elasticities, kumari_r0_as_printed, models, prcc, r0, r0_formula
 
 model, true_r0 = models.seir_si(), partial(r0, through="host")
 print(f"The model's R0, from host to host, is {true_r0(model):.3f}:\n  {r0_formula(model, through='host')}")

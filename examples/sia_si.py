@@ -7,9 +7,7 @@ figures. Its constant removals run on below zero and ours stop there, so Figures
 import matplotlib.pyplot as plt
 import numpy as np
 
-from library import models
-from library.interventions import fumigation, vaccination
-from machines import solve
+from wiredyn import interventions, models, solve
 
 PEOPLE = {"host.S": "susceptible people", "host.I": "infected people", "host.A": "immune people"}
 MOSQUITOES = {"vector.S": "susceptible mosquitoes", "vector.I": "infected mosquitoes"}
@@ -46,12 +44,12 @@ def several_rates(intervention, rates, unit, names, days=200):
 
 one_run("no intervention", "individuals", PEOPLE | MOSQUITOES)
 one_run("deaths", "deaths so far", DEATHS)
-one_run("fumigation of 50 mosquitoes a day", "mosquitoes", MOSQUITOES, [fumigation(per_day=50)])
-one_run("fumigation at the rate 0.01 a day", "mosquitoes", MOSQUITOES, [fumigation(rate=0.01)])
-several_rates(fumigation, (0.005, 0.01, 0.05, 0.1), "mosquitoes", MOSQUITOES, days=1000)
-one_run("vaccination of 1 person a day", "people", PEOPLE, [vaccination(per_day=1)])
-one_run("vaccination at the rate 0.001 a day", "people", PEOPLE, [vaccination(rate=0.001)])
-several_rates(vaccination, (0.01, 0.05, 0.1), "people", PEOPLE)
+one_run("fumigation of 50 mosquitoes a day", "mosquitoes", MOSQUITOES, [interventions.fumigation(per_day=50)])
+one_run("fumigation at the rate 0.01 a day", "mosquitoes", MOSQUITOES, [interventions.fumigation(rate=0.01)])
+several_rates(interventions.fumigation, (0.005, 0.01, 0.05, 0.1), "mosquitoes", MOSQUITOES, days=1000)
+one_run("vaccination of 1 person a day", "people", PEOPLE, [interventions.vaccination(per_day=1)])
+one_run("vaccination at the rate 0.001 a day", "people", PEOPLE, [interventions.vaccination(rate=0.001)])
+several_rates(interventions.vaccination, (0.01, 0.05, 0.1), "people", PEOPLE)
 
 grid[0, 0].set_ylim(top=560)  # Room for the longest legend.
 grid[-1, -1].remove()

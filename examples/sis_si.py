@@ -3,8 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-from library import models
-from machines import solve
+from wiredyn import models, solve
 
 LINES = {
     "host.S": "susceptible people",

@@ -7,8 +7,7 @@ Analysis", with the effective reproduction number along the way.
 import matplotlib.pyplot as plt
 import numpy as np
 
-from library import models
-from machines import equilibrium, r0, solve
+from wiredyn import equilibrium, models, r0, solve
 
 STAGES = {"S": "susceptible", "E1": "incubating, stage 1", "E2": "incubating, stage 2", "I": "infectious"}
 
