@@ -14,14 +14,14 @@ SEIR = {
 }
 # Another model goes first, so that importing and loading the solver are not counted.
 FIRST_USE = """
-import resource
+peak = lambda: next(int(s.split()[1]) for s in open("/proc/self/status") if s.startswith("VmHWM"))
 from benchmarks.measure import timed
 from benchmarks.strata import *
 small = stratified(2, 2)
 wiredyn.solve(small, (0, 365)), wiredyn.r0(small)
-before, made = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
+before, made = peak(), []
 result["solved"] = timed(lambda: made.append(stratified({ages}, {classes})) or solved(made[0]))
-result["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+result["memory"] = peak() - before
 result["r0"] = timed(lambda: wiredyn.r0(made[0])) if {ages} * {classes} <= 100 else 0
 """
 

@@ -26,8 +26,8 @@ figure, (heat, rain, people) = plt.subplots(
     3, figsize=(8, 7), height_ratios=[1, 1, 3], sharex=True, layout="constrained"
 )
 print(f"{'':30} infections in a year, among 10,000 people")
-for label, interventions in SCENARIOS.items():
-    solution = solve(models.seir_si_climate(interventions), (0, 365), t_eval=days)
+for label, measures in SCENARIOS.items():
+    solution = solve(models.seir_si_climate(measures), (0, 365), t_eval=days)
     people.plot(days, solution["host.I"], label=label)
     print(f"{label:30} {np.trapezoid(solution['host.incidence'], days):6,.0f}")
 
