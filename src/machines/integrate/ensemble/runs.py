@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from machines.compile.jit import vector_width
 from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
@@ -126,12 +127,11 @@ def has_lanes(problem: Problem) -> bool:
     return problem.options.method in ("auto", "RK45") and end > start and suits_lanes(problem.system)
 
 
-def fleet_for(problem: Problem, times: Array, chosen: Any) -> Fleet:
+def fleet_for(problem: Problem, times: Array, chosen: Any, lanes: int) -> Fleet:
     """Lanes that read the chosen states at these times. They are yet to be given their runs."""
     system, (start, end), (_, rtol, atol, _) = problem.system, problem.span, problem.options
     sampled = tuple(chosen.tolist()) if np.any((start < times) & (times < end)) else ()
-    program = step_program(system, sampled)
-    lanes = program.lanes
+    program = step_program(system, sampled, lanes)
     memory = _aligned(program.slots, lanes)
     block = _aligned(STATES + 3 * system.size + (DORMAND_PRINCE.degree + 1) * len(sampled), lanes)
     settings, shortest = (
@@ -162,7 +162,7 @@ def _in_lanes(
 ) -> None:
     system, has_outputs = problem.system, bool(columns and columns.outputs.size)
     chosen = columns.state_index if columns and not has_outputs else np.arange(system.size)
-    fleet, runs = fleet_for(problem, times, chosen), len(starts)
+    fleet, runs = fleet_for(problem, times, chosen, vector_width()), len(starts)
     out = np.empty((runs, len(times), len(chosen))) if has_outputs else outcome.data
     # Few enough runs at a time that an interrupt is never kept waiting.
     chunk = fleet.lanes * max(1, 10**8 // (fleet.most_steps * (system.program.cost + 10 * system.size)))

@@ -6,7 +6,6 @@ from functools import reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from machines.compile.jit import vector_width
 from machines.compile.lanes import LaneProgram
 from machines.expression.graph import NOW, Graph
 from machines.expression.tracer import Tracer, apply, node_of, where
@@ -36,13 +35,13 @@ def suits_lanes(system: CompiledSystem) -> bool:
     return not has_more and system.size > 0 and program.cost <= _LARGEST_FIELD
 
 
-def step_program(system: CompiledSystem, sampled: tuple[int, ...]) -> LaneProgram:
+def step_program(system: CompiledSystem, sampled: tuple[int, ...], lanes: int) -> LaneProgram:
     with _lock:
-        programs = _programs.setdefault(system, {})
-        return programs.get(sampled) or programs.setdefault(sampled, _compile_step(system, sampled))
+        programs, key = _programs.setdefault(system, {}), (lanes, *sampled)
+        return programs.get(key) or programs.setdefault(key, _compile_step(system, sampled, lanes))
 
 
-def _compile_step(system: CompiledSystem, sampled: Sequence[int]) -> LaneProgram:
+def _compile_step(system: CompiledSystem, sampled: Sequence[int], lanes: int) -> LaneProgram:
     """A routine that maps a lane's block to the next. Between steps, only the `sampled` states are known.
 
     The block is the numbers that `driver.BLOCK` names, the states, their rates and troughs, and the
@@ -106,7 +105,7 @@ def _compile_step(system: CompiledSystem, sampled: Sequence[int]) -> LaneProgram
         *(term for i in sampled for term in (y[i], *(h * mix(stages + DENSE + p, i) for p in range(degree)))),
     ]
     nodes = [node_of(graph, root) for root in roots]
-    return LaneProgram(graph, {"step": nodes}, system.parameters + len(settings), vector_width())
+    return LaneProgram(graph, {"step": nodes}, system.parameters + len(settings), lanes)
 
 
 def _trough(old: Tracer, size: Tracer, atol: Tracer, is_first: Tracer) -> tuple[Tracer, Tracer]:

@@ -9,11 +9,12 @@ import numpy as np
 
 from machines.api.inputs import Closed, close
 from machines.api.machine import Machine
+from machines.compile.jit import vector_width
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.graph import ONE, ZERO
 from machines.expression.tables import Array
-from machines.integrate.ensemble.runs import cores, problem_of, run_rows
+from machines.integrate.ensemble.runs import cores, has_lanes, problem_of, run_rows
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
@@ -87,6 +88,11 @@ class Predictor:
     def __call__(self, table: Array) -> Array:
         runs = self._plain
         return self._run(runs, problem_of(runs.system, self._span, self._options), table, True)[:, 0]
+
+    @cached_property
+    def lanes(self) -> int:
+        """How many rows take no longer than one."""
+        return vector_width() if has_lanes(problem_of(self._plain.system, self._span, self._options)) else 1
 
     def with_slopes(self, row: Array, units: Array) -> tuple[Array, Array]:
         """The readings, and their derivatives with a column for each variable, whose scale is its unit."""

@@ -55,13 +55,14 @@ class Search:
         """Where the descents end, the best first."""
         if not (isinstance(starts, int | np.integer) and starts >= 1):
             raise ValueError(f"starts must be a whole number of at least 1, not {starts!r}.")
-        found = list[Best]()
+        # Where one turn of the lanes gives all the differences, they find the way more quickly.
+        found, is_rough = list[Best](), len(self.calibration.varied) < self.predictor.lanes
         with np.errstate(all="ignore"):
             chosen = self._starts(starts, seed)
             with progress(len(chosen), "start") as bar:
                 for cube, z in chosen:
                     with suppress(_Known):
-                        found.append(self._descend(cube, z, found))
+                        found.append(self._descend(cube, z, found, is_rough))
                     bar.update()
             if not found:
                 names = " or ".join(stream.label for stream in self.calibration.streams)
@@ -69,16 +70,18 @@ class Search:
                     f"{names} is not finite at the data's times, in any run that was tried."
                 )
             best, *rest = sorted(found, key=lambda each: each.cost)
+            with suppress(_Known):
+                best = self._descend(best.cube, best.z, []) if is_rough else best
             return [self._closer(best), *rest]
 
     def expected(self, table: Array) -> Array:
         return self.calibration.expected(self.predictor, table)
 
-    def with_slopes(self, cube: Cube, z: Array) -> tuple[Array, Array]:
+    def with_slopes(self, cube: Cube, z: Array, is_rough: bool = False) -> tuple[Array, Array]:
         """The expected values, and their derivatives along each side."""
         calibration, count = self.calibration, len(self.calibration.varied)
         x, stretch = cube.values(z), cube.stretch(z)
-        read, by_varied = self._slopes(x[:count], stretch[:count])
+        read, by_varied = self._slopes(x[:count], stretch[:count], is_rough)
         (factors,), slopes = calibration.factors(x[None]), np.zeros((len(read), len(z)))
         slopes[:, :count] = by_varied * factors[:, None]
         for stream in calibration.streams:
@@ -141,10 +144,10 @@ class Search:
         cube = cube.zoomed(needed)
         return best if np.array_equal(cube.shift, best.cube.shift) else self._descend(cube, cube.place(x), [])
 
-    def _descend(self, cube: Cube, z: Array, found: list[Best]) -> Best:
+    def _descend(self, cube: Cube, z: Array, found: list[Best], is_rough: bool = False) -> Best:
         """The noises and the rest are fitted in turn. They are nearly independent, so few turns do."""
         likelihood = self._likelihood
-        at = lru_cache(maxsize=2)(lambda point: self.with_slopes(cube, np.array(point)))
+        at = lru_cache(maxsize=2)(lambda point: self.with_slopes(cube, np.array(point), is_rough))
         known = [(each, cube.place(each.values)) for each in found if each.converged]
 
         def residuals(z: Array) -> Array:

@@ -26,10 +26,10 @@ class Slopes:
     def is_exact(self) -> bool:
         return self._chances > 0
 
-    def __call__(self, row: Array, units: Array) -> tuple[Array, Array]:
-        """The readings are NaN where the run fails."""
+    def __call__(self, row: Array, units: Array, is_rough: bool = False) -> tuple[Array, Array]:
+        """The readings are NaN where the run fails. If it `is_rough`, it takes differences anyway."""
         predictor, steps = self.predictor, self._step * units
-        if self.is_exact:
+        if self.is_exact and not is_rough:
             read, slopes = predictor.with_slopes(row, units)
             if np.isfinite(slopes).all():
                 return read, slopes

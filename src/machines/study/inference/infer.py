@@ -47,7 +47,7 @@ def infer(
     chains: int = 4,
     seed: int = 0,
     warmup: int = 500,
-    acceptance: float = 0.85,
+    acceptance: float = 0.8,
     starts: int = 8,
 ) -> Posterior:
     """Draw from the posterior of `free`, by the no-U-turn sampler.

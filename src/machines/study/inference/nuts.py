@@ -76,7 +76,7 @@ def _sample(at: int) -> int:
     return 0
 
 
-sample = entry(_sample, "ii", "Compiling the sampler. This happens once.")
+sample = entry(_sample, "ii", "wiredyn: compiling the sampler. This only happens once.")
 
 
 @native

@@ -113,7 +113,8 @@ class Density:
         if not has_lanes(problem):
             return
         summing = predictor.body.remember(("summing", system), lambda: _summing(runs))
-        fleet = self._keep(fleet_for(problem, predictor.times, np.arange(system.size)))
+        # Only one lane is used, and the narrowest vectors are the quickest.
+        fleet = self._keep(fleet_for(problem, predictor.times, np.arange(system.size), 2))
         fleet.runs, fleet.values = 1, address(self._keep(np.zeros(system.parameters + system.size)))
         fleet.starts, fleet.steps = (
             fleet.values + 8 * system.parameters,
