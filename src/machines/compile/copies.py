@@ -22,7 +22,8 @@ _LONGEST_UNROLLED = 16
 class _Kernel(NamedTuple):
     name: str
     turns: int
-    is_shared: bool
+    cost: int
+    can_be_shared: bool
 
 
 class CopyLoops:
@@ -79,7 +80,10 @@ class CopyLoops:
 
     def _run(self, kernels: list[_Kernel]) -> None:
         writer = self._writer
-        for name, turns, is_shared in kernels:
+        # Short loops are shared along with long ones, so that each core reads what it wrote itself.
+        is_worth_it = sum(kernel.cost for kernel in kernels if kernel.can_be_shared) >= WORTH_SHARING
+        for name, turns, cost, can_be_shared in kernels:
+            is_shared = is_worth_it and can_be_shared and cost >= WORTH_SHARING / 10
             arguments = f"{SIGNATURE}, i64 0, i64 {turns}"
             share = writer.load("%ctx", SHARE, "ptr") if is_shared else "null"
             with writer.when(writer.value(f"icmp ne ptr {share}, null")):
@@ -140,7 +144,7 @@ class CopyLoops:
         self.cost += len(members) * turns
         # A table notes where it was last read, so only one thread may read it.
         is_arithmetic = all(self._nodes[node][0] not in OUTSIDE for node in members)
-        return _Kernel(name, turns, is_arithmetic and self.cost - before >= WORTH_SHARING)
+        return _Kernel(name, turns, self.cost - before, is_arithmetic)
 
     def _value(self, node: int, domain: Domain, i: str, values: dict[int, str]) -> str:
         writer, (op, args, data) = self._writer, self._nodes[node]

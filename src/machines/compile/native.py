@@ -15,7 +15,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import event
+from numba.core import cgutils, event
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
@@ -76,12 +76,33 @@ def _call(context: Any, routine: Any, t: Any, y: Any, memory: Any, out: Any, ctx
 call_routine: Callable[..., None] = intrinsic(_call)
 
 
+def _call_with(context: Any, function: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        words = _as_words(builder, cgutils.unpack_tuple(builder, args[1]))
+        kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), words)
+
+    return types.void(function, arguments), generate
+
+
+# Calls the function at an address with a tuple of arguments, and drops any result.
+call_with: Callable[..., None] = intrinsic(_call_with)
+
+
+def _address_of(context: Any, pointer: Any) -> Any:
+    return types.int64(pointer), lambda c, builder, _, args: _as_words(builder, args)[0]
+
+
+address_of: Callable[[Any], int] = intrinsic(_address_of)
+
+
+def _as_words(builder: Any, args: Any) -> list[Any]:
+    return [builder.ptrtoint(a, ir.IntType(64)) if isinstance(a.type, ir.PointerType) else a for a in args]
+
+
 def _call_entry(context: Any, function: Any, first: Any, second: Any, third: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = [
-            builder.ptrtoint(arg, ir.IntType(64)) if isinstance(arg.type, ir.PointerType) else arg
-            for arg in args[1:]
-        ]
+        words = _as_words(builder, args[1:])
         kind = ir.FunctionType(ir.DoubleType(), [word.type for word in words])
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), words)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from machines.compile.cores import sharer
 from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
@@ -14,6 +15,7 @@ from machines.integrate.blank import ASKED_ATOL, FLAGS, MONITOR_ROWS, PEAKS, TRO
 from machines.integrate.problem import Problem
 from machines.solvers import roots
 from machines.solvers.dense_output import DenseOutput
+from machines.solvers.long_rows import LONG, MOST_SUMS, Sum, sum_range
 from machines.solvers.state import IntegratorState
 from machines.solvers.step import ATOL, Y
 from machines.transform.delays import DENSE_OUTPUT
@@ -51,6 +53,9 @@ class Run:
         state.stops.until = state.switching.end = end
         control.longest = problem.longest_step
         self.tables: dict[str, Any] = problem.tables
+        if system.size >= LONG:
+            self._sums, rows = (Sum * MOST_SUMS)(), step.long_rows
+            rows.kernel, rows.share, rows.sums = sum_range().address, sharer(), addressof(self._sums)
         if system.time_switches:
             self._readings = np.zeros(4 * system.time_switches)
             state.stops.readings = address(self._readings)

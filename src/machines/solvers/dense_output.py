@@ -21,7 +21,7 @@ class DenseOutput:
 
     @classmethod
     def of_steps(cls, size: int, powers: int) -> "DenseOutput":
-        return cls(512 if size < 1000 else 8 + 2**19 // size, powers, size)
+        return cls(512 if size < 1000 else 6 + 2**21 // (powers * size), powers, size)
 
     @classmethod
     def of_breakpoints(cls, earlier: Table | None) -> "DenseOutput":

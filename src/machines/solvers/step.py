@@ -10,6 +10,7 @@ from machines.compile.native import call_routine, doubles, native, record_at
 from machines.compile.simd import lane, larger, load, size_of, spread
 from machines.compile.vectors import copy_row, horner
 from machines.compile.view import fields
+from machines.solvers.long_rows import LongRows
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -25,8 +26,11 @@ class Step(Structure):
     running integrals. `matrix` is where an implicit method finds its `NewtonMatrix`.
     """
 
-    _fields_ = fields(
-        "field reads_time memory context size own rows dense piece matrix evaluations", "t stop rtol"
+    _fields_ = (
+        ("long_rows", LongRows),
+        *fields(
+            "field reads_time memory context size own rows dense piece matrix evaluations", "t stop rtol"
+        ),
     )
 
 
