@@ -1,7 +1,7 @@
 """Weighted sums of the stages of a large model, which wait for memory and not for arithmetic.
 
-Each core takes a range of the states. It goes through that a block at a time, so that several sums of the same
-stages read them from memory once.
+Each core takes a range of the states. It goes through that a block at a time, so that several sums of the
+same stages read them from memory once.
 """
 
 from ctypes import Structure
