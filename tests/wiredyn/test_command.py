@@ -133,7 +133,7 @@ def test_no_name_becomes_a_formula_in_a_spreadsheet(wiredyn):
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
-        ("", "required: COMMAND"),
+        ("", "required: {list,show,"),
         ("run own.py:sketch", "oapply"),
         ("run own.py:ages --set I[2]=1", "no state"),
         ("run sis_si --set recovery=1/0", "a name and a number"),

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import sympy
 
 from machines.analyse.disease_free import disease_free
@@ -70,10 +71,10 @@ def r0_formula(machine: Machine, through: str | None = None, *, infected: Iterab
         raise ValueError(f"without infection a rate is 0/0, so no formula for R0 was found. {_NO_FORMULA}")
     start = _start(machine, field, rows, graph, leaves)
     left_out = [*chosen, *rest_at.growing[0].nonzero()[0].tolist()]
-    free = _settled(rates.xreplace(healthy), states, start, left_out, rest_at.y[0], present)
+    free, roots = _settled(rates.xreplace(healthy), states, start, left_out, rest_at.y[0], present)
     counted = counted_states(field, generation_of(field), through)
     K = _generation_matrix(F, V, counted).xreplace(free).applyfunc(_tidy)
-    formula = _radius(K, present, number)
+    formula = _radius(K, present, number).xreplace(roots)
     if not _agrees(formula, present, number):
         raise ValueError(f"no formula for R0 was found for this model. {_NO_FORMULA}")
     return formula
@@ -83,9 +84,16 @@ def _exact(x: float) -> Any:
     return sympy.Rational(repr(float(x))) if math.isfinite(x) and len(repr(float(x))) < 12 else sympy.Float(x)
 
 
+def _radicals(expression: Any) -> list[Any]:
+    return [power for power in expression.atoms(sympy.Pow) if not power.exp.is_Integer]
+
+
 def _tidy(expression: Any) -> Any:
-    """Factored, with functions such as exp(−g·n) left whole."""
-    wholes = {part: sympy.Dummy() for part in expression.atoms(sympy.Function, sympy.Float)}
+    """Factored, with roots and functions such as exp(−g·n) left whole."""
+    wholes = {
+        part: sympy.Dummy()
+        for part in (*expression.atoms(sympy.Function, sympy.Float), *_radicals(expression))
+    }
     return sympy.factor(expression.xreplace(wholes)).xreplace({dummy: part for part, dummy in wholes.items()})
 
 
@@ -138,12 +146,16 @@ def _start(
 def _settled(
     rates: Any, states: Sequence[Any], start: Sequence[Any], left_out: list[int], y: Array, present: Any
 ) -> Any:
-    """The uninfected states at rest: as they start, or else the solution that the numbers pick."""
+    """The uninfected states at rest: as they start, or else the solution that the numbers pick.
+
+    Factoring around the root of a quadratic can take minutes. So such a value is one new symbol, which joins
+    `present`; the second result says what each stands for.
+    """
     free = {
         state: value for i, (state, value) in enumerate(zip(states, start, strict=True)) if i not in left_out
     }
     rate_of = {state: rate for state, rate in zip(states, rates, strict=True) if state in free and rate != 0}
-    target = dict(zip(states, y.tolist(), strict=True))
+    target, roots = dict(zip(states, y.tolist(), strict=True)), dict[Any, Any]()
     for group in sympy.utilities.iterables.connected_components(
         (list(rate_of), [(a, b) for a in rate_of for b in rate_of if rate_of[a].has(b)])
     ):
@@ -154,8 +166,14 @@ def _settled(
         shift = sympy.Matrix([state - free[state] for state in group])
         totals = [row.dot(shift) for row in _conserved(some, group)]
         found = _solved([*some, *totals], {state: target[state] for state in group}, present)
-        free |= {state: _tidy(found.get(state, state).xreplace(free)) for state in group}
-    return free
+        for state, value in {each: found.get(each, each).xreplace(free) for each in group}.items():
+            free[state] = sympy.Dummy(real=True) if _radicals(value) else _tidy(value)
+            if _radicals(value):
+                roots[free[state]], present[free[state]] = (
+                    value.xreplace(roots),
+                    value.xreplace(present).evalf(),
+                )
+    return free, roots
 
 
 def _solved(equations: Sequence[Any], target: Mapping[Any, float], present: Any) -> dict[Any, Any]:
@@ -193,7 +211,18 @@ def _conserved(rates: Any, group: Sequence[Any]) -> Any:
     samples = [
         rates.xreplace({state: sympy.Integer(draw(1, 999)) for state in group}) for _ in range(len(group) + 1)
     ]
-    return sympy.Matrix.hstack(*samples).T.nullspace(simplify=_tidy)
+    matrix = sympy.Matrix.hstack(*samples).T
+    # Elimination in symbols is slow, and numbers show at once if nothing is conserved.
+    numbers = np.array(matrix.xreplace(_anywhere(matrix)).evalf(), dtype=complex)
+    if np.isfinite(numbers).all() and np.linalg.matrix_rank(numbers, rtol=1e-10) == len(group):
+        return []
+    return matrix.nullspace(simplify=_tidy)
+
+
+def _anywhere(expression: Any) -> dict[Any, Any]:
+    """Values for its symbols at which nothing vanishes by chance."""
+    draw = random.Random(0).uniform
+    return {symbol: sympy.Float(draw(0.1, 1), 40) for symbol in sorted(expression.free_symbols, key=str)}
 
 
 def _generation_matrix(F: Any, V: Any, counted: Any) -> Any:
@@ -215,8 +244,7 @@ def _radius(K: Any, present: Mapping[Any, Any], number: float) -> Any:
     """The root of the characteristic polynomial that is R0 at the present values."""
     stand_ins = {entry: sympy.Dummy() for entry in K if entry != 0}
     entries, x = {dummy: entry for entry, dummy in stand_ins.items()}, sympy.Dummy()
-    draw = random.Random(0).uniform
-    anywhere = {symbol: sympy.Float(draw(0.1, 1), 40) for symbol in sorted(K.free_symbols, key=str)}
+    anywhere = _anywhere(K)
     sampled = {dummy: entry.xreplace(anywhere).evalf(40) for dummy, entry in entries.items()}
     for block in K.strongly_connected_components():
         coefficients = (

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
@@ -15,7 +16,7 @@ from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
 from machines.present.symbols import TIME, check_traced, expressions, functions_of_time, parameter_symbols
 from machines.transform.waits.forms import lagged_waits
-from machines.transform.waits.stages import written_out
+from machines.transform.waits.stages import is_move, written_out
 
 _DIGITS = 6
 # A larger denominator would match some numbers by chance, and be no easier to read.
@@ -81,11 +82,12 @@ def equations_of(model: Model, body: OpenSystem) -> Equations:
 
 
 def _without_waits(body: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem, list[str]]:
-    """Each wait as a lag. If one is no fixed lag, their outflows become further inputs, with these names."""
-    try:
-        return lagged_waits(body, labels).editable(), []
-    except ValueError:
-        body = body.editable()
+    """Each wait as a lag. If that has no short formula, their outflows become inputs, with these names."""
+    stages = dict.fromkeys(body.stages, 0)
+    if not any(is_move(flow, stages) for flow in body.flows):
+        with suppress(ValueError):
+            return lagged_waits(body, labels).editable(), []
+    body = body.editable()
     flows = zip(body.flows, body.flow_names.labels, strict=True)
     waiting = {flow.rate: name for flow, name in flows if flow.after is not None}
     unknown = body.graph.leaves("input", len(waiting), body.inputs.size)

@@ -66,7 +66,8 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> _Parser:
     parser = _Parser(prog="wiredyn", description="List, show, draw, run and fit disease models.")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    names = "{list,show,draw,run,explore,fit}"
+    commands = parser.add_subparsers(dest="command", metavar=names, required=True)
 
     def command(name: str, text: str) -> _Parser:
         return commands.add_parser(name, help=text, description=text)

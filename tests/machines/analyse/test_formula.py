@@ -107,3 +107,11 @@ def test_a_disease_free_state_that_does_not_come_apart_is_refused_and_not_search
     model = models.treated_mosquitoes([interventions.fumigation(per_day=30)])
     with pytest.raises(ValueError, match="no formula for the disease-free state"):
         r0_formula(model)
+
+
+def test_larvae_whose_rest_is_the_root_of_a_quadratic_have_a_formula():
+    boxes = {"host": hosts.sis(), "vector": vectors.si(), "environment": environments.constant()}
+    model = library.assemble(**boxes, larvae=library.larvae.staged())
+    formula, other = r0_formula(model), model.with_params({"environment.mortality": 0.15, "eggs": 15})
+    value = formula.xreplace({symbol: float(other.params[symbol.name]) for symbol in formula.free_symbols})
+    assert float(value) == approx(r0(other))

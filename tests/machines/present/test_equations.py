@@ -138,3 +138,14 @@ def test_a_wait_prints_as_a_lag_or_by_its_name(varies, outflow):
 
     machine = ContinuousMachine(inputs=["x"], states={"E": 0, "I": 0}, params={"wait": 3}, flows=flows)
     assert repr(equations(machine)).splitlines()[1] == f"d I/dt = {outflow}"
+
+
+def test_the_outflow_of_a_wait_with_moves_is_named_and_not_written_out():
+    def flows(u, x, p, t):
+        return {
+            **{f"onset_{k}": Flow(k, "I", after=10) for k in "AB"},
+            **{f"left_{a}": Flow(a, b, 0.1 * u[a], keeps_wait=True) for a, b in ("AB", "BA")},
+        }
+
+    machine = ContinuousMachine(states={"A": 1, "B": 0, "I": 0}, flows=flows)
+    assert repr(equations(machine)).endswith("d I/dt = onset_A(t) + onset_B(t)")
