@@ -14,6 +14,12 @@ from scipy.integrate import solve_ivp
 from benchmarks import flat
 solve_ivp(flat.ross_macdonald, (0, 730), flat.ROSS_START, rtol=1e-6, atol=1e-9)
 """
+STIFF = """
+from benchmarks import flat
+from machines import ContinuousMachine, solve
+box = ContinuousMachine(states={"a": 1, "b": 0, "c": 0}, dynamics=lambda u, x, p, t: flat.robertson(t, u))
+solve(box, (0, 1e5))
+"""
 EACH = """
 from benchmarks.measure import timed
 for name in set(models.__all__) - {"ross_macdonald", "imperial"}:
@@ -32,3 +38,6 @@ def rows():
     with TemporaryDirectory() as empty:
         first = in_new_process(OURS, NUMBA_CACHE_DIR=empty)["wall"]
     yield within("Compiling the solver loop, once after installing", first - mine, 20)
+    with TemporaryDirectory() as empty:
+        first = in_new_process(STIFF, NUMBA_CACHE_DIR=empty)["wall"]
+    yield within("The same if the first model is stiff", first - mine, 20)
