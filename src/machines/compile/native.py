@@ -17,6 +17,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, event
 from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from machines.compile.jit import once
@@ -136,7 +138,22 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
     return load
 
 
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Numba loads its whole compiler before it looks in a cache, which is a third of a short script's time."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        if (found := self._load_overload(signature, context)) is None:
+            raise LookupError
+        return found
+
+
 def _cached(function: Callable[..., Any], signature: Any) -> Any:
+    with suppress(Exception):  # It is not cached yet, or this Numba does things differently.
+        loaded = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
+        loaded._cache = _QuickCache(function)
+        loaded.compile()
+        return loaded
     with suppress(Exception):
         return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
     with suppress(Exception):  # A damaged cache is emptied, and so written again.

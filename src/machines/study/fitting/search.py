@@ -174,7 +174,7 @@ class Search:
             )
             z, before = result.x, likelihood
             likelihood = likelihood.tuned(at(tuple(z))[0])
-            if abs(cost(before, z) - cost(likelihood, z)) < 1e-6:
+            if abs(cost(before, z) - cost(likelihood, z)) < (1e-3 if is_rough else 1e-6):
                 break
         return Best(cube, z, likelihood, at(tuple(z))[0], cost(likelihood, z), result.status > 0)
 
