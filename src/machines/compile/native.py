@@ -139,7 +139,7 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
 
 
 class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Numba loads its whole compiler before it looks in a cache, which is a third of a short script's time."""
+    """Numba loads its whole compiler before it looks in a cache, a third of a short script's time."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
@@ -150,7 +150,7 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
 
 def _cached(function: Callable[..., Any], signature: Any) -> Any:
     with suppress(Exception):  # It is not cached yet, or this Numba does things differently.
-        loaded = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
+        loaded: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
         loaded._cache = _QuickCache(function)
         loaded.compile()
         return loaded

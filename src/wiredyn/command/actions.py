@@ -74,15 +74,17 @@ def _run(
         table = csv and drafts.enter_context(draft_of(csv))
         picture = plot and drafts.enter_context(draft_of(plot, is_picture=True))
         times = np.append(np.arange(days), days) if table or picture else np.array([days])
-        chance = {"runs": runs, "seed": seed, "method": "leap" if leap else "exact", "t_eval": times}
-        result: Any = (
-            _solved(machine, times) if runs is None else machines.simulate(machine, (0, days), **chance)
-        )
+        result: machines.Solution | machines.Ensemble
+        if runs is None:
+            result = _solved(machine, times)
+        else:
+            method = "leap" if leap else "exact"
+            result = machines.simulate(machine, (0, days), runs=runs, seed=seed, method=method, t_eval=times)
         if table:
             write_csv(result.to_pandas(), table)
         if picture:
             _plot(result, picture)
-    if runs is None:
+    if isinstance(result, machines.Solution):
         print(f"Day {result.t[-1]:g}")
         _print_states(machine, result.y[:, -1])
     else:

@@ -79,7 +79,7 @@ def uniform(stream: Any) -> float:
 @kernel
 def exponential(stream: Any) -> float:
     word = _word(stream)
-    layer = np.int64(word & np.uint64(_LAYERS - 1))
+    layer: Any = np.int64(word & np.uint64(_LAYERS - 1))
     x: float = _share(word) * _EDGES[layer]
     return x if x < _EDGES[layer + 1] else _past_the_edge(stream, layer, x)
 
