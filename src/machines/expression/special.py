@@ -31,8 +31,10 @@ def log_gamma(a: float) -> float:
 def digamma(a: Any) -> Any:
     """Γ′/Γ of a tracer. C's library lacks it; made of other operations, it has derivatives of its own."""
     x = (a > 0).where(a, 1 - a)
-    far, tail = x + _SHIFT, 0.0
+    inverse, tail = 1 / (x + _SHIFT), 0.0
     for coefficient in reversed(_SERIES):
-        tail = (tail + coefficient) / (far * far)
-    value = np.log(far) - 0.5 / far - tail - sum(1 / (x + k) for k in range(_SHIFT))
-    return (a > 0).where(value, value - math.pi / np.tan(math.pi * a))
+        tail = (tail + coefficient) * (inverse * inverse)
+    # Divisions are slow, so each makes two terms of the recurrence.
+    steps = sum((2 * x + (2 * k + 1)) / ((x + k) * (x + (k + 1))) for k in range(0, _SHIFT, 2))
+    value = -np.log(inverse) - 0.5 * inverse - tail - steps
+    return (a > 0).where(value, value - math.pi / np.tan(math.pi * (a > 0).where(0, a)))

@@ -7,7 +7,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from machines.compile.lanes import LaneProgram
-from machines.expression.graph import NOW, Graph
+from machines.expression.graph import NOW, ONE, Graph
 from machines.expression.tracer import Tracer, apply, node_of, where
 from machines.integrate.ensemble.driver import BLOCK, FIRST_STEP
 from machines.integrate.system import CompiledSystem
@@ -104,8 +104,20 @@ def _compile_step(system: CompiledSystem, sampled: Sequence[int], lanes: int) ->
         *troughs,
         *(term for i in sampled for term in (y[i], *(h * mix(stages + DENSE + p, i) for p in range(degree)))),
     ]
-    nodes = [node_of(graph, root) for root in roots]
+    nodes = _without_division(graph, [node_of(graph, root) for root in roots])
     return LaneProgram(graph, {"step": nodes}, system.parameters + len(settings), lanes)
+
+
+def _without_division(graph: Graph, nodes: Sequence[int]) -> list[int]:
+    """A stage waits three times as long for a quotient as for a product with the divisor's inverse."""
+
+    def inverted(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+        if op == "divide" and graph.varies[args[0]] and not graph.varies[args[1]]:
+            return graph.apply("multiply", (args[0], graph.apply("divide", (ONE, args[1]))))
+        return None
+
+    new = graph.rewrite(nodes, inverted)
+    return [new[node] for node in nodes]
 
 
 def _trough(old: Tracer, size: Tracer, atol: Tracer, is_first: Tracer) -> tuple[Tracer, Tracer]:

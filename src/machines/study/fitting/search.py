@@ -16,6 +16,8 @@ from machines.study.fitting.slopes import Slopes
 
 # A descent this near to where another ended, and no lower, is given up.
 _NEAR = 5e-3
+# So is one that is only fairly near, if it is within two standard errors of that end.
+_FAIRLY_NEAR, _SAME_HOLLOW = 0.05, 2.0
 _DRAWS_FOR_A_START = 8
 # A range from zero is also tried so many decades below its even part, and its best points are more starts.
 _DECADES, _MORE_STARTS = 15, 3
@@ -156,8 +158,14 @@ class Search:
         def cost(under: Likelihood, z: Array) -> float:
             return under.cost(at(tuple(z))[0]) + float(np.sum(cube.scores(z)[0] ** 2)) / 2
 
+        def is_arriving(z: Array, best: Best, end: Array) -> bool:
+            distance = abs(z - end).max()
+            if distance >= _FAIRLY_NEAR:
+                return False
+            return 0 <= cost(best.likelihood, z) - best.cost < (np.inf if distance < _NEAR else _SAME_HOLLOW)
+
         def jacobian(z: Array) -> Array:
-            if any(abs(z - end).max() < _NEAR and cost(e.likelihood, z) >= e.cost for e, end in known):
+            if any(is_arriving(z, each, end) for each, end in known):
                 raise _Known
             expected, slopes = at(tuple(z))
             rows = np.nan_to_num(likelihood.residual_slopes(expected)[:, None] * slopes, posinf=0, neginf=0)

@@ -32,7 +32,7 @@ _R_HATS, _FEWEST_EFFECTIVE = (1.01, 1.05), 400
 # Another optimum counts if its log density is within this of the best.
 _RIVAL = 4.0
 # The solver's error is kept to this share of the least noise, within these limits.
-_QUIET, _TOLERANCES = 1e-4, (1e-10, 1e-5)
+_QUIET, _TOLERANCES = 1e-4, (1e-10, 1e-4)
 
 
 def infer(
