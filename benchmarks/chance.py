@@ -65,4 +65,4 @@ def rows() -> Iterator[Row]:
         both, alone = race(lambda: ours(None, 4 * RUNS), lambda: ours(one, 4 * RUNS), turns=5)
         yield versus(f"{4 * RUNS:,} such runs on two threads", both, "one thread", alone, 1.7)
         few, many = an_event(5, 500, one), an_event(5000, 1, one)
-        yield within("An event among 10,000 flows, over one among ten", many / few, 5, "times")
+        yield within("An event among 10,000 flows, over one among ten", many / few, 5, "×")

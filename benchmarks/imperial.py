@@ -30,9 +30,9 @@ def rows():
         return run
 
     # Stability, not accuracy, limits the peer's steps, so a looser tolerance would save it nothing.
-    theirs = timed(lambda: flat.solve(3650, 1e-4, 1e-8))
+    theirs = min(timed(lambda: flat.solve(3650, 1e-6, 1e-10)) for _ in range(2))
     found, truth = np.transpose([flat.report(day) for day in DAYS]), ours(1e-10)()
     if (reached := error(found, truth)) > 1e-5:
         raise RuntimeError(f"the flat equations and the wired model differ by {reached:g}")
-    (mine,) = race(loosest(ours, truth, reached)[0], turns=3)
+    (mine,) = race(loosest(ours, truth, reached)[0], turns=9)
     yield versus("Ten years of it", mine, "`solve_ivp` on NumPy, by the method of steps", theirs, 30)

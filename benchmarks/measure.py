@@ -73,7 +73,7 @@ def in_new_process(code: str, **environment: str) -> dict[str, float]:
 
 
 def _seconds(time: float) -> str:
-    scale, unit = (1, "s") if time >= 1 else (1e3, "ms") if time >= 1e-3 else (1e6, "µs")
+    scale, unit = (1, "s") if time >= 0.9995 else (1e3, "ms") if time >= 9.995e-4 else (1e6, "µs")
     return f"{_digits(time * scale)} {unit}"
 
 

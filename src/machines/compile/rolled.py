@@ -2,7 +2,7 @@
 
 The graph is cut into small trees. Trees of one shape share a kernel, which loops over them and finds their
 leaves through a table of indices. Ten thousand villages, or the cells of an array state, are a few shapes,
-and their kernels compute four trees at a turn.
+and their kernels compute four or eight trees at a turn.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ import numpy as np
 
 from machines.compile.forest import MOST_ARGUMENTS, Forest, Shape
 from machines.compile.instructions import OUTSIDE, SIGNATURE, Writer
+from machines.compile.jit import vector_width
 from machines.compile.memory import Indices, Memory
 from machines.compile.view import INDICES
 from machines.expression.graph import Node
@@ -25,7 +26,7 @@ _APART, _ADJACENT, _PACKED, _SAME = range(4)
 _Kernel: TypeAlias = tuple[int, tuple[int, ...], int]
 _COPY = 0
 # Fewer trees than this are not worth packing or lanes.
-_MANY, _LANES = 32, 4
+_MANY, _FEWEST_LANES = 32, 4
 
 
 class _Loop(NamedTuple):
@@ -83,7 +84,8 @@ class Roller:
     def _loop(self, shape: int, reads: Any, slot: Any, is_fixed: Any) -> _Loop:
         """The loop over the trees that have these rows of leaves. Its last turn may have lanes to spare."""
         memory, is_many = self._memory, len(reads) >= _MANY
-        lanes = _LANES if is_many and _is_arithmetic(list(self._shapes), shape) else 1
+        is_wide = is_many and _is_arithmetic(list(self._shapes), shape)
+        lanes = max(_FEWEST_LANES, vector_width()) if is_wide else 1
         places = memory.locate(self._nodes, slot, reads.ravel()).reshape(reads.shape)
         is_same = (places == places[0]).all(axis=0) & is_many
         is_packed, spare = is_fixed[reads].all(axis=0) & is_many & ~is_same, -len(reads) % lanes
