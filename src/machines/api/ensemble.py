@@ -13,7 +13,7 @@ from machines.integrate.ensemble.sharing import chunks
 from machines.integrate.jumps.worker import Watch
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.system import CompiledSystem
-from machines.model.names import BadName, Layout, Selection
+from machines.model.names import BadName, Layout, Selection, unused_name
 from machines.present.progress import progress
 from machines.solvers.memory import check_fits
 from wiring.errors import listing
@@ -149,7 +149,7 @@ class Ensemble:
         import pandas
 
         titles, curves = zip(*self._curves(names), strict=True)
-        axes = [name + "_" * sum(title.rstrip("_") == name for title in titles) for name in ("run", "t")]
+        axes = [unused_name(name, titles) for name in ("run", "t")]
         index = pandas.MultiIndex.from_product([range(self._runs), self.t], names=axes)
         return pandas.DataFrame(np.reshape(curves, (len(titles), -1)).T, index, list(titles))
 

@@ -23,7 +23,7 @@ from machines.integrate.system import CompiledSystem
 from machines.integrate.totals import totals_at
 from machines.model.assignment import callers_level
 from machines.model.event import Event
-from machines.model.names import BadName, Layout
+from machines.model.names import BadName, Layout, unused_name
 from machines.model.ticks import Tick
 from machines.solvers.dense_output import ROOMY
 from machines.trace.closures import is_stale
@@ -265,9 +265,7 @@ class Solution:
         import pandas
 
         labels, rows = self._table(names)
-        clock = "t"
-        while clock in labels:
-            clock += "_"
+        clock = unused_name("t", labels)
         return pandas.DataFrame(rows.T, index=pandas.Index(self.t, name=clock), columns=labels)
 
     def plot(self, names: Iterable[str] | None = None, ax: Axes | None = None) -> Axes:

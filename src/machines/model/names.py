@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, count
 from math import prod
@@ -22,6 +22,13 @@ class BadName(KeyError, ValueError, AttributeError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """For a table's axis, which gives way to a user's column of the same name."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 class Layout:

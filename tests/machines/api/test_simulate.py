@@ -99,6 +99,11 @@ def test_a_table_has_a_row_for_each_run_and_time():
     assert table.loc[2, 30].tolist() == [runs["I"][2, 0], 490 - runs["S"][2, 0]]
 
 
+def test_a_tables_axes_give_way_to_states_of_their_names():
+    machine = box({"run": 1, "t_": 0}, lambda u, t: {"moved": Flow("run", "t_", u.run)})
+    assert simulate(machine, (0, 1)).to_pandas().index.names == ["run_", "t"]
+
+
 def test_shares_without_a_size_are_warned_of():
     shares = box({"S": 0.4, "I": 0.6}, lambda u, t: {"recovered": Flow("I", "S", u.I)})
     with pytest.warns(UserWarning, match="S is part of a population of only one individual"):
