@@ -167,12 +167,11 @@ def _settled(
         totals = [row.dot(shift) for row in _conserved(some, group)]
         found = _solved([*some, *totals], {state: target[state] for state in group}, present)
         for state, value in {each: found.get(each, each).xreplace(free) for each in group}.items():
-            free[state] = sympy.Dummy(real=True) if _radicals(value) else _tidy(value)
             if _radicals(value):
-                roots[free[state]], present[free[state]] = (
-                    value.xreplace(roots),
-                    value.xreplace(present).evalf(),
-                )
+                root = free[state] = sympy.Dummy(real=True)
+                roots[root], present[root] = value.xreplace(roots), value.xreplace(present).evalf()
+            else:
+                free[state] = _tidy(value)
     return free, roots
 
 
