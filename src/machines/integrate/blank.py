@@ -33,16 +33,13 @@ class Blank(NamedTuple):
 
 
 def blank_for(system: CompiledSystem, options: SolverOptions) -> Blank:
-    key = (
-        options
-        if isinstance(options.atol, float)
-        else options._replace(atol=np.asarray(options.atol).tobytes())
-    )
-    blank: Blank | None = system.blanks.get(key)
+    if not isinstance(options.atol, float):
+        return _blank(system, options)
+    blank: Blank | None = system.blanks.get(options)
     if blank is None:
         if len(system.blanks) > _KEPT:
             system.blanks.clear()
-        blank = system.blanks[key] = _blank(system, options)
+        blank = system.blanks[options] = _blank(system, options)
     return blank
 
 
