@@ -2,7 +2,8 @@
 
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
-from machines.solvers.methods import DOP853, DORMAND_PRINCE
+from machines.solvers.methods import DOP853, DORMAND_PRINCE, STABILIZED
+from machines.solvers.stabilizing import PATIENCE, Stabilizing
 from machines.solvers.stepper import Method
 from machines.solvers.stiffness import Switching
 
@@ -27,6 +28,12 @@ def step_cost(system: CompiledSystem) -> int:
     """About how many operations a Dormand-Prince step takes."""
     program = system.program
     return 7 * (program.cost + _CALL * len(program.calls)) + 60 * system.size + 500
+
+
+def stabilizing_for(plain: Method) -> Stabilizing:
+    cost, reach = (STABILIZED.stages - 1) / (plain.stages - 1), 0.95 * STABILIZED.stability
+    limits = {"bound": 0.75 * plain.stability, "reach": reach, "even": cost * plain.stability / reach}
+    return Stabilizing(plain.stepper(), STABILIZED.stepper(), patience=PATIENCE, cost=cost, **limits)
 
 
 def switching_for(system: CompiledSystem, explicit: Method, rtol: float) -> Switching:

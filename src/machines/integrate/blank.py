@@ -7,10 +7,10 @@ import numpy as np
 
 from machines.compile.workspace import OPERATIONS_AT_A_TIME
 from machines.expression.tables import Array
-from machines.integrate.automatic import explicit_method, step_cost, switching_for
+from machines.integrate.automatic import explicit_method, stabilizing_for, step_cost, switching_for
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
-from machines.solvers.methods import METHODS, RODAS5P
+from machines.solvers.methods import METHODS, RODAS5P, STABILIZED
 from machines.solvers.state import IntegratorState
 from machines.solvers.step import RATE
 
@@ -57,6 +57,7 @@ def _blank(system: CompiledSystem, options: SolverOptions) -> Blank:
         program.addresses.get("forecasts", 0),
         program.sizes.get("forecasts", 0),
     )
+    stops.pacer, stops.decays = program.addresses.get("paces", 0), 0 if is_fixed else len(system.paces)
     stops.heeded = system.time_switches - (system.landmarks if is_fixed else 0)
     roots.routine, roots.count = program.addresses.get("root functions", 0), len(system.root_functions)
     roots.conditions = len(system.conditions)
@@ -67,8 +68,9 @@ def _blank(system: CompiledSystem, options: SolverOptions) -> Blank:
     if method is None:
         return Blank(state, monitors, monitors[ASKED_ATOL], options.method, RATE + 1, SCIPY_POWERS)
     if is_auto:
+        state.stabilizing = stabilizing_for(method)
         state.switching = switching_for(system, method, options.rtol)
-    rows = max(method.rows, RODAS5P.rows if is_auto else 0)
+    rows = max(method.rows, STABILIZED.rows, RODAS5P.rows) if is_auto else method.rows
     return Blank(
         state, monitors, monitors[ASKED_ATOL], method.name, rows, max(FEWEST_POWERS, method.degree + 1)
     )

@@ -28,7 +28,7 @@ from machines.solvers.advance import advance
 from machines.solvers.dense_output import ROOMY
 from machines.solvers.lags import LagLengths
 from machines.solvers.memory import memory_size
-from machines.solvers.methods import FIXED_STEP, RODAS5P
+from machines.solvers.methods import FIXED_STEP, RODAS5P, STABILIZED
 from machines.solvers.underflow import CLOSE
 from machines.transform.delays import LEAD_IN
 
@@ -105,10 +105,13 @@ class Integrator(Run):
 
     def stats(self) -> dict[str, Any]:
         state = self.state
+        first, *others = self.methods
+        if state.stabilizing.steps:
+            first += "+" + STABILIZED.name
+        if state.implicit_steps and RODAS5P.name not in self.methods:
+            others.append(RODAS5P.name)
         return {
-            "method": "+".join(
-                {**self.methods, RODAS5P.name: None} if state.implicit_steps else self.methods
-            ),
+            "method": "+".join([first, *others]),
             "steps": state.steps,
             "rejected": state.control.rejected,
             "evaluations": self.step.evaluations,
@@ -136,7 +139,7 @@ class Integrator(Run):
         if not has_cheap_jacobian(self.system):
             self.methods["BDF"], state.stepper = None, 0
         elif self._add_jacobian():
-            state.switching.other = RODAS5P.stepper()
+            state.switching.implicit = RODAS5P.stepper()
         else:
             state.switching.is_on = False
 

@@ -82,9 +82,11 @@ class Problem:
     @property
     def longest_step(self) -> float:
         """Where a rate could hold a pulse, a step is short enough to see a pulse of half a day."""
-        span, method, dt = self.span[1] - self.span[0], self.options.method, self.options.dt or math.inf
-        return (
-            min(dt, span / 100, max(1.0, span / 1e6))
-            if self.system.forced and method not in FIXED_STEP
-            else dt
-        )
+        if self.system.forced and self.options.method not in FIXED_STEP:
+            return min(self.hundredth, max(1.0, (self.span[1] - self.span[0]) / 1e6))
+        return self.options.dt or math.inf
+
+    @property
+    def hundredth(self) -> float:
+        """Of the span, or `dt` if that is shorter."""
+        return min((self.span[1] - self.span[0]) / 100, self.options.dt or math.inf)

@@ -56,8 +56,10 @@ class Run:
         if system.size >= LONG:
             self._sums, rows = (Sum * MOST_SUMS)(), step.long_rows
             rows.kernel, rows.share, rows.sums = sum_range().address, sharer(), addressof(self._sums)
-        if system.time_switches:
-            self._readings = np.zeros(4 * system.time_switches)
+        if system.paces:
+            state.stops.fine, state.stops.coarse = control.longest, problem.hundredth
+        if system.time_switches or system.paces:
+            self._readings = np.zeros(4 * system.time_switches + len(system.paces))
             state.stops.readings = address(self._readings)
         if system.root_functions:
             self.root_values = np.zeros((roots.ROWS, 2 * len(system.root_functions)))

@@ -100,6 +100,9 @@ def _sliding(run: Run, step: float) -> int | None:
     def sides(t: float, y: Array) -> Any:
         return run.root_functions(t, y)[first : len(switches)] > 0
 
+    def led_to(t: float, y: Array) -> Any:
+        return sides(t + h / 100, y + h / 100 * run.rates(t, y))
+
     t, y, h = run.step.t, run.y.copy(), step / 4
     before = sides(t, y)
     for _ in range(40):
@@ -110,8 +113,9 @@ def _sliding(run: Run, step: float) -> int | None:
                 middle = (low + high) / 2
                 is_before = (sides(t + middle, y + middle * slope) == before).all()
                 low, high = (middle, high) if is_before else (low, middle)
-            t, y = t + high, y + high * slope
-            back = (sides(t, y) != before) & (sides(t + h / 100, y + h / 100 * run.rates(t, y)) == before)
+            near, far = ((t + way, y + way * slope) for way in (low, high))
+            # On a stiff model Euler's steps overshoot, and reach switches that the rates do not lead to.
+            back = (sides(*far) != before) & (led_to(*near) != before) & (led_to(*far) == before)
             return switches[first + int(np.argmax(back))] if back.any() else None
         t, y = t + h, y + h * slope
     return None

@@ -79,7 +79,7 @@ class CompiledSystem:
         landmarks = {node: more for node, more in pulses.landmarks.items() if node not in switches.timed}
         timed = switches.timed | landmarks
         self.switches, self.forced = replace(switches, timed=timed), pulses.possible
-        self.time_switches, self.landmarks = len(timed), len(landmarks)
+        self.time_switches, self.landmarks, self.paces = len(timed), len(landmarks), pulses.paces
         self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
         self.root_functions = [*conditions_of(system), *switches.roots]
         self.timed_tables = switches.timed_tables
@@ -118,6 +118,7 @@ class CompiledSystem:
         routines = {
             "time switches": [*timed, *timed.values()],
             "forecasts": self.switches.forecasts if len(timed) >= _MANY_SWITCHES else [],
+            "paces": self.paces,
             "root functions": [*roots, *roots[:conditions], *self.switches.roots.values()],
             "preflight": [*self.fixed_lags, *(self.graph.nodes[node][1][0] for node in self.timed_tables)],
             **{f"effect {i}": list(trigger.effect.values()) for i, trigger in enumerate(self.triggers)},

@@ -11,11 +11,12 @@ from machines.solvers.controller import CAUTION, accepts, first_step, shorter_st
 from machines.solvers.lags import attempt_with_overlap, longest_resolving_step, note_breakpoint
 from machines.solvers.nonnegativity import is_negative
 from machines.solvers.roots import first_crossing, is_doubtful, jumped_across, settle_sides, switch_crossed
+from machines.solvers.stabilizing import after_plain, after_stabilized, back_to_plain, was_unstable
 from machines.solvers.state import jumps_at, run_at
 from machines.solvers.step import EPSILON, NEXT, RATE, Y, call, copy, row, state_at, write_tangent
 from machines.solvers.stepper import stepper_at, write_piece
-from machines.solvers.stiffness import should_switch
-from machines.solvers.stops import next_stop, propagations_since
+from machines.solvers.stiffness import should_turn_explicit, should_turn_implicit
+from machines.solvers.stops import next_stop, propagations_since, step_for_decays
 from machines.solvers.underflow import has_returned
 
 # A step covers this share of the way to a switch on the states, and its polynomial goes the rest.
@@ -77,6 +78,8 @@ def _restart(run: Any) -> None:
     switched = min(propagations_since(run.stops, step, step.t), breakpoints.most)
     note_breakpoint(breakpoints, step.t, max(breakpoints.pending, switched))
     step.stop = next_stop(run.stops, step)
+    if run.stops.decays:
+        run.control.longest = step_for_decays(run.stops, step)
     call(step, step.field, step.t, row(step, Y), row(step, RATE))
     write_tangent(step)
     step.evaluations += 1
@@ -87,7 +90,10 @@ def _restart(run: Any) -> None:
 
 @inlined
 def _step(run: Any) -> int:
-    step, control, roots, stepper = run.step, run.control, run.roots, stepper_at(run.stepper)
+    step, control, roots, choice = run.step, run.control, run.roots, run.stabilizing
+    if run.stepper == choice.stabilized and step.stop - step.t < choice.even * choice.ceiling:
+        run.stepper = back_to_plain(choice, control)
+    stepper = stepper_at(run.stepper)
     if stepper.is_implicit and run.lags.count:
         control.h = min(control.h, longest_resolving_step(run.lags, step))
     t, wanted, shortest = step.t, min(control.h, control.longest), shortest_step(step)
@@ -112,13 +118,37 @@ def _step(run: Any) -> int:
                     return _reject(run, control.h)
     if not accepts(control, step, stepper.order, h, error):
         if not is_last_try:
+            if run.stepper == choice.stabilized and was_unstable(choice, stepper, step, end):
+                return _reject(run, choice.ceiling)
             return _reject(run, shorter_step(control, step, stepper.order, end, error))
         # A huge slope, as of √y near 0, can throw an implicit stage out of the rates' domain.
         return _switch(run) if error != error and stepper.is_implicit and run.switching.is_on else s.STUCK
-    switches = run.switching.is_on and should_switch(run.switching, stepper, step, end, control.longest)
+    following, switches = _judge(run, stepper, end) if choice.plain else (run.stepper, False)
     run.implicit_steps += stepper.is_implicit
     status = _accept(run, end, crossing)
+    run.stepper = following
     return _switch(run) if switches and status == s.GOING else status
+
+
+@inlined
+def _judge(run: Any, stepper: Any, end: float) -> tuple[int, bool]:
+    """The stepper to follow a good step, and whether to go from explicit to implicit or back instead."""
+    step, control, switching, choice = run.step, run.control, run.switching, run.stabilizing
+    h, following = end - step.t, run.stepper
+    if run.stepper == choice.stabilized:
+        # Its stiff part has died away, so λ is known only from the ceiling.
+        h, stiffness = h / choice.cost, choice.reach * h / (choice.cost * choice.ceiling)
+        following = after_stabilized(choice, control, end - step.t)
+    elif stepper.is_implicit or switching.votes or choice.votes or run.steps % 4 == 3:
+        stiffness = call_entry(stepper.stiffness, stepper, step, end)
+        if stepper.is_implicit:
+            # Wary steps are short for another reason.
+            return following, step.t >= control.wary_until and should_turn_explicit(switching, stiffness)
+        following = after_plain(choice, control, h, stiffness, min(step.stop - end, control.longest))
+    else:
+        return following, False
+    is_stiff = switching.is_on != 0 and should_turn_implicit(switching, step, h, stiffness, control.longest)
+    return following, is_stiff
 
 
 @inlined
@@ -137,10 +167,10 @@ def _crossing(run: Any, end: float, reach: float, error: float) -> float:
 @inlined
 def _switch(run: Any) -> int:
     switching = run.switching
-    if not switching.other:
+    if not switching.implicit:
         return s.STIFF
-    switching.votes = 0
-    run.stepper, switching.other, run.underflow.follows = switching.other, run.stepper, True
+    switching.votes, run.underflow.follows = 0, True
+    run.stepper = run.stabilizing.plain if run.stepper == switching.implicit else switching.implicit
     return s.GOING
 
 

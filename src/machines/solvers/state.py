@@ -8,6 +8,7 @@ from machines.solvers.controller import Controller
 from machines.solvers.lags import Breakpoints, LagLengths
 from machines.solvers.nonnegativity import Nonnegativity
 from machines.solvers.roots import Roots
+from machines.solvers.stabilizing import Stabilizing
 from machines.solvers.step import Step
 from machines.solvers.stiffness import Switching
 from machines.solvers.stops import Stops
@@ -42,6 +43,7 @@ class IntegratorState(Structure):
     _fields_ = (
         ("step", Step),
         ("control", Controller),
+        ("stabilizing", Stabilizing),
         ("switching", Switching),
         ("stops", Stops),
         ("roots", Roots),

@@ -7,7 +7,7 @@ Differential Equations II", section IV.2, and as in Petzold's LSODA it is made i
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import call_entry, native
+from machines.compile.native import inlined
 from machines.compile.view import fields
 
 # The test must hold this many times more than it fails, so that one odd step decides nothing.
@@ -17,28 +17,34 @@ _TRANSIENT = 20
 
 
 class Switching(Structure):
-    """`other` is the stepper that is not in use, or 0 until the implicit one has its Jacobian.
+    """`implicit` is that stepper, or 0 until it has its Jacobian.
 
-    An explicit step is stiff if h·|λ| is above `bound`, and `cost` of them take as long as an implicit one.
-    The Jacobian is worth making if more than `worth` steps remain before the run's `end`.
+    An explicit step is stiff if h·|λ| is above `bound`, and `cost` plain ones take as long as an implicit
+    one. In the time of a plain one, the explicit methods last `reached` so much h·|λ|. The Jacobian is worth
+    making if more than `worth` steps remain before the run's `end`.
     """
 
-    _fields_ = fields("is_on other votes", "bound cost worth end")
+    _fields_ = fields("is_on implicit votes", "bound reached cost worth end")
 
 
-@native
-def should_switch(switching: Any, stepper: Any, step: Any, end: float, longest: float) -> bool:
-    """Judge the step that has just passed its error test."""
-    h = end - step.t
+@inlined
+def should_turn_implicit(switching: Any, step: Any, h: float, stiffness: float, longest: float) -> bool:
+    """Judge an explicit step that has passed its error test. Its h and h·|λ| are for a plain step's time."""
     room = min(step.stop - step.t, longest * _TRANSIENT / 2) / (switching.cost * h)
-    if stepper.is_implicit:
-        gain = call_entry(stepper.stiffness, stepper, step, end) / switching.bound
-        vote, needed = gain < switching.cost / 2, float(_VOTES)
-    elif room > _TRANSIENT and (switching.other or switching.end - step.t > switching.worth * h):
-        # Waiting for as long as a wrong switch would take means that wrong switches at most double the time.
-        vote = call_entry(stepper.stiffness, stepper, step, end) > switching.bound
-        needed = _VOTES * switching.cost
-    else:
-        return False
+    is_worth_it = room > _TRANSIENT and (switching.implicit or switching.end - step.t > switching.worth * h)
+    switching.reached = max(switching.bound, stiffness)
+    # Waiting for as long as a wrong switch would take means that wrong switches at most double the time.
+    return _elects(switching, is_worth_it and stiffness > switching.bound, _VOTES * switching.cost)
+
+
+@inlined
+def should_turn_explicit(switching: Any, stiffness: float) -> bool:
+    # The stabilized method is a rival only for steps that the plain one could not take.
+    rival = switching.reached if stiffness > 2 * switching.bound else switching.bound
+    return _elects(switching, stiffness / rival < switching.cost / 2, _VOTES)
+
+
+@inlined
+def _elects(switching: Any, vote: bool, needed: float) -> bool:
     switching.votes = switching.votes + 1 if vote else max(switching.votes - 1, 0)
     return bool(switching.votes >= needed)

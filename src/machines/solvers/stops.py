@@ -12,15 +12,21 @@ from machines.compile.native import doubles, native
 from machines.compile.view import fields
 from machines.solvers.step import EPSILON, Y, below, call, row
 
+# In one step, no decay falls by more than this share.
+_FALL = 0.01
+
 
 class Stops(Structure):
     """The first `heeded` of the `count` switches end steps. No stop is after `until`.
 
-    `readings` has room for the routine's results twice. `gap` is the time between the last two stops.
-    The routine `forecaster` gives some `forecasts` of when switches will change. They shorten the search.
+    `readings` has room for the routine's results, and then for any routine's. `gap` is the time between the
+    last two stops. The routine `forecaster` gives some `forecasts` of when switches will change, which
+    shorten the search. `pacer` gives the rates of some `decays`, which allow steps from `fine` to `coarse`.
     """
 
-    _fields_ = fields("routine count heeded readings forecaster forecasts", "until gap")
+    _fields_ = fields(
+        "routine count heeded readings forecaster forecasts pacer decays", "until gap fine coarse"
+    )
 
 
 @native
@@ -34,6 +40,16 @@ def propagations_since(stops: Any, step: Any, t: float) -> int:
             if now[j] != then[j] and (now[j] == now[j] or then[j] == then[j]):
                 most = max(most, int(now[count + j]))
     return most
+
+
+@native
+def step_for_decays(stops: Any, step: Any) -> float:
+    """The longest step up to the next stop."""
+    paces, quickest = doubles(stops.readings + 16 * stops.count), 0.0
+    call(step, stops.pacer, (step.t + step.stop) / 2, row(step, Y), paces)
+    for j in range(stops.decays):
+        quickest = max(quickest, paces[j] if paces[j] == paces[j] else math.inf)
+    return float(min(stops.coarse, max(stops.fine, _FALL / quickest)))
 
 
 @native

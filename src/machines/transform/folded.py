@@ -35,7 +35,7 @@ def unfolded_passes(folded: Folded, passed: Passed) -> Passed | None:
         *switches.roots.items(),
         *pulses.landmarks.items(),
     )
-    more = [*delays.lags, *delays.lead_times, *lead_in, *hidden.requirements]
+    more = [*delays.lags, *delays.lead_times, *lead_in, *hidden.requirements, *pulses.paces]
     more += [*switches.timed_tables, *switches.forecasts, *(node for pair in pairs for node in pair)]
     system = unfolded(replace(folded, system=system, copies=copies), more)
     graph = cast(Unfolded, system.graph)
@@ -64,7 +64,9 @@ def unfolded_passes(folded: Folded, passed: Passed) -> Passed | None:
     switches.timed_tables = every(passed.switches.timed_tables)
     switches.forecasts = every(passed.switches.forecasts)
     landmarks = paired(pulses.landmarks)
-    pulses = Pulses(pulses.possible, landmarks if len(landmarks) <= MOST_LANDMARKS else {})
+    pulses = Pulses(
+        pulses.possible, landmarks if len(landmarks) <= MOST_LANDMARKS else {}, every(pulses.paces)
+    )
     hidden = _unfolded_hidden(folded, graph, hidden)
     return Passed(system, hidden, delays, add_sensitivities(system, (), delays)[1], switches, pulses)
 

@@ -17,7 +17,7 @@ LOGISTIC = ContinuousMachine(states={"x": 0.1}, dynamics=lambda u, x, p, t: [u.x
 LAGGED = DelayMachine(
     states={"x": 1.0}, history=lambda p, t: [np.cos(t)], dynamics=lambda u, x, h, p, t: [-h(t - np.pi / 2).x]
 )
-ADAPTIVE = ["auto", "RK23", "RK45", "DOP853", "Rodas5P", "Radau", "BDF", "LSODA"]
+ADAPTIVE = ["auto", "RK23", "RK45", "DOP853", "RK45S", "Rodas5P", "Radau", "BDF", "LSODA"]
 
 
 def logistic(t):
@@ -36,6 +36,7 @@ def machine_of(field, start):
         ("RK23", 0.1, 3),
         ("RK45", 0.2, 5),
         ("DOP853", 1.0, 8),
+        ("RK45S", 0.4, 5),
         ("Rodas5P", 0.2, 5),
     ],
 )
@@ -49,7 +50,14 @@ def test_each_method_converges_at_its_order(method, dt, order):
 
 @pytest.mark.parametrize(
     ("method", "dt", "order"),
-    [("euler", 0.02, 1), ("rk4", 0.2, 4), ("RK45", 0.4, 5), ("DOP853", 1.5, 8), ("Rodas5P", 0.4, 5)],
+    [
+        ("euler", 0.02, 1),
+        ("rk4", 0.2, 4),
+        ("RK45", 0.4, 5),
+        ("DOP853", 1.5, 8),
+        ("RK45S", 0.4, 5),
+        ("Rodas5P", 0.4, 5),
+    ],
 )
 def test_the_order_holds_with_a_lag(method, dt, order):
     times, steps = np.linspace(0, 12, 200), dt / np.array([1, 2, 4, 8])
@@ -127,7 +135,7 @@ def test_auto_keeps_to_the_fifth_order_where_a_lag_would_cut_long_steps_short():
     assert solve(LAGGED, (0, 12), rtol=1e-10).stats["method"] == "RK45"
 
 
-@pytest.mark.parametrize("method", ["RK45", "DOP853", "Rodas5P"])
+@pytest.mark.parametrize("method", ["RK45", "RK45S", "DOP853", "Rodas5P"])
 def test_rows_that_are_long_enough_to_share_among_cores_are_summed_rightly(method):
     rates, times = np.linspace(0.1, 2, 6243), np.linspace(0, 3, 11)
     machine = machine_of(lambda t, y: -rates * y, np.ones(len(rates)))

@@ -116,7 +116,7 @@ def test_a_lag_that_depends_on_a_state_is_in_the_jacobian():
 
 
 @pytest.mark.filterwarnings("ignore:.*Python")
-@pytest.mark.parametrize(("size", "method"), [(2, "RK45+Rodas5P"), (60, "RK45+BDF")])
+@pytest.mark.parametrize(("size", "method"), [(2, "RK45+RK45S+Rodas5P"), (60, "RK45+RK45S+BDF")])
 def test_a_function_that_stays_in_python_may_be_stiff(size, method):
     def field(t, y):
         return [float(each) for each in 1e6 * (y.mean() - y) - y]
@@ -143,7 +143,7 @@ def test_a_random_network_agrees_with_the_matrix_exponential(size, links):
 def test_robertson_s_kinetics_switch_to_the_implicit_method():
     solution = solve(machine_of(robertson, [1, 0, 0]), (0, 40))
     assert solution.y[:, -1] == pytest.approx([0.7158271, 9.185535e-6, 0.2841637], rel=2e-5)
-    assert solution.stats["method"] == "RK45+Rodas5P"
+    assert solution.stats["method"] == "RK45+RK45S+Rodas5P"
     assert solution.stats["steps"] < 500
 
 
@@ -159,7 +159,7 @@ def test_a_large_stiff_model_gets_a_sparse_method():
     start = np.random.default_rng(0).uniform(size=n)
     solution = solve(machine_of(lambda t, y: spread @ y, start), (0, 2))
     assert solution.y[:, -1] == pytest.approx(expm(2 * spread) @ start, rel=1e-4)
-    assert solution.stats["method"] == "RK45+Rodas5P"
+    assert solution.stats["method"] == "RK45+RK45S+Rodas5P"
 
 
 @pytest.mark.parametrize("method", ["auto", "Radau"])

@@ -82,6 +82,49 @@ def test_a_yearly_pulse_is_seen_when_time_is_in_years(pulse, area):
     assert solve(TOTAL, (0, 10), inputs={"u": pulse})["x"][-1] == pytest.approx(10 * area, rel=1e-4)
 
 
+DECAYS = {
+    "exp": lambda age, life: np.exp(-age / life),
+    "power": lambda age, life: 0.5 ** (age / life / math.log(2)),
+    "exp2": lambda age, life: np.exp2(-age / life / math.log(2)),
+}
+
+
+@pytest.mark.parametrize("decay", DECAYS.values(), ids=DECAYS)
+def test_a_slow_decay_does_not_shorten_the_steps(decay):
+    solution = solve(TOTAL, (0, 3650), inputs={"u": lambda t: 1 / (1 + decay(t, 2000))})
+    assert solution["x"][-1] == pytest.approx(2000 * math.log((1 + math.exp(3650 / 2000)) / 2), rel=1e-6)
+    assert solution.stats["steps"] < 250
+
+
+@pytest.mark.parametrize("decay", DECAYS.values(), ids=DECAYS)
+def test_a_dose_that_rises_and_falls_within_days_is_seen_beside_a_slow_decay(decay):
+    def dose(t):
+        age = np.maximum(t - 1000, 0)
+        return np.where(t < 1100, (decay(age, 0.5) - decay(age, 0.25)) ** 4, 0) * decay(t, 1e6)
+
+    solution = solve(TOTAL, (0, 36500), inputs={"u": dose})
+    assert solution["x"][-1] == pytest.approx(quad(dose, 1000, 1020)[0], rel=1e-5)
+    assert solution.stats["steps"] < 400
+
+
+@pytest.mark.parametrize("level", [0.9, 0.5, 0.2])
+def test_a_peak_on_a_decay_is_seen_if_it_is_a_hundredth_wide(level):
+    def peak(t):
+        return np.exp(-(((np.exp(-t / 1000) / level - 1) / 0.005) ** 2))
+
+    at = -1000 * math.log(level)
+    expected = quad(peak, at - 50, at + 50)[0]
+    assert solve(TOTAL, (0, 36500), inputs={"u": peak})["x"][-1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_pulse_is_seen_beside_a_slow_decay():
+    def rate(t):
+        return np.exp(-t / 1e5) * np.exp(-((t * t / 400 - 100) ** 2) / 0.1)
+
+    expected = quad(rate, 195, 205, points=[200])[0]
+    assert solve(TOTAL, (0, 36500), inputs={"u": rate})["x"][-1] == pytest.approx(expected, rel=1e-4)
+
+
 def test_seasons_do_not_shorten_the_steps():
     solution = solve(TOTAL, (0, 3650), inputs={"u": lambda t: 1 + np.cos(2 * np.pi * (t - 40) / 365)})
     assert solution["x"][-1] == pytest.approx(3650, rel=1e-5)

@@ -5,15 +5,13 @@ Its dense output, of order 4, is from Shampine, "Some practical Runge-Kutta form
 
 import numpy as np
 
-from machines.solvers.methods.explicit import explicit
+from machines.solvers.methods.explicit import explicit, quartic
 
-_B = np.array([35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0])
-# The dense output is the cubic through both ends and their slopes, plus this times θ²(1 − θ)².
+_B = [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]
 _BUMP = np.divide(
     [-12715105075, 0, 87487479700, -10690763975, 701980252875, -1453857185, 69997945],
     [11282082432, 1, 32700410799, 1880347072, 199316789632, 822651844, 29380423],
 )
-_FIRST, _LAST = np.eye(7)[[0, -1]]
 
 DORMAND_PRINCE = explicit(
     "RK45",
@@ -23,11 +21,11 @@ DORMAND_PRINCE = explicit(
         [44 / 45, -56 / 15, 32 / 9],
         [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
         [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
-        _B[:-1],
+        _B,
     ],
     c=[0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1],
     e=[71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],
-    d=[_FIRST, 3 * _B - 2 * _FIRST - _LAST + _BUMP, _FIRST + _LAST - 2 * _B - 2 * _BUMP, _BUMP],
+    d=quartic(_B, _BUMP),
     order=5,
     stability=3.3,
 )

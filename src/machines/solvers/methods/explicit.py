@@ -57,6 +57,12 @@ def explicit(
     return Method(name, _FAMILY, tableau, stages, end_rate, RATE + stages, len(d), order, stability)
 
 
+def quartic(b: Sequence[float], bump: Sequence[float]) -> list[Any]:
+    """Dense output that is the cubic through both ends and their slopes, plus `bump` times θ²(1 − θ)²."""
+    (first, last), whole, extra = np.eye(len(bump))[[0, -1]], np.append(b, 0), np.asarray(bump)
+    return [first, 3 * whole - 2 * first - last + extra, first + last - 2 * whole - 2 * extra, extra]
+
+
 def _attempt(method_at: int, at: int, end: float) -> float:
     stepper, step = stepper_at(method_at), step_at(at)
     h, k, error, last = end - step.t, row(step, RATE), row(step, ERROR), stepper.end_rate - RATE
@@ -86,12 +92,14 @@ def _interpolate(method_at: int, at: int, end: float) -> float:
 def _stiffness(method_at: int, at: int, end: float) -> float:
     """The step's last two stages share a time, so the change in rates over that in states is about λ."""
     stepper, step = stepper_at(method_at), step_at(at)
-    near, new, atol = row(step, STAGE), row(step, NEXT), row(step, ATOL)
+    near, new, atol, error = row(step, STAGE), row(step, NEXT), row(step, ATOL), row(step, ERROR)
     rate, last = row(step, stepper.end_rate - 1), row(step, stepper.end_rate)
     rise = reach = 0.0
     for i in range(step.size):
         # In tolerances, since the stiff state may be tiny beside the others.
         weight = 1 / (atol[i] + step.rtol * max(abs(new[i]), abs(near[i])))
+        # The states that hold the step back count most, or thousands of slow ones would hide a fast one.
+        weight *= abs(error[i]) * weight
         rise += ((last[i] - rate[i]) * weight) ** 2
         reach += ((new[i] - near[i]) * weight) ** 2
     return float((end - step.t) * math.sqrt(rise / reach))
