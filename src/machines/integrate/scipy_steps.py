@@ -36,7 +36,7 @@ def step_with_scipy(run: Run, shortest_lag: float, advance: Callable[[], int]) -
     if run.dense.view.powers < SCIPY_POWERS:
         run.dense.resize(state.capacity, SCIPY_POWERS, 0, run.step.piece + 1)
     # SciPy does not iterate on a step, so the lags should not reach far into it.
-    longest = min(state.control.longest, max(shortest_lag, (end - start) / 1e4))
+    longest = min(run.problem.longest_step, max(shortest_lag, (end - start) / 1e4))
     with np.errstate(all="ignore"), _one_lsoda if method == "LSODA" else nullcontext():
         status = _steps(run, _starter(run, method, longest, 0.0), advance, False)
         # An infected state that dies out at a stiff rate is too dear to follow, so a second try lets it go.

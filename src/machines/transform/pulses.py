@@ -104,12 +104,14 @@ def _while_read(
             continue
         below = [paces.get(arg, set()) for arg in args]
         if op == "where" and kinds.get(args[0]) == STILL:
-            yes, no = (
-                reduce(np.maximum, (Tracer(graph, n) for n in sorted(side)), 0.0) for side in below[1:]
-            )
+            yes, no = (_largest(graph, side) for side in below[1:])
             paces[node] = {node_of(graph, where(Tracer(graph, args[0]), yes, no))}
         elif op in (MIX, OUTER) or sum(map(len, below)) > _MOST_PACES:
             found.update(*below)
         else:
             paces[node] = set().union(*below)
     return sorted(found.union(*(paces.get(root, ()) for root in roots)))
+
+
+def _largest(graph: Graph, nodes: set[int]) -> Tracer:
+    return Tracer(graph, reduce(lambda a, b: graph.apply("maximum", (a, b)), sorted(nodes) or [ZERO]))

@@ -57,7 +57,7 @@ def explicit(
     return Method(name, _FAMILY, tableau, stages, end_rate, RATE + stages, len(d), order, stability)
 
 
-def quartic(b: Sequence[float], bump: Sequence[float]) -> list[Any]:
+def quartic(b: Sequence[float], bump: Any) -> list[Any]:
     """Dense output that is the cubic through both ends and their slopes, plus `bump` times θ²(1 − θ)²."""
     (first, last), whole, extra = np.eye(len(bump))[[0, -1]], np.append(b, 0), np.asarray(bump)
     return [first, 3 * whole - 2 * first - last + extra, first + last - 2 * whole - 2 * extra, extra]
