@@ -17,7 +17,7 @@ from machines.compile.view import View
 from machines.expression.tables import ERROR, EXTEND, SLACK, Array, Table
 from machines.integrate.diagnostics import IntegrationError, why_not_finite
 from machines.integrate.history import History, event_key, order_within
-from machines.integrate.integrator import Integrator
+from machines.integrate.integrator import Integrator, stats_of
 from machines.integrate.output import Columns, Recorder, layout_for, outputs_at, sampled
 from machines.integrate.system import CompiledSystem
 from machines.integrate.totals import totals_at
@@ -42,26 +42,23 @@ class Solution:
     Attributes:
         t: The output times.
         y: The states, a row for each.
-        stats: What ran: `method`, `steps`, `rejected` and `evaluations`.
         event_times: For each event, the times at which it fired: the run's events first, then the boxes'.
     """
 
     def __init__(self, run: Integrator, recorder: Recorder) -> None:
         self.t, states, *outputs = recorder.result()
         self.y: Array = states.T
-        self.stats: dict[str, Any] = run.stats()
-        times = run.events.times[: run.system.own_triggers] if run.events else ()
-        # A machine's ticks come after its events.
-        fired = [
-            each
-            for each, event in zip(times, run.problem.events, strict=False)
-            if not isinstance(event, Tick)
-        ]
-        self.event_times: list[Array] = [np.array(times) for times in fired]
+        self._tally = run.methods, run.state
+        self.event_times: list[Array] = _event_times(run) if run.events else []
         self._problem, self._columns, self._outputs = run.problem, recorder.columns, outputs
         self._is_whole, self._written = not run.has_forgotten, (run.dense, run.breakpoints, run.tables)
         callbacks = run.problem.system.callbacks
         self._outside = {callback: callback.outside() for callback in callbacks} if callbacks else {}
+
+    @cached_property
+    def stats(self) -> dict[str, Any]:
+        """What ran: `method`, `steps`, `rejected` and `evaluations`."""
+        return stats_of(*self._tally)
 
     @cached_property
     def _tables(self) -> dict[str, Any]:
@@ -292,8 +289,11 @@ class Solution:
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[bytes]]:
         import cloudpickle
 
-        state = {name: part for name, part in vars(self).items() if name not in ("_view", "_written")}
-        return _unpickle, (cloudpickle.dumps(state | {"_tables": self._tables, "_outside": {}}),)
+        state = {
+            name: part for name, part in vars(self).items() if name not in ("_view", "_written", "_tally")
+        }
+        read = {"_tables": self._tables, "stats": self.stats, "_outside": {}}
+        return _unpickle, (cloudpickle.dumps(state | read),)
 
     def __repr__(self) -> str:
         start, end = self._span
@@ -304,6 +304,13 @@ class Solution:
         from machines.present.notebook import solution_html
 
         return solution_html(self.t, *self._table(None), self.stats)
+
+
+def _event_times(run: Integrator) -> list[Array]:
+    """A machine's ticks come after its events, and are left out."""
+    assert run.events
+    own = zip(run.events.times[: run.system.own_triggers], run.problem.events, strict=False)
+    return [np.array(times) for times, event in own if not isinstance(event, Tick)]
 
 
 def _unpickle(state: bytes) -> Solution:

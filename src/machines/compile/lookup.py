@@ -4,11 +4,14 @@ import math
 from typing import Any
 
 from machines.compile.native import doubles, entry, integers, kernel, native, record_at
+from machines.compile.simd import load, spread, store
 from machines.compile.vectors import horner
 from machines.compile.view import View
 from machines.expression.tables import ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
 
 view_at = record_at(View)
+# Rows of up to this many columns stay in the cache while they are filled a few columns at a time.
+_NARROW = 64
 
 
 @native
@@ -95,6 +98,8 @@ def _sample(at: int, times_at: int, count: int, columns_at: int, width: int, out
             for row in range(first, end):
                 for i in range(width):
                     doubles(out_at)[row * width + i] = polynomial(table, piece, chosen[i], times[row] - start)
+        elif 4 <= width <= _NARROW and powers <= 8 and end - first > 2:
+            _fill_narrow_rows(out_at, rows, coefs, n, powers, width)
         # The degrees of the solver's own polynomials are written out, which is twice as fast.
         elif powers == 5:
             _fill_rows(out_at, rows, coefs, n, 5, width)
@@ -111,6 +116,30 @@ def _fill_rows(out_at: int, rows: Any, coefs: Any, n: int, powers: int, width: i
     times, first, end, start = rows
     for row in range(first, end):
         horner(doubles(out_at + 8 * row * width), times[row] - start, coefs, n, powers, width)
+
+
+@kernel
+def _fill_narrow_rows(out_at: int, rows: Any, coefs: Any, n: int, powers: int, width: int) -> None:
+    """Four columns at a time, with their coefficients in registers."""
+    (times, first, end, start), zero = rows, spread(0.0)
+    for column in range(0, width, 4):
+        i = min(column, width - 4)
+        c0, c1, c2, c3 = _four_powers(coefs, i, n, 0, powers, zero)
+        c4, c5, c6, c7 = _four_powers(coefs, i, n, 4, powers, zero)
+        for row in range(first, end):
+            x = spread(times[row] - start)
+            value = c0 + x * (c1 + x * (c2 + x * (c3 + x * (c4 + x * (c5 + x * (c6 + x * c7))))))
+            store(doubles(out_at), row * width + i, value)
+
+
+@kernel
+def _four_powers(coefs: Any, i: int, n: int, k: int, powers: int, zero: Any) -> tuple[Any, Any, Any, Any]:
+    return (
+        load(coefs, k * n + i) if k < powers else zero,
+        load(coefs, (k + 1) * n + i) if k + 1 < powers else zero,
+        load(coefs, (k + 2) * n + i) if k + 2 < powers else zero,
+        load(coefs, (k + 3) * n + i) if k + 3 < powers else zero,
+    )
 
 
 look_up = entry(_look_up, "didii")

@@ -12,10 +12,8 @@ from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import METHODS, RODAS5P, STABILIZED
 from machines.solvers.state import IntegratorState
-from machines.solvers.step import RATE
+from machines.solvers.step import ASKED_ATOL, ATOL, FLAGS, PEAKS, RATE, TROUGHS
 
-# The monitors' rows, which come before the step's.
-FLAGS, TROUGHS, ASKED_ATOL, PEAKS, MONITOR_ROWS = range(5)
 _KEPT = 16
 # The coefficients of a piece: at least the number that is read fastest, and as many as SciPy's methods need.
 FEWEST_POWERS, SCIPY_POWERS = 5, 8
@@ -25,8 +23,7 @@ class Blank(NamedTuple):
     """The first `method` to run. The step needs so many `rows`, and its polynomial so many `powers`."""
 
     state: IntegratorState
-    monitors: Array
-    atol: Array
+    first_rows: Array
     method: str
     rows: int
     powers: int
@@ -61,25 +58,23 @@ def _blank(system: CompiledSystem, options: SolverOptions) -> Blank:
     stops.heeded = system.time_switches - (system.landmarks if is_fixed else 0)
     roots.routine, roots.count = program.addresses.get("root functions", 0), len(system.root_functions)
     roots.conditions = len(system.conditions)
-    state.nonnegativity.count = system.own if len(system.nonnegative) else 0
+    state.watches_signs = len(system.nonnegative) > 0
     state.underflow.count = system.own if len(system.infected) and not is_fixed else 0
     state.budget.allowance = 1 + OPERATIONS_AT_A_TIME // step_cost(system)
-    monitors = _monitors(system, options)
+    first_rows = _first_rows(system, options)
     if method is None:
-        return Blank(state, monitors, monitors[ASKED_ATOL], options.method, RATE + 1, SCIPY_POWERS)
+        return Blank(state, first_rows, options.method, RATE + 1, SCIPY_POWERS)
     if is_auto:
         state.stabilizing = stabilizing_for(method)
         state.switching = switching_for(system, method, options.rtol)
     rows = max(method.rows, STABILIZED.rows, RODAS5P.rows) if is_auto else method.rows
-    return Blank(
-        state, monitors, monitors[ASKED_ATOL], method.name, rows, max(FEWEST_POWERS, method.degree + 1)
-    )
+    return Blank(state, first_rows, method.name, rows, max(FEWEST_POWERS, method.degree + 1))
 
 
-def _monitors(system: CompiledSystem, options: SolverOptions) -> Array:
+def _first_rows(system: CompiledSystem, options: SolverOptions) -> Array:
     rows, atol = np.zeros((PEAKS, system.size)), np.maximum(options.atol, 1e-300)
-    rows[ASKED_ATOL] = np.min(atol, initial=np.inf)
-    rows[ASKED_ATOL, : atol.size] = atol
+    rows[[ASKED_ATOL, ATOL]] = np.min(atol, initial=np.inf)
+    rows[[ASKED_ATOL, ATOL], : atol.size] = atol
     rows[FLAGS, system.nonnegative] = 1.0
     rows[TROUGHS] = -1.0
     rows[TROUGHS, system.infected] = 0.0

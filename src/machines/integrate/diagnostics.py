@@ -12,10 +12,10 @@ from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.autodiff import operands
 from machines.expression.tables import Array
-from machines.integrate.blank import FLAGS, PEAKS
 from machines.integrate.output import sampled
 from machines.integrate.run import Run
 from machines.integrate.system import CompiledSystem
+from machines.solvers.step import FLAGS, PEAKS
 from wiring.errors import listing
 
 _SIGNS = {"add": "+", "subtract": "−", "multiply": "×", "divide": "/", "power": "**", "remainder": "%"}
@@ -92,10 +92,10 @@ def why_not_finite(
 
 def went_negative(run: Run) -> list[tuple[float, int]]:
     """The states that the loop has marked, each with the time at which it fell below zero."""
-    flags, knots = run.monitors[FLAGS], run.dense.knots[: run.step.piece + 1]
+    flags, knots = run.rows[FLAGS], run.dense.knots[: run.step.piece + 1]
     states = np.flatnonzero(flags < 0)
     flags[states] = 0
-    found = [(run.monitors[PEAKS].item(i), int(i)) for i in states]
+    found = [(run.rows[PEAKS].item(i), int(i)) for i in states]
     for k, (seen, i) in enumerate(found[:5]):
         times = np.append(knots[knots <= seen], seen)
         for _ in range(8):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from ctypes import addressof
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,6 @@ from machines.compile.workspace import Workspace
 from machines.expression.tables import ERROR, Table
 from machines.integrate import diagnostics
 from machines.integrate.automatic import has_cheap_jacobian, implicit_cost
-from machines.integrate.blank import ASKED_ATOL, TROUGHS
 from machines.integrate.events import Events
 from machines.integrate.interrupts import check_interrupt
 from machines.integrate.output import Recorder
@@ -29,6 +29,7 @@ from machines.solvers.dense_output import ROOMY
 from machines.solvers.lags import LagLengths
 from machines.solvers.memory import memory_size
 from machines.solvers.methods import FIXED_STEP, RODAS5P, STABILIZED
+from machines.solvers.step import ASKED_ATOL, TROUGHS
 from machines.solvers.underflow import CLOSE
 from machines.transform.delays import LEAD_IN
 
@@ -103,20 +104,6 @@ class Integrator(Run):
             raise
         self._finish()
 
-    def stats(self) -> dict[str, Any]:
-        state = self.state
-        first, *others = self.methods
-        if state.stabilizing.steps:
-            first += "+" + STABILIZED.name
-        if state.implicit_steps and RODAS5P.name not in self.methods:
-            others.append(RODAS5P.name)
-        return {
-            "method": "+".join([first, *others]),
-            "steps": state.steps,
-            "rejected": state.control.rejected,
-            "evaluations": self.step.evaluations,
-        }
-
     def _goes_on(self, status: int) -> bool:
         if status == s.YOUR_TURN:
             from machines.integrate.scipy_steps import step_with_scipy
@@ -161,9 +148,9 @@ class Integrator(Run):
 
     def _follow_infection_closely(self) -> None:
         """Start again with only the infected's relative error controlled; or note that it already is."""
-        atol = self.monitors[ASKED_ATOL].copy()
+        atol = self.rows[ASKED_ATOL].copy()
         if np.all(atol[self.system.infected] <= CLOSE):
-            troughs = self.monitors[TROUGHS]
+            troughs = self.rows[TROUGHS]
             state = self.system.label(int(np.argmin(np.where(troughs > 0, troughs, np.inf))))
             self.state.underflow.count = 0
             self.underflow = (
@@ -232,3 +219,17 @@ class Integrator(Run):
         if self.events or step.t < self.problem.span[1]:  # Otherwise the loop has written the last state.
             self.dense.end_with(step.piece, step.t, self.y)
         self._record(True)
+
+
+def stats_of(methods: Iterable[str], state: s.IntegratorState) -> dict[str, Any]:
+    first, *others = methods
+    if state.stabilizing.steps:
+        others.insert(0, STABILIZED.name)
+    if state.implicit_steps and first != RODAS5P.name:
+        others.append(RODAS5P.name)
+    return {
+        "method": "+".join([first, *others]),
+        "steps": state.steps,
+        "rejected": state.control.rejected,
+        "evaluations": state.step.evaluations,
+    }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -30,21 +31,29 @@ class SolverOptions(NamedTuple):
 
     @classmethod
     def checked(cls, method: Any, rtol: Any, atol: Any, dt: Any, size: int) -> SolverOptions:
+        is_usual = type(method) is str and type(rtol) is type(atol) is float and dt is None
+        return _usual(method, rtol, atol, None, 0) if is_usual else cls._checked(method, rtol, atol, dt, size)
+
+    @classmethod
+    def _checked(cls, method: Any, rtol: Any, atol: Any, dt: Any, size: int) -> SolverOptions:
         name = _METHODS.get((method if type(method) is str else str(getattr(method, "__name__", ""))).lower())
         if name is None:
             raise ValueError(f"there is no method {method!r}. The methods are {listing(_METHODS.values())}.")
-        if not (_is_real(rtol) and 0 <= rtol < 1):
+        if not (isinstance(rtol, _REALS) and 0 <= rtol < 1):
             raise ValueError(f"rtol must be a number from 0 to below 1, not {rtol!r}.")
         if not (isinstance(atol, float) and 0 <= atol < math.inf):
             array = np.asarray(atol)
             if array.dtype.kind not in "iuf" or array.shape not in ((), (size,)) or not np.all(array >= 0):
                 raise ValueError(f"atol must be a number of at least 0, or one for each state, not {atol!r}.")
             atol = array.astype(float) if array.ndim else float(array)
-        if not (dt is None or (_is_real(dt) and 0 < dt < math.inf)):
+        if not (dt is None or (isinstance(dt, _REALS) and 0 < dt < math.inf)):
             raise ValueError(f"dt must be a number above 0, not {dt!r}.")
         if dt is None and name in FIXED_STEP:
             raise ValueError(f'the method "{name}" needs a step: give dt.')
         return cls._make((name, max(float(rtol), _TIGHTEST), atol, dt and float(dt)))
+
+
+_usual = lru_cache(maxsize=64)(SolverOptions._checked)
 
 
 def checked_span(tspan: Any) -> tuple[float, float]:
@@ -54,15 +63,11 @@ def checked_span(tspan: Any) -> tuple[float, float]:
         raise ValueError(
             f"tspan must be a pair (start, end), not {tspan!r:.60}. Output times go in t_eval."
         ) from None
-    if not (_is_real(start) and _is_real(end) and math.isfinite(end - start)):
+    if not (isinstance(start, _REALS) and isinstance(end, _REALS) and math.isfinite(end - start)):
         raise ValueError(f"tspan must be two finite numbers, not {tspan!r}.")
     if end < start:
         raise ValueError(f"tspan is reversed: it starts at {start:g} and ends at {end:g}. Time runs forward.")
     return float(start), float(end)
-
-
-def _is_real(value: Any) -> bool:
-    return isinstance(value, _REALS)
 
 
 @dataclass(slots=True)

@@ -11,19 +11,19 @@ from machines.compile.cores import sharer
 from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
-from machines.integrate.blank import ASKED_ATOL, FLAGS, MONITOR_ROWS, PEAKS, TROUGHS, blank_for
+from machines.integrate.blank import blank_for
 from machines.integrate.problem import Problem
 from machines.solvers import roots
 from machines.solvers.dense_output import DenseOutput
 from machines.solvers.long_rows import LONG, MOST_SUMS, Sum, sum_range
 from machines.solvers.state import IntegratorState
-from machines.solvers.step import ATOL, Y
+from machines.solvers.step import PEAKS, Y
 from machines.transform.delays import DENSE_OUTPUT
 from machines.transform.switches import BREAKPOINTS
 
 
 class Run:
-    """`y` is the states now, `methods` the names of those that have run, and `tables` all that it reads."""
+    """`rows` are the step's, and `y` the states now. `methods` names what ran, and `tables` what it reads."""
 
     breakpoints: DenseOutput | None = None
     workspace: Workspace
@@ -37,18 +37,14 @@ class Run:
         step = self.step = state.step
         self.state_at = addressof(state)
 
-        numbers = self.monitors = np.zeros((MONITOR_ROWS + blank.rows, system.size))
-        numbers[:PEAKS], numbers[MONITOR_ROWS + ATOL] = blank.monitors, blank.atol
-        self.y: Array = numbers[MONITOR_ROWS + Y]
+        rows = self.rows = np.zeros((blank.rows, system.size))
+        rows[:PEAKS], step.rows = blank.first_rows, address(rows)
+        self.y: Array = rows[Y]
         self.y[: len(problem.start)] = problem.start
-        at, row = address(numbers), 8 * system.size
-        signs, troughs, control = state.nonnegativity, state.underflow, state.control
-        signs.flags, signs.peaks, troughs.troughs = at + FLAGS * row, at + PEAKS * row, at + TROUGHS * row
-        signs.atol = troughs.atol = at + ASKED_ATOL * row
-        step.rows = at + MONITOR_ROWS * row
 
         dense = self.dense = DenseOutput.of_steps(system.size, blank.powers)
         step.dense, state.capacity = dense.view.at, len(dense.knots)
+        control = state.control
         step.t = step.stop = control.start = start
         state.stops.until = state.switching.end = end
         control.longest = problem.longest_step
@@ -83,11 +79,6 @@ class Run:
         """Once `tables` is complete."""
         workspace = self.workspace = Workspace(self.system.program, self.problem.values, self.tables)
         self.step.memory, self.step.context = workspace.memory_at, workspace.context_at
-
-    def row(self, which: int) -> Array:
-        """One of the step's rows."""
-        found: Array = self.monitors[MONITOR_ROWS + which]
-        return found
 
     def rates(self, t: float, y: Array) -> Array:
         return self.workspace("field", t, y, lenient=True)

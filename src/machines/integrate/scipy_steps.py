@@ -16,11 +16,11 @@ from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
 from machines.integrate.automatic import has_cheap_jacobian
-from machines.integrate.blank import ASKED_ATOL, SCIPY_POWERS, TROUGHS
+from machines.integrate.blank import SCIPY_POWERS
 from machines.integrate.run import Run
 from machines.solvers.methods.external import POINTS, offer
 from machines.solvers.state import GOING, STUCK, YOUR_TURN
-from machines.solvers.step import SPARE, STAGE
+from machines.solvers.step import ASKED_ATOL, SPARE, STAGE, TROUGHS
 from machines.solvers.underflow import CLOSE
 from machines.transform.jacobian import LARGEST_DENSE
 
@@ -40,7 +40,7 @@ def step_with_scipy(run: Run, shortest_lag: float, advance: Callable[[], int]) -
     with np.errstate(all="ignore"), _one_lsoda if method == "LSODA" else nullcontext():
         status = _steps(run, _starter(run, method, longest, 0.0), advance, False)
         # An infected state that dies out at a stiff rate is too dear to follow, so a second try lets it go.
-        if status == STUCK and (state.underflow.is_faint or run.monitors[ASKED_ATOL].min() < 1e-90):
+        if status == STUCK and (state.underflow.is_faint or run.rows[ASKED_ATOL].min() < 1e-90):
             status = _steps(run, _starter(run, method, longest, _NEGLIGIBLE), advance, True)
     return status
 
@@ -105,9 +105,7 @@ def _starter(run: Run, method: str, longest: float, share: float) -> Callable[[f
 
     def start(h: float | None) -> Any:
         # A long implicit step would damp an infection that is below atol, even as it starts to grow again.
-        atol = np.where(
-            run.state.underflow.is_faint * run.monitors[TROUGHS] > 0, CLOSE, run.monitors[ASKED_ATOL]
-        )
+        atol = np.where(run.state.underflow.is_faint * run.rows[TROUGHS] > 0, CLOSE, run.rows[ASKED_ATOL])
         atol[run.system.infected] = np.maximum(atol[run.system.infected], share * _infection(run))
         atol = np.maximum(atol, 1e-100 * (run.y == 0))  # SciPy squares a rate over its tolerance.
         solver = getattr(scipy.integrate, method)(
@@ -129,7 +127,7 @@ def _with_totals(solver: Any, jacobian: Callable[[float, Array], Any]) -> Any:
 
 def _field(run: Run) -> Callable[[float, Array], Array]:
     step, evaluate = run.step, run.workspace.run
-    point, rates, last = run.row(STAGE), run.row(SPARE), math.nextafter(run.step.stop, -math.inf)
+    point, rates, last = run.rows[STAGE], run.rows[SPARE], math.nextafter(run.step.stop, -math.inf)
     point_at, rates_at = address(point), address(rates)
 
     def field(t: float, y: Array) -> Array:

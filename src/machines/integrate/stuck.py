@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from machines.expression.tables import Array
-from machines.integrate.blank import ASKED_ATOL
 from machines.integrate.diagnostics import IntegrationError, names_in, why_not_finite
 from machines.integrate.run import Run
+from machines.solvers.step import ASKED_ATOL
 from machines.solvers.underflow import DEEP
 
 
@@ -41,7 +41,7 @@ def why_stuck(run: Run) -> IntegrationError:
 
 def _lost_below_atol(run: Run) -> str:
     """Advice, if a state is negative because a step took it across zero where its equation would not."""
-    knots, atol = run.dense.knots[: run.step.piece], run.monitors[ASKED_ATOL]
+    knots, atol = run.dense.knots[: run.step.piece], run.rows[ASKED_ATOL]
     path = run.dense.coefs[: len(knots), 0]
     for i in np.flatnonzero((run.y < 0) & (path > 0).any(axis=0))[:20]:
         last = np.flatnonzero(path[:, i] > 0)[-1]
@@ -73,7 +73,7 @@ def _not_finite_ahead(run: Run, rates: Array, least: float) -> IntegrationError 
 
 @np.errstate(all="ignore")
 def fastest(run: Run, rates: Array) -> str:
-    i = int(np.argmax(np.nan_to_num(abs(rates) / (run.monitors[ASKED_ATOL] + run.step.rtol * abs(run.y)))))
+    i = int(np.argmax(np.nan_to_num(abs(rates) / (run.rows[ASKED_ATOL] + run.step.rtol * abs(run.y)))))
     return f"The fastest state is {run.system.label(i)} = {run.y[i]:.6g}, with the rate {rates[i]:.3g}."
 
 

@@ -52,7 +52,7 @@ def _turn(run: Any) -> int:
         return s.RETURNED
     if run.restarts:
         write_tangent(step)
-        if run.nonnegativity.count and is_negative(run.nonnegativity, step, 0.0):
+        if run.watches_signs and is_negative(step, 0.0):
             return s.NEGATIVE
         if run.roots.count and jumped_across(run.roots, step, breakpoints):
             return s.FIRED
@@ -139,7 +139,7 @@ def _judge(run: Any, stepper: Any, end: float) -> tuple[int, bool]:
         # Its stiff part has died away, so λ is known only from the ceiling.
         h, stiffness = h / choice.cost, choice.reach * h / (choice.cost * choice.ceiling)
         following = after_stabilized(choice, control, end - step.t)
-    elif stepper.is_implicit or switching.votes or choice.votes or run.steps % 4 == 3:
+    elif stepper.is_implicit or switching.votes or choice.votes or run.steps % 2:
         stiffness = call_entry(stepper.stiffness, stepper, step, end)
         if stepper.is_implicit:
             # Wary steps are short for another reason.
@@ -212,4 +212,4 @@ def _accept(run: Any, end: float, crossing: float) -> int:
         return s.FIRED
     if run.jumps and jumps_at(run.jumps).status:
         return s.PAUSED
-    return s.NEGATIVE if run.nonnegativity.count and is_negative(run.nonnegativity, step, length) else s.GOING
+    return s.NEGATIVE if run.watches_signs and is_negative(step, length) else s.GOING

@@ -16,8 +16,8 @@ class DenseOutput:
     """A table that grows. Compiled code writes it through `view`."""
 
     def __init__(self, capacity: int, powers: int, columns: int) -> None:
-        self.view = View(0, 0, 1, powers, columns, EXTEND, 0, -math.inf)
-        self._allocate(capacity, powers, columns)
+        self.knots, self.coefs = np.empty(capacity), np.empty((capacity, powers, columns))
+        self.view = View(address(self.knots), address(self.coefs), 1, powers, columns, EXTEND, 0, -math.inf)
 
     @classmethod
     def of_steps(cls, size: int, powers: int) -> "DenseOutput":
@@ -32,16 +32,16 @@ class DenseOutput:
         table.knots[:count], table.coefs[:count], table.view.count = earlier.knots, earlier.coefs, count
         return table
 
-    def _allocate(self, capacity: int, powers: int, columns: int) -> None:
-        self.knots, self.coefs = np.empty(capacity), np.empty((capacity, powers, columns))
-        view = self.view
-        view.knots, view.coefs, view.powers = address(self.knots), address(self.coefs), powers
-
     def resize(self, capacity: int, powers: int, first: int, end: int) -> None:
         """Keep the pieces from `first` up to `end`."""
         knots, coefs = self.knots[first:end], self.coefs[first:end]
         if (capacity, powers) != self.coefs.shape[:2]:
-            self._allocate(capacity, powers, coefs.shape[2])
+            self.knots, self.coefs = np.empty(capacity), np.empty((capacity, powers, coefs.shape[2]))
+            self.view.knots, self.view.coefs, self.view.powers = (
+                address(self.knots),
+                address(self.coefs),
+                powers,
+            )
             self.coefs[: len(knots), coefs.shape[1] :] = 0
         self.knots[: len(knots)], self.coefs[: len(knots), : coefs.shape[1]] = knots, coefs
         self.view.count -= first

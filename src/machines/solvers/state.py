@@ -6,7 +6,6 @@ from machines.compile.native import record_at
 from machines.compile.view import fields
 from machines.solvers.controller import Controller
 from machines.solvers.lags import Breakpoints, LagLengths
-from machines.solvers.nonnegativity import Nonnegativity
 from machines.solvers.roots import Roots
 from machines.solvers.stabilizing import Stabilizing
 from machines.solvers.step import Step
@@ -49,10 +48,9 @@ class IntegratorState(Structure):
         ("roots", Roots),
         ("breakpoints", Breakpoints),
         ("lags", LagLengths),
-        ("nonnegativity", Nonnegativity),
         ("underflow", Underflow),
         ("budget", Budget),
-        *fields("stepper jumps restarts capacity steps implicit_steps", "offered"),
+        *fields("stepper jumps restarts watches_signs capacity steps implicit_steps", "offered"),
     )
 
 

@@ -14,9 +14,9 @@ from machines.solvers.long_rows import LongRows
 
 EPSILON = float(np.finfo(float).eps)
 
-# The rows, each with a number for each state. The states and their rates at the start are Y and RATE, and
-# the rows after RATE are the stepper's own. SPARE is for anyone but the stepper to write over.
-Y, NEXT, ERROR, STAGE, SPARE, ZEROS, ATOL, RATE = range(8)
+# The rows, each with a number for each state. The first are the monitors'. The states and their rates at the
+# start are Y and RATE, and those after RATE are the stepper's own. Others may write over SPARE.
+FLAGS, TROUGHS, ASKED_ATOL, ATOL, PEAKS, Y, NEXT, ERROR, STAGE, SPARE, ZEROS, RATE = range(12)
 
 
 class Step(Structure):

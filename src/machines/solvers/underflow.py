@@ -7,9 +7,9 @@ returns is decided by just how low it went.
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import doubles, native
+from machines.compile.native import native
 from machines.compile.view import fields
-from machines.solvers.step import ATOL, Y, row
+from machines.solvers.step import ASKED_ATOL, ATOL, TROUGHS, Y, row
 
 # A trough counts if it is below DEEP·atol. A state is back when it is RISE times both its trough and atol.
 DEEP, RISE = 1e3, 100.0
@@ -20,19 +20,19 @@ _ROUGH = 1e-3
 
 
 class Underflow(Structure):
-    """For each of the first `count` states: its trough, and the `atol` that was asked for.
+    """It watches the first `count` states.
 
     A trough is the least size since the state was first large or given; until then 0, or −1 for never.
     `is_faint` is set once any has come near `atol`. A long implicit step would damp such a state even as it
     starts to grow again, so a run that has taken one `follows` them roughly all the way down.
     """
 
-    _fields_ = fields("count troughs atol is_faint follows", "")
+    _fields_ = fields("count is_faint follows", "")
 
 
 @native
 def has_returned(monitor: Any, step: Any, is_start: bool) -> bool:
-    y, trough, atol = row(step, Y), doubles(monitor.troughs), doubles(monitor.atol)
+    y, trough, atol = row(step, Y), row(step, TROUGHS), row(step, ASKED_ATOL)
     found, lost, largest = False, False, 0.0
     for i in range(monitor.count):
         size = abs(y[i])

@@ -85,7 +85,7 @@ class _Between(Integrator):
         self._worker.process.jumps.routine = self._worker.plan.method
         # Counts need neither monitor, and the second would begin the run again.
         state = self.state
-        state.jumps, state.nonnegativity.count, state.underflow.count = addressof(self._worker.process), 0, 0
+        state.jumps, state.watches_signs, state.underflow.count = addressof(self._worker.process), 0, 0
 
     @cached_property
     def _random(self) -> Any:
