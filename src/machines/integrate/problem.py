@@ -19,7 +19,7 @@ from wiring.errors import listing
 
 _SCIPY = ("RK23", "Radau", "BDF", "LSODA")
 _METHODS = {name.lower(): name for name in ("auto", *METHODS, *_SCIPY)}
-_REALS = (float, int, Real)  # The last is slow to test for.
+_REALS: Any = (float, int, Real)  # The last is slow to test for.
 _TIGHTEST = 100 * float(np.finfo(float).eps)
 
 
