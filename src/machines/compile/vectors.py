@@ -7,7 +7,7 @@ may overlap those before, so `out` must be no part of what is read.
 from typing import Any
 
 from machines.compile.native import kernel
-from machines.compile.simd import load, spread, store
+from machines.compile.simd import load, load_apart, spread, store
 
 
 @kernel
@@ -46,6 +46,23 @@ def weighted_sum(
         store(out, p, load(base, p) + factor * b)
         store(out, q, load(base, q) + factor * c)
         i += 12
+
+
+@kernel
+def short_sum(
+    out: Any, base: Any, scale: float, rows: Any, weights: Any, gap: int, count: int, n: int
+) -> None:
+    """The same for 4 to 12 columns and `count` ≥ 2, where the last row is new, and all must wait for it."""
+    p, q, j, v = min(4, n - 4), n - 4, 1 + gap, spread(weights[0])
+    a, b, c = v * load(rows, 0), v * load(rows, p), v * load(rows, q)
+    while j < count - 1:
+        v, at = spread(weights[j]), j * n
+        a, b, c = a + v * load(rows, at), b + v * load(rows, at + p), c + v * load(rows, at + q)
+        j += 1
+    factor, v, at = spread(scale), spread(scale * weights[j]), j * n
+    store(out, 0, load(base, 0) + factor * a + v * load_apart(rows, at))
+    store(out, p, load(base, p) + factor * b + v * load_apart(rows, at + p))
+    store(out, q, load(base, q) + factor * c + v * load_apart(rows, at + q))
 
 
 @kernel

@@ -6,7 +6,8 @@ A state's flag is 1 if it is watched, and its peak is its largest value so far.
 from typing import Any
 
 from machines.compile.lookup import polynomial, view_at
-from machines.compile.native import native
+from machines.compile.native import kernel, native
+from machines.compile.simd import larger, largest, load, smaller, spread, store
 from machines.solvers.step import ASKED_ATOL, FLAGS, PEAKS, Y, coefficients, row
 
 
@@ -20,6 +21,8 @@ def is_negative(step: Any, length: float) -> bool:
     dense, found = view_at(step.dense), False
     behind = dense.powers if length > 0 else 0
     first, slope = coefficients(step, -behind), coefficients(step, 1 - behind)
+    if step.own >= 4 and _are_clear(step, first, slope, length):
+        return False
     for i in range(step.own):
         peak[i] = max(peak[i], y[i])
         # A dip within the step lies above the tangent at its start.
@@ -31,3 +34,15 @@ def is_negative(step: Any, length: float) -> bool:
                     flags[i], peak[i], found = -1.0, step.t - back, True
                     break
     return found
+
+
+@kernel
+def _are_clear(step: Any, first: Any, slope: Any, length: float) -> bool:
+    """The usual case, four states at a time: no watched state or its tangent is below zero."""
+    y, peak, depth = row(step, Y), row(step, PEAKS), spread(0.0)
+    for start in range(0, step.own, 4):
+        i = min(start, step.own - 4)
+        store(peak, i, larger(load(y, i), load(peak, i)))
+        lowest = smaller(load(first, i) + spread(length) * load(slope, i), load(y, i))
+        depth = larger(spread(0.0) - lowest * load(row(step, FLAGS), i), depth)
+    return largest(depth) <= 0

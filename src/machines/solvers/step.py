@@ -7,7 +7,7 @@ import numpy as np
 
 from machines.compile.lookup import view_at
 from machines.compile.native import call_routine, doubles, native, record_at
-from machines.compile.simd import lane, larger, load, size_of, spread
+from machines.compile.simd import larger, largest, load, size_of, spread, total
 from machines.compile.vectors import copy_row, horner
 from machines.compile.view import fields
 from machines.solvers.long_rows import LongRows
@@ -99,8 +99,7 @@ def _norm_by_fours(error: Any, y: Any, new: Any, atol: Any, rtol: float, n: int)
         tolerance = load(atol, i) + spread(rtol) * larger(size_of(load(y, i)), size_of(load(new, i)))
         worst = larger(size_of(load(error, i)) / tolerance, worst)
         poison = poison + zero * (load(error, i) + load(new, i))
-    top = max(max(lane(worst, 0), lane(worst, 1)), max(lane(worst, 2), lane(worst, 3)))
-    return float(top + ((lane(poison, 0) + lane(poison, 1)) + (lane(poison, 2) + lane(poison, 3))))
+    return largest(worst) + total(poison)
 
 
 @native

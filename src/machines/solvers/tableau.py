@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from machines.compile.native import address_of, call_with, doubles, integers, kernel, native
-from machines.compile.vectors import weighted_sum
+from machines.compile.vectors import short_sum, weighted_sum
 from machines.solvers.long_rows import SUM_BYTES, sum_at
-from machines.solvers.step import ZEROS, coefficients, row
+from machines.solvers.step import RATE, ZEROS, Y, coefficients, row
 
 # A row holds its time, how many weights it has, how many zeros follow the first, and the weights.
 _TIME, _COUNT, _GAP, _WEIGHTS = range(4)
@@ -62,6 +62,16 @@ def combine(stepper: Any, step: Any, out: Any, base: Any, scale: float, index: i
     at = stepper.tableau + 8 * _WIDTH * index
     gap, count, n = integers(at)[_GAP], integers(at)[_COUNT], step.size
     weighted_sum(out, base, scale, stages, n, doubles(at + 8 * _WEIGHTS), gap, count, n)
+
+
+@kernel
+def stage_point(stepper: Any, step: Any, out: Any, h: float, stage: int) -> None:
+    """The states at which an explicit stage takes its rates."""
+    at, y, k = stepper.tableau + 8 * _WIDTH * stage, row(step, Y), row(step, RATE)
+    if 4 <= step.size <= 12 and stage > 1:
+        short_sum(out, y, h, k, doubles(at + 8 * _WEIGHTS), integers(at)[_GAP], stage, step.size)
+    else:
+        combine(stepper, step, out, y, h, stage, k)
 
 
 @native

@@ -7,7 +7,8 @@ returns is decided by just how low it went.
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import native
+from machines.compile.native import kernel, native
+from machines.compile.simd import larger, largest, load, size_of, smaller, spread, store
 from machines.compile.view import fields
 from machines.solvers.step import ASKED_ATOL, ATOL, TROUGHS, Y, row
 
@@ -33,7 +34,9 @@ class Underflow(Structure):
 @native
 def has_returned(monitor: Any, step: Any, is_start: bool) -> bool:
     y, trough, atol = row(step, Y), row(step, TROUGHS), row(step, ASKED_ATOL)
-    found, lost, largest = False, False, 0.0
+    if monitor.count >= 4 and not monitor.follows and _are_shallow(y, trough, atol, monitor.count):
+        return False
+    found, lost, top = False, False, 0.0
     for i in range(monitor.count):
         size = abs(y[i])
         if trough[i] > 0:
@@ -41,10 +44,22 @@ def has_returned(monitor: Any, step: Any, is_start: bool) -> bool:
             monitor.is_faint |= size < 10 * atol[i]
             is_back = trough[i] < DEEP * atol[i] and size > RISE * max(trough[i], atol[i])
             found, lost = found or (is_back and atol[i] > CLOSE), lost or is_back
-            largest = max(largest, size)
+            top = max(top, size)
             if monitor.follows:
                 row(step, ATOL)[i] = min(atol[i], _ROUGH * size + CLOSE)
         elif trough[i] == 0 and (size > DEEP * atol[i] or is_start):
             trough[i] = size
     # At the very end of the floats, nothing is lost if the infection lived on elsewhere or was brought in.
-    return found or (lost and largest < 1e-200)
+    return found or (lost and top < 1e-200)
+
+
+@kernel
+def _are_shallow(y: Any, trough: Any, atol: Any, n: int) -> bool:
+    """The usual case, four states at a time: every trough has begun, and none is deep."""
+    depth = spread(-1.0)
+    for start in range(0, n, 4):
+        i = min(start, n - 4)
+        lowest = smaller(size_of(load(y, i)) + spread(CLOSE), load(trough, i))
+        store(trough, i, lowest)
+        depth = larger(spread(DEEP) * load(atol, i) - size_of(lowest), depth)
+    return largest(depth) < 0

@@ -18,7 +18,6 @@ from machines.solvers.step import (
     RATE,
     STAGE,
     ZEROS,
-    Y,
     coefficients,
     copy,
     error_norm,
@@ -27,7 +26,7 @@ from machines.solvers.step import (
     step_at,
 )
 from machines.solvers.stepper import Family, Method, stepper_at
-from machines.solvers.tableau import Tableau, combine, stage_time, weight_count, write_powers
+from machines.solvers.tableau import Tableau, combine, stage_point, stage_time, weight_count, write_powers
 
 # The tableau's rows after those of a.
 ERRORS, CRUDE_ERRORS, DENSE_ERRORS, DENSE = range(4)
@@ -68,7 +67,7 @@ def _attempt(method_at: int, at: int, end: float) -> float:
     h, k, error, last = end - step.t, row(step, RATE), row(step, ERROR), stepper.end_rate - RATE
     for stage in range(1, stepper.stages):
         point = row(step, STAGE if stage < last else NEXT if stage == last else ERROR)
-        combine(stepper, step, point, row(step, Y), h, stage, k)
+        stage_point(stepper, step, point, h, stage)
         rates(step, stage_time(stepper, step, stage, end), point, row(step, RATE + stage))
     within = crude = size = 0.0
     # The row ERROR is left with the estimate that comes last.
