@@ -17,7 +17,7 @@ _WANTED = 6
 _STEP = 0.01
 _CORRECTIONS = 8
 # A repeated root is found to only half the digits.
-_SAME_ROOT = 1e-4
+_SAME_ROOT, _SPLIT_ZERO = 1e-4, 1e-6
 
 
 class Spectrum(NamedTuple):
@@ -51,7 +51,7 @@ def spectra(field: VectorField, t: Any, y: Array, values: Array) -> list[Spectru
         found = list(np.linalg.eigvals(slopes.dense()))
     else:
         found = [_rightmost(slopes.sparse(m), rate_scale) for m, rate_scale in enumerate(scales)]
-    kept = [each[abs(each) > field.noise * scale] for each, scale in zip(found, scales, strict=True)]
+    kept = [_nonzero(each, scale, field.noise) for each, scale in zip(found, scales, strict=True)]
     return [Spectrum(np.sort_complex(a)[::-1], len(b) - len(a)) for a, b in zip(kept, found, strict=True)]
 
 
@@ -62,6 +62,14 @@ def _linearised(field: VectorField, t: Any, y: Array, values: Array) -> tuple[Ma
     slopes.values[~np.isfinite(slopes.values)] = 0.0
     # At a threshold, all of the diagonal may be mere rounding.
     return slopes, np.fmax(slopes.fastest_rate(), 0.1 * generic.fastest_rate()), generic
+
+
+def _nonzero(found: Any, rate_scale: float, noise: float) -> Any:
+    """Rounding splits a repeated zero into ±λ, far above the noise, but leaves their sum at zero."""
+    is_zero, largest = abs(found) <= noise * rate_scale, abs(found).max(initial=rate_scale)
+    small = np.flatnonzero(~is_zero & (abs(found) < _SPLIT_ZERO * largest))
+    is_zero[small] = (abs(found[small, None] + found[small]) <= noise * largest).any(axis=1)
+    return found[~is_zero]
 
 
 def _without(found: Any, false: Any) -> Any:

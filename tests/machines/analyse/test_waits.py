@@ -60,10 +60,17 @@ def test_a_fixed_infectious_period(death):
     assert dying_out.eigenvalues[0] == approx(growth)
 
 
-def test_a_closed_epidemic_ends_where_its_run_does():
-    # Those infectious at the start have half of their period left, on average.
-    left = brentq(lambda s: np.log(s / 0.99) + 3 * (0.99 - s + 0.005), 0.01, 0.5)
-    assert equilibrium(fixed_period("R"))["S"] == approx(left, rel=1e-5)
+@pytest.mark.parametrize("days", [7, 10])
+def test_a_closed_epidemic_ends_where_its_run_does(days):
+    machine = fixed_period("R")
+    for beta in np.linspace(0.15, 0.33, 10):
+        # Those infectious at the start have half of their period left, on average.
+        left = brentq(lambda s, b=beta: np.log(s / 0.99) + b * days * (0.99 - s + 0.005), 0.01, 0.98)
+        rest = equilibrium(machine, {"beta": beta, "days": days})
+        assert (rest["S"], rest.stable) == (approx(left, rel=1e-5), True)
+        # The zero of a line of equilibria is repeated here, and none of it is left among the roots.
+        growth = brentq(lambda x, b=beta * left: -b * np.expm1(-days * x) / x - 1, -1, -1e-4)
+        assert rest.eigenvalues[0] == approx(growth, rel=1e-3)
 
 
 def test_waits_can_be_swept():
