@@ -22,6 +22,7 @@ from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from machines.compile.jit import once
+from wiring.collector import collector_paused
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -131,7 +132,7 @@ def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Cal
     def load() -> Entry:
         # Numba looks only at the entry's own file, so the name carries a digest of all that it calls.
         function.__qualname__ = f"{function.__name__}_{_digest(function.__module__):08x}"
-        with _lock, event.install_listener("numba:run_pass", _Notice(notice)):
+        with _lock, collector_paused(), event.install_listener("numba:run_pass", _Notice(notice)):
             owner = _cached(function, result(*args))
         return Entry(owner.address, CFUNCTYPE(*c_types)(owner.address), owner)
 
