@@ -11,6 +11,7 @@ from machines.integrate.automatic import explicit_method, stabilizing_for, step_
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import METHODS, RODAS5P, STABILIZED
+from machines.solvers.root_search import attach_search
 from machines.solvers.state import IntegratorState
 from machines.solvers.step import ASKED_ATOL, ATOL, FLAGS, PEAKS, RATE, TROUGHS
 
@@ -58,6 +59,8 @@ def _blank(system: CompiledSystem, options: SolverOptions) -> Blank:
     stops.heeded = system.time_switches - (system.landmarks if is_fixed else 0)
     roots.routine, roots.count = program.addresses.get("root functions", 0), len(system.root_functions)
     roots.conditions = len(system.conditions)
+    if roots.count:
+        attach_search(roots)
     state.watches_signs = len(system.nonnegative) > 0
     state.underflow.count = system.own if len(system.infected) and not is_fixed else 0
     state.budget.allowance = 1 + OPERATIONS_AT_A_TIME // step_cost(system)

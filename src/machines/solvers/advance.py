@@ -10,7 +10,7 @@ from machines.solvers import state as s
 from machines.solvers.controller import CAUTION, accepts, first_step, shorter_step, shortest_step, step_end
 from machines.solvers.lags import attempt_with_overlap, longest_resolving_step, note_breakpoint
 from machines.solvers.nonnegativity import is_negative
-from machines.solvers.roots import first_crossing, is_doubtful, jumped_across, settle_sides, switch_crossed
+from machines.solvers.roots import settle_sides, switch_crossed
 from machines.solvers.stabilizing import after_plain, after_stabilized, back_to_plain, was_unstable
 from machines.solvers.state import jumps_at, run_at
 from machines.solvers.step import EPSILON, NEXT, RATE, Y, call, copy, row, state_at, write_tangent
@@ -27,7 +27,7 @@ def _advance(at: int) -> int:
     run, status = run_at(at), s.GOING
     if run.offered == run.offered:
         end, run.offered = run.offered, math.nan
-        crossing = first_crossing(run.roots, run.step, run.budget, end) if run.roots.count else math.inf
+        crossing = call_entry(run.roots.search, run, 0, end) if run.roots.count else math.inf
         status = _accept(run, end, crossing)
     while status == s.GOING:
         status = _turn(run)
@@ -54,7 +54,7 @@ def _turn(run: Any) -> int:
         write_tangent(step)
         if run.watches_signs and is_negative(step, 0.0):
             return s.NEGATIVE
-        if run.roots.count and jumped_across(run.roots, step, breakpoints):
+        if run.roots.count and call_entry(run.roots.after_jump, run, 0, step.t):
             return s.FIRED
         if step.t >= run.stops.until:
             return s.REACHED
@@ -109,7 +109,7 @@ def _step(run: Any) -> int:
         if roots.count:
             crossing = _crossing(run, end, reach, error)
             may_doubt = crossing <= end and roots.conditions and error <= 1 and not control.is_fixed
-            if may_doubt and h > 1e6 * shortest and is_doubtful(roots, step, end):
+            if may_doubt and h > 1e6 * shortest and call_entry(roots.doubt, run, 0, end):
                 return _reject(run, h / 2)
             if crossing <= end and switch_crossed(roots):
                 error *= 1.0 if is_wary else CAUTION
@@ -157,9 +157,9 @@ def _crossing(run: Any, end: float, reach: float, error: float) -> float:
     step, roots = run.step, run.roots
     # At a distance d·h beyond the step, its polynomial is wrong by about 200·d² times its error.
     reach = min(reach, end + (end - step.t) / math.sqrt(200 * error)) if error <= 1 else end
-    crossing = first_crossing(roots, step, run.budget, reach)
+    crossing = call_entry(roots.search, run, 0, reach)
     if crossing == math.inf and reach > end:
-        crossing = first_crossing(roots, step, run.budget, end)
+        crossing = call_entry(roots.search, run, 0, end)
         roots.switch_by = roots.switch_by if reach < roots.switch_by else -math.inf
     return crossing
 

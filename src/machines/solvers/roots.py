@@ -24,10 +24,10 @@ class Roots(Structure):
     """Of the `count` functions, the first `conditions` are events', and the rest are switches on the states.
 
     The search moves by `stride`. A switch is expected before `switch_by`, and one has come `early` in so many
-    steps running.
+    steps running. `search`, `doubt` and `after_jump` are the addresses that `attach_search` gives.
     """
 
-    _fields_ = fields("routine count conditions values early", "stride switch_by")
+    _fields_ = fields("routine search doubt after_jump count conditions values early", "stride switch_by")
 
 
 @native
