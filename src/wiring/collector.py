@@ -1,4 +1,4 @@
-"""Keeping Python's collector of cycles out of the way while a large model is built or the solver is compiled."""
+"""Keeping the collector of cycles out of the way while a large model is built or the solver compiled."""
 
 import gc
 from collections.abc import Iterator

@@ -41,12 +41,12 @@ def native(function: _F, **options: bool) -> _F:
 
 
 def kernel(function: _F) -> _F:
-    """The same, for one so short and so often called that LLVM is to write it out in each caller."""
+    """The same, for one so often called that LLVM is to write it out in each caller."""
     return native(function, forceinline=True)
 
 
 def inlined(function: _F) -> _F:
-    """The same, for one with a single caller. Each level of calls compiles all that lies below it again."""
+    """The same, written out by Numba, which saves compiling a level of calls. Nested deep, it costs more."""
     return cast(_F, numba.njit(inline="always", **_OPTIONS)(function))
 
 

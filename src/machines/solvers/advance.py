@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from machines.compile.lookup import view_at
-from machines.compile.native import call_entry, doubles, entry, inlined, integers, native
+from machines.compile.native import call_entry, doubles, entry, inlined, integers, kernel, native
 from machines.compile.view import UNANSWERED
 from machines.solvers import state as s
 from machines.solvers.controller import CAUTION, accepts, first_step, shorter_step, shortest_step, step_end
@@ -88,7 +88,7 @@ def _restart(run: Any) -> None:
         run.control.h = first_step(step, run.stops.until - step.t)
 
 
-@inlined
+@kernel
 def _step(run: Any) -> int:
     step, control, roots, choice = run.step, run.control, run.roots, run.stabilizing
     if run.stepper == choice.stabilized and step.stop - step.t < choice.even * choice.ceiling:
@@ -130,7 +130,7 @@ def _step(run: Any) -> int:
     return _switch(run) if switches and status == s.GOING else status
 
 
-@inlined
+@kernel
 def _judge(run: Any, stepper: Any, end: float) -> tuple[int, bool]:
     """The stepper to follow a good step, and whether to go from explicit to implicit or back instead."""
     step, control, switching, choice = run.step, run.control, run.switching, run.stabilizing

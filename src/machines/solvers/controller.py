@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import inlined, native
+from machines.compile.native import kernel, native
 from machines.compile.view import fields
 from machines.solvers.step import ATOL, EPSILON, NEXT, RATE, Y, row
 
@@ -34,7 +34,7 @@ def shortest_step(step: Any) -> float:
     return shortest
 
 
-@inlined
+@kernel
 def first_step(step: Any, span: float) -> float:
     """A hundredth of the time in which the states would change by their own size."""
     y, rate, atol = row(step, Y), row(step, RATE), row(step, ATOL)
@@ -79,7 +79,7 @@ def shorter_step(control: Any, step: Any, order: float, end: float, error: float
     return float((end - step.t) * (max(0.2, 0.9 * error ** (-1 / order)) if error == error else 0.2))
 
 
-@inlined
+@kernel
 def _growth(control: Any, order: float, error: float) -> float:
     """At order 5, about 0.9·error^−0.17·(the last error)^0.04, from 0.2 to 10.
 
@@ -92,7 +92,7 @@ def _growth(control: Any, order: float, error: float) -> float:
     return float(np.int64((log_growth + _BIAS) * _OCTAVE).view(np.float64))
 
 
-@inlined
+@kernel
 def _barely_moves(step: Any) -> bool:
     """Whether the step is too short to matter. Across a jump in a rate it can be; across a pole, never."""
     y, new, moves = row(step, Y), row(step, NEXT), False

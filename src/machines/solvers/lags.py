@@ -8,7 +8,7 @@ from ctypes import Structure
 from typing import Any
 
 from machines.compile.lookup import find_piece, view_at
-from machines.compile.native import call_entry, call_routine, doubles, inlined, native
+from machines.compile.native import call_entry, call_routine, doubles, kernel, native
 from machines.compile.view import fields
 from machines.solvers.step import EPSILON, NEXT, SPARE, Y, copy, error_norm, row
 from machines.solvers.stepper import write_piece
@@ -62,7 +62,7 @@ def note_breakpoint(breakpoints: Any, t: float, propagations: int) -> None:
         times[last], further[last] = t, propagations - 1
 
 
-@inlined
+@kernel
 def attempt_with_overlap(stepper: Any, step: Any, end: float) -> float:
     """A lag shorter than the step reads the step itself: repeat it on its own polynomial until it settles."""
     dense, h = view_at(step.dense), end - step.t

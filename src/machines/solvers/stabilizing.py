@@ -7,7 +7,7 @@ multiplies the error many times. So the stabilized method keeps under a ceiling,
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import call_entry, inlined, native
+from machines.compile.native import call_entry, kernel, native
 from machines.compile.view import fields
 
 PATIENCE = 2
@@ -28,7 +28,7 @@ class Stabilizing(Structure):
     _fields_ = fields("plain stabilized steps votes patience", "bound reach cost even ceiling credit")
 
 
-@inlined
+@kernel
 def after_plain(choice: Any, control: Any, h: float, stiffness: float, room: float) -> int:
     """The stepper for the next step, which can be no longer than `room`."""
     ceiling = h * choice.reach / stiffness
@@ -42,7 +42,7 @@ def after_plain(choice: Any, control: Any, h: float, stiffness: float, room: flo
     return int(choice.stabilized)
 
 
-@inlined
+@kernel
 def after_stabilized(choice: Any, control: Any, h: float) -> int:
     even = choice.even * choice.ceiling
     choice.steps, choice.credit = choice.steps + 1, min(choice.credit + h / even - 1, _CREDIT)
@@ -59,7 +59,7 @@ def back_to_plain(choice: Any, control: Any) -> int:
     return int(choice.plain)
 
 
-@inlined
+@kernel
 def was_unstable(choice: Any, stepper: Any, step: Any, end: float) -> bool:
     """Whether that is why the stabilized attempt failed. If so, the ceiling comes down."""
     share = choice.reach / call_entry(stepper.stiffness, stepper, step, end)

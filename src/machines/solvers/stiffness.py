@@ -7,7 +7,7 @@ Differential Equations II", section IV.2, and as in Petzold's LSODA it is made i
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import inlined
+from machines.compile.native import kernel
 from machines.compile.view import fields
 
 # The test must hold this many times more than it fails, so that one odd step decides nothing.
@@ -27,7 +27,7 @@ class Switching(Structure):
     _fields_ = fields("is_on implicit votes", "bound reached cost worth end")
 
 
-@inlined
+@kernel
 def should_turn_implicit(switching: Any, step: Any, h: float, stiffness: float, longest: float) -> bool:
     """Judge an explicit step that has passed its error test. Its h and h·|λ| are for a plain step's time."""
     room = min(step.stop - step.t, longest * _TRANSIENT / 2) / (switching.cost * h)
@@ -37,14 +37,14 @@ def should_turn_implicit(switching: Any, step: Any, h: float, stiffness: float, 
     return _elects(switching, is_worth_it and stiffness > switching.bound, _VOTES * switching.cost)
 
 
-@inlined
+@kernel
 def should_turn_explicit(switching: Any, stiffness: float) -> bool:
     # The stabilized method is a rival only for steps that the plain one could not take.
     rival = switching.reached if stiffness > 2 * switching.bound else switching.bound
     return _elects(switching, stiffness / rival < switching.cost / 2, _VOTES)
 
 
-@inlined
+@kernel
 def _elects(switching: Any, vote: bool, needed: float) -> bool:
     switching.votes = switching.votes + 1 if vote else max(switching.votes - 1, 0)
     return bool(switching.votes >= needed)
