@@ -128,7 +128,7 @@ def _villages(
     wires = [*MOSQUITO_WIRES, *_TRAVELLING]
     diagrams: dict[Any, Diagram] = {}
     made: dict[Any, Machine] = {}
-    villages = {}
+    villages, last = {}, None
     for name, (host, vector, environment, larvae, interventions) in zip(names, contents, strict=True):
         try:
             main = {"environment": environment, "bloodmeal": bloodmeal, "host": host, "vector": vector}
@@ -139,11 +139,14 @@ def _villages(
             if identity not in made:
                 # The boxes of several species are grouped as they are wired, so they share no diagram.
                 ports = name if species else tuple(_ports(*each) for each in boxes.items())
-                if ports not in diagrams:
-                    boxes, inner = planned(main_boxes(**main), wires, interventions, more)
-                    counted = [(source, output) for output, source in counts.items()]
-                    diagrams[ports] = diagram_of(boxes, [*inner, *counted], _INPUTS, outputs)
-                made[identity] = oapply(diagrams[ports], boxes)
+                # Comparing ports with the last patch's is far quicker than hashing them.
+                if ports != last:
+                    if ports not in diagrams:
+                        boxes, inner = planned(main_boxes(**main), wires, interventions, more)
+                        counted = [(source, output) for output, source in counts.items()]
+                        diagrams[ports] = diagram_of(boxes, [*inner, *counted], _INPUTS, outputs)
+                    last, diagram = ports, diagrams[ports]
+                made[identity] = oapply(diagram, boxes)
         except (TypeError, ValueError) as error:
             error.args = (f"in {name}: {error}",)
             raise
