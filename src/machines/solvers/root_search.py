@@ -12,12 +12,12 @@ def _search(at: int, _: int, end: float) -> float:
 
 def _doubt(at: int, _: int, end: float) -> float:
     run = run_at(at)
-    return float(is_doubtful(run.roots, run.step, end))
+    return 1.0 if is_doubtful(run.roots, run.step, end) else 0.0
 
 
 def _after_jump(at: int, _: int, t: float) -> float:
     run = run_at(at)
-    return float(jumped_across(run.roots, run.step, run.breakpoints))
+    return 1.0 if jumped_across(run.roots, run.step, run.breakpoints) else 0.0
 
 
 _NOTICE = "wiredyn: compiling the search for switches and events. This only happens once."
