@@ -1,4 +1,4 @@
-"""A folded graph as loops over its copies. One turn computes, in registers, all that it can for one box."""
+"""A folded graph as loops over its copies. One turn computes, in registers, all it can for four boxes."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +9,7 @@ import numpy as np
 from machines.compile.cores import KERNEL, WORTH_SHARING
 from machines.compile.instructions import OUTSIDE, SIGNATURE, Writer
 from machines.compile.memory import Indices, Memory
+from machines.compile.turns import LANES, Turn, sliced, turns
 from machines.compile.view import INDICES, SHARE, TABLES
 from machines.expression.copies import Domain, Index, along
 from machines.expression.graph import MIX, OUTER
@@ -69,7 +70,8 @@ class CopyLoops:
                 rest
             ]
             with self._writer.loop("0", str(len(rest))) as (i,):
-                self._writer.store(self._writer.load("%v", self._at(sources, i)), "%out", self._at(rest, i))
+                turn = Turn(self._writer, self._indices, i)
+                turn.store(turn.load("%v", sources), "%out", rest)
 
     def write_prepare(self, title: str) -> None:
         cost, self._is_preparing = self.cost, True
@@ -82,9 +84,9 @@ class CopyLoops:
         writer = self._writer
         # Short loops are shared along with long ones, so that each core reads what it wrote itself.
         is_worth_it = sum(kernel.cost for kernel in kernels if kernel.can_be_shared) >= WORTH_SHARING
-        for name, turns, cost, can_be_shared in kernels:
+        for name, count, cost, can_be_shared in kernels:
             is_shared = is_worth_it and can_be_shared and cost >= WORTH_SHARING / 10
-            arguments = f"{SIGNATURE}, i64 0, i64 {turns}"
+            arguments = f"{SIGNATURE}, i64 0, i64 {count}"
             share = writer.load("%ctx", SHARE, "ptr") if is_shared else "null"
             with writer.when(writer.value(f"icmp ne ptr {share}, null")):
                 writer.write(f"call void {share}(ptr {name}, {arguments})")
@@ -132,83 +134,85 @@ class CopyLoops:
     def _kernel(
         self, domain: Domain, members: list[int], kept: set[int], direct: dict[int, Index]
     ) -> _Kernel:
-        writer, turns, before = self._writer, self._copies.count(domain), self.cost
+        count, before, nodes = self._copies.count(domain), self.cost, self._nodes
+        writer = self._writer.with_lanes(LANES if count >= LANES else 1)
         name, values = f"@kernel{len(writer.lines)}", dict[int, str]()
-        with self._function(f"{name}({KERNEL})"), writer.loop("%first", "%end") as (i,):
+        loop = turns(writer, self._indices, count, "%first", "%end")
+        with self._function(f"{name}({KERNEL})"), loop as (row, turn):
             for node in members:
-                values[node] = self._value(node, domain, i, values)
+                if nodes[node][0] != MIX:
+                    values[node] = self._value(node, domain, turn, values)
+                elif node not in values:
+                    alike = [each for each in members if nodes[each][::2] == nodes[node][::2]]
+                    values |= zip(alike, self._mixes(alike, row, writer), strict=True)
                 if node in kept:
-                    writer.store(values[node], writer.place("%v", self._slot(node)), i)
+                    turn.store(values[node], "%v", self._slot(node) + np.arange(count))
                 if node in direct:
-                    writer.store(values[node], "%out", self._at(direct[node], i))
-        self.cost += len(members) * turns
+                    turn.store(values[node], "%out", direct[node])
+        self.cost += len(members) * count
         # A table notes where it was last read, so only one thread may read it.
-        is_arithmetic = all(self._nodes[node][0] not in OUTSIDE for node in members)
-        return _Kernel(name, turns, self.cost - before, is_arithmetic)
+        is_arithmetic = all(nodes[node][0] not in OUTSIDE for node in members)
+        return _Kernel(name, -(-count // writer.lanes), self.cost - before, is_arithmetic)
 
-    def _value(self, node: int, domain: Domain, i: str, values: dict[int, str]) -> str:
-        writer, (op, args, data) = self._writer, self._nodes[node]
-        if op == MIX:
-            return self._mix(node, i)
+    def _value(self, node: int, domain: Domain, turn: Turn, values: dict[int, str]) -> str:
+        writer, (op, args, data) = turn.writer, self._nodes[node]
         if not args:
-            return self._read(node, self._copies.within(domain, domain), i)
+            return self._read(node, self._copies.within(domain, domain), turn)
         for arg in args:
             if arg not in values:
-                values[arg] = self._read(arg, self._copies.within(domain, self._domains[arg]), i)
+                values[arg] = self._read(arg, self._copies.within(domain, self._domains[arg]), turn)
         operands = [values[arg] for arg in args]
         if op not in ("table", "recall"):
             return writer.operation(op, operands, data)
         own, columns = self._copies.numbers_of(self._nodes[node]) or ((), np.array([data.column]))
-        column = writer.value(
-            f"sitofp i64 {self._at(columns[self._copies.within(domain, own)], i)} to double"
-        )
+        column = turn.reals(columns[self._copies.within(domain, own)])
         table = writer.number(TABLES + self.tables.setdefault(data.table, len(self.tables)))
         return writer.operation(op, [*operands, table, column], data.asked)
 
-    def _read(self, node: int, elements: Index, i: str) -> str:
-        """The i-th of these elements of a node that no operation of this loop computes."""
-        writer, (op, args, data) = self._writer, self._nodes[node]
+    def _read(self, node: int, elements: Index, turn: Turn) -> str:
+        """The turn's share of these elements of a node that no operation of this loop computes."""
+        writer, (op, args, data) = turn.writer, self._nodes[node]
         if op == OUTER:
-            return self._read(args[0], self._copies.paths(self._domains[node]).targets[elements], i)
-        if op in ("const", "time"):
-            return writer.number(data) if op == "const" else "%t"
+            return self._read(args[0], self._copies.paths(self._domains[node]).targets[elements], turn)
+        if op == "const":
+            return writer.number(data)
+        if op == "time":
+            return writer.joined(["%t"] * writer.lanes)
         if op == "state" or (op == "param" and self._is_preparing):
             places = self._copies.numbering(op).find(data)[1][elements]
-            return writer.load("%y" if op == "state" else "%v", self._at(places, i))
-        return writer.load(writer.place("%v", self._slot(node)), self._at(elements, i))
+            return turn.load("%y" if op == "state" else "%v", places)
+        return turn.load(writer.place("%v", self._slot(node), "double"), elements)
 
-    def _mix(self, node: int, i: str) -> str:
-        writer, (_, (term,), wires) = self._writer, self._nodes[node]
-        domain = along(self._domains[node], wires)
+    def _mixes(self, mixes: list[int], row: str, writer: Writer) -> list[str]:
+        """Sums over the same wires, which share their weights and their loop."""
+        wires, terms = self._nodes[mixes[0]][2], [self._nodes[node][1][0] for node in mixes]
+        domain, zero = along(self._domains[mixes[0]], wires), writer.number(0)
         starts, _, last = self._copies.paths(domain)
-        if wires not in self._slots:
-            self._slots[wires] = self._memory.holding(wires.weights)
-        self.cost += 2 * len(last)
+        firsts, entries = sliced(starts, writer.lanes)
+        if domain not in self._slots:
+            self._slots[domain] = self._memory.holding(np.where(entries < 0, 0, wires.weights[last[entries]]))
+        self.cost += 2 * len(last) * len(mixes)
+        weights, is_padded = self._slots[domain] + np.arange(len(entries)), entries.min(initial=0) < 0
+        elements = [self._copies.within(domain, self._domains[term])[entries] for term in terms]
 
-        def added(k: str, total: str) -> str:
-            weight = writer.load(writer.place("%v", self._slots[wires]), self._at(last, k))
-            value = self._read(term, elements, k)
-            return writer.fused(weight, value, total)
+        def added(k: str, *totals: str) -> list[str]:
+            turn = Turn(writer, self._indices, writer.value(f"mul i64 {k}, {writer.lanes}"))
+            weight = turn.load("%v", weights)
+            values = [self._read(term, each, turn) for term, each in zip(terms, elements, strict=True)]
+            if is_padded:  # A lane whose row has ended may have read a NaN.
+                is_wire = writer.truth(weight)
+                values = [writer.select(is_wire, value, zero) for value in values]
+            return [writer.fused(weight, *pair) for pair in zip(values, totals, strict=True)]
 
-        elements, counts = self._copies.within(domain, self._domains[term]), np.unique(np.diff(starts))
-        first, total = self._at(starts[:-1], i), writer.number(0)
-        if len(counts) == 1 and counts[0] <= _LONGEST_UNROLLED:
+        own, totals, counts = Turn(self._writer, self._indices, row), [zero] * len(mixes), np.diff(firsts)
+        (first,) = own.numbers(firsts[:-1])
+        if counts.min() == counts.max() <= _LONGEST_UNROLLED:
             for k in range(counts[0]):
-                total = added(writer.value(f"add i64 {first}, {k}"), total)
-            return total
-        with writer.loop(first, self._at(starts[1:], i), total) as turn:
-            turn[1] = added(*turn)
-        return turn[1]
-
-    def _at(self, numbers: Index, i: str) -> str:
-        """numbers[i]. Those that rise evenly need no table."""
-        writer, step = self._writer, int(numbers[1] - numbers[0]) if len(numbers) > 1 else 0
-        if np.all(np.diff(numbers) == step):
-            return writer.value(f"add i64 {writer.value(f'mul i64 {i}, {step}')}, {numbers[:1].sum()}")
-        first, kind = self._indices.compact(numbers)
-        return writer.value(
-            f"zext {kind} {writer.load(writer.place('%indices', first, 'i32'), i, kind)} to i64"
-        )
+                totals = added(writer.value(f"add i64 {first}, {k}"), *totals)
+            return totals
+        with writer.loop(first, *own.numbers(firsts[1:]), *totals) as carried:
+            carried[1:] = added(*carried)
+        return carried[1:]
 
     @contextmanager
     def _function(self, head: str) -> Iterator[None]:

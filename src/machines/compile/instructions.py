@@ -64,6 +64,8 @@ class Writer:
 
     def joined(self, parts: Sequence[str]) -> str:
         """One number for each lane, as one value."""
+        if self.lanes == 1:
+            return parts[0]
         whole = "poison"
         for lane, part in enumerate(parts):
             whole = self.value(f"insertelement {self.real} {whole}, double {part}, i32 {lane}")
@@ -108,7 +110,7 @@ class Writer:
 
     def fused(self, a: str, b: str, c: str) -> str:
         """a·b + c, in one instruction where the processor has one."""
-        return self._call("llvm.fmuladd.f64", "double", (a, b, c))
+        return self._intrinsic("llvm.fmuladd", (a, b, c))
 
     def select(self, flag: str, yes: str, no: str) -> str:
         return self.value(f"select {self.flag} {flag}, {self.real} {yes}, {self.real} {no}")
@@ -128,9 +130,7 @@ class Writer:
         if llvm is None:
             return str(getattr(self, f"_op_{op}")(*args))
         if llvm.startswith("@llvm."):
-            return self._call(
-                llvm[1:] + (".f64" if self.lanes == 1 else f".v{self.lanes}f64"), self.real, args
-            )
+            return self._intrinsic(llvm[1:], args)
         if self.lanes > 1 and (whole := vector_function(llvm[1:], self.lanes)):
             return self._call(whole, self.real, args)
         if llvm.startswith("@"):
@@ -140,6 +140,9 @@ class Writer:
             flag, name = name, self.select(name, self.number(1), self.number(0))
             self._flags[name] = flag
         return name
+
+    def _intrinsic(self, name: str, args: Sequence[str]) -> str:
+        return self._call(name + (".f64" if self.lanes == 1 else f".v{self.lanes}f64"), self.real, args)
 
     def _call(self, function: str, kind: str, args: Sequence[str]) -> str:
         self._declared[f"declare {kind} @{function}({', '.join([kind] * len(args))}) nounwind readnone"] = (

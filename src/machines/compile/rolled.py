@@ -129,7 +129,7 @@ class Roller:
 
         writer.write(f"define internal void @kernel{title}({_KERNEL}) {{", "start:")
         once = [writer.load("%v", self._index("%index", k), "double") for k in range(leaves.count(_SAME))]
-        same = [writer.joined([number] * lanes) if lanes > 1 else number for number in once]
+        same = [writer.joined([number] * lanes) for number in once]
         first = writer.place("%index", len(once), "i32")
         writer.write("br label %loop", "loop:", "%i = phi i64 [0, %start], [%next, %loop]")
         writer.write(f"%row = phi ptr [{first}, %start], [%next.row, %loop]")

@@ -112,11 +112,15 @@ def _matrices(composite: Composite, of_box: Any, firsts: list[str]) -> dict[End,
     weights = np.fromiter(map(itemgetter(2), wires), float, len(wires))
     pairs = reaching * (leaving.max(initial=0) + 1) + leaving
     order, found = np.lexsort((targets, pairs)), dict[End, list[Wire]]()
+    matrices: dict[Any, Any] = {}
     for same in np.split(order, 1 + np.flatnonzero(np.diff(pairs[order]))) if wires else ():
         first = same[0]
         source, target = int(kind[sources[first]]), int(kind[targets[first]])
         starts = np.append(0, np.cumsum(np.bincount(copy[targets[same]], minlength=sizes[target])))
-        matrix: Any = Wires(source, target, starts, copy[sources[same]], weights[same])
+        arrays = starts, copy[sources[same]], weights[same]
+        # Equal matrices are one, so that a loop reads their weights once.
+        key = source, target, *(each.tobytes() for each in arrays)
+        matrix = matrices.setdefault(key, Wires(source, target, *arrays))
         end = End(firsts[target], inputs[first], False)
         found.setdefault(end, []).append(Wire(End(firsts[source], outputs[first], True), end, matrix))
     return found
