@@ -220,12 +220,20 @@ class Solution:
         solution = Solution(run, recorder)
         return lambda name: solution[name][..., places.reshape(times.shape)][()]
 
-    def _history_until(self, states: Layout, until: float) -> tuple[History, Array]:
+    def _history_until(self, states: Layout, until: float, needs_past: bool) -> tuple[History, Array]:
         """The past of a run that continues this one, and the states from which it starts."""
-        problem, dense = self._problem, self._dense
+        problem, dense, (start, end) = self._problem, self._dense, self._span
+        lacks_past = needs_past and not problem.system.delayed
+        if not self._is_whole and start <= until <= end and (until < end or lacks_past):
+            # Take the forgotten steps again. A run with lags keeps as many as it reads.
+            self._check_outside(self._outside)
+            recorder = Recorder(problem.system, None if lacks_past else np.array([until]), None)
+            run = Integrator(replace(problem, span=(start, until)), recorder)
+            run.go()
+            return Solution(run, recorder)._history_until(states, until, needs_past)
         if not replace(dense, outside=ERROR).covers(until):
             raise ValueError(
-                f"the Solution given as history holds t = {dense.knots[0]:g} to {dense.knots[-1]:g}, "
+                f"the Solution given as history holds t = {start:g} to {end:g}, "
                 f"so a run cannot continue it from {until:g}."
             )
         order = order_within(problem.system.spec.states, states)

@@ -129,11 +129,11 @@ def build_problem(
     if closed.labels:
         values = np.concatenate([values, closed.numbers])
     chain, continuation, earlier = None, None, history if isinstance(history, Solution) else None
+    is_delayed = spec.delayed or (body.has_waits and not by_chance)
     if earlier:
-        chain, reached = earlier._history_until(spec.states, span[0])
+        chain, reached = earlier._history_until(spec.states, span[0], is_delayed)
         machine = machine.holding(replace(machine.model, start=reached))
     start = _start(machine, body, values, u0)
-    is_delayed = spec.delayed or (body.has_waits and not by_chance)
     if is_delayed or history is not None:
         setting = (span[0], spec.params.layout.labels + closed.labels, values)
         chain = (chain or History.given(history, spec.states, start, span[0])).with_setting(setting)

@@ -18,6 +18,7 @@ from machines.expression.unfolded import Unfolded
 
 # Where every box has the same number of wires, up to this many, their sum needs no loop.
 _LONGEST_UNROLLED = 16
+_BEYOND_THE_CACHE = 1000  # Copies.
 
 
 class _Kernel(NamedTuple):
@@ -38,6 +39,7 @@ class CopyLoops:
         self._nodes, self._domains, self._copies = graph.folded.nodes, graph.domains, graph.copies
         self._slots: dict[Any, int] = {}
         self._fixed: set[int] = set()
+        self._masks: dict[int, int] = {}
         self.tables: dict[Table | str, int] = {}
         self.cost, self.is_shared, self._is_preparing = 0, False, False
 
@@ -78,7 +80,21 @@ class CopyLoops:
         kernels = self._kernels(self._graph.folded.reach(self._fixed), list(self._fixed), {})
         with self._function(f"@{title}({SIGNATURE})"):
             self._run(kernels)
+            for node, mask in self._masks.items():
+                self._write_mask(node, mask)
         self.cost = cost
+
+    def _write_mask(self, node: int, mask: int) -> None:
+        """All ones if the copies differ in a fixed value. If not, reading just the first spares the cache."""
+        writer, count = self._writer, self._copies.count(self._domains[node])
+        base, at = writer.place("%v", self._slot(node)), writer.place("%v", mask)
+        first = writer.load(base, 0, "i64")
+        writer.write(f"store i64 0, ptr {at}")
+        with (
+            writer.loop("1", str(count)) as (i,),
+            writer.when(writer.value(f"icmp ne i64 {writer.load(base, i, 'i64')}, {first}")),
+        ):
+            writer.write(f"store i64 -1, ptr {at}")
 
     def _run(self, kernels: list[_Kernel]) -> None:
         writer = self._writer
@@ -181,7 +197,13 @@ class CopyLoops:
         if op == "state" or (op == "param" and self._is_preparing):
             places = self._copies.numbering(op).find(data)[1][elements]
             return turn.load("%y" if op == "state" else "%v", places)
-        return turn.load(writer.place("%v", self._slot(node), "double"), elements)
+        base = writer.place("%v", self._slot(node), "double")
+        is_long = node in self._fixed and not self._is_preparing and len(elements) >= _BEYOND_THE_CACHE
+        if is_long and np.array_equal(elements, np.arange(self._copies.count(self._domains[node]))):
+            if node not in self._masks:
+                self._masks[node] = self._memory.reserve(1)
+            return turn.load_or_first(base, writer.load("%v", self._masks[node], "i64"))
+        return turn.load(base, elements)
 
     def _mixes(self, mixes: list[int], row: str, writer: Writer) -> list[str]:
         """Sums over the same wires, which share their weights and their loop."""

@@ -6,8 +6,10 @@ that has not been begun. So it never waits for a helper that is asleep, busy or 
 
 import ctypes
 import os
+import sys
 import threading
 from ctypes import CFUNCTYPE, PYFUNCTYPE, c_int64, c_void_p
+from typing import Any
 
 from machines.compile.instructions import SIGNATURE, Writer
 from machines.compile.jit import Code, once
@@ -18,8 +20,9 @@ KERNEL = f"{SIGNATURE}, i64 %first, i64 %end"
 WORTH_SHARING = 50_000
 # Such loops soon wait for memory rather than for cores.
 _MOST_THREADS = 4
-# How often a helper looks for more work before it sleeps: for about a millisecond.
-_PATIENCE = 2_000_000
+# A thread that waits looks so often, and then offers its core, which the other thread may be sharing. After
+# so many rounds of that, about a millisecond, a helper sleeps.
+_LOOKS, _PATIENCE = 4000, 500
 _EMPTY, _POSTED, _BEGUN = range(3)
 # A mailbox fills a line of the cache: its state, then these. The first says whether all are in use.
 _ASLEEP, _LOCK, _JOB, _WORDS = 1, 2, 3, 16
@@ -80,7 +83,9 @@ def _write_share(writer: Writer, threads: int) -> None:
             with writer.when(_changed(writer, box, _POSTED, _EMPTY)):
                 run(first, end)
             writer.write(f"br label %wait{k}", f"wait{k}:")
-            writer.write(f"br i1 {_is(writer, box, _EMPTY)}, label %done{k}, label %wait{k}", f"done{k}:")
+            with writer.loop("0", str(_LOOKS)), writer.when(_is(writer, box, _EMPTY)):
+                writer.write(f"br label %done{k}")
+            writer.write(_give_way(), f"br label %wait{k}", f"done{k}:")
         _set(writer, "@mail", _EMPTY)
         writer.write("ret void")
     run("%first", "%end")
@@ -92,18 +97,19 @@ def _write_help(writer: Writer) -> None:
     writer.write("define void @help(i64 %k, ptr %lock) {")
     box = writer.place("@mail", writer.value(f"mul i64 %k, {_WORDS}"), "i64")
     writer.write(f"store ptr %lock, ptr {writer.place(box, _LOCK, 'i64')}", sleep, "br label %look", "look:")
-    with (
-        writer.loop("0", str(_PATIENCE)),
-        writer.when(_is(writer, box, _POSTED)),
-        writer.when(_changed(writer, box, _POSTED, _BEGUN)),
-    ):
-        kinds = [argument.split()[0] for argument in _ARGUMENTS]
-        kernel, *arguments = (writer.load(box, k, kind) for k, kind in enumerate(kinds, _JOB))
-        writer.write(
-            f"call void {kernel}({', '.join(map(' '.join, zip(kinds[1:], arguments, strict=True)))})"
-        )
-        _set(writer, box, _EMPTY)
-        writer.write("br label %look")
+    with writer.loop("0", str(_PATIENCE)):
+        with (
+            writer.loop("0", str(_LOOKS)),
+            writer.when(_is(writer, box, _POSTED)),
+            writer.when(_changed(writer, box, _POSTED, _BEGUN)),
+        ):
+            kinds = [argument.split()[0] for argument in _ARGUMENTS]
+            kernel, *arguments = (writer.load(box, k, kind) for k, kind in enumerate(kinds, _JOB))
+            typed = ", ".join(map(" ".join, zip(kinds[1:], arguments, strict=True)))
+            writer.write(f"call void {kernel}({typed})")
+            _set(writer, box, _EMPTY)
+            writer.write("br label %look")
+        writer.write(_give_way())
     _set(writer, writer.place(box, _ASLEEP, "i64"), 1)
     writer.write(sleep, "br label %look", "}")
 
@@ -124,5 +130,15 @@ def _changed(writer: Writer, word: str, old: int, new: int) -> str:
     return writer.value(f"extractvalue {{i64, i1}} {outcome}, 1")
 
 
+def _give_way() -> str:
+    if sys.platform == "win32":
+        return f"call i32 {_pointer(ctypes.windll.kernel32.SwitchToThread)}()"
+    return f"call i32 {_pointer(ctypes.CDLL(None).sched_yield)}()"
+
+
 def _python(name: str) -> str:
-    return f"inttoptr (i64 {ctypes.cast(getattr(ctypes.pythonapi, name), c_void_p).value} to ptr)"
+    return _pointer(getattr(ctypes.pythonapi, name))
+
+
+def _pointer(function: Any) -> str:
+    return f"inttoptr (i64 {ctypes.cast(function, c_void_p).value} to ptr)"

@@ -29,6 +29,11 @@ class Turn:
             return writer.joined([writer.load(base, places[0], "double")] * writer.lanes)
         return writer.joined([writer.load(base, place, "double") for place in self.numbers(places)])
 
+    def load_or_first(self, base: str, mask: str) -> str:
+        """The copies' own numbers if the mask is all ones, or those of the first copies if it is zero."""
+        place = self.writer.value(f"and i64 {self._first}, {mask}")
+        return self.writer.load(self.writer.place(base, place, "double"), 0)
+
     def store(self, value: str, base: str, places: Index) -> None:
         writer, at = self.writer, self.numbers(places)
         if _step(places) == 1 or writer.lanes == 1:
@@ -49,14 +54,25 @@ class Turn:
         if key not in self._known:
             start, kind = key
             if step is None:
-                table = writer.place(writer.place("%indices", start, "i32"), self._first, str(kind))
-                short = [writer.load(table, lane, str(kind)) for lane in range(writer.lanes)]
-                self._known[key] = [writer.value(f"zext {kind} {number} to i64") for number in short]
+                self._known[key] = self._from_table(start, str(kind))
             else:
                 first = writer.value(f"mul i64 {self._first}, {step}")
                 offsets = (start + step * lane for lane in range(writer.lanes))
                 self._known[key] = [writer.value(f"add i64 {first}, {offset}") for offset in offsets]
         return self._known[key]
+
+    def _from_table(self, start: int, kind: str) -> list[str]:
+        """All the lanes' entries are fetched at once and then parted, since loads are what limits a loop."""
+        writer, bits = self.writer, int(kind[1:])
+        table, wide = (
+            writer.place(writer.place("%indices", start, "i32"), self._first, kind),
+            f"i{bits * writer.lanes}",
+        )
+        whole = writer.value(f"freeze {wide} {writer.value(f'load {wide}, ptr {table}, align 2')}")
+        parts = [writer.value(f"lshr {wide} {whole}, {bits * lane}") for lane in range(writer.lanes)]
+        if writer.lanes > 1:
+            parts = [writer.value(f"trunc {wide} {part} to {kind}") for part in parts]
+        return [writer.value(f"zext {kind} {part} to i64") for part in parts]
 
 
 def _step(numbers: Index) -> int | None:

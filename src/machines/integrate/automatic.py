@@ -2,13 +2,15 @@
 
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
-from machines.solvers.methods import DOP853, DORMAND_PRINCE, STABILIZED
+from machines.solvers.long_rows import LONG
+from machines.solvers.methods import DOP853, DORMAND_PRINCE, STABILIZED, TSITOURAS
 from machines.solvers.stabilizing import PATIENCE, Stabilizing
 from machines.solvers.stepper import Method
 from machines.solvers.stiffness import Switching
 
 # Below this `rtol` the method of order 8 is the quicker, if nothing cuts its steps short.
-_TIGHT = 5e-7
+# Its sixteen stages of a large model do not fit in the cache, so there it pays later.
+_TIGHT, _TIGHT_IF_LONG = 5e-7, 2e-8
 # A call of Python takes as long as some ten thousand operations.
 _CALL = 10_000
 # An implicit step takes at least as long as this many explicit ones.
@@ -21,7 +23,9 @@ def explicit_method(system: CompiledSystem, options: SolverOptions) -> Method:
     """The high order needs long smooth stretches, which lags, tables, pulses and switches on states spoil."""
     program = system.program
     is_rough = program.tables or program.calls or system.switches.roots or system.forced or options.dt
-    return DOP853 if options.rtol < _TIGHT and not is_rough else DORMAND_PRINCE
+    # Tsitouras's fewer steps tell only where the rates take most of the time.
+    tight, plain = (_TIGHT, DORMAND_PRINCE) if system.size < LONG else (_TIGHT_IF_LONG, TSITOURAS)
+    return DOP853 if options.rtol < tight and not is_rough else plain
 
 
 def step_cost(system: CompiledSystem) -> int:

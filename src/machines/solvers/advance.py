@@ -9,8 +9,9 @@ from machines.compile.view import UNANSWERED
 from machines.solvers import state as s
 from machines.solvers.controller import CAUTION, accepts, first_step, shorter_step, shortest_step, step_end
 from machines.solvers.lags import attempt_with_overlap, longest_resolving_step, note_breakpoint
-from machines.solvers.nonnegativity import is_negative
+from machines.solvers.nonnegativity import are_clear, is_negative
 from machines.solvers.roots import settle_sides, switch_crossed
+from machines.solvers.sparing import holds_a_time
 from machines.solvers.stabilizing import after_plain, after_stabilized, back_to_plain, was_unstable
 from machines.solvers.state import jumps_at, run_at
 from machines.solvers.step import EPSILON, NEXT, RATE, Y, call, copy, row, state_at, write_tangent
@@ -28,7 +29,7 @@ def _advance(at: int) -> int:
     if run.offered == run.offered:
         end, run.offered = run.offered, math.nan
         crossing = call_entry(run.roots.search, run, 0, end) if run.roots.count else math.inf
-        status = _accept(run, end, crossing)
+        status = _accept(run, end, crossing, True)
     while status == s.GOING:
         status = _turn(run)
         if integers(run.step.context)[UNANSWERED]:
@@ -67,7 +68,7 @@ def _turn(run: Any) -> int:
         # Two switches a rounding error apart leave no room for a step.
         write_tangent(step)
         state_at(step, step.t, row(step, NEXT))
-        return _accept(run, step.stop, -math.inf)
+        return _accept(run, step.stop, -math.inf, True)
     return _step(run) if run.stepper else s.YOUR_TURN
 
 
@@ -104,7 +105,10 @@ def _step(run: Any) -> int:
     h, crossing, is_wary = end - t, math.inf, t < control.wary_until
     error = control.error = attempt_with_overlap(stepper, step, end) * (CAUTION if is_wary else 1.0)
     is_last_try = wanted <= shortest or control.is_fixed
-    if error <= 1 or (error < 1e12 and roots.count > roots.conditions) or is_last_try:
+    is_written = error <= 1 or (error < 1e12 and roots.count > roots.conditions) or is_last_try
+    if run.sparing.times and error <= 1:
+        is_written = _is_read(run, end)
+    if is_written:
         write_piece(stepper, step, end)
         if roots.count:
             crossing = _crossing(run, end, reach, error)
@@ -125,9 +129,21 @@ def _step(run: Any) -> int:
         return _switch(run) if error != error and stepper.is_implicit and run.switching.is_on else s.STUCK
     following, switches = _judge(run, stepper, end) if choice.plain else (run.stepper, False)
     run.implicit_steps += stepper.is_implicit
-    status = _accept(run, end, crossing)
+    status = _accept(run, end, crossing, is_written)
     run.stepper = following
     return _switch(run) if switches and status == s.GOING else status
+
+
+@inlined
+def _is_read(run: Any, end: float) -> bool:
+    """Whether the step's polynomial is needed. Once a sign is in doubt all are, to find when it turned."""
+    step = run.step
+    if run.watches_signs and not are_clear(
+        step, row(step, NEXT), row(step, Y), row(step, RATE), end - step.t
+    ):
+        run.sparing.times = 0
+        return True
+    return holds_a_time(run.sparing, step, end)
 
 
 @kernel
@@ -182,7 +198,7 @@ def _reject(run: Any, h: float) -> int:
 
 
 @native
-def _accept(run: Any, end: float, crossing: float) -> int:
+def _accept(run: Any, end: float, crossing: float, is_written: bool) -> int:
     """Move to the end of the step, or to a crossing within it. A crossing of −∞ says that none was sought."""
     step, roots = run.step, run.roots
     new, fired, found = row(step, NEXT), False, abs(crossing) < math.inf
@@ -202,7 +218,7 @@ def _accept(run: Any, end: float, crossing: float) -> int:
     if run.stepper:
         copy(step, row(step, RATE), row(step, stepper_at(run.stepper).end_rate))
     dense, length = view_at(step.dense), reached - step.t
-    step.t, step.piece, run.steps = reached, step.piece + 1, run.steps + 1
+    step.t, step.piece, run.steps = reached, step.piece + is_written, run.steps + 1
     run.restarts = found or has_cut or reached >= step.stop
     # Lags that reach into the next step first read this one's polynomial, continued.
     doubles(dense.knots)[step.piece], dense.count = reached, step.piece
@@ -212,4 +228,4 @@ def _accept(run: Any, end: float, crossing: float) -> int:
         return s.FIRED
     if run.jumps and jumps_at(run.jumps).status:
         return s.PAUSED
-    return s.NEGATIVE if run.watches_signs and is_negative(step, length) else s.GOING
+    return s.NEGATIVE if is_written and run.watches_signs and is_negative(step, length) else s.GOING

@@ -21,7 +21,7 @@ def is_negative(step: Any, length: float) -> bool:
     dense, found = view_at(step.dense), False
     behind = dense.powers if length > 0 else 0
     first, slope = coefficients(step, -behind), coefficients(step, 1 - behind)
-    if step.own >= 4 and _are_clear(step, first, slope, length):
+    if step.own >= 4 and are_clear(step, y, first, slope, length):
         return False
     for i in range(step.own):
         peak[i] = max(peak[i], y[i])
@@ -37,9 +37,9 @@ def is_negative(step: Any, length: float) -> bool:
 
 
 @kernel
-def _are_clear(step: Any, first: Any, slope: Any, length: float) -> bool:
+def are_clear(step: Any, y: Any, first: Any, slope: Any, length: float) -> bool:
     """The usual case, four states at a time: no watched state or its tangent is below zero."""
-    y, peak, depth = row(step, Y), row(step, PEAKS), spread(0.0)
+    peak, depth = row(step, PEAKS), spread(0.0)
     for start in range(0, step.own, 4):
         i = min(start, step.own - 4)
         store(peak, i, larger(load(y, i), load(peak, i)))

@@ -17,7 +17,7 @@ LOGISTIC = ContinuousMachine(states={"x": 0.1}, dynamics=lambda u, x, p, t: [u.x
 LAGGED = DelayMachine(
     states={"x": 1.0}, history=lambda p, t: [np.cos(t)], dynamics=lambda u, x, h, p, t: [-h(t - np.pi / 2).x]
 )
-ADAPTIVE = ["auto", "RK23", "RK45", "DOP853", "RK45S", "Rodas5P", "Radau", "BDF", "LSODA"]
+ADAPTIVE = ["auto", "RK23", "RK45", "Tsit5", "DOP853", "RK45S", "Rodas5P", "Radau", "BDF", "LSODA"]
 
 
 def logistic(t):
@@ -35,6 +35,7 @@ def machine_of(field, start):
         ("rk4", 0.2, 4),
         ("RK23", 0.1, 3),
         ("RK45", 0.2, 5),
+        ("Tsit5", 0.2, 5),
         ("DOP853", 1.0, 8),
         ("RK45S", 0.4, 5),
         ("Rodas5P", 0.2, 5),
@@ -54,6 +55,7 @@ def test_each_method_converges_at_its_order(method, dt, order):
         ("euler", 0.02, 1),
         ("rk4", 0.2, 4),
         ("RK45", 0.4, 5),
+        ("Tsit5", 0.4, 5),
         ("DOP853", 1.5, 8),
         ("RK45S", 0.4, 5),
         ("Rodas5P", 0.4, 5),

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from machines.compile.simd import larger, load, size_of, spread, total
 from machines.solvers.step import (
     ATOL,
     ERROR,
@@ -93,14 +94,21 @@ def _stiffness(method_at: int, at: int, end: float) -> float:
     stepper, step = stepper_at(method_at), step_at(at)
     near, new, atol, error = row(step, STAGE), row(step, NEXT), row(step, ATOL), row(step, ERROR)
     rate, last = row(step, stepper.end_rate - 1), row(step, stepper.end_rate)
-    rise = reach = 0.0
-    for i in range(step.size):
+    rises = reaches = spread(0.0)
+    for i in range(0, step.size - 3, 4):
         # In tolerances, since the stiff state may be tiny beside the others.
-        weight = 1 / (atol[i] + step.rtol * max(abs(new[i]), abs(near[i])))
+        tolerance = load(atol, i) + spread(step.rtol) * larger(size_of(load(new, i)), size_of(load(near, i)))
+        weight = spread(1.0) / tolerance
         # The states that hold the step back count most, or thousands of slow ones would hide a fast one.
-        weight *= abs(error[i]) * weight
-        rise += ((last[i] - rate[i]) * weight) ** 2
-        reach += ((new[i] - near[i]) * weight) ** 2
+        weight = weight * (size_of(load(error, i)) * weight)
+        up, along = (load(last, i) - load(rate, i)) * weight, (load(new, i) - load(near, i)) * weight
+        rises, reaches = rises + up * up, reaches + along * along
+    rise, reach = total(rises), total(reaches)
+    for i in range(step.size - step.size % 4, step.size):
+        share = 1 / (atol[i] + step.rtol * max(abs(new[i]), abs(near[i])))
+        share *= abs(error[i]) * share
+        rise += ((last[i] - rate[i]) * share) ** 2
+        reach += ((new[i] - near[i]) * share) ** 2
     return float((end - step.t) * math.sqrt(rise / reach))
 
 

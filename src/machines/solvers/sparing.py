@@ -1,0 +1,22 @@
+"""Sparing a large run the polynomials that nothing will read. Writing them is a third of its time."""
+
+from ctypes import Structure
+from typing import Any
+
+from machines.compile.native import doubles, kernel
+from machines.compile.view import fields
+
+
+class Sparing(Structure):
+    """If it has `times`, only the steps that hold one of these `count` are written. Some have `passed`."""
+
+    _fields_ = fields("times count passed", "")
+
+
+@kernel
+def holds_a_time(sparing: Any, step: Any, end: float) -> bool:
+    times = doubles(sparing.times)
+    while sparing.passed < sparing.count and times[sparing.passed] < step.t:
+        sparing.passed += 1
+    # The first step also serves a time that is a rounding error before it.
+    return bool(step.piece == 0 or (sparing.passed < sparing.count and times[sparing.passed] < end))
