@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from difflib import get_close_matches
-from functools import wraps
+from functools import lru_cache, wraps
 from inspect import signature
 from math import inf, isinf
 from numbers import Real
@@ -36,10 +36,18 @@ def parameters(meanings: Mapping[str, Meaning], keywords: Mapping[str, Any]) -> 
     found = {}
     for name, value in keywords.items():
         if name in meanings and value is not None:
-            symbol, unit, bounds, doc, _ = meaning = meanings[name]
-            number = _checked(name, value, meaning)
-            found[name] = Parameter(number, symbol=symbol, unit=unit, doc=doc, bounds=bounds)
+            make = _known_parameter if type(value) in (float, int) else _parameter
+            found[name] = make(name, value, meanings[name])
     return found
+
+
+def _parameter(name: str, value: Any, meaning: Meaning) -> Parameter:
+    symbol, unit, bounds, doc, _ = meaning
+    return Parameter(_checked(name, value, meaning), symbol=symbol, unit=unit, doc=doc, bounds=bounds)
+
+
+# The boxes of ten thousand villages differ in few of their values.
+_known_parameter = lru_cache(_parameter)
 
 
 def _checked(name: str, value: Any, meaning: Meaning) -> float:

@@ -1,6 +1,7 @@
 """Villages joined by human travel, as weighted wires, and by mosquitoes that fly."""
 
 from collections.abc import Mapping, Sequence
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from library.slots import check_machine
 from library.species import PerSpecies, species_of
 from machines import CompositeMachine, Machine, oapply
 from wiring import Diagram, Port, WiringError
+from wiring.collector import collector_paused
 
 # The defaults serve residents who are never at risk, and a place that nobody visits. There, one uninfected
 # visitor keeps a·Z/H finite; no wire carries the bites that they get.
@@ -63,8 +65,15 @@ def patches(
         dispersal: A matrix like P, whose [i, j] is the daily rate at which a mosquito moves from patch i to
             patch j, whatever its state. Incubation goes on meanwhile. It may be a dict by species.
     """
-    count, homes, places, shares = _shares_of_time(time_at_risk)
     slots = {"host": host, "vector": vector, "environment": environment, "larvae": larvae}
+    with collector_paused():
+        return _patches(time_at_risk, slots, interventions, dispersal)
+
+
+def _patches(
+    time_at_risk: Any, slots: Mapping[str, Any], interventions: Any, dispersal: Any
+) -> CompositeMachine:
+    count, homes, places, shares = _shares_of_time(time_at_risk)
     columns = {name: _for_each(name, given, count) for name, given in slots.items()}
     names = [f"patch{i}" for i in range(count)]
     contents = list(zip(*columns.values(), _measures(interventions, count), strict=True))
@@ -80,15 +89,16 @@ def patches(
             shared[name] += each.paths.values()
     for name, village in villages.items():
         diagram.add_box(name, _INPUTS, village.outputs, shared[name])
-    diagram.add_wires(
-        wire
-        for i, j, share in zip(homes.tolist(), places.tolist(), shares.tolist(), strict=True)
-        for wire in (
-            (f"{names[i]}.residents", f"{names[j]}.present", share),
-            (f"{names[i]}.infectious_residents", f"{names[j]}.infectious_present", share),
-            (f"{names[j]}.local_eir", f"{names[i]}.eir", share),
-        )
-    )
+
+    def ends(port: str, patches: Any) -> Any:
+        return np.array([f"{name}.{port}" for name in names], dtype=object)[patches].tolist()
+
+    for sources, targets in (
+        (ends("residents", homes), ends("present", places)),
+        (ends("infectious_residents", homes), ends("infectious_present", places)),
+        (ends("local_eir", places), ends("eir", homes)),
+    ):
+        diagram.add_wires(zip(sources, targets, shares.tolist(), strict=True))
     diagram.add_wires((f"{name}.cost", "cost") for name in paying)
     return oapply(diagram, villages | {each.box: each.add_to(diagram) for each in fliers})
 
@@ -128,14 +138,19 @@ def _villages(
     wires = [*MOSQUITO_WIRES, *_TRAVELLING]
     diagrams: dict[Any, Diagram] = {}
     made: dict[Any, Machine] = {}
-    villages, last = {}, None
-    for name, (host, vector, environment, larvae, interventions) in zip(names, contents, strict=True):
+    villages, last, before = dict[str, Machine](), None, None
+    for name, content in zip(names, contents, strict=True):
+        if before and all(map(is_, content, before)):
+            villages[name] = next(reversed(villages.values()))
+            continue
+        host, vector, environment, larvae, interventions = before = content
         try:
             main = {"environment": environment, "bloodmeal": bloodmeal, "host": host, "vector": vector}
             more = {} if larvae is None else {"larvae": larvae}
             species = vector if isinstance(vector, Mapping) else ()
-            boxes: Mapping[str, Any] = main | by_name(interventions, [*main, *more], species) | more
-            identity = tuple((box, *_identities(given)) for box, given in boxes.items())
+            measures = by_name(interventions, [*main, *more], species) if interventions != [] else {}
+            boxes: Mapping[str, Any] = main | measures | more
+            identity = (*boxes, *map(_identity, boxes.values()))
             if identity not in made:
                 # The boxes of several species are grouped as they are wired, so they share no diagram.
                 ports = name if species else tuple(_ports(*each) for each in boxes.items())
@@ -154,13 +169,16 @@ def _villages(
     return villages
 
 
-def _identities(given: Any) -> list[Any]:
-    return [(key, id(each)) for key, each in given.items()] if isinstance(given, Mapping) else [id(given)]
+def _identity(given: Any) -> Any:
+    if isinstance(given, Machine) or not isinstance(given, Mapping):
+        return id(given)
+    return tuple((key, id(each)) for key, each in given.items())
 
 
 def _ports(name: str, machine: Machine) -> tuple[Any, ...]:
-    species_of(None, {name: machine})
-    check_machine(name, machine)
+    if not isinstance(machine, Machine):
+        species_of(None, {name: machine})
+        check_machine(name, machine)
     return name, tuple(machine.inputs.items()), tuple(machine.outputs.items())
 
 

@@ -86,7 +86,8 @@ class Diagram:
         count, typed = len(self.netlist.wires), len(self.netlist.types.known)
         try:
             with collector_paused():
-                for wire in wires:
+                wires = list(wires)
+                for wire in () if self.netlist.connect_plain(wires) else wires:
                     if not isinstance(wire, (tuple, list)) or len(wire) not in (2, 3):
                         raise WiringError(
                             f"a wire is (source, target) or (source, target, weight), not {wire!r}. "
@@ -214,7 +215,10 @@ class Diagram:
         return (
             (ours.outer, ours.boxes, ours.constants) == (theirs.outer, theirs.boxes, theirs.constants)
             and (ours.wires == theirs.wires or Counter(ours.wires) == Counter(theirs.wires))
-            and _unordered(ours.junctions) == _unordered(theirs.junctions)
+            and (
+                ours.junctions == theirs.junctions
+                or _unordered(ours.junctions) == _unordered(theirs.junctions)
+            )
         )
 
     def __repr__(self) -> str:

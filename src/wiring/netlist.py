@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 from math import isfinite, nan
+from operator import itemgetter
+from typing import Any
 
 from wiring.errors import WiringError, check_name, listing, suggestion
 from wiring.inference import Types
@@ -11,6 +14,8 @@ from wiring.parts import Box, End, Junction, Wire
 from wiring.ports import Port, Ports, PortType, Signal
 
 _NOT_WEIGHTS = (str, bytes, complex)
+# Makes a named tuple in a third of the time that its class takes.
+_new = tuple.__new__
 
 
 class Netlist:
@@ -56,11 +61,11 @@ class Netlist:
         self.register(box)
 
     def register(self, box: Box) -> None:
-        prefix = box.name and f"{box.name}."
+        prefix, known = box.name and f"{box.name}.", self.types.known
         for end, port in ends_of(box):
             (self.sources if end.is_source else self.targets)[prefix + end.port] = end
             if port.type:
-                self.types.known[end] = port.type
+                known[end] = port.type
         for state in box.shared:
             self.shared[prefix + state] = box.name, state
 
@@ -116,6 +121,24 @@ class Netlist:
             )
         self.wires.append(Wire(source, target, number))
 
+    def connect_plain(self, wires: list[Any]) -> bool:
+        """Add many weighted wires at once, if none needs a type inferred or a fault explained."""
+        if not set(map(type, wires)) <= {tuple, list} or set(map(len, wires)) != {3}:
+            return False
+        try:
+            sources = list(map(self.sources.__getitem__, map(itemgetter(0), wires)))
+            targets = list(map(self.targets.__getitem__, map(itemgetter(1), wires)))
+            ours, theirs = (list(map(self.types.known.__getitem__, ends)) for ends in (sources, targets))
+        except (KeyError, TypeError):
+            return False
+        weights = list(map(itemgetter(2), wires))
+        if ours != theirs or not all(issubclass(kind, float) for kind in set(map(type, weights))):
+            return False
+        if is_plain := all(map(isfinite, weights)):
+            rows = zip(sources, targets, map(float, weights), strict=True)
+            self.wires += map(_new, repeat(Wire), rows)
+        return is_plain
+
     def check(self, junction: Junction) -> None:
         name, ends = junction
         for end in ends:
@@ -159,6 +182,6 @@ def ends_of(box: Box) -> Iterator[tuple[End, Port]]:
     """Every port of a box. Seen from inside, the diagram's own inputs are sources."""
     inner = bool(box.name)
     for name, port in box.inputs.items():
-        yield End(box.name, name, not inner), port
+        yield _new(End, (box.name, name, not inner)), port
     for name, port in box.outputs.items():
-        yield End(box.name, name, inner), port
+        yield _new(End, (box.name, name, inner)), port

@@ -28,6 +28,8 @@ def make_box(name: str, inputs: Any, outputs: Any, shared: Any = ()) -> Box:
 
 
 def _as_states(shared: Any, owner: str) -> tuple[str, ...]:
+    if type(shared) in (tuple, list) and not shared:
+        return ()
     if isinstance(shared, str) or not isinstance(shared, Iterable):
         hint = f" For one state, write [{shared!r}]." if isinstance(shared, str) else ""
         raise WiringError(f"the shared states of {owner} must be a list of names, not {shared!r}.{hint}")

@@ -27,6 +27,9 @@ class PortType:
         if self.size is not None and not (isinstance(self.size, Integral) and self.size >= 1):
             raise WiringError(f"the size of {self.name!r} must be a whole number from 1, not {self.size!r}.")
 
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     def __str__(self) -> str:
         unit = f", {self.unit}" if self.unit and self.unit != self.name else ""
         return self.name + unit + (f", size {self.size}" if self.size else "")
@@ -55,6 +58,9 @@ class Port:
             raise WiringError(f"a default of {len(numbers)} numbers does not fit the type ({self.type}).")
         object.__setattr__(self, "default", numbers if vector else numbers[0])
 
+    def __hash__(self) -> int:
+        return hash((self.type and self.type.name, self.default))
+
 
 Ports: TypeAlias = Mapping[str, Port]
 PortsLike: TypeAlias = Iterable[str] | Mapping[str, PortType | Port | None]
@@ -65,6 +71,21 @@ _port_of = lru_cache(Port)
 
 def as_ports(given: PortsLike, what: str) -> Ports:
     """Read-only ports from a list of names, or from a dict of types or ports."""
+    if type(given) in (dict, MappingProxyType):
+        try:
+            return _known_ports(*given.items())  # type: ignore[union-attr]
+        except (TypeError, WiringError):
+            pass
+    return _checked_ports(given, what)
+
+
+@lru_cache
+def _known_ports(*ports: tuple[str, Any]) -> Ports:
+    """The many boxes of a large model mostly have the same."""
+    return _checked_ports(dict(ports), "")
+
+
+def _checked_ports(given: PortsLike, what: str) -> Ports:
     if isinstance(given, str | set) or not isinstance(given, Iterable):
         hint = f" For one port, write [{given!r}]." if isinstance(given, str) else ""
         if hasattr(given, "inputs") and hasattr(given, "outputs"):

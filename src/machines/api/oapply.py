@@ -96,7 +96,7 @@ def composed(
         _compose(composite)
         if len(parts) <= _SMALL and composite.states.size <= 16 * _SMALL:
             _recent.appendleft(composite)
-    values = np.concatenate([[], *(model.values for model in models.values()), rates])
+    values = np.concatenate([*[model.values for model in models.values()], np.array(rates, dtype=float)])
     if strata:
         composite.params.check(values)
     return CompositeMachine.holding(Model(composite, values, start))
@@ -131,14 +131,14 @@ def _compose(composite: Composite) -> None:
 
 
 def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:
-    boxes = diagram.boxes
-    if isinstance(fillers, list | tuple):
+    boxes = diagram.netlist.boxes
+    if isinstance(fillers, (list, tuple)):
         if len(fillers) != len(boxes):
             raise WiringError(
                 f"{len(fillers)} machines were given for {len(boxes)} boxes ({listing(boxes)})."
             )
         fillers = dict(zip(boxes, fillers, strict=True))
-    elif not isinstance(fillers, Mapping):
+    elif not isinstance(fillers, (dict, Mapping)):
         fillers = dict.fromkeys(boxes, fillers)
     for name in fillers:
         if name not in boxes:
@@ -146,7 +146,8 @@ def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:
     if empty := [name for name in boxes if name not in fillers]:
         raise WiringError(f"no machine was given for the box {listing(empty)}.")
     for name in boxes:
-        check_machine(fillers[name], f"what fills the box {name}")
+        if not isinstance(fillers[name], Machine):
+            check_machine(fillers[name], f"what fills the box {name}")
     return {name: fillers[name] for name in boxes}
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -15,14 +16,15 @@ from machines.model.names import Layout
 from machines.model.parameter import Meaning, Parameter, ParameterSpace
 from machines.model.signature import check_signature
 from machines.model.spec import Primitive
-from machines.model.values import Values
+from machines.model.values import Values, Whole
 from wiring.errors import check_name, listing
 from wiring.ports import PortsLike, as_ports
 
 _Function = Callable[..., Any] | None
 # A factory that is called once for each of 10,000 villages then has one specification to trace.
 _specs: WeakValueDictionary[Hashable, Primitive] = WeakValueDictionary()
-_layout, _space = lru_cache(Layout), lru_cache(ParameterSpace)
+_layout = lru_cache(Layout)
+_PLAIN = frozenset({float, int, Whole, np.float64})
 
 
 class ContinuousMachine(Machine):
@@ -123,8 +125,8 @@ def _define(
     marked = (_positions(layout, infected, "infected"), _positions(layout, nonnegative, "nonnegative"))
     rest = (*functions.values(), events, *marked, delayed)
     key = (
-        *(tuple(ports.items()) for ports in (ins, outs)),
-        *((each.paths, each.shapes) for each in (layout, space.layout)),
+        *(tuple(ins.items()), tuple(outs.items())),
+        *(layout.paths, layout.shapes, space.layout.paths, space.layout.shapes),
         *(space.meanings, tuple(initial), marked, delayed),
         tuple(map(id, (*initial.values(), *functions.values(), *events))),
     )
@@ -138,7 +140,7 @@ def _define(
 
 def _is_left_open(value: Any) -> bool:
     """None, or an array of None, leaves an initial value to the other boxes at a junction."""
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, (list, tuple, np.ndarray)):
         cells = np.asarray(value)
         return cells.dtype == object and all(cell is None for cell in cells.flat)
     return value is None
@@ -162,18 +164,40 @@ def _named(given: Any, what: str, value: str) -> dict[str, Any]:
         return {}
     if not hasattr(given, "items"):
         raise TypeError(f"{what}s must be a dict that maps each name to its {value}, not {given!r}.")
-    return {check_name(name, f"a {what}"): each for name, each in given.items()}
+    named = dict(given.items())
+    _check_names(what, *named)
+    return named
+
+
+@lru_cache
+def _check_names(what: str, *names: str) -> None:
+    for name in names:
+        check_name(name, f"a {what}")
 
 
 def _parameters(params: dict[str, Any]) -> tuple[ParameterSpace, Array]:
-    full = {name: each if isinstance(each, Parameter) else Parameter(each) for name, each in params.items()}
-    layout, values = _laid_out("parameter", {name: each.value for name, each in full.items()})
-    space = _space(layout, tuple(Meaning.of(name, each) for name, each in full.items()))
+    full = [each if isinstance(each, Parameter) else Parameter(each) for each in params.values()]
+    layout, values = _laid_out("parameter", dict(zip(params, map(attrgetter("value"), full), strict=True)))
+    meanings = tuple(map(attrgetter(*Meaning._fields), full))
+    try:
+        space = _known_space(layout, meanings)
+    except TypeError:  # Bounds in a list cannot be a key.
+        space = _space(layout, meanings)
     space.check(values)
     return space, values
 
 
+def _space(layout: Layout, meanings: tuple[Any, ...]) -> ParameterSpace:
+    given = (Meaning(*each) for each in meanings)
+    return ParameterSpace(layout, tuple(map(Meaning.of, layout.paths, given)))
+
+
+_known_space = lru_cache(_space)
+
+
 def _laid_out(what: str, numbers: Mapping[str, Any]) -> tuple[Layout, Array]:
+    if _PLAIN.issuperset(map(type, numbers.values())):
+        return _layout(what, tuple(numbers), ((),) * len(numbers)), np.array([*numbers.values()], dtype=float)
     arrays = [np.asarray(value) for value in numbers.values()]
     for (name, value), array in zip(numbers.items(), arrays, strict=True):
         if array.dtype.kind not in "biuf" and not (array.ndim == 0 and hasattr(value, "as_integer_ratio")):

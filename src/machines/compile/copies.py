@@ -151,7 +151,10 @@ class CopyLoops:
         self, domain: Domain, members: list[int], kept: set[int], direct: dict[int, Index]
     ) -> _Kernel:
         count, before, nodes = self._copies.count(domain), self.cost, self._nodes
-        writer = self._writer.with_lanes(LANES if count >= LANES else 1)
+        # A table notes where it was last read, so only one thread may read it, and one lane at a time.
+        is_arithmetic = all(nodes[node][0] not in OUTSIDE for node in members)
+        is_wide = is_arithmetic and count >= LANES and not self._is_preparing
+        writer = self._writer.with_lanes(LANES if is_wide else 1)
         name, values = f"@kernel{len(writer.lines)}", dict[int, str]()
         loop = turns(writer, self._indices, count, "%first", "%end")
         with self._function(f"{name}({KERNEL})"), loop as (row, turn):
@@ -166,8 +169,6 @@ class CopyLoops:
                 if node in direct:
                     turn.store(values[node], "%out", direct[node])
         self.cost += len(members) * count
-        # A table notes where it was last read, so only one thread may read it.
-        is_arithmetic = all(nodes[node][0] not in OUTSIDE for node in members)
         return _Kernel(name, -(-count // writer.lanes), self.cost - before, is_arithmetic)
 
     def _value(self, node: int, domain: Domain, turn: Turn, values: dict[int, str]) -> str:
@@ -211,10 +212,10 @@ class CopyLoops:
         domain, zero = along(self._domains[mixes[0]], wires), writer.number(0)
         starts, _, last = self._copies.paths(domain)
         firsts, entries = sliced(starts, writer.lanes)
-        if domain not in self._slots:
-            self._slots[domain] = self._memory.holding(np.where(entries < 0, 0, wires.weights[last[entries]]))
+        if (key := (domain, writer.lanes)) not in self._slots:
+            self._slots[key] = self._memory.holding(np.where(entries < 0, 0, wires.weights[last[entries]]))
         self.cost += 2 * len(last) * len(mixes)
-        weights, is_padded = self._slots[domain] + np.arange(len(entries)), entries.min(initial=0) < 0
+        weights, is_padded = self._slots[key] + np.arange(len(entries)), entries.min(initial=0) < 0
         elements = [self._copies.within(domain, self._domains[term])[entries] for term in terms]
 
         def added(k: str, *totals: str) -> list[str]:

@@ -17,7 +17,7 @@ from machines.compile.jit import Code, once
 # A kernel is a routine with two more arguments, the turns at which it begins and ends.
 KERNEL = f"{SIGNATURE}, i64 %first, i64 %end"
 # With fewer operations than this, handing out the parts takes as long as doing them.
-WORTH_SHARING = 50_000
+WORTH_SHARING = 150_000
 # Such loops soon wait for memory rather than for cores.
 _MOST_THREADS = 4
 # A thread that waits looks so often, and then offers its core, which the other thread may be sharing. After

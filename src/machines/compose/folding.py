@@ -100,15 +100,17 @@ def _matrices(composite: Composite, of_box: Any, firsts: list[str]) -> dict[End,
     boxes = {name: i for i, name in enumerate([*composite.parts, ""])}
     wires = composite.diagram.netlist.wires
 
-    def side(k: int) -> tuple[Any, Any, list[str]]:
-        ends = list(map(itemgetter(k), wires))
-        ports = list(map(itemgetter(1), ends))
-        numbers = {port: i for i, port in enumerate(dict.fromkeys(ports))}
-        box = np.fromiter(map(boxes.__getitem__, map(itemgetter(0), ends)), int, len(ends))
-        port = np.fromiter(map(numbers.__getitem__, ports), int, len(ends))
-        return box, port * len(firsts) + kind[box], ports
+    def side(k: int) -> tuple[Any, Any]:
+        """Each wire's box, and a number for its port and kind. Many wires have one object as their end."""
+        objects = np.fromiter(map(id, map(itemgetter(k), wires)), np.int64, len(wires))
+        _, examples, of_wire = np.unique(objects, return_index=True, return_inverse=True)
+        ends = [wires[i].target if k else wires[i].source for i in examples.tolist()]
+        numbers = {port: i for i, port in enumerate(sorted({end.port for end in ends}))}
+        box = np.array([boxes[end.box] for end in ends], dtype=int)[of_wire]
+        port = np.array([numbers[end.port] for end in ends], dtype=int)[of_wire]
+        return box, port * len(firsts) + kind[box]
 
-    (sources, leaving, outputs), (targets, reaching, inputs) = side(0), side(1)
+    (sources, leaving), (targets, reaching) = side(0), side(1)
     weights = np.fromiter(map(itemgetter(2), wires), float, len(wires))
     pairs = reaching * (leaving.max(initial=0) + 1) + leaving
     order, found = np.lexsort((targets, pairs)), dict[End, list[Wire]]()
@@ -121,6 +123,8 @@ def _matrices(composite: Composite, of_box: Any, firsts: list[str]) -> dict[End,
         # Equal matrices are one, so that a loop reads their weights once.
         key = source, target, *(each.tobytes() for each in arrays)
         matrix = matrices.setdefault(key, Wires(source, target, *arrays))
-        end = End(firsts[target], inputs[first], False)
-        found.setdefault(end, []).append(Wire(End(firsts[source], outputs[first], True), end, matrix))
+        end = End(firsts[target], wires[first].target.port, False)
+        found.setdefault(end, []).append(
+            Wire(End(firsts[source], wires[first].source.port, True), end, matrix)
+        )
     return found

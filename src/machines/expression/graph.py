@@ -76,7 +76,7 @@ class Graph:
         found = list(range(start, start + count))
         self._ids.update(zip(keys, found, strict=True))
         self.nodes += keys
-        self.varies += [_OWN.get(op, 0)] * count
+        self.varies.extend([_OWN.get(op, 0)] * count)
         return found
 
     def apply(self, op: str, args: tuple[int, ...], data: Any = None) -> int:

@@ -185,15 +185,14 @@ class Unfolded(Graph):
         return nodes
 
     @cached_property
-    def varies(self) -> list[int]:  # type: ignore[override]
+    def varies(self) -> bytearray:  # type: ignore[override]
         flags, sizes = [*self.folded.varies[: NOW + 1], *_LEAVES.values()], [1] * (NOW + 1)
         sizes += np.diff(self.leaf_starts).tolist()
         for (op, _, data), flag, size in zip(self.folded.nodes, self.folded.varies, self._sizes, strict=True):
             weights = len(data.weights) if op in (MIX, PRODUCT) else 0
             flags += 0, flag
             sizes += weights, size - weights
-        found: list[int] = np.repeat(flags, sizes).tolist()
-        return found
+        return bytearray(np.repeat(np.array(flags, dtype=np.uint8), sizes))
 
     @cached_property
     def constants(self) -> dict[int, float]:  # type: ignore[override]

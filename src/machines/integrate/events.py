@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from machines.compile.workspace import Workspace
 from machines.expression.graph import TIME
 from machines.expression.tables import Array
 from machines.integrate.diagnostics import IntegrationError, names_in
@@ -15,6 +16,20 @@ from machines.integrate.run import Run
 from machines.integrate.ticks import clocks_of
 from machines.model.ticks import Tick
 from machines.solvers.roots import CROSSED, DEAD, DIRECTION, MIDDLE, SIDE
+
+# This many times are worth compiling.
+_MANY = 500
+
+
+def _times_of(run: Run, i: int) -> Sequence[float]:
+    problem, system = run.problem, run.system
+    given, trigger = problem.events[i].at, system.triggers[i]
+    if not callable(given):
+        return given or ()
+    if len(trigger.times) < _MANY:
+        return trigger.at(system.graph, problem.values)
+    workspace = Workspace(system.program_for(("times", i), lambda: trigger.times), problem.values, run.tables)
+    return trigger.at_values(workspace("values", problem.span[0], run.y).tolist())
 
 
 class Events:
@@ -29,12 +44,8 @@ class Events:
         self._due = sorted(
             (
                 (time, i)
-                for i, event in enumerate(problem.events)
-                for time in (
-                    system.triggers[i].at(system.graph, problem.values)
-                    if callable(event.at)
-                    else event.at or ()
-                )
+                for i in range(len(problem.events))
+                for time in _times_of(run, i)
                 if start <= time <= self._end and not (time == start and i in problem.spent)
             ),
             reverse=True,

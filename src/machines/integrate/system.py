@@ -66,7 +66,7 @@ class CompiledSystem:
 
         self.graph, self.rates, self.size = system.graph, system.rates, len(system.rates)
         self.parameters, self.fed, self.triggers = system.parameters, system.fed, system.triggers
-        self.signals, self._passed = system.readings, system
+        self._passed = system
         self.callbacks = list(dict.fromkeys(system.callbacks))
         self.is_random = any(callback.is_random for callback in system.callbacks)
 
@@ -159,6 +159,10 @@ class CompiledSystem:
     def storage(self) -> Storage | None:
         """How an implicit method keeps its matrix."""
         return storage_for(*self.jacobian[:2], self.size)
+
+    @property
+    def signals(self) -> list[int]:
+        return self._passed.readings
 
     @cached_property
     def outputs(self) -> Layout:

@@ -59,7 +59,8 @@ class Layout:
         paths = [prefix + path for prefix, part in parts for path in part.paths]
         aliases, first = dict[str, int](), 0
         for prefix, part in parts:
-            aliases |= {prefix + path: first + entry for path, entry in part.aliases.items()}
+            if part.aliases:
+                aliases |= {prefix + path: first + entry for path, entry in part.aliases.items()}
             first += len(part.paths)
         levels = frozenset(prefix + level for prefix, part in parts for level in part.levels)
         return cls(what, paths, [shape for _, part in parts for shape in part.shapes], None, aliases, levels)
@@ -73,6 +74,8 @@ class Layout:
     @cached_property
     def labels(self) -> tuple[str, ...]:
         """One name for each number: an array `x` gives `x[0]`, `x[1]` and so on."""
+        if not any(self.shapes):
+            return self.paths
         return tuple(
             label
             for path, shape in zip(self.paths, self.shapes, strict=True)
@@ -108,7 +111,7 @@ class Layout:
 
     def matches(self, name: str) -> list[int]:
         """The entries whose paths have the name's parts in order, and end as it does."""
-        if name in self.entries:
+        if not str(name).startswith("*.") and name in self.entries:
             return [self.entries[name]]
         if name not in self._matches:
             *leading, ending = str(name).removeprefix("*.").split(".")

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Meaning(NamedTuple):
     bounds: tuple[float, float]
 
     @classmethod
-    def of(cls, name: str, given: Parameter) -> Meaning:
+    def of(cls, name: str, given: Parameter | Meaning) -> Meaning:
         try:
             low, high = given.bounds or (None, None)
             bounds = (-math.inf if low is None else float(low), math.inf if high is None else float(high))
@@ -72,7 +73,8 @@ class ParameterSpace:
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        each = np.array([meaning.bounds for meaning in self.meanings]).reshape(-1, 2)
+        pairs = chain.from_iterable([meaning.bounds for meaning in self.meanings])
+        each = np.fromiter(pairs, float, 2 * len(self.meanings)).reshape(-1, 2)
         low, high = np.repeat(each, np.diff(self.layout.starts), axis=0).T
         return low, high
 

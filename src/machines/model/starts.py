@@ -16,7 +16,7 @@ AGREEMENT = 1e-12
 def joined_start(composite: Composite, starts: Sequence[Array]) -> tuple[Array, Stated]:
     """The boxes' initial values as one vector, and what they state of those that are not simply agreed."""
     if not composite.diagram.netlist.junctions:
-        return np.concatenate([[], *starts]), {}
+        return np.concatenate(starts) if starts else np.empty(0), {}
     start = np.empty(composite.states.size)
     start[[i for place in composite.places for i in place.states]] = np.concatenate([[], *starts])
     by_box, stated = dict(zip(composite.parts, starts, strict=True)), dict[tuple[str, int], float | None]()

@@ -67,7 +67,10 @@ class Trigger:
             op, args, data = node
             return float(data.table(known[args[0]]) if op == "table" else values[data])
 
-        found = graph.evaluate(self.times, leaf)
+        return self.at_values(graph.evaluate(self.times, leaf))
+
+    def at_values(self, found: Sequence[float]) -> tuple[float, ...]:
+        """The same, from the values of the nodes in `times`."""
         return sorted_times(self.schedule(found) if self.schedule else set(found) if self.is_once else found)
 
     def moved(self, new: Mapping[int, int], states: Sequence[int] | None = None, box: str = "") -> Trigger:
@@ -173,6 +176,9 @@ class OpenSystem:
     @cached_property
     def stages(self) -> list[int]:
         """The states that an `after=` flow leaves."""
+        if self.folded and self.folded.copies.sizes:
+            states = self.folded.copies.numbering("state")
+            return sorted(i for stage in self.folded.system.stages for i in states.find(stage)[1].tolist())
         return [flow.source[0][0] for flow in self.flows if flow.after is not None]
 
     @cached_property

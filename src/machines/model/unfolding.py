@@ -1,7 +1,8 @@
 """From a system whose nodes stand for arrays to the plain one that it means."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import repeat
 from typing import Any
 
@@ -67,7 +68,7 @@ def _every_copy(folded: Folded, graph: Unfolded) -> OpenSystem:
         signals=spread(folded.signals, system.signals, nodes),
         shapes=folded.shapes,
         triggers=[_for_all(graph, trigger) for trigger in system.triggers],
-        flows=spread(folded.flows, system.flows, lambda flow, domain: _flows(graph, flow, domain)),
+        flows=_Flows(graph, folded.flows, system.flows),
         flow_names=folded.flow_names or system.flow_names,
     )
 
@@ -78,7 +79,30 @@ def spread(numbering: Numbering, things: Sequence[Any], copied: Callable[[Any, D
     for k, thing in enumerate(things):
         domain, places = numbering.find(k)
         whole[places] = copied(thing, domain)
-    return list(whole)
+    found: list[Any] = whole.tolist()
+    return found
+
+
+@dataclass
+class _Flows(Sequence[Transition]):
+    """Those of every copy. A plain run reads none, so they are made when first read."""
+
+    graph: Unfolded
+    numbering: Numbering
+    folded: Sequence[Transition]
+
+    @cached_property
+    def _made(self) -> list[Transition]:
+        return spread(self.numbering, self.folded, partial(_flows, self.graph))
+
+    def __len__(self) -> int:
+        return sum(len(self.numbering.find(k)[1]) for k in range(len(self.folded)))
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._made[index]
+
+    def __iter__(self) -> Iterator[Transition]:
+        return iter(self._made)
 
 
 def _flows(graph: Unfolded, flow: Transition, domain: Domain) -> Any:

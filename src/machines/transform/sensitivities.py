@@ -61,7 +61,8 @@ def add_sensitivities(
     """The system is editable, and has no past but tables. A lead-in is given the seeds of its run."""
     directions = () if isinstance(wrt, Seeds) else tuple(wrt)
     system, seeds = (system, wrt) if isinstance(wrt, Seeds) else _seeded(system, directions, delays.past)
-    before = Sensitivities(directions, seeds, len(system.rates), len(system.readings), len(system.triggers))
+    readings = len(system.signals) + len(system.flows)
+    before = Sensitivities(directions, seeds, len(system.rates), readings, len(system.triggers))
     if seeds.width:
         system = _Equations(system, seeds, len(delays.lead_in.rates) if delays.lead_in else 0).added()
     return system, before
