@@ -35,6 +35,7 @@ def write_fused(
     order: Iterable[int],
     roots: Sequence[int],
     slots: Mapping[int, int],
+    is_optimised: bool = True,
 ) -> None:
     """A whole routine. `slots` says where in memory the nodes lie that were computed before the run."""
 
@@ -44,7 +45,7 @@ def write_fused(
             return "%t"
         return writer.load("%y" if op == "state" else "%v", slots.get(node, data))
 
-    writer.write(f"define void @{title}({SIGNATURE}) {{")
+    writer.write(f"define void @{title}({SIGNATURE}) {'' if is_optimised else 'noinline optnone'} {{")
     for i, result in enumerate(write_nodes(writer, nodes, order, roots, leaf)):
         writer.store(result, "%out", i)
     writer.write("ret void", "}")

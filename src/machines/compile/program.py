@@ -19,6 +19,7 @@ from wiring.collector import collector_paused
 
 LARGEST_FUSED = 1500
 _LONG_CODE = 800  # Lines, which take some 50 ms to optimise.
+_LONG_PREPARATION = 200  # Nodes.
 
 
 class Plan:
@@ -146,7 +147,9 @@ class Program:
             is_small = len(order) + len(leaves) + len(roots) <= self._largest_fused
             if is_small and all(len(plan.nodes[node][1]) <= MOST_ARGUMENTS for node in order):
                 slots = {} if name == "prepare" else plan.fixed
-                write_fused(writer, titles[name], plan.nodes, order, roots, slots)
+                # Optimising a long routine takes far longer than running it once in each run.
+                is_optimised = name != "prepare" or len(order) < _LONG_PREPARATION
+                write_fused(writer, titles[name], plan.nodes, order, roots, slots, is_optimised)
             else:
                 plan.memory.slots |= plan.fixed
                 roller.write(titles[name], order, roots, leaves, packs=name != "prepare")

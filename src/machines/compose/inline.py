@@ -89,13 +89,19 @@ class _Template:
         }
         self.shared = [i for i, op, _, _ in leaves if op in ("const", "time")]
         self.inner = [i for i in body.order if graph.nodes[i][1]]
-        self.outputs, start = {}, 0
-        for name, shape in zip(part.outputs, body.shapes, strict=False):
-            nodes = body.signals[start : (start := start + math.prod(shape))]
-            order = [i for i in graph.reach(nodes) if graph.nodes[i][1]]
+        self._layout = Layout("output", part.outputs, body.shapes[: len(part.outputs)])
+        self._outputs: dict[str, _Output] = {}
+
+    def output(self, name: str) -> _Output:
+        """Only those that are wired are looked into."""
+        if name not in self._outputs:
+            body, layout, k = self.body, self._layout, self._layout.entries[name]
+            nodes = body.signals[layout.starts[k] : layout.starts[k + 1]]
+            order = [i for i in body.graph.reach(nodes) if body.graph.nodes[i][1]]
             reads = body.inputs_read(nodes)
             surely = body.inputs_read(nodes, probed=True) if body.callbacks else reads
-            self.outputs[name] = _Output(nodes, shape, order, reads, surely)
+            self._outputs[name] = _Output(nodes, layout.shapes[k], order, reads, surely)
+        return self._outputs[name]
 
 
 class _Inliner:
@@ -250,7 +256,7 @@ class _Inliner:
         return [w[:2] for name in self._reads(source) for w in wires.get(End(source.box, name, False), ())]
 
     def _output(self, port: End) -> _Output:
-        return self.boxes[port.box][0].outputs[port.port]
+        return self.boxes[port.box][0].output(port.port)
 
     def _read_out(self, port: End) -> None:
         (template, new), output = self.boxes[port.box], self._output(port)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from itertools import compress
+from operator import add, mul, sub, truediv
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,6 +25,7 @@ _OWN = {"time": TIME, "state": STATE, "input": INPUT, "integral": TIME, "recall"
 ZERO, ONE, NOW = 0, 1, 2
 LONGEST_DOT = 16
 _MANY = 100
+_ARITHMETIC = {"add": add, "subtract": sub, "multiply": mul, "divide": truediv}
 # The operations of a folded graph, whose nodes stand for arrays: see `copies` and `matrices`.
 MIX, OUTER, PRODUCT, ROW = "mix", "outer", "product", "row"
 
@@ -81,11 +83,16 @@ class Graph:
 
     def apply(self, op: str, args: tuple[int, ...], data: Any = None) -> int:
         """The node, with constants folded and the identities of 0 and 1 applied."""
-        if op == "dot":
+        constants = self.constants
+        if op in _ARITHMETIC:
+            # Most of a large model: nothing here can simplify.
+            a, b = args
+            if a > NOW and b > NOW and a != b and (a not in constants or b not in constants):
+                return self.node(op, args, data)
+        elif op == "dot":
             return self.dot(args)
         if op in _IDENTITIES and (simpler := _IDENTITIES[op](self, *args)) is not None:
             return simpler
-        constants = self.constants
         foldable = op in OPERATIONS and (op != "infection" or args[0] == ZERO)
         if foldable and args[0] in constants and all(arg in constants for arg in args):
             with np.errstate(all="ignore"):
@@ -155,9 +162,10 @@ class Graph:
         order = self.reach(roots, (lambda node: () if node[0] in closed else node[1]) if closed else None)
         nodes, changed = self.nodes, set[int]()
         new = dict(zip(order, order, strict=True))
+        renamed = new.__getitem__
         for index in order:
             op, old, data = nodes[index]
-            args = old if changed.isdisjoint(old) else tuple([new[arg] for arg in old])
+            args = old if changed.isdisjoint(old) else tuple(map(renamed, old))
             result = rule(index, op, args, data) if only is None or op in only else None
             if result is None and args is not old:
                 result = self.apply(op, args, data)
@@ -179,7 +187,6 @@ class Graph:
             op, args, data = nodes[index]
             if len(args) == 2:
                 a, b = new[args[0]], new[args[1]]
-                # Most of a large model: nothing here can simplify.
                 is_plain = a != b and a != NOW and b != NOW and a not in constants and b not in constants
                 new[index] = node(op, (a, b), data) if is_plain else self.apply(op, (a, b), data)
             elif args:
@@ -194,11 +201,13 @@ class Graph:
         order: Iterable[int] = (),
     ) -> list[float]:
         """The roots' values, in plain Python. `special` gives those of nodes that are not arithmetic."""
-        values: dict[int, Any] = {}
+        values, nodes = dict[int, Any](), self.nodes
         with np.errstate(all="ignore"):
             for index in order or self.reach(roots):
-                op, args, data = node = self.nodes[index]
-                if op in OPERATIONS:
+                op, args, data = node = nodes[index]
+                if op in _ARITHMETIC and (b := values[args[1]]):
+                    values[index] = _ARITHMETIC[op](values[args[0]], b)
+                elif op in OPERATIONS:
                     values[index] = float(OPERATIONS[op].value(*[values[arg] for arg in args]))
                 elif op == ROW:
                     values[index] = float(values[args[0]][data])

@@ -30,12 +30,12 @@ SCALARS: Any = (Traced, float, int, Real, np.bool_)
 
 def node_of(graph: Graph, value: Any) -> int:
     """The node for a tracer or a number."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
     if isinstance(value, Traced):
         if value.graph is not graph:
             raise Untraceable("it keeps a value from one call to the next")
         return value.node
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return node_of(graph, value.item())
     if not isinstance(value, SCALARS):
         raise TypeError(f"expected a number, not {value!r}")
     return graph.const(float(value))

@@ -214,11 +214,12 @@ class OpenSystem:
 
         def follow(node: Node) -> Sequence[int]:
             op, args, data = node
-            if probed and op == "pick":
+            if op == "pick":
                 return [arg for k, arg in enumerate(nodes[args[0]][1]) if k not in data.ignored]
             return args
 
-        read = {nodes[i][2] for i in self.graph.reach(roots, follow) if nodes[i][0] == "input"}
+        found = self.graph.reach(roots, follow if probed else None)
+        read = {nodes[i][2] for i in found if nodes[i][0] == "input"}
         layout = self.inputs
         spans = zip(layout.paths, layout.starts, layout.starts[1:], strict=False)
         return [name for name, start, end in spans if not read.isdisjoint(range(start, end))]

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 from operator import sub
 from typing import Any
 
@@ -25,7 +24,6 @@ from machines.trace.function_spec import FunctionSpec, Point, made_up_past
 from machines.trace.substitutes import tests_identity_of_truth, with_substitutes
 from wiring.collector import collector_paused
 
-_TRIALS = 6
 _THRESHOLDS = 16
 _LARGE = 20_000
 _KEPT = 1024
@@ -161,7 +159,7 @@ def _verify(spec: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
     order = graph.reach(roots)
     # A large graph comes from arrays, whose elements are themselves many trials.
     is_large = len(order) > _LARGE or graph.has_matrices
-    points = list(islice(spec.scope.points(_TRIALS), *((2, 3) if is_large else (None,))))
+    points = list(spec.scope.points(3))[2:] if is_large else spec.scope.trials
     requirements = [node for node in order if graph.nodes[node][0] == "require"]
     for point in (*points, *_past_thresholds(graph, points[0])):
         if any(graph.evaluate(requirements, partial(_leaf, graph, point))):

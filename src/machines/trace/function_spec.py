@@ -22,6 +22,7 @@ from wiring.errors import listing
 # ask("past" or "integral", "state" or "input", s) gives those values flat.
 Ask: TypeAlias = Callable[[str, str, Any], Sequence[Any]]
 _FLOATS = frozenset({float, int, np.float64})
+_TRIALS = 6
 # The entries of a larger matrix share these draws. It is a prime, so that its rows differ.
 _MOST_DRAWS = 9973
 
@@ -54,6 +55,11 @@ class Scope:
     def key(self) -> Any:
         names = tuple((layout.paths, layout.shapes) for layout in (self.state, self.input, self.param))
         return names, tuple(self.state.aliases.items()), self.state.levels, self.keeps_products
+
+    @cached_property
+    def trials(self) -> list[Point]:
+        """The points at which each of a box's traces is checked."""
+        return list(self.points(_TRIALS))
 
     def points(self, count: int) -> Iterator[Point]:
         """The start, then points further and further from it, some with negative numbers."""
@@ -223,7 +229,9 @@ class FunctionSpec:
         array = np.asarray(value, dtype=object)
         size = prod(shape)
         fits = array.shape in ((), shape) or array.size == 1 == size
-        flat = array.flat if array.ndim else [array.item()] * size
+        flat = array.ravel().tolist() if array.ndim else [array.item()] * size
+        if fits and {Tracer, float, int}.issuperset(map(type, flat)):
+            return list(flat)
         numbers = [each.item() if isinstance(each, np.ndarray) and not each.ndim else each for each in flat]
         if not fits or not all(isinstance(each, Tracer | Real | np.bool_) for each in numbers):
             wanted = f"an array of shape {shape}" if shape not in ((), (1,)) else "a number"

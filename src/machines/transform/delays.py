@@ -9,7 +9,7 @@ import numpy as np
 from machines.expression.graph import NOW, Graph
 from machines.expression.lags import INITIAL, JUST_BEFORE, LAGS, ORIGIN, lag_of, push_down, steady
 from machines.expression.tables import Reading
-from machines.expression.tracer import Tracer, node_of, where
+from machines.expression.tracer import Tracer, apply, node_of, where
 from machines.model.system import OpenSystem
 from machines.transform.states import add_states
 
@@ -80,9 +80,15 @@ class _Lowering:
         self._old: dict[int, int] = {}
         roots = system.roots
         settled = self._with_old_settings(roots, continuation.changed) if continuation else roots
-        pushed = push_down(graph, self._with_start(settled) if hidden else settled)
-        new = graph.rewrite(pushed, self._lower, LAGS)
-        self.system = system.mapped({root: new[node] for root, node in zip(roots, pushed, strict=True)})
+        # Only the outermost of these go through each stage, so that all above them is rebuilt just once.
+        special = {*LAGS, ORIGIN, INITIAL, JUST_BEFORE} if hidden else set(LAGS)
+        outer = graph.reach(settled, lambda node: () if node[0] in special else node[1])
+        tops = [node for node in outer if graph.nodes[node][0] in special]
+        pushed = push_down(graph, self._with_start(tops) if hidden else tops)
+        lowered = graph.rewrite(pushed, self._lower, LAGS)
+        known = {top: lowered[node] for top, node in zip(tops, pushed, strict=True)}
+        new = graph.rewrite(settled, lambda node, *_: known[node], special, closed=special)
+        self.system = system.mapped({root: new[node] for root, node in zip(roots, settled, strict=True)})
 
     def _with_old_settings(self, roots: list[int], changed: tuple[int, ...]) -> list[int]:
         """What a source put out before the start, it computed with the parameters of that time."""
@@ -136,9 +142,8 @@ class _Lowering:
     def _recalled(self, state: int, then: Tracer, before: Any) -> int:
         graph = self.graph
         lag, now = Tracer(graph, lag_of(graph, then.node)), Tracer(graph, graph.node("state", (), state))
-        value = where(
-            lag <= 0, now, where(then < self._start, before, _read(graph, DENSE_OUTPUT, state, then))
-        )
+        is_now, is_before = apply("less_equal", lag, 0), apply("less", then, self._start)
+        value = where(is_now, now, where(is_before, before, _read(graph, DENSE_OUTPUT, state, then)))
         if graph.varies[lag.node]:
             value = where(lag < -1e-9, math.nan, value)
             self.futures[node_of(graph, value)] = then.node

@@ -52,9 +52,10 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
 
     for node in [n for n in graph.reach(roots) if varies[n] & TIME or nodes[n][0] in SWITCHING]:
         op, args, data = nodes[node]
-        moving = max(map(kind, args), default=STRAIGHT)
         if node == NOW or not varies[node]:
             continue
+        changes = list(map(kind, args))
+        moving = max(changes) if changes else STRAIGHT
         if op == "recall":
             if moving:
                 switch, more = (
@@ -66,7 +67,7 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
                     found.roots[node_of(graph, _alternating(Tracer(graph, switch)))] = more
             continue
         is_step = op == "table" and (powers.get(data.table) or data.table.coefs.shape[1]) == 1
-        kinds[node] = _kind(op, [kind(arg) for arg in args], is_step)
+        kinds[node] = _kind(op, changes, is_step)
         if op not in SWITCHING or not moving:
             continue
         jumps = is_step or op in JUMPS

@@ -68,12 +68,18 @@ def is_move(flow: Transition, stages: dict[int, int]) -> bool:
     return flow.keeps_wait and all(len(end) == 1 and end[0][0] in stages for end in flow[:2])
 
 
+def _touching(system: OpenSystem, stages: dict[int, int]) -> list[tuple[int, Transition]]:
+    """The flows that leave or enter a stage, with their positions."""
+    ends = ((k, state) for k, flow in enumerate(system.flows) for state, _ in flow.source + flow.target)
+    return [(k, system.flows[k]) for k in dict.fromkeys(k for k, state in ends if state in stages)]
+
+
 def rates_per_member(system: OpenSystem, labels: Sequence[str]) -> dict[tuple[int, int], int]:
     """By flow and stage, the rate at which each member of the stage is taken by a flow without a wait."""
     graph, stages = system.graph, waiting_flows(system, labels)
     taken = [
         (k, state)
-        for k, flow in enumerate(system.flows)
+        for k, flow in _touching(system, stages)
         if flow.after is None
         for state, count in flow.change.items()
         if count < 0 and state in stages
@@ -96,7 +102,7 @@ def stages_of(system: OpenSystem, labels: Sequence[str]) -> list[Stage]:
     graph, waits, per_member = system.graph, waiting_flows(system, labels), rates_per_member(system, labels)
     entering: dict[int, list[tuple[int, int]]] = {state: [] for state in waits}
     exits: dict[int, dict[int, list[tuple[int, int]]]] = {state: {state: []} for state in waits}
-    for k, flow in enumerate(system.flows):
+    for k, flow in _touching(system, waits):
         for state, count in flow.change.items():
             if (k, state) in per_member:
                 exits[state][state].append((-count, per_member[k, state]))
@@ -165,7 +171,7 @@ def written_out(system: OpenSystem, outflows: dict[int, int]) -> OpenSystem:
     """The editable system with these nodes in place of the stages' `maturing`. Its flows have only rates."""
     new = system.graph.rewrite(system.roots, lambda node, *_: outflows.get(node))
     system = system.mapped(new)
-    return replace(system, flows=[flow._replace(after=None) for flow in system.flows])
+    return replace(system, flows=[f if f.after is None else f._replace(after=None) for f in system.flows])
 
 
 def varies(graph: Graph, matrix: Matrix) -> bool:
