@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from machines.compile.native import doubles, entry, integers, kernel, native, record_at
-from machines.compile.simd import load, spread, store
+from machines.compile.simd import load, size_of, spread, store, total
 from machines.compile.vectors import horner
 from machines.compile.view import View
 from machines.expression.tables import ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
@@ -126,6 +126,11 @@ def _fill_narrow_rows(out_at: int, rows: Any, coefs: Any, n: int, powers: int, w
         i = min(column, width - 4)
         c0, c1, c2, c3 = _four_powers(coefs, i, n, 0, powers, zero)
         c4, c5, c6, c7 = _four_powers(coefs, i, n, 4, powers, zero)
+        if total(size_of(c5) + size_of(c6) + size_of(c7)) == 0:
+            for row in range(first, end):
+                x = spread(times[row] - start)
+                store(doubles(out_at), row * width + i, c0 + x * (c1 + x * (c2 + x * (c3 + x * c4))))
+            continue
         for row in range(first, end):
             x = spread(times[row] - start)
             value = c0 + x * (c1 + x * (c2 + x * (c3 + x * (c4 + x * (c5 + x * (c6 + x * c7))))))
@@ -144,4 +149,4 @@ def _four_powers(coefs: Any, i: int, n: int, k: int, powers: int, zero: Any) -> 
 
 look_up = entry(_look_up, "didii")
 read_row = entry(_read_row, "didiii")
-sample = entry(_sample, "iiiiiii")
+sample = entry(_sample, "ipppppp")

@@ -7,7 +7,7 @@ import threading
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from ctypes import CFUNCTYPE, c_double, c_int64
+from ctypes import CFUNCTYPE, c_double, c_int64, c_void_p
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -26,7 +26,8 @@ from wiring.collector import collector_paused
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_WORDS = {"i": (types.int64, c_int64), "d": (types.float64, c_double)}
+# "p" is for one of Python's own integers, which ctypes passes twice as fast as a pointer.
+_WORDS = {"i": (types.int64, c_int64), "p": (types.int64, c_void_p), "d": (types.float64, c_double)}
 _IMPORT = re.compile(rb"^from ([\w.]+) import \(?\s*(\w+)", re.MULTILINE)
 _lock = threading.Lock()
 

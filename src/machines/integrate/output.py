@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from ctypes import addressof
 from dataclasses import dataclass
 from operator import length_hint
 from typing import Any
@@ -80,7 +81,7 @@ def layout_for(name: str, states: Layout, outputs: Any) -> Layout:
 
 def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
     count = length_hint(t_eval) if getattr(t_eval, "ndim", 1) == 1 else 0
-    if count * (width + 1) > 1e6:
+    if count * (width + 1) > 1_000_000:
         advice = "Ask for fewer times, or for fewer names with keep=."
         check_fits(count * (width + 1), f"the output at {count:,} times", advice)
     try:
@@ -91,26 +92,27 @@ def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
     if times.ndim != 1 or not len(times):
         raise ValueError(f"t_eval must be a list of times, not {t_eval!r:.60}.")
     start, end = span
-    slack = SLACK * max(abs(start), abs(end))
     in_order = 0 not in (times[1:] >= times[:-1]).tobytes()  # A third of the time of `all`.
-    if not (in_order and start - slack <= times.item(0) and times.item(-1) <= end + slack):
+    if not (in_order and start <= times.item(0) and times.item(-1) <= end):
+        slack = SLACK * max(abs(start), abs(end))
         for t in times[~((start - slack <= times) & (times <= end + slack))][:1]:
             raise ValueError(f"t_eval holds {t:g}, which is outside tspan ({start:g} to {end:g}).")
-        i = np.flatnonzero(np.diff(times) < 0)[0]
-        raise ValueError(f"t_eval must be in order, but {times[i + 1]:g} follows {times[i]:g}.")
+        for i in np.flatnonzero(np.diff(times) < 0)[:1]:
+            raise ValueError(f"t_eval must be in order, but {times[i + 1]:g} follows {times[i]:g}.")
     return times
 
 
 def sampled(dense: View, times: Array, width: int, index: Any = None, out: Array | None = None) -> Array:
     """A row for each time, of the columns in `index` or else the first `width`."""
-    count, chosen = len(times), 0 if index is None else address(index)
-    out, first = np.empty((count, width)) if out is None else out, 0
-    while first < count and width:
-        rows = min(count - first, 1 + OPERATIONS_AT_A_TIME // width)
-        sample().call(
-            dense.at, address(times) + 8 * first, rows, chosen, width, address(out) + 8 * first * width
-        )
-        first += rows
+    count = len(times)
+    if out is None:
+        out = np.empty((count, width))
+    if count * width > OPERATIONS_AT_A_TIME and count > 1:
+        sampled(dense, times[: count // 2], width, index, out)
+        sampled(dense, times[count // 2 :], width, index, out[count // 2 :])
+    elif count and width:
+        chosen = 0 if index is None else address(index)
+        sample().call(addressof(dense), address(times), count, chosen, int(width), address(out))
     return out
 
 
@@ -169,13 +171,13 @@ class Recorder:
             times = times[times >= self._last] if self._parts else times.copy()
             self._last = now
         elif is_last and self._times.item(-1) <= now:
-            times = self._times[self._done :]
+            times = self._times[self._done :] if self._done else self._times
         else:
             reach = now + SLACK * max(abs(now), abs(dense.knots[0])) if is_last else now
             end = int(self._times.searchsorted(reach, "right" if is_last else "left"))
             times, self._done = self._times[self._done : end], end
         if self._whole is not None:
-            sampled(view, times, system.own, out=self._whole[self._rows :])
+            sampled(view, times, system.own, out=self._whole[self._rows :] if self._rows else self._whole)
             self._rows += len(times)
         elif columns is None:
             self._parts.append((times, sampled(view, times, system.own)))
@@ -186,7 +188,8 @@ class Recorder:
 
     def result(self) -> tuple[Array, ...]:
         """Times, states, and outputs if any were chosen."""
-        if self._times is not None and self._whole is not None:
-            return self._times[: self._rows], self._whole[: self._rows]
+        times, whole, rows = self._times, self._whole, self._rows
+        if times is not None and whole is not None:
+            return (times, whole) if rows == len(times) else (times[:rows], whole[:rows])
         parts = self._parts
         return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))

@@ -43,7 +43,7 @@ class Run:
         self.y[: len(problem.start)] = problem.start
 
         dense = self.dense = DenseOutput.of_steps(system.size, blank.powers)
-        step.dense, state.capacity = dense.view.at, len(dense.knots)
+        step.dense, state.capacity = addressof(dense.view), len(dense.knots)
         control = state.control
         step.t = step.stop = control.start = start
         state.stops.until = state.switching.end = end

@@ -48,6 +48,8 @@ def sorted_times(given: Any) -> tuple[float, ...]:
 
 
 def as_events(events: Any) -> tuple[Event, ...]:
+    if type(events) is tuple and not events:
+        return ()
     listed = (
         tuple(events) if isinstance(events, (list, tuple, Iterator)) else () if events is None else (events,)
     )

@@ -38,7 +38,7 @@ def _advance(at: int) -> int:
 
 
 advance = entry(
-    _advance, "ii", "wiredyn: compiling the solver. This takes some seconds, and only happens once."
+    _advance, "ip", "wiredyn: compiling the solver. This takes some seconds, and only happens once."
 )
 
 
@@ -104,7 +104,7 @@ def _step(run: Any) -> int:
         end, reach = t + _APPROACH * (roots.switch_by - t), roots.switch_by
     h, crossing, is_wary = end - t, math.inf, t < control.wary_until
     error = control.error = attempt_with_overlap(stepper, step, end) * (CAUTION if is_wary else 1.0)
-    is_last_try = wanted <= shortest or control.is_fixed
+    is_last_try = wanted <= shortest or control.is_fixed != 0
     is_written = error <= 1 or (error < 1e12 and roots.count > roots.conditions) or is_last_try
     if run.sparing.times and error <= 1:
         is_written = _is_read(run, end)
