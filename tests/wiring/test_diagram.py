@@ -172,3 +172,28 @@ def test_importing_the_package_loads_nothing_heavy():
     heavy = "{'graphviz', 'pygraphviz', 'networkx', 'numpy'}"
     script = f"import sys, wiring, wiring.drawing; assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+GOOD = ("host.infectious", "bloodmeal.infectious", 0.5)
+
+
+def test_weighted_wires_are_added_in_order(diagram):
+    given = [GOOD, ("bloodmeal.eir", "host.eir", -2.0), GOOD]
+    diagram.add_wires(iter(given))
+    assert wires(diagram) == given
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        (("host.infectious", "host.eir", 1.0), "cannot wire"),
+        (("bloodmeal.eir", "host.eir", float("nan")), "finite number"),
+        (("bloodmeal.eir", "host.eir", "1"), "finite number"),
+        (("bloodmeal.eir", "host.air", 1.0), "has no input"),
+        (([], "host.eir", 1.0), "the end of a wire"),
+    ],
+)
+def test_one_bad_weighted_wire_among_good_ones_is_named_and_none_is_added(diagram, bad, cause):
+    with pytest.raises(WiringError, match=cause):
+        diagram.add_wires([GOOD, bad, GOOD])
+    assert not diagram.wires

@@ -7,7 +7,7 @@ from machines.compile.native import doubles, entry, integers, kernel, native, re
 from machines.compile.simd import load, size_of, spread, store, total
 from machines.compile.vectors import horner
 from machines.compile.view import View
-from machines.expression.tables import ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
+from machines.expression.tables import AHEAD, ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
 
 view_at = record_at(View)
 # Rows of up to this many columns stay in the cache while they are filled a few columns at a time.
@@ -63,6 +63,9 @@ def _look_up(at: int, x: float, column: int, asked: int) -> float:
     if asked == PIECE:
         number: float = rounds * (table.count - 1) + piece - (x < first)
         return number
+    if asked == AHEAD:
+        following = 0 if x < first else piece + 1
+        return float(doubles(table.knots)[following] - x) if following < table.count else math.inf
     if offset != offset:
         return math.nan
     if asked != SLOPE:

@@ -165,7 +165,7 @@ class Graph:
         renamed = new.__getitem__
         for index in order:
             op, old, data = nodes[index]
-            args = old if changed.isdisjoint(old) else tuple(map(renamed, old))
+            args = old if changed.isdisjoint(old) or op in closed else tuple(map(renamed, old))
             result = rule(index, op, args, data) if only is None or op in only else None
             if result is None and args is not old:
                 result = self.apply(op, args, data)

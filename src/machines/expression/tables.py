@@ -12,8 +12,8 @@ Array: TypeAlias = NDArray[np.float64]
 
 # What a table does beyond its ends.
 ERROR, HOLD, REPEAT, EXTEND = range(4)
-# What is asked of it. PIECE is a number that rises at every knot.
-VALUE, SLOPE, PIECE = range(3)
+# What is asked of it. PIECE is a number that rises at every knot, and AHEAD the way to the next.
+VALUE, SLOPE, PIECE, AHEAD = range(4)
 # Rounding in t − lag must not put a time outside a table.
 SLACK = 1e-12
 

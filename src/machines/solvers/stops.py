@@ -64,18 +64,25 @@ def _earliest_forecast(stops: Any, step: Any) -> float:
 
 
 @native
+def _narrowed(stops: Any, step: Any, low: float, high: float, guess: float) -> tuple[float, float]:
+    """The times between which the stop lies, after a look on each side of a guess."""
+    near = 8 * EPSILON * abs(guess)
+    for probe in (guess, below(guess), -below(-guess), guess + near, guess - near):
+        if low < probe < high:
+            low, high = (low, probe) if propagations_since(stops, step, probe) >= 0 else (probe, high)
+    return low, high
+
+
+@native
 def next_stop(stops: Any, step: Any) -> float:
-    """The first number at which a switch reads differently from now."""
-    low, high = step.t, float(stops.until)
-    if stops.count:
-        call(step, stops.routine, low, row(step, Y), doubles(stops.readings))
-    if propagations_since(stops, step, high) >= 0:
+    """The first number at which a switch reads differently from now, which is when they were last read."""
+    then, now = doubles(stops.readings), doubles(stops.readings + 16 * stops.count)
+    for j in range(stops.count):
+        then[j] = now[j]
+    low, high = _narrowed(stops, step, step.t, stops.until, _earliest_forecast(stops, step))
+    if high < stops.until or propagations_since(stops, step, high) >= 0:
         # Tables and rounds are mostly even, so try the last gap too before bisecting.
-        for guess in (_earliest_forecast(stops, step), step.t + stops.gap):
-            near = 8 * EPSILON * abs(guess)
-            for probe in (guess, below(guess), -below(-guess), guess + near, guess - near):
-                if low < probe < high:
-                    low, high = (low, probe) if propagations_since(stops, step, probe) >= 0 else (probe, high)
+        low, high = _narrowed(stops, step, low, high, step.t + stops.gap)
         while True:
             middle = 0.0 if low < 0 < high else low + (high - low) / 2
             if not low < middle < high:

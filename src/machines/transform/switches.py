@@ -9,7 +9,7 @@ import numpy as np
 from machines.expression.autodiff import jacobian
 from machines.expression.graph import MIX, NOW, OUTER, STATE, TIME, ZERO, Graph
 from machines.expression.operations import COMPARISONS, JUMPS, STAIRCASES
-from machines.expression.tables import ERROR, PIECE, Reading
+from machines.expression.tables import AHEAD, ERROR, PIECE, Reading
 from machines.expression.tracer import Tracer, node_of, where
 
 # How a node changes between the stops.
@@ -81,19 +81,22 @@ def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int])
 
 
 def forecasts_of(graph: Graph, timed: Iterable[int]) -> list[int]:
-    """For each comparison or staircase, the time at which its line reaches the next threshold."""
+    """For each comparison, staircase or table, the time at which its line reaches the next threshold."""
     lines = {}
     for node in timed:
         op, args, _ = graph.nodes[node]
         if op in COMPARISONS:
             lines[node] = graph.apply("subtract", args)
-        elif op in ("floor", "floor_divide"):
-            lines[node] = args[0] if op == "floor" else graph.apply("divide", args)
+        elif op in ("floor", "floor_divide", "table"):
+            lines[node] = graph.apply("divide", args) if op == "floor_divide" else args[0]
     found = []
     for (node, line), row in zip(lines.items(), jacobian(graph, list(lines.values()), [NOW]), strict=True):
-        slope = Tracer(graph, row.get(0, ZERO))
-        threshold = 0 if graph.nodes[node][0] in COMPARISONS else Tracer(graph, node) + (slope > 0)
-        found.append(node_of(graph, Tracer(graph, NOW) + (threshold - Tracer(graph, line)) / slope))
+        (op, args, data), slope = graph.nodes[node], Tracer(graph, row.get(0, ZERO))
+        if op == "table":
+            way = Tracer(graph, graph.node(op, args, data._replace(asked=AHEAD)))
+        else:
+            way = (0 if op in COMPARISONS else Tracer(graph, node) + (slope > 0)) - Tracer(graph, line)
+        found.append(node_of(graph, Tracer(graph, NOW) + way / slope))
     return found
 
 

@@ -221,3 +221,31 @@ def test_a_daily_table_is_integrated_exactly():
     values = np.random.default_rng(1).uniform(size=1001)
     solution = solve(TOTAL, (0, 1000), inputs={"u": Series(np.arange(1001), values)})
     assert solution["x"][-1] == pytest.approx(np.trapezoid(values), rel=1e-12)
+
+
+@pytest.mark.parametrize("outside", ["hold", "repeat"])
+@pytest.mark.parametrize("clock", [lambda t: t, lambda t: 0.5 * t - 1, lambda t: 25 - t])
+def test_every_short_pulse_of_many_tables_is_seen(outside, clock):
+    starts = np.random.default_rng(0).uniform(1, 9, 40)
+    tables = [Series([0, s, s + 1e-3, 10], [0, 1e3, 0, 0], kind="step", outside=outside) for s in starts]
+    machine = ContinuousMachine(
+        states={"x": np.zeros(40)},
+        dynamics=lambda u, x, p, t: [np.array([each(clock(t)) for each in tables])],
+    )
+    low, high = sorted([clock(0), clock(25)])
+    rounds = np.arange(-1, 4) if outside == "repeat" else np.zeros(1)
+    pulses = starts[:, None] + 10 * rounds
+    seen = ((low < pulses) & (pulses < high)).sum(axis=1)
+    assert solve(machine, (0, 25))["x"][:, -1] == pytest.approx(seen * 25 / (high - low), rel=1e-8)
+
+
+def test_many_switches_end_one_step_each():
+    starts = np.random.default_rng(0).uniform(0, 10, 200)
+    machine = ContinuousMachine(
+        states={"x": np.zeros(200)},
+        params={"start": starts},
+        dynamics=lambda u, x, p, t: [np.where(t > p.start, 1.0, 0.0)],
+    )
+    solution = solve(machine, (0, 10))
+    assert solution["x"][:, -1] == pytest.approx(10 - starts, rel=1e-12)
+    assert solution.stats["steps"] < 220
