@@ -147,7 +147,7 @@ def build_problem(
     # The system is made anew only if the traces of the run's own functions are new.
     directions = checked_directions(spec, body, values, wrt)
     asked = (constant, continuation, directions, totals, by_chance)
-    key = ("system", asked, traces and tuple([each and each.graph for each in traces]))
+    key = ("system", *asked, *[each and each.graph for each in traces])
     system: CompiledSystem = body.cache.get(key) or body.remember(
         key, partial(_system, spec, closed, events, traces, *asked)
     )

@@ -1,6 +1,5 @@
 """One problem run for many rows of parameters and initial values."""
 
-import os
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -91,10 +90,6 @@ def run_rows(
     else:
         list(map(alone, left))
     return outcome
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _alone(problem: Problem, recorder: Recorder, outcome: Outcome, i: int) -> None:

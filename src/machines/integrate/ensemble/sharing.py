@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
-from machines.integrate.ensemble.runs import cores
+from machines.compile.cores import cores
 from machines.integrate.interrupts import until
 
 # Enough chunks to balance the workers and move a progress bar; none too large to hold or to wait for.

@@ -9,12 +9,13 @@ import numpy as np
 
 from machines.api.inputs import Closed, close
 from machines.api.machine import Machine
+from machines.compile.cores import cores
 from machines.compile.jit import vector_width
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.graph import ONE, ZERO
 from machines.expression.tables import Array
-from machines.integrate.ensemble.runs import cores, has_lanes, problem_of, run_rows
+from machines.integrate.ensemble.runs import has_lanes, problem_of, run_rows
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
