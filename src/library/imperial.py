@@ -87,21 +87,15 @@ def imperial(
 def _environment(season: Any) -> Machine:
     if season is None:
         return environments.constant(biting_rate=GAMBIAE_BITING, mortality=GAMBIAE_MORTALITY)
-    if isinstance(season, Machine):
-        if "capacity" in season.outputs:
-            return season
-        weather, days = season, YEAR
-    elif hasattr(season, "columns"):
-        from library.records import days_in
-
-        # Whole years, where there are any, so that no season counts more than another.
-        weather, days = environments.observed(season), days_in(season)
-        days = days // YEAR * YEAR or days
-    else:
+    if not (isinstance(season, Machine) or hasattr(season, "columns")):
         return environments.fourier(season)
+    weather = season if isinstance(season, Machine) else environments.observed(season)
+    if "capacity" in weather.outputs:
+        return weather
     environments.rain_fed(weather)  # Refuses a box that is not weather.
-    noons = [day + 0.5 for day in range(days)]
-    rainfall = machines.solve(weather, (0, days), t_eval=noons)["rainfall"].mean()
+    if (rainfall := getattr(weather, "usual_rainfall", None)) is None:
+        noons = [day + 0.5 for day in range(YEAR)]
+        rainfall = machines.solve(weather, (0, YEAR), t_eval=noons)["rainfall"].mean()
     if not rainfall > 0:
         raise ValueError("season has no rain at all, so there is no breeding water to follow.")
     return environments.rain_fed(weather, usual_rainfall=rainfall)

@@ -30,9 +30,10 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
     return series("temperature", daily["temperature"].to_numpy()), series("rainfall", rain)
 
 
-def days_in(table: Any) -> int:
-    """The number of days that a table of weather covers."""
-    return len(by_day(table, _LIMITS))
+def usual_rainfall(table: Any) -> float:
+    """The mean over the table's whole years, if it has any, so that no season counts more than another."""
+    rainfall = by_day(table, _LIMITS)["rainfall"].to_numpy()
+    return float(rainfall[: len(rainfall) // 365 * 365 or None].mean())
 
 
 def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:

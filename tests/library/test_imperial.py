@@ -1,5 +1,7 @@
 """The Imperial College model, against its authors' code and against flat equations."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,6 +130,15 @@ def test_its_larvae_follow_observed_rain():
     flat = Imperial(10, 0.4, *COARSE.values(), season=capacity).solve(90, 1e-7, 1e-12)
     solution = solve(models.imperial(season=table, **COARSE), (0, 90))
     np.testing.assert_allclose(reported(solution, [40, 90]), [flat.report(40), flat.report(90)], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("days", "mean"), [(730, 4), (800, 4), (500, 2), (100, 2)])
+def test_the_same_rain_is_as_usual_in_a_table_as_in_a_box(days, mean):
+    rain = np.repeat([2.0, 6, 50], 365)[:days]
+    table = pd.DataFrame({"temperature": 27.0, "rainfall": rain}, pd.date_range("2021-01-01", periods=days))
+    box = environments.observed(table, start="2021-03-01", outside="repeat")
+    for season in (table, box, pickle.loads(pickle.dumps(box))):
+        assert models.imperial(season=season, **COARSE).params["usual_rainfall"] == pytest.approx(mean)
 
 
 def test_treatment_and_importation_reach_its_people():

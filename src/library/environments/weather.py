@@ -57,6 +57,15 @@ def _seasons(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
     }
 
 
+class Observed(ContinuousMachine):
+    """Weather that knows its table's mean rainfall, which no run of one year could tell."""
+
+    usual_rainfall: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *super().__reduce__()[:2], {k: v for k, v in vars(self).items() if k != "model"}
+
+
 @factory
 def observed(
     table: pd.DataFrame,
@@ -74,10 +83,12 @@ def observed(
             a burn-in both look before day 0.
     """
     # Imported here so that those who have no table do not wait for pandas.
-    from library.records import weather_series
+    from library.records import usual_rainfall, weather_series
 
     temperature, rainfall = weather_series(table, start, rain_window, outside)
-    return ContinuousMachine(outputs=WEATHER, readout=lambda u, x, p, t: [temperature(t), rainfall(t)])
+    box = Observed(outputs=WEATHER, readout=lambda u, x, p, t: [temperature(t), rainfall(t)])
+    vars(box)["usual_rainfall"] = usual_rainfall(table)
+    return box
 
 
 def under(weather: Machine | None, response: Machine) -> CompositeMachine:

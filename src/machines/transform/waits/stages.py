@@ -115,8 +115,9 @@ def stages_of(system: OpenSystem, labels: Sequence[str]) -> list[Stage]:
     for states in _connected(exits):
         if len(states) > _MOST_LEVELS:
             raise ValueError(
-                f"members of {listing(labels[i] for i in states[:3])} move among {len(states)} levels while "
-                f"they wait, and the most is {_MOST_LEVELS}. Use a chain of states with rates instead."
+                f"members of {listing(labels[i] for i in states[:3])} move among {len(states)} levels or "
+                f"patches while they wait, and the most is {_MOST_LEVELS}. Use a chain of states with rates "
+                "instead, as vectors.seei has for mosquitoes that disperse."
             )
         level = {state: i for i, state in enumerate(states)}
         stage = Stage(

@@ -69,7 +69,8 @@ def timing_of(stage: Stage, new: NewStates) -> Timing:
         return _by_clock(stage, new, origin, waits[0])
     new.require(
         are_equal(waits),
-        f"those who wait for the flow {name} move between levels, so the wait must be the same in all.",
+        f"those who wait for the flow {name} move between levels or patches, so the wait must be the same "
+        "in all. Give all one value, such as one incubation, or use a chain of states with rates instead.",
     )
     wait, then = waits[0], now - waits[0]
     return Timing(then, 1, 1 / where(wait > 0, wait, 1), wait, then < origin, origin - then, 1)
