@@ -27,11 +27,13 @@ result["r0"], result["equilibrium"] = timed(lambda: r0(model)), timed(lambda: eq
 """
 
 
-def geography(count):
-    """The time at risk, and each village's mosquitoes."""
+def geography(count, anywhere=False):
+    """The time at risk, and each village's mosquitoes. People visit their neighbours, or go `anywhere`."""
     random, homes = np.random.default_rng(0), np.arange(count)
     away, side = random.uniform(0.01, 0.05, (count, 5)), int(count**0.5)
     visited = (homes[:, None] + [0, 1, -1, side, -side, side + 1]) % count
+    if anywhere:
+        visited[:, 1:] = random.integers(0, count, (count, 5))
     shares = np.column_stack([1 - away.sum(axis=1), away])
     return sparse.csr_array((shares.ravel(), (homes.repeat(6), visited.ravel()))), random.uniform(
         300, 3000, count
@@ -46,8 +48,8 @@ def boxes(count, how="shared"):
     return {slot: [make() for _ in range(count)] for slot, make in makers.items()}
 
 
-def villages(count, made=None):
-    travel, mosquitoes = geography(count)
+def villages(count, made=None, anywhere=False):
+    travel, mosquitoes = geography(count, anywhere)
     return library.patches(travel, **made or boxes(count)).with_params({"*.vector.population": mosquitoes})
 
 
@@ -58,8 +60,8 @@ def campaign(count):
     return lambda: solve(model, (0, 365), t_eval=MONTHS)
 
 
-def by_hand(count, method="RK45"):
-    travel, mosquitoes = geography(count)
+def by_hand(count, method="RK45", anywhere=False):
+    travel, mosquitoes = geography(count, anywhere)
     back = travel.T.tocsr()
     biting = 0.3 / (back @ np.full(count, 1000.0))
 
@@ -77,6 +79,17 @@ def by_hand(count, method="RK45"):
     return lambda tol: lambda: run(tol)
 
 
+def year(title, anywhere):
+    model, truth = villages(10_000, anywhere=anywhere), by_hand(10_000, "DOP853", anywhere)(1e-12)()
+
+    def ours(tol):
+        options = {"t_eval": MONTHS, "rtol": tol, "atol": tol / 100}
+        return lambda: solve(model, (0, 365), **options).y.reshape(-1, 3, len(MONTHS)).swapaxes(0, 1)
+
+    mine, theirs = race(*matched(ours, by_hand(10_000, anywhere=anywhere), truth), turns=5)
+    return versus(title, mine, "`solve_ivp` on NumPy and scipy.sparse", theirs, 2)
+
+
 def rows():
     small, large, delayed, listed = (
         min((in_new_process(BUILD.format(*case)) for _ in range(3)), key=lambda run: run["build"])
@@ -87,14 +100,8 @@ def rows():
     yield within("The same from lists of 30,000 boxes", listed["build"], 2)
     yield within("The same with making those boxes", listed["boxes"] + listed["build"], 5)
     yield within("Its memory, with a year's solve", large["MB"], 1000, "MB")
-    model = villages(10_000)
-
-    def ours(tol):
-        options = {"t_eval": MONTHS, "rtol": tol, "atol": tol / 100}
-        return lambda: solve(model, (0, 365), **options).y.reshape(-1, 3, len(MONTHS)).swapaxes(0, 1)
-
-    mine, theirs = race(*matched(ours, by_hand(10_000), by_hand(10_000, "DOP853")(1e-12)()), turns=5)
-    yield versus("10,000 patches: a year's solve", mine, "`solve_ivp` on NumPy and scipy.sparse", theirs, 2)
+    yield year("10,000 patches: a year's solve", anywhere=False)
+    yield year("The same if people visit places at random", anywhere=True)
     time, memory = (
         (large["build"] + large["year"]) / (small["build"] + small["year"]),
         [run["MB"] - run["before"] for run in (small, large)],
