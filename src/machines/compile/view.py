@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ctypes import Structure, addressof, c_double, c_int64, c_size_t
+from ctypes import POINTER, Structure, addressof, c_double, c_int64, c_size_t, cast, sizeof
 from typing import Any
 
 from numpy import ndarray
@@ -11,14 +11,16 @@ from machines.expression.tables import Table
 
 # The words of a context. The address of each table follows them.
 LOOKUP, READ_ROW, CALLBACK, UNANSWERED, INDICES, SHARE, TABLES = range(7)
-_HEADER, _word_at = object.__basicsize__, c_size_t.from_address
+# The word after the header of the object at each address, counted in words.
+_AFTER_HEADER, _WORD = cast(object.__basicsize__, POINTER(c_size_t)), sizeof(c_size_t)
 
 
 def address(array: Any) -> int:
     """Where a contiguous array begins."""
     if type(array) is ndarray:
         # NumPy's ABI puts the pointer straight after the object's header. `ctypes.data` is far slower.
-        return _word_at(id(array) + _HEADER).value
+        found: int = _AFTER_HEADER[id(array) // _WORD]
+        return found
     return int(array.ctypes.data)
 
 

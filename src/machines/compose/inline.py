@@ -1,7 +1,7 @@
 """Composition itself: copy each box's graph into one, with every input replaced by the sum of its wires."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise, repeat
@@ -21,7 +21,7 @@ from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
 from machines.model.system import Checks, OpenSystem, Trigger, Untraced
 from machines.model.ticks import without_ticks
 from machines.model.unfolding import plain, unfolded, with_products
-from machines.trace.closures import is_stale
+from machines.trace.closures import watching
 from machines.trace.primitive import trace_primitive
 from wiring import WiringError
 from wiring.collector import collector_paused
@@ -35,10 +35,14 @@ class WrongShape(WiringError, TypeError):
 def system_of(spec: ModelSpec, inputs: tuple[Shape, ...] | None = None) -> OpenSystem:
     """The machine as a graph. It is traced again only if something that its functions read has changed."""
     system: OpenSystem | None = spec.systems.get(inputs)
-    if system is None or is_stale(system.checks):
+    if system is None or (system.cache.get("is stale") or _watch(system))():
         system = system_of(spec, declared_inputs(spec)) if inputs is None else _built(spec, inputs)
         spec.systems[inputs] = system
     return system
+
+
+def _watch(system: OpenSystem) -> Callable[[], bool]:
+    return system.remember("is stale", lambda: watching(system.checks))
 
 
 def composed_system(spec: ModelSpec) -> OpenSystem:

@@ -1,4 +1,4 @@
-"""What a system and the solver's options decide of a run. It is made once, and copied for each run."""
+"""What a system, the solver's options and a span decide of a run. It is made once, and copied for each run."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from machines.compile.workspace import OPERATIONS_AT_A_TIME
 from machines.expression.tables import Array
 from machines.integrate.automatic import explicit_method, stabilizing_for, step_cost, switching_for
-from machines.integrate.problem import SolverOptions
+from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import METHODS, RODAS5P, STABILIZED
 from machines.solvers.root_search import attach_search
@@ -28,17 +28,29 @@ class Blank(NamedTuple):
     method: str
     rows: int
     powers: int
+    span: tuple[float, float] | None = None
 
 
-def blank_for(system: CompiledSystem, options: SolverOptions) -> Blank:
+def blank_for(problem: Problem) -> Blank:
+    system, options = problem.system, problem.options
     if not isinstance(options.atol, float):
-        return _blank(system, options)
+        return _over_span(_blank(system, options), problem)
     blank: Blank | None = system.blanks.get(options)
-    if blank is None:
+    if blank is None or blank.span != problem.span:
         if len(system.blanks) > _KEPT:
             system.blanks.clear()
-        blank = system.blanks[options] = _blank(system, options)
+        blank = system.blanks[options] = _over_span(blank or _blank(system, options), problem)
     return blank
+
+
+def _over_span(blank: Blank, problem: Problem) -> Blank:
+    state, (start, end) = IntegratorState.from_buffer_copy(blank.state), problem.span
+    step, control, stops = state.step, state.control, state.stops
+    step.t = step.stop = control.start = start
+    stops.until = state.switching.end = end
+    control.longest = stops.fine = problem.longest_step
+    stops.coarse = problem.hundredth
+    return Blank(state, blank.first_rows, blank.method, blank.rows, blank.powers, problem.span)
 
 
 def _blank(system: CompiledSystem, options: SolverOptions) -> Blank:

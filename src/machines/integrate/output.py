@@ -22,6 +22,7 @@ from wiring.errors import suggestion
 
 # Many runs must share their output times. Without `t_eval` there are this many.
 DEFAULT_TIMES = 101
+_last_in_order = [b""]
 
 
 @dataclass(frozen=True)
@@ -92,14 +93,22 @@ def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
     if times.ndim != 1 or not len(times):
         raise ValueError(f"t_eval must be a list of times, not {t_eval!r:.60}.")
     start, end = span
-    in_order = 0 not in (times[1:] >= times[:-1]).tobytes()  # A third of the time of `all`.
-    if not (in_order and start <= times.item(0) and times.item(-1) <= end):
+    if not (_is_in_order(times) and start <= times.item(0) and times.item(-1) <= end):
         slack = SLACK * max(abs(start), abs(end))
         for t in times[~((start - slack <= times) & (times <= end + slack))][:1]:
             raise ValueError(f"t_eval holds {t:g}, which is outside tspan ({start:g} to {end:g}).")
         for i in np.flatnonzero(np.diff(times) < 0)[:1]:
             raise ValueError(f"t_eval must be in order, but {times[i + 1]:g} follows {times[i]:g}.")
     return times
+
+
+def _is_in_order(times: Array) -> bool:
+    """Runs in a loop ask for the same times, which are quicker to recognise than to check."""
+    if (given := times.tobytes() if len(times) < 10_000 else None) == _last_in_order[0]:
+        return True
+    if is_in_order := 0 not in (times[1:] >= times[:-1]).tobytes():
+        _last_in_order[0] = given or b""
+    return is_in_order
 
 
 def sampled(dense: View, times: Array, width: int, index: Any = None, out: Array | None = None) -> Array:

@@ -29,9 +29,8 @@ class Run:
     workspace: Workspace
 
     def __init__(self, problem: Problem) -> None:
-        system, (start, end) = problem.system, problem.span
+        system, blank = problem.system, blank_for(problem)
         self.problem, self.system = problem, system
-        blank = blank_for(system, problem.options)
         self.methods = {blank.method: None}
         state = self.state = IntegratorState.from_buffer_copy(blank.state)
         step = self.step = state.step
@@ -44,16 +43,10 @@ class Run:
 
         dense = self.dense = DenseOutput.of_steps(system.size, blank.powers)
         step.dense, state.capacity = addressof(dense.view), len(dense.knots)
-        control = state.control
-        step.t = step.stop = control.start = start
-        state.stops.until = state.switching.end = end
-        control.longest = problem.longest_step
         self.tables: dict[str, Any] = problem.tables
         if system.size >= LONG:
             self._sums, rows = (Sum * MOST_SUMS)(), step.long_rows
             rows.kernel, rows.share, rows.sums = sum_range().address, sharer(), addressof(self._sums)
-        if system.paces:
-            state.stops.fine, state.stops.coarse = control.longest, problem.hundredth
         if system.time_switches or system.paces:
             self._readings = np.zeros(4 * system.time_switches + len(system.paces))
             state.stops.readings = address(self._readings)

@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
+from operator import call, is_not, ne
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
@@ -32,11 +33,15 @@ _MAPPINGS = (dict, MappingProxyType)
 _ITSELF = object()
 
 
+def watching(checks: Checks) -> Callable[[], bool]:
+    """A function that says whether anything has changed. Each run asks, so its loops are all in C."""
+    names, objects = ([c[k] for c in checks.values() if c[1] is _ITSELF] for k in (0, 2))
+    others, seen = ([c[k] for c in checks.values() if c[1] is not _ITSELF] for k in (0, 1))
+    return lambda: any(map(is_not, map(call, names), objects)) or any(map(ne, map(call, others), seen))
+
+
 def is_stale(checks: Checks) -> bool:
-    for read, seen, kept in checks.values():
-        if (read() is not kept) if seen is _ITSELF else (read() != seen):
-            return True
-    return False
+    return watching(checks)()
 
 
 class Closure:
