@@ -1,6 +1,7 @@
 """Routines compiled from a graph. Parameters and tables are data: changing them compiles nothing."""
 
 from collections.abc import Mapping, Sequence
+from operator import countOf, itemgetter
 from typing import Any
 
 from machines.compile.copies import CopyLoops
@@ -64,7 +65,7 @@ class Plan:
         return list(roots), inner, leaves
 
     def _read_in_rows(self, graph: Graph, roots: Sequence[int]) -> None:
-        if sum(node[0] == "recall" for node in graph.nodes) < FEWEST:
+        if countOf(map(itemgetter(0), graph.nodes), "recall") < FEWEST:
             return
         for then, table, recalls in rows_of(graph.nodes, graph.find(roots, "recall")):
             columns = range(min(recalls), max(recalls) + 1)

@@ -100,9 +100,7 @@ def array_of(values: Sequence[Any]) -> Any:
         return values
     if getattr(values, "dtype", None) == np.float64 or not _has_tracers(values):
         return np.array(values, dtype=float)
-    array = np.empty(len(values), dtype=object)
-    array[:] = values
-    return array.view(TracerArray)
+    return np.fromiter(values, object, len(values)).view(TracerArray)
 
 
 def _has_tracers(values: Sequence[Any]) -> bool:

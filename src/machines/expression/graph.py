@@ -37,6 +37,7 @@ class Graph:
     is_eager = False
     # None, unless large matrices are kept whole. Then, whether any has been met.
     has_matrices: bool | None = None
+    _last_reach: tuple[set[int], list[int]] = (set(), [])
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -123,7 +124,10 @@ class Graph:
         """The nodes that the roots need, arguments first. `follow` may name fewer arguments of a node."""
         seen, nodes = set(roots), self.nodes
         if follow is None and len(seen) > _MANY:
-            return self.sweep(seen)
+            # One pass after another asks for the same roots, and what a node needs never changes.
+            if (last := self._last_reach)[0] != seen:
+                last = self._last_reach = seen, self.sweep(seen)
+            return last[1].copy()
         frontier = seen
         while frontier:
             frontier = {arg for i in frontier for arg in (follow(nodes[i]) if follow else nodes[i][1])} - seen

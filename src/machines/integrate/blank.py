@@ -1,4 +1,4 @@
-"""What a system, the solver's options and a span decide of a run. It is made once, and copied for each run."""
+"""What a system, the options and a span decide of a run. It is made once, and copied for each run."""
 
 import math
 from typing import NamedTuple
