@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import pickle
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,15 +13,12 @@ import numpy as np
 
 from machines.api.derivatives import sensitivity_columns
 from machines.compile.view import View
-from machines.expression.tables import ERROR, EXTEND, SLACK, Array, Table
+from machines.expression.tables import EXTEND, SLACK, Array, Table
 from machines.integrate.diagnostics import IntegrationError, why_not_finite
-from machines.integrate.history import History, event_key, order_within
 from machines.integrate.integrator import Integrator, stats_of
 from machines.integrate.output import Columns, Recorder, layout_for, outputs_at, sampled
-from machines.integrate.system import CompiledSystem
 from machines.integrate.totals import totals_at
 from machines.model.assignment import callers_level
-from machines.model.event import Event
 from machines.model.names import BadName, Layout, unused_name
 from machines.model.ticks import Tick
 from machines.solvers.dense_output import ROOMY
@@ -219,33 +215,6 @@ class Solution:
             run.go()
         solution = Solution(run, recorder)
         return lambda name: solution[name][..., places.reshape(times.shape)][()]
-
-    def _history_until(self, states: Layout, until: float, needs_past: bool) -> tuple[History, Array]:
-        """The past of a run that continues this one, and the states from which it starts."""
-        problem, dense, (start, end) = self._problem, self._dense, self._span
-        lacks_past = needs_past and not problem.system.delayed
-        if not self._is_whole and start <= until <= end and (until < end or lacks_past):
-            # Take the forgotten steps again. A run with lags keeps as many as it reads.
-            self._check_outside(self._outside)
-            recorder = Recorder(problem.system, None if lacks_past else np.array([until]), None)
-            run = Integrator(replace(problem, span=(start, until)), recorder)
-            run.go()
-            return Solution(run, recorder)._history_until(states, until, needs_past)
-        if not replace(dense, outside=ERROR).covers(until):
-            raise ValueError(
-                f"the Solution given as history holds t = {start:g} to {end:g}, "
-                f"so a run cannot continue it from {until:g}."
-            )
-        order = order_within(problem.system.spec.states, states)
-        own = (problem.span[0], problem.system.spec.params.layout.labels, problem.values)
-        past = problem.history or History(problem.span[0], problem.start, settings=(own,))
-        return past.extended(dense, self._tables[BREAKPOINTS], until, order), dense(until, slice(None))[order]
-
-    def _fired_at(self, t: float, system: CompiledSystem, events: Sequence[Event]) -> frozenset[int]:
-        """Which of another run's events this one has fired at that time."""
-        mine = zip(self._problem.system.triggers, self._problem.events, self.event_times, strict=False)
-        fired = [event_key(trigger.box, event) for trigger, event, times in mine if t in times]
-        return frozenset(i for i, e in enumerate(events) if event_key(system.triggers[i].box, e) in fired)
 
     def _table(self, names: Iterable[str] | None, times: Array | None = None) -> tuple[list[str], Array]:
         """Labels and a row for each: of what the names match, or of all that is stored."""

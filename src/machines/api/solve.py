@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from machines.api.continuing import fired_at, history_until
 from machines.api.derivatives import check_differentiable, checked_directions, with_sensitivities
 from machines.api.field import computed_start
 from machines.api.inputs import Closed, close
@@ -131,7 +132,7 @@ def build_problem(
     chain, continuation, earlier = None, None, history if isinstance(history, Solution) else None
     is_delayed = spec.delayed or (body.has_waits and not by_chance)
     if earlier:
-        chain, reached = earlier._history_until(spec.states, span[0], is_delayed)
+        chain, reached = history_until(earlier, spec.states, span[0], is_delayed)
         machine = machine.holding(replace(machine.model, start=reached))
     start = _start(machine, body, values, u0)
     if is_delayed or history is not None:
@@ -165,7 +166,7 @@ def build_problem(
         tables[EARLIER] = chain.dense
     if len(system.triggers) > len(events):
         events = (*events, *(trigger.event for trigger in system.triggers[len(events) :]))
-    spent = earlier._fired_at(span[0], system, events) if earlier else frozenset()
+    spent = fired_at(earlier, span[0], system, events) if earlier else frozenset()
     problem = Problem(system, values, tables, start, span, options, events, spent, chain)
     return with_sensitivities(problem, body, machine.model.started(u0)) if directions else problem
 
