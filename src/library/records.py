@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from library.ages import YEAR
 from machines import Series
 
 _LIMITS = {"temperature": (-90, 60, "°C"), "rainfall": (0, 2000, "mm a day")}
 
 
-def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tuple[Series, Series]:
-    """The temperature, and the rainfall averaged over the window."""
+def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tuple[Series, Series, float]:
+    """The temperature, the rainfall averaged over the window, and the usual rainfall."""
     if not (isinstance(rain_window, Real) and float(rain_window) >= 1 and float(rain_window).is_integer()):
         raise ValueError(f"rain_window must be a whole number of days from 1, not {rain_window!r}.")
     daily = by_day(table, _LIMITS)
@@ -26,14 +27,11 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
         values = np.r_[values, values[-1]]
         return Series(times[kept], values[kept], "step", outside, name=name, day_zero=day_zero.date())
 
-    rain = _trailing_mean(daily["rainfall"].to_numpy(), int(float(rain_window)), outside == "repeat")
-    return series("temperature", daily["temperature"].to_numpy()), series("rainfall", rain)
-
-
-def usual_rainfall(table: Any) -> float:
-    """The mean over the table's whole years, if it has any, so that no season counts more than another."""
-    rainfall = by_day(table, _LIMITS)["rainfall"].to_numpy()
-    return float(rainfall[: len(rainfall) // 365 * 365 or None].mean())
+    fallen = daily["rainfall"].to_numpy()
+    # Whole years, where there are any, so that no season counts more than another.
+    usual = float(fallen[: len(fallen) // YEAR * YEAR or None].mean())
+    rain = _trailing_mean(fallen, int(float(rain_window)), outside == "repeat")
+    return series("temperature", daily["temperature"].to_numpy()), series("rainfall", rain), usual
 
 
 def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:

@@ -62,9 +62,6 @@ class Observed(ContinuousMachine):
 
     usual_rainfall: float
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return *super().__reduce__()[:2], {k: v for k, v in vars(self).items() if k != "model"}
-
 
 @factory
 def observed(
@@ -83,11 +80,11 @@ def observed(
             a burn-in both look before day 0.
     """
     # Imported here so that those who have no table do not wait for pandas.
-    from library.records import usual_rainfall, weather_series
+    from library.records import weather_series
 
-    temperature, rainfall = weather_series(table, start, rain_window, outside)
+    temperature, rainfall, usual = weather_series(table, start, rain_window, outside)
     box = Observed(outputs=WEATHER, readout=lambda u, x, p, t: [temperature(t), rainfall(t)])
-    vars(box)["usual_rainfall"] = usual_rainfall(table)
+    vars(box)["usual_rainfall"] = usual
     return box
 
 

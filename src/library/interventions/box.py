@@ -27,15 +27,6 @@ class Intervention(ContinuousMachine):
         vars(self)["name"] = name
         return self
 
-    def with_params(self, mapping: Mapping[str, Any]) -> Self:
-        return super().with_params(mapping).called(self.name)
-
-    def with_states(self, mapping: Mapping[str, Any]) -> Self:
-        return super().with_states(mapping).called(self.name)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return *super().__reduce__()[:2], {"name": self.name}
-
 
 class BySpecies(dict[str, Machine]):
     """One intervention, as a machine for each species."""

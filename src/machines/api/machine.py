@@ -37,6 +37,15 @@ class Machine:
         vars(machine)["model"] = model
         return machine
 
+    def _with(self, model: Model) -> Self:
+        machine = self.holding(model)
+        vars(machine).update(self._notes())
+        return machine
+
+    def _notes(self) -> dict[str, Any]:
+        """What a subclass knows of its machine, which stays when numbers change or it is pickled."""
+        return {name: note for name, note in vars(self).items() if name != "model"}
+
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError("a machine cannot be changed; with_params and with_states make new ones.")
 
@@ -81,11 +90,11 @@ class Machine:
 
     def with_params(self, mapping: Mapping[str, Any]) -> Self:
         """The same machine with other parameter values. Nothing is compiled again."""
-        return self.holding(self.model.with_params(mapping))
+        return self._with(self.model.with_params(mapping))
 
     def with_states(self, mapping: Mapping[str, Any]) -> Self:
         """The same machine with other initial values."""
-        return self.holding(replace(self.model, start=self.model.started(mapping)))
+        return self._with(replace(self.model, start=self.model.started(mapping)))
 
     def with_inputs(self, mapping: Mapping[str, Any]) -> Self:
         """The same machine with these numbers as its outer inputs' defaults, which every verb then uses."""
@@ -142,7 +151,11 @@ class Machine:
         import cloudpickle
 
         model = self.model
-        return _unpickle, (type(self), cloudpickle.dumps(model.spec), model.values, model.start)
+        return (
+            _unpickle,
+            (type(self), cloudpickle.dumps(model.spec), model.values, model.start),
+            self._notes(),
+        )
 
     def __repr__(self) -> str:
         spec = self.model.spec
