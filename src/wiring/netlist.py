@@ -14,7 +14,7 @@ from wiring.parts import Box, End, Junction, Wire
 from wiring.ports import Port, Ports, PortType, Signal
 
 _NOT_WEIGHTS = (str, bytes, complex)
-# Makes a named tuple in a third of the time that its class takes.
+# Makes a named tuple without the Python call that its class adds.
 _new = tuple.__new__
 
 

@@ -146,8 +146,7 @@ def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:
     if empty := [name for name in boxes if name not in fillers]:
         raise WiringError(f"no machine was given for the box {listing(empty)}.")
     for name in boxes:
-        if not isinstance(fillers[name], Machine):
-            check_machine(fillers[name], f"what fills the box {name}")
+        check_machine(fillers[name], f"what fills the box {name}")
     return {name: fillers[name] for name in boxes}
 
 

@@ -182,7 +182,8 @@ class CopyLoops:
         if op not in ("table", "recall"):
             return writer.operation(op, operands, data)
         own, columns = self._copies.numbers_of(self._nodes[node]) or ((), np.array([data.column]))
-        column = turn.reals(columns[self._copies.within(domain, own)])
+        (number,) = turn.numbers(columns[self._copies.within(domain, own)])
+        column = writer.value(f"sitofp i64 {number} to double")
         table = writer.number(TABLES + self.tables.setdefault(data.table, len(self.tables)))
         return writer.operation(op, [*operands, table, column], data.asked)
 

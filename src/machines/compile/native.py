@@ -26,7 +26,7 @@ from wiring.collector import collector_paused
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-# "p" is for one of Python's own integers, which ctypes passes twice as fast as a pointer.
+# "p" passes one of Python's own integers as a pointer, which ctypes converts faster than an integer.
 _WORDS = {"i": (types.int64, c_int64), "p": (types.int64, c_void_p), "d": (types.float64, c_double)}
 _IMPORT = re.compile(rb"^from ([\w.]+) import \(?\s*(\w+)", re.MULTILINE)
 _lock = threading.Lock()

@@ -10,7 +10,7 @@ from machines.compile.instructions import Writer
 from machines.compile.memory import Indices
 from machines.expression.copies import Index
 
-# Wider vectors gain little where most numbers must be fetched one by one.
+# No more than this, since most of their numbers are fetched one by one.
 LANES = 4
 
 
@@ -42,10 +42,6 @@ class Turn:
         for lane, place in enumerate(at):
             number = writer.value(f"extractelement {writer.real} {value}, i32 {lane}")
             writer.write(f"store double {number}, ptr {writer.place(base, place, 'double')}")
-
-    def reals(self, numbers: Index) -> str:
-        each = [self.writer.value(f"sitofp i64 {number} to double") for number in self.numbers(numbers)]
-        return self.writer.joined(each)
 
     def numbers(self, numbers: Index) -> list[str]:
         """Each lane's entry. Those that rise evenly need no table."""

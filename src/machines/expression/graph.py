@@ -184,19 +184,15 @@ class Graph:
 
     def inline(self, source: Graph, order: Iterable[int], new: dict[int, int]) -> None:
         """Copy nodes of another graph. `new` holds what its leaves stand for, and gets the result."""
-        nodes, constants, node = source.nodes, self.constants, self.node
+        nodes, renamed = source.nodes, new.__getitem__
         for index in order:
             if index in new:
                 continue
             op, args, data = nodes[index]
-            if len(args) == 2:
-                a, b = new[args[0]], new[args[1]]
-                is_plain = a != b and a != NOW and b != NOW and a not in constants and b not in constants
-                new[index] = node(op, (a, b), data) if is_plain else self.apply(op, (a, b), data)
-            elif args:
-                new[index] = self.apply(op, tuple([new[arg] for arg in args]), data)
+            if args:
+                new[index] = self.apply(op, tuple(map(renamed, args)), data)
             else:
-                new[index] = self.const(data) if op == "const" else node(op, args, data)
+                new[index] = self.const(data) if op == "const" else self.node(op, args, data)
 
     def evaluate(
         self,

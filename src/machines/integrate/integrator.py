@@ -230,9 +230,8 @@ class Integrator(Run):
         if self.events or step.t < self.problem.span[1]:  # Otherwise the loop has written the last state.
             self.dense.end_with(step.piece, step.t, self.y)
         self._record(True)
-        if (
-            self.has_forgotten and self.state.sparing.count
-        ):  # The table has gaps, which no later run must read.
+        if self.has_forgotten and self.state.sparing.count:
+            # The table has gaps, which no later run must read.
             self.dense.resize(2, self.dense.view.powers, step.piece, step.piece + 1)
             step.piece = 0
 

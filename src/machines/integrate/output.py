@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from ctypes import addressof
 from dataclasses import dataclass
 from operator import length_hint
 from typing import Any
@@ -22,6 +21,7 @@ from wiring.errors import suggestion
 
 # Many runs must share their output times. Without `t_eval` there are this many.
 DEFAULT_TIMES = 101
+_MOST_RECOGNISED = 10_000
 _last_in_order = [b""]
 
 
@@ -104,10 +104,12 @@ def checked_times(t_eval: Any, span: tuple[float, float], width: int) -> Array:
 
 def _is_in_order(times: Array) -> bool:
     """Runs in a loop ask for the same times, which are quicker to recognise than to check."""
-    if (given := times.tobytes() if len(times) < 10_000 else None) == _last_in_order[0]:
+    given = times.tobytes() if len(times) < _MOST_RECOGNISED else b""
+    if given and given == _last_in_order[0]:
         return True
-    if is_in_order := 0 not in (times[1:] >= times[:-1]).tobytes():
-        _last_in_order[0] = given or b""
+    is_in_order = 0 not in (times[1:] >= times[:-1]).tobytes()  # A third of the time of `all`.
+    if is_in_order:
+        _last_in_order[0] = given
     return is_in_order
 
 
@@ -121,7 +123,7 @@ def sampled(dense: View, times: Array, width: int, index: Any = None, out: Array
         sampled(dense, times[count // 2 :], width, index, out[count // 2 :])
     elif count and width:
         chosen = 0 if index is None else address(index)
-        sample().call(addressof(dense), address(times), count, chosen, int(width), address(out))
+        sample().call(dense.at, address(times), count, chosen, int(width), address(out))
     return out
 
 

@@ -42,7 +42,7 @@ class Run:
         self.y[: len(problem.start)] = problem.start
 
         dense = self.dense = DenseOutput.of_steps(system.size, blank.powers)
-        step.dense, state.capacity = addressof(dense.view), len(dense.knots)
+        step.dense, state.capacity = dense.view.at, len(dense.knots)
         self.tables: dict[str, Any] = problem.tables
         if system.size >= LONG:
             self._sums, rows = (Sum * MOST_SUMS)(), step.long_rows

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import accumulate
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -177,17 +176,11 @@ class Composite:
 
     @cached_property
     def infected(self) -> tuple[int, ...]:
-        return self._gathered([part.infected for part in self.parts.values()])
+        return tuple(sorted({states[i] for _, part, states, _ in self.places for i in part.infected}))
 
     @cached_property
     def nonnegative(self) -> tuple[int, ...]:
-        return self._gathered([part.nonnegative for part in self.parts.values()])
-
-    def _gathered(self, chosen: list[tuple[int, ...]]) -> tuple[int, ...]:
-        """Some states of each box, by their positions in the whole."""
-        firsts = accumulate((part.states.size for part in self.parts.values()), initial=0)
-        whole, pairs = self._glued[1], zip(firsts, chosen, strict=False)
-        return tuple(sorted({whole[first + i] for first, states in pairs for i in states}))
+        return tuple(sorted({states[i] for _, part, states, _ in self.places for i in part.nonnegative}))
 
     @cached_property
     def places(self) -> tuple[Place, ...]:

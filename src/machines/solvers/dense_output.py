@@ -1,7 +1,6 @@
 """The polynomials of a run's steps: its dense output, and the past that its lags read."""
 
 import math
-import struct
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from machines.expression.tables import ERROR, EXTEND, Array, Table
 
 # Beyond this many bytes, a run that was told what to keep forgets the steps that no lag can reach.
 ROOMY = 32 * 2**20
-# A `View` is made from its bytes in half the time.
-_packed = struct.Struct("7qd").pack
 _NO_BREAKPOINTS = Table(np.array([-1e300]), np.zeros((1, 1, 1)), EXTEND)
 
 
@@ -20,8 +17,7 @@ class DenseOutput:
 
     def __init__(self, capacity: int, powers: int, columns: int) -> None:
         self.knots, self.coefs = np.empty(capacity), np.empty((capacity, powers, columns))
-        fields = address(self.knots), address(self.coefs), 1, powers, columns, EXTEND, 0, -math.inf
-        self.view = View.from_buffer_copy(_packed(*fields))
+        self.view = View(address(self.knots), address(self.coefs), 1, powers, columns, EXTEND, 0, -math.inf)
 
     @classmethod
     def of_steps(cls, size: int, powers: int) -> "DenseOutput":

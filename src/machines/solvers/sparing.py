@@ -1,4 +1,4 @@
-"""Sparing a large run the polynomials that nothing will read. Writing them is a third of its time."""
+"""Sparing a large run the polynomials that nothing will read. Writing them empties the cache."""
 
 from ctypes import Structure
 from typing import Any

@@ -152,7 +152,9 @@ class Closure:
             return self._watch(id(value), lambda: _digest(value), value)
         if not isinstance(value, tuple):
             kept = list(_members(value))
-            self._watch(id(value), partial(_identities, value), kept, partial(_refill, value, kept))
+            self._watch(
+                id(value), lambda: list(map(id, _members(value))), kept, partial(_refill, value, kept)
+            )
         members = tuple(self._freeze(member, depth) for member in _members(value))
         return members, self._freeze(getattr(value, "__dict__", None), depth)
 
@@ -249,12 +251,6 @@ def _members(container: Any) -> Any:
     if isinstance(container, np.ndarray):
         return container.flat
     return [*container, *container.values()] if isinstance(container, _MAPPINGS) else container
-
-
-def _identities(container: Any) -> list[int]:
-    if type(container) is dict:
-        return [*map(id, container), *map(id, container.values())]
-    return list(map(id, _members(container)))
 
 
 def _refill(container: Any, members: list[Any]) -> None:

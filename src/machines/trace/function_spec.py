@@ -22,6 +22,7 @@ from wiring.errors import listing
 # ask("past" or "integral", "state" or "input", s) gives those values flat.
 Ask: TypeAlias = Callable[[str, str, Any], Sequence[Any]]
 _FLOATS = frozenset({float, int, np.float64})
+_NUMBERS = _FLOATS | {Tracer}
 _TRIALS = 6
 # The entries of a larger matrix share these draws. It is a prime, so that its rows differ.
 _MOST_DRAWS = 9973
@@ -230,7 +231,7 @@ class FunctionSpec:
         size = prod(shape)
         fits = array.shape in ((), shape) or array.size == 1 == size
         flat = array.ravel().tolist() if array.ndim else [array.item()] * size
-        if fits and {Tracer, float, int}.issuperset(map(type, flat)):
+        if fits and _NUMBERS.issuperset(map(type, flat)):
             return list(flat)
         numbers = [each.item() if isinstance(each, np.ndarray) and not each.ndim else each for each in flat]
         if not fits or not all(isinstance(each, Tracer | Real | np.bool_) for each in numbers):

@@ -193,6 +193,15 @@ def test_events_and_analysis_see_every_box():
     assert np.ravel(solve(own, (0, 4), params={"*.wait": WAITS}).event_times).tolist() == WAITS.tolist()
 
 
+def test_event_times_that_are_many_enough_to_compile_are_those_of_each_box():
+    diagram, days = Diagram(), np.linspace(1, 3, 600)
+    for i in range(len(days)):
+        diagram.add_box(f"b{i}", **PORTS)
+    model = oapply(diagram, sis(events=[Event(at=lambda p: 2 * p.wait, effect=lambda u, x, p, t: {"I": 0})]))
+    solution = solve(model, (0, 7), params={"*.wait": days}, t_eval=[7])
+    assert np.ravel(solution.event_times).tolist() == (2 * days).tolist()
+
+
 def test_a_chain_of_relays_is_no_loop_but_a_ring_is():
     diagram = Diagram(outputs=["last"])
     for i in range(COUNT):

@@ -117,7 +117,7 @@ def stages_of(system: OpenSystem, labels: Sequence[str]) -> list[Stage]:
             raise ValueError(
                 f"members of {listing(labels[i] for i in states[:3])} move among {len(states)} levels or "
                 f"patches while they wait, and the most is {_MOST_LEVELS}. Use a chain of states with rates "
-                "instead, as vectors.seei has for mosquitoes that disperse."
+                "instead."
             )
         level = {state: i for i, state in enumerate(states)}
         stage = Stage(
