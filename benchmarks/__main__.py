@@ -46,7 +46,7 @@ def processor() -> str:
 
 
 def main(groups: list[str]) -> None:
-    from machines.compile.jit import vector_width
+    from machines.native.jit import vector_width
 
     if unknown := set(groups) - set(GROUPS):
         sys.exit(f"There is no group {', '.join(unknown)}. Choose from: {', '.join(GROUPS)}.")

@@ -15,8 +15,7 @@ from library.ports import EIR, Cost, Mosquitoes, People
 from library.slots import check_machine
 from library.species import PerSpecies, species_of
 from machines import CompositeMachine, Machine, oapply
-from wiring import Diagram, Port, WiringError
-from wiring.collector import collector_paused
+from wiring import Diagram, Port, WiringError, collector_paused
 
 # The defaults serve residents who are never at risk, and a place that nobody visits. There, one uninfected
 # visitor keeps a·Z/H finite; no wire carries the bites that they get.

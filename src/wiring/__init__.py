@@ -1,7 +1,28 @@
-"""The syntax of a model: port types, boxes and wires. Nothing here knows of numerics."""
+"""The syntax of a model: port types, boxes and wires. Nothing here knows of numerics.
 
+`__all__` has the names that users get from `wiredyn`. The other names imported here, with those of
+`wiring.drawing`, are what `machines`, `library` and `wiredyn` may build on. They import nothing else of
+this package.
+"""
+
+from wiring.collector import collector_paused as collector_paused
 from wiring.diagram import Diagram, read_catlab
 from wiring.errors import WiringError
+from wiring.errors import check_name as check_name
+from wiring.errors import listing as listing
+from wiring.errors import suggestion as suggestion
+from wiring.files import replace_file as replace_file
+from wiring.filling import Filled as Filled
+from wiring.filling import fill as fill
+from wiring.inference import Types as Types
+from wiring.netlist import Netlist as Netlist
+from wiring.netlist import ends_of as ends_of
+from wiring.parts import End as End
+from wiring.parts import Wire as Wire
+from wiring.parts import make_box as make_box
 from wiring.ports import Port, PortType
+from wiring.ports import Ports as Ports
+from wiring.ports import PortsLike as PortsLike
+from wiring.ports import as_ports as as_ports
 
 __all__ = ["Diagram", "Port", "PortType", "WiringError", "read_catlab"]

@@ -7,7 +7,7 @@ from math import isinf
 import numpy as np
 import pandas as pd
 
-from wiring.errors import listing
+from wiring import listing
 
 from .numerals import decimal_marks, is_missing, is_number, readings
 from .source import Source

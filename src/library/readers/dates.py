@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pandas as pd
 
-from wiring.errors import listing
+from wiring import listing
 
 from .numerals import is_missing, is_number
 from .source import Source, row_name

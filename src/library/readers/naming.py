@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from wiring.errors import listing
+from wiring import listing
 
 from .blocks import unmerged
 from .columns import Column, Table

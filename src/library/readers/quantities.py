@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wiring.errors import listing
+from wiring import listing
 
 from .columns import Column, Table
 from .units import Unit, rain_unit, temperature_unit

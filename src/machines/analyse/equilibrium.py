@@ -18,7 +18,7 @@ from machines.analyse.vector_field import ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array
 from machines.model.names import BadName
-from wiring.errors import listing
+from wiring import listing
 
 # In discrete time: how near 1 a multiplier counts as 1, and the relative distances within which a run has
 # reached a fixed point, or will reach it if it is stable.

@@ -14,7 +14,7 @@ from machines.expression.lags import push_down, steady
 from machines.expression.tables import Array
 from machines.model.infection import IMPORTED
 from machines.model.names import BadName
-from wiring.errors import listing, suggestion
+from wiring import listing, suggestion
 
 
 def with_infected(field: VectorField, rows: ParameterBatch, names: Iterable[str] | str | None) -> VectorField:

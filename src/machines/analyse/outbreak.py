@@ -18,7 +18,7 @@ from machines.expression.graph import ZERO
 from machines.expression.lags import steady
 from machines.expression.tables import Array
 from machines.transform.waits.stages import is_move, stages_of
-from wiring.errors import listing
+from wiring import listing
 
 # What the trace of infection leaves of a term of the second order is far below this.
 _NO_SLOPE = 1e-60

@@ -18,12 +18,12 @@ from machines.analyse.radius import radius
 from machines.analyse.sources import Sources
 from machines.analyse.subsystem import disease_free_subsystem
 from machines.analyse.vector_field import ParameterBatch, VectorField
+from machines.batch.runs import problem_of, run_rows
 from machines.expression.tables import Array
-from machines.integrate.ensemble.runs import problem_of, run_rows
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.model.event import Event
-from wiring.errors import listing
+from wiring import listing
 
 _MOST_PERIODS = 4096
 

@@ -25,7 +25,7 @@ from machines.api.solution import Solution
 from machines.expression.tables import Array
 from machines.integrate.history import order_within
 from machines.model.names import BadName
-from wiring.errors import listing, suggestion
+from wiring import listing, suggestion
 
 _LARGEST_ARRAY = 500
 _SEASONAL = (

@@ -14,8 +14,8 @@ from machines.analyse import stability
 from machines.analyse.forcing import is_forced, last_event
 from machines.analyse.subsystem import occupied_subsystem
 from machines.analyse.vector_field import ParameterBatch, VectorField
+from machines.batch.runs import problem_of, run_rows
 from machines.expression.tables import Array
-from machines.integrate.ensemble.runs import problem_of, run_rows
 from machines.integrate.problem import SolverOptions
 from machines.model.spec import boxes_of_states
 

@@ -26,7 +26,7 @@ from machines.model.starts import why_no_start
 from machines.model.system import OpenSystem
 from machines.model.ticks import check_continuous
 from machines.transform.waits.forms import steady_waits
-from wiring.collector import collector_paused
+from wiring import collector_paused
 
 _T = TypeVar("_T")
 # An infection too small to change any number, yet enough to put `if I > 0` on the side that an outbreak sees.

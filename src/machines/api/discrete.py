@@ -16,7 +16,7 @@ from machines.model.spec import Composite, GraphBox, ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.ticks import Tick, checked_step
 from machines.transform.discrete import forward_euler
-from wiring.ports import PortsLike
+from wiring import PortsLike
 
 
 class DiscreteMachine(Machine):

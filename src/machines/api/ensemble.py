@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from machines.batch.sharing import chunks
 from machines.expression.tables import Array
-from machines.integrate.ensemble.sharing import chunks
-from machines.integrate.jumps.worker import Watch
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.system import CompiledSystem
 from machines.model.names import BadName, Layout, Selection, unused_name
 from machines.present.progress import progress
 from machines.solvers.memory import check_fits
-from wiring.errors import listing
+from machines.stochastic.worker import Watch
+from wiring import listing
 
 if TYPE_CHECKING:
     import pandas

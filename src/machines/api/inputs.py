@@ -20,7 +20,7 @@ from machines.model.unfolding import edited
 from machines.trace.function import Trace, trace
 from machines.trace.function_spec import FunctionSpec, Scope
 from machines.trace.primitive import depending_on
-from wiring.errors import listing, suggestion
+from wiring import listing, suggestion
 
 _NOTHING = Layout("name", (), ())
 _NO_SCOPE = Scope(_NOTHING, _NOTHING, _NOTHING, np.empty(0), np.empty(0))

@@ -21,8 +21,7 @@ from machines.model.parameter import Parameters
 from machines.model.spec import Composite
 from machines.model.starts import check_start
 from machines.model.ticks import check_continuous
-from wiring import Diagram, Port
-from wiring.errors import listing, suggestion
+from wiring import Diagram, Port, listing, suggestion
 
 
 class Machine:

@@ -16,10 +16,7 @@ from machines.model.spec import Composite, ModelSpec
 from machines.model.starts import joined_start, parted_start
 from machines.model.strata import Strata
 from machines.present.picture import opened
-from wiring import Diagram, Port, WiringError
-from wiring.collector import collector_paused
-from wiring.errors import listing, suggestion
-from wiring.filling import Filled, fill
+from wiring import Diagram, Filled, Port, WiringError, collector_paused, fill, listing, suggestion
 
 # One small diagram filled again and again with other numbers is composed once.
 _recent: deque[Composite] = deque(maxlen=32)

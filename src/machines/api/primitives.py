@@ -17,8 +17,7 @@ from machines.model.parameter import Meaning, Parameter, ParameterSpace
 from machines.model.signature import check_signature
 from machines.model.spec import Primitive
 from machines.model.values import Values, Whole
-from wiring.errors import check_name, listing
-from wiring.ports import PortsLike, as_ports
+from wiring import PortsLike, as_ports, check_name, listing
 
 _Function = Callable[..., Any] | None
 # A factory that is called once for each of 10,000 villages then has one specification to trace.

@@ -14,16 +14,16 @@ import numpy as np
 from machines.api.ensemble import Ensemble, watch_for
 from machines.api.machine import Machine, check_machine
 from machines.api.solve import build_problem
+from machines.batch.sharing import SharedJob
 from machines.expression.tables import Array
-from machines.integrate.ensemble.sharing import SharedJob
-from machines.integrate.jumps.plan import Plan
-from machines.integrate.jumps.runs import Runs
-from machines.integrate.jumps.worker import Watch, Worker
 from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
 from machines.integrate.problem import Problem, SolverOptions, checked_span
 from machines.integrate.totals import totals_at
 from machines.model.event import Event, as_events
-from machines.solvers.jumps.state import COUPLED
+from machines.stochastic.plan import Plan
+from machines.stochastic.runs import Runs
+from machines.stochastic.samplers.state import COUPLED
+from machines.stochastic.worker import Watch, Worker
 
 # Jumps in one run: so many prompt an estimate of all of them, and so many would take some minutes.
 _MANY, _MOST, _MOST_WITH_SOLVER = 1e6, 1e10, 1e9

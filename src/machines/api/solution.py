@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from machines.api.derivatives import sensitivity_columns
-from machines.compile.view import View
 from machines.expression.tables import EXTEND, SLACK, Array, Table
 from machines.integrate.diagnostics import IntegrationError, why_not_finite
 from machines.integrate.integrator import Integrator, stats_of
@@ -21,11 +20,12 @@ from machines.integrate.totals import totals_at
 from machines.model.assignment import callers_level
 from machines.model.names import BadName, Layout, unused_name
 from machines.model.ticks import Tick
+from machines.native.view import View
 from machines.solvers.dense_output import ROOMY
 from machines.trace.closures import is_stale
 from machines.transform.delays import DENSE_OUTPUT
 from machines.transform.switches import BREAKPOINTS
-from wiring.errors import listing
+from wiring import listing
 
 if TYPE_CHECKING:
     import pandas

@@ -37,7 +37,7 @@ from machines.trace.function_spec import Scope
 from machines.trace.primitive import depending_on, state_function, trace_event, trigger_of
 from machines.transform.delays import EARLIER, SETTINGS, Continuation
 from machines.transform.waits.cohorts import Totals
-from wiring.errors import listing
+from wiring import listing
 
 
 def solve(

@@ -14,8 +14,7 @@ from machines.model.assignment import callers_level
 from machines.model.model import Model
 from machines.model.parameter import Meaning, Parameter
 from machines.model.strata import Move, Strata, populations
-from wiring import Diagram, Port, WiringError
-from wiring.errors import check_name, listing, suggestion
+from wiring import Diagram, Port, WiringError, check_name, listing, suggestion
 
 # Shares typed to three decimals, such as 0.333 three times, are meant to sum to 1.
 _ROUNDING = 2e-3

@@ -12,7 +12,7 @@ from ctypes import CFUNCTYPE, PYFUNCTYPE, c_int64, c_void_p
 from typing import Any
 
 from machines.compile.instructions import SIGNATURE, Writer
-from machines.compile.jit import Code, once
+from machines.native.jit import Code, once
 
 # A kernel is a routine with two more arguments, the turns at which it begins and ends.
 KERNEL = f"{SIGNATURE}, i64 %first, i64 %end"

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from machines.compile.blas import dgemv
-from machines.compile.jit import vector_function
-from machines.compile.view import CALLBACK, LOOKUP, READ_ROW, UNANSWERED
 from machines.expression.graph import PRODUCT
 from machines.expression.operations import OPERATIONS
+from machines.native.blas import dgemv
+from machines.native.jit import vector_function
+from machines.native.view import CALLBACK, LOOKUP, READ_ROW, UNANSWERED
 
 # Every routine is `void f(t, states, memory, results, context)`.
 SIGNATURE = "double %t, ptr %y, ptr %v, ptr %out, ptr %ctx"

@@ -6,9 +6,9 @@ from typing import Any
 
 from machines.compile.fused import write_fused
 from machines.compile.instructions import Writer
-from machines.compile.jit import compiled
 from machines.compile.program import Plan
 from machines.expression.graph import Graph
+from machines.native.jit import compiled
 
 # The bits of a float, read as an integer, are nearly a straight line in its logarithm.
 _OCTAVE, _BIAS = 2.0**23, 127.0

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from machines.compile.native import doubles, entry, integers, kernel, native, record_at
 from machines.compile.simd import load, size_of, spread, store, total
 from machines.compile.vectors import horner
-from machines.compile.view import View
 from machines.expression.tables import AHEAD, ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
+from machines.native.functions import doubles, entry, integers, kernel, native, record_at
+from machines.native.view import View
 
 view_at = record_at(View)
 # Rows of up to this many columns stay in the cache while they are filled a few columns at a time.

@@ -8,15 +8,15 @@ from machines.compile.copies import CopyLoops
 from machines.compile.forest import MOST_ARGUMENTS
 from machines.compile.fused import write_fused
 from machines.compile.instructions import OUTSIDE, Writer
-from machines.compile.jit import compiled
 from machines.compile.memory import Indices, Memory
 from machines.compile.rolled import Roller
 from machines.compile.rows import FEWEST, rows_of
-from machines.compile.view import TABLES
 from machines.expression.graph import PRODUCT, ROW, Graph
 from machines.expression.tables import Table
 from machines.expression.unfolded import Unfolded
-from wiring.collector import collector_paused
+from machines.native.jit import compiled
+from machines.native.view import TABLES
+from wiring import collector_paused
 
 LARGEST_FUSED = 1500
 _LONG_CODE = 800  # Lines, which take some 50 ms to optimise.

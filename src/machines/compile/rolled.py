@@ -13,10 +13,10 @@ import numpy as np
 
 from machines.compile.forest import MOST_ARGUMENTS, Forest, Shape
 from machines.compile.instructions import OUTSIDE, SIGNATURE, Writer
-from machines.compile.jit import vector_width
 from machines.compile.memory import Indices, Memory
-from machines.compile.view import INDICES
 from machines.expression.graph import Node
+from machines.native.jit import vector_width
+from machines.native.view import INDICES
 
 _KERNEL = "ptr %to, i64 %count, ptr %index, ptr %packed, ptr %v, ptr %ctx"
 # How a leaf is read: each lane at its own index, all lanes from one index on, from the packed numbers, or

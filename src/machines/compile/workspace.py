@@ -12,9 +12,10 @@ import numpy as np
 
 from machines.compile.cores import sharer
 from machines.compile.instructions import Writer
-from machines.compile.jit import Code, once
 from machines.compile.program import Program
-from machines.compile.view import (
+from machines.expression.tables import Array, Table
+from machines.native.jit import Code, once
+from machines.native.view import (
     CALLBACK,
     INDICES,
     LOOKUP,
@@ -25,7 +26,6 @@ from machines.compile.view import (
     View,
     address,
 )
-from machines.expression.tables import Array, Table
 
 _routine = lru_cache(maxsize=1024)(CFUNCTYPE(None, c_double, c_void_p, c_void_p, c_void_p, c_void_p))
 _Callback = CFUNCTYPE(None, c_int64)

@@ -8,8 +8,7 @@ from machines.expression.graph import ZERO
 from machines.model.model import Model
 from machines.model.strata import POPULATION, Strata, populations
 from machines.model.system import OpenSystem
-from wiring import WiringError
-from wiring.errors import listing
+from wiring import WiringError, listing
 
 
 def cautions(

@@ -18,7 +18,7 @@ from machines.expression.matrices import has_products
 from machines.model.names import Layout, Shape
 from machines.model.spec import Composite
 from machines.model.system import Folded, OpenSystem
-from wiring.parts import End, Wire
+from wiring import End, Wire
 
 # Fewer boxes than this, in all or of each kind, are composed one by one as quickly.
 _FEWEST_BOXES, _FEWEST_OF_A_KIND = 100, 20

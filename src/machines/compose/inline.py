@@ -23,9 +23,7 @@ from machines.model.ticks import without_ticks
 from machines.model.unfolding import plain, unfolded, with_products
 from machines.trace.closures import watching
 from machines.trace.primitive import trace_primitive
-from wiring import WiringError
-from wiring.collector import collector_paused
-from wiring.parts import End
+from wiring import End, WiringError, collector_paused
 
 
 class WrongShape(WiringError, TypeError):

@@ -8,7 +8,7 @@ from machines.model.names import Layout, Shape
 from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
 from machines.trace.function import trace
 from machines.trace.primitive import readout_function, scope_of, shape_of
-from wiring.parts import End
+from wiring import End
 
 
 def declared_inputs(spec: ModelSpec) -> tuple[Shape, ...]:

@@ -13,8 +13,7 @@ from machines.model.names import Layout
 from machines.model.spec import Composite, ModelSpec, Place
 from machines.model.strata import Strata, populations
 from machines.model.system import OpenSystem
-from wiring import WiringError
-from wiring.parts import End
+from wiring import End, WiringError
 
 
 class Level(NamedTuple):

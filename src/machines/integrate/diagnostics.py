@@ -16,7 +16,7 @@ from machines.integrate.output import sampled
 from machines.integrate.run import Run
 from machines.integrate.system import CompiledSystem
 from machines.solvers.step import FLAGS, PEAKS
-from wiring.errors import listing
+from wiring import listing
 
 _SIGNS = {"add": "+", "subtract": "−", "multiply": "×", "divide": "/", "power": "**", "remainder": "%"}
 

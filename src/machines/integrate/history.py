@@ -14,7 +14,7 @@ from machines.model.assignment import assign
 from machines.model.event import Event
 from machines.model.names import Layout
 from machines.transform.waits.cohorts import COHORTS
-from wiring.errors import listing
+from wiring import listing
 
 
 @dataclass(slots=True)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.view import UNANSWERED, address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import ERROR, Table
 from machines.integrate import diagnostics
@@ -23,6 +22,7 @@ from machines.integrate.problem import Problem
 from machines.integrate.run import Run
 from machines.integrate.stall import Progress, checked_progress
 from machines.integrate.stuck import check_sliding, why_stuck
+from machines.native.view import UNANSWERED, address
 from machines.solvers import state as s
 from machines.solvers.advance import advance
 from machines.solvers.dense_output import ROOMY

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from machines.compile.lookup import sample
-from machines.compile.view import View, address
 from machines.compile.workspace import OPERATIONS_AT_A_TIME, Workspace
 from machines.expression.tables import SLACK, Array
 from machines.integrate.system import CompiledSystem
 from machines.model.names import BadName, Layout
+from machines.native.view import View, address
 from machines.solvers.dense_output import DenseOutput
 from machines.solvers.memory import check_fits
-from wiring.errors import suggestion
+from wiring import suggestion
 
 # Many runs must share their output times. Without `t_eval` there are this many.
 DEFAULT_TIMES = 101

@@ -15,7 +15,7 @@ from machines.integrate.history import History
 from machines.integrate.system import CompiledSystem
 from machines.model.event import Event
 from machines.solvers.methods import FIXED_STEP, METHODS
-from wiring.errors import listing
+from wiring import listing
 
 _SCIPY = ("RK23", "Radau", "BDF", "LSODA")
 _METHODS = {name.lower(): name for name in ("auto", *METHODS, *_SCIPY)}

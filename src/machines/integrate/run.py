@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from machines.compile.cores import sharer
-from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
 from machines.integrate.blank import blank_for
 from machines.integrate.problem import Problem
+from machines.native.view import address
 from machines.solvers import roots
 from machines.solvers.dense_output import DenseOutput
 from machines.solvers.long_rows import LONG, MOST_SUMS, Sum, sum_range

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.integrate
 from scipy.sparse import csc_matrix
 
-from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
 from machines.integrate.automatic import has_cheap_jacobian
 from machines.integrate.blank import SCIPY_POWERS
 from machines.integrate.run import Run
+from machines.native.view import address
 from machines.solvers.methods.external import POINTS, offer
 from machines.solvers.state import GOING, STUCK, YOUR_TURN
 from machines.solvers.step import ASKED_ATOL, SPARE, STAGE, TROUGHS

@@ -25,7 +25,7 @@ from machines.transform.jacobian import newton_matrix
 from machines.transform.passes import Passed, conditions_of, run_passes
 from machines.transform.sensitivities import Seeds
 from machines.transform.waits.cohorts import Totals
-from wiring.collector import collector_paused
+from wiring import collector_paused
 
 _KEPT = 64
 # With fewer time switches, searching for each stop costs less than compiling their forecasts.

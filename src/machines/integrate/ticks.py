@@ -6,7 +6,6 @@ from ctypes import addressof
 
 import numpy as np
 
-from machines.compile.view import address
 from machines.compile.workspace import OPERATIONS_AT_A_TIME
 from machines.expression.graph import ZERO
 from machines.expression.tables import Array
@@ -14,6 +13,7 @@ from machines.integrate.problem import Problem
 from machines.integrate.run import Run
 from machines.integrate.system import CompiledSystem
 from machines.model.ticks import Tick
+from machines.native.view import address
 from machines.solvers.iteration import Map, iterate
 
 # The times of more steps would take gigabytes.

@@ -10,7 +10,7 @@ import numpy as np
 
 from machines.expression.tables import Array
 from machines.model.names import Selection
-from wiring.errors import listing
+from wiring import listing
 
 _PACKAGE = str(Path(__file__).parents[1])
 

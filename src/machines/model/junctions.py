@@ -4,9 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
 from machines.model.names import Layout
-from wiring import WiringError
-from wiring.errors import listing, suggestion
-from wiring.netlist import Netlist
+from wiring import Netlist, WiringError, listing, suggestion
 
 
 def glued(parts: Mapping[str, Layout], diagram: Netlist) -> tuple[Layout, Sequence[int]]:

@@ -10,7 +10,7 @@ from machines.expression.tables import Array
 from machines.model.assignment import assign
 from machines.model.names import BadName
 from machines.model.spec import ModelSpec
-from wiring.errors import listing
+from wiring import listing
 
 
 @dataclass(frozen=True, eq=False)

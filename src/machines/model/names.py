@@ -11,8 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from wiring.collector import collector_paused
-from wiring.errors import listing, suggestion
+from wiring import collector_paused, listing, suggestion
 
 Shape: TypeAlias = tuple[int, ...]
 

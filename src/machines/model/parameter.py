@@ -14,7 +14,7 @@ import numpy as np
 from machines.expression.tables import Array
 from machines.model.assignment import assign
 from machines.model.names import Layout, Selection
-from wiring.errors import listing
+from wiring import listing
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,7 @@ from machines.model.names import Layout
 from machines.model.parameter import ParameterSpace
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem
-from wiring import Diagram
-from wiring.filling import Filled
-from wiring.ports import Ports
+from wiring import Diagram, Filled, Ports
 
 # What boxes say of the start of their shared states, by box and position: a number, or None for no number.
 Stated: TypeAlias = Mapping[tuple[str, int], float | None]

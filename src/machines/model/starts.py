@@ -7,7 +7,7 @@ import numpy as np
 
 from machines.expression.tables import Array
 from machines.model.spec import Composite, ModelSpec, Stated
-from wiring.errors import listing
+from wiring import listing
 
 # Two ways to compute one initial value may round differently.
 AGREEMENT = 1e-12

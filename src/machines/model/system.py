@@ -13,7 +13,7 @@ from machines.expression.tables import Array
 from machines.model.event import Event, sorted_times
 from machines.model.flow import Transition, net_rates
 from machines.model.names import Layout, Shape
-from wiring.collector import collector_paused
+from wiring import collector_paused
 
 _T = TypeVar("_T")
 _KEPT = 32

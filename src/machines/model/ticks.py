@@ -8,7 +8,7 @@ from typing import Any
 
 from machines.model.event import Event
 from machines.model.system import OpenSystem, Trigger
-from wiring.errors import listing
+from wiring import listing
 
 
 @dataclass(frozen=True, kw_only=True)

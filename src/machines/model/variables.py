@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from machines.expression.tables import Array
 from machines.model.names import BadName, Selection
 from machines.model.spec import ModelSpec
-from wiring.errors import suggestion
+from wiring import suggestion
 
 INITIAL = "initial."
 

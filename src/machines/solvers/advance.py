@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from machines.compile.lookup import view_at
-from machines.compile.native import call_entry, doubles, entry, inlined, integers, kernel, native
-from machines.compile.view import UNANSWERED
+from machines.native.functions import call_entry, doubles, entry, inlined, integers, kernel, native
+from machines.native.view import UNANSWERED
 from machines.solvers import state as s
 from machines.solvers.controller import CAUTION, accepts, first_step, shorter_step, shortest_step, step_end
 from machines.solvers.lags import attempt_with_overlap, longest_resolving_step, note_breakpoint

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import kernel, native
-from machines.compile.view import fields
+from machines.native.functions import kernel, native
+from machines.native.view import fields
 from machines.solvers.step import ATOL, EPSILON, NEXT, RATE, Y, row
 
 # The error estimate assumes smooth rates, and can be this many times too hopeful across a jump.

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from machines.compile.view import View, address
 from machines.expression.tables import ERROR, EXTEND, Array, Table
+from machines.native.view import View, address
 
 # Beyond this many bytes, a run that was told what to keep forgets the steps that no lag can reach.
 ROOMY = 32 * 2**20

@@ -3,8 +3,8 @@
 import math
 from ctypes import Structure
 
-from machines.compile.native import doubles, entry, integers, record_at
-from machines.compile.view import fields
+from machines.native.functions import doubles, entry, integers, record_at
+from machines.native.view import fields
 from machines.solvers.state import run_at
 from machines.solvers.step import SPARE, Y, begin_piece, call, row
 

@@ -8,8 +8,8 @@ from ctypes import Structure
 from typing import Any
 
 from machines.compile.lookup import find_piece, view_at
-from machines.compile.native import call_entry, call_routine, doubles, kernel, native
-from machines.compile.view import fields
+from machines.native.functions import call_entry, call_routine, doubles, kernel, native
+from machines.native.view import fields
 from machines.solvers.step import EPSILON, NEXT, SPARE, Y, copy, error_norm, row
 from machines.solvers.stepper import write_piece
 

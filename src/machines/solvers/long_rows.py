@@ -6,9 +6,9 @@ same stages read them from memory once.
 
 from ctypes import Structure
 
-from machines.compile.native import doubles, entry, record_at
 from machines.compile.vectors import weighted_sum
-from machines.compile.view import fields
+from machines.native.functions import doubles, entry, record_at
+from machines.native.view import fields
 
 # With fewer states, all the stages lie in one core's cache.
 LONG = 6000

@@ -1,6 +1,6 @@
 """Root finding as the solver's loop calls it: by address, so that only a model with roots compiles it."""
 
-from machines.compile.native import entry
+from machines.native.functions import entry
 from machines.solvers.roots import Roots, first_crossing, is_doubtful, jumped_across
 from machines.solvers.state import run_at
 

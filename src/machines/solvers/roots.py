@@ -8,8 +8,8 @@ import math
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import doubles, native
-from machines.compile.view import fields
+from machines.native.functions import doubles, native
+from machines.native.view import fields
 from machines.solvers.step import EPSILON, ERROR, NEXT, SPARE, Y, before_stop, call, row, state_at
 
 # The rows of `values`, each with room for the routine's results.

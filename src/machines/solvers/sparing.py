@@ -3,8 +3,8 @@
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import doubles, kernel
-from machines.compile.view import fields
+from machines.native.functions import doubles, kernel
+from machines.native.view import fields
 
 
 class Sparing(Structure):

@@ -7,8 +7,8 @@ multiplies the error many times. So the stabilized method keeps under a ceiling,
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import call_entry, kernel, native
-from machines.compile.view import fields
+from machines.native.functions import call_entry, kernel, native
+from machines.native.view import fields
 
 PATIENCE = 2
 # The ceiling rises by this much at each step, in case λ has fallen, which a stable step cannot show.

@@ -2,8 +2,8 @@
 
 from ctypes import Structure
 
-from machines.compile.native import record_at
-from machines.compile.view import fields
+from machines.native.functions import record_at
+from machines.native.view import fields
 from machines.solvers.controller import Controller
 from machines.solvers.lags import Breakpoints, LagLengths
 from machines.solvers.roots import Roots

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from machines.compile.lookup import view_at
-from machines.compile.native import call_routine, doubles, native, record_at
 from machines.compile.simd import larger, largest, load, size_of, spread, total
 from machines.compile.vectors import copy_row, horner
-from machines.compile.view import fields
+from machines.native.functions import call_routine, doubles, native, record_at
+from machines.native.view import fields
 from machines.solvers.long_rows import LongRows
 
 EPSILON = float(np.finfo(float).eps)

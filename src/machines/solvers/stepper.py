@@ -15,8 +15,8 @@ from ctypes import Structure, addressof
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from machines.compile.native import Entry, call_entry, entry, native, record_at
-from machines.compile.view import address, fields
+from machines.native.functions import Entry, call_entry, entry, native, record_at
+from machines.native.view import address, fields
 from machines.solvers.step import begin_piece
 from machines.solvers.tableau import Tableau
 

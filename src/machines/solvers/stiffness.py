@@ -7,8 +7,8 @@ Differential Equations II", section IV.2, and as in Petzold's LSODA it is made i
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import kernel
-from machines.compile.view import fields
+from machines.native.functions import kernel
+from machines.native.view import fields
 
 # The test must hold this many times more than it fails, so that one odd step decides nothing.
 _VOTES = 15

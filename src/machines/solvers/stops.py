@@ -8,8 +8,8 @@ import math
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import doubles, native
-from machines.compile.view import fields
+from machines.native.functions import doubles, native
+from machines.native.view import fields
 from machines.solvers.step import EPSILON, Y, below, call, row
 
 # In one step, no decay falls by more than this share.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.compile.native import address_of, call_with, doubles, integers, kernel, native
 from machines.compile.vectors import short_sum, weighted_sum
+from machines.native.functions import address_of, call_with, doubles, integers, kernel, native
 from machines.solvers.long_rows import SUM_BYTES, sum_at
 from machines.solvers.step import RATE, ZEROS, Y, coefficients, row
 

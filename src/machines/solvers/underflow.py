@@ -7,9 +7,9 @@ returns is decided by just how low it went.
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import kernel, native
 from machines.compile.simd import larger, largest, load, size_of, smaller, spread, store
-from machines.compile.view import fields
+from machines.native.functions import kernel, native
+from machines.native.view import fields
 from machines.solvers.step import ASKED_ATOL, ATOL, TROUGHS, Y, row
 
 # A trough counts if it is below DEEP·atol. A state is back when it is RISE times both its trough and atol.

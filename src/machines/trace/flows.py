@@ -13,7 +13,7 @@ from machines.model.flow import Flow, Members, Transition
 from machines.model.names import Layout, Shape
 from machines.model.signature import BadFunction, ChangingAnswer
 from machines.trace.function_spec import Ask, FunctionSpec, Point
-from wiring.errors import check_name, listing, suggestion
+from wiring import check_name, listing, suggestion
 
 
 class Route(NamedTuple):

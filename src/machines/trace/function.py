@@ -22,7 +22,7 @@ from machines.trace.fallback.callback import Callback
 from machines.trace.fallback.switch_finder import SwitchFinder
 from machines.trace.function_spec import FunctionSpec, Point, made_up_past
 from machines.trace.substitutes import tests_identity_of_truth, with_substitutes
-from wiring.collector import collector_paused
+from wiring import collector_paused
 
 _THRESHOLDS = 16
 _LARGE = 20_000

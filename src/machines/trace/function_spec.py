@@ -17,7 +17,7 @@ from machines.expression.tracer import Tracer
 from machines.model.names import Layout, Shape
 from machines.model.signature import BadFunction
 from machines.model.values import Values
-from wiring.errors import listing
+from wiring import listing
 
 # ask("past" or "integral", "state" or "input", s) gives those values flat.
 Ask: TypeAlias = Callable[[str, str, Any], Sequence[Any]]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from machines.expression.graph import Node
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
+from machines.stochastic.process import between_jumps
 from machines.transform.delays import SETTINGS, Continuation, Delays, lower_delays
-from machines.transform.jumps.process import between_jumps
 from machines.transform.pulses import Pulses, find_pulses
 from machines.transform.sensitivities import Seeds, Sensitivities, add_sensitivities
 from machines.transform.states import Hidden

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 SCRIPT = """
-from machines.compile.native import entry
+from machines.native.functions import entry
 
 def twice(x):
     return 2 * x
@@ -49,7 +49,7 @@ def test_a_change_to_a_file_that_is_only_imported_is_compiled(tmp_path):
     (package / "middle.py").write_text("from package.factor import FACTOR")
     (package / "loop.py").write_text("from package.middle import FACTOR\ndef times(x): return FACTOR * x")
     (tmp_path / "script.py").write_text(
-        "from machines.compile.native import entry\nfrom package.loop import times\n"
+        "from machines.native.functions import entry\nfrom package.loop import times\n"
         "print(entry(times, 'ii')().call(21))"
     )
     for factor in (2, 10):

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse, special
 
 from machines import ContinuousMachine, Series, solve
-from machines.compile import jit, program
+from machines.compile import program
+from machines.native import jit
 
 AWKWARD = [-np.inf, -7.5, -2.0, -0.5, 0.0, 0.1, 0.4, 1.0, 2.5, 3.0, np.inf, np.nan]
 NAMES = """

@@ -8,7 +8,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 from machines import ContinuousMachine, solve
-from machines.compile.jit import once
+from machines.native.jit import once
 
 SCRIPT = """
 import threading

@@ -21,7 +21,7 @@ from machines.api.field import initial_states
 from machines.api.machine import Machine
 from machines.expression.tables import Array
 from machines.present.branches import plot_branches
-from wiring.errors import listing
+from wiring import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,8 +12,8 @@ from machines.analyse.equilibrium import equilibria
 from machines.analyse.sources import source_compartments
 from machines.analyse.steady_state import first_horizon
 from machines.analyse.vector_field import ParameterBatch, VectorField
+from machines.batch.runs import problem_of, run_rows
 from machines.expression.tables import Array
-from machines.integrate.ensemble.runs import problem_of, run_rows
 from machines.integrate.problem import SolverOptions
 
 # Its linear algebra is dense.

@@ -21,11 +21,7 @@ from machines.expression.tables import Array
 from machines.model.names import Layout
 from machines.model.spec import GraphBox
 from machines.model.strata import Move, Strata
-from wiring import Diagram, Port
-from wiring.collector import collector_paused
-from wiring.errors import check_name, listing
-from wiring.netlist import Netlist
-from wiring.parts import make_box
+from wiring import Diagram, Netlist, Port, check_name, collector_paused, listing, make_box
 
 
 def load(path: str | PathLike[str]) -> Machine:

@@ -29,10 +29,7 @@ from machines.model.starts import parted_start
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem, Trigger
 from machines.model.ticks import Tick
-from wiring.collector import collector_paused
-from wiring.files import replace_file
-from wiring.inference import Types
-from wiring.netlist import Netlist, ends_of
+from wiring import Netlist, Types, collector_paused, ends_of, replace_file
 
 
 def save(machine: Machine, path: str | PathLike[str]) -> None:

@@ -10,9 +10,7 @@ from machines.exchange.saved import records
 from machines.expression.tables import ERROR, HOLD, REPEAT, Table
 from machines.model.names import Layout, Shape
 from machines.model.parameter import Meaning, Parameter
-from wiring import Port, PortType
-from wiring.errors import check_name
-from wiring.ports import Ports
+from wiring import Port, Ports, PortType, check_name
 
 _OUTSIDE: dict[Any, int] = {"error": ERROR, "hold": HOLD, "repeat": REPEAT}
 

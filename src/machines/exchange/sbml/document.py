@@ -23,8 +23,7 @@ from machines.model.flow import MATURING, Transition
 from machines.model.names import Layout
 from machines.model.system import OpenSystem
 from machines.model.ticks import check_continuous
-from wiring.errors import listing
-from wiring.files import replace_file
+from wiring import listing, replace_file
 
 
 def to_sbml(machine: Machine, path: str | PathLike[str]) -> None:

@@ -14,7 +14,7 @@ from machines.expression.lags import LAGS, lag_of, push_down, shift
 from machines.expression.tables import Array
 from machines.expression.tracer import Tracer, node_of, where
 from machines.model.system import OpenSystem, Trigger
-from wiring.errors import listing
+from wiring import listing
 
 
 class Firing(NamedTuple):

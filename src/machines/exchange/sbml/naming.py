@@ -7,7 +7,7 @@ from machines.exchange.sbml.annotations import Note
 from machines.exchange.sbml.mathml import SYMBOL
 from machines.exchange.sbml.symbols import Symbols
 from machines.model.names import BadName, Layout
-from wiring.errors import listing, suggestion
+from wiring import listing, suggestion
 
 
 class Names:

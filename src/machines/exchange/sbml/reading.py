@@ -24,9 +24,7 @@ from machines.model.flow import Members, Transition
 from machines.model.parameter import Meaning, ParameterSpace
 from machines.model.spec import GraphBox
 from machines.model.system import OpenSystem, Trigger
-from wiring import Port
-from wiring.collector import collector_paused
-from wiring.errors import listing, suggestion
+from wiring import Port, collector_paused, listing, suggestion
 
 _Chosen = Iterable[str] | Mapping[str, str]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-from wiring.errors import listing
+from wiring import listing
 
 MOST_BYTES = 256 * 2**20
 # libSBML reads by recursion, so a file nested much deeper would end the process.

@@ -10,7 +10,7 @@ from machines.exchange.sbml.mathml import AMOUNT, RATE, SYMBOL, VALUE, Mathemati
 from machines.exchange.sbml.source import title_of
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.tracer import Tracer, node_of
-from wiring.errors import listing
+from wiring import listing
 
 
 @dataclass(frozen=True)

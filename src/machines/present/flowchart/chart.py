@@ -12,9 +12,8 @@ from machines.model.system import OpenSystem
 from machines.model.ticks import ticks_of
 from machines.present.flowchart.causes import causes_of
 from machines.present.flowchart.formula import LONGEST, formula, symbol, visible
-from wiring.drawing.markup import escape
-from wiring.errors import listing
-from wiring.parts import End
+from wiring import End, listing
+from wiring.drawing import escape
 
 # More copies of a box than this are drawn as one.
 _MOST_COPIES = 3

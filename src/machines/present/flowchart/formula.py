@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from machines.expression.graph import ONE, Graph
-from wiring.drawing.markup import escape
+from wiring.drawing import escape
 
 _SUM, _PRODUCT, _ATOM = range(3)
 _INFIX = {"add": "+", "subtract": "−", "less": "&lt;", "less_equal": "≤", "equal": "=", "remainder": "mod"}

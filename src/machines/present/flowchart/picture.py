@@ -8,7 +8,7 @@ import graphviz
 from machines.present.flowchart.chart import Chart, Compartment
 from machines.present.flowchart.grid import DRIFT_SIZE, NAME_SIZE, TEXT_SIZE, Rect, drift_line, node_size
 from machines.present.flowchart.routes import Curve, Layout, layout_of
-from wiring.drawing.markup import INK, OUTLINE, QUIET, escape
+from wiring.drawing import INK, OUTLINE, QUIET, escape
 
 # The fonts of each list have the same widths, which the layout relies on.
 _MATHEMATICS, _WORDS = (

@@ -4,8 +4,8 @@ A step solves with it nine times, and a product with the inverse is far quicker 
 of whose rows must wait for the last. The matrix is stored by columns.
 """
 
-from machines.compile.native import doubles, entry
 from machines.compile.vectors import weighted_sum
+from machines.native.functions import doubles, entry
 from machines.solvers.linear.matrix import matrix_at
 
 

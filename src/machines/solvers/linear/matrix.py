@@ -8,8 +8,8 @@ error test, and a shorter step has a heavier diagonal.
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import call_entry, call_routine, doubles, integers, native, record_at
-from machines.compile.view import UNANSWERED, fields
+from machines.native.functions import call_entry, call_routine, doubles, integers, native, record_at
+from machines.native.view import UNANSWERED, fields
 from machines.solvers.step import before_stop
 
 

@@ -9,7 +9,7 @@ starts; where its pivot is; and the column of each number that is stored.
 
 from typing import Any
 
-from machines.compile.native import doubles, entry, integers, native
+from machines.native.functions import doubles, entry, integers, native
 from machines.solvers.linear.matrix import matrix_at
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import Entry
-from machines.compile.view import address
+from machines.native.functions import Entry
+from machines.native.view import address
 from machines.solvers.linear import dense, sparse
 from machines.solvers.linear.matrix import NewtonMatrix
 from machines.solvers.memory import memory_size

@@ -3,7 +3,7 @@
 import numpy as np
 
 from machines.compile.lookup import view_at
-from machines.compile.native import doubles, entry
+from machines.native.functions import doubles, entry
 from machines.solvers.state import run_at
 from machines.solvers.step import NEXT, Y, coefficients, row
 

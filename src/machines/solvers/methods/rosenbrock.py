@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import inlined
+from machines.native.functions import inlined
 from machines.solvers.linear.matrix import factor, find_jacobian, matrix_at, self_slope, solve
 from machines.solvers.step import ATOL, ERROR, NEXT, RATE, STAGE, Y, copy, error_norm, rates, row, step_at
 from machines.solvers.stepper import Family, Method, stepper_at

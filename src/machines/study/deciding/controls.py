@@ -16,7 +16,7 @@ from machines.model.series import Series
 from machines.model.system import OpenSystem
 from machines.model.variables import INITIAL, Variable, select_variable
 from machines.study.variables import checked_range, checked_ranges
-from wiring.errors import suggestion
+from wiring import suggestion
 
 
 class Schedule(Series):

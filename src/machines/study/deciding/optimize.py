@@ -21,7 +21,7 @@ from machines.study.deciding.outcomes import checked_period, outcome
 from machines.study.deciding.search import Found, Search
 from machines.study.fitting.prediction import RTOL, Predictor
 from machines.study.variables import spread
-from wiring.errors import listing
+from wiring import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

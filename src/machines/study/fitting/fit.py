@@ -21,7 +21,7 @@ from machines.study.fitting.observations import Observed
 from machines.study.fitting.prediction import RTOL
 from machines.study.fitting.search import Best, Search
 from machines.study.fitting.uncertainty import Uncertainty, assess, noise_error
-from wiring.errors import listing
+from wiring import listing
 
 
 @dataclass(frozen=True, repr=False, eq=False)

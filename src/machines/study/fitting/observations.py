@@ -12,7 +12,7 @@ import pandas
 from machines.study.fitting.clock import plain_index
 from machines.study.fitting.losses import LOSSES
 from machines.study.fitting.priors import Prior
-from wiring.errors import listing
+from wiring import listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,18 +9,18 @@ import numpy as np
 
 from machines.api.inputs import Closed, close
 from machines.api.machine import Machine
+from machines.batch.runs import has_lanes, problem_of, run_rows
 from machines.compile.cores import cores
-from machines.compile.jit import vector_width
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.graph import ONE, ZERO
 from machines.expression.tables import Array
-from machines.integrate.ensemble.runs import has_lanes, problem_of, run_rows
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.model.names import Layout
 from machines.model.variables import Direction, Variable
+from machines.native.jit import vector_width
 from machines.transform.tangents import Tangents
 
 # Tight enough that the solver's error does not show in a search's last steps.

@@ -11,7 +11,7 @@ from machines.expression.tables import Array
 from machines.study.fitting.calibration import Stream
 from machines.study.fitting.likelihood import noise_cost
 from machines.study.fitting.search import Best, Search
-from wiring.errors import listing
+from wiring import listing
 
 _STEP, _PROBES = 1e-4, 8
 # A combination that moves the predictions by less than this share of what its parts do is not determined.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from machines.compile.cores import cores
-from machines.compile.view import address
 from machines.expression.tables import Array
 from machines.integrate.interrupts import until
+from machines.native.view import address
 from machines.present.progress import progress
 from machines.study.inference.density import log_density
 from machines.study.inference.nuts import DEEPEST, STATISTICS, Chain, sample

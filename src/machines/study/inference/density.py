@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import call_entry, call_routine, doubles, entry, integers, native, record_at
-from machines.compile.view import fields
-from machines.integrate.ensemble.driver import Fleet, run_fleet
+from machines.batch.driver import Fleet, run_fleet
+from machines.native.functions import call_entry, call_routine, doubles, entry, integers, native, record_at
+from machines.native.view import fields
 from machines.study.fitting.priors import KNOTS
 
 

@@ -25,7 +25,7 @@ from machines.study.inference.convergence import FEWEST_DRAWS
 from machines.study.inference.nuts import DEEPEST, STATISTICS
 from machines.study.inference.posterior import Posterior
 from machines.study.inference.target import Density, unknowns_of
-from wiring.errors import listing
+from wiring import listing
 
 # Vehtari and others advise 1.01 and 400. Chance alone exceeds that R-hat in short chains, which get more.
 _R_HATS, _FEWEST_EFFECTIVE = (1.01, 1.05), 400

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import call_entry, doubles, entry, native, record_at
-from machines.compile.view import fields
+from machines.native.functions import call_entry, doubles, entry, native, record_at
+from machines.native.view import fields
 
 DEEPEST = 10
 # A point of the trajectory is three vectors, then its log density.

@@ -15,7 +15,7 @@ from machines.model.names import BadName
 from machines.study.fitting.calibration import Calibration
 from machines.study.fitting.forecast import Estimate
 from machines.study.inference.convergence import effective_size, r_hat
-from wiring.errors import listing, suggestion
+from wiring import listing, suggestion
 
 if TYPE_CHECKING:
     import xarray

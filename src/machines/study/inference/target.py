@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from machines.batch.runs import fleet_for, has_lanes
 from machines.compile.program import Program
-from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.autodiff import jacobian
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.tables import Array
 from machines.expression.tracer import Tracer, node_of, where
-from machines.integrate.ensemble.runs import fleet_for, has_lanes
+from machines.native.view import address
 from machines.study.fitting.calibration import Calibration
 from machines.study.fitting.losses import LOSSES
 from machines.study.fitting.prediction import Predictor, Runs

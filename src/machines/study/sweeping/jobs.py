@@ -15,9 +15,9 @@ from machines.analyse.vector_field import rows_of, study, study_rows
 from machines.api.inputs import close
 from machines.api.machine import Machine
 from machines.api.solve import build_problem, solve
+from machines.batch.runs import run_rows
+from machines.batch.sharing import SharedJob
 from machines.expression.tables import Array
-from machines.integrate.ensemble.runs import run_rows
-from machines.integrate.ensemble.sharing import SharedJob
 from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
 from machines.integrate.problem import SolverOptions, checked_span
 from machines.model.event import as_events

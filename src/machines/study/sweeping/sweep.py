@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from machines.api.machine import Machine, check_machine
+from machines.batch.sharing import chunks
 from machines.expression.tables import Array
-from machines.integrate.ensemble.sharing import chunks
 from machines.model.variables import Variable
 from machines.present.progress import progress
 from machines.solvers.memory import check_fits
 from machines.study.sweeping.forms import Chunk, Form, check_alike
 from machines.study.sweeping.tasks import job_for
 from machines.study.variables import variables
-from wiring.errors import listing
+from wiring import listing
 
 _SMALLER = "Keep fewer names with keep=, or fewer times with t_eval=."
 

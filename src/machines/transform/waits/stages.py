@@ -13,7 +13,7 @@ from machines.model.flow import Transition, weighted_sum
 from machines.model.system import OpenSystem, Trigger
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.matrices import Matrix
-from wiring.errors import listing
+from wiring import listing
 
 # Survival is a dense matrix over the levels, and its exponential costs their number cubed.
 _MOST_LEVELS = 64

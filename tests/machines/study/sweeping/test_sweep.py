@@ -127,7 +127,7 @@ def test_lanes_see_switches_and_pulses_wherever_they_fall(rate, area, monkeypatc
     machine = ContinuousMachine(
         states={"x": 1}, params={"at": 0}, dynamics=lambda u, x, p, t: [-rate(t, p.at) * u.x]
     )
-    monkeypatch.setattr("machines.integrate.ensemble.runs._alone", lambda *_: pytest.fail("it left its lane"))
+    monkeypatch.setattr("machines.batch.runs._alone", lambda *_: pytest.fail("it left its lane"))
     times = [0, 1, 200, *np.random.default_rng(0).uniform(0, 390, 20)]
     found = sweep(solve, machine, (0, 400), over={"at": times}, t_eval=[400], rtol=1e-9, atol=1e-12)
     assert found["x"].values == approx(np.exp(-area), 1e-6)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.compile.view import address
 from machines.compile.workspace import Workspace
 from machines.expression.graph import TIME
-from machines.integrate.jumps.plan import Plan
-from machines.solvers.jumps import leap, plain
-from machines.solvers.jumps.runs import Batch
-from machines.solvers.jumps.state import COUPLED, Process
-from machines.solvers.jumps.waits import RING
+from machines.native.view import address
 from machines.solvers.memory import check_fits
+from machines.stochastic.plan import Plan
+from machines.stochastic.samplers import leap, plain
+from machines.stochastic.samplers.runs import Batch
+from machines.stochastic.samplers.state import COUPLED, Process
+from machines.stochastic.samplers.waits import RING
 
 # The share by which a state may change in a leap. Continuous states see it half a leap late, and need less.
 _CHANGE, _COUPLED_CHANGE = 0.03, 0.01

@@ -3,8 +3,8 @@
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import call_routine, doubles, entry, inlined, integers, native, record_at
-from machines.compile.view import fields
+from machines.native.functions import call_routine, doubles, entry, inlined, integers, native, record_at
+from machines.native.view import fields
 
 # The first rows of a block: the time, the next step, the last step, the last error's logarithm, a number that
 # turns negative if the run needs the full solver, and a time within which a switch is known to lie (or 0).

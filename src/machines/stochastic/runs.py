@@ -10,11 +10,11 @@ import numpy as np
 from machines.expression.tables import Array
 from machines.integrate.diagnostics import IntegrationError
 from machines.integrate.integrator import Integrator
-from machines.integrate.jumps.worker import Worker
 from machines.integrate.output import Columns, Recorder
 from machines.solvers import state as solver
-from machines.solvers.jumps.runs import AFTER_EVENT, BEGIN, BETWEEN_PAUSES, FINISH, RUN_ALL, drive
-from machines.solvers.jumps.state import BAD_RATE, DRAINED, FULL, PAUSED
+from machines.stochastic.samplers.runs import AFTER_EVENT, BEGIN, BETWEEN_PAUSES, FINISH, RUN_ALL, drive
+from machines.stochastic.samplers.state import BAD_RATE, DRAINED, FULL, PAUSED
+from machines.stochastic.worker import Worker
 
 
 class _Full(Exception):

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import call_entry, doubles, entry, native, record_at
-from machines.compile.view import fields
-from machines.solvers.jumps import waits as w
-from machines.solvers.jumps.propensities import mark_all
-from machines.solvers.jumps.random import exponential, seed, uniform
-from machines.solvers.jumps.record import write_row
-from machines.solvers.jumps.state import FULL, process_at
+from machines.native.functions import call_entry, doubles, entry, native, record_at
+from machines.native.view import fields
+from machines.stochastic.samplers import waits as w
+from machines.stochastic.samplers.propensities import mark_all
+from machines.stochastic.samplers.random import exponential, seed, uniform
+from machines.stochastic.samplers.record import write_row
+from machines.stochastic.samplers.state import FULL, process_at
 
 # About a tenth of a second's work, in jumps of a small model.
 BETWEEN_PAUSES = 4_000_000

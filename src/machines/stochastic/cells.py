@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from machines.compile.instructions import SIGNATURE, Writer
-from machines.compile.jit import compiled
 from machines.expression.graph import Graph
+from machines.native.jit import compiled
 
 _LARGEST = 16
 # A shape is None for a leaf, or an operation and its arguments' shapes.

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import doubles, integers, native
-from machines.solvers.jumps.pieces import column_of, rise_and_slope
-from machines.solvers.jumps.record import fill_continuous
-from machines.solvers.jumps.state import BAD_RATE, FULL, PAUSED
+from machines.native.functions import doubles, integers, native
 from machines.solvers.step import NEXT, row
+from machines.stochastic.samplers.pieces import column_of, rise_and_slope
+from machines.stochastic.samplers.record import fill_continuous
+from machines.stochastic.samplers.state import BAD_RATE, FULL, PAUSED
 
 # A factor below 0 by less than this, and this share of its size, is the solver's error.
 _FAINT, _SHARE = 1e-7, 1e-4

@@ -3,7 +3,7 @@
 from typing import Any
 
 from machines.compile.lookup import view_at
-from machines.compile.native import doubles, native
+from machines.native.functions import doubles, native
 from machines.solvers.step import coefficients
 
 _MOST_ITERATIONS = 100

@@ -7,9 +7,9 @@ loop takes the same draws as the general one in `exact`, and leaves to it any ju
 import math
 from typing import Any
 
-from machines.compile.native import call_routine, doubles, native
-from machines.solvers.jumps.propensities import ROUNDING
-from machines.solvers.jumps.random import exponential, uniform
+from machines.native.functions import call_routine, doubles, native
+from machines.stochastic.samplers.propensities import ROUNDING
+from machines.stochastic.samplers.random import exponential, uniform
 
 # What the routine writes after the next states. `LEAST` is below 0 at a bad rate or a drained state.
 FLOW, TOTAL, LEAST, EXTRA = range(4)

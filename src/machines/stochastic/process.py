@@ -17,7 +17,7 @@ from machines.expression.lags import steady
 from machines.expression.tracer import Tracer, where
 from machines.model.flow import Transition, weighted_sum
 from machines.model.system import OpenSystem
-from machines.transform.jumps.propensities import changing_between_jumps, split
+from machines.stochastic.factoring import changing_between_jumps, split
 from machines.transform.states import Hidden, NewStates
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.stages import is_move, rates_per_member, scaled_and_added, waiting_flows

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import call_routine, doubles, entry, inlined, integers, native
-from machines.solvers.jumps import waits as w
-from machines.solvers.jumps.changes import add, blame, hand_back, until_negative
-from machines.solvers.jumps.pieces import column_of, rise_and_slope
-from machines.solvers.jumps.propensities import ROUNDING
-from machines.solvers.jumps.random import binomial, poisson
-from machines.solvers.jumps.record import catch_up, fill_continuous
-from machines.solvers.jumps.state import BAD_RATE, COUPLED, DRAINED, MOVE, process_at
+from machines.native.functions import call_routine, doubles, entry, inlined, integers, native
 from machines.solvers.step import step_at
+from machines.stochastic.samplers import waits as w
+from machines.stochastic.samplers.changes import add, blame, hand_back, until_negative
+from machines.stochastic.samplers.pieces import column_of, rise_and_slope
+from machines.stochastic.samplers.propensities import ROUNDING
+from machines.stochastic.samplers.random import binomial, poisson
+from machines.stochastic.samplers.record import catch_up, fill_continuous
+from machines.stochastic.samplers.state import BAD_RATE, COUPLED, DRAINED, MOVE, process_at
 
 # The rows of `leaps`. For each state: whether a rate reads it, its midpoint, the rate at which each member
 # leaves, who can still be drawn, the chance not yet shared out, and who has entered. For each flow: its

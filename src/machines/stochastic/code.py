@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.cells import Cells
 from machines.compile.program import Program
 from machines.expression.graph import NOW, ZERO
 from machines.expression.lags import steady
 from machines.expression.tracer import Tracer, node_of, where
 from machines.integrate.system import CompiledSystem
 from machines.model.flow import Transition
+from machines.stochastic.cells import Cells
+from machines.stochastic.process import JumpProcess
 from machines.transform.delays import DENSE_OUTPUT
-from machines.transform.jumps.process import JumpProcess
 
 # Up to this many operations, computing every weight is quicker than finding those that have changed.
 _SMALL = 250

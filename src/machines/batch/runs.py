@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.jit import vector_width
-from machines.compile.view import address
+from machines.batch.driver import STATES, Fleet, drive
+from machines.batch.step import SETTINGS, step_program, suits_lanes
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
 from machines.integrate.diagnostics import IntegrationError
-from machines.integrate.ensemble.driver import STATES, Fleet, drive
-from machines.integrate.ensemble.step import SETTINGS, step_program, suits_lanes
 from machines.integrate.integrator import Integrator
 from machines.integrate.interrupts import check_interrupt, until
 from machines.integrate.output import Columns, Recorder
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.model.event import Event
+from machines.native.jit import vector_width
+from machines.native.view import address
 from machines.solvers.methods import DORMAND_PRINCE
 
 # A lane that needs more steps than this is likely stiff, and is left to the full solver.

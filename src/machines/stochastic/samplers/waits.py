@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import doubles, integers, native, record_at
-from machines.compile.view import fields
-from machines.solvers.jumps.pieces import column_of, reaching, rise_and_slope, value_at
-from machines.solvers.jumps.random import binomial, uniform
+from machines.native.functions import doubles, integers, native, record_at
+from machines.native.view import fields
 from machines.solvers.step import coefficients
+from machines.stochastic.samplers.pieces import column_of, reaching, rise_and_slope, value_at
+from machines.stochastic.samplers.random import binomial, uniform
 
 BINS = 128
 # The bins go round, and reach two waits ahead.

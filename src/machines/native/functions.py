@@ -21,8 +21,8 @@ from numba.core.ccallback import CFunc
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
-from machines.compile.jit import once
-from wiring.collector import collector_paused
+from machines.native.jit import once
+from wiring import collector_paused
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}

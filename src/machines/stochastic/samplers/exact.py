@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from machines.compile.lookup import view_at
-from machines.compile.native import call_routine, doubles, entry, inlined, integers, native
-from machines.solvers.jumps import waits as w
-from machines.solvers.jumps.changes import add, blame, hand_back, until_negative
-from machines.solvers.jumps.pieces import column_of, reaching, rise_and_slope
-from machines.solvers.jumps.plain import plain_jumps
-from machines.solvers.jumps.propensities import ROUNDING, flow_at, mark_readers, update_cells, weight_of
-from machines.solvers.jumps.random import exponential, uniform
-from machines.solvers.jumps.record import catch_up, fill_continuous
-from machines.solvers.jumps.state import BAD_RATE, CAREFUL, COUPLED, DRAINED, MOVE, process_at
+from machines.native.functions import call_routine, doubles, entry, inlined, integers, native
 from machines.solvers.step import coefficients, step_at
+from machines.stochastic.samplers import waits as w
+from machines.stochastic.samplers.changes import add, blame, hand_back, until_negative
+from machines.stochastic.samplers.pieces import column_of, reaching, rise_and_slope
+from machines.stochastic.samplers.plain import plain_jumps
+from machines.stochastic.samplers.propensities import ROUNDING, flow_at, mark_readers, update_cells, weight_of
+from machines.stochastic.samplers.random import exponential, uniform
+from machines.stochastic.samplers.record import catch_up, fill_continuous
+from machines.stochastic.samplers.state import BAD_RATE, CAREFUL, COUPLED, DRAINED, MOVE, process_at
 
 
 def _exact(at: int, step_address: int, end: float) -> float:

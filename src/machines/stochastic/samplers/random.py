@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.native import kernel, native
+from machines.native.functions import kernel, native
 
 # Below this mean, a count is found by adding up its probabilities.
 _SMALL = 10.0

@@ -2,13 +2,13 @@
 
 from ctypes import Structure
 
-from machines.compile.native import record_at
-from machines.compile.view import fields
-from machines.solvers.jumps.propensities import Propensities
-from machines.solvers.jumps.random import Stream
-from machines.solvers.jumps.record import Record
-from machines.solvers.jumps.waits import Waits
+from machines.native.functions import record_at
+from machines.native.view import fields
 from machines.solvers.state import Jumps
+from machines.stochastic.samplers.propensities import Propensities
+from machines.stochastic.samplers.random import Stream
+from machines.stochastic.samplers.record import Record
+from machines.stochastic.samplers.waits import Waits
 
 # Why a loop came back.
 GOING, PAUSED, FULL, BAD_RATE, DRAINED = range(5)

@@ -8,8 +8,8 @@ import math
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import call_routine, doubles, integers, native
-from machines.compile.view import fields
+from machines.native.functions import call_routine, doubles, integers, native
+from machines.native.view import fields
 
 # A rate this little below 0 is rounding, as in 1 − E − I.
 ROUNDING = 1e-9

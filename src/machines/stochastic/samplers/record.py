@@ -4,9 +4,9 @@ import math
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.native import call_routine, doubles, integers, native
-from machines.compile.view import fields
-from machines.solvers.jumps.pieces import value_at
+from machines.native.functions import call_routine, doubles, integers, native
+from machines.native.view import fields
+from machines.stochastic.samplers.pieces import value_at
 
 _TOLERANCE = 1e-8
 

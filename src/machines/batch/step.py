@@ -6,10 +6,10 @@ from functools import reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from machines.batch.driver import BLOCK, FIRST_STEP
 from machines.compile.lanes import LaneProgram
 from machines.expression.graph import NOW, ONE, Graph
 from machines.expression.tracer import Tracer, apply, node_of, where
-from machines.integrate.ensemble.driver import BLOCK, FIRST_STEP
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import DORMAND_PRINCE
 from machines.solvers.methods.explicit import DENSE, ERRORS

@@ -9,14 +9,14 @@ import numpy as np
 
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
-from machines.integrate.jumps.code import JumpCode
-from machines.integrate.jumps.whole import Rounding
 from machines.integrate.problem import Problem
-from machines.solvers.jumps.exact import exact
-from machines.solvers.jumps.leap import leap
-from machines.solvers.jumps.runs import drive
-from machines.solvers.jumps.state import CAREFUL, COUPLED, MOVE
-from machines.solvers.jumps.waits import Stage
+from machines.stochastic.code import JumpCode
+from machines.stochastic.samplers.exact import exact
+from machines.stochastic.samplers.leap import leap
+from machines.stochastic.samplers.runs import drive
+from machines.stochastic.samplers.state import CAREFUL, COUPLED, MOVE
+from machines.stochastic.samplers.waits import Stage
+from machines.stochastic.whole import Rounding
 
 # A wait at a speed of 0.
 _NEVER = 1e100

@@ -1,0 +1,1 @@
+"""All that leans on the private parts of Numba, llvmlite or SciPy."""

@@ -1,1 +1,0 @@
-"""A system's flows as jumps of one individual at a time."""
