@@ -1,11 +1,11 @@
 from .analyse.continuation.branches import Branches as Branches
 from .analyse.continuation.branches import continuation as continuation
-from .analyse.equilibrium import Equilibrium as Equilibrium
-from .analyse.equilibrium import equilibrium as equilibrium
-from .analyse.formula import r0_formula as r0_formula
-from .analyse.outbreak import outbreak_chance as outbreak_chance
-from .analyse.reproduction import next_generation as next_generation
-from .analyse.reproduction import r0 as r0
+from .analyse.equilibria.equilibrium import Equilibrium as Equilibrium
+from .analyse.equilibria.equilibrium import equilibrium as equilibrium
+from .analyse.reproduction.formula import r0_formula as r0_formula
+from .analyse.reproduction.numbers import next_generation as next_generation
+from .analyse.reproduction.numbers import r0 as r0
+from .analyse.reproduction.outbreak import outbreak_chance as outbreak_chance
 from .api.discrete import DiscreteMachine as DiscreteMachine
 from .api.discrete import discretize as discretize
 from .api.ensemble import Ensemble as Ensemble

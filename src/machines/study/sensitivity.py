@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas
 
-from machines.analyse.reproduction import r0
+from machines.analyse.reproduction.numbers import r0
 from machines.api.machine import Machine, check_machine
 from machines.model.names import Selection
 from machines.present.progress import progress

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from machines.analyse.continuation.curve import Curve
-from machines.analyse.stability import Spectrum
+from machines.analyse.equilibria.stability import Spectrum
 from machines.expression.tables import Array
 
 _ITERATIONS = 10

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr
 
-from machines.analyse import stability
+from machines.analyse.equilibria import stability
 from machines.analyse.vector_field import Function, MatrixFunction, ParameterBatch, VectorField
 from machines.expression.autodiff import jacobian
 from machines.expression.lags import lag_of, push_down, steady

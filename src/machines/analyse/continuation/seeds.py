@@ -8,9 +8,9 @@ import numpy as np
 from machines.analyse.continuation.arclength import NEGATIVE, Point, along_parameter, corrected, point_at
 from machines.analyse.continuation.curve import Curve
 from machines.analyse.continuation.network import is_isolated
-from machines.analyse.equilibrium import equilibria
+from machines.analyse.equilibria.equilibrium import equilibria
+from machines.analyse.equilibria.steady_state import first_horizon
 from machines.analyse.sources import source_compartments
-from machines.analyse.steady_state import first_horizon
 from machines.analyse.vector_field import ParameterBatch, VectorField
 from machines.batch.runs import problem_of, run_rows
 from machines.expression.tables import Array

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.equilibrium import Equilibrium
+from machines.analyse.equilibria.equilibrium import Equilibrium
 from machines.api.solution import Solution
 from machines.expression.tables import Array
 from machines.integrate.output import DEFAULT_TIMES

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.equilibrium import equilibria, equilibrium
+from machines.analyse.equilibria.equilibrium import equilibria, equilibrium
+from machines.analyse.equilibria.stability import roots
 from machines.analyse.marks import with_infected
-from machines.analyse.reproduction import check_times, numbers, r0
-from machines.analyse.stability import roots
+from machines.analyse.reproduction.numbers import check_times, numbers, r0
 from machines.analyse.vector_field import rows_of, study, study_rows
 from machines.api.inputs import close
 from machines.api.machine import Machine

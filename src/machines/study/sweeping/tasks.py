@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.equilibrium import equilibrium
-from machines.analyse.fixed_points import is_discrete
+from machines.analyse.equilibria.equilibrium import equilibrium
+from machines.analyse.equilibria.fixed_points import is_discrete
 from machines.api.machine import Machine
 from machines.api.solution import Solution
 from machines.expression.tables import Array

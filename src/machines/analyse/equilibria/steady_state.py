@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse import stability
+from machines.analyse.equilibria import stability
 from machines.analyse.forcing import is_forced, last_event
 from machines.analyse.subsystem import occupied_subsystem
 from machines.analyse.vector_field import ParameterBatch, VectorField

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from machines.analyse.disease_free import disease_free
+from machines.analyse.equilibria.disease_free import disease_free
 from machines.analyse.marks import unmarked, with_infected
-from machines.analyse.reproduction import counted_states, generation_of, numbers
+from machines.analyse.reproduction.numbers import counted_states, generation_of, numbers
 from machines.analyse.sources import source_compartments
 from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine

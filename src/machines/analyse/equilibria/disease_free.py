@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from machines.analyse.equilibria.steady_state import SteadyStates, endless, first_horizon, steady_states
 from machines.analyse.marks import check_infected, check_stays_free
 from machines.analyse.sources import source_compartments
-from machines.analyse.steady_state import SteadyStates, endless, first_horizon, steady_states
 from machines.analyse.subsystem import disease_free_subsystem, zeroed
 from machines.analyse.vector_field import Function, ParameterBatch, VectorField
 from machines.expression.graph import ZERO

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.generation import Generation
 from machines.analyse.marks import unmarked
+from machines.analyse.reproduction.generation import Generation
 from machines.analyse.subsystem import disease_free_subsystem, zeroed
 from machines.analyse.vector_field import TRACE, VectorField
 from machines.expression.autodiff import derivatives, jacobian

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.analyse.disease_free import disease_free, note_doubts
-from machines.analyse.equilibrium import Equilibrium, state_in
+from machines.analyse.equilibria.disease_free import disease_free, note_doubts
+from machines.analyse.equilibria.equilibrium import Equilibrium, state_in
 from machines.analyse.forcing import is_forced
-from machines.analyse.generation import Generation
 from machines.analyse.marks import check_marks, check_stays_free, with_infected
 from machines.analyse.matrices import Matrices
-from machines.analyse.periodic import periodic_number
-from machines.analyse.radius import radius
+from machines.analyse.reproduction.generation import Generation
+from machines.analyse.reproduction.periodic import periodic_number
+from machines.analyse.reproduction.radius import radius
 from machines.analyse.sources import source_compartments
 from machines.analyse.vector_field import ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine

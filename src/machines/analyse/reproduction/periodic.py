@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from machines.analyse.forcing import passing, repeats
-from machines.analyse.generation import Generation
-from machines.analyse.linearised import LOG_RANGE, linearised
 from machines.analyse.marks import check_stays_free
-from machines.analyse.radius import radius
+from machines.analyse.reproduction.generation import Generation
+from machines.analyse.reproduction.linearised import LOG_RANGE, linearised
+from machines.analyse.reproduction.radius import radius
 from machines.analyse.sources import Sources
 from machines.analyse.subsystem import disease_free_subsystem
 from machines.analyse.vector_field import ParameterBatch, VectorField

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from machines.analyse.branching import BranchingProcess, Events, Stage, survival_chances
-from machines.analyse.disease_free import disease_free
+from machines.analyse.equilibria.disease_free import disease_free
 from machines.analyse.forcing import is_forced
 from machines.analyse.marks import check_infected, without_imports
 from machines.analyse.matrices import solved
+from machines.analyse.reproduction.branching import BranchingProcess, Events, Stage, survival_chances
 from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
 from machines.api.machine import Machine
 from machines.expression.autodiff import entries, jacobian

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.analyse.characteristic import DelayedSlopes
+from machines.analyse.equilibria.characteristic import DelayedSlopes
 from machines.analyse.matrices import Matrices, factored
 from machines.analyse.vector_field import VectorField
 from machines.expression.tables import Array

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from machines.analyse import stability
-from machines.analyse.disease_free import disease_free as without_disease
-from machines.analyse.fixed_points import is_discrete, multipliers, smoothed, states_reached
+from machines.analyse.equilibria import stability
+from machines.analyse.equilibria.disease_free import disease_free as without_disease
+from machines.analyse.equilibria.fixed_points import is_discrete, multipliers, smoothed, states_reached
+from machines.analyse.equilibria.steady_state import SteadyStates, first_horizon, steady_states
 from machines.analyse.forcing import long_run
 from machines.analyse.marks import without_imports
 from machines.analyse.readings import read_at_rest
-from machines.analyse.steady_state import SteadyStates, first_horizon, steady_states
 from machines.analyse.vector_field import ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array

@@ -1,0 +1,1 @@
+"""Reproduction numbers, and the probability of an outbreak."""
