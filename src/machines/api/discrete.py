@@ -10,8 +10,8 @@ from machines.api.oapply import CompositeMachine, machine_of, oapply, parts_of
 from machines.api.primitives import ContinuousMachine
 from machines.compose.inline import composed_system
 from machines.expression.graph import ZERO
+from machines.model.errors import check_signature
 from machines.model.event import Event, as_events
-from machines.model.signature import check_signature
 from machines.model.spec import Composite, GraphBox, ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.ticks import Tick, checked_step

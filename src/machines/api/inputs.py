@@ -11,7 +11,7 @@ from machines.compose.inline import system_of
 from machines.compose.shapes import declared_inputs
 from machines.expression.graph import NOW, Graph
 from machines.expression.tables import Array, Reading, Table
-from machines.model.assignment import callers_level
+from machines.model.errors import callers_level
 from machines.model.model import Model
 from machines.model.names import BadName, Layout, Shape
 from machines.model.series import Series

@@ -10,11 +10,11 @@ import numpy as np
 
 from machines.api.machine import Machine
 from machines.expression.tables import Array
+from machines.model.errors import check_signature
 from machines.model.event import Event, as_events
 from machines.model.model import Model
 from machines.model.names import Layout
 from machines.model.parameter import Meaning, Parameter, ParameterSpace
-from machines.model.signature import check_signature
 from machines.model.spec import Primitive
 from machines.model.values import Values, Whole
 from wiring import PortsLike, as_ports, check_name, listing

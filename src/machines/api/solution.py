@@ -17,7 +17,7 @@ from machines.integrate.diagnostics import IntegrationError, why_not_finite
 from machines.integrate.integrator import Integrator, stats_of
 from machines.integrate.output import Columns, Recorder, layout_for, outputs_at, sampled
 from machines.integrate.totals import totals_at
-from machines.model.assignment import callers_level
+from machines.model.errors import callers_level
 from machines.model.names import BadName, Layout, unused_name
 from machines.model.ticks import Tick
 from machines.native.view import View

@@ -10,7 +10,7 @@ import numpy as np
 from machines.api.machine import Machine, check_machine
 from machines.api.oapply import CompositeMachine, composed
 from machines.compose.cautions import cautions
-from machines.model.assignment import callers_level
+from machines.model.errors import callers_level
 from machines.model.model import Model
 from machines.model.parameter import Meaning, Parameter
 from machines.model.strata import Move, Strata, populations

@@ -14,9 +14,9 @@ from machines.compose.strata import Level, as_one_population
 from machines.compose.ticks import joined_ticks
 from machines.expression.copies import Wires
 from machines.expression.graph import MIX, ONE, ZERO, Graph
+from machines.model.errors import BadFunction
 from machines.model.flow import Transition
 from machines.model.names import BadName, Layout, Shape
-from machines.model.signature import BadFunction
 from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
 from machines.model.system import Checks, OpenSystem, Trigger, Untraced
 from machines.model.ticks import without_ticks

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from machines.expression.tables import ERROR, HOLD, Array, Table
-from machines.model.assignment import assign
 from machines.model.event import Event
-from machines.model.names import Layout
+from machines.model.names import Layout, assign
 from machines.transform.waits.cohorts import COHORTS
 from wiring import listing
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from machines.expression.tables import Array
-from machines.model.assignment import assign
-from machines.model.names import BadName
+from machines.model.names import BadName, assign
 from machines.model.spec import ModelSpec
 from wiring import listing
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import cached_property
@@ -11,6 +12,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from machines.expression.tables import Array
+from machines.model.errors import callers_level
 from wiring import collector_paused, listing, suggestion
 
 Shape: TypeAlias = tuple[int, ...]
@@ -240,3 +243,33 @@ class Selection:
             wanted = f"a number or an array of shape {self.shape}" if self.shape else "a number"
             hint = " What varies in time belongs in the box's function, or in an input." * callable(value)
             raise ValueError(f"{listing(self.paths, 3)} must be {wanted}, not {value!r}.{hint}") from None
+
+
+def assign(flat: Array, chosen: list[tuple[str, Selection, Any]], present: Array | None = None) -> None:
+    """Write each name's value. Where two names reach one number, the narrower wins.
+
+    A name that is left with nothing to set gets a warning. But if the narrower ones only repeat the `present`
+    values, as in `{**machine.params, "k": 2}`, it wins over them.
+    """
+    ordered = sorted(chosen, key=lambda each: -each[1].index.size)
+    for _, selection, value in ordered:
+        selection.write(flat, value)
+    if len(ordered) < 2 or ordered[0][1].index.size == ordered[-1][1].index.size:
+        return
+    narrowest = np.zeros(len(flat), dtype=int)
+    for _, selection, _ in ordered:
+        narrowest[selection.index] = selection.index.size
+    for name, selection, value in reversed(ordered):
+        index = selection.index
+        if index.size == 1 or (narrowest[index] == index.size).any():
+            continue
+        written = flat[index]
+        selection.write(flat, value)
+        is_change = not np.array_equal(flat[index], written)
+        if is_change and (present is None or not np.array_equal(written, present[index])):
+            flat[index] = written
+            warnings.warn(
+                f"the value given for {name!r} is not used, because narrower names set all of "
+                f"{listing(selection.paths, 4)}. Leave those out, or change them instead.",
+                stacklevel=callers_level(),
+            )

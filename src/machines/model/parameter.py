@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from machines.expression.tables import Array
-from machines.model.assignment import assign
-from machines.model.names import Layout, Selection
+from machines.model.names import Layout, Selection, assign
 from wiring import listing
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from machines.expression.graph import Graph
+from machines.model.errors import BadFunction, ChangingAnswer
 from machines.model.flow import Flow, Members, Transition
 from machines.model.names import Layout, Shape
-from machines.model.signature import BadFunction, ChangingAnswer
 from machines.trace.function_spec import Ask, FunctionSpec, Point
 from wiring import check_name, listing, suggestion
 

@@ -13,8 +13,8 @@ import numpy as np
 from machines.expression.graph import PRODUCT, Graph, Node
 from machines.expression.matrices import has_products
 from machines.expression.tracer import Untraceable
+from machines.model.errors import ChangingAnswer, check_signature
 from machines.model.names import BadName, Layout
-from machines.model.signature import ChangingAnswer, check_signature
 from machines.model.system import Checks
 from machines.trace.branches import BranchingGraph
 from machines.trace.closures import Closure

@@ -14,8 +14,8 @@ import numpy as np
 
 from machines.expression.tables import Array
 from machines.expression.tracer import Tracer
+from machines.model.errors import BadFunction
 from machines.model.names import Layout, Shape
-from machines.model.signature import BadFunction
 from machines.model.values import Values
 from wiring import listing
 

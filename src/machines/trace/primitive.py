@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 from machines.expression.graph import ZERO, Graph
+from machines.model.errors import BadFunction
 from machines.model.event import Event
 from machines.model.names import Layout, Shape
-from machines.model.signature import BadFunction
 from machines.model.spec import Primitive
 from machines.model.system import OpenSystem, Trigger
 from machines.model.ticks import Tick

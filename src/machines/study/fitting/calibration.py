@@ -11,7 +11,7 @@ import pandas
 
 from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array
-from machines.model.assignment import callers_level
+from machines.model.errors import callers_level
 from machines.model.names import BadName
 from machines.model.variables import INITIAL, Variable, select_variable, variable
 from machines.study.fitting.clock import Clock, day_zero

@@ -11,7 +11,7 @@ import pandas
 
 from machines.api.machine import Machine
 from machines.expression.tables import Array
-from machines.model.assignment import callers_level
+from machines.model.errors import callers_level
 from machines.study.fitting.calibration import Calibration, Stream, weights_of
 from machines.study.fitting.clock import plain_index
 from machines.study.fitting.draws import BAND_RTOL

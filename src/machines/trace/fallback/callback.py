@@ -20,9 +20,9 @@ import numpy as np
 from machines.expression.graph import NOW, ONE, ZERO, Graph
 from machines.expression.tables import Array
 from machines.expression.tracer import Untraceable
+from machines.model.errors import BadFunction
 from machines.model.infection import IMPORTED, MARKING, Marking
 from machines.model.names import BadName, Layout
-from machines.model.signature import BadFunction
 from machines.model.system import Checks
 from machines.trace.closures import Closure
 from machines.trace.fallback.line_budget import PACKAGES, BudgetExceeded, LineBudget
