@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from library.feeding import feeding_cycle
+from library.imperial.feeding import feeding_cycle
+from library.interfaces import BLOODMEAL_INPUTS, BLOODMEAL_OUTPUTS
 from library.keywords import factory
-from library.slots import SLOTS
 from machines import ContinuousMachine, Machine
 
 __all__ = ["feeding_cycle", "frequency_dependent", "standard"]
@@ -19,7 +19,7 @@ def standard() -> Machine:
     exposure = a·I/H
     ```
     """
-    return ContinuousMachine(**SLOTS["bloodmeal"], readout=_standard)
+    return ContinuousMachine(inputs=BLOODMEAL_INPUTS, outputs=BLOODMEAL_OUTPUTS, readout=_standard)
 
 
 def _standard(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def frequency_dependent() -> Machine:
     exposure = a·I/H
     ```
     """
-    return ContinuousMachine(**SLOTS["bloodmeal"], readout=_frequency_dependent)
+    return ContinuousMachine(inputs=BLOODMEAL_INPUTS, outputs=BLOODMEAL_OUTPUTS, readout=_frequency_dependent)
 
 
 def _frequency_dependent(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import stats
 
 from library.assembly import Interventions
+from library.assembly.slots import check_machine
 from library.districts.breeding import YEAR, breeding
 from library.districts.calibration import BURN_IN, OBSERVE, calibrated
 from library.districts.departures import usual_weather
 from library.records import by_day
-from library.slots import check_machine
 from machines import CompositeMachine, Fit, Machine, Observed, fit, solve
 
 # The priors of a model that is no district, unless it comes with its own.

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from library.assembly.slots import SLOTS
 from library.environments.weather import WEATHER, under
 from library.keywords import ANY, NONNEGATIVE, POSITIVE, Meaning, factory, parameters
 from library.ports import Capacity, Temperature
-from library.slots import SLOTS
 from machines import CompositeMachine, ContinuousMachine, Machine, Parameter
 
 MEANINGS = {

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from library.assembly.slots import SLOTS, check_slot
 from library.keywords import ANY, NONNEGATIVE, POSITIVE, SHARE, Meaning, factory, parameters
-from library.slots import SLOTS, check_slot
 from machines import CompositeMachine, ContinuousMachine, Machine, oapply
 from wiring import Diagram
 

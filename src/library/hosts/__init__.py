@@ -5,6 +5,6 @@ rates per person.
 """
 
 from library.hosts.compartments import seir, sia, sis
-from library.hosts.griffin.box import imperial
+from library.imperial.host import imperial
 
 __all__ = ["imperial", "seir", "sia", "sis"]

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from library.hosts.vocabulary import INPUTS, MEANINGS, OUTPUTS
+from library.hosts.vocabulary import MEANINGS
+from library.interfaces import HOST_INPUTS, HOST_OUTPUTS
 from library.keywords import factory, parameters
 from library.ports import PeoplePerDay, PerPerson
 from machines import ContinuousMachine, Flow, Machine, infection
@@ -10,12 +11,12 @@ from wiring import Port
 
 # Ports can be read by position, so the newest comes last.
 _IMMUNE_INPUTS = {
-    "eir": INPUTS["eir"],
-    "treatment": INPUTS["treatment"],
+    "eir": HOST_INPUTS["eir"],
+    "treatment": HOST_INPUTS["treatment"],
     "vaccination": Port(PerPerson, 0.0),
-    "importation": INPUTS["importation"],
+    "importation": HOST_INPUTS["importation"],
 }
-_MORTAL_OUTPUTS = {**OUTPUTS, "deaths": PeoplePerDay}
+_MORTAL_OUTPUTS = {**HOST_OUTPUTS, "deaths": PeoplePerDay}
 
 
 @factory
@@ -35,9 +36,9 @@ def sis(
     """
     return ContinuousMachine(
         params=parameters(MEANINGS, locals()),
-        inputs=INPUTS,
+        inputs=HOST_INPUTS,
         states={"S": _initial_susceptible, "I": _initial_infectious},
-        outputs=OUTPUTS,
+        outputs=HOST_OUTPUTS,
         flows=_sis,
         readout=_sis_readout,
         infected=["I"],

@@ -1,8 +1,6 @@
 """The parameters and ports that all boxes of people share."""
 
 from library.keywords import NONNEGATIVE, POSITIVE, SHARE, Meaning
-from library.ports import EIR, People, PeoplePerDay, PerPerson, Prevalence
-from wiring import Port
 
 MEANINGS = {
     "population": Meaning("H", "people", POSITIVE, "The number of people."),
@@ -15,12 +13,4 @@ MEANINGS = {
     "waning": Meaning(r"\omega", "1/day", NONNEGATIVE, "The rate at which immunity is lost."),
     "initial_prevalence": Meaning("x_0", "1", SHARE, "The share of people who are infectious at the start."),
     "initial_surplus": Meaning("S_+", "people", NONNEGATIVE, "Susceptible people on top of `population`."),
-}
-INPUTS = {"eir": Port(EIR), "treatment": Port(PerPerson, 0.0), "importation": Port(PerPerson, 0.0)}
-OUTPUTS = {
-    "infectious": People,
-    "population": People,
-    "susceptible": People,
-    "prevalence": Prevalence,
-    "incidence": PeoplePerDay,
 }

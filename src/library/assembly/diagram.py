@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 from library import bloodmeals
-from library.attachment import Boxes, Wires, attach, diagram_of
+from library.assembly.attachment import Boxes, Wires, attach, diagram_of
+from library.assembly.slots import check_machine, check_slot
+from library.assembly.species import PerSpecies, by_species, species_of
 from library.interventions.box import BySpecies
-from library.slots import check_machine, check_slot
-from library.species import PerSpecies, by_species, species_of
 from machines import CompositeMachine, Machine, oapply
 from wiring import WiringError
 

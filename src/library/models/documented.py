@@ -1,30 +1,15 @@
-"""The documented models, each a choice of boxes and values. Change values with `with_params`."""
+"""The small models that are reproduced from papers. Each is a choice of boxes and of values."""
 
 from __future__ import annotations
 
 from library import bloodmeals, environments, hosts, vectors
-from library.assembly import Interventions, assemble, planned
-from library.attachment import diagram_of
-from library.counters import counter
-from library.districts.model import district as district
-from library.imperial import imperial
+from library.assembly.attachment import diagram_of
+from library.assembly.counters import counter
+from library.assembly.diagram import Interventions, assemble, planned
 from library.keywords import factory
-from library.kumari import contact
+from library.models.kumari import contact
 from library.ports import MosquitoesPerDay, PeoplePerDay
 from machines import CompositeMachine, Machine, oapply
-
-# These run as they are. `district` needs a place's own numbers, so it is not among them.
-__all__ = [
-    "imperial",
-    "ross_macdonald",
-    "ross_macdonald_delay",
-    "seir_direct",
-    "seir_si",
-    "seir_si_climate",
-    "sia_si",
-    "sis_si",
-    "treated_mosquitoes",
-]
 
 
 @factory

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from library.ages import YEAR, age_edges, stable_shares
-from library.demography import mortal
+from library.assembly.slots import check_slot
 from library.keywords import factory_in, numbers
-from library.slots import check_slot
+from library.structure.demography import mortal
 from machines import CompositeMachine, Machine, stratify
 
 # Enough for shares that were rounded to single precision.

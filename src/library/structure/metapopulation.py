@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from library import bloodmeals
-from library.assembly import MOSQUITO_WIRES, Interventions, by_name, is_list, main_boxes, planned
-from library.attachment import Wires, diagram_of
-from library.dispersal import Fliers
+from library.assembly.attachment import Wires, diagram_of
+from library.assembly.diagram import MOSQUITO_WIRES, Interventions, by_name, is_list, main_boxes, planned
+from library.assembly.slots import check_machine
+from library.assembly.species import PerSpecies, species_of
 from library.interventions import Intervention
 from library.ports import EIR, Cost, Mosquitoes, People
-from library.slots import check_machine
-from library.species import PerSpecies, species_of
+from library.structure.dispersal import Fliers
 from machines import CompositeMachine, Machine, oapply
 from wiring import Diagram, Port, WiringError, collector_paused
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from library.hosts.griffin.cells import Cells, by_age
+from library.imperial.grid import Cells, by_age
 
 # A power below 1 has no slope at 0, where R0 needs one. This is far below any immunity that has an effect.
 _NO_IMMUNITY = 1e-30

@@ -7,9 +7,9 @@ for each, so that paths read `vector.gambiae.I`, and `vector.population` is the 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from library.attachment import Boxes, Wires, attach, cuts_biting, diagram_of
+from library.assembly.attachment import Boxes, Wires, attach, cuts_biting, diagram_of
+from library.assembly.slots import SLOTS
 from library.ports import EIR, Mosquitoes, MosquitoesPerDay
-from library.slots import SLOTS
 from machines import Machine, oapply
 from wiring import Diagram, Port, WiringError
 

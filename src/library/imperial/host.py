@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from library import protection
 from library.ages import YEAR
-from library.hosts.griffin import immunity
-from library.hosts.griffin.cells import AGES, Cells, by_age
-from library.hosts.griffin.constants import NAMES, constants
-from library.hosts.griffin.steady import (
+from library.imperial import immunity, protection
+from library.imperial.constants import NAMES, constants
+from library.imperial.grid import AGES, Cells, by_age
+from library.imperial.steady import (
     COMPARTMENTS,
     imperial_eir,
     outcomes,
@@ -19,12 +18,13 @@ from library.hosts.griffin.steady import (
     steady_state,
     values_of,
 )
-from library.hosts.vocabulary import INPUTS, MEANINGS, OUTPUTS
-from library.keywords import factory_in, parameters
+from library.interfaces import HOST_INPUTS, HOST_OUTPUTS
+from library.keywords import POSITIVE, Meaning, factory_in, parameters
 from library.ports import Prevalence
 from machines import DelayMachine, Flow, Machine, infection
 from wiring import PortType
 
+_MEANINGS = {"population": Meaning("H", "people", POSITIVE, "The number of people.")}
 _YEARLY = "clinical cases per person", "1/year"
 _LEVELS = ("IB", "ICA", "ID")
 _DEFAULT_EIR = 10
@@ -72,8 +72,8 @@ def imperial(
     start = steady_state(_DEFAULT_EIR if eir is None else eir, cells, values_of(fitted))
     classes = protection.port_types(covered)
     return DelayMachine(
-        params=parameters(MEANINGS, {"population": population}) | covered | fitted,
-        inputs=INPUTS | protection.optional(classes, "extra_eir"),
+        params=parameters(_MEANINGS, {"population": population}) | covered | fitted,
+        inputs=HOST_INPUTS | protection.optional(classes, "extra_eir"),
         states={name: _initial(name, values) for name, values in vars(start).items()},
         outputs=_outputs(cells) | {name: classes[name] for name in classes if name != "extra_eir"},
         **_equations(cells),
@@ -91,7 +91,7 @@ def _initial(name: str, steady: Any) -> Any:
 
 
 def _outputs(cells: Cells) -> dict[str, PortType]:
-    return OUTPUTS | {
+    return HOST_OUTPUTS | {
         "prevalence_2_10": Prevalence,
         "prevalence_pcr": Prevalence,
         "clinical_under_5": PortType(*_YEARLY),

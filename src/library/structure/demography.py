@@ -6,8 +6,8 @@ from math import isclose
 from typing import Any
 
 from library.ages import YEAR
-from library.headcount import at_the_start, headcounts, left_open, located, shapes_of
 from library.keywords import POSITIVE, Meaning, parameters
+from library.structure.headcount import at_the_start, headcounts, left_open, located, shapes_of
 from machines import ContinuousMachine, Flow, Machine, oapply
 from wiring import Diagram, WiringError
 

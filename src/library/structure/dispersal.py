@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from library.headcount import headcounts, left_open, shapes_of
 from library.keywords import NONNEGATIVE, Meaning, parameters
 from library.ports import Mosquitoes
+from library.structure.headcount import headcounts, left_open, shapes_of
 from machines import ContinuousMachine, Flow, Machine
 from wiring import Diagram, WiringError
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any, TypeAlias
 
+from library.assembly.slots import SLOTS
 from library.ports import Cost, Mosquitoes
-from library.slots import SLOTS
 from machines import Machine
 from wiring import Diagram, Port, WiringError
 

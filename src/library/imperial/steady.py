@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from library.ages import YEAR
-from library.hosts.griffin import immunity
-from library.hosts.griffin.cells import AGES, Cells
-from library.hosts.griffin.constants import NAMES, constants
+from library.imperial import immunity
+from library.imperial.constants import NAMES, constants
+from library.imperial.grid import AGES, Cells
 from library.keywords import NONNEGATIVE, SHARE, Meaning, factory_in, parameters
 from machines import Parameter
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from library.interfaces import BLOODMEAL_INPUTS, BLOODMEAL_OUTPUTS
 from library.ports import EIR, BitingRate, Exposure, Mosquitoes, People, PerMosquito, Rainfall, Temperature
 from machines import Machine
 from wiring import WiringError
@@ -12,16 +13,7 @@ SLOTS: dict[str, dict[str, Any]] = {
         "inputs": {"exposure": Exposure, "mortality": PerMosquito},
         "outputs": {"infectious": Mosquitoes, "population": Mosquitoes},
     },
-    "bloodmeal": {
-        "inputs": {
-            "biting_rate": BitingRate,
-            "hosts": People,
-            "infectious_hosts": People,
-            "vectors": Mosquitoes,
-            "infectious_vectors": Mosquitoes,
-        },
-        "outputs": {"eir": EIR, "exposure": Exposure},
-    },
+    "bloodmeal": {"inputs": BLOODMEAL_INPUTS, "outputs": BLOODMEAL_OUTPUTS},
     "environment": {"inputs": {}, "outputs": {"biting_rate": BitingRate, "mortality": PerMosquito}},
     "weather": {"inputs": {}, "outputs": {"temperature": Temperature, "rainfall": Rainfall}},
 }

@@ -7,12 +7,12 @@ from typing import Any
 import machines
 from library import bloodmeals, environments, hosts, larvae, vectors
 from library.ages import YEAR
-from library.assembly import Interventions, assemble
+from library.assembly.diagram import Interventions, assemble
 from library.environments.breeding import GAMBIAE_BITING, GAMBIAE_MORTALITY
-from library.hosts.griffin import immunity
-from library.hosts.griffin.cells import AGES, Cells
-from library.hosts.griffin.constants import NAMES, constants
-from library.hosts.griffin.steady import imperial_eir, steady_state, values_of
+from library.imperial import immunity
+from library.imperial.constants import NAMES, constants
+from library.imperial.grid import AGES, Cells
+from library.imperial.steady import imperial_eir, steady_state, values_of
 from library.keywords import factory_in
 from machines import CompositeMachine, Machine
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from library import protection
 from library.ages import YEAR
+from library.imperial import protection
+from library.interfaces import BLOODMEAL_INPUTS, BLOODMEAL_OUTPUTS
 from library.interventions.schedules import rounds_a_day, strength
 from library.keywords import ANY, NONNEGATIVE, POSITIVE, SHARE, Meaning, factory_in, parameters
 from library.ports import Cost, PerMosquito
-from library.slots import SLOTS
 from machines import DelayMachine, Machine
 from wiring import Port
 
@@ -103,7 +103,7 @@ def feeding_cycle(
             f"net_repellency and net_killing must add up to at most 1, not {net_repellency + net_killing:g}."
         )
     params = parameters(meanings, keywords)
-    inputs, outputs = dict(SLOTS["bloodmeal"]["inputs"]), dict(SLOTS["bloodmeal"]["outputs"])
+    inputs, outputs = dict(BLOODMEAL_INPUTS), dict(BLOODMEAL_OUTPUTS)
     if types := protection.port_types(covered):
         shares = Port(types["protection"], protection.shares(SimpleNamespace(**covered)))
         inputs |= {"mortality": PerMosquito, "protection": shares} | protection.optional(

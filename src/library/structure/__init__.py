@@ -1,0 +1,1 @@
+"""Population structure for any box: age groups, biting classes, and patches joined by travel."""
