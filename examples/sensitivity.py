@@ -14,7 +14,7 @@ from wiredyn import elasticities, kumari_r0_as_printed, models, prcc, r0, r0_for
 model, true_r0 = models.seir_si(), partial(r0, through="host")
 print(f"The model's R0, from host to host, is {true_r0(model):.3f}:\n  {r0_formula(model, through='host')}")
 print(f"The paper's formula, which is not this model's R0, gives {kumari_r0_as_printed(model):.3f}:")
-print("  m·a²·b·c·exp(−r)/r\n")
+print("  m*a**2*b*c*exp(-r)/r\n")
 
 quantities = {"the model's R0": true_r0, "the paper's formula": kumari_r0_as_printed}
 table = pd.DataFrame({name: elasticities(quantity, model) for name, quantity in quantities.items()}).round(3)

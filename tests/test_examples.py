@@ -39,5 +39,6 @@ def test_an_example_writes_its_pictures_and_prints_the_known_figures(script, tmp
     runpy.run_path(str(script), run_name="__main__")
     assert [path for path in tmp_path.rglob("*") if path.suffix in (".png", ".svg", ".pdf")]
     printed = capsys.readouterr().out
+    printed.encode("cp1252")  # Windows gives a pipe this encoding, and print fails on anything outside it.
     for figure in PRINTS.get(script.stem, ()):
         assert figure in printed

@@ -11,6 +11,7 @@ from wiring.errors import WiringError
 from wiring.errors import check_name as check_name
 from wiring.errors import listing as listing
 from wiring.errors import suggestion as suggestion
+from wiring.files import draft_of as draft_of
 from wiring.files import replace_file as replace_file
 from wiring.filling import Filled as Filled
 from wiring.filling import fill as fill

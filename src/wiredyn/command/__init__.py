@@ -1,23 +1,15 @@
-"""The command `wiredyn`: its arguments, and one line for whatever goes wrong."""
+"""The command `wiredyn`. It runs a subcommand, and prints one line for whatever goes wrong."""
 
-import argparse
 import io
-import math
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from traceback import walk_tb
-from typing import NoReturn
+
+from wiredyn.command.arguments import parse
+from wiredyn.command.user_scripts import describe_error
 
 __all__ = ["main"]
-
-# The output has a row for each day, so a slip in the exponent would fill the memory.
-_MOST_DAYS = 1_000_000
-# A user's file runs under this name and not "__main__", so that its own main block stays out of the way.
-USER_MODULE = "__wiredyn_model__"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            options = vars(_parser().parse_args(arguments))
+            options = vars(parse(arguments))
             # Imported here so that --help does not wait for the engine.
             from wiredyn.command.actions import ACTIONS
 
@@ -40,150 +32,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except Exception as error:  # A user's model may raise anything.
-        _tell("error", _describe(error))
+        _tell("error", describe_error(error))
         return 2
     return 0
 
 
-def _describe(error: Exception) -> str:
-    """The message, after the last line of the user's file that led to it."""
-    frames = walk_tb(error.__traceback__)
-    places = [(f.f_code.co_filename, n) for f, n in frames if f.f_globals.get("__name__") == USER_MODULE]
-    kind = type(error).__name__
-    if places:
-        return f"{places[-1][0]}, line {places[-1][1]}: {kind}: {error}"
-    return str(error) or kind
-
-
 def _tell(kind: str, message: object) -> None:
     print(f"wiredyn: {kind}:", *str(message).split(), file=sys.stderr)
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message.rstrip('.')}. See {self.prog} --help.")
-
-
-def _parser() -> _Parser:
-    parser = _Parser(prog="wiredyn", description="List, show, draw, run and fit disease models.")
-    names = "{list,show,draw,run,explore,fit}"
-    commands = parser.add_subparsers(dest="command", metavar=names, required=True)
-
-    def command(name: str, text: str) -> _Parser:
-        return commands.add_parser(name, help=text, description=text)
-
-    command("list", "List the documented models.")
-    show = command("show", "Print a model's parameters, equations and R0.")
-    draw = command("draw", "Draw a model's wiring diagram, or its chart of compartments.")
-    run = command("run", "Solve a model, or run it by chance, and print its end state.")
-    explore = command("explore", "Try a model in a browser, with a slider for each parameter.")
-    for each in (show, draw, run, explore):
-        each.add_argument(
-            "model",
-            metavar="MODEL",
-            help="a name from `wiredyn list`, a saved model, an SBML file, or file.py:name",
-        )
-    draw.add_argument("file", metavar="FILE", type=Path, help="an SVG, PNG or PDF file")
-    draw.add_argument(
-        "--view", choices=["wiring", "flows"], help="default: wiring, or flows for a single box"
-    )
-    for each in (run, explore):
-        each.add_argument(
-            "--days", metavar="N", type=_days, default=365.0, help="how long to run (default: 365)"
-        )
-    for each in (show, run, explore):
-        each.add_argument(
-            "--set",
-            dest="settings",
-            metavar="NAME=VALUE",
-            type=_setting,
-            action="append",
-            default=[],
-            help="change an outer input, a parameter or a state's initial value; may be repeated",
-        )
-    run.add_argument("--csv", metavar="FILE", type=Path, help="write the states, a row for each day")
-    run.add_argument("--plot", metavar="FILE", type=Path, help="plot the states as SVG, PNG or PDF")
-    run.add_argument("--runs", metavar="N", type=int, help="make this many random runs instead")
-    run.add_argument("--seed", metavar="S", type=int, help="gives the same random runs again")
-    run.add_argument("--leap", action="store_true", help="let random runs leap, for large populations")
-    _add_explorer_options(explore)
-    _add_fit_options(command("fit", "Fit a model of a district to its cases and weather, and forecast."))
-    return parser
-
-
-def _add_explorer_options(explore: _Parser) -> None:
-    add = explore.add_argument
-    add(
-        "--slider",
-        dest="sliders",
-        metavar="NAME[=LOW:HIGH]",
-        type=_slider,
-        action="append",
-        help="may be repeated (default: every parameter)",
-    )
-    add("--observe", metavar="NAME", action="append", help="a state, output or flow to plot; may be repeated")
-    add("--cases", metavar="NAME", help="the flow or output whose total counts as cases")
-    add("--port", metavar="N", type=int, default=0, help="where to listen (default: any free port)")
-    add("--no-browser", action="store_true", help="only print the address")
-
-
-def _add_fit_options(fit: _Parser) -> None:
-    add = fit.add_argument
-    add("cases", metavar="CASES", type=Path, help="a CSV or xlsx file of counts by day, week or month")
-    add("--weather", metavar="FILE", type=Path, help="temperature and rain; without it, only a season")
-    add("--population", metavar="N", type=_people, required=True, help="the number of people at risk")
-    add("--column", metavar="NAME", help="the column of counts, or a place, if the file has several")
-    for name in ("temperature", "rainfall"):
-        add(f"--{name}", metavar="NAME", help=f"the column of {name}, likewise, or none")
-    add("--since", metavar="DATE", help="the first year, month or day to fit, as in 2015-01")
-    add("--until", metavar="DATE", help="the last; later counts only test the forecast")
-    add("--ahead", metavar="PERIODS", type=int, help="how many periods to forecast (default: a year)")
-    add("--reporting", metavar="SHARE", type=float, default=1.0, help="of infections, counted (default: 1)")
-    add("--model", metavar="file.py:name", help="a function of weather and population, or a machine")
-    add("--csv", metavar="FILE", type=Path, help="write period, observed, predicted, low and high")
-    add("--plot", metavar="FILE", type=Path, help="plot them as SVG, PNG or PDF")
-    add("--save", metavar="FILE", type=Path, help="save the fitted model, to try nets or spraying on it")
-    add("--combine", choices=["sum", "count"], help="add or count several rows of cases in one period")
-    add("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
-    add("--max-gap", metavar="DAYS", type=float, default=60, help="the longest gap in weather to fill")
-
-
-def _people(text: str) -> float:
-    """Thousands may be parted by commas or spaces, as a census prints them."""
-    is_grouped = re.fullmatch(r"\d{1,3}([, ]\d{2,3})*[, ]\d{3}", text)
-    number = _number(re.sub("[, ]", "", text) if is_grouped else text)
-    if not 1 <= number < math.inf:
-        raise argparse.ArgumentTypeError(f"must be a number of people, such as 50000 or 5e6, not {text!r}")
-    return number
-
-
-def _slider(text: str) -> tuple[str, tuple[float, float] | None]:
-    name, has_range, span = text.partition("=")
-    low, _, high = span.partition(":")
-    if has_range and not _number(low) < _number(high):
-        raise argparse.ArgumentTypeError(
-            f"must be a name, or one with a range as in mortality=0:0.5, not {text!r}"
-        )
-    return name.strip(), (_number(low), _number(high)) if has_range else None
-
-
-def _days(text: str) -> float:
-    if not 0 < _number(text) <= _MOST_DAYS:
-        raise argparse.ArgumentTypeError(f"must be a number above 0 and at most {_MOST_DAYS}, not {text!r}")
-    return _number(text)
-
-
-def _setting(text: str) -> tuple[str, float]:
-    name, _, value = text.rpartition("=")
-    if not name or math.isnan(_number(value)):
-        raise argparse.ArgumentTypeError(f"must be a name and a number, as in mortality=0.2, not {text!r}")
-    return name.strip(), _number(value)
-
-
-def _number(text: str) -> float:
-    """A number, or one over another, since a rate is so often one over a duration."""
-    above, slash, below = text.partition("/")
-    try:
-        return float(above) / float(below) if slash else float(text)
-    except (ValueError, ZeroDivisionError):
-        return math.nan

@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 import machines
 from library import models
 from machines import Machine
-from wiredyn.command import district
+from wiredyn.command.district import fit
 from wiredyn.command.loading import find, load
 from wiredyn.explorer import explore
-from wiredyn.saving import draft_of, write_csv
+from wiredyn.output_files import output_file, write_csv
 from wiring import Diagram
 
 _MOST_ROWS = 60
@@ -48,7 +49,7 @@ def _draw(model: str, file: Path, view: str | None) -> None:
     found = find(model)
     if isinstance(found, Diagram) and view == "flows":
         raise ValueError(f"{model} is a diagram, and has flows only once it is filled with oapply.")
-    with draft_of(file, is_picture=True) as draft:
+    with output_file(file, is_picture=True) as draft:
         if isinstance(found, Diagram):
             found.draw(draft)
         else:
@@ -71,8 +72,8 @@ def _run(
         raise ValueError("--seed and --leap are for random runs. Say how many with --runs.")
     machine = load(model, settings)
     with ExitStack() as drafts:
-        table = csv and drafts.enter_context(draft_of(csv))
-        picture = plot and drafts.enter_context(draft_of(plot, is_picture=True))
+        table = csv and drafts.enter_context(output_file(csv))
+        picture = plot and drafts.enter_context(output_file(plot, is_picture=True))
         times = np.append(np.arange(days), days) if table or picture else np.array([days])
         result: machines.Solution | machines.Ensemble
         if runs is None:
@@ -91,7 +92,7 @@ def _run(
         _print_spread(result)
 
 
-def _solved(machine: Machine, times: Any) -> "machines.Solution":
+def _solved(machine: Machine, times: NDArray[np.float64]) -> "machines.Solution":
     solution = machines.solve(machine, (0, times[-1]), t_eval=times)
     if times[-1] in solution.t:
         return solution
@@ -114,7 +115,7 @@ def _explore(
     model: str,
     days: float,
     settings: list[tuple[str, float]],
-    sliders: list[tuple[str, Any]] | None,
+    sliders: list[tuple[str, tuple[float, float] | None]] | None,
     no_browser: bool,
     **options: Any,
 ) -> None:
@@ -182,7 +183,7 @@ def _reproduction(machine: Machine) -> list[tuple[str, str]]:
     return [("none:", reasons[0])]
 
 
-def _print_states(machine: Machine, values: Any) -> None:
+def _print_states(machine: Machine, values: NDArray[np.float64]) -> None:
     """Where they are too many to list, an array state has one row."""
     is_short, states = len(values) <= _MOST_ROWS, defaultdict(list)
     for label, value in zip(machine.state_names, values, strict=True):
@@ -212,6 +213,6 @@ ACTIONS: dict[str, Callable[..., None]] = {
     "show": _show,
     "draw": _draw,
     "run": _run,
-    "fit": district.fit,
+    "fit": fit,
     "explore": _explore,
 }

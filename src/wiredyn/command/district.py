@@ -9,9 +9,8 @@ from typing import Any
 
 import library
 import machines
-from library.interventions import bed_nets, indoor_spraying
-from wiredyn.command.loading import recipe
-from wiredyn.saving import draft_of, write_csv
+from wiredyn.command.loading import model_to_fit
+from wiredyn.output_files import output_file, write_csv
 
 # The readers' advice is in Python. Each pair turns some of it into the command's own words.
 _FLAGS = [
@@ -39,17 +38,18 @@ def fit(
         raise ValueError("each of --csv, --plot and --save needs a file of its own, which is not an input.")
     with ExitStack() as stack:
         stack.enter_context(_warnings_held())
-        table, saved = (path and stack.enter_context(draft_of(path)) for path in (csv, save))
-        picture = plot and stack.enter_context(draft_of(plot, is_picture=True))
+        table, saved = (path and stack.enter_context(output_file(path)) for path in (csv, save))
+        picture = plot and stack.enter_context(output_file(plot, is_picture=True))
         counts, record = _read(cases, weather, options)
-        made, free = recipe(model) if model else (None, None)
+        made, free = model_to_fit(model) if model else (None, None)
         fitted = library.fit_district(counts, record, model=made, free=free, **options)
         if table:
             write_csv(fitted.table, table)
         if picture:
             _plot(fitted, picture)
         if saved:
-            idle = [] if model else [bed_nets(coverage=0), indoor_spraying(coverage=0)]
+            measures = (library.interventions.bed_nets, library.interventions.indoor_spraying)
+            idle = [] if model else [measure(coverage=0) for measure in measures]
             machines.save(fitted.with_interventions(idle), saved)
     print(fitted)
     if save and not model:

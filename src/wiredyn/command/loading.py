@@ -1,9 +1,6 @@
 """From the words on the command line to a machine."""
 
-import runpy
-import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -11,7 +8,7 @@ from typing import Any
 import machines
 from library import models
 from machines import Machine
-from wiredyn.command import USER_MODULE
+from wiredyn.command.user_scripts import exit_as_error, run_script
 from wiring import Diagram
 
 
@@ -21,7 +18,7 @@ def load(model: str, settings: Iterable[tuple[str, float]] = ()) -> Machine:
     if isinstance(machine, Diagram):
         raise ValueError(f"{model} is a diagram, which can only be drawn. Fill it with oapply first.")
     for name, value in settings:
-        machine = _with(machine, name, value)
+        machine = _with_value(machine, name, value)
     return machine
 
 
@@ -51,8 +48,8 @@ def _is_xml(path: Path) -> bool:
         return file.read(1024).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
 
 
-def recipe(model: str) -> tuple[Any, Any]:
-    """For a fit: a machine or a function that makes one, and the `free` of its Python file, if it has any."""
+def model_to_fit(model: str) -> tuple[Any, Any]:
+    """A machine or a function that makes one, and the `free` of its Python file, if it has any."""
     file, _, name = model.rpartition(":")
     if not file.endswith(".py"):
         return models.district if model == "district" else load(model), None
@@ -60,31 +57,18 @@ def recipe(model: str) -> tuple[Any, Any]:
     return defined[name], defined.get("free")
 
 
-def _defined(path: Path, name: str) -> dict[str, Any]:
+def _defined(path: Path, name: str) -> dict[str, object]:
     """All that a Python file defines, which must include that name."""
-    if not path.is_file():
-        raise ValueError(f"there is no file {path}.")
-    # As when Python runs the file, it may import its neighbours.
-    sys.path.insert(0, str(path.resolve().parent))
-    with _not_exiting(path):
-        defined = runpy.run_path(str(path), run_name=USER_MODULE)
+    defined = run_script(path)
     if name not in defined:
         known = [each for each, value in defined.items() if isinstance(value, Machine | Diagram)]
         raise ValueError(f"{path} defines no {name!r}. {_choices(name, known)}")
     return defined
 
 
-@contextmanager
-def _not_exiting(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except SystemExit:
-        raise ValueError(f"{path} exited while it was being read.") from None
-
-
 def _from_file(path: Path, name: str) -> Machine | Diagram:
     found = _defined(path, name)[name]
-    with _not_exiting(path):
+    with exit_as_error(path):
         found = found() if callable(found) else found
     if not isinstance(found, Machine | Diagram):
         raise ValueError(
@@ -98,7 +82,7 @@ def _choices(name: str, known: list[str]) -> str:
     return f"Did you mean {near[0]}?" if near else f"The models are: {', '.join(known) or 'none'}."
 
 
-def _with(machine: Machine, name: str, value: float) -> Machine:
+def _with_value(machine: Machine, name: str, value: float) -> Machine:
     if name in machine.inputs:
         return machine.with_inputs({name: value})
     try:

@@ -1,7 +1,5 @@
 """The page's widgets. Bokeh reads `$$` in a title as HTML with TeX, so no name goes into one."""
 
-import csv
-import io
 import math
 from base64 import b64encode
 from contextlib import suppress
@@ -21,7 +19,7 @@ from bokeh.plotting import figure
 from machines import Machine
 from wiredyn.explorer import scenarios as runs
 from wiredyn.explorer.sliders import Knob
-from wiredyn.saving import as_text
+from wiredyn.output_files import csv_header
 
 _NOW, _BASELINE, _FAILURE, _WARNING = "#0b62a4", "#8a8a8a", "#a31515", "#8a5a00"
 # R0 and the totals wait for the slider to rest if they take longer than this to compute.
@@ -154,9 +152,7 @@ class Page:
             headings += [choice.value, f"{choice.value} (baseline)"]
             for run, scenario in (("now", self._now), ("baseline", self._baseline)):
                 data[f"{run}{i}"] = _or(times * math.nan, problems, scenario.curve, choice.value, times)
-        header = io.StringIO()
-        csv.writer(header).writerow(map(as_text, headings))
-        self._source.update(data=data, tags=[header.getvalue()])
+        self._source.update(data=data, tags=[csv_header(headings)])
         self._tell(problems)
         if self._summary_due:
             self._document.remove_timeout_callback(self._summary_due)

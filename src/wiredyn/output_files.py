@@ -1,0 +1,60 @@
+"""The files that the command and the explorer write. Each appears whole or not at all."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from wiring import draft_of
+
+if TYPE_CHECKING:
+    import pandas
+
+_PICTURES = (".svg", ".png", ".pdf")
+# Without this mark at its start, Excel reads a CSV file in the computer's legacy encoding.
+_BYTE_ORDER_MARK = "\ufeff"
+
+
+@contextmanager
+def output_file(path: Path, is_picture: bool = False) -> Iterator[Path]:
+    """A draft that takes the place of `path` if the block succeeds. A bad path is refused at once."""
+    if is_picture and path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"cannot write {path}: a picture's name must end in {', '.join(_PICTURES)}.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"cannot write {path}: it is a folder or a device, not a file.")
+    with ExitStack() as stack:
+        try:
+            draft = stack.enter_context(draft_of(path))
+        except OSError as error:
+            raise ValueError(f"cannot write {path}: {error.strerror} ({path.resolve().parent}).") from None
+        yield draft
+        try:
+            stack.close()
+        except OSError as error:
+            raise ValueError(f"cannot write {path}: {error.strerror}.") from None
+
+
+def write_csv(table: pandas.DataFrame, path: Path) -> None:
+    """Write the index and the columns, under headings that stay one row of text whatever they hold."""
+    header = csv_header(map(str, (*table.index.names, *table.columns)))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(header.removesuffix("\r\n") + "\n")
+        table.to_csv(file, header=False, lineterminator="\n")
+
+
+def csv_header(names: Iterable[str]) -> str:
+    """The first row of a CSV file, ending in CR LF, in a form that a spreadsheet reads as these names."""
+    row = io.StringIO()
+    # Python quotes only the line breaks that end its own rows, so those must have both kinds.
+    csv.writer(row, lineterminator="\r\n").writerow(map(as_text, names))
+    header = row.getvalue()
+    return header if header.isascii() else _BYTE_ORDER_MARK + header
+
+
+def as_text(name: str) -> str:
+    """Text that a spreadsheet will not take for a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
