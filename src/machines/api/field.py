@@ -13,6 +13,7 @@ from machines.expression.graph import ZERO, Node
 from machines.expression.tables import Array, Table
 from machines.model.model import Model
 from machines.model.system import OpenSystem
+from machines.replicas.program import compile_program
 from machines.transform.waits.forms import lagged_waits
 
 _Past = Callable[[float], Any]
@@ -36,7 +37,7 @@ def computed_start(body: OpenSystem, values: Array, start: Array) -> Array:
 def _initial_program(body: OpenSystem) -> Program:
     def make() -> Program:
         nodes = [node or ZERO for node in body.initial]
-        return Program(body.graph, {"initial": nodes}, body.parameters, is_hot=False)
+        return compile_program(body.graph, {"initial": nodes}, body.parameters, is_hot=False)
 
     return body.remember("initial", make)
 
@@ -62,7 +63,7 @@ def vector_field(model: Model, params: Any, inputs: Any) -> Callable[..., Array]
         evaluate = Interpreter(body, values, closed.tables)
         return lambda t, y, history: np.array(evaluate(body.rates, t, checked(y), history))
     program = body.remember(
-        "plain field", lambda: Program(body.graph, {"field": body.rates}, body.parameters)
+        "plain field", lambda: compile_program(body.graph, {"field": body.rates}, body.parameters)
     )
     workspace, lock = Workspace(program, values, closed.tables), threading.Lock()
     evaluate = Interpreter(body, values, closed.tables)

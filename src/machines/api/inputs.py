@@ -16,7 +16,7 @@ from machines.model.model import Model
 from machines.model.names import BadName, Layout, Shape
 from machines.model.series import Series
 from machines.model.system import OpenSystem, Trigger
-from machines.model.unfolding import edited
+from machines.replicas.unfolding import edited
 from machines.trace.function import Trace, trace
 from machines.trace.function_spec import FunctionSpec, Scope
 from machines.trace.primitive import depending_on

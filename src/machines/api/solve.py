@@ -27,8 +27,8 @@ from machines.model.event import Event, as_events
 from machines.model.spec import ModelSpec
 from machines.model.starts import check_start
 from machines.model.system import OpenSystem
-from machines.model.unfolding import edited
 from machines.model.variables import Direction
+from machines.replicas.unfolding import edited
 from machines.solvers.memory import check_fits
 from machines.solvers.methods import FIXED_STEP
 from machines.trace.fallback.callback import NewQuestion

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from operator import countOf, itemgetter
 from typing import Any
 
-from machines.compile.copies import CopyLoops
 from machines.compile.forest import MOST_ARGUMENTS
 from machines.compile.fused import write_fused
 from machines.compile.instructions import OUTSIDE, Writer
@@ -13,7 +12,6 @@ from machines.compile.rolled import Roller
 from machines.compile.rows import FEWEST, rows_of
 from machines.expression.graph import PRODUCT, ROW, Graph
 from machines.expression.tables import Table
-from machines.expression.unfolded import Unfolded
 from machines.native.jit import compiled
 from machines.native.view import TABLES
 from wiring import collector_paused
@@ -80,7 +78,7 @@ class Plan:
     def _link(self, graph: Graph, node: int) -> list[int]:
         """Turn a table, a column or a place into one more argument, so that one kernel serves them all."""
         op, args, data = graph.nodes[node]
-        if self.nodes[node] is graph.nodes[node]:
+        if self.nodes[node] == graph.nodes[node]:
             if op == "call":
                 self.nodes[node] = op, (self._number(self._place(graph, node)), *args), None
             elif op == PRODUCT:
@@ -126,21 +124,15 @@ class Program:
         self.is_shared = False
         self.first_fixed, self.reads_rows, writer, indices = 0, False, Writer(), Indices()
         with collector_paused():
-            if not isinstance(graph, Unfolded):
-                titles = self._write_nodes(writer, indices, graph, routines)
-            elif not all(map(graph.origins, routines.values())):
-                titles = self._write_nodes(writer, indices, graph.copy(), routines)
-            elif graph.copies.sizes:
-                titles = self._write_copies(writer, indices, graph, routines)
-            else:
-                titles = self._write_nodes(writer, indices, *graph.refolded(routines))
+            titles = self.write_routines(writer, indices, graph, routines)
         text, self.indices = writer.text(), indices.array()
         self._code = compiled(text) if is_hot or text.count("\n") < _LONG_CODE else compiled(text, 0)
         self.addresses = {name: self._code.address(title) for name, title in titles.items()}
 
-    def _write_nodes(
+    def write_routines(
         self, writer: Writer, indices: Indices, graph: Graph, routines: Mapping[str, Sequence[int]]
     ) -> dict[str, str]:
+        """Write a function for each routine, and return their names. `replicas` writes loops instead."""
         plan = Plan(graph, routines, self.parameters)
         roller = Roller(writer, plan.nodes, plan.memory, indices)
         titles = {name: f"routine{i}" for i, name in enumerate(plan.routines)}
@@ -163,16 +155,3 @@ class Program:
         self.tables, self.calls = tuple(plan.tables), plan.calls
         self.reads_rows = bool(plan.rows)
         return titles
-
-    def _write_copies(
-        self, writer: Writer, indices: Indices, graph: Unfolded, routines: Mapping[str, Sequence[int]]
-    ) -> dict[str, str]:
-        memory = Memory(self.parameters)
-        loops = CopyLoops(writer, graph, memory, indices)
-        titles = {name: f"routine{i}" for i, name in enumerate(routines)}
-        for name, roots in routines.items():
-            loops.write(titles[name], roots)
-        loops.write_prepare("prepare")
-        self.cost, self.blank, self.tables = loops.cost, memory.blank(), tuple(loops.tables)
-        self.is_shared = loops.is_shared
-        return titles | {"prepare": "prepare"}

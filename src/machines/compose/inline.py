@@ -8,11 +8,9 @@ from itertools import pairwise, repeat
 from typing import NamedTuple
 
 from machines.compose.agreement import agreed
-from machines.compose.folding import kinds_in
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.compose.strata import Level, as_one_population
 from machines.compose.ticks import joined_ticks
-from machines.expression.copies import Wires
 from machines.expression.graph import MIX, ONE, ZERO, Graph
 from machines.model.errors import BadFunction
 from machines.model.flow import Transition
@@ -20,7 +18,9 @@ from machines.model.names import BadName, Layout, Shape
 from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
 from machines.model.system import Checks, OpenSystem, Trigger, Untraced
 from machines.model.ticks import without_ticks
-from machines.model.unfolding import plain, unfolded, with_products
+from machines.replicas.copies import Wires
+from machines.replicas.folding import kinds_in
+from machines.replicas.unfolding import plain, unfolded, with_products
 from machines.trace.closures import watching
 from machines.trace.primitive import trace_primitive
 from wiring import End, WiringError, collector_paused
@@ -58,7 +58,9 @@ def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
         return spec.system
     with collector_paused():
         vectors = vector_ports(spec, inputs)
-        if kinds := kinds_in(spec, vectors):
+        parts = spec.parts.items() if vectors else ()
+        shapes = {name: input_shapes(name, part, vectors) for name, part in parts}
+        if kinds := kinds_in(spec, shapes):
             # A loop among the kinds need not be one among the boxes, and a true fault is best told of a box.
             with suppress(WiringError):
                 inliner = _Inliner(kinds.small, inputs, vectors)

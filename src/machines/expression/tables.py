@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Index: TypeAlias = NDArray[np.int64]
 
 # What a table does beyond its ends.
 ERROR, HOLD, REPEAT, EXTEND = range(4)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.autodiff import operands
 from machines.expression.tables import Array
 from machines.integrate.output import sampled
 from machines.integrate.run import Run
 from machines.integrate.system import CompiledSystem
+from machines.replicas.program import compile_program
 from machines.solvers.step import FLAGS, PEAKS
 from wiring import listing
 
@@ -60,7 +60,7 @@ def why_not_finite(
     """Follow a value that is NaN or infinite down to the operation that made it so."""
     graph = system.graph
     order = graph.reach([root])
-    workspace = Workspace(Program(graph, {"values": order}, system.parameters), values, tables)
+    workspace = Workspace(compile_program(graph, {"values": order}, system.parameters), values, tables)
     value = dict(zip(order, workspace("values", t, y).tolist(), strict=True))
     names = dict(zip(system.signals, system.outputs.labels, strict=False))
     names |= {node: f"the input {name}" for node, name in system.fed}

@@ -17,10 +17,12 @@ from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
+from machines.replicas.passes import unfolded_passes
+from machines.replicas.program import compile_program
+from machines.replicas.unfolding import folded_form
 from machines.solvers.linear.storage import Storage, storage_for
 from machines.transform.delays import Continuation
 from machines.transform.extinction import can_die_out
-from machines.transform.folded import unfolded_passes
 from machines.transform.jacobian import newton_matrix
 from machines.transform.passes import Passed, conditions_of, run_passes
 from machines.transform.sensitivities import Seeds
@@ -91,7 +93,7 @@ class CompiledSystem:
     def _after_passes(self, wrt: Sequence[Direction] | Seeds, totals: Totals, by_chance: bool) -> Passed:
         """The passes run on the folded system, unless the run asks something of single copies or entries."""
         system, powers, continuation = self._source
-        folded, labels = system.folded, self.spec.states.labels
+        folded, labels = folded_form(system), self.spec.states.labels
         if folded and not (continuation or wrt or by_chance or (totals and folded.copies.sizes)):
             passed = run_passes(folded.system, folded.labels or labels, self.delayed, powers, totals=totals)
             if whole := unfolded_passes(folded, passed):
@@ -129,7 +131,7 @@ class CompiledSystem:
     def program(self) -> Program:
         # Threads may both get here, and must go on with the same code.
         program: Program = vars(self).setdefault(
-            "program", Program(self.graph, self._routines(), self.parameters)
+            "program", compile_program(self.graph, self._routines(), self.parameters)
         )
         return program
 
@@ -139,7 +141,7 @@ class CompiledSystem:
         if program is None:
             if len(self._programs) > _KEPT:
                 self._programs.clear()
-            program = self._programs[key] = Program(self.graph, {"values": nodes()}, self.parameters)
+            program = self._programs[key] = compile_program(self.graph, {"values": nodes()}, self.parameters)
         return program
 
     @cached_property

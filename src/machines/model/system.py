@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from machines.expression.copies import Copies, Numbering
 from machines.expression.graph import Graph, Node
 from machines.expression.tables import Array
 from machines.model.event import Event, sorted_times
@@ -84,22 +83,11 @@ class Trigger:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Folded:
-    """A system whose nodes may stand for arrays: for matrix products, or for the `copies` of a kind of box.
+class FoldedForm(Protocol):
+    """A large system in fewer nodes. Only `machines.replicas` looks inside one."""
 
-    With copies, the rest says where their outputs and flows lie in the whole, and what things are called.
-    """
-
-    system: OpenSystem
-    copies: Copies = field(default_factory=Copies)
-    signals: Numbering = field(default_factory=Numbering)
-    flows: Numbering = field(default_factory=Numbering)
-    shapes: Sequence[Shape] = ()
-    flow_names: Layout | None = None
-    # The labels of the folded system's states, and the names of each kind's boxes.
-    labels: Sequence[str] = ()
-    boxes: Sequence[Sequence[str]] = ()
+    def stages(self) -> list[int]:
+        """The states of the whole system that an `after=` flow leaves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,9 +120,9 @@ class OpenSystem:
     drift: Sequence[int] = ()
     cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
     # The same system in fewer nodes, if it is large. A `replace` forgets it, so it is never out of date.
-    folded: Folded | None = field(default=None, init=False)
+    folded: FoldedForm | None = field(default=None, init=False)
 
-    def standing_for(self, folded: Folded | None) -> OpenSystem:
+    def standing_for(self, folded: FoldedForm | None) -> OpenSystem:
         """Note, in a system that has just been made, what it is the unfolding of."""
         object.__setattr__(self, "folded", folded)
         return self
@@ -176,9 +164,8 @@ class OpenSystem:
     @cached_property
     def stages(self) -> list[int]:
         """The states that an `after=` flow leaves."""
-        if self.folded and self.folded.copies.sizes:
-            states = self.folded.copies.numbering("state")
-            return sorted(i for stage in self.folded.system.stages for i in states.find(stage)[1].tolist())
+        if self.folded:
+            return self.folded.stages()
         return [flow.source[0][0] for flow in self.flows if flow.after is not None]
 
     @cached_property

@@ -1,18 +1,49 @@
 """From a system whose nodes stand for arrays to the plain one that it means."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from machines.expression.copies import Domain, Numbering
 from machines.expression.matrices import has_products
-from machines.expression.unfolded import Unfolded
 from machines.model.flow import Members, Transition
-from machines.model.system import Folded, OpenSystem, Trigger
+from machines.model.names import Layout, Shape
+from machines.model.system import OpenSystem, Trigger
+from machines.replicas.copies import Copies, Domain, Numbering
+from machines.replicas.unfolded_graph import Unfolded
+
+
+@dataclass(frozen=True, eq=False)
+class Folded:
+    """A system whose nodes may stand for arrays: for matrix products, or for the `copies` of a kind of box.
+
+    With copies, the rest says where their outputs and flows lie in the whole, and what things are called.
+    """
+
+    system: OpenSystem
+    copies: Copies = field(default_factory=Copies)
+    signals: Numbering = field(default_factory=Numbering)
+    flows: Numbering = field(default_factory=Numbering)
+    shapes: Sequence[Shape] = ()
+    flow_names: Layout | None = None
+    # The labels of the folded system's states, and the names of each kind's boxes.
+    labels: Sequence[str] = ()
+    boxes: Sequence[Sequence[str]] = ()
+
+    def stages(self) -> list[int]:
+        """The states of the whole system that an `after=` flow leaves."""
+        if not self.copies.sizes:
+            return self.system.stages
+        states = self.copies.numbering("state")
+        return sorted(i for stage in self.system.stages for i in states.find(stage)[1].tolist())
+
+
+def folded_form(system: OpenSystem) -> Folded | None:
+    """What the system is the unfolding of, if anything."""
+    return system.folded if isinstance(system.folded, Folded) else None
 
 
 def plain(system: OpenSystem) -> OpenSystem:
@@ -22,13 +53,13 @@ def plain(system: OpenSystem) -> OpenSystem:
 
 def with_products(system: OpenSystem) -> OpenSystem:
     """The reverse of `plain`. States and parameters have the same positions in both."""
-    folded = system.folded
+    folded = folded_form(system)
     return system if folded is None or folded.copies.sizes else folded.system
 
 
 def edited(system: OpenSystem, change: Callable[[OpenSystem], OpenSystem], by_position: bool) -> OpenSystem:
     """The changed system, still folded if it can be. A change `by_position` tells one copy from another."""
-    folded = system.folded
+    folded = folded_form(system)
     if folded is None or (by_position and folded.copies.sizes):
         return change(system)
     return unfolded(replace(folded, system=change(replace(folded.system, checks=system.checks))))

@@ -9,12 +9,12 @@ import numpy as np
 from machines.compile.cores import KERNEL, WORTH_SHARING
 from machines.compile.instructions import OUTSIDE, SIGNATURE, Writer
 from machines.compile.memory import Indices, Memory
-from machines.compile.turns import LANES, Turn, sliced, turns
-from machines.expression.copies import Domain, Index, along
 from machines.expression.graph import MIX, OUTER
-from machines.expression.tables import Table
-from machines.expression.unfolded import Unfolded
+from machines.expression.tables import Index, Table
 from machines.native.view import INDICES, SHARE, TABLES
+from machines.replicas.copies import Domain, along
+from machines.replicas.turns import LANES, Turn, sliced, turns
+from machines.replicas.unfolded_graph import Unfolded
 
 # Where every box has the same number of wires, up to this many, their sum needs no loop.
 _LONGEST_UNROLLED = 16

@@ -8,9 +8,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from machines import ContinuousMachine, DelayMachine, Event, Flow, Series, infection, oapply, r0, solve
-from machines.compile import copies
-from machines.compose import folding
 from machines.compose.inline import system_of
+from machines.replicas import folding
+from machines.replicas import loops as copies
 from wiring import Diagram, Port, WiringError
 
 COUNT = 24

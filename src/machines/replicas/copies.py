@@ -15,12 +15,10 @@ from itertools import accumulate
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from machines.expression.graph import MIX, OUTER, Graph, Node
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index
 
-Index: TypeAlias = NDArray[np.int64]
 # What a node has one value for: () is one number, (kind,) each box of a kind, (wires, kind) each of these
 # wires from that kind, and so on along paths of wires. A node's arguments have endings of its domain.
 Domain: TypeAlias = tuple[Any, ...]

@@ -3,7 +3,7 @@
 Its wires are sparse matrices. What composing, and the passes of a run, do to it, they do to every copy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from math import prod
@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from machines.compose.shapes import input_shapes
-from machines.expression.copies import Copies, Numbering, Run, Wires
 from machines.expression.matrices import has_products
 from machines.model.names import Layout, Shape
 from machines.model.spec import Composite
-from machines.model.system import Folded, OpenSystem
+from machines.model.system import OpenSystem
+from machines.replicas.copies import Copies, Numbering, Run, Wires
+from machines.replicas.unfolding import Folded
 from wiring import End, Wire
 
 # Fewer boxes than this, in all or of each kind, are composed one by one as quickly.
@@ -67,7 +67,7 @@ class Kinds:
         )
 
 
-def kinds_in(composite: Composite, vectors: dict[End, Shape]) -> Kinds | None:
+def kinds_in(composite: Composite, input_shapes: Mapping[str, tuple[Shape, ...]]) -> Kinds | None:
     """Boxes are of one kind if their equations, the shapes of their ports and their defaults are the same."""
     parts, filled = composite.parts, composite.filled
     if len(parts) < _FEWEST_BOXES or composite.diagram.junctions or composite.strata:
@@ -76,10 +76,7 @@ def kinds_in(composite: Composite, vectors: dict[End, Shape]) -> Kinds | None:
     for end, constant in filled.constants.items():
         defaults.setdefault(end.box, []).append((end.port, constant))
     kinds: dict[Any, int] = {}
-    keys = (
-        (part, (vectors and input_shapes(name, part, vectors)) or None, *defaults.get(name, ()))
-        for name, part in parts.items()
-    )
+    keys = ((part, input_shapes.get(name), *defaults.get(name, ())) for name, part in parts.items())
     of_box = np.array([kinds.setdefault(key, len(kinds)) for key in keys])
     if len(kinds) * _FEWEST_OF_A_KIND > len(parts):
         return None

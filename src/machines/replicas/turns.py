@@ -8,7 +8,7 @@ import numpy as np
 
 from machines.compile.instructions import Writer
 from machines.compile.memory import Indices
-from machines.expression.copies import Index
+from machines.expression.tables import Index
 
 # No more than this, since most of their numbers are fetched one by one.
 LANES = 4

@@ -6,11 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from machines.expression.copies import Copies, Domain, Numbering, Run
 from machines.expression.graph import NOW
-from machines.expression.unfolded import Unfolded
-from machines.model.system import Folded, OpenSystem
-from machines.model.unfolding import spread, unfolded
+from machines.model.system import OpenSystem
+from machines.replicas.copies import Copies, Domain, Numbering, Run
+from machines.replicas.unfolded_graph import Unfolded
+from machines.replicas.unfolding import Folded, spread, unfolded
 from machines.transform.delays import DENSE_OUTPUT, LEAD_IN, Delays
 from machines.transform.passes import Passed, conditions_of
 from machines.transform.pulses import MOST_LANDMARKS, Pulses

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from machines.expression.copies import Copies, Domain, Index, along
 from machines.expression.graph import (
     INPUT,
     LONGEST_DOT,
@@ -28,6 +27,8 @@ from machines.expression.graph import (
     Graph,
     Node,
 )
+from machines.expression.tables import Index
+from machines.replicas.copies import Copies, Domain, along
 
 _LEAVES = {"state": STATE, "param": 0, "input": INPUT}
 _TERMS = LONGEST_DOT // 2
