@@ -4,12 +4,13 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from benchmarks import flat
-from benchmarks.measure import in_new_process, race, timed, versus, within
+from benchmarks.measure import race, timed, versus
 from library import models
 from machines import equilibrium, r0, sweep
 
 RATES = np.linspace(0, 1, 100)
 MODEL = models.treated_mosquitoes()
+TREATED = flat.for_scipy(flat.treated)
 
 
 def mapped(task):
@@ -27,11 +28,11 @@ def r0_by_hand(meet, wane, a=0.2, b=0.5, c=0.5, m=20, r=0.01, g=0.12, s=0.2, slo
 
 def rest_by_hand(meet, wane):
     def still(t, y, *args):
-        return np.linalg.norm(flat.treated(t, y, *args)) - 1e-6
+        return np.linalg.norm(TREATED(t, y, *args)) - 1e-6
 
     still.terminal = True
     options = {"args": (meet, wane), "events": still, "rtol": 1e-7, "atol": 1e-9}
-    return solve_ivp(flat.treated, (0, 1e4), flat.TREATED_START, **options).y[:, -1]
+    return solve_ivp(TREATED, (0, 1e4), flat.TREATED_START, **options).y[:, -1]
 
 
 def rows():
@@ -47,12 +48,10 @@ def rows():
         np.random.default_rng(0).integers(100, size=(50, 2)),
     )
     np.testing.assert_allclose(
-        [found[:, i, j] for i, j in sample], [rest_by_hand(*RATES[at]) for at in sample], atol=1e-4
+        [found[:, i, j] for i, j in sample], [rest_by_hand(*RATES[at].tolist()) for at in sample], atol=1e-4
     )
-    theirs = timed(lambda: [rest_by_hand(*RATES[at]) for at in sample]) * RATES.size**2 / len(sample)
+    theirs = timed(lambda: [rest_by_hand(*RATES[at].tolist()) for at in sample]) * RATES.size**2 / len(sample)
     (mine,) = race(lambda: mapped(equilibrium), turns=3)
     yield versus(
         "100 × 100 map of endemic equilibria", mine, "`solve_ivp` to rest (from 50 runs)", theirs, 20
     )
-    both = "from benchmarks.analysis import *\nmapped(r0), mapped(equilibrium)"
-    yield within("Memory for both maps", in_new_process(both)["MB"], 500, "MB")

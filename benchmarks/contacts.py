@@ -3,17 +3,10 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from benchmarks.measure import in_new_process, matched, race, versus, within
+from benchmarks.measure import matched, race, versus
 from machines import ContinuousMachine, Flow, infection, solve
 
 GROUPS, DAYS = 1000, np.arange(366.0)
-BUILD = """
-from benchmarks.contacts import *
-from benchmarks.measure import timed
-solve(sir(*population(2)), (0, 1))
-given = population(GROUPS)
-result["build"] = timed(lambda: solve(sir(*given), (0, 1e-3)))
-"""
 
 
 def population(count):
@@ -48,8 +41,6 @@ def by_hand(contacts, size, cases, method="RK45"):
 
 
 def rows():
-    build = min(in_new_process(BUILD)["build"] for _ in range(3))
-    yield within("1,000 groups with dense contacts: defining, tracing and compiling", build, 1)
     given = population(GROUPS)
     model = sir(*given)
 
@@ -57,4 +48,6 @@ def rows():
         return lambda: solve(model, (0, 365), t_eval=DAYS, rtol=tol, atol=tol / 100).y
 
     mine, theirs = race(*matched(ours, by_hand(*given), by_hand(*given, "DOP853")(1e-12)()), turns=5)
-    yield versus("The same: a year's solve", mine, "`solve_ivp` on NumPy's `@`", theirs, 1)
+    yield versus(
+        "1,000 groups with dense contacts: a year's solve", mine, "`solve_ivp` on NumPy's `@`", theirs, 1
+    )

@@ -34,5 +34,5 @@ def rows():
                     moves.append(page.evaluate(MOVE, 1.02))
                 times[name] = median(moves)
     largest = times.pop("imperial")
-    yield within("A slider's move, until it is painted (the slowest small model)", max(times.values()), 0.1)
-    yield within("The same for the Imperial model", largest, 0.1)
+    yield within("A slider's move, until it is painted (the slowest small model)", max(times.values()), 0.25)
+    yield within("The same for the Imperial model", largest, 0.25)

@@ -1,5 +1,10 @@
-"""The peers' side: the same models as a modeller would write them by hand. Any kind of number may go in."""
+"""The peers' side: the same models as a modeller would write them by hand. Any kind of number may go in.
 
+For SciPy, the states are first made a list of floats, whose arithmetic is two or three times as quick as that
+of NumPy's scalars. `for_scipy` puts that line into the function itself, where a wrapper would cost a call.
+"""
+
+import inspect
 from math import exp
 
 ROSS_START = [0.3, 0.1]
@@ -55,3 +60,11 @@ def hires(t, y):
         bound,
         -bound,
     ]
+
+
+def for_scipy(field):
+    """The same function, with `y = y.tolist()` as its first line."""
+    signature, body = inspect.getsource(field).split("\n", 1)
+    defined = {}
+    exec(f"{signature}\n    y = y.tolist()\n{body}", globals(), defined)
+    return defined[field.__name__]

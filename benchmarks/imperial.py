@@ -35,4 +35,6 @@ def rows():
     if (reached := error(found, truth)) > 1e-5:
         raise RuntimeError(f"the flat equations and the wired model differ by {reached:g}")
     (mine,) = race(loosest(ours, truth, reached)[0], turns=9)
-    yield versus("Ten years of it", mine, "`solve_ivp` on NumPy, by the method of steps", theirs, 30)
+    yield versus(
+        "Ten years of the Imperial model", mine, "`solve_ivp` on NumPy, by the method of steps", theirs, 30
+    )

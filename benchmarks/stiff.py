@@ -23,14 +23,16 @@ def row(title, field, start, end):
     def ours():
         return solve(machine, (0, end), t_eval=times).y
 
+    by_hand = flat.for_scipy(field)
+
     def peer(rtol=1e-6, atol=1e-9):
-        return odeint(field, start, times, tfirst=True, rtol=rtol, atol=atol, mxstep=10**6).T
+        return odeint(by_hand, start, times, tfirst=True, rtol=rtol, atol=atol, mxstep=10**6).T
 
     truth = peer(1e-12, 1e-15)
     if error(ours(), truth) > max(1e-5, 10 * error(peer(), truth)):
         raise RuntimeError(f"{title}: our error is {error(ours(), truth):.1g}, far above the peer's")
     mine, theirs = race(ours, peer)
-    return versus(title, mine, "`odeint`", theirs, 5)
+    return versus(title, mine, "`odeint`", theirs, 4)
 
 
 def rows():

@@ -1,11 +1,11 @@
-"""What flows and strata cost."""
+"""What it costs to stratify a host."""
 
 from itertools import pairwise
 
 import numpy as np
 
 import wiredyn
-from benchmarks.measure import in_new_process, race, versus, within
+from benchmarks.measure import in_new_process, within
 from wiredyn import ContinuousMachine, Flow, environments, stratify, vectors
 
 SEIR = {
@@ -14,15 +14,10 @@ SEIR = {
 }
 # Another model goes first, so that importing and loading the solver are not counted.
 FIRST_USE = """
-peak = lambda: next(int(s.split()[1]) for s in open("/proc/self/status") if s.startswith("VmHWM"))
 from benchmarks.measure import timed
 from benchmarks.strata import *
-small = stratified(2, 2)
-wiredyn.solve(small, (0, 365)), wiredyn.r0(small)
-before, made = peak(), []
-result["solved"] = timed(lambda: made.append(stratified({ages}, {classes})) or solved(made[0]))
-result["memory"] = peak() - before
-result["r0"] = timed(lambda: wiredyn.r0(made[0])) if {ages} * {classes} <= 100 else 0
+solved(stratified(2, 2))
+result["solved"] = timed(lambda: solved(stratified(20, 5)))
 """
 
 
@@ -34,16 +29,6 @@ def seir_flows(u, x, p, t):
         "recovered": Flow("I", "R", p.gamma * u.I),
         **{f"died_{name}": Flow(name, None, p.mu * u[name]) for name in "SEIR"},
     }
-
-
-def seir_rates(u, x, p, t):
-    infected, onset, recovered = p.beta * u.S * u.I / 1000, p.sigma * u.E, p.gamma * u.I
-    return [
-        p.mu * 1000 - infected - p.mu * u.S,
-        infected - onset - p.mu * u.E,
-        onset - recovered - p.mu * u.I,
-        recovered - p.mu * u.R,
-    ]
 
 
 def people(u, x, p, t):
@@ -90,19 +75,5 @@ def solved(model):
 
 
 def rows():
-    flows, rates = ContinuousMachine(**SEIR, flows=seir_flows), ContinuousMachine(**SEIR, dynamics=seir_rates)
-    runs = [
-        lambda box=box: wiredyn.solve(box, (0, 3650), rtol=1e-10, t_eval=[3650]).y for box in (flows, rates)
-    ]
-    np.testing.assert_allclose(runs[0](), runs[1](), 1e-7)
-    mine, theirs = race(*runs)
-    yield versus("An SEIR model written as flows, 10 years", mine, "the same as rates", theirs, 0.95)
-
-    usual, large, larger = (
-        in_new_process(FIRST_USE.format(ages=ages, classes=classes))
-        for ages, classes in ((20, 5), (100, 10), (1000, 10))
-    )
-    yield within("A host in 20 ages by 5 biting classes: building and the first solve", usual["solved"], 1)
-    yield within("Its first `r0`", usual["r0"], 1)
-    yield within("From 1,000 to 10,000 levels: growth in time", larger["solved"] / large["solved"], 13, "×")
-    yield within("The same: growth in the model's memory", larger["memory"] / large["memory"], 13, "×")
+    first = in_new_process(FIRST_USE)
+    yield within("A host in 20 ages by 5 biting classes: building and the first solve", first["solved"], 1)

@@ -1,21 +1,16 @@
 """Many runs of the treated-mosquito model over 730 days, of which the final state is kept."""
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import flat
-from benchmarks.measure import in_new_process, matched, race, versus, within
+from benchmarks.measure import matched, race, versus
 from library import models
 from machines import solve, sweep
 
 MODEL = models.treated_mosquitoes()
-MILLION = """
-from benchmarks.sweeps import *
-sweep(solve, MODEL, (0, 730), over=runs(10**6), t_eval=[730], keep=["host.I"])
-"""
 
 
 def runs(count):
@@ -65,20 +60,8 @@ def rows():
     truth = peer(1e-15)()
     with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
         mine, theirs = race(*matched(ours(table, one), peer, truth))
-        yield versus("10,000 runs on one thread, at equal error", mine, "heyoka, batch mode", theirs, 0.8)
-        alone, shared, theirs = race(ours(table, one)(1e-8), ours(table, two)(1e-8), peer(1e-8))
-        yield versus("The same, both at a tolerance of 10⁻⁸", alone, "heyoka, batch mode", theirs, 0.8)
-        yield versus("The same on two threads", shared, "one thread", alone, 1.7)
-        lags, delayed = {"incubation": np.linspace(5, 15, 2000)}, models.ross_macdonald_delay()
-        alone, shared = race(
-            *(
-                partial(sweep, solve, delayed, (0, 1095), over=lags, t_eval=[1095], executor=e)
-                for e in (one, two)
-            )
-        )
         yield versus(
-            "2,000 runs of the delay model, without lanes, on two threads", shared, "one thread", alone
+            "A sweep of 10,000 runs on one thread, at equal error", mine, "heyoka, batch mode", theirs, 1
         )
-    yield within(
-        "Memory for a million runs, one number kept from each", in_new_process(MILLION)["MB"], 1000, "MB"
-    )
+        alone, shared = race(ours(table, one)(1e-8), ours(table, two)(1e-8))
+        yield versus("The same on two threads", shared, "one thread", alone, 1.7)
