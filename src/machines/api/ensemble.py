@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from machines.batch.sharing import chunks
+from machines.batch.chunks import run_in_chunks
 from machines.expression.tables import Array
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.system import CompiledSystem
 from machines.model.names import BadName, Layout, Selection, unused_name
-from machines.present.progress import progress
 from machines.solvers.memory import check_fits
 from machines.stochastic.worker import Watch
 from wiring import listing
@@ -67,11 +65,12 @@ class Ensemble:
             self._runs * (1 + len(self.t) * watch.width), f"the results of {self._runs:,} runs", advice
         )
         data, self.ends = np.empty((self._runs, len(self.t), watch.width)), np.empty(self._runs)
-        parts = chunks(self._job.watching(self.t, watch), range(self._runs), executor)
-        with progress(self._runs, "run") as bar, closing(parts):
-            for part, (data[part], self.ends[part], errors) in parts:
-                self.errors |= errors
-                bar.update(len(data[part]))
+
+        def collect(part: slice, result: tuple[Array, Array, dict[int, str]]) -> None:
+            data[part], self.ends[part], errors = result
+            self.errors |= errors
+
+        run_in_chunks(self._job.watching(self.t, watch), range(self._runs), collect, executor)
         plan, counts = self._job.plan, slice(len(watch.states), len(watch.states) + len(watch.flows))
         sizes = plan.sizes[np.argsort(plan.code.positions)[list(watch.flows)]]
         if (sizes != 1).any():

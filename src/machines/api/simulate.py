@@ -14,8 +14,9 @@ import numpy as np
 from machines.api.ensemble import Ensemble, watch_for
 from machines.api.machine import Machine, check_machine
 from machines.api.solve import build_problem
-from machines.batch.sharing import SharedJob
+from machines.batch.chunks import SharedJob
 from machines.expression.tables import Array
+from machines.integrate.interrupts import check_interrupt
 from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
 from machines.integrate.problem import Problem, SolverOptions, checked_span
 from machines.integrate.totals import totals_at
@@ -122,7 +123,7 @@ def _key(seed: Any) -> int:
         ) from None
 
 
-class _Job(SharedJob):
+class _Job(SharedJob[range, tuple[Array, Array, dict[int, str]]]):
     """`job(runs)` gives their data, when they ended, and their errors."""
 
     fewest_runs, starts_alone = 1, False
@@ -169,8 +170,7 @@ class _Job(SharedJob):
 
     def _check(self, jumps: float) -> None:
         """Give up if nobody waits any more, or if the run that has come so far could not finish."""
-        if self.stopped.is_set():
-            raise KeyboardInterrupt
+        check_interrupt()
         if jumps < _MANY or self.plan.is_leaping:
             return
         if not self._expected:

@@ -1,22 +1,20 @@
 """One problem run for many rows of parameters and initial values."""
 
-import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from ctypes import addressof
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from machines.batch.driver import STATES, Fleet, drive
+from machines.batch.parallel import share_work
 from machines.batch.step import SETTINGS, step_program, suits_lanes
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
 from machines.integrate.diagnostics import IntegrationError
 from machines.integrate.integrator import Integrator
-from machines.integrate.interrupts import check_interrupt, until
+from machines.integrate.interrupts import check_interrupt
 from machines.integrate.output import Columns, Recorder
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
@@ -80,15 +78,7 @@ def run_rows(
         _alone(own, Recorder(system, times, columns), outcome, i)
 
     left = np.flatnonzero(outcome.work < 0).tolist()
-    if threads > 1 and len(left) > 1 and not system.program.calls:
-        stopped = threading.Event()
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                list(pool.map(partial(until, stopped, alone), left))
-            finally:
-                stopped.set()
-    else:
-        list(map(alone, left))
+    share_work(alone, left, threads=1 if system.program.calls else threads)
     return outcome
 
 

@@ -1,9 +1,25 @@
-"""A progress bar that appears only if the work takes a while."""
+"""A progress bar that appears only if the work takes a while, and only where someone can watch it."""
 
-from typing import Any
+from __future__ import annotations
 
+import sys
+from typing import TYPE_CHECKING
 
-def progress(total: int, unit: str) -> Any:
+if TYPE_CHECKING:
     from tqdm import tqdm
 
-    return tqdm(total=total, unit=unit, delay=2, leave=False)
+_SECONDS_BEFORE_SHOWING = 2
+
+
+def progress(total: int, unit: str) -> tqdm:
+    """A bar that counts to `total`. Use it in a `with` block, and call its `update` as work is done."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, unit=unit, delay=_SECONDS_BEFORE_SHOWING, leave=False, disable=not _is_watched())
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell, rather than a file or a pipe."""
+    stream = sys.stderr
+    is_notebook = any(kind.__module__.startswith("ipykernel.") for kind in type(stream).__mro__)
+    return is_notebook or (hasattr(stream, "isatty") and stream.isatty())

@@ -1,18 +1,14 @@
 """Chains on threads. Each tunes its own step and dense mass matrix, and then draws."""
 
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from ctypes import addressof
 from typing import NamedTuple
 
 import numpy as np
 
-from machines.compile.cores import cores
+from machines.batch.parallel import ProgressBar, share_work
 from machines.expression.tables import Array
-from machines.integrate.interrupts import until
 from machines.native.view import address
-from machines.present.progress import progress
 from machines.study.inference.density import log_density
 from machines.study.inference.nuts import DEEPEST, STATISTICS, Chain, sample
 from machines.study.inference.target import Density
@@ -99,18 +95,10 @@ def _power(matrix: Array, exponent: float) -> Array:
 def run_chains(samplers: Sequence[Sampler], length: int, work: Callable[[Sampler], Drawn]) -> list[Drawn]:
     """The main thread only waits, so it is free to move the bar and to hear Ctrl-C."""
     sample()
-    stopped, pool = threading.Event(), ThreadPoolExecutor(min(len(samplers), cores()))
-    try:
-        futures = [pool.submit(until, stopped, work, sampler) for sampler in samplers]
-        with progress(len(samplers) * length, "draw") as bar:
-            while True:
-                done, waiting = wait(futures, 0.1, FIRST_EXCEPTION)
-                bar.update(sum(sampler.chain.done for sampler in samplers) - bar.n)
-                results = [future.result() for future in futures if future in done]
-                if not waiting:
-                    return results
-    finally:
-        stopped.set()
+
+    def stop() -> None:
         for sampler in samplers:
             sampler.chain.is_stopped = True
-        pool.shutdown(wait=False, cancel_futures=True)
+
+    bar = ProgressBar(len(samplers) * length, "draw", lambda: sum(each.chain.done for each in samplers))
+    return share_work(work, samplers, bar=bar, on_stop=stop)

@@ -15,8 +15,8 @@ from machines.analyse.vector_field import rows_of, study, study_rows
 from machines.api.inputs import close
 from machines.api.machine import Machine
 from machines.api.solve import build_problem, solve
+from machines.batch.chunks import SharedJob
 from machines.batch.runs import run_rows
-from machines.batch.sharing import SharedJob
 from machines.expression.tables import Array
 from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
 from machines.integrate.problem import SolverOptions, checked_span
@@ -27,7 +27,7 @@ from machines.study.sweeping.forms import Chunk, Form
 from machines.study.variables import spread
 
 
-class Job(SharedJob):
+class Job(SharedJob[Array, Chunk]):
     """`job(table)` does the task for each row. `given` are the task's other arguments, by name."""
 
     def __init__(self, machine: Machine, varied: Sequence[Variable], given: Mapping[str, Any]) -> None:

@@ -2,17 +2,15 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from machines.api.machine import Machine, check_machine
-from machines.batch.sharing import chunks
+from machines.batch.chunks import run_in_chunks
 from machines.expression.tables import Array
 from machines.model.variables import Variable
-from machines.present.progress import progress
 from machines.solvers.memory import check_fits
 from machines.study.sweeping.forms import Chunk, Form, check_alike
 from machines.study.sweeping.tasks import job_for
@@ -45,13 +43,7 @@ def sweep(
     base, make_job = job_for(task, machine, args, kwargs)
     design = _Design.of(base, over)
     results = _Results(len(design.table))
-    with (
-        progress(len(design.table), "run") as bar,
-        closing(chunks(make_job(design.varied), design.table, executor)) as parts,
-    ):
-        for part, chunk in parts:
-            results.add(part, chunk)
-            bar.update(len(design.table[part]))
+    run_in_chunks(make_job(design.varied), design.table, results.add, executor)
     # If every run fails alike, the fault is in the call and not in the values.
     all_alike = len(results.errors) == len(design.table) > 1 == len(set(map(str, results.errors.values())))
     if results.data is None or results.form is None or all_alike:
