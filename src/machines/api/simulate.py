@@ -22,9 +22,11 @@ from machines.integrate.problem import Problem, SolverOptions, checked_span
 from machines.integrate.totals import totals_at
 from machines.model.event import Event, as_events
 from machines.stochastic.plan import Plan
+from machines.stochastic.process import between_jumps
 from machines.stochastic.runs import Runs
 from machines.stochastic.samplers.state import COUPLED
 from machines.stochastic.worker import Watch, Worker
+from machines.transform.passes import JumpPass
 
 # Jumps in one run: so many prompt an estimate of all of them, and so many would take some minutes.
 _MANY, _MOST, _MOST_WITH_SOLVER = 1e6, 1e10, 1e9
@@ -141,14 +143,14 @@ class _Job(SharedJob[range, tuple[Array, Array, dict[int, str]]]):
     ) -> None:
         super().__init__(machine, span, given, is_leaping, dt, key, times, watch)
         self._dt, self._key, self._times, self._watch = dt, key, times, watch
-        problem = self._problem(by_chance=True)
+        problem = self._problem(between_jumps)
         self.plan, self.unrounded = Plan(problem, is_leaping), problem.start
         self._expected: list[float] = []
 
-    def _problem(self, by_chance: bool) -> Problem:
+    def _problem(self, jump_pass: JumpPass | None) -> Problem:
         machine, span, given = self._arguments[:3]
         return build_problem(
-            machine, span, SolverOptions("auto", 1e-6, 1e-9, None), by_chance=by_chance, **given
+            machine, span, SolverOptions("auto", 1e-6, 1e-9, None), jump_pass=jump_pass, **given
         )
 
     def watching(self, times: Array, watch: Watch) -> Any:
@@ -188,7 +190,7 @@ class _Job(SharedJob[range, tuple[Array, Array, dict[int, str]]]):
     def _expected_jumps(self) -> float:
         """As many as the machine's equations move; infinitely many if those blow up."""
         try:
-            problem = self._problem(by_chance=False)
+            problem = self._problem(None)
         except ValueError:  # A random run can follow some waits that the equations cannot.
             return 0.0
         plan, system = self.plan, problem.system

@@ -36,6 +36,7 @@ from machines.trace.function import Trace, trace
 from machines.trace.function_spec import Scope
 from machines.trace.primitive import depending_on, state_function, trace_event, trigger_of
 from machines.transform.delays import EARLIER, SETTINGS, Continuation
+from machines.transform.passes import JumpPass
 from machines.transform.waits.cohorts import Totals
 from wiring import listing
 
@@ -123,14 +124,14 @@ def build_problem(
     events: tuple[Event, ...] = (),
     wrt: Any = (),
     totals: Totals = (),
-    by_chance: bool = False,
+    jump_pass: JumpPass | None = None,
 ) -> Problem:
     spec, closed = machine.model.spec, close(machine.model, inputs)
     body, tables, values = closed.body, closed.tables, spec.params.updated(machine.model.values, params)
     if closed.labels:
         values = np.concatenate([values, closed.numbers])
     chain, continuation, earlier = None, None, history if isinstance(history, Solution) else None
-    is_delayed = spec.delayed or (body.has_waits and not by_chance)
+    is_delayed = spec.delayed or (body.has_waits and not jump_pass)
     if earlier:
         chain, reached = history_until(earlier, spec.states, span[0], is_delayed)
         machine = machine.holding(replace(machine.model, start=reached))
@@ -147,7 +148,7 @@ def build_problem(
     constant = past.constant if past else ()
     # The system is made anew only if the traces of the run's own functions are new.
     directions = checked_directions(spec, body, values, wrt)
-    asked = (constant, continuation, directions, totals, by_chance)
+    asked = (constant, continuation, directions, totals, jump_pass)
     key = ("system", *asked, *[each and each.graph for each in traces])
     system: CompiledSystem = body.cache.get(key) or body.remember(
         key, partial(_system, spec, closed, events, traces, *asked)
@@ -218,7 +219,7 @@ def _system(
     continuation: Continuation | None,
     wrt: tuple[Direction, ...],
     totals: Totals,
-    by_chance: bool,
+    jump_pass: JumpPass | None,
 ) -> CompiledSystem:
     whole = closed.body
     if any(traces) or constant:
@@ -226,7 +227,7 @@ def _system(
     powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
     if wrt:
         check_differentiable(whole, continuation)
-    return CompiledSystem(spec, whole, powers, continuation, wrt=wrt, totals=totals, by_chance=by_chance)
+    return CompiledSystem(spec, whole, powers, continuation, wrt=wrt, totals=totals, jump_pass=jump_pass)
 
 
 def _with_own(

@@ -24,7 +24,7 @@ from machines.solvers.linear.storage import Storage, storage_for
 from machines.transform.delays import Continuation
 from machines.transform.extinction import can_die_out
 from machines.transform.jacobian import newton_matrix
-from machines.transform.passes import Passed, conditions_of, run_passes
+from machines.transform.passes import JumpPass, Passed, conditions_of, run_passes
 from machines.transform.sensitivities import Seeds
 from machines.transform.waits.cohorts import Totals
 from wiring import collector_paused
@@ -38,7 +38,7 @@ class CompiledSystem:
     """The first `own` states are the machine's; those that the passes add follow them.
 
     `powers` has the number of coefficients of each table that is given by name. The integral of the
-    k-th of `totals` is the state `self.totals[k]`. With `by_chance`, it is the system between jumps.
+    k-th of `totals` is the state `self.totals[k]`. With a `jump_pass`, it is the system between jumps.
     """
 
     def __init__(
@@ -50,9 +50,9 @@ class CompiledSystem:
         is_lead_in: bool = False,
         wrt: Sequence[Direction] | Seeds = (),
         totals: Totals = (),
-        by_chance: bool = False,
+        jump_pass: JumpPass | None = None,
     ) -> None:
-        self.spec, self.delayed = spec, spec.delayed or (system.has_waits and not by_chance)
+        self.spec, self.delayed = spec, spec.delayed or (system.has_waits and not jump_pass)
         self.own, self.own_triggers = 0 if is_lead_in else len(system.rates), len(system.triggers)
         # Its checks hold modules and files, which do not pickle.
         system = replace(system, checks={}).standing_for(system.folded)
@@ -61,7 +61,7 @@ class CompiledSystem:
         infected = spec.infected or can_die_out(system.graph, system.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
-            passes = self._after_passes(wrt, totals, by_chance)
+            passes = self._after_passes(wrt, totals, jump_pass)
         system, self.hidden, self.delays, self.sensitivities, switches, pulses = passes
         last = self.own + len(self.hidden.labels)
         self.totals = range(last - len(totals), last)
@@ -90,15 +90,17 @@ class CompiledSystem:
         self._totalled: dict[Totals, CompiledSystem] = {}
         self.blanks: dict[Hashable, Any] = {}
 
-    def _after_passes(self, wrt: Sequence[Direction] | Seeds, totals: Totals, by_chance: bool) -> Passed:
+    def _after_passes(
+        self, wrt: Sequence[Direction] | Seeds, totals: Totals, jump_pass: JumpPass | None
+    ) -> Passed:
         """The passes run on the folded system, unless the run asks something of single copies or entries."""
         system, powers, continuation = self._source
         folded, labels = folded_form(system), self.spec.states.labels
-        if folded and not (continuation or wrt or by_chance or (totals and folded.copies.sizes)):
+        if folded and not (continuation or wrt or jump_pass or (totals and folded.copies.sizes)):
             passed = run_passes(folded.system, folded.labels or labels, self.delayed, powers, totals=totals)
             if whole := unfolded_passes(folded, passed):
                 return whole
-        return run_passes(system, labels, self.delayed, powers, continuation, wrt, totals, by_chance)
+        return run_passes(system, labels, self.delayed, powers, continuation, wrt, totals, jump_pass)
 
     def with_totals(self, totals: Totals) -> CompiledSystem:
         """The same system with these totals, and with no sensitivities."""

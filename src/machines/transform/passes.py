@@ -1,18 +1,20 @@
 """The passes that make a closed system ready to solve."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 from machines.expression.graph import Node
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
-from machines.stochastic.process import between_jumps
 from machines.transform.delays import SETTINGS, Continuation, Delays, lower_delays
 from machines.transform.pulses import Pulses, find_pulses
 from machines.transform.sensitivities import Seeds, Sensitivities, add_sensitivities
 from machines.transform.states import Hidden
 from machines.transform.switches import Switches, find_switches, forecasts_of
 from machines.transform.waits.cohorts import Totals, with_waits
+
+# For stochastic simulation: given a system and its states' labels, the system that holds between jumps.
+JumpPass: TypeAlias = Callable[[OpenSystem, Sequence[str]], tuple[OpenSystem, Hidden]]
 
 
 class Passed(NamedTuple):
@@ -34,13 +36,13 @@ def run_passes(
     continuation: Continuation | None = None,
     wrt: Sequence[Direction] | Seeds = (),
     totals: Totals = (),
-    by_chance: bool = False,
+    jump_pass: JumpPass | None = None,
 ) -> Passed:
     """`labels` are the states', and `powers` has the number of coefficients of each table given by name."""
     changed = continuation.changed if continuation else None
     hidden: Hidden
-    if by_chance:
-        system, hidden = between_jumps(system, labels)
+    if jump_pass:
+        system, hidden = jump_pass(system, labels)
     else:
         system, hidden = with_waits(system.editable(), labels, totals, changed, bool(wrt))
     system, delays = (
