@@ -33,6 +33,8 @@ class Flow:
         size: How much of a state one individual is, for random runs of a box that holds shares.
         keeps_wait: For a move between two stages with the same wait, as from one place to another: those who
             move keep the time that they have waited, and do not start again.
+        noise: The intensity σ of gamma white noise that multiplies the rate, in stochastic simulation with
+            `method="binomial"`. Its mean is 1, so `solve` uses the rate as it is.
     """
 
     source: Any
@@ -43,6 +45,7 @@ class Flow:
     speed: Any = 1
     size: Any = 1
     keeps_wait: bool = False
+    noise: Any = None
 
 
 class FlowEnds(NamedTuple):
@@ -58,6 +61,7 @@ class Transition(NamedTuple):
     """One element of a flow. All but the ends and `keeps_wait` are nodes.
 
     `keeps_wait` marks a move between levels or patches: it carries the time already spent in a stage.
+    `noise` is the intensity of the gamma white noise on the rate, or None.
     """
 
     source: Members
@@ -67,6 +71,7 @@ class Transition(NamedTuple):
     after: int | None = None
     speed: int = ONE
     keeps_wait: bool = False
+    noise: int | None = None
 
     @classmethod
     def waiting(
@@ -77,9 +82,9 @@ class Transition(NamedTuple):
 
     @property
     def nodes(self) -> tuple[int, ...]:
-        return (
-            (self.rate, self.size) if self.after is None else (self.rate, self.size, self.after, self.speed)
-        )
+        if self.after is not None:
+            return self.rate, self.size, self.after, self.speed
+        return (self.rate, self.size) if self.noise is None else (self.rate, self.size, self.noise)
 
     @property
     def change(self) -> dict[int, int]:
@@ -92,13 +97,15 @@ class Transition(NamedTuple):
 
     def moved(self, new: Mapping[int, int], states: Sequence[int] | None = None) -> "Transition":
         """With other nodes; in a composite, also with its box's index map of states."""
-        source, target, rate, size, after, speed, keeps_wait = self
+        source, target, rate, size, after, speed, keeps_wait, noise = self
         if states is not None:
             source = tuple([(states[i], count) for i, count in source])
             target = tuple([(states[i], count) for i, count in target])
         if after is not None:
             after, speed = new[after], new[speed]
-        return Transition(source, target, new[rate], new[size], after, speed, keeps_wait)
+        if noise is not None:
+            noise = new[noise]
+        return Transition(source, target, new[rate], new[size], after, speed, keeps_wait, noise)
 
 
 def net_rates(graph: Graph, drift: Sequence[int], flows: Sequence[Transition]) -> list[int]:
