@@ -144,9 +144,9 @@ def _flows(graph: Unfolded, flow: Transition, domain: Domain) -> Any:
         each = [zip(states.find(i)[1].tolist(), repeat(number)) for i, number in members]
         return zip(*each, strict=True) if members else repeat((), count)
 
-    numbers = (flow.rate, flow.size, flow.after, flow.speed)
-    columns = [repeat(None) if node is None else graph.ids(node, domain).tolist() for node in numbers]
-    made = map(Transition, end(flow.source), end(flow.target), *columns, repeat(flow.keeps_wait))
+    numbers = (flow.rate, flow.size, flow.after, flow.speed, flow.noise)
+    *columns, noise = [repeat(None) if node is None else graph.ids(node, domain).tolist() for node in numbers]
+    made = map(Transition, end(flow.source), end(flow.target), *columns, repeat(flow.keeps_wait), noise)
     return np.fromiter(made, object, count)
 
 

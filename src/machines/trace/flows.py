@@ -24,13 +24,14 @@ class Route(NamedTuple):
     targets: list[Members]
     waits: bool
     keeps_wait: bool
+    has_noise: bool
 
 
 class Routes(Layout):
-    """The results of `flows`: for each element of each flow, its rate or wait, its speed and its size."""
+    """The results of `flows`: for each element of each flow, its rate or wait, speed, size and noise."""
 
     def __init__(self, routes: Mapping[str, Route]) -> None:
-        super().__init__("flow", routes, [(*route.shape, 3) for route in routes.values()])
+        super().__init__("flow", routes, [(*route.shape, 4) for route in routes.values()])
         self.routes = dict(routes)
 
     @property
@@ -43,12 +44,19 @@ class Routes(Layout):
             for route in self.routes.values()
             for source, target in zip(route.sources, route.targets, strict=True)
         ]
-        numbers = zip(nodes[::3], nodes[1::3], nodes[2::3], strict=True)
+        numbers = zip(nodes[::4], nodes[1::4], nodes[2::4], nodes[3::4], strict=True)
         return [
             Transition.waiting(graph, source[0][0], target, amount, speed, size)
             if route.waits
-            else Transition(source, target, amount, size, keeps_wait=route.keeps_wait)
-            for (source, target, route), (amount, speed, size) in zip(ends, numbers, strict=True)
+            else Transition(
+                source,
+                target,
+                amount,
+                size,
+                keeps_wait=route.keeps_wait,
+                noise=noise if route.has_noise else None,
+            )
+            for (source, target, route), (amount, speed, size, noise) in zip(ends, numbers, strict=True)
         ]
 
 
@@ -74,7 +82,11 @@ class FlowsSpec(FunctionSpec):
             given = (("after", flow.after) if route.waits else ("rate", flow.rate), ("speed", flow.speed))
             columns = [
                 self._numbers(f"the {what} of {name}", value, route.shape)
-                for what, value in (*given, ("size", flow.size))
+                for what, value in (
+                    *given,
+                    ("size", flow.size),
+                    ("noise", flow.noise if route.has_noise else 0),
+                )
             ]
             flat += [number for element in zip(*columns, strict=True) for number in element]
         return flat
@@ -96,6 +108,8 @@ def _checked(answer: Any) -> Mapping[str, Flow]:
             raise BadFunction(f"the flow {name} has a speed, which goes with after=, not with a rate.")
         if flow.after is not None and flow.keeps_wait:
             raise BadFunction(f"the flow {name} has keeps_wait, which goes with a rate, not with after=.")
+        if flow.after is not None and flow.noise is not None:
+            raise BadFunction(f"the flow {name} has noise, which goes with a rate, not with after=.")
     return answer
 
 
@@ -118,7 +132,9 @@ def _route(name: str, flow: Flow, states: Layout) -> Route:
         or [()] * prod(shape)
         for end in ends
     )
-    return Route(shape, sources, targets, flow.after is not None, bool(flow.keeps_wait))
+    return Route(
+        shape, sources, targets, flow.after is not None, bool(flow.keeps_wait), flow.noise is not None
+    )
 
 
 def _end(name: str, end: Any, states: Layout) -> list[tuple[str, Any, int]]:

@@ -46,6 +46,9 @@ def to_sbml(machine: Machine, path: str | PathLike[str]) -> None:
 
 def _check_expressible(machine: Machine, body: OpenSystem) -> None:
     graph, allowed = body.graph, {*EXPRESSIBLE, "input", "integral", "pick", MATURING}
+    for name, flow in zip(body.flow_names.labels, body.flows, strict=True):
+        if flow.noise is not None:
+            raise ValueError(f"SBML cannot express the noise= of the flow {name}.")
     outputs = Layout("output", machine.model.spec.signals, body.shapes).labels
     roots = [
         *((f"the output {name}", node) for name, node in zip(outputs, body.signals, strict=True)),
