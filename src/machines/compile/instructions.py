@@ -8,7 +8,6 @@ from typing import Any
 
 from machines.expression.graph import PRODUCT
 from machines.expression.operations import OPERATIONS
-from machines.native.blas import dgemv
 from machines.native.jit import vector_function
 from machines.native.view import CALLBACK, LOOKUP, READ_ROW, UNANSWERED
 
@@ -221,19 +220,21 @@ class Writer:
         self, first: int, rows: int, columns: int, is_transposed: bool, place: str, *args: str
     ) -> str:
         """The matrix from `first` on, times the vector at `place`. The result follows the vector."""
+        from machines.native.blas import BLAS_INTEGER, DGEMV  # SciPy's BLAS takes long to import.
+
         vector = self.place("%v", self._integer(place))
         for k, arg in enumerate(args):
             self.store(arg, vector, k)
         # BLAS reads a matrix column by column, and takes every argument by its address.
         how, m, n = ("N", rows, columns) if is_transposed else ("T", columns, rows)
         letter, m_at, n_at, step = (
-            self._constant(*c) for c in (("i8", ord(how)), *(("i32", k) for k in (m, n, 1)))
+            self._constant(*c) for c in (("i8", ord(how)), *((BLAS_INTEGER, k) for k in (m, n, 1)))
         )
         one, zero = (self._constant("double", self.number(x)) for x in (1, 0))
         matrix, result = self.place("%v", first), self.place(vector, columns)
         operands = (letter, m_at, n_at, one, matrix, m_at, vector, step, zero, result, step)
         self.write(
-            f"call void inttoptr (i64 {dgemv()} to ptr)({', '.join(f'ptr {each}' for each in operands)})"
+            f"call void inttoptr (i64 {DGEMV} to ptr)({', '.join(f'ptr {each}' for each in operands)})"
         )
         return place
 

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from machines.compile.simd import load, size_of, spread, store, total
 from machines.compile.vectors import horner
 from machines.expression.tables import AHEAD, ERROR, EXTEND, PIECE, REPEAT, SLACK, SLOPE
 from machines.native.functions import doubles, entry, integers, kernel, native, record_at
+from machines.native.simd import load, size_of, spread, store, total
 from machines.native.view import View
 
 view_at = record_at(View)

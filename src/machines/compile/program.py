@@ -121,7 +121,6 @@ class Program:
         self._largest_fused = LARGEST_FUSED if is_hot else LARGEST_FUSED // 4
         self.parameters, self.sizes = parameters, {name: len(roots) for name, roots in routines.items()}
         self.calls: dict[int, tuple[Any, int]] = {}
-        self.is_shared = False
         self.first_fixed, self.reads_rows, writer, indices = 0, False, Writer(), Indices()
         with collector_paused():
             titles = self.write_routines(writer, indices, graph, routines)

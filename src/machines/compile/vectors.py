@@ -6,8 +6,8 @@ may overlap those before, so `out` must be no part of what is read.
 
 from typing import Any
 
-from machines.compile.simd import load, load_apart, spread, store
 from machines.native.functions import kernel
+from machines.native.simd import load, load_apart, spread, store
 
 
 @kernel

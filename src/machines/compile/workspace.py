@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.cores import sharer
 from machines.compile.instructions import Writer
 from machines.compile.program import Program
 from machines.expression.tables import Array, Table
@@ -20,7 +19,6 @@ from machines.native.view import (
     INDICES,
     LOOKUP,
     READ_ROW,
-    SHARE,
     TABLES,
     UNANSWERED,
     View,
@@ -44,8 +42,6 @@ class Workspace:
         self._python = _Python(program, self.memory, self.context) if program.calls else None
         if len(program.indices):
             self.context[INDICES] = address(program.indices)
-        if program.is_shared:
-            self.context[SHARE] = sharer()
         if program.tables:
             from machines.compile.lookup import look_up, read_row
 

@@ -2,7 +2,6 @@
 
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
-from machines.solvers.long_rows import LONG
 from machines.solvers.methods import DOP853, DORMAND_PRINCE, STABILIZED, TSITOURAS
 from machines.solvers.stabilizing import PATIENCE, Stabilizing
 from machines.solvers.stepper import Method
@@ -11,6 +10,7 @@ from machines.solvers.stiffness import Switching
 # Below this `rtol` the method of order 8 is the quicker, if nothing cuts its steps short.
 # Its sixteen stages of a large model do not fit in the cache, so there it pays later.
 _TIGHT, _TIGHT_IF_LONG = 5e-7, 2e-8
+LONG = 6000
 # A call of Python takes as long as some ten thousand operations.
 _CALL = 10_000
 # An implicit step takes at least as long as this many explicit ones.

@@ -27,7 +27,6 @@ from machines.solvers import state as s
 from machines.solvers.advance import advance
 from machines.solvers.dense_output import ROOMY
 from machines.solvers.lags import LagLengths
-from machines.solvers.long_rows import LONG
 from machines.solvers.memory import memory_size
 from machines.solvers.methods import FIXED_STEP, RODAS5P, STABILIZED
 from machines.solvers.step import ASKED_ATOL, TROUGHS
@@ -67,8 +66,6 @@ class Integrator(Run):
             if not self._add_jacobian():
                 raise ValueError("this model's Jacobian has factors that would fill the memory.")
             self.state.underflow.follows = True
-        if system.size == system.own >= LONG:  # It would soon forget its steps anyway.
-            self._spare_polynomials()
 
     def _lead_in(self) -> Table:
         """The integrals over the time before the start, by a run of their own."""
@@ -202,7 +199,6 @@ class Integrator(Run):
         if first:
             self._record(False)
             self.has_forgotten = True
-            self._spare_polynomials()
         if first < state.capacity // 2:
             # Room that is never written costs nothing, while each move copies all the steps.
             memory = memory_size() if dense.coefs.nbytes > ROOMY / 8 else math.inf
@@ -214,13 +210,6 @@ class Integrator(Run):
         dense.resize(state.capacity, dense.view.powers, first, step.piece + 1)
         step.piece -= first
 
-    def _spare_polynomials(self) -> None:
-        """From now on, if only the output times read them."""
-        system, sparing = self.system, self.state.sparing
-        is_read = system.delayed or system.root_functions or self.state.jumps
-        if self._recorder and len(times := self._recorder.asked) and system.own >= 4 and not is_read:
-            sparing.times, sparing.count, self.has_forgotten = address(times), len(times), True
-
     def _record(self, is_last: bool) -> None:
         if self._recorder:
             self._recorder.read(self.dense, self.step.piece, self.problem.values, self.tables, is_last)
@@ -230,10 +219,6 @@ class Integrator(Run):
         if self.events or step.t < self.problem.span[1]:  # Otherwise the loop has written the last state.
             self.dense.end_with(step.piece, step.t, self.y)
         self._record(True)
-        if self.has_forgotten and self.state.sparing.count:
-            # The table has gaps, which no later run must read.
-            self.dense.resize(2, self.dense.view.powers, step.piece, step.piece + 1)
-            step.piece = 0
 
 
 def stats_of(methods: Iterable[str], state: s.IntegratorState) -> dict[str, Any]:

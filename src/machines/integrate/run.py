@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.cores import sharer
 from machines.compile.workspace import Workspace
 from machines.expression.tables import Array
 from machines.integrate.blank import blank_for
@@ -15,7 +14,6 @@ from machines.integrate.problem import Problem
 from machines.native.view import address
 from machines.solvers import roots
 from machines.solvers.dense_output import DenseOutput
-from machines.solvers.long_rows import LONG, MOST_SUMS, Sum, sum_range
 from machines.solvers.state import IntegratorState
 from machines.solvers.step import PEAKS, Y
 from machines.transform.delays import DENSE_OUTPUT
@@ -44,9 +42,6 @@ class Run:
         dense = self.dense = DenseOutput.of_steps(system.size, blank.powers)
         step.dense, state.capacity = dense.view.at, len(dense.knots)
         self.tables: dict[str, Any] = problem.tables
-        if system.size >= LONG:
-            self._sums, rows = (Sum * MOST_SUMS)(), step.long_rows
-            rows.kernel, rows.share, rows.sums = sum_range().address, sharer(), addressof(self._sums)
         if system.time_switches or system.paces:
             self._readings = np.zeros(4 * system.time_switches + len(system.paces))
             state.stops.readings = address(self._readings)

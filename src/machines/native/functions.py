@@ -1,172 +1,172 @@
-"""What the solver's loop needs from Numba: pointers, calls through them, and a cache that may fail."""
+"""Writing compiled functions with Numba.
+
+Compiled code here is like C: it allocates nothing, and works on records and on pointers into arrays that
+Python owns. That is what lets it run without the GIL, call a model by its address, and be cached on disk.
+
+- `native`, `kernel` and `inlined` mark functions that only compiled code calls.
+- `entry` makes a function that Python can call, or that compiled code can call by address with `call_entry`.
+- `doubles`, `integers` and `record_at` read an address as a pointer or as a record.
+- `call_routine` calls a routine of a model's `Program`.
+"""
 
 import inspect
 import re
 import sys
 import threading
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
-from ctypes import CFUNCTYPE, c_double, c_int64, c_void_p
+from collections.abc import Callable, Sequence
+from ctypes import CFUNCTYPE, Structure, c_double, c_int64, c_void_p
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, event
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
-from numba.core.runtime import rtsys
+from numba.core import event
 from numba.extending import intrinsic
 
 from machines.native.jit import once
+from machines.native.numba_internals import NO_RUNTIME, NO_WRAPPERS, CFunction, cached_cfunc, ignore_literals
+from machines.native.records import Address, Doubles, Integers, RecordT
 from wiring import collector_paused
 
-_F = TypeVar("_F", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-# "p" passes one of Python's own integers as a pointer, which ctypes converts faster than an integer.
-_WORDS = {"i": (types.int64, c_int64), "p": (types.int64, c_void_p), "d": (types.float64, c_double)}
+_FunctionT = TypeVar("_FunctionT", bound=Callable[..., object])
+_ResultT = TypeVar("_ResultT", int, float)
+# What an intrinsic gives Numba: its signature, and the function that writes its instructions.
+_Typed: TypeAlias = tuple[object, Callable[..., object]]
+
+# Dividing by zero gives infinity, as in NumPy, and a·b + c may be one instruction.
+_OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}, **NO_RUNTIME}
 _IMPORT = re.compile(rb"^from ([\w.]+) import \(?\s*(\w+)", re.MULTILINE)
 _lock = threading.Lock()
 
 
-def native(function: _F, **options: bool) -> _F:
-    """A function that only compiled code calls."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
-    # Numba would compile it again for each constant that it is called with.
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
-    return cast(_F, dispatcher)
+def native(function: _FunctionT, **options: bool) -> _FunctionT:
+    """Mark a function that only compiled code calls."""
+    dispatcher = numba.njit(**NO_WRAPPERS, **_OPTIONS, **options)(function)
+    ignore_literals(dispatcher)
+    return cast(_FunctionT, dispatcher)
 
 
-def kernel(function: _F) -> _F:
-    """The same, for one so often called that LLVM is to write it out in each caller."""
+def kernel(function: _FunctionT) -> _FunctionT:
+    """Like `native`, for a function that is called so often that LLVM should inline it in each caller."""
     return native(function, forceinline=True)
 
 
-def inlined(function: _F) -> _F:
-    """The same, written out by Numba, which saves compiling a level of calls. Nested deep, it costs more."""
-    return cast(_F, numba.njit(inline="always", **_OPTIONS)(function))
+def inlined(function: _FunctionT) -> _FunctionT:
+    """Like `native`, but inlined by Numba. That compiles sooner if there is one caller and little nesting."""
+    return cast(_FunctionT, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-def _pointer_to(kind: Any) -> Callable[[int], Any]:
-    def typed(context: Any, address: Any) -> Any:
+def _numba_type(annotation: type) -> types.Type:
+    if issubclass(annotation, Structure):
+        return numba.from_dtype(np.dtype(annotation))
+    pointers = {Doubles: types.CPointer(types.float64), Integers: types.CPointer(types.int64)}
+    return {int: types.int64, float: types.float64, **pointers}[annotation]
+
+
+def _reader(annotation: type) -> Callable[[Address], object]:
+    """A function for compiled code that reads an address as a pointer or a record."""
+    kind = _numba_type(annotation)
+
+    def typed(context: object, address: object) -> _Typed:
         return kind(types.int64), lambda c, builder, _, args: builder.inttoptr(
             args[0], c.get_value_type(kind)
         )
 
-    return cast(Callable[[int], Any], intrinsic(typed))
+    return cast(Callable[[Address], object], intrinsic(typed))
 
 
-doubles = _pointer_to(types.CPointer(types.float64))
-integers = _pointer_to(types.CPointer(types.int64))
+doubles = cast(Callable[[Address], Doubles], _reader(Doubles))
+integers = cast(Callable[[Address], Integers], _reader(Integers))
 
 
-def record_at(spec: Any) -> Callable[[int], Any]:
-    """A function that reads an address as this ctypes spec."""
-    return _pointer_to(numba.from_dtype(np.dtype(spec)))
+def record_at(cls: type[RecordT]) -> Callable[[Address], RecordT]:
+    """A function for compiled code that reads an address as this kind of record."""
+    return cast(Callable[[Address], RecordT], _reader(cls))
 
 
-def _call(context: Any, routine: Any, t: Any, y: Any, memory: Any, out: Any, ctx: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [arg.type for arg in args[1:]])
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
-
-    return types.void(routine, t, y, memory, out, ctx), generate
+@kernel
+def doubles_from(address: Address, first: int) -> Doubles:
+    """The floats at an address from the one with the index `first` on, like `array[first:]`."""
+    return doubles(address + 8 * first)
 
 
-call_routine: Callable[..., None] = intrinsic(_call)
+@kernel
+def integers_from(address: Address, first: int) -> Integers:
+    """The integers at an address from the one with the index `first` on, like `array[first:]`."""
+    return integers(address + 8 * first)
 
 
-def _call_with(context: Any, function: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        words = _as_words(builder, cgutils.unpack_tuple(builder, args[1]))
-        kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), words)
+def _caller(result: types.Type, llvm_result: ir.Type) -> object:
+    """A function for compiled code that calls an address with any arguments, and has this result."""
 
-    return types.void(function, arguments), generate
+    def write(context: object, builder: ir.IRBuilder, signature: object, args: Sequence[ir.Value]) -> object:
+        function, packed = args
+        arguments = [builder.extract_value(packed, k) for k in range(len(packed.type))]
+        kind = ir.FunctionType(llvm_result, [argument.type for argument in arguments])
+        return builder.call(builder.inttoptr(function, kind.as_pointer()), arguments)
 
+    def write_void(*given: ir.Value) -> None:
+        write(*given)
 
-# Calls the function at an address with a tuple of arguments, and drops any result.
-call_with: Callable[..., None] = intrinsic(_call_with)
+    def typed(context: object, function: object, *arguments: object) -> _Typed:
+        signature = result(types.int64, types.StarArgTuple.from_types(arguments))
+        return signature, write_void if result is types.void else write
 
-
-def _address_of(context: Any, pointer: Any) -> Any:
-    return types.int64(pointer), lambda c, builder, _, args: _as_words(builder, args)[0]
-
-
-address_of: Callable[[Any], int] = intrinsic(_address_of)
-
-
-def _as_words(builder: Any, args: Any) -> list[Any]:
-    return [builder.ptrtoint(a, ir.IntType(64)) if isinstance(a.type, ir.PointerType) else a for a in args]
+    return intrinsic(typed)
 
 
-def _call_entry(context: Any, function: Any, first: Any, second: Any, third: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = _as_words(builder, args[1:])
-        kind = ir.FunctionType(ir.DoubleType(), [word.type for word in words])
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), words)
-
-    return types.float64(function, first, second, third), generate
+# call_routine(address, t, states, memory, results, context) runs a routine of a `Program`.
+call_routine = cast(Callable[..., None], _caller(types.void, ir.VoidType()))
+# call_entry(address, *arguments) runs an `Entry` that returns a float.
+call_entry = cast(Callable[..., float], _caller(types.float64, ir.DoubleType()))
 
 
-# Calls the `Entry` at an address, which takes three arguments and returns a float. Records go by address.
-call_entry: Callable[..., float] = intrinsic(_call_entry)
+class Entry(NamedTuple, Generic[_ResultT]):
+    """A compiled function that can be called from outside.
+
+    Attributes:
+        address: Where its machine code lies, for `call_entry`.
+        call: Runs it from Python, without the GIL. Records and arrays are given by their addresses.
+        owner: Keeps the machine code alive.
+    """
+
+    address: Address
+    call: Callable[..., _ResultT]
+    owner: CFunction
 
 
-class Entry(NamedTuple):
-    """A compiled function. `call` runs it without the GIL."""
+def entry(
+    function: Callable[..., _ResultT], signature: str = "", notice: str = ""
+) -> Callable[[], Entry[_ResultT]]:
+    """A function that gives the `Entry`, which is compiled on first use or loaded from Numba's cache.
 
-    address: int
-    call: Callable[..., Any]
-    owner: Any
-
-
-def entry(function: Callable[..., Any], signature: str, notice: str = "") -> Callable[[], Entry]:
-    """Compile on first use, or load from Numba's cache. The signature is the result, then arguments."""
-    (result, *args), c_types = zip(*(_WORDS[letter] for letter in signature), strict=True)
+    The arguments must be annotated as `int`, `float`, `Address`, `Doubles`, `Integers` or a record, and the
+    result as `int` or `float`. The `notice` is printed if the user has to wait for the compiler.
+    """
 
     @once
-    def load() -> Entry:
+    def load() -> Entry[_ResultT]:
         # Numba looks only at the entry's own file, so the name carries a digest of all that it calls.
         function.__qualname__ = f"{function.__name__}_{_digest(function.__module__):08x}"
+        annotations = inspect.get_annotations(function, eval_str=True)
+        kinds = [annotations.pop("return"), *annotations.values()]
+        result, *arguments = map(_numba_type, kinds)
         with _lock, collector_paused(), event.install_listener("numba:run_pass", _Notice(notice)):
-            owner = _cached(function, result(*args))
+            owner = cached_cfunc(function, result(*arguments), _OPTIONS)
+        c_types = [{int: c_int64, float: c_double}.get(kind, c_void_p) for kind in kinds]
         return Entry(owner.address, CFUNCTYPE(*c_types)(owner.address), owner)
 
     return load
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Numba loads its whole compiler before it looks in a cache, a third of a short script's time."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        if (found := self._load_overload(signature, context)) is None:
-            raise LookupError
-        return found
-
-
-def _cached(function: Callable[..., Any], signature: Any) -> Any:
-    with suppress(Exception):  # It is not cached yet, or this Numba does things differently.
-        loaded: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
-        loaded._cache = _QuickCache(function)
-        loaded.compile()
-        return loaded
-    with suppress(Exception):
-        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
-    with suppress(Exception):  # A damaged cache is emptied, and so written again.
-        FunctionCache(function).flush()
-        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
-    return numba.cfunc(signature, **_OPTIONS)(function)  # It has no place, or cannot be written.
-
-
 def _digest(module: str) -> int:
-    """Of a module's source, and of all in its package that it imports, however indirectly."""
-    package, waiting, sources = module.partition(".")[0], [module], dict[str, bytes]()
+    """A checksum of a module's source, and of all in its package that it imports, however indirectly."""
+    package = module.partition(".")[0]
+    waiting = [module]
+    sources: dict[str, bytes] = {}
     while waiting:
         name = waiting.pop()
         if name not in sources and name in sys.modules and name.partition(".")[0] == package:
@@ -177,13 +177,15 @@ def _digest(module: str) -> int:
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
+    """Prints a text once, when Numba begins to compile."""
+
     def __init__(self, text: str) -> None:
         self._text = text
 
-    def on_start(self, _: Any) -> None:
+    def on_start(self, _: object) -> None:
         if self._text and sys.stderr:
             print(self._text, file=sys.stderr, flush=True)
         self._text = ""
 
-    def on_end(self, _: Any) -> None:
+    def on_end(self, _: object) -> None:
         pass

@@ -2,41 +2,62 @@
 
 from __future__ import annotations
 
-from ctypes import POINTER, Structure, addressof, c_double, c_int64, c_size_t, cast, sizeof
-from typing import Any
+from ctypes import Structure, addressof, c_char, c_double, c_int64
 
-from numpy import ndarray
+import numpy as np
+from numpy.typing import NDArray
 
 from machines.expression.tables import Table
+from machines.native.records import Address, record
 
-# The words of a context. The address of each table follows them.
-LOOKUP, READ_ROW, CALLBACK, UNANSWERED, INDICES, SHARE, TABLES = range(7)
-# The word after the header of the object at each address, counted in words.
-_AFTER_HEADER, _WORD = cast(object.__basicsize__, POINTER(c_size_t)), sizeof(c_size_t)
+# A context is an array of integers through which a compiled routine reaches what lies outside it.
+LOOKUP = 0  # The address of the function that reads one column of a table.
+READ_ROW = 1  # The address of the function that reads many columns.
+CALLBACK = 2  # The address of the function that calls Python.
+UNANSWERED = 3  # How many calls of Python have ended in an exception.
+INDICES = 4  # The address of the indices that the routine's loops read.
+TABLES = 5  # From here on, the address of each table's `View`.
 
 
-def address(array: Any) -> int:
+def address(array: NDArray[np.generic]) -> Address:
     """Where a contiguous array begins."""
-    if type(array) is ndarray:
-        # NumPy's ABI puts the pointer straight after the object's header. `ctypes.data` is far slower.
-        found: int = _AFTER_HEADER[id(array) // _WORD]
-        return found
-    return int(array.ctypes.data)
+    if array.flags.carray and array.size:
+        return addressof(c_char.from_buffer(array.data))  # This takes a third of the time of `array.ctypes`.
+    return array.ctypes.data
 
 
-def fields(integers: str, reals: str) -> list[tuple[str, Any]]:
+def fields(integers: str, reals: str) -> list[tuple[str, type]]:
     return [
         (name, kind) for names, kind in ((integers, c_int64), (reals, c_double)) for name in names.split()
     ]
 
 
+@record
 class View(Structure):
-    """A `Table`. `hint` is the piece last read, and `furthest` the greatest x that was asked for."""
+    """A `Table`, which is a piecewise polynomial, for compiled code.
 
-    _fields_ = fields("knots coefs count powers columns outside hint", "furthest")
+    Attributes:
+        knots: Where each piece begins.
+        coefs: The coefficients, by piece, power and column.
+        count: The number of knots.
+        powers: The number of coefficients of each polynomial.
+        columns: The number of polynomials in each piece.
+        outside: What is read beyond the knots, as in `Table`.
+        hint: The piece that was last read, where the next search begins.
+        furthest: The greatest x that has been asked for.
+    """
+
+    knots: Address
+    coefs: Address
+    count: int
+    powers: int
+    columns: int
+    outside: int
+    hint: int
+    furthest: float
 
     @property
-    def at(self) -> int:
+    def at(self) -> Address:
         return addressof(self)
 
     @classmethod

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.compile.cores import KERNEL, WORTH_SHARING
 from machines.compile.instructions import OUTSIDE, SIGNATURE, Writer
 from machines.compile.memory import Indices, Memory
 from machines.expression.graph import MIX, OUTER
 from machines.expression.tables import Index, Table
-from machines.native.view import INDICES, SHARE, TABLES
+from machines.native.view import INDICES, TABLES
 from machines.replicas.copies import Domain, along
 from machines.replicas.turns import LANES, Turn, sliced, turns
 from machines.replicas.unfolded_graph import Unfolded
@@ -24,8 +23,6 @@ _BEYOND_THE_CACHE = 1000  # Copies.
 class _Kernel(NamedTuple):
     name: str
     turns: int
-    cost: int
-    can_be_shared: bool
 
 
 class CopyLoops:
@@ -41,7 +38,7 @@ class CopyLoops:
         self._fixed: set[int] = set()
         self._masks: dict[int, int] = {}
         self.tables: dict[Table | str, int] = {}
-        self.cost, self.is_shared, self._is_preparing = 0, False, False
+        self.cost, self._is_preparing = 0, False
 
     def write(self, title: str, roots: Sequence[int]) -> None:
         origins = self._graph.origins(roots)
@@ -97,18 +94,8 @@ class CopyLoops:
             writer.write(f"store i64 -1, ptr {at}")
 
     def _run(self, kernels: list[_Kernel]) -> None:
-        writer = self._writer
-        # Short loops are shared along with long ones, so that each core reads what it wrote itself.
-        is_worth_it = sum(kernel.cost for kernel in kernels if kernel.can_be_shared) >= WORTH_SHARING
-        for name, count, cost, can_be_shared in kernels:
-            is_shared = is_worth_it and can_be_shared and cost >= WORTH_SHARING / 10
-            arguments = f"{SIGNATURE}, i64 0, i64 {count}"
-            share = writer.load("%ctx", SHARE, "ptr") if is_shared else "null"
-            with writer.when(writer.value(f"icmp ne ptr {share}, null")):
-                writer.write(f"call void {share}(ptr {name}, {arguments})")
-            with writer.when(writer.value(f"icmp eq ptr {share}, null")):
-                writer.write(f"call void {name}({arguments})")
-            self.is_shared |= is_shared
+        for name, count in kernels:
+            self._writer.write(f"call void {name}({SIGNATURE}, i64 0, i64 {count})")
 
     def _leaves(self, ids: Index, is_leaf: Any) -> Any:
         """Where in memory these lie, if they are states or parameters."""
@@ -150,14 +137,14 @@ class CopyLoops:
     def _kernel(
         self, domain: Domain, members: list[int], kept: set[int], direct: dict[int, Index]
     ) -> _Kernel:
-        count, before, nodes = self._copies.count(domain), self.cost, self._nodes
-        # A table notes where it was last read, so only one thread may read it, and one lane at a time.
+        count, nodes = self._copies.count(domain), self._nodes
+        # A table notes where it was last read, so only one lane at a time may read it.
         is_arithmetic = all(nodes[node][0] not in OUTSIDE for node in members)
         is_wide = is_arithmetic and count >= LANES and not self._is_preparing
         writer = self._writer.with_lanes(LANES if is_wide else 1)
         name, values = f"@kernel{len(writer.lines)}", dict[int, str]()
         loop = turns(writer, self._indices, count, "%first", "%end")
-        with self._function(f"{name}({KERNEL})"), loop as (row, turn):
+        with self._function(f"{name}({SIGNATURE}, i64 %first, i64 %end)"), loop as (row, turn):
             for node in members:
                 if nodes[node][0] != MIX:
                     values[node] = self._value(node, domain, turn, values)
@@ -169,7 +156,7 @@ class CopyLoops:
                 if node in direct:
                     turn.store(values[node], "%out", direct[node])
         self.cost += len(members) * count
-        return _Kernel(name, -(-count // writer.lanes), self.cost - before, is_arithmetic)
+        return _Kernel(name, -(-count // writer.lanes))
 
     def _value(self, node: int, domain: Domain, turn: Turn, values: dict[int, str]) -> str:
         writer, (op, args, data) = turn.writer, self._nodes[node]

@@ -41,5 +41,4 @@ class _LoopProgram(Program):
             loops.write(titles[name], roots)
         loops.write_prepare("prepare")
         self.cost, self.blank, self.tables = loops.cost, memory.blank(), tuple(loops.tables)
-        self.is_shared = loops.is_shared
         return titles | {"prepare": "prepare"}

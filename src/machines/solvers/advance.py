@@ -9,9 +9,8 @@ from machines.native.view import UNANSWERED
 from machines.solvers import state as s
 from machines.solvers.controller import CAUTION, accepts, first_step, shorter_step, shortest_step, step_end
 from machines.solvers.lags import attempt_with_overlap, longest_resolving_step, note_breakpoint
-from machines.solvers.nonnegativity import are_clear, is_negative
+from machines.solvers.nonnegativity import is_negative
 from machines.solvers.roots import settle_sides, switch_crossed
-from machines.solvers.sparing import holds_a_time
 from machines.solvers.stabilizing import after_plain, after_stabilized, back_to_plain, was_unstable
 from machines.solvers.state import jumps_at, run_at
 from machines.solvers.step import EPSILON, NEXT, RATE, Y, call, copy, row, state_at, write_tangent
@@ -106,8 +105,6 @@ def _step(run: Any) -> int:
     error = control.error = attempt_with_overlap(stepper, step, end) * (CAUTION if is_wary else 1.0)
     is_last_try = wanted <= shortest or control.is_fixed != 0
     is_written = error <= 1 or (error < 1e12 and roots.count > roots.conditions) or is_last_try
-    if run.sparing.times and error <= 1:
-        is_written = _is_read(run, end)
     if is_written:
         write_piece(stepper, step, end)
         if roots.count:
@@ -132,18 +129,6 @@ def _step(run: Any) -> int:
     status = _accept(run, end, crossing, is_written)
     run.stepper = following
     return _switch(run) if switches and status == s.GOING else status
-
-
-@inlined
-def _is_read(run: Any, end: float) -> bool:
-    """Whether the step's polynomial is needed. Once a sign is in doubt all are, to find when it turned."""
-    step = run.step
-    if run.watches_signs and not are_clear(
-        step, row(step, NEXT), row(step, Y), row(step, RATE), end - step.t
-    ):
-        run.sparing.times = 0
-        return True
-    return holds_a_time(run.sparing, step, end)
 
 
 @kernel

@@ -6,8 +6,8 @@ A state's flag is 1 if it is watched, and its peak is its largest value so far.
 from typing import Any
 
 from machines.compile.lookup import polynomial, view_at
-from machines.compile.simd import larger, largest, load, smaller, spread, store
 from machines.native.functions import kernel, native
+from machines.native.simd import larger, largest, load, smaller, spread, store
 from machines.solvers.step import ASKED_ATOL, FLAGS, PEAKS, Y, coefficients, row
 
 

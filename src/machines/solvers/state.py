@@ -7,7 +7,6 @@ from machines.native.view import fields
 from machines.solvers.controller import Controller
 from machines.solvers.lags import Breakpoints, LagLengths
 from machines.solvers.roots import Roots
-from machines.solvers.sparing import Sparing
 from machines.solvers.stabilizing import Stabilizing
 from machines.solvers.step import Step
 from machines.solvers.stiffness import Switching
@@ -50,7 +49,6 @@ class IntegratorState(Structure):
         ("breakpoints", Breakpoints),
         ("lags", LagLengths),
         ("underflow", Underflow),
-        ("sparing", Sparing),
         ("budget", Budget),
         *fields("stepper jumps restarts watches_signs capacity steps implicit_steps", "offered"),
     )

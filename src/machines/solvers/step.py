@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from machines.compile.lookup import view_at
-from machines.compile.simd import larger, largest, load, size_of, spread, total
 from machines.compile.vectors import copy_row, horner
 from machines.native.functions import call_routine, doubles, native, record_at
+from machines.native.simd import larger, largest, load, size_of, spread, total
 from machines.native.view import fields
-from machines.solvers.long_rows import LongRows
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -27,7 +26,6 @@ class Step(Structure):
     """
 
     _fields_ = (
-        ("long_rows", LongRows),
         *fields(
             "field reads_time memory context size own rows dense piece matrix evaluations", "t stop rtol"
         ),

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from machines.compile.vectors import short_sum, weighted_sum
-from machines.native.functions import address_of, call_with, doubles, integers, kernel, native
-from machines.solvers.long_rows import SUM_BYTES, sum_at
+from machines.native.functions import doubles, integers, kernel, native
 from machines.solvers.step import RATE, ZEROS, Y, coefficients, row
 
 # A row holds its time, how many weights it has, how many zeros follow the first, and the weights.
@@ -55,10 +54,6 @@ def stage_time(stepper: Any, step: Any, stage: int, end: float) -> float:
 @kernel
 def combine(stepper: Any, step: Any, out: Any, base: Any, scale: float, index: int, stages: Any) -> None:
     """out = base + scale · Σ w[j]·stages[j], w being a row of the tableau."""
-    if step.long_rows.kernel:
-        _order(stepper, step, out, base, scale, index)
-        _make_ordered(step, stages)
-        return
     at = stepper.tableau + 8 * _WIDTH * index
     gap, count, n = integers(at)[_GAP], integers(at)[_COUNT], step.size
     weighted_sum(out, base, scale, stages, n, doubles(at + 8 * _WEIGHTS), gap, count, n)
@@ -82,29 +77,5 @@ def write_powers(stepper: Any, step: Any, first: int, h: float, index: int, stag
         scale *= per_step
         # In the very shortest steps the high powers would overflow, and are far too small to matter.
         factor = scale if scale < _HUGE else 0.0
-        if step.long_rows.kernel:
-            _order(stepper, step, coefficients(step, power), row(step, ZEROS), factor, index)
-        else:
-            combine(stepper, step, coefficients(step, power), row(step, ZEROS), factor, index, stages)
+        combine(stepper, step, coefficients(step, power), row(step, ZEROS), factor, index, stages)
         index += 1
-    if step.long_rows.count:
-        _make_ordered(step, stages)
-
-
-@native
-def _order(stepper: Any, step: Any, out: Any, base: Any, scale: float, index: int) -> None:
-    rows, at = step.long_rows, stepper.tableau + 8 * _WIDTH * index
-    each, rows.count = sum_at(rows.sums + rows.count * SUM_BYTES), rows.count + 1
-    each.out, each.base, each.scale = address_of(out), address_of(base), scale
-    each.weights, each.gap, each.count = at + 8 * _WEIGHTS, integers(at)[_GAP], integers(at)[_COUNT]
-
-
-@native
-def _make_ordered(step: Any, stages: Any) -> None:
-    rows = step.long_rows
-    rows.stages, rows.stride = address_of(stages), step.size
-    if rows.share:
-        call_with(rows.share, (rows.kernel, 0.0, address_of(rows), 0, 0, 0, 0, step.size))
-    else:
-        call_with(rows.kernel, (0.0, address_of(rows), 0, 0, 0, 0, step.size))
-    rows.count = 0

@@ -7,8 +7,8 @@ returns is decided by just how low it went.
 from ctypes import Structure
 from typing import Any
 
-from machines.compile.simd import larger, largest, load, size_of, smaller, spread, store
 from machines.native.functions import kernel, native
+from machines.native.simd import larger, largest, load, size_of, smaller, spread, store
 from machines.native.view import fields
 from machines.solvers.step import ASKED_ATOL, ATOL, TROUGHS, Y, row
 

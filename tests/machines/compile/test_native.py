@@ -7,10 +7,10 @@ import sys
 SCRIPT = """
 from machines.native.functions import entry
 
-def twice(x):
+def twice(x: int) -> int:
     return 2 * x
 
-print(entry(twice, "ii", "compiling")().call(21))
+print(entry(twice, notice="compiling")().call(21))
 """
 
 
@@ -47,10 +47,12 @@ def test_a_change_to_a_file_that_is_only_imported_is_compiled(tmp_path):
     package.mkdir()
     (package / "__init__.py").touch()
     (package / "middle.py").write_text("from package.factor import FACTOR")
-    (package / "loop.py").write_text("from package.middle import FACTOR\ndef times(x): return FACTOR * x")
+    (package / "loop.py").write_text(
+        "from package.middle import FACTOR\ndef times(x: int) -> int: return FACTOR * x"
+    )
     (tmp_path / "script.py").write_text(
         "from machines.native.functions import entry\nfrom package.loop import times\n"
-        "print(entry(times, 'ii')().call(21))"
+        "print(entry(times)().call(21))"
     )
     for factor in (2, 10):
         (package / "factor.py").write_text(f"FACTOR = {factor}")

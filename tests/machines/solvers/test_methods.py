@@ -138,7 +138,7 @@ def test_auto_keeps_to_the_fifth_order_where_a_lag_would_cut_long_steps_short():
 
 
 @pytest.mark.parametrize("method", ["RK45", "RK45S", "DOP853", "Rodas5P"])
-def test_rows_that_are_long_enough_to_share_among_cores_are_summed_rightly(method):
+def test_long_rows_are_summed_rightly(method):
     rates, times = np.linspace(0.1, 2, 6243), np.linspace(0, 3, 11)
     machine = machine_of(lambda t, y: -rates * y, np.ones(len(rates)))
     solution = solve(machine, (0, 3), method=method, t_eval=times, rtol=1e-8, atol=1e-12)

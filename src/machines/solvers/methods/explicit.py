@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.compile.simd import larger, load, size_of, spread, total
+from machines.native.simd import larger, load, size_of, spread, total
 from machines.solvers.step import (
     ATOL,
     ERROR,

@@ -1,4 +1,4 @@
-"""A large run writes only the polynomials that hold an output time, and no answer may show it."""
+"""A large run that is told what to keep forgets its steps, and no answer may show it."""
 
 import numpy as np
 import pytest
@@ -32,10 +32,9 @@ def test_the_output_is_right_at_any_times(method, times):
 
 
 def test_the_steps_are_those_of_a_run_that_keeps_them_all():
-    whole, spared = solve(DECAYS, (0, 8)), solve(DECAYS, (0, 8), t_eval=[2, 7], keep=["sum"])
-    assert spared.stats == whole.stats
-    assert len(spared._dense.knots) == 1
-    assert np.array_equal(spared([0.3, 5])["sum"], whole([0.3, 5])["sum"])
+    whole, selective = solve(DECAYS, (0, 8)), solve(DECAYS, (0, 8), t_eval=[2, 7], keep=["sum"])
+    assert selective.stats == whole.stats
+    assert np.array_equal(selective([0.3, 5])["sum"], whole([0.3, 5])["sum"])
 
 
 def test_an_output_time_at_an_event_or_a_fixed_step_sees_the_state_after_it():
