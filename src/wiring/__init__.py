@@ -15,6 +15,9 @@ from wiring.files import draft_of as draft_of
 from wiring.files import replace_file as replace_file
 from wiring.filling import Filled as Filled
 from wiring.filling import fill as fill
+from wiring.forks import ForkSafeLock as ForkSafeLock
+from wiring.forks import cached_property as cached_property
+from wiring.forks import hold_during_fork as hold_during_fork
 from wiring.inference import Types as Types
 from wiring.netlist import Netlist as Netlist
 from wiring.netlist import ends_of as ends_of

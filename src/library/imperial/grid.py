@@ -1,13 +1,13 @@
 """The cells that people are sorted into. Every array has the axes (age, biting class, protection)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
 from library.ages import YEAR, age_edges, stable_shares
+from wiring import cached_property
 
 AGES = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 3.5, 5, 7.5, 10, 15, 20, 30, 40, 50, 60, 70, 80)
 _BAND_EDGES = (2, 5, 10)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,7 +25,7 @@ from machines.model.starts import why_no_start
 from machines.model.system import OpenSystem
 from machines.model.ticks import check_continuous
 from machines.transform.waits.forms import steady_waits
-from wiring import collector_paused
+from wiring import cached_property, collector_paused
 
 _T = TypeVar("_T")
 # An infection too small to change any number, yet enough to put `if I > 0` on the side that an outbreak sees.

@@ -1,6 +1,5 @@
 """A machine's rates and initial values as plain functions."""
 
-import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ from machines.model.model import Model
 from machines.model.system import OpenSystem
 from machines.replicas.program import compile_program
 from machines.transform.waits.forms import lagged_waits
+from wiring import ForkSafeLock
 
 _Past = Callable[[float], Any]
 
@@ -65,7 +65,7 @@ def vector_field(model: Model, params: Any, inputs: Any) -> Callable[..., Array]
     program = body.remember(
         "plain field", lambda: compile_program(body.graph, {"field": body.rates}, body.parameters)
     )
-    workspace, lock = Workspace(program, values, closed.tables), threading.Lock()
+    workspace, lock = Workspace(program, values, closed.tables), ForkSafeLock()
     evaluate = Interpreter(body, values, closed.tables)
 
     def field(t: float, y: Any) -> Array:

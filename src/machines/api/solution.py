@@ -6,7 +6,6 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from machines.solvers.dense_output import ROOMY
 from machines.trace.closures import is_stale
 from machines.transform.delays import DENSE_OUTPUT
 from machines.transform.switches import BREAKPOINTS
-from wiring import listing
+from wiring import cached_property, listing
 
 if TYPE_CHECKING:
     import pandas

@@ -1,6 +1,5 @@
 """A whole Dormand-Prince step as one graph, with no branch, so that each lane can have its own step size."""
 
-import threading
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -15,11 +14,12 @@ from machines.solvers.methods import DORMAND_PRINCE
 from machines.solvers.methods.explicit import DENSE, ERRORS
 from machines.solvers.underflow import CLOSE, DEEP, RISE
 from machines.transform.switches import JUMP_PROPAGATIONS
+from wiring import ForkSafeLock
 
 SETTINGS = 4
 _LARGEST_FIELD = 600
 _programs: WeakKeyDictionary[CompiledSystem, dict[tuple[int, ...], LaneProgram]] = WeakKeyDictionary()
-_lock = threading.Lock()
+_lock = ForkSafeLock()
 
 
 def suits_lanes(system: CompiledSystem) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -23,10 +22,11 @@ from machines.solvers.state import GOING, STUCK, YOUR_TURN
 from machines.solvers.step import ASKED_ATOL, SPARE, STAGE, TROUGHS
 from machines.solvers.underflow import CLOSE
 from machines.transform.jacobian import LARGEST_DENSE
+from wiring import ForkSafeLock
 
 _NEGLIGIBLE = 1e-12
 # Older versions of LSODA keep their state in globals.
-_one_lsoda = threading.RLock()
+_one_lsoda = ForkSafeLock()
 
 
 def step_with_scipy(run: Run, shortest_lag: float, advance: Callable[[], int]) -> int:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from machines.transform.jacobian import newton_matrix
 from machines.transform.passes import JumpPass, Passed, conditions_of, run_passes
 from machines.transform.sensitivities import Seeds
 from machines.transform.waits.cohorts import Totals
-from wiring import collector_paused
+from wiring import cached_property, collector_paused
 
 _KEPT = 64
 # With fewer time switches, searching for each stop costs less than compiling their forecasts.

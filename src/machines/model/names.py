@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from functools import cached_property
 from itertools import accumulate, count
 from math import prod
 from typing import Any, TypeAlias
@@ -14,7 +13,7 @@ import numpy as np
 
 from machines.expression.tables import Array
 from machines.model.errors import callers_level
-from wiring import collector_paused, listing, suggestion
+from wiring import cached_property, collector_paused, listing, suggestion
 
 Shape: TypeAlias = tuple[int, ...]
 

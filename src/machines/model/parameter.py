@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from machines.expression.tables import Array
 from machines.model.names import Layout, Selection, assign
-from wiring import listing
+from wiring import cached_property, listing
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +16,7 @@ from machines.model.names import Layout
 from machines.model.parameter import ParameterSpace
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem
-from wiring import Diagram, Filled, Ports
+from wiring import Diagram, Filled, Ports, cached_property
 
 # What boxes say of the start of their shared states, by box and position: a number, or None for no number.
 Stated: TypeAlias = Mapping[tuple[str, int], float | None]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from machines.expression.graph import Graph, Node
@@ -12,7 +11,7 @@ from machines.expression.tables import Array
 from machines.model.event import Event, sorted_times
 from machines.model.flow import Transition, net_rates
 from machines.model.names import Layout, Shape
-from wiring import collector_paused
+from wiring import cached_property, collector_paused
 
 _T = TypeVar("_T")
 _KEPT = 32

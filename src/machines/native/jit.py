@@ -3,16 +3,20 @@
 import ctypes
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, lru_cache, wraps
 from typing import Any, TypeVar
 
+from wiring import ForkSafeLock, hold_during_fork
+
 _T = TypeVar("_T")
-_lock = threading.Lock()
+_lock = hold_during_fork(threading.Lock())
 
 
 def once(make: Callable[[], _T]) -> Callable[[], _T]:
     """For what owns machine code. Under `functools.cache` two threads each make one, and one is freed."""
-    lock, made = threading.Lock(), list[_T]()
+    lock = ForkSafeLock()
+    made: list[_T] = []
 
     @wraps(make)
     def get() -> _T:
@@ -29,6 +33,9 @@ def once(make: Callable[[], _T]) -> Callable[[], _T]:
 def _llvm() -> Any:
     import llvmlite.binding as llvm
 
+    # llvmlite also takes its own lock when it frees code, which can happen in any thread.
+    with suppress(AttributeError):
+        hold_during_fork(llvm.ffi.lib._lock._lock)
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 from itertools import pairwise, repeat
 from typing import Any
 
@@ -29,6 +28,7 @@ from machines.expression.graph import (
 )
 from machines.expression.tables import Index
 from machines.replicas.copies import Copies, Domain, along
+from wiring import cached_property
 
 _LEAVES = {"state": STATE, "param": 0, "input": INPUT}
 _TERMS = LONGEST_DOT // 2

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -14,6 +14,7 @@ from machines.model.names import Layout, Shape
 from machines.model.system import OpenSystem, Trigger
 from machines.replicas.copies import Copies, Domain, Numbering
 from machines.replicas.unfolded_graph import Unfolded
+from wiring import cached_property
 
 
 @dataclass(frozen=True, eq=False)

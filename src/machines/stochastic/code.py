@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import accumulate, chain, pairwise
 from typing import Any
 
@@ -18,6 +18,7 @@ from machines.model.flow import Transition
 from machines.stochastic.cells import Cells
 from machines.stochastic.process import JumpProcess
 from machines.transform.delays import DENSE_OUTPUT
+from wiring import cached_property
 
 # Up to this many operations, computing every weight is quicker than finding those that have changed.
 _SMALL = 250

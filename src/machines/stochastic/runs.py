@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from ctypes import addressof
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from machines.solvers import state as solver
 from machines.stochastic.samplers.runs import AFTER_EVENT, BEGIN, BETWEEN_PAUSES, FINISH, RUN_ALL, drive
 from machines.stochastic.samplers.state import BAD_RATE, DRAINED, FULL, PAUSED
 from machines.stochastic.worker import Worker
+from wiring import cached_property
 
 
 class _Full(Exception):

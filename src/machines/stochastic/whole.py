@@ -1,11 +1,11 @@
 """Rounding states to whole individuals so that totals are kept."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from machines.expression.tables import Array
+from wiring import cached_property
 
 
 class Rounding:

@@ -1,7 +1,6 @@
 """Tracing one function, and checking that the trace means what the function does."""
 
 import math
-import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,14 +21,14 @@ from machines.trace.fallback.callback import Callback
 from machines.trace.fallback.switch_finder import SwitchFinder
 from machines.trace.function_spec import FunctionSpec, Point, made_up_past
 from machines.trace.substitutes import tests_identity_of_truth, with_substitutes
-from wiring import collector_paused
+from wiring import ForkSafeLock, collector_paused
 
 _THRESHOLDS = 16
 _LARGE = 20_000
 _KEPT = 1024
 _ARITHMETIC_ERRORS = ("ZeroDivisionError", "OverflowError", "FloatingPointError", "ArithmeticError")
 _traces: dict[Hashable, "Trace"] = {}
-_lock = threading.RLock()
+_lock = ForkSafeLock()
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from math import prod
 from numbers import Real
 from random import Random
@@ -17,7 +16,7 @@ from machines.expression.tracer import Tracer
 from machines.model.errors import BadFunction
 from machines.model.names import Layout, Shape
 from machines.model.values import Values
-from wiring import listing
+from wiring import cached_property, listing
 
 # ask("past" or "integral", "state" or "input", s) gives those values flat.
 Ask: TypeAlias = Callable[[str, str, Any], Sequence[Any]]

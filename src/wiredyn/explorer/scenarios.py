@@ -5,13 +5,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from machines import Machine, Solution, SolveError, r0, solve
 from wiredyn.explorer.sliders import knobs_of, names_in
+from wiring import cached_property
 
 _POINTS = 1000
 _PLOTS = 4

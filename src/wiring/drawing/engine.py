@@ -2,8 +2,10 @@
 
 from threading import Lock
 
+from wiring.forks import hold_during_fork
+
 # Graphviz keeps its parser, its fonts and its layout in global variables.
-_LOCK = Lock()
+_LOCK = hold_during_fork(Lock())
 
 
 def run(source: str, program: str, file_format: str) -> bytes:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from machines.analyse.continuation.curve import Curve
 from machines.analyse.equilibria.stability import Spectrum
 from machines.expression.tables import Array
+from wiring import cached_property
 
 _ITERATIONS = 10
 # Lengths are in the curve's scale, in which the whole span is 1.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from machines.api.field import initial_states
 from machines.api.machine import Machine
 from machines.expression.tables import Array
 from machines.present.branches import plot_branches
-from wiring import listing
+from wiring import cached_property, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from machines.analyse.vector_field import ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array
 from machines.model.names import BadName
-from wiring import listing
+from wiring import cached_property, listing
 
 # In discrete time: how near 1 a multiplier counts as 1, and the relative distances within which a run has
 # reached a fixed point, or will reach it if it is stable.

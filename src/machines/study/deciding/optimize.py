@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from math import isfinite
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -21,7 +21,7 @@ from machines.study.deciding.outcomes import checked_period, outcome
 from machines.study.deciding.search import Found, Search
 from machines.study.fitting.prediction import RTOL, Predictor
 from machines.study.variables import spread
-from wiring import listing
+from wiring import cached_property, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from machines.expression.tables import Array
 from machines.study.fitting.priors import Prior
+from wiring import cached_property
 
 # Along an unknown that has a distribution, the cube spans this many of its standard deviations.
 SPAN = 4

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas
 from machines.study.fitting.clock import plain_index
 from machines.study.fitting.losses import LOSSES
 from machines.study.fitting.priors import Prior
-from wiring import listing
+from wiring import cached_property, listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)

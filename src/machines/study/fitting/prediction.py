@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from machines.model.names import Layout
 from machines.model.variables import Direction, Variable
 from machines.native.jit import vector_width
 from machines.transform.tangents import Tangents
+from wiring import cached_property
 
 # Tight enough that the solver's error does not show in a search's last steps.
 RTOL = 1e-8

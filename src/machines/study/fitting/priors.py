@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import interpolate, special, stats
 
 from machines.expression.tables import Array
 from machines.study.variables import checked_range
+from wiring import cached_property
 
 ANYWHERE = (-math.inf, math.inf)
 # A prior with less of its mass than this inside the bounds was written for something else.

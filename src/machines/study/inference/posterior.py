@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from machines.model.names import BadName
 from machines.study.fitting.calibration import Calibration
 from machines.study.fitting.forecast import Estimate
 from machines.study.inference.convergence import effective_size, r_hat
-from wiring import listing, suggestion
+from wiring import cached_property, listing, suggestion
 
 if TYPE_CHECKING:
     import xarray
