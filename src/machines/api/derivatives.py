@@ -96,7 +96,8 @@ def with_sensitivities(problem: Problem, closed: OpenSystem, given: Array) -> Pr
         _check_lags(system, values)
         past = seeds.copy()
         past[:, list(problem.history.constant if problem.history else ())] = 0
-        values = np.concatenate([values, past.ravel()])
+        values = values.copy()
+        values[system.vector.past_sensitivities] = past.ravel()
 
     # A sensitivity is in a state's units for each unit of its parameter, and so must its tolerance be.
     units = np.abs([values[each.params[0]] if each.params else start[each.states[0]] for each in wrt])

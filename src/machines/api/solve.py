@@ -159,7 +159,7 @@ def build_problem(
             'into a Series, or use method="euler" with dt.'
         )
     if past:
-        values = np.concatenate([values, (span[0], past.origin), past.before])
+        values = system.vector.filled(values, span[0], past.origin, past.before)
     if chain and (chain.hidden or body.has_waits):
         hidden = system.hidden.labels[: system.totals.start - system.own]
         chain = chain.with_hidden(hidden) if chain.dense else replace(chain, hidden=tuple(hidden))

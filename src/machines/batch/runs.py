@@ -46,7 +46,7 @@ def problem_of(
     events: Sequence[Event] | None = None,
 ) -> Problem:
     """A problem for `run_rows`, which has no tables by name, and whose past is the machine's own."""
-    values = np.full(system.parameters, span[0])
+    values = system.vector.filled(0.0, span[0])
     events = [trigger.event for trigger in system.triggers] if events is None else events
     return Problem(system, values, {}, np.zeros(system.own), span, options, tuple(events))
 
@@ -67,7 +67,7 @@ def run_rows(
     if system.delayed and values.shape[1] < system.parameters:
         # The past that was not given equals each run's own initial values.
         follows = np.setdiff1d(np.arange(system.own), problem.history.constant if problem.history else ())
-        whole[:, system.parameters - system.own + follows] = starts[:, follows]
+        whole[:, system.vector.past.start + follows] = starts[:, follows]
     width = columns.size if columns else system.own
     outcome = Outcome(np.empty((len(starts), len(times), width)), np.full(len(starts), -1))
     if use_lanes and has_lanes(problem):

@@ -80,7 +80,7 @@ class Integrator(Run):
         method, _, atol, _ = problem.options
         inner = Problem(
             system.lead_in,
-            np.concatenate([problem.values, [start - reach] * 2, zeros]),
+            system.lead_in.vector.filled(problem.values, start - reach),
             problem.tables,
             zeros,
             (start - reach, start),

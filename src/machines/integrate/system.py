@@ -23,6 +23,7 @@ from machines.solvers.linear.storage import Storage, storage_for
 from machines.transform.delays import Continuation
 from machines.transform.extinction import can_die_out
 from machines.transform.jacobian import newton_matrix
+from machines.transform.parameter_vector import ParameterVector
 from machines.transform.passes import JumpPass, Passed, conditions_of, run_passes
 from machines.transform.sensitivities import Seeds
 from machines.transform.waits.cohorts import Totals
@@ -61,7 +62,11 @@ class CompiledSystem:
         self.infected = np.array(infected if self.own else (), dtype=int)
         with collector_paused():
             passes = self._after_passes(wrt, totals, jump_pass)
+        constants = system.parameters
         system, self.hidden, self.delays, self.sensitivities, switches, pulses = passes
+        self.vector = ParameterVector(
+            constants, self.delayed, self.delays.past, len(self.sensitivities.directions)
+        )
         last = self.own + len(self.hidden.labels)
         self.totals = range(last - len(totals), last)
 

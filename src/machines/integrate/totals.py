@@ -24,7 +24,7 @@ def totals_at(problem: Problem, totals: Totals, times: Array) -> Array:
     again = replace(
         problem,
         system=system,
-        values=problem.values[: system.parameters],
+        values=problem.values[: system.vector.size],
         start=problem.start[: system.own],
         span=(problem.span[0], max(problem.span[0], times[-1])),
         options=problem.options._replace(atol=atol[: system.own] if np.ndim(atol) else atol),

@@ -12,6 +12,7 @@ from machines.replicas.copies import Copies, Domain, Numbering, Run
 from machines.replicas.unfolded_graph import Unfolded
 from machines.replicas.unfolding import Folded, spread, unfolded
 from machines.transform.delays import DENSE_OUTPUT, LEAD_IN, Delays
+from machines.transform.parameter_vector import TIME_SLOTS
 from machines.transform.passes import Passed, conditions_of
 from machines.transform.pulses import MOST_LANDMARKS, Pulses
 from machines.transform.sensitivities import add_sensitivities
@@ -77,7 +78,7 @@ def _with_added(folded: Folded, passed: Passed) -> Copies:
     copies = folded.copies
     own, params = copies.numbering("state"), copies.numbering("param")
     if delays.past:
-        singles = Run((), system.parameters - delays.past - params.count, np.array([0]))
+        singles = Run((), TIME_SLOTS, np.array([0]))
         params = params.followed_by([singles]).followed_by(own.runs)
 
     def extended(numbering: Numbering, domain: Domain) -> Numbering:

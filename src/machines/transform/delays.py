@@ -11,6 +11,7 @@ from machines.expression.lags import INITIAL, JUST_BEFORE, LAGS, ORIGIN, lag_of,
 from machines.expression.tables import Reading
 from machines.expression.tracer import Tracer, apply, node_of, where
 from machines.model.system import OpenSystem
+from machines.transform.parameter_vector import ParameterVector
 from machines.transform.states import add_states
 
 # Tables that a run supplies. No input can have these names, since they hold a dot.
@@ -36,7 +37,7 @@ class Delays:
     futures: dict[int, int] = field(default_factory=dict)
     lead_in: OpenSystem | None = None
     lead_times: list[int] = field(default_factory=list)
-    # How many of the last parameters are the values of states before the start.
+    # How many states have a value from before the start in the `ParameterVector`.
     past: int = 0
 
 
@@ -59,16 +60,18 @@ def lower_delays(
 class _Lowering:
     """Rewrites a system, whose graph it adds to.
 
-    More parameters follow the system's own: the start time, the time at which the first run of a chain
-    started, and each state's value before that. Each integrand gets a state, its running integral.
+    The `ParameterVector` gains the parts that delays need. Each integrand gets a state, its running integral.
     """
 
     def __init__(self, system: OpenSystem, continuation: Continuation | None, hidden: int) -> None:
         graph = self.graph = system.graph
         self._continues, self._size = continuation is not None, len(system.rates)
-        slots = graph.leaves("param", 2 + self._size - hidden, system.parameters)
-        self._start, self._origin, *self._before = (Tracer(graph, slot) for slot in slots)
-        self.parameters = system.parameters + len(slots)
+        vector = ParameterVector(system.parameters, is_delayed=True, past_count=self._size - hidden)
+        (self._start,), (self._origin,), self._before = (
+            [Tracer(graph, graph.node("param", (), i)) for i in vector.positions(part)]
+            for part in (vector.start_time, vector.origin, vector.past)
+        )
+        self.parameters = vector.size
         self.integrands: list[int] = []
         # The integrands that varied before the start, as they were then, and how far back each is read.
         self.lead_in: list[int] = []

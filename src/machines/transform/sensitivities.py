@@ -22,6 +22,7 @@ from machines.model.event import Event
 from machines.model.system import OpenSystem, Trigger
 from machines.model.variables import Direction
 from machines.transform.delays import DENSE_OUTPUT, LEAD_IN, Delays
+from machines.transform.parameter_vector import ParameterVector
 from machines.transform.states import add_states
 from machines.transform.surfaces import Sides, Surface, find_surfaces
 from machines.transform.tangents import Tangents
@@ -69,17 +70,16 @@ def add_sensitivities(
 
 
 def _seeded(system: OpenSystem, directions: Sequence[Direction], past: int) -> tuple[OpenSystem, Seeds]:
-    """The last `past` parameters are the states before the start. Their derivatives become parameters too."""
+    """`past` states have a value from before the start, whose derivatives become parameters too."""
     graph, rows = system.graph, dict[int, Row]()
+    vector = ParameterVector.after_delays(system.parameters, past, len(directions))
+    slots = iter(vector.positions(vector.past_sensitivities))
     for k, direction in enumerate(directions):
         for i in direction.params:
             rows.setdefault(graph.node("param", (), i), {})[k] = ONE
-        slots = graph.leaves("param", past, system.parameters + k * past)
-        for before, slot in zip(graph.leaves("param", past, system.parameters - past), slots, strict=True):
-            rows.setdefault(before, {})[k] = slot
-    return replace(system, parameters=system.parameters + len(directions) * past), Seeds(
-        len(directions), rows
-    )
+        for i in vector.positions(vector.past):
+            rows.setdefault(graph.node("param", (), i), {})[k] = graph.node("param", (), next(slots))
+    return replace(system, parameters=vector.size), Seeds(len(directions), rows)
 
 
 @dataclass(frozen=True)

@@ -174,9 +174,8 @@ class Predictor:
         start += [ZERO] * (system.sensitivities.states - len(start))
         rows = Tangents(graph, {leaf: {k: ONE} for k, leaf in enumerate(variables[:width])}).of(start)
         blocks = [start, *([row.get(k, ZERO) for row in rows] for k in range(width))]
-        if system.delayed:
-            # The past that is not given equals each run's own initial values.
-            values += [begin, begin, *(node for block in blocks for node in block[: system.delays.past])]
+        # The past that is not given equals each run's own initial values.
+        values = system.vector.listed(values, begin, blocks)
         states = [node for block in blocks for node in block]
         nodes = [*values, *states, *[ZERO] * (system.size - len(states))]
         return Program(graph, {"values": nodes}, len(self.fixed))
