@@ -97,14 +97,14 @@ class Integrator(Run):
     def go(self) -> None:
         """Run to the end, or raise `IntegrationError`. Either way the recorder holds what was done."""
         try:
-            while self._goes_on(self._advance()):
+            while self.goes_on(self._advance()):
                 pass
         except diagnostics.IntegrationError:
             self._finish()
             raise
         self._finish()
 
-    def _goes_on(self, status: int) -> bool:
+    def goes_on(self, status: int) -> bool:
         if status == s.YOUR_TURN:
             from machines.integrate.scipy_steps import step_with_scipy
 
@@ -171,7 +171,7 @@ class Integrator(Run):
             check_interrupt()
             status: int = advance().call(self.state_at)
             if status in (s.PAUSED, s.FULL):
-                self._check_progress()
+                self.check_progress()
                 self._make_room()
             elif status == s.NEGATIVE:
                 self.negative += diagnostics.went_negative(self)
@@ -182,7 +182,7 @@ class Integrator(Run):
             else:
                 return status
 
-    def _check_progress(self) -> None:
+    def check_progress(self) -> None:
         self._progress = checked_progress(self, self._progress or Progress(self.problem.span[0]))
 
     def _make_room(self) -> None:

@@ -91,15 +91,15 @@ class _Between(Integrator):
     def _random(self) -> Any:
         return np.random.default_rng([self._worker.batch.key, self._worker.batch.run])
 
-    def _check_progress(self) -> None:
+    def check_progress(self) -> None:
         """Steps are as short as the time between jumps, which is no fault."""
         self._runs.heed_status()
 
-    def _goes_on(self, status: int) -> bool:
+    def goes_on(self, status: int) -> bool:
         self._runs.heed_status()
         if not self.events or status not in (solver.REACHED, solver.FIRED):
-            return super()._goes_on(status)
-        goes_on, plan, x = super()._goes_on(status), self._worker.plan, self._worker.x[: self.system.size]
+            return super().goes_on(status)
+        goes_on, plan, x = super().goes_on(status), self._worker.plan, self._worker.x[: self.system.size]
         for i in np.flatnonzero(self.y * plan.members < -1e-9)[:1]:
             raise IntegrationError(self.step.t, f"an event leaves {self.system.label(i)} at {self.y[i]:g}.")
         x[:] = plan.rounded(self.y, lambda count: self._random.random(count))
