@@ -4,7 +4,7 @@ import json
 from collections.abc import Container
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 from wiring.errors import WiringError, listing
 from wiring.files import replace_file
@@ -26,7 +26,10 @@ _WIRES = {
     "OutWire": ("out_", "OutPort", "OuterOutPort"),
     "PassWire": ("pass_", "OuterInPort", "OuterOutPort"),
 }
-_Tables = dict[str, list[dict[str, Any]]]
+# A row's cells are whatever the file holds, and each is checked where it is read.
+_Row: TypeAlias = dict[str, object]
+_Tables: TypeAlias = dict[str, list[_Row]]
+_Entry = TypeVar("_Entry")
 
 
 def read_netlist(file: Path) -> Netlist:
@@ -36,7 +39,8 @@ def read_netlist(file: Path) -> Netlist:
         raise WiringError(f"cannot read {str(file)!r} as a Catlab wiring diagram: {error}") from None
 
 
-def _tables(content: Any) -> _Tables:
+def _tables(content: object) -> _Tables:
+    """Check that parsed JSON has the tables of a directed diagram, and put their rows in order."""
     known = ("Box", *_PORTS, *_WIRES)
     if not isinstance(content, dict) or "Box" not in content:
         raise WiringError(f"it must be a JSON object with the tables {listing(known)}.")
@@ -54,6 +58,7 @@ def _tables(content: Any) -> _Tables:
 
 
 def _netlist(tables: _Tables) -> Netlist:
+    """Build the diagram. Catlab's ports have no names, so each is named after its type."""
     ports: dict[str, tuple[dict[str, str], dict[str, str]]] = {"": ({}, {})}
     for row in tables["Box"]:
         ports[_unique(_text(row.get("value")) or "box", ports)] = {}, {}
@@ -90,7 +95,7 @@ def _netlist(tables: _Tables) -> Netlist:
     return netlist
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return "" if value is None else str(value)
 
 
@@ -100,7 +105,8 @@ def _unique(text: str, taken: Container[str]) -> str:
     return name if name not in taken else next(f"{name}_{k}" for k in count(2) if f"{name}_{k}" not in taken)
 
 
-def _row_of(rows: list[Any], row: dict[str, Any], column: str, table: str) -> Any:
+def _row_of(rows: list[_Entry], row: _Row, column: str, table: str) -> _Entry:
+    """Follow the reference in one cell to the row of `table` that it names."""
     number = row.get(column)
     if type(number) is not int or not 1 <= number <= len(rows):
         raise WiringError(f"{column} is {number!r}, but must be a row of {table}, from 1 to {len(rows)}.")

@@ -4,6 +4,7 @@ import errno
 import os
 import random
 import re
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
@@ -310,3 +311,11 @@ def test_a_junction_is_a_node_that_lines_without_arrows_meet():
     lines = groups(svg, "edge")
     assert len(lines) == 2
     assert not any(part.tag.endswith("polygon") for line in lines for part in line)
+
+
+def test_a_missing_system_library_says_what_to_install(tmp_path, monkeypatch):
+    (tmp_path / "pygraphviz.py").write_text('raise ImportError("libgobject-2.0.so.0: cannot open file")')
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "pygraphviz", raising=False)
+    with pytest.raises(ImportError, match=r"(?s)libgobject.*apt-get install libglib2\.0-0"):
+        Diagram().draw(tmp_path / "empty.svg")

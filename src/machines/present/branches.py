@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import groupby, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from machines.present.plot import as_typed, axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from machines.expression.tables import Array
 
 _LINES = {True: ("stable", "-", "C0"), False: ("unstable", "--", "C3")}
 _MARKS = {"transcritical": "s", "fold": "o", "hopf": "^"}
@@ -18,13 +20,17 @@ _DECADES = 1000
 
 
 def plot_branches(
-    branches: Sequence[tuple[Any, Sequence[bool | None]]],
-    points: tuple[Any, Sequence[str]],
+    branches: Sequence[tuple[Array, Sequence[bool | None]]],
+    points: tuple[Array, Sequence[str]],
     parameter: str,
     name: str,
     ax: Axes | None,
 ) -> Axes:
-    """Each branch has rows of (x, y), and for each whether it is stable: None at a bifurcation."""
+    """Plot the state `name` at equilibrium against a parameter.
+
+    Each branch has rows of (x, y), and for each row whether it is stable, which is None at a bifurcation.
+    `points` has the rows of (x, y) of the bifurcations, and the kind of each.
+    """
     ax, legend = axes(ax), {}
     for xy, stable in branches:
         first = 0

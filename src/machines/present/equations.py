@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
-from typing import Any
 
 import sympy
+from sympy.printing.printer import Printer
 
 from machines.expression.graph import Graph
 from machines.expression.lags import push_down
@@ -23,21 +23,21 @@ _DIGITS = 6
 _LARGEST_DENOMINATOR = 100_000
 
 
-class Equations(list[Any]):
+class Equations(list[sympy.Eq]):
     """A list of SymPy equations, each written out in full.
 
     It prints, as text or as aligned LaTeX, with a name for each wire's signal. `definitions` has an equation
-    for each of those names.
+    for each of those names, and `brief` maps each equation to the right side that is printed for it.
     """
 
-    definitions: Sequence[Any] = ()
-    brief: Mapping[Any, Any] = {}
+    definitions: Sequence[sympy.Eq] = ()
+    brief: Mapping[sympy.Eq, sympy.Expr] = {}
 
-    def _sides(self) -> Iterator[tuple[Any, Any]]:
+    def _sides(self) -> Iterator[tuple[sympy.Expr, sympy.Expr]]:
         yield from ((each.lhs, self.brief.get(each, each.rhs)) for each in self)
         yield from ((each.lhs, each.rhs) for each in self.definitions)
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         lines = (f"{printer._print(left)} &= {printer._print(right)}" for left, right in self._sides())
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
@@ -53,6 +53,7 @@ class Equations(list[Any]):
 
 
 def equations_of(model: Model, body: OpenSystem) -> Equations:
+    """The differential equation of each state, both in full and with names for the signals on wires."""
     check_traced(body, "equations")
     body, outflows = _without_waits(body, model.spec.states.labels)
     graph, count = body.graph, len(body.rates)
@@ -82,7 +83,10 @@ def equations_of(model: Model, body: OpenSystem) -> Equations:
 
 
 def _without_waits(body: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem, list[str]]:
-    """Each wait as a lag. If that has no short formula, their outflows become inputs, with these names."""
+    """Write each fixed delay as a lagged term, and return that system with no names.
+
+    Where a delay has no such formula, the delayed outflows become extra inputs, whose names are returned.
+    """
     stages = dict.fromkeys(body.stages, 0)
     if not any(is_move(flow, stages) for flow in body.flows):
         with suppress(ValueError):
@@ -140,7 +144,7 @@ def _is_condition(graph: Graph, node: int) -> bool:
     )
 
 
-def _readable(x: float) -> Any:
+def _readable(x: float) -> sympy.Expr:
     """A constant as it was probably written: 0.25, 1/365, 2π/365 or log 2. Any other is rounded."""
     if math.isfinite(x) and float(f"{x:.{_DIGITS}g}") != x:
         for unit in (sympy.S.One, sympy.pi, sympy.log(2)):

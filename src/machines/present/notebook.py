@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from itertools import islice
-from typing import Any
 
 from machines.expression.tables import Array
 from machines.model.model import Model
@@ -17,14 +16,16 @@ from machines.present.picture import opened
 _MOST_ROWS = 40
 
 
-def _text(value: Any) -> str:
-    """A dollar in its own element cannot open a formula."""
+def _text(value: object) -> str:
+    """Any value as HTML. A dollar gets an element of its own, so that it cannot open a formula."""
     text = "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
     return escape(text).replace("$", "<span>$</span>")
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], count: int) -> str:
-    def line(tag: str, cells: Sequence[Any]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]], count: int) -> str:
+    """An HTML table of the first rows, of which there are `count` in all."""
+
+    def line(tag: str, cells: Sequence[object]) -> str:
         return (
             "<tr>"
             + "".join(f'<{tag} style="text-align: left">{_text(cell)}</{tag}>' for cell in cells)
@@ -41,6 +42,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], count: int) -> 
 
 
 def machine_html(model: Model, system: Callable[[], OpenSystem]) -> str:
+    """A machine's diagram, ports, parameters and equations. `system` traces it, only if that is needed."""
     spec = model.spec
     space, names, values = spec.params, spec.states.labels, Parameters(spec.params, model.values)
     picture = opened(spec)._repr_svg_() if isinstance(spec, Composite) else ""
@@ -69,7 +71,7 @@ def _equations(model: Model, system: Callable[[], OpenSystem]) -> str:
         return f"<p>No equations: {_text(error)}</p>"
 
 
-def solution_html(times: Array, labels: Sequence[str], rows: Array, stats: Mapping[str, Any]) -> str:
+def solution_html(times: Array, labels: Sequence[str], rows: Array, stats: Mapping[str, object]) -> str:
     head = f"<p>Solution at {len(times):,} times, by {_text(stats['method'])} in {stats['steps']:,} steps</p>"
     if not len(times):
         return head
@@ -81,7 +83,7 @@ def solution_html(times: Array, labels: Sequence[str], rows: Array, stats: Mappi
     )
 
 
-def fit_html(observed: str, count: int, loss: float, rows: Sequence[Sequence[Any]]) -> str:
+def fit_html(observed: str, count: int, loss: float, rows: Sequence[Sequence[object]]) -> str:
     """`rows` have each fitted name, its value and the ends of its interval."""
     head = f"<p>Fit of {_text(observed)} to {count:,} observations, with loss {loss:.6g}</p>"
     return head + _table(["", "value", "95% from", "to"], rows, len(rows))

@@ -1,4 +1,4 @@
-"""A solution as a plot."""
+"""The plot of a solution, and the helpers for axes and text that the other plots share."""
 
 from __future__ import annotations
 
@@ -10,17 +10,27 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+    from numpy.typing import ArrayLike
 
-_MOST_LINES, _MOST_ALIKE, _MOST_PANELS = 12, 100, 4
+    from machines.expression.tables import Array
+
+# More lines than this cannot be told apart by colour, so like ones share an entry of the legend.
+_MOST_LINES = 12
+# The most lines that are drawn for one entry.
+_MOST_ALIKE = 100
+_MOST_PANELS = 4
+_LONGEST_LEGEND = 40
 # A curve below this share of its panel's height cannot be told from the axis.
 _FLAT = 0.02
 # The most that a share can be, with room for the solver's error.
-_WHOLE = 1.001
+_LARGEST_PROPORTION = 1.001
 _LONGEST_CAPTION = 28
 _DASHES = ("-", "--", ":", "-.")
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The axes that the user gave, or else those of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -32,15 +42,15 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def as_typed(text: str) -> str:
-    """Matplotlib would read a pair of dollars as mathematics."""
+    """Escape a user's text, in which Matplotlib would read a pair of dollars as mathematics."""
     return text.replace("$", r"\$")
 
 
-class _Curve(NamedTuple):
+class _LegendEntry(NamedTuple):
     """One entry of a legend, with a row of values for each of its lines."""
 
     title: str
-    rows: Any
+    rows: Array
 
     @property
     def peak(self) -> float:
@@ -48,23 +58,19 @@ class _Curve(NamedTuple):
 
 
 def plot_solution(
-    times: Any,
-    read: Callable[[Any], tuple[list[str], Any]],
+    times: ArrayLike,
+    read: Callable[[list[str] | None], tuple[list[str], Array]],
     names: Iterable[str] | None,
     ax: Axes | None,
     states: Iterable[str] = (),
 ) -> Axes:
-    """`read(names)` gives labels, and a row of values at the times for each. `states` may be added up."""
-    listed = None if names is None else [names] if isinstance(names, str) else list(names)
-    # A name that was asked for gets lines of its own, even if another name covers it.
-    requests = [[name] for name in listed] if listed and len(listed) <= 2 * _MOST_LINES else [listed]
-    addable = set(states if names is None else ())
+    """Plot some names against time, or by default everything, in a panel for each scale.
+
+    `read(names)` gives the labels that match, and for each a row of values at the times. `states` are the
+    labels that may be shown as a sum when there are too many to draw.
+    """
     # Names are read first, so that a mistyped one leaves neither an empty figure nor half a plot.
-    curves = [
-        _curve(title, rows[members], all(labels[i] in addable for i in members))
-        for labels, rows in map(read, requests)
-        for title, members in _groups(labels).items()
-    ]
+    curves = _read_curves(read, names, states)
     panels = _by_scale(curves) if ax is None and names is None else [curves]
     column = [axes(ax)] if len(panels) == 1 else _column(len(panels))
     beside = ax is None and (len(curves) > 5 or len(panels) > 1)
@@ -77,36 +83,59 @@ def plot_solution(
         width = max(width, _legend(panel, beside))
     column[-1].set_xlabel("time")
     if beside:  # The figure grows by the legend, so that long names do not squeeze the lines.
-        figure: Any = column[0].figure
+        figure = column[0].figure.figure
         figure.set_figwidth(figure.get_figwidth() + width / figure.dpi)
     return column[0]
 
 
-def _curve(title: str, rows: Any, can_add: bool) -> _Curve:
+def _read_curves(
+    read: Callable[[list[str] | None], tuple[list[str], Array]],
+    names: Iterable[str] | None,
+    states: Iterable[str],
+) -> list[_LegendEntry]:
+    listed = None if names is None else [names] if isinstance(names, str) else list(names)
+    requests: list[list[str] | None] = [listed]
+    if listed and len(listed) <= 2 * _MOST_LINES:
+        # A name that was asked for gets lines of its own, even if another name covers it.
+        requests = [[name] for name in listed]
+    addable = set(states if names is None else ())
+    return [
+        _curve(title, rows[members], all(labels[i] in addable for i in members))
+        for labels, rows in map(read, requests)
+        for title, members in _groups(labels).items()
+    ]
+
+
+def _curve(title: str, rows: Array, can_add: bool) -> _LegendEntry:
+    """One entry for several like rows: their sum if they are many and can be added, or else their lines."""
     if len(rows) == 1:
-        return _Curve(title, rows)
+        return _LegendEntry(title, rows)
     if can_add and len(rows) > _MOST_LINES:
-        return _Curve(f"{title} (sum of {len(rows):,})", rows.sum(axis=0, keepdims=True))
+        return _LegendEntry(f"{title} (sum of {len(rows):,})", rows.sum(axis=0, keepdims=True))
     if len(rows) <= _MOST_ALIKE:
-        return _Curve(f"{title} ({len(rows)} lines)", rows)
+        return _LegendEntry(f"{title} ({len(rows)} lines)", rows)
     # Spread from the lowest to the highest, so that the extremes are among them.
     chosen = np.argsort(rows.mean(axis=1))[np.linspace(0, len(rows) - 1, _MOST_ALIKE).round().astype(int)]
-    return _Curve(f"{title} ({_MOST_ALIKE} of {len(rows):,} lines)", rows[chosen])
+    return _LegendEntry(f"{title} ({_MOST_ALIKE} of {len(rows):,} lines)", rows[chosen])
 
 
-def panels_by_scale(curves: Iterable[tuple[str, Any]]) -> list[tuple[Axes, list[Any]]]:
+def panels_by_scale(curves: Iterable[tuple[str, Array]]) -> list[tuple[Axes, list[_LegendEntry]]]:
     """New axes, one above another, each with the titles and rows of one scale."""
-    panels = _by_scale([_Curve(*curve) for curve in curves])
+    panels = _by_scale([_LegendEntry(*curve) for curve in curves])
     return list(zip([axes(None)] if len(panels) == 1 else _column(len(panels)), panels, strict=True))
 
 
-def _by_scale(curves: list[_Curve]) -> list[list[_Curve]]:
-    """A curve starts a new panel if it would lie flat in the last, or may be a share beside counts."""
+def _by_scale(curves: list[_LegendEntry]) -> list[list[_LegendEntry]]:
+    """Share curves among panels by their peaks.
+
+    A curve starts a new panel if it would lie flat in the last one, or if it may be a proportion and the last
+    one holds counts.
+    """
     tops: list[float] = []
     for peak in sorted((curve.peak for curve in curves if curve.peak), reverse=True):
-        if not tops or peak < _FLAT * tops[-1] or peak <= _WHOLE < tops[-1] / 10:
+        if not tops or peak < _FLAT * tops[-1] or peak <= _LARGEST_PROPORTION < tops[-1] / 10:
             tops.append(peak)
-    panels: list[list[_Curve]] = [[] for _ in tops[:_MOST_PANELS] or [0]]
+    panels: list[list[_LegendEntry]] = [[] for _ in tops[:_MOST_PANELS] or [0]]
     place = 0
     for curve in curves:
         if curve.peak:  # One that stays at 0 has no scale, and goes with its neighbour.
@@ -132,15 +161,16 @@ def _caption(titles: list[str]) -> str:
     return "value"
 
 
-def _draw(ax: Axes, times: Any, curve: _Curve) -> None:
+def _draw(ax: Axes, times: ArrayLike, curve: _LegendEntry) -> None:
+    # Matplotlib's ten colours come round again with other dashes.
     dashes = _DASHES[len(_named_lines(ax)) // 10 % len(_DASHES)]
-    thin: Any = {"linewidth": 0.8} if len(curve.rows) > 1 else {}
-    (line,) = ax.plot(times, curve.rows[0], linestyle=dashes, label=as_typed(curve.title), **thin)
-    if thin:
-        ax.plot(times, curve.rows[1:].T, linestyle=dashes, color=line.get_color(), **thin)
+    width = 0.8 if len(curve.rows) > 1 else None
+    (line,) = ax.plot(times, curve.rows[0], linestyle=dashes, label=as_typed(curve.title), linewidth=width)
+    if len(curve.rows) > 1:
+        ax.plot(times, curve.rows[1:].T, linestyle=dashes, color=line.get_color(), linewidth=width)
 
 
-def _named_lines(ax: Axes) -> list[Any]:
+def _named_lines(ax: Axes) -> list[Line2D]:
     """A name may begin with an underscore, which an automatic legend leaves out."""
     return [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
 
@@ -148,7 +178,7 @@ def _named_lines(ax: Axes) -> list[Any]:
 def _legend(ax: Axes, beside: bool) -> float:
     """Add a legend, and return the width in pixels that it takes beside the lines."""
     lines = _named_lines(ax)
-    if not 0 < len(lines) <= 40:
+    if not 0 < len(lines) <= _LONGEST_LEGEND:
         return 0
     place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
     titles = [str(line.get_label()) for line in lines]
@@ -158,7 +188,11 @@ def _legend(ax: Axes, beside: bool) -> float:
 
 
 def _groups(labels: list[str]) -> dict[str, list[int]]:
-    """One line for each label if they are few. Else those alike but for an index, a number or a box merge."""
+    """Group the indices of labels under few enough titles for a legend.
+
+    A few labels are each a group. Otherwise those merge that differ only in an index or a number
+    (`patch*.I[*]`), then those that differ only in their outermost box (`*.I`), and at last all.
+    """
     groups: dict[str, list[int]] = {}
     for pattern, star in (
         ("^$", ""),

@@ -1,8 +1,13 @@
 """The table that `prcc` returns, and its bar chart."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import pandas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 from machines.present.plot import as_typed, axes
 
@@ -10,7 +15,7 @@ from machines.present.plot import as_typed, axes
 class _Bars(pandas.plotting.PlotAccessor):  # type: ignore[misc]
     """`plot()` is the chart; `plot.bar()` and the like stay pandas' own."""
 
-    def __call__(self, ax: Any = None, **options: Any) -> Any:
+    def __call__(self, ax: Axes | None = None, **options: Any) -> Any:
         if options:
             return super().__call__(ax=ax, **options)
         table, ax = self._parent.sort_values("prcc", key=abs), axes(ax)
@@ -25,4 +30,6 @@ class _Bars(pandas.plotting.PlotAccessor):  # type: ignore[misc]
 
 
 class Ranking(pandas.DataFrame):  # type: ignore[misc]
+    """A DataFrame of partial rank correlations, whose `plot()` is a tornado chart."""
+
     plot = property(_Bars)

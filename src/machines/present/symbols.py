@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Self
 
 import sympy
 
@@ -13,6 +13,11 @@ from machines.expression.graph import Graph
 from machines.expression.operations import OPERATIONS
 from machines.model.model import Model
 from machines.model.system import OpenSystem
+
+if TYPE_CHECKING:
+    from sympy.printing.printer import Printer
+
+    from machines.expression.tables import Table
 
 TIME = sympy.Symbol("t", real=True)
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ ", "<": r"\lt ", ">": r"\gt "}
@@ -23,23 +28,23 @@ class Named(sympy.Symbol):  # type: ignore[misc]
 
     __slots__ = ("label",)
 
-    def __new__(cls, name: str, label: str = "", **assumptions: bool) -> Any:
-        symbol = sympy.Symbol.__xnew__(cls, name, **assumptions)
+    def __new__(cls, name: str, label: str = "", **assumptions: bool) -> Self:
+        symbol: Self = sympy.Symbol.__xnew__(cls, name, **assumptions)
         symbol.label = label or as_latex(name)
         return symbol
 
-    def _hashable_content(self) -> Any:
+    def _hashable_content(self) -> tuple[Hashable, ...]:
         return (*super()._hashable_content(), self.label)
 
-    def __getnewargs_ex__(self) -> Any:
+    def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, bool]]:
         return (self.name, self.label), self._assumptions_orig
 
-    def _eval_subs(self, old: Any, new: Any) -> Any:
+    def _eval_subs(self, old: sympy.Expr, new: sympy.Expr) -> sympy.Expr:
         """`subs` turns a name into a plain symbol, which would match nothing, in silence."""
         is_meant = type(old) is sympy.Symbol and old.name == self.name
         return new if is_meant else super()._eval_subs(old, new)
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         return f"{{{self.label}}}" if "^" in self.label else str(self.label)
 
 
@@ -53,8 +58,11 @@ def as_latex(name: str) -> str:
     return r"\mathrm{" + "".join(_ESCAPES.get(c, f"\\{c}" if c in "#$%&_{}" else c) for c in name) + "}"
 
 
-def _labels(paths: Sequence[str], stems: Sequence[str], identities: Sequence[Any]) -> list[str]:
-    """Where different things would print alike, each gets its box below it."""
+def _labels(paths: Sequence[str], stems: Sequence[str], identities: Sequence[Hashable]) -> list[str]:
+    """The LaTeX of each path. Where different things would print alike, each gets its box as a subscript.
+
+    Things with equal `identities` may print alike. The innermost box is tried first, and then the whole path.
+    """
     labels = list(stems)
     for depth in (1, 99):
         alike = defaultdict(set)
@@ -68,51 +76,44 @@ def _labels(paths: Sequence[str], stems: Sequence[str], identities: Sequence[Any
     return labels
 
 
-def parameter_symbols(model: Model) -> list[Any]:
+def parameter_symbols(model: Model) -> list[sympy.Symbol]:
+    """A symbol for each element of each parameter, which knows its sign if its bounds tell."""
     space = model.spec.params
-    layout, low = space.layout, space.bounds[0]
-    meanings = [
-        m
-        for m, a, b in zip(space.meanings, layout.starts, layout.starts[1:], strict=False)
-        for _ in range(a, b)
-    ]
-    stems = [_stem(label, meaning.symbol) for label, meaning in zip(layout.labels, meanings, strict=True)]
-    identities = [
-        (label.rpartition(".")[2], value) for label, value in zip(layout.labels, model.values, strict=True)
-    ]
-    return [
-        Named(
-            path,
-            label,
-            **({"positive": True} if least > 0 else {"nonnegative": True} if least == 0 else {"real": True}),
-        )
-        for path, label, least in zip(
-            layout.labels, _labels(layout.labels, stems, identities), low, strict=True
-        )
-    ]
+    paths = space.layout.labels
+    spans = zip(space.meanings, space.layout.starts, space.layout.starts[1:], strict=False)
+    declared = [meaning.symbol for meaning, start, end in spans for _ in range(start, end)]
+    stems = [_stem(path, symbol) for path, symbol in zip(paths, declared, strict=True)]
+    # Parameters of one name and one value in several boxes are printed as the same symbol.
+    identities = [(path.rpartition(".")[2], value) for path, value in zip(paths, model.values, strict=True)]
+    symbols = []
+    for path, label, lowest in zip(paths, _labels(paths, stems, identities), space.bounds[0], strict=True):
+        assumption = "positive" if lowest > 0 else "nonnegative" if lowest == 0 else "real"
+        symbols.append(Named(path, label, **{assumption: True}))
+    return symbols
 
 
 def _stem(path: str, symbol: str | None = None) -> str:
+    """The LaTeX of a path without its boxes: the declared symbol or else the name, with any index below."""
     name, index = re.fullmatch(r"(.*?)(?:\[([\d,]+)\])?", path.rpartition(".")[2], re.DOTALL).groups()  # type: ignore[union-attr]
     stem = as_latex(symbol) if symbol and symbol.isascii() and symbol.isalnum() else symbol or as_latex(name)
     return f"{{{stem}}}_{{{index}}}" if index else stem
 
 
-def functions_of_time(paths: Sequence[str]) -> list[Any]:
+def functions_of_time(paths: Sequence[str]) -> list[sympy.FunctionClass]:
     """For each path an unknown function, which prints as a symbol does."""
     labels = _labels(paths, [_stem(path) for path in paths], paths)
     return [_function(path, label) for path, label in zip(paths, labels, strict=True)]
 
 
-def _function(name: str, label: str) -> Any:
+def _function(name: str, label: str) -> sympy.FunctionClass:
     return sympy.Function(name, real=True, _latex=_Printed(label), _sympystr=_as_text)
 
 
-def _as_text(applied: Any, printer: Any) -> str:
+def _as_text(applied: sympy.Expr, printer: Printer) -> str:
     return f"{applied.name}({_when(applied, printer)})"
 
 
-def _when(applied: Any, printer: Any) -> str:
+def _when(applied: sympy.Expr, printer: Printer) -> str:
     """The argument, with the time before its lag, which SymPy would put first."""
     (when,) = applied.args
     lag = TIME - when
@@ -124,8 +125,8 @@ def _when(applied: Any, printer: Any) -> str:
 class _Printed(str):
     """The LaTeX method of an unknown function. Being text, it takes part in comparing such functions."""
 
-    def __get__(self, applied: Any, kind: Any = None) -> Any:
-        def latex(printer: Any, exp: str | None = None) -> str:
+    def __get__(self, applied: sympy.Expr | None, kind: type | None = None) -> Self | Callable[..., str]:
+        def latex(printer: Printer, exp: str | None = None) -> str:
             text = rf"{self}{{\left({_when(applied, printer)}\right)}}"
             return f"{text}^{{{exp}}}" if exp else text
 
@@ -133,6 +134,7 @@ class _Printed(str):
 
 
 def check_traced(body: OpenSystem, what: str) -> None:
+    """Refuse a system that calls Python, which has no formula. `what` names the feature that needs one."""
     for callback in body.callbacks:
         raise ValueError(f"{what} needs every function traced, but {callback.complaint}")
 
@@ -140,17 +142,18 @@ def check_traced(body: OpenSystem, what: str) -> None:
 def expressions(
     graph: Graph,
     roots: Sequence[int],
-    leaves: Mapping[str, Any],
-    number: Callable[[float], Any],
-    names: Mapping[int, Any] | None = None,
-) -> list[Any]:
-    """`leaves` has the time, and a list for each of "state", "input" and "param".
+    leaves: Mapping[str, sympy.Expr | Sequence[sympy.Expr]],
+    number: Callable[[float], sympy.Expr],
+    names: Mapping[int, sympy.Expr] | None = None,
+) -> list[sympy.Expr]:
+    """Convert some nodes of a graph to SymPy expressions.
 
-    Wherever another node uses one of `names`, it is written as that name.
+    `leaves` has the symbol of "time", and a list for each of "state", "input" and "param". `number`
+    converts a constant that is not whole. Wherever a node uses one of `names`, it is written as that name.
     """
     names = names or {}
-    found: dict[int, Any] = {}
-    tables: dict[Any, Any] = {}
+    found: dict[int, sympy.Expr] = {}
+    tables: dict[Table, sympy.FunctionClass] = {}
     for node in graph.reach(roots):
         op, args, data = graph.nodes[node]
         terms = [names.get(arg, found[arg]) for arg in args]
@@ -161,13 +164,9 @@ def expressions(
         elif op == "past":
             found[node] = terms[0].xreplace({TIME: terms[1]})
         elif op == "integral":
-            s = sympy.Dummy("s", real=True)
-            integral = sympy.Integral(terms[0].xreplace({TIME: s}), (s, terms[1], TIME))
-            found[node] = integral if terms[0].has(TIME) else terms[0] * (TIME - terms[1])
+            found[node] = _integral(*terms[:2])
         elif op == "table":
-            name = data.table.name or "table"
-            name += f" {len(tables) + 1}" if any(str(each) == name for each in tables.values()) else ""
-            found[node] = tables.setdefault(data.table, _function(name, as_latex(name)))(terms[0])
+            found[node] = _table_function(data.table, tables)(terms[0])
         elif op == "call":
             raise ValueError(f"a formula needs every function traced, but {data.callback.complaint}")
         elif op == "where":
@@ -178,7 +177,25 @@ def expressions(
     return [found[root] for root in roots]
 
 
-def _choice(condition: Any, yes: Any, no: Any) -> Any:
+def _integral(integrand: sympy.Expr, start: sympy.Expr) -> sympy.Expr:
+    """The integral from `start` to the present time."""
+    if not integrand.has(TIME):
+        return integrand * (TIME - start)
+    s = sympy.Dummy("s", real=True)
+    return sympy.Integral(integrand.xreplace({TIME: s}), (s, start, TIME))
+
+
+def _table_function(table: Table, known: dict[Table, sympy.FunctionClass]) -> sympy.FunctionClass:
+    """The unknown function that stands for a table. Two tables of one name are told apart by a number."""
+    if table not in known:
+        name = table.name or "table"
+        if any(str(each) == name for each in known.values()):
+            name += f" {len(known) + 1}"
+        known[table] = _function(name, as_latex(name))
+    return known[table]
+
+
+def _choice(condition: sympy.Expr, yes: sympy.Expr, no: sympy.Expr) -> sympy.Expr:
     """Tracing an `if` gives the whole rate on each side, so the terms that both have are written once."""
     sides = [set(sympy.Add.make_args(side)) for side in (yes, no)]
     shared = sides[0] & sides[1]
@@ -186,7 +203,7 @@ def _choice(condition: Any, yes: Any, no: Any) -> Any:
     return sympy.Add(*shared, sympy.Piecewise((yes, condition), (no, True)))
 
 
-def _truth(value: Any) -> Any:
+def _truth(value: sympy.Expr) -> sympy.Expr:
     """The condition under which a number is not zero."""
     if not isinstance(value, sympy.Piecewise):
         return sympy.Ne(value, 0)

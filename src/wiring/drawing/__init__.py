@@ -1,4 +1,14 @@
-"""From a diagram to its picture: scene, summary, plan, heights, untangling, routes, picture."""
+"""The picture of a wiring diagram, as a layered graph drawing (Sugiyama, Tagawa and Toda 1981).
+
+The steps, each in a module of its own:
+
+1. `scene` lists the boxes, ports and wires to show.
+2. `summary` merges boxes until the scene fits on a page.
+3. `layers` gives each box a column, and each wire a vertex in every column that it passes.
+4. `heights` orders each column from top to bottom.
+5. `routes` gives the columns their widths and the wires their curves.
+6. `picture` writes all this as a Graphviz graph, with labels from `markup`, and `engine` renders it.
+"""
 
 from wiring.drawing.markup import INK, OUTLINE, QUIET, escape
 from wiring.drawing.picture import draw, to_graphviz, to_svg, write

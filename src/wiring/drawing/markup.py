@@ -20,6 +20,8 @@ _PLAIN = 'BORDER="0" CELLSPACING="0" CELLPADDING="0"'
 
 
 class Pen(NamedTuple):
+    """The colour and the line style in which the wires of one type are drawn."""
+
     colour: str
     style: str
 

@@ -8,13 +8,21 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from wiring.drawing import markup
-from wiring.drawing.engine import run
-from wiring.drawing.heights import TEXT_SIZE, WALL_MARGIN, Heights, add_nested, heights_of, new_graph, places
-from wiring.drawing.plan import Plan, plan_of
-from wiring.drawing.routes import ARROW, Point, Routes, routes_of
+from wiring.drawing.engine import render
+from wiring.drawing.heights import (
+    TEXT_SIZE,
+    WALL_MARGIN,
+    Heights,
+    add_nested,
+    anchors,
+    heights_of,
+    new_graph,
+    untangled,
+)
+from wiring.drawing.layers import Layering, layering_of
+from wiring.drawing.routes import ARROW, Geometry, Point, geometry_of
 from wiring.drawing.scene import SHARED, Path, scene_of
 from wiring.drawing.summary import summarise
-from wiring.drawing.untangling import untangled
 from wiring.errors import WiringError
 from wiring.files import replace_file
 from wiring.netlist import Netlist
@@ -29,35 +37,35 @@ _FORMATS = ("svg", "png", "pdf")
 
 def to_graphviz(diagram: Netlist) -> graphviz.Digraph:
     """The picture, with every box and wire already placed. Set its `layout` to `dot` to place them anew."""
-    plan = plan_of(summarise(scene_of(diagram)))
-    pens = markup.pens_for(plan.scene)
-    plan = untangled(plan, heights_of(plan, pens))
-    heights = heights_of(plan, pens)
-    routes = routes_of(plan, heights)
+    layering = layering_of(summarise(scene_of(diagram)))
+    pens = markup.pens_for(layering.scene)
+    layering = untangled(layering, heights_of(layering, pens))
+    heights = heights_of(layering, pens)
+    geometry = geometry_of(layering, heights)
 
     graph = new_graph()
     graph.graph_attr.update(layout=_AS_PLACED, pad="0.15", outputorder="edgesfirst")
-    ids = {path: f"n{i}" for i, path in enumerate(plan.boxes)}
+    ids = {path: f"n{i}" for i, path in enumerate(layering.boxes)}
     nodes = [
         (
-            stop.cluster,
+            vertex.cluster,
             ids[path],
             {
-                "label": markup.node_label(path, plan.scene.nodes[path], pens),
-                "pos": _points(routes.centres[stop]),
+                "label": markup.node_label(path, layering.scene.nodes[path], pens),
+                "pos": _points(geometry.centres[vertex]),
             },
         )
-        for path, stop in plan.boxes.items()
+        for path, vertex in layering.boxes.items()
     ]
-    add_nested(graph, nodes, plan.spans, lambda path: _cluster_style(path, heights, routes))
-    _add_wires(graph, plan, routes, ids, pens)
-    _add_legend(graph, heights, routes, pens)
+    add_nested(graph, nodes, layering.spans, lambda path: _cluster_style(path, heights, geometry))
+    _add_wires(graph, layering, geometry, ids, pens)
+    _add_legend(graph, heights, geometry, pens)
     return graph
 
 
 def to_svg(diagram: Netlist) -> str:
     """The picture as an `<svg>` element, to put in a page."""
-    text = run(to_graphviz(diagram).source, _AS_PLACED, "svg").decode()
+    text = render(to_graphviz(diagram).source, _AS_PLACED, "svg").decode()
     return text[text.index("<svg") :]
 
 
@@ -78,11 +86,11 @@ def write(picture: Callable[[], graphviz.Digraph], path: str | os.PathLike[str])
     if file_format == "png":
         # Sharp in print; the limit in inches keeps a very wide picture within what Cairo can hold.
         graph.graph_attr.update(dpi="200", size="40,40")
-    replace_file(file, run(graph.source, graph.graph_attr["layout"], file_format))
+    replace_file(file, render(graph.source, graph.graph_attr["layout"], file_format))
 
 
-def _cluster_style(path: Path, heights: Heights, routes: Routes) -> dict[str, str]:
-    left, bottom, right, top = routes.walls[path]
+def _cluster_style(path: Path, heights: Heights, geometry: Geometry) -> dict[str, str]:
+    left, bottom, right, top = geometry.walls[path]
     _, _, title_width, title_height = heights.clusters[path]
     return {
         "bb": f"{_points((left, bottom))},{_points((right, top))}",
@@ -94,19 +102,19 @@ def _cluster_style(path: Path, heights: Heights, routes: Routes) -> dict[str, st
 
 
 def _add_wires(
-    graph: graphviz.Digraph, plan: Plan, routes: Routes, ids: dict[Path, str], pens: markup.Pens
+    graph: graphviz.Digraph, layering: Layering, geometry: Geometry, ids: dict[Path, str], pens: markup.Pens
 ) -> None:
     graph.edge_attr.update(arrowsize=str((ARROW - 1) / 10))
-    for link, bundle in plan.scene.links.items():
-        (_, source), *track, (_, target) = places(plan, link)
-        curve, pen = routes.curves[link], pens[bundle.type]
+    for link, bundle in layering.scene.links.items():
+        (_, source), *track, (_, target) = anchors(layering, link)
+        curve, pen = geometry.curves[link], pens[bundle.type]
         tip = (curve[-1][0] + ARROW, curve[-1][1])
         vector = bundle.type is not None and bundle.type.size is not None
         style = {"color": pen.colour, "style": pen.style, "penwidth": "2.4" if vector else "1.3"}
-        for stop, _ in track:
-            if stop.text:
-                x, y = routes.centres[stop]
-                style |= {"label": stop.text, "lp": _points((x, y + 0.75 * TEXT_SIZE))}
+        for vertex, _ in track:
+            if vertex.text:
+                x, y = geometry.centres[vertex]
+                style |= {"label": vertex.text, "lp": _points((x, y + 0.75 * TEXT_SIZE))}
         tail, head = f"{ids[link.tail]}:{source}:e", f"{ids[link.head]}:{target}:w"
         if bundle.type == SHARED:
             graph.edge(tail, head, pos=_points(*curve, curve[-1], tip, tip), dir="none", **style)
@@ -114,9 +122,9 @@ def _add_wires(
             graph.edge(tail, head, pos=f"e,{_points(tip, *curve)}", **style)
 
 
-def _add_legend(graph: graphviz.Digraph, heights: Heights, routes: Routes, pens: markup.Pens) -> None:
+def _add_legend(graph: graphviz.Digraph, heights: Heights, geometry: Geometry, pens: markup.Pens) -> None:
     """Below the picture, and about as wide."""
-    width = max((x + heights.widths[stop] / 2 for stop, (x, _) in routes.centres.items()), default=0)
+    width = max((x + heights.widths[vertex] / 2 for vertex, (x, _) in geometry.centres.items()), default=0)
     if label := markup.legend(pens, columns=min(max(2, int(width // 190)), 5)):
         graph.graph_attr.update(label=label, labelloc="b")
 

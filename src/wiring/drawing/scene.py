@@ -12,7 +12,13 @@ from wiring.ports import PortType, Signal
 
 
 class Name(NamedTuple):
-    """One part of a dotted path. In a summary it may stand for several like boxes, or for the rest."""
+    """One part of a box's dotted path.
+
+    Attributes:
+        text: The name as it is shown.
+        copies: How many like boxes it stands for in a summary.
+        kind: A box, the node for all the other boxes of a summary, a port of the diagram, or a junction.
+    """
 
     text: str
     copies: int = 1
@@ -46,6 +52,8 @@ class Node(NamedTuple):
 
 
 class Link(NamedTuple):
+    """One line of the picture, from the pin `source` of the node `tail` to the pin `target` of `head`."""
+
     tail: Path
     source: str
     head: Path
@@ -53,7 +61,14 @@ class Link(NamedTuple):
 
 
 class Bundle(NamedTuple):
-    """The wires behind one link. `weight` is None if theirs differ; `across` if any joins two copies."""
+    """The wires that one link stands for.
+
+    Attributes:
+        wires: How many there are.
+        weight: Their weight, or None if their weights differ.
+        type: Their type, or None if they have none or their types differ.
+        across: Whether any joins two different boxes that a summary draws as one.
+    """
 
     wires: int
     weight: float | None
@@ -63,6 +78,8 @@ class Bundle(NamedTuple):
 
 @dataclass(frozen=True)
 class Scene:
+    """All that a picture shows: the nodes by their paths, and the links with the wires behind each."""
+
     nodes: dict[Path, Node]
     links: dict[Link, Bundle]
 

@@ -20,6 +20,7 @@ from wiring.drawing.scene import (
     shared,
 )
 
+# The most that can be read on one page.
 MOST_BOXES = 30
 MOST_LINKS = 90
 MOST_LABELS = 40
@@ -38,6 +39,7 @@ def summarise(scene: Scene) -> Scene:
 
 
 def _coarser(scene: Scene) -> Iterator[Scene]:
+    """Yield ever coarser views: merge like boxes, close clusters, drop quiet boxes, and then drop pins."""
     yield scene
     deepest = max(map(len, scene.nodes))
     for by_name in (True, False):
@@ -54,39 +56,50 @@ def _coarser(scene: Scene) -> Iterator[Scene]:
 
 
 def _folded(scene: Scene, depth: int, by_name: bool) -> Scene:
-    """Siblings with the same insides and ports (and, `by_name`, names but for numbers) become one."""
-    insides: dict[Path, list[object]] = {}
-    for path, node in scene.nodes.items():
-        if len(path) > depth and path[depth].kind in ("box", "junction"):
-            ports = (frozenset((name, pin.type) for name, pin in side.items()) for side in node)
-            insides.setdefault(path[: depth + 1], []).append((path[depth + 1 :], *ports))
-    families: dict[Hashable, list[Path]] = {}
-    for path, inside in insides.items():
-        stem = re.sub(r"\d+", "0", path[-1].text) if by_name else ""
-        families.setdefault((path[:-1], path[-1].kind, stem, frozenset(inside)), []).append(path)
-    names: dict[Path, Path] = {}
-    for family in families.values():
-        if len(family) > 1:
-            first, last = family[0][-1].text.split(" … ")[0], family[-1][-1].text.split(" … ")[-1]
-            name = Name(f"{first} … {last}", sum(path[-1].copies for path in family), family[0][-1].kind)
-            names.update(dict.fromkeys(family, (*family[0][:-1], name)))
-    if not names:
+    """Draw each family of like boxes at this depth as one box."""
+    merged = _family_paths(scene, depth, by_name)
+    if not merged:
         return scene
-    moves = {p: names.get(p[: depth + 1], p[: depth + 1]) + p[depth + 1 :] for p in scene.nodes}
+    new_path = {p: merged.get(p[: depth + 1], p[: depth + 1]) + p[depth + 1 :] for p in scene.nodes}
     nodes: dict[Path, Node] = {}
     for path, node in scene.nodes.items():
-        for kept, side in zip(nodes.setdefault(moves[path], Node({}, {})), node, strict=True):
+        for kept, side in zip(nodes.setdefault(new_path[path], Node({}, {})), node, strict=True):
             for port, pin in side.items():
                 if kept.setdefault(port, pin).note != pin.note:
                     kept[port] = Pin(pin.type, "= …")
 
     def moved(link: Link, bundle: Bundle) -> tuple[Link, Bundle]:
-        tail, head = moves[link.tail], moves[link.head]
+        tail, head = new_path[link.tail], new_path[link.head]
         if tail[: depth + 1] == head[: depth + 1] and len(shared(link.tail, link.head)) == depth:
             bundle = Bundle(bundle.wires, bundle.weight, bundle.type, True)
         return Link(tail, link.source, head, link.target), bundle
 
     return Scene(nodes, bundled(moved(*item) for item in scene.links.items()))
+
+
+def _family_paths(scene: Scene, depth: int, by_name: bool) -> dict[Path, Path]:
+    """Map each member of a family to the path of the one box that will show the family.
+
+    A family is several siblings with the same contents and ports. With `by_name`, their names must also be
+    the same but for numbers, as `patch1` and `patch2` are.
+    """
+    contents: dict[Path, list[object]] = {}
+    for path, node in scene.nodes.items():
+        if len(path) > depth and path[depth].kind in ("box", "junction"):
+            ports = (frozenset((name, pin.type) for name, pin in side.items()) for side in node)
+            contents.setdefault(path[: depth + 1], []).append((path[depth + 1 :], *ports))
+    families: dict[Hashable, list[Path]] = {}
+    for path, inside in contents.items():
+        stem = re.sub(r"\d+", "0", path[-1].text) if by_name else ""
+        families.setdefault((path[:-1], path[-1].kind, stem, frozenset(inside)), []).append(path)
+    merged: dict[Path, Path] = {}
+    for family in families.values():
+        if len(family) > 1:
+            first = family[0][-1].text.split(" … ")[0]
+            last = family[-1][-1].text.split(" … ")[-1]
+            name = Name(f"{first} … {last}", sum(path[-1].copies for path in family), family[0][-1].kind)
+            merged.update(dict.fromkeys(family, (*family[0][:-1], name)))
+    return merged
 
 
 def _closed(scene: Scene, depth: int) -> Scene:

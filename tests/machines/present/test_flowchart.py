@@ -10,6 +10,7 @@ from machines.present.flowchart.chart import chart_of
 from machines.present.flowchart.formula import symbol, visible
 from machines.present.flowchart.routes import layout_of
 from wiring import Diagram, Port
+from wiring.drawing import engine
 
 
 def box(flows, states, **more):
@@ -165,3 +166,26 @@ def test_views(tmp_path):
         SEIR.draw(tmp_path / "a.svg", view="flow")
     with pytest.raises(ValueError, match="no states"):
         ContinuousMachine().draw(tmp_path / "a.svg")
+
+
+@pytest.mark.parametrize("ending", ["png", "pdf", "svg"])
+def test_scripts_and_fonts_survive_a_graphviz_without_cairo(ending, tmp_path, monkeypatch):
+    """GD stands in for macOS's Quartz, since it too ignores SUP and SUB."""
+    sources, run = [], engine._run
+
+    def without_cairo(source, program, file_format):
+        sources.append(source)
+        return run(source, program, "svg" if file_format == "svg" else "png:gd")
+
+    monkeypatch.setattr(engine, "_run", without_cairo)
+    monkeypatch.setattr(engine, "_has_cairo", engine._has_cairo.__wrapped__)
+    machine = box(
+        lambda u, x, p: {"dies": Flow("M", None, np.exp(-(p.g * p.n)) * p.mu_h * u.M**5)},
+        {"M": 1},
+        params={"g": 0.1, "n": 10, "mu_h": 1},
+    )
+    machine.draw(tmp_path / f"chart.{ending}")
+    expected = "e<SUP>−g n</SUP> μ<SUB>h</SUB> M<SUP>5</SUP>" if ending == "svg" else "e^(−g n) μ_h M⁵"
+    assert expected in sources[-1]
+    assert 'fontname="Times New Roman"' in sources[-1]
+    assert "serif" not in sources[-1]

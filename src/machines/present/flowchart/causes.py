@@ -9,15 +9,26 @@ from machines.model.flow import MATURING
 from machines.model.infection import IMPORTED
 from machines.model.system import OpenSystem
 
-_AS_FIRST = {"past", "integral", MATURING, *(op for op, row in OPERATIONS.items() if row.is_proportional)}
+# These operations give 0 whenever their first argument is 0.
+_PROPORTIONAL_TO_FIRST = {
+    "past",
+    "integral",
+    MATURING,
+    *(op for op, row in OPERATIONS.items() if row.is_proportional),
+}
 _NONE: frozenset[str] = frozenset()
 
 
 class _Support(NamedTuple):
-    """The infected compartments that a node reads, and those that make it other than 0, if only they do."""
+    """How a node depends on the infected compartments.
+
+    Attributes:
+        reads: Those that appear anywhere in it.
+        sources: A set of them such that the node is 0 when all are empty, or None if none is known.
+    """
 
     reads: frozenset[str] = _NONE
-    makers: frozenset[str] | None = None
+    sources: frozenset[str] | None = None
 
 
 def causes_of(system: OpenSystem, roots: list[int], infected: Mapping[int, str]) -> list[frozenset[str]]:
@@ -33,18 +44,22 @@ def causes_of(system: OpenSystem, roots: list[int], infected: Mapping[int, str])
         else:
             each = [supports[arg] for arg in args]
             is_nothing = index == ZERO or (op == "infection" and data == IMPORTED)
-            makers = _NONE if is_nothing else _makers(op, [support.makers for support in each])
-            supports[index] = _Support(_NONE.union(*(support.reads for support in each)), makers)
-        reads, makers = supports[index]
+            sources = _NONE if is_nothing else _sources(op, [support.sources for support in each])
+            supports[index] = _Support(_NONE.union(*(support.reads for support in each)), sources)
+        reads, sources = supports[index]
         if op == "infection":
-            causes[index] = reads if makers is None else makers
+            causes[index] = reads if sources is None else sources
         else:
             causes[index] = _NONE.union(*(causes[arg] for arg in args))
     return [causes[root] for root in roots]
 
 
-def _makers(op: str, each: list[frozenset[str] | None]) -> frozenset[str] | None:
-    if op in _AS_FIRST:
+def _sources(op: str, each: list[frozenset[str] | None]) -> frozenset[str] | None:
+    """The `sources` of a node, given those of its arguments.
+
+    A product is 0 if either factor is. A sum or a choice is known to be 0 only if all its terms are.
+    """
+    if op in _PROPORTIONAL_TO_FIRST:
         return each[0]
     if op in ("multiply", "dot"):
         pairs = zip(each[::2], each[1::2], strict=True)
@@ -53,5 +68,5 @@ def _makers(op: str, each: list[frozenset[str] | None]) -> frozenset[str] | None
         each = each[1:]
     elif op not in ("add", "subtract", "minimum", "maximum"):
         return None
-    known = [makers for makers in each if makers is not None]
+    known = [sources for sources in each if sources is not None]
     return _NONE.union(*known) if len(known) == len(each) else None

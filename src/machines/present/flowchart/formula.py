@@ -4,7 +4,7 @@ import html
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from machines.expression.graph import ONE, Graph
 from wiring.drawing import escape
@@ -18,16 +18,25 @@ LONGEST = 44
 
 
 class _Term(NamedTuple):
-    text: str
-    binding: int = _ATOM
-    # Whether it has a name of several letters, or a number, which needs a dot to part it from a factor.
-    is_wordy: bool = False
+    """A part of a formula.
 
-    def within(self, binding: int) -> "_Term":
-        return self if self.binding >= binding else _Term(f"({self.text})")
+    Attributes:
+        text: Its markup.
+        precedence: How tightly its outermost operation binds: `_SUM`, `_PRODUCT` or `_ATOM`.
+        needs_dot: Whether it has a number or a name of several letters, so that a product needs a dot.
+    """
+
+    text: str
+    precedence: int = _ATOM
+    needs_dot: bool = False
+
+    def within(self, precedence: int) -> "_Term":
+        """The term as an operand, in brackets if it binds less tightly than this."""
+        return self if self.precedence >= precedence else _Term(f"({self.text})")
 
 
 def visible(markup: str) -> str:
+    """The characters that a reader sees, without tags."""
     return html.unescape(re.sub("<[^>]*>", "", markup))
 
 
@@ -58,7 +67,10 @@ def _greek(word: str) -> str:
 
 
 def formula(graph: Graph, root: int, leaves: Mapping[str, Sequence[str]]) -> str | None:
-    """None if it is long, branches or is not traced. `leaves` has each state, input and param's markup."""
+    """Write one node of the graph as markup, or return None if it is long, branches or is not traced.
+
+    `leaves` has the markup of each state, input and parameter, under "state", "input" and "param".
+    """
     terms: dict[int, _Term] = {}
     for index in graph.reach([root]):
         op, args, data = graph.nodes[index]
@@ -69,18 +81,20 @@ def formula(graph: Graph, root: int, leaves: Mapping[str, Sequence[str]]) -> str
             products = [terms[b] if a == ONE else _product(terms[a], terms[b]) for a, b in pairs]
             terms[index] = _Term(" + ".join(each.text for each in products), _SUM)
         elif args:
-            terms[index] = _applied(op, [terms[arg] for arg in args], data)
+            function = escape(data.table.name or "table") if op == "table" else _CALLS.get(op, op)
+            terms[index] = _applied(op, [terms[arg] for arg in args], function)
         else:
             text = "t" if op == "time" else f"{data:.4g}" if op == "const" else leaves[op][data]
-            binding = _PRODUCT if op == "const" and data < 0 else _ATOM
+            precedence = _PRODUCT if op == "const" and data < 0 else _ATOM
             is_letter = re.fullmatch(r"[^\W\d][\u0300-\u036f]?\d*", text.partition("<")[0])
-            terms[index] = _Term(text.replace("-", "−") if op == "const" else text, binding, not is_letter)
+            terms[index] = _Term(text.replace("-", "−") if op == "const" else text, precedence, not is_letter)
         if len(visible(terms[index].text)) > LONGEST:
             return None
     return terms[root].text
 
 
-def _applied(op: str, terms: list[_Term], data: Any) -> _Term:
+def _applied(op: str, terms: list[_Term], function: str) -> _Term:
+    """Write an operation in its usual notation, or else as a call of `function`."""
     a, b = terms[0], terms[-1]
     if op == "infection":
         return a
@@ -91,18 +105,17 @@ def _applied(op: str, terms: list[_Term], data: Any) -> _Term:
     if op == "divide":
         return _Term(f"{a.within(_PRODUCT).text}/{b.within(_ATOM).text}", _PRODUCT, True)
     if op == "negative":
-        return _Term(f"−{a.within(_PRODUCT).text}", _PRODUCT, a.is_wordy)
+        return _Term(f"−{a.within(_PRODUCT).text}", _PRODUCT, a.needs_dot)
     if op in ("power", "exp") and "<" not in b.text:
         return _Term(f"{'e' if op == 'exp' else a.within(_ATOM).text}<SUP>{b.text}</SUP>", _PRODUCT)
     if op == "power":
         return _Term(f"{a.within(_ATOM).text}^{b.within(_ATOM).text}", _PRODUCT, True)
     if op == "past":
-        return _Term(f"{a.within(_ATOM).text}({b.text})", _ATOM, a.is_wordy)
-    name = escape(data.table.name or "table") if op == "table" else _CALLS.get(op, op)
-    return _Term(f"{name}({', '.join(each.text for each in terms)})", _ATOM, True)
+        return _Term(f"{a.within(_ATOM).text}({b.text})", _ATOM, a.needs_dot)
+    return _Term(f"{function}({', '.join(each.text for each in terms)})", _ATOM, True)
 
 
 def _product(a: _Term, b: _Term) -> _Term:
     a, b = a.within(_PRODUCT), b.within(_ATOM if b.text.startswith("−") else _PRODUCT)
-    is_wordy = a.is_wordy or b.is_wordy
-    return _Term(f"{a.text}{'·' if is_wordy else ' '}{b.text}", _PRODUCT, is_wordy)
+    needs_dot = a.needs_dot or b.needs_dot
+    return _Term(f"{a.text}{'·' if needs_dot else ' '}{b.text}", _PRODUCT, needs_dot)

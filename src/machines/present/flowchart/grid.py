@@ -10,10 +10,16 @@ from machines.present.flowchart.formula import visible
 
 # All in points, with y downward. Text is measured by its number of characters, as fonts vary.
 NAME_SIZE, TEXT_SIZE, DRIFT_SIZE = 15, 13, 11
-_LANE, _SHORTEST_ARROW, _TITLE, _WALL, _BETWEEN = 92, 64, 20, 9, 12
+_LANE_HEIGHT = 92
+_SHORTEST_ARROW = 64
+_TITLE_HEIGHT = 20
+_FRAME_MARGIN = 9
+_GAP_BETWEEN_BOXES = 12
 
 
 class Rect(NamedTuple):
+    """A rectangle. Points and sizes are complex numbers, x + iy."""
+
     left: float
     top: float
     right: float
@@ -44,6 +50,7 @@ class Rect(NamedTuple):
 
 
 def text_size(markup: str, size: float = TEXT_SIZE) -> complex:
+    """Estimate a label's width and height, from whether each character is narrow, wide or neither."""
     lines = [visible(line) for line in markup.split("<BR/>")]
     ems = (
         sum(0.32 if c in " ·()/,ijlrtf" else 0.7 if c.isupper() or c in "+−=m" else 0.52 for c in line)
@@ -70,7 +77,10 @@ def title_size(frame: Frame) -> complex:
 
 
 def cells_of(chart: Chart) -> dict[str, tuple[int, int]]:
-    """Each compartment's column and lane in its box. Flows run to the right, but for those that return."""
+    """Give each compartment a column, and a lane (a line within its box's row).
+
+    Flows run to the right, but for those that close a loop. Branches take lanes of their own.
+    """
     graph = networkx.DiGraph()
     graph.add_nodes_from(chart.compartments)
     for source, target, *_ in chart.arrows:
@@ -116,13 +126,16 @@ def nodes_of(chart: Chart) -> dict[str, Rect]:
     for k in range(count - 1):
         xs.append(xs[-1] + max((widths[k] + widths[k + 1]) / 2 + gaps[k], (below[k] + below[k + 1]) / 2))
     return {
-        path: Rect.around(complex(xs[cells[path][0]], _LANE * cells[path][1]), node_size(compartment))
+        path: Rect.around(complex(xs[cells[path][0]], _LANE_HEIGHT * cells[path][1]), node_size(compartment))
         for path, compartment in chart.compartments.items()
     }
 
 
 def stacked(chart: Chart, extents: Mapping[str, Rect]) -> tuple[dict[str, float], dict[str, Rect]]:
-    """How far down each box's row goes, and the walls of the frames. `extents` hold all that a row draws."""
+    """Stack the boxes' rows from top to bottom, given the `extents` that hold all that each row draws.
+
+    Returns how far down each row is moved, and the rectangle of each box's frame.
+    """
     everything = Rect.joined(*extents.values())
     depths = {box: box.count(".") + 1 for box in chart.frames}
     deepest, inside = max(depths.values(), default=0), dict[str, list[str]]()
@@ -132,20 +145,22 @@ def stacked(chart: Chart, extents: Mapping[str, Rect]) -> tuple[dict[str, float]
             outer = outer.rpartition(".")[0]
         inside.setdefault(outer, []).append(box)
     widest = max((title_size(frame).real for frame in chart.frames.values()), default=0)
-    right, drops, walls = max(everything.right, everything.left + widest), {}, {}
+    right, offsets, walls = max(everything.right, everything.left + widest), {}, {}
 
     def place(box: str, top: float, depth: int) -> float:
-        y = top + (_TITLE if box else 0)
+        y = top + (_TITLE_HEIGHT if box else 0)
         if box in extents:
-            drops[box] = y - extents[box].top
-            y += extents[box].size.imag + _BETWEEN
+            offsets[box] = y - extents[box].top
+            y += extents[box].size.imag + _GAP_BETWEEN_BOXES
         for inner in inside.get(box, ()):
-            y = place(inner, y + (4 if y == top + _TITLE else 0), depth + 1) + _BETWEEN
-        if box and y > top + _TITLE:
-            margin = _WALL * (deepest - depth + 1)
-            walls[box] = Rect(everything.left - margin, top, right + margin, y - _BETWEEN + _WALL)
+            y = place(inner, y + (4 if y == top + _TITLE_HEIGHT else 0), depth + 1) + _GAP_BETWEEN_BOXES
+        if box and y > top + _TITLE_HEIGHT:
+            margin = _FRAME_MARGIN * (deepest - depth + 1)
+            walls[box] = Rect(
+                everything.left - margin, top, right + margin, y - _GAP_BETWEEN_BOXES + _FRAME_MARGIN
+            )
             return walls[box].bottom
-        return top - _BETWEEN
+        return top - _GAP_BETWEEN_BOXES
 
     place("", 0, 0)
-    return drops, {box: walls[box] for box in chart.frames if box in walls}
+    return offsets, {box: walls[box] for box in chart.frames if box in walls}

@@ -1,21 +1,19 @@
 """A chart as a Graphviz graph."""
 
 import html
-from typing import Any
 
 import graphviz
 
 from machines.present.flowchart.chart import Chart, Compartment
 from machines.present.flowchart.grid import DRIFT_SIZE, NAME_SIZE, TEXT_SIZE, Rect, drift_line, node_size
-from machines.present.flowchart.routes import Curve, Layout, layout_of
+from machines.present.flowchart.routes import Bezier, Placement, layout_of
 from wiring.drawing import INK, OUTLINE, QUIET, escape
 
 # The fonts of each list have the same widths, which the layout relies on.
-_MATHEMATICS, _WORDS = (
-    "Times New Roman,Liberation Serif,Times,serif",
-    "Arial,Liberation Sans,Helvetica,sans-serif",
-)
-_INFECTION, _HEAD = "#D55E00", 8
+_MATH_FONTS = "Times New Roman,Liberation Serif,Times,serif"
+_TEXT_FONTS = "Arial,Liberation Sans,Helvetica,sans-serif"
+_INFECTION_COLOUR = "#D55E00"
+_ARROWHEAD_LENGTH = 8
 _FILLS = {False: "white", True: "#fbe3d2"}
 # Placing takes time as the square of the number of curves. Beyond the first limit, Graphviz does it roughly.
 _MOST_PLACED, _MOST_DRAWN = 90, 1500
@@ -38,10 +36,10 @@ def to_graphviz(chart: Chart) -> graphviz.Digraph:
             "layout": program,
             "pad": "0.15",
             "overlap": "true" if layout else "scale",
-            "fontname": _WORDS,
+            "fontname": _TEXT_FONTS,
         },
-        node_attr={"shape": "box", "fontname": _MATHEMATICS, "fontsize": str(NAME_SIZE), "color": OUTLINE},
-        edge_attr={"fontname": _MATHEMATICS, "fontsize": str(TEXT_SIZE), "arrowsize": "0.7", "color": INK},
+        node_attr={"shape": "box", "fontname": _MATH_FONTS, "fontsize": str(NAME_SIZE), "color": OUTLINE},
+        edge_attr={"fontname": _MATH_FONTS, "fontsize": str(TEXT_SIZE), "arrowsize": "0.7", "color": INK},
     )
     ids = {path: f"n{k}" for k, path in enumerate(chart.compartments)}
     for path, compartment in chart.compartments.items():
@@ -56,6 +54,7 @@ def to_graphviz(chart: Chart) -> graphviz.Digraph:
 
 
 def _key(chart: Chart) -> str:
+    """The legend under the chart, which explains only the styles that are used."""
     shown = {
         "shaded: infected": any(each.is_infected for each in chart.compartments.values()),
         "dashed: who infects whom": chart.infections,
@@ -81,7 +80,7 @@ def _node(compartment: Compartment) -> dict[str, str]:
     }
 
 
-def _add_frames(graph: graphviz.Digraph, chart: Chart, layout: Layout, ids: dict[str, str]) -> None:
+def _add_frames(graph: graphviz.Digraph, chart: Chart, layout: Placement, ids: dict[str, str]) -> None:
     for k, (box, wall) in enumerate(layout.walls.items()):
         title, note = chart.frames[box]
         note = f'<FONT COLOR="{QUIET}">  {note}</FONT>' if note else ""
@@ -101,7 +100,7 @@ def _add_frames(graph: graphviz.Digraph, chart: Chart, layout: Layout, ids: dict
         graph.subgraph(cluster)
 
 
-def _add_arrows(graph: graphviz.Digraph, chart: Chart, layout: Layout | None, ids: dict[str, str]) -> None:
+def _add_arrows(graph: graphviz.Digraph, chart: Chart, layout: Placement | None, ids: dict[str, str]) -> None:
     def end(path: str | None, k: int, side: int) -> str:
         """Graphviz needs a node even where an arrow comes from nowhere."""
         if path is None:
@@ -111,7 +110,7 @@ def _add_arrows(graph: graphviz.Digraph, chart: Chart, layout: Layout | None, id
 
     heads = []
     for k, arrow in enumerate(chart.arrows):
-        style: dict[str, Any] = {"tooltip": _tooltip(arrow.name), "penwidth": "2.4" if arrow.waits else "1.1"}
+        style = {"tooltip": _tooltip(arrow.name), "penwidth": "2.4" if arrow.waits else "1.1"}
         is_headless = arrow.target is not None and not chart.compartments[arrow.target].text
         style |= {"arrowhead": "none"} if is_headless else {}
         style |= {"label": f"<<I>{arrow.text}</I>>"} if arrow.text else {}
@@ -124,7 +123,7 @@ def _add_arrows(graph: graphviz.Digraph, chart: Chart, layout: Layout | None, id
     for k, (cause, at) in enumerate(chart.infections, len(chart.arrows)):
         place = {"pos": _spline(layout.curves[k], True)} if layout else {}
         head = ids[at] if isinstance(at, str) else heads[at]
-        graph.edge(ids[cause], head, style="dashed", color=_INFECTION, arrowhead="vee", **place)
+        graph.edge(ids[cause], head, style="dashed", color=_INFECTION_COLOUR, arrowhead="vee", **place)
 
 
 def _tooltip(name: str) -> str:
@@ -132,12 +131,12 @@ def _tooltip(name: str) -> str:
     return html.escape(html.unescape(escape(name.replace("\\", "∖").replace("\n", " "))), quote=False)
 
 
-def _spline(curve: Curve, has_head: bool) -> str:
+def _spline(curve: Bezier, has_head: bool) -> str:
     """The line stops where the arrowhead begins."""
     *first, pull, tip = curve.controls
     if not has_head:
         return _points(*curve.controls)
-    back = _HEAD * (pull - tip) / (abs(pull - tip) or 1)
+    back = _ARROWHEAD_LENGTH * (pull - tip) / (abs(pull - tip) or 1)
     return f"e,{_points(tip, *first, pull + back / 2, tip + back)}"
 
 

@@ -1,33 +1,51 @@
-"""Curves and labels. Each has a few possible places, and in turn takes the one that disturbs the rest least.
+"""Place the arrows and their labels, by coordinate descent on a cost of crossings and overlaps.
+
+Each arrow has a few candidate curves, and each label a few candidate places. In turn, each takes the
+candidate that costs least, given where the others are now.
 
 A point is a complex number, so turning a direction by a right angle is multiplying it by i.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from machines.present.flowchart.chart import Arrow, Chart
 from machines.present.flowchart.grid import Rect, nodes_of, stacked, text_size, title_size
 
-# In points: the spacing of the samples along a curve, how near two curves may come, and a birth's length.
-_SPACING, _CLEARANCE, _STUB = 4, 8, 32
+_Points: TypeAlias = NDArray[np.complex128]
+_Floats: TypeAlias = NDArray[np.float64]
+_Mask: TypeAlias = NDArray[np.bool_]
+
+# In points: the spacing of the samples along a curve, how near two curves may come, and the length of the
+# arrow of a birth or a death.
+_SPACING = 4
+_CLEARANCE = 8
+_STUB = 32
 # Costs, against 1 for each pair of samples that are too near. A crossing costs about 10.
-_THROUGH_NODE, _THROUGH_LABEL, _LABEL_ON_LABEL, _FOR_EACH_POINT_OF_BEND = 25, 12, 120, 0.1
+_THROUGH_NODE = 25
+_THROUGH_LABEL = 12
+_LABEL_ON_LABEL = 120
+_FOR_EACH_POINT_OF_BEND = 0.1
 # A dashed line may cross others more freely.
-_DASHED, _DASHED_THROUGH_LABEL = 0.25, 2.5
+_DASHED = 0.25
+_DASHED_THROUGH_LABEL = 2.5
+# How far the middle of a candidate curve lies from the straight line, in points.
 _BENDS = (0, 14, 28, 42, 58, 78, 104, 136, 175)
-_SWEEPS, _STACKINGS = 4, 5
+# How often each arrow chooses again, and how often at most the rows are moved apart.
+_SWEEPS = 4
+_STACKINGS = 5
 
 
-class Curve(NamedTuple):
+class Bezier(NamedTuple):
     """A cubic Bézier curve by its four control points, with samples along it and a cost for its shape."""
 
-    controls: Any
-    samples: Any
+    controls: _Points
+    samples: _Points
     cost: float
 
     def at(self, share: float) -> tuple[complex, complex]:
@@ -38,18 +56,26 @@ class Curve(NamedTuple):
 
 
 @dataclass
-class Layout:
-    """`curves` are those of the arrows and then of the infections; `labels` are by an arrow's position."""
+class Placement:
+    """Where each part of a chart goes.
+
+    Attributes:
+        nodes: The compartments, by path.
+        walls: The frames, by box.
+        titles: The frames' titles, by box.
+        curves: The arrows by their index, and after them the dashed lines of infection.
+        labels: The arrows' labels, by the arrow's index.
+    """
 
     nodes: dict[str, Rect]
     walls: dict[str, Rect]
     titles: dict[str, Rect]
-    curves: dict[int, Curve]
+    curves: dict[int, Bezier]
     labels: dict[int, Rect]
 
 
-def layout_of(chart: Chart) -> Layout:
-    """The rows are moved apart until each has room for its own arrows."""
+def layout_of(chart: Chart) -> Placement:
+    """Place a chart. Its rows are moved apart until each has room for its own arrows."""
     rows = nodes_of(chart)
     boxes = {path: compartment.box for path, compartment in chart.compartments.items()}
     least = [(boxes[path], rect.grown(4)) for path, rect in rows.items()]
@@ -57,7 +83,9 @@ def layout_of(chart: Chart) -> Layout:
     for attempt in range(_STACKINGS):
         drops, walls = stacked(chart, extents)
         nodes = {path: rect.moved(drops[boxes[path]]) for path, rect in rows.items()}
-        layout = Layout(nodes, walls, {box: _title(chart, box, wall) for box, wall in walls.items()}, {}, {})
+        layout = Placement(
+            nodes, walls, {box: _title(chart, box, wall) for box, wall in walls.items()}, {}, {}
+        )
         _route(chart, layout)
         drawn = [(box, rect.moved(-drops[box])) for box, rect in _owned(chart, layout, boxes)]
         before, extents = extents, _extents([*(extents.items() if attempt else least), *drawn])
@@ -78,7 +106,7 @@ def _extents(rects: Sequence[tuple[str, Rect]]) -> dict[str, Rect]:
     return extents
 
 
-def _owned(chart: Chart, layout: Layout, boxes: Mapping[str, str]) -> Iterator[tuple[str, Rect]]:
+def _owned(chart: Chart, layout: Placement, boxes: Mapping[str, str]) -> Iterator[tuple[str, Rect]]:
     """The room taken by each curve and label that stays within one box. Others need only width."""
     ends = [[path for path in arrow[:2] if path] for arrow in chart.arrows]
     ends += [[cause, *([at] if isinstance(at, str) else ends[at])] for cause, at in chart.infections]
@@ -91,7 +119,7 @@ def _owned(chart: Chart, layout: Layout, boxes: Mapping[str, str]) -> Iterator[t
         yield boxes[first], rect
 
 
-def _route(chart: Chart, layout: Layout) -> None:
+def _route(chart: Chart, layout: Placement) -> None:
     """Arrows give way only to each other. Dashed lines give way to arrows, and labels to all."""
     options = [list(_curves_of(arrow, layout.nodes)) for arrow in chart.arrows]
     count = len(options)
@@ -112,13 +140,15 @@ def _route(chart: Chart, layout: Layout) -> None:
             _place_arrow(layout, k, curves, chart.arrows[k].text, count)
 
 
-def _goals(layout: Layout, at: int | str) -> list[Rect]:
+def _goals(layout: Placement, at: int | str) -> list[Rect]:
+    """Where a dashed line may end: at a compartment, or at one of three points on an arrow."""
     if isinstance(at, str):
         return [layout.nodes[at]]
     return [Rect.around(layout.curves[at].at(share)[0], 0) for share in (0.5, 0.7, 0.3)]
 
 
-def _place_arrow(layout: Layout, k: int, curves: Sequence[Curve], text: str, count: int) -> None:
+def _place_arrow(layout: Placement, k: int, curves: Sequence[Bezier], text: str, count: int) -> None:
+    """Give arrow `k` the cheapest pair of a curve and a place for its label. There are `count` arrows."""
     solid = _samples(curve for i, curve in layout.curves.items() if i < count)
     # An arrow that could still move would flee from the dashed lines that end on it.
     dashed = _samples(curve for i, curve in layout.curves.items() if i >= count and len(curves) == 1)
@@ -129,10 +159,10 @@ def _place_arrow(layout: Layout, k: int, curves: Sequence[Curve], text: str, cou
     for index in costs.argsort(kind="stable"):
         if costs[index] >= best:
             break
-        liking, rects = zip(*_labels_beside(curves[index], text_size(text)), strict=True)
+        preference, rects = zip(*_labels_beside(curves[index], text_size(text)), strict=True)
         places = np.array(rects)
         totals = costs[index] + bool(text) * (
-            np.array(liking)
+            np.array(preference)
             + _THROUGH_LABEL * _inside(np.concatenate([solid, curves[index].samples]), places).sum(axis=0)
             + _DASHED_THROUGH_LABEL * _inside(dashed, places).sum(axis=0)
             + _LABEL_ON_LABEL * _overlaps(places, taken).sum(axis=1)
@@ -143,25 +173,29 @@ def _place_arrow(layout: Layout, k: int, curves: Sequence[Curve], text: str, cou
             layout.labels |= {k: rects[int(totals.argmin())]} if text else {}
 
 
-def _costs(curves: Sequence[Curve], layout: Layout, others: Any, labels: Iterable[Rect], care: float) -> Any:
+def _costs(
+    curves: Sequence[Bezier], layout: Placement, others: _Points, labels: Iterable[Rect], weight: float
+) -> _Floats:
+    """The cost of each candidate curve. `weight` scales that of nearing `others` or crossing `labels`."""
     tree, nodes = KDTree(_as_pairs(others)), np.array([rect.grown(5) for rect in layout.nodes.values()])
     texts = np.array([*labels, *layout.titles.values()]).reshape(-1, 4)
     return np.array(
         [
             curve.cost
             + _THROUGH_NODE * _inside(curve.samples[3:-3], nodes).sum()
-            + care * tree.query_ball_point(_as_pairs(curve.samples), _CLEARANCE, return_length=True).sum()
-            + care * _THROUGH_LABEL * _inside(curve.samples, texts).sum()
+            + weight * tree.query_ball_point(_as_pairs(curve.samples), _CLEARANCE, return_length=True).sum()
+            + weight * _THROUGH_LABEL * _inside(curve.samples, texts).sum()
             for curve in curves
         ]
     )
 
 
-def _samples(curves: Iterable[Curve]) -> Any:
+def _samples(curves: Iterable[Bezier]) -> _Points:
     return np.concatenate([[], *(curve.samples for curve in curves)])
 
 
-def _curves_of(arrow: Arrow, nodes: Mapping[str, Rect]) -> Iterator[Curve]:
+def _curves_of(arrow: Arrow, nodes: Mapping[str, Rect]) -> Iterator[Bezier]:
+    """The candidate curves of an arrow."""
     if arrow.source and arrow.target:
         yield from _between(nodes[arrow.source], nodes[arrow.target])
         return
@@ -174,7 +208,7 @@ def _curves_of(arrow: Arrow, nodes: Mapping[str, Rect]) -> Iterator[Curve]:
         yield _curve(ends if arrow.source else ends[::-1], 8 * rank)
 
 
-def _between(source: Rect, target: Rect) -> Iterator[Curve]:
+def _between(source: Rect, target: Rect) -> Iterator[Bezier]:
     """Arcs that bend more and more to either side, or loops if both ends are the same."""
     chord = target.centre - source.centre
     if not chord:
@@ -199,14 +233,17 @@ def _edge(rect: Rect, direction: complex) -> complex:
     )
 
 
-def _curve(controls: Any, cost: float) -> Curve:
+def _curve(controls: _Points, cost: float) -> Bezier:
     s = np.linspace(0, 1, 4 + int(np.abs(np.diff(controls)).sum() / _SPACING))
     weights = np.array([(1 - s) ** 3, 3 * s * (1 - s) ** 2, 3 * s**2 * (1 - s), s**3])
-    return Curve(controls, controls @ weights, cost)
+    return Bezier(controls, controls @ weights, cost)
 
 
-def _labels_beside(curve: Curve, size: complex) -> Iterator[tuple[float, Rect]]:
-    """Best at the middle, and above or to the right. A birth's or a death's may also stand at its end."""
+def _labels_beside(curve: Bezier, size: complex) -> Iterator[tuple[float, Rect]]:
+    """The candidate places of a label, each with its cost.
+
+    The best is at the middle, and above or to the right. A birth's or a death's may also stand at its end.
+    """
 
     def beside(point: complex, away: complex) -> Rect:
         """Beside a level or upright line a label touches with a side, and beside a slanted one a corner."""
@@ -223,19 +260,23 @@ def _labels_beside(curve: Curve, size: complex) -> Iterator[tuple[float, Rect]]:
         yield -1, beside(curve.controls[0], -direction)
 
 
-def _as_pairs(points: Any) -> Any:
+def _as_pairs(points: _Points) -> _Floats:
     return np.column_stack([points.real, points.imag])
 
 
-def _inside(points: Any, rects: Any) -> Any:
+def _inside(points: _Points, rects: _Floats) -> _Mask:
+    """Whether each point (a row) lies in each rectangle (a column)."""
     x, y, (left, top, right, bottom) = points.real[:, None], points.imag[:, None], rects.T
     return (left < x) & (x < right) & (top < y) & (y < bottom)
 
 
-def _overlaps(some: Any, others: Any) -> Any:
-    return ((some[:, None, :2] < others[:, 2:]) & (others[:, :2] < some[:, None, 2:])).all(axis=2)
+def _overlaps(some: _Floats, others: _Floats) -> _Mask:
+    """Whether each of some rectangles (a row) overlaps each of the others (a column)."""
+    along_each_axis = (some[:, None, :2] < others[:, 2:]) & (others[:, :2] < some[:, None, 2:])
+    return np.asarray(along_each_axis.all(axis=2))
 
 
-def _cut_by_walls(rects: Any, walls: Mapping[str, Rect]) -> Any:
+def _cut_by_walls(rects: _Floats, walls: Mapping[str, Rect]) -> _Mask:
+    """Whether the top or bottom of any frame passes through each rectangle."""
     lines = np.array([y for wall in walls.values() for y in (wall.top, wall.bottom)])
-    return ((rects[:, 1:2] < lines) & (lines < rects[:, 3:])).any(axis=1)
+    return np.asarray(((rects[:, 1:2] < lines) & (lines < rects[:, 3:])).any(axis=1))
