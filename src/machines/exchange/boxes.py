@@ -1,7 +1,7 @@
 """A machine from a graph that was read from a file, and not traced from functions."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from machines.api.discrete import DiscreteMachine
 from machines.api.machine import Machine
@@ -17,11 +17,14 @@ from machines.model.ticks import ticks_of
 
 @dataclass(frozen=True)
 class InGraph:
-    """Stands in an `Event` for a function of which only the nodes are known. `number` tells events apart."""
+    """A placeholder for an event's function, where a file gives only the function's formulas.
+
+    `number` makes the events of one box differ from each other.
+    """
 
     number: int
 
-    def __call__(self, *arguments: Any) -> NoReturn:
+    def __call__(self, *arguments: object) -> NoReturn:
         raise TypeError("an event that was read from a file has formulas, and no function to call.")
 
 

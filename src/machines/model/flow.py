@@ -58,10 +58,11 @@ class FlowEnds(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """One element of a flow. All but the ends and `keeps_wait` are nodes.
+    """One element of a flow. All but the ends and the flags are nodes.
 
     `keeps_wait` marks a move between levels or patches: it carries the time already spent in a stage.
     `noise` is the intensity of the gamma white noise on the rate, or None.
+    `is_net` marks a rate that is declared to be forward minus backward, as a reversible reaction's is.
     """
 
     source: Members
@@ -72,6 +73,7 @@ class Transition(NamedTuple):
     speed: int = ONE
     keeps_wait: bool = False
     noise: int | None = None
+    is_net: bool = False
 
     @classmethod
     def waiting(
@@ -97,7 +99,7 @@ class Transition(NamedTuple):
 
     def moved(self, new: Mapping[int, int], states: Sequence[int] | None = None) -> "Transition":
         """With other nodes; in a composite, also with its box's index map of states."""
-        source, target, rate, size, after, speed, keeps_wait, noise = self
+        source, target, rate, size, after, speed, keeps_wait, noise, is_net = self
         if states is not None:
             source = tuple([(states[i], count) for i, count in source])
             target = tuple([(states[i], count) for i, count in target])
@@ -105,7 +107,7 @@ class Transition(NamedTuple):
             after, speed = new[after], new[speed]
         if noise is not None:
             noise = new[noise]
-        return Transition(source, target, new[rate], new[size], after, speed, keeps_wait, noise)
+        return Transition(source, target, new[rate], new[size], after, speed, keeps_wait, noise, is_net)
 
 
 def net_rates(graph: Graph, drift: Sequence[int], flows: Sequence[Transition]) -> list[int]:

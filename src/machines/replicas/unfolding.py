@@ -147,7 +147,15 @@ def _flows(graph: Unfolded, flow: Transition, domain: Domain) -> Any:
 
     numbers = (flow.rate, flow.size, flow.after, flow.speed, flow.noise)
     *columns, noise = [repeat(None) if node is None else graph.ids(node, domain).tolist() for node in numbers]
-    made = map(Transition, end(flow.source), end(flow.target), *columns, repeat(flow.keeps_wait), noise)
+    made = map(
+        Transition,
+        end(flow.source),
+        end(flow.target),
+        *columns,
+        repeat(flow.keeps_wait),
+        noise,
+        repeat(flow.is_net),
+    )
     return np.fromiter(made, object, count)
 
 

@@ -91,6 +91,13 @@ def between_jumps(system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem
 
 
 def _check(system: OpenSystem) -> None:
+    for name, flow in zip(system.flow_names.labels, system.flows, strict=True):
+        if flow.is_net:
+            raise ValueError(
+                f"the reaction {name} is reversible, and its rate is forward minus backward. A stochastic "
+                "simulation needs each direction's own rate. In the SBML file, split it into two reactions, "
+                'or set reversible="false" if it only goes forward.'
+            )
     if not system.flows:
         raise ValueError(
             "this machine has no flows, so nothing in it can happen by chance. Rates do not say who goes "

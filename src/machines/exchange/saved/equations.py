@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import TypeVar
 
 from machines.exchange.boxes import event_at_times, event_on_condition
 from machines.exchange.saved import records
-from machines.exchange.saved.vocabulary import layout_of, meaning_of, ports_of
+from machines.exchange.saved.vocabulary import Shaped, layout_of, meaning_of, ports_of
 from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph
 from machines.expression.lags import LAGS
 from machines.expression.tables import Reading, Table
@@ -18,9 +18,13 @@ from machines.model.spec import GraphBox
 from machines.model.system import OpenSystem, Trigger
 from machines.model.ticks import Tick, checked_step
 
+_Item = TypeVar("_Item")
+
 
 class BoxReader:
-    def __init__(self, record: records.Box, tables: Sequence[Table]) -> None:
+    """Rebuilds one saved box. A file refers to formulas by row, and `_nodes` has the node of each row."""
+
+    def __init__(self, record: records.SavedBox, tables: Sequence[Table]) -> None:
         self._record, self._tables, self._graph = record, tables, Graph()
         self._layouts = {
             "state": layout_of("state", record.states),
@@ -41,7 +45,11 @@ class BoxReader:
         dynamics, initial, history = (self._by_state(role) for role in ("dynamics", "initial", "history"))
         self._check_reads(initial, 0, "an initial value may read only parameters.")
         self._check_reads(history, TIME, "a history may read only parameters and the time.")
-        signals = [self._node(row) for each in outputs for row in _filling(each, each.formulas, "formulas")]
+        signals = [
+            self._node(row)
+            for each in outputs
+            for row in _one_for_each_element(each, each.formulas, "formulas")
+        ]
         system = OpenSystem(
             self._graph,
             layouts["input"],
@@ -56,7 +64,7 @@ class BoxReader:
         flows = [
             self._transition(f.name, each)
             for f in record.flows
-            for each in _filling(f, f.elements, "elements")
+            for each in _one_for_each_element(f, f.elements, "elements")
         ]
         return GraphBox(
             ports_of(record.inputs),
@@ -75,13 +83,14 @@ class BoxReader:
         return self._nodes[row]
 
     def _position(self, what: str, name: str | None, index: int) -> int:
+        """The position, among all the box's states, inputs or parameters, of one element of one of them."""
         layout: Layout = self._layouts[what]
         entry = layout.entries.get(name or "")
         if entry is None or index >= prod(layout.shapes[entry]):
             raise ValueError(f"there is no {what} {name!r}{f' with the index {index}' if index else ''}.")
         return layout.starts[entry] + index
 
-    def _formula(self, formula: records.Formula) -> int:
+    def _formula(self, formula: records.SavedFormula) -> int:
         graph, op, args = self._graph, formula.op, tuple([self._node(row) for row in formula.of])
         arity = records.ARITY[op]
         if len(args) % 2 if arity is None else len(args) != arity:
@@ -105,38 +114,43 @@ class BoxReader:
         return NOW if op == "time" else graph.apply(op, args)
 
     def _by_state(self, role: str) -> list[int | None]:
+        """The node of "dynamics", "initial" or "history" for each element of each state, or None."""
         nodes: list[int | None] = []
         for state in self._record.states:
-            rows = _filling(state, getattr(state, role) or (None,) * prod(state.shape), role)
+            rows = _one_for_each_element(state, getattr(state, role) or (None,) * prod(state.shape), role)
             nodes += [None if row is None else self._node(row) for row in rows]
         return nodes
 
     def _marked(self, role: str) -> tuple[int, ...]:
+        """The positions of the states that are "infected", or "nonnegative"."""
         states = self._record.states
         return tuple(
             sorted({self._position("state", each.name, k) for each in states for k in getattr(each, role)})
         )
 
     def _check_reads(self, nodes: Sequence[int | None], allowed: int, otherwise: str) -> None:
+        """Refuse nodes that read the past, or vary other than as the bit mask `allowed` says."""
         graph, roots = self._graph, [node for node in nodes if node is not None]
         if any(graph.varies[node] & ~allowed for node in roots) or graph.find(roots, *LAGS):
             raise ValueError(otherwise)
 
-    def _members(self, members: Sequence[records.Member]) -> Members:
+    def _members(self, members: Sequence[records.SavedMember]) -> Members:
         return tuple((self._position("state", each.state, each.index), each.count) for each in members)
 
-    def _transition(self, name: str, record: records.Transfer) -> Transition:
+    def _transition(self, name: str, record: records.SavedTransfer) -> Transition:
         source, target = self._members(record.source), self._members(record.target)
         speed, size = (ONE if row is None else self._node(row) for row in (record.speed, record.size))
         if record.rate is not None and record.after is None and record.speed is None:
-            return Transition(source, target, self._node(record.rate), size, keeps_wait=record.keeps_wait)
+            return Transition(
+                source, target, self._node(record.rate), size, keeps_wait=record.keeps_wait, is_net=record.net
+            )
         if record.after is None or record.rate is not None or [count for _, count in source] != [1]:
             raise ValueError(
                 f"the flow {name} needs either a rate, or a wait in the one state that is its source."
             )
         return Transition.waiting(self._graph, source[0][0], target, self._node(record.after), speed, size)
 
-    def _trigger(self, number: int, record: records.Event) -> Trigger:
+    def _trigger(self, number: int, record: records.SavedEvent) -> Trigger:
         if [record.at, record.times, record.when, record.step].count(None) != 3:
             raise ValueError(f"events[{number}] needs one of at, times, when and step.")
         if record.when is None and (record.direction or record.can_lapse):
@@ -168,7 +182,7 @@ class BoxReader:
         )
 
 
-def _filling(owner: Any, items: Sequence[Any], what: str) -> Sequence[Any]:
+def _one_for_each_element(owner: Shaped, items: Sequence[_Item], what: str) -> Sequence[_Item]:
     """The items, if there is one for each number of their owner."""
     if len(items) != prod(owner.shape):
         raise ValueError(
@@ -177,7 +191,7 @@ def _filling(owner: Any, items: Sequence[Any], what: str) -> Sequence[Any]:
     return items
 
 
-def _check_shapes(ports: Sequence[records.Input | records.Output]) -> None:
+def _check_shapes(ports: Sequence[records.SavedInput | records.SavedOutput]) -> None:
     for port in ports:
         if port.type and port.shape != ((port.type.size,) if port.type.size else ()):
             raise ValueError(

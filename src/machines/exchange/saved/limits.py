@@ -3,13 +3,27 @@
 from math import prod
 from typing import NamedTuple
 
-from machines.exchange.saved.records import Box, Composite, File, Input, Output, Port
+from machines.exchange.saved.records import (
+    SavedBox,
+    SavedComposite,
+    SavedFile,
+    SavedInput,
+    SavedOutput,
+    SavedPort,
+)
 
 MOST_BYTES = 128 * 2**20
 
 
 class Size(NamedTuple):
-    """Of a machine with every use of a box written out. Its `terms` are formulas and numbers on ports."""
+    """The size of a machine in which every use of a box is written out.
+
+    Attributes:
+        depth: How deep its diagrams are nested.
+        boxes: How many boxes it has, at any depth.
+        terms: How many formulas and numbers it holds.
+        widest: The most numbers that any one port carries.
+    """
 
     depth: int
     boxes: int
@@ -20,10 +34,11 @@ class Size(NamedTuple):
 MOST = Size(depth=64, boxes=200_000, terms=20_000_000)
 
 
-def check_size(file: File) -> None:
+def check_size(file: SavedFile) -> None:
+    """Refuse a file whose model would pass one of the limits in `MOST`."""
     sizes: list[Size] = []
     for number, machine in enumerate(file.machines):
-        if isinstance(machine, Box):
+        if isinstance(machine, SavedBox):
             size = _of_box(machine)
         elif later := [slot.name for slot in machine.boxes if slot.machine >= number]:
             raise ValueError(
@@ -39,8 +54,8 @@ def check_size(file: File) -> None:
         sizes.append(size)
 
 
-def _width(port: Port | Output) -> int:
-    shape = port.shape if isinstance(port, Input | Output) else ()
+def _width(port: SavedPort | SavedOutput) -> int:
+    shape = port.shape if isinstance(port, SavedInput | SavedOutput) else ()
     default = len(port.default) if isinstance(port.default, tuple) else 1
     return max(_cells(shape), default, (port.type and port.type.size) or 1)
 
@@ -50,7 +65,7 @@ def _cells(shape: tuple[int, ...]) -> int:
     return prod(max(length, 1) for length in shape)
 
 
-def _of_box(box: Box) -> Size:
+def _of_box(box: SavedBox) -> Size:
     widths = [*map(_width, box.inputs), *map(_width, box.outputs)]
     shapes = [each.shape for group in (box.states, box.parameters, box.flows) for each in group]
     arguments = sum(max(len(formula.of) // 2, 1) for formula in box.formulas)
@@ -61,7 +76,7 @@ def _of_box(box: Box) -> Size:
     )
 
 
-def _of_composite(composite: Composite, parts: list[Size]) -> Size:
+def _of_composite(composite: SavedComposite, parts: list[Size]) -> Size:
     """An untyped wire takes its width from what it meets, so each counts as the widest."""
     ports = [*composite.inputs, *composite.outputs]
     ports += [port for slot in composite.boxes for port in (*slot.inputs, *slot.outputs)]

@@ -1,11 +1,11 @@
 """`load`: the boxes are rebuilt as graphs, and put in their diagrams by `oapply` as any others are."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from machines.exchange.saved import records
 from machines.exchange.saved.equations import BoxReader
 from machines.exchange.saved.limits import MOST_BYTES, check_size
 from machines.exchange.saved.text import decoded
-from machines.exchange.saved.vocabulary import distinct, meaning_of, number_of, ports_of, table_of, type_of
+from machines.exchange.saved.vocabulary import distinct, meaning_of, ports_of, signal_of, table_of, type_of
 from machines.expression.tables import Array
 from machines.model.names import Layout
 from machines.model.spec import GraphBox
@@ -35,42 +35,52 @@ def load(path: str | PathLike[str]) -> Machine:
         data = opened.read(MOST_BYTES + 1)
     with _within(f"cannot load {source}:"), collector_paused():
         check_size(file := decoded(data))
-        return _Assembly(file).whole()
+        return _Loader(file).whole()
 
 
 @contextmanager
 def _within(place: str) -> Iterator[None]:
+    """Put a place in the file before the message of any `ValueError`."""
     try:
         yield
     except ValueError as error:
         raise ValueError(f"{place} {error}") from None
 
 
-class _Plan(NamedTuple):
-    """A composite without its numbers."""
+class _EmptyComposite(NamedTuple):
+    """A composite's diagram and strata, before its boxes are filled and given their numbers."""
 
-    record: records.Composite
+    record: records.SavedComposite
     diagram: Diagram
     strata: Strata | None
 
 
-class _Assembly:
-    def __init__(self, file: records.File) -> None:
+class _Loader:
+    """Builds the machine of a file. Each kind of box is read once, and each use of it gets its own numbers.
+
+    Attributes:
+        _kinds: The file's boxes and diagrams, in its order.
+        _unused: For "parameter" and "state", the values by path that no box has taken yet.
+    """
+
+    def __init__(self, file: records.SavedFile) -> None:
         tables = [table_of(record) for record in file.tables]
-        self._left: dict[str, dict[str, Any]] = {
+        self._unused: dict[str, dict[str, records.Number | tuple[records.Number | None, ...] | None]] = {
             "parameter": dict(file.parameters),
             "state": dict(file.initial),
         }
-        self._kinds: list[GraphBox | _Plan] = []
+        self._kinds: list[GraphBox | _EmptyComposite] = []
         for number, record in enumerate(file.machines):
             with _within(f"in machines[{number}],"):
                 self._kinds.append(
-                    BoxReader(record, tables).box() if isinstance(record, records.Box) else _plan(record)
+                    BoxReader(record, tables).box()
+                    if isinstance(record, records.SavedBox)
+                    else _empty_composite(record)
                 )
 
     def whole(self) -> Machine:
         machine = self._machine(len(self._kinds) - 1, "")
-        for what, left in self._left.items():
+        for what, left in self._unused.items():
             if left:
                 raise ValueError(f"it has a value for {listing(left, 4)}, but the model has no such {what}.")
         return machine
@@ -78,32 +88,34 @@ class _Assembly:
     def _machine(self, number: int, path: str) -> Machine:
         kind = self._kinds[number]
         if isinstance(kind, GraphBox):
-            values = self._taken(path, kind.params.layout)
+            values = self._take(path, kind.params.layout)
             if not np.isnan(values).any():  # SBML allows NaN, though no bounds do.
                 with _within(f"in {path[:-1] or 'the model'},"):
                     kind.params.check(values)
-            return machine_of_box(kind, values, self._taken(path, kind.states))
+            return machine_of_box(kind, values, self._take(path, kind.states))
         record, diagram, strata = kind
         parts = {slot.name: self._machine(slot.machine, f"{path}{slot.name}.").model for slot in record.boxes}
-        rates = self._taken(path, strata.params.layout).tolist() if strata else ()
+        rates = self._take(path, strata.params.layout).tolist() if strata else ()
         with _within(f"in machines[{number}],"):
-            defaults = {name: number_of(value) for name, value in record.defaults.items()}
+            defaults = {name: signal_of(value) for name, value in record.defaults.items()}
             return composed(diagram, parts, strata, rates).with_inputs(defaults)
 
-    def _taken(self, path: str, layout: Layout) -> Array:
-        left, flat = self._left[layout.what], list[Any]()
+    def _take(self, path: str, layout: Layout) -> Array:
+        """Remove the values of one box's parameters or states from those unused, and return them in a row."""
+        left, flat = self._unused[layout.what], list[records.Number | None]()
         for name, shape in zip(layout.paths, layout.shapes, strict=True):
             if path + name not in left:
                 raise ValueError(f"it has no value for the {layout.what} {path}{name}.")
             value = left.pop(path + name)
-            if isinstance(value, tuple) != bool(shape) or (shape and len(value) != math.prod(shape)):
+            numbers = value if isinstance(value, tuple) else (value,)
+            if isinstance(value, tuple) != bool(shape) or len(numbers) != math.prod(shape):
                 wanted = f"a list of {math.prod(shape)} numbers" if shape else "one number"
                 raise ValueError(f"the value of the {layout.what} {path}{name} must be {wanted}.")
-            flat += value if shape else [value]
+            flat += numbers
         return np.array([math.nan if number is None else float(number) for number in flat])
 
 
-def _plan(record: records.Composite) -> _Plan:
+def _empty_composite(record: records.SavedComposite) -> _EmptyComposite:
     diagram = Diagram(ports_of(record.inputs), ports_of(record.outputs))
     # A box that was opened leaves dotted names, constants and types, which a diagram's methods do not add.
     netlist = diagram.netlist
@@ -117,17 +129,17 @@ def _plan(record: records.Composite) -> _Plan:
     for wire in record.wires:
         diagram.add_wire(wire.source, wire.target, wire.weight)
     for end, value in record.constants.items():
-        netlist.constants[netlist.end(end, False)] = Port(default=number_of(value)).default
+        netlist.constants[netlist.end(end, False)] = Port(default=signal_of(value)).default
     known = set(netlist.shared)
     for junction in record.junctions:
         if unknown := [end for end in junction.ends if end not in known]:
             raise ValueError(f"the junction {junction.name} joins {unknown[0]}, which no box shares.")
         netlist.join(junction.name, junction.ends)
         known.add(junction.name)
-    return _Plan(record, diagram, _strata(record.strata, netlist) if record.strata else None)
+    return _EmptyComposite(record, diagram, _strata(record.strata, netlist) if record.strata else None)
 
 
-def _strata(record: records.Strata, netlist: Netlist) -> Strata:
+def _strata(record: records.SavedStrata, netlist: Netlist) -> Strata:
     moved = [level for move in record.moves for level in (move.source, move.target)]
     _check_known([*record.shares, *moved, *filter(None, [record.born])], netlist.boxes, "level")
     _check_known([*record.ratios, *record.ratios.values()], netlist.outputs, "output")
@@ -135,18 +147,22 @@ def _strata(record: records.Strata, netlist: Netlist) -> Strata:
     for port, rows in record.matrices.items():
         if rows.keys() != netlist.boxes.keys() or len(set(map(len, rows.values()))) != 1:
             raise ValueError(f"the matrix for {port} needs a row for each level, all of one length.")
-    wires = {(str(source), str(target)) for source, target, _ in netlist.wires}
-    outer = sum(not (source.box and target.box) for source, target, _ in netlist.wires)
-    needed = {(port, f"{level}.{port}") for port in netlist.inputs for level in netlist.boxes}
-    needed |= {(f"{level}.{port}", port) for port in netlist.outputs for level in netlist.boxes}
-    if not netlist.boxes or netlist.junctions or not needed <= wires or outer != len(needed):
-        raise ValueError("strata need levels, no junctions, and one wire between each level and each port.")
+    _check_wires_of_levels(netlist)
     moves = tuple(Move(move.source, move.target, meaning_of(move.rate)) for move in record.moves)
     if distinct((move.name for move in moves), "move") != [move.rate.name for move in record.moves]:
         raise ValueError("the rate of a move must be called source_to_target.")
     return Strata(record.shares, moves, record.born, record.ratios, record.matrices)
 
 
-def _check_known(names: list[str], known: Mapping[str, Any], what: str) -> None:
+def _check_wires_of_levels(netlist: Netlist) -> None:
+    wires = {(str(source), str(target)) for source, target, _ in netlist.wires}
+    outer = sum(not (source.box and target.box) for source, target, _ in netlist.wires)
+    needed = {(port, f"{level}.{port}") for port in netlist.inputs for level in netlist.boxes}
+    needed |= {(f"{level}.{port}", port) for port in netlist.outputs for level in netlist.boxes}
+    if not netlist.boxes or netlist.junctions or not needed <= wires or outer != len(needed):
+        raise ValueError("strata need levels, no junctions, and one wire between each level and each port.")
+
+
+def _check_known(names: list[str], known: Container[str], what: str) -> None:
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"its strata name the {what} {unknown[0]}, which the diagram lacks.")

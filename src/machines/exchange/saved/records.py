@@ -4,6 +4,8 @@ A file that was valid must stay valid, and keep its meaning. So nothing here is 
 nothing follows from the classes that a machine is made of.
 """
 
+import json
+import re
 from typing import Annotated, Any, Literal, TypeAlias
 
 import msgspec
@@ -16,6 +18,8 @@ Name: TypeAlias = Annotated[str, Meta(min_length=1)]
 # A position in a list, counted from 0.
 Index: TypeAlias = Annotated[int, Meta(ge=0, le=2**31)]
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
+# The value of a port or a parameter: one number, or an array's numbers in a row.
+Numbers: TypeAlias = Number | tuple[Number, ...]
 Shape: TypeAlias = Annotated[tuple[Index, ...], Meta(max_length=16)]
 
 _OF_ONE = (
@@ -37,11 +41,11 @@ ARITY: dict[str, int | None] = {
 Operation: Any = Literal[tuple(ARITY)]
 
 
-class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    pass
+class SavedRecord(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Every record refuses fields that it does not know, and leaves out those that have their defaults."""
 
 
-class Formula(Record, frozen=True):
+class SavedFormula(SavedRecord, frozen=True):
     """An operation on earlier formulas of the same box."""
 
     op: Operation
@@ -51,7 +55,7 @@ class Formula(Record, frozen=True):
     index: Index = 0
 
 
-class Table(Record, frozen=True):
+class SavedTable(SavedRecord, frozen=True):
     """Values at times that do not decrease."""
 
     times: Annotated[tuple[float, ...], Meta(min_length=1)]
@@ -62,7 +66,7 @@ class Table(Record, frozen=True):
     day_zero: Annotated[str, Meta(pattern=r"^-?\d{1,6}-\d\d-\d\d$")] | None = None
 
 
-class PortType(Record, frozen=True):
+class SavedPortType(SavedRecord, frozen=True):
     """What a wire carries."""
 
     name: Name
@@ -70,32 +74,32 @@ class PortType(Record, frozen=True):
     size: Count | None = None
 
 
-class Port(Record, frozen=True):
+class SavedPort(SavedRecord, frozen=True):
     """An input or output of a box or diagram."""
 
     name: Name
-    type: PortType | None = None
-    default: Number | tuple[Number, ...] | None = None
+    type: SavedPortType | None = None
+    default: Numbers | None = None
 
 
-class Input(Port, frozen=True):
+class SavedInput(SavedPort, frozen=True):
     """An input of a box, with the shape that its formulas expect."""
 
     shape: Shape = ()
 
 
-class Output(Record, frozen=True):
+class SavedOutput(SavedRecord, frozen=True):
     """A formula for each of its numbers. One that is not a port can be read but not wired."""
 
     name: Name
     formulas: tuple[Index, ...]
     shape: Shape = ()
-    type: PortType | None = None
-    default: Number | tuple[Number, ...] | None = None
+    type: SavedPortType | None = None
+    default: Numbers | None = None
     port: bool = True
 
 
-class Parameter(Record, frozen=True):
+class SavedParameter(SavedRecord, frozen=True):
     """All of a parameter but its value."""
 
     name: Name
@@ -107,7 +111,7 @@ class Parameter(Record, frozen=True):
     high: Number = "inf"
 
 
-class State(Record, frozen=True):
+class SavedState(SavedRecord, frozen=True):
     """The lists of formulas are empty, or have an entry for each number of the state."""
 
     name: Name
@@ -119,7 +123,7 @@ class State(Record, frozen=True):
     nonnegative: tuple[Index, ...] = ()
 
 
-class Member(Record, frozen=True):
+class SavedMember(SavedRecord, frozen=True):
     """How many of one number of a state a move takes or gives."""
 
     state: Name
@@ -127,27 +131,28 @@ class Member(Record, frozen=True):
     count: Count = 1
 
 
-class Transfer(Record, frozen=True):
+class SavedTransfer(SavedRecord, frozen=True):
     """One element of a flow. It has either a rate or a wait."""
 
-    source: tuple[Member, ...] = ()
-    target: tuple[Member, ...] = ()
+    source: tuple[SavedMember, ...] = ()
+    target: tuple[SavedMember, ...] = ()
     rate: Index | None = None
     after: Index | None = None
     speed: Index | None = None
     size: Index | None = None
     keeps_wait: bool = False
+    net: bool = False
 
 
-class Flow(Record, frozen=True):
+class SavedFlow(SavedRecord, frozen=True):
     """Who goes where."""
 
     name: Name
-    elements: tuple[Transfer, ...]
+    elements: tuple[SavedTransfer, ...]
     shape: Shape = ()
 
 
-class Assignment(Record, frozen=True):
+class SavedAssignment(SavedRecord, frozen=True):
     """The new value of one number of a state."""
 
     state: Name
@@ -155,10 +160,10 @@ class Assignment(Record, frozen=True):
     index: Index = 0
 
 
-class Event(Record, frozen=True):
+class SavedEvent(SavedRecord, frozen=True):
     """It has one of `at` (numbers), `times` (formulas), `when` (a formula that crosses 0) and `step`."""
 
-    effect: tuple[Assignment, ...] = ()
+    effect: tuple[SavedAssignment, ...] = ()
     at: tuple[float, ...] | None = None
     times: tuple[Index, ...] | None = None
     when: Index | None = None
@@ -170,29 +175,29 @@ class Event(Record, frozen=True):
     forward: bool = False
 
 
-class Box(Record, frozen=True, tag_field="kind", tag="box"):
+class SavedBox(SavedRecord, frozen=True, tag_field="kind", tag="box"):
     """A machine that is given by its equations."""
 
-    inputs: tuple[Input, ...] = ()
-    outputs: tuple[Output, ...] = ()
-    parameters: tuple[Parameter, ...] = ()
-    states: tuple[State, ...] = ()
-    flows: tuple[Flow, ...] = ()
-    events: tuple[Event, ...] = ()
-    formulas: tuple[Formula, ...] = ()
+    inputs: tuple[SavedInput, ...] = ()
+    outputs: tuple[SavedOutput, ...] = ()
+    parameters: tuple[SavedParameter, ...] = ()
+    states: tuple[SavedState, ...] = ()
+    flows: tuple[SavedFlow, ...] = ()
+    events: tuple[SavedEvent, ...] = ()
+    formulas: tuple[SavedFormula, ...] = ()
 
 
-class Slot(Record, frozen=True):
+class SavedSlot(SavedRecord, frozen=True):
     """A box of a diagram, and the earlier machine that fills it."""
 
     name: Name
     machine: Index
-    inputs: tuple[Port, ...] = ()
-    outputs: tuple[Port, ...] = ()
+    inputs: tuple[SavedPort, ...] = ()
+    outputs: tuple[SavedPort, ...] = ()
     shared: tuple[Name, ...] = ()
 
 
-class Wire(Record, frozen=True):
+class SavedWire(SavedRecord, frozen=True):
     """Each end is `box.port`, or a port of the diagram."""
 
     source: Name
@@ -200,57 +205,59 @@ class Wire(Record, frozen=True):
     weight: float = 1.0
 
 
-class Junction(Record, frozen=True):
+class SavedJunction(SavedRecord, frozen=True):
     """Each end is `box.state`, or an earlier junction."""
 
     name: Name
     ends: Annotated[tuple[Name, ...], Meta(min_length=1)]
 
 
-class Move(Record, frozen=True):
+class SavedMove(SavedRecord, frozen=True):
     """Members of every compartment move between two levels at the rate of a parameter."""
 
     source: Name
     target: Name
-    rate: Parameter
+    rate: SavedParameter
 
 
-class Strata(Record, frozen=True):
+class SavedStrata(SavedRecord, frozen=True):
     """Makes a diagram's boxes the levels of one population."""
 
     shares: dict[Name, Annotated[float, Meta(ge=0)]] = {}
-    moves: tuple[Move, ...] = ()
+    moves: tuple[SavedMove, ...] = ()
     born: Name | None = None
     ratios: dict[Name, Name] = {}
     matrices: dict[Name, dict[Name, Annotated[tuple[float, ...], Meta(min_length=1)]]] = {}
 
 
-class Composite(Record, frozen=True, tag_field="kind", tag="composite"):
+class SavedComposite(SavedRecord, frozen=True, tag_field="kind", tag="composite"):
     """A machine that is a filled diagram."""
 
-    inputs: tuple[Port, ...] = ()
-    outputs: tuple[Port, ...] = ()
-    boxes: tuple[Slot, ...] = ()
-    wires: tuple[Wire, ...] = ()
-    junctions: tuple[Junction, ...] = ()
-    constants: dict[Name, Number | tuple[Number, ...]] = {}
-    source_types: dict[Name, PortType] = {}
-    target_types: dict[Name, PortType] = {}
-    defaults: dict[Name, Number | tuple[Number, ...]] = {}
-    strata: Strata | None = None
+    inputs: tuple[SavedPort, ...] = ()
+    outputs: tuple[SavedPort, ...] = ()
+    boxes: tuple[SavedSlot, ...] = ()
+    wires: tuple[SavedWire, ...] = ()
+    junctions: tuple[SavedJunction, ...] = ()
+    constants: dict[Name, Numbers] = {}
+    source_types: dict[Name, SavedPortType] = {}
+    target_types: dict[Name, SavedPortType] = {}
+    defaults: dict[Name, Numbers] = {}
+    strata: SavedStrata | None = None
 
 
-class File(Record, frozen=True):
+class SavedFile(SavedRecord, frozen=True):
     """A saved wiredyn model. It is the last of `machines`."""
 
     format: Literal["wiredyn"]
     version: Literal[1]
-    parameters: dict[Name, Number | tuple[Number, ...]]
+    parameters: dict[Name, Numbers]
     initial: dict[Name, float | tuple[float | None, ...] | None]
-    machines: Annotated[tuple[Box | Composite, ...], Meta(min_length=1)]
-    tables: tuple[Table, ...] = ()
+    machines: Annotated[tuple[SavedBox | SavedComposite, ...], Meta(min_length=1)]
+    tables: tuple[SavedTable, ...] = ()
     checksum: str | None = None
 
 
-def schema() -> dict[str, Any]:
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **msgspec.json.schema(File)}
+def schema() -> dict[str, object]:
+    """The JSON Schema of the format. It calls each record by its class's name without "Saved"."""
+    text = re.sub(r"\bSaved(?=[A-Z])", "", json.dumps(msgspec.json.schema(SavedFile)))
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **json.loads(text)}

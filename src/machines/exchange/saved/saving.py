@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Literal, TypeVar
 
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
@@ -16,6 +16,7 @@ from machines.exchange.saved.vocabulary import (
     number_record,
     parameter_record,
     port_records,
+    signal_record,
     table_record,
     type_record,
 )
@@ -29,7 +30,9 @@ from machines.model.starts import parted_start
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem, Trigger
 from machines.model.ticks import Tick
-from wiring import Netlist, Types, collector_paused, ends_of, replace_file
+from wiring import End, Netlist, Types, collector_paused, ends_of, replace_file
+
+_Item = TypeVar("_Item")
 
 
 def save(machine: Machine, path: str | PathLike[str]) -> None:
@@ -56,22 +59,33 @@ def save(machine: Machine, path: str | PathLike[str]) -> None:
 
 
 class _Contents:
+    """Collects the records of a file while a machine's boxes are walked.
+
+    Attributes:
+        _machines: The record of each distinct box and diagram, parts before wholes.
+        _numbers: The position in `_machines` of each spec, for each set of input shapes that it is fed.
+        _boxes: The position of each box's record, so that boxes with equal equations share one.
+        _tables: The position of each table in the file.
+        _parameters: Every parameter's value, by path.
+        _initial: Every state's initial value, by path. None stands for one that is a formula.
+    """
+
     def __init__(self) -> None:
         self._numbers: dict[tuple[ModelSpec, tuple[Shape, ...]], int] = {}
-        self._machines: list[records.Box | records.Composite] = []
-        self._boxes: dict[records.Box, int] = {}
+        self._machines: list[records.SavedBox | records.SavedComposite] = []
+        self._boxes: dict[records.SavedBox, int] = {}
         self._tables: dict[Table, int] = {}
-        self._parameters: dict[str, Any] = {}
-        self._initial: dict[str, Any] = {}
+        self._parameters: dict[str, records.Numbers] = {}
+        self._initial: dict[str, float | tuple[float | None, ...] | None] = {}
 
-    def file(self) -> records.File:
+    def file(self) -> records.SavedFile:
         tables = tuple(map(table_record, self._tables))
-        return records.File("wiredyn", 1, self._parameters, self._initial, tuple(self._machines), tables)
+        return records.SavedFile("wiredyn", 1, self._parameters, self._initial, tuple(self._machines), tables)
 
     def machine(self, spec: ModelSpec, shapes: tuple[Shape, ...], path: str) -> int:
-        """Its position in the file, when fed inputs of these shapes."""
+        """Add a machine that is fed inputs of these shapes, unless it is there, and return its position."""
         if (spec, shapes) not in self._numbers:
-            record: records.Box | records.Composite
+            record: records.SavedBox | records.SavedComposite
             if isinstance(spec, Composite):
                 record, number = self._composite(spec, shapes, path), len(self._machines)
             else:
@@ -82,35 +96,42 @@ class _Contents:
             self._numbers[spec, shapes] = number
         return self._numbers[spec, shapes]
 
-    def _composite(self, spec: Composite, shapes: tuple[Shape, ...], path: str) -> records.Composite:
+    def _composite(self, spec: Composite, shapes: tuple[Shape, ...], path: str) -> records.SavedComposite:
         netlist, vectors, slots = spec.diagram.netlist, vector_ports(spec, shapes), []
         for name, part in spec.parts.items():
-            box, number = (
-                netlist.boxes[name],
-                self.machine(part, input_shapes(name, part, vectors), f"{path}{name}."),
-            )
+            box = netlist.boxes[name]
+            number = self.machine(part, input_shapes(name, part, vectors), f"{path}{name}.")
             ports = port_records(box.inputs), port_records(box.outputs)
-            slots.append(records.Slot(str(name), number, *ports, tuple(map(str, box.shared))))
+            slots.append(records.SavedSlot(str(name), number, *ports, tuple(map(str, box.shared))))
         left = {
             (end.is_source, str(end)): type_record(netlist.types.known[end]) for end in _left_types(netlist)
         }
-        changed = (name for name, port in spec.inputs.items() if port.default != netlist.inputs[name].default)
-        return records.Composite(
+        defaults = {
+            str(name): signal_record(port.default)
+            for name, port in spec.inputs.items()
+            if port.default is not None and port.default != netlist.inputs[name].default
+        }
+        return records.SavedComposite(
             port_records(netlist.inputs),
             port_records(netlist.outputs),
             tuple(slots),
-            tuple(records.Wire(str(source), str(target), weight) for source, target, weight in netlist.wires),
-            tuple(records.Junction(str(name), tuple(map(str, ends))) for name, ends in netlist.junctions),
-            {str(end): number_record(value) for end, value in netlist.constants.items()},
+            tuple(
+                records.SavedWire(str(source), str(target), weight)
+                for source, target, weight in netlist.wires
+            ),
+            tuple(
+                records.SavedJunction(str(name), tuple(map(str, ends))) for name, ends in netlist.junctions
+            ),
+            {str(end): signal_record(value) for end, value in netlist.constants.items()},
             {end: kind for (is_source, end), kind in left.items() if is_source},
             {end: kind for (is_source, end), kind in left.items() if not is_source},
-            {str(name): number_record(spec.inputs[name].default) for name in changed},
+            defaults,
             _strata_record(spec.strata) if spec.strata else None,
         )
 
     def add_numbers(self, spec: ModelSpec, values: Array, start: Array, path: str) -> None:
         if not isinstance(spec, Composite):
-            _add_by_path(self._parameters, path, spec.params.layout, number_record(values.tolist()))
+            _add_by_path(self._parameters, path, spec.params.layout, list(map(number_record, values)))
             _add_by_path(
                 self._initial, path, spec.states, [None if math.isnan(x) else x for x in start.tolist()]
             )
@@ -120,24 +141,27 @@ class _Contents:
             self.add_numbers(part, values[list(params)], starts[name], f"{path}{name}.")
         if spec.strata:
             rates = values[len(values) - len(spec.strata.moves) :]
-            _add_by_path(self._parameters, path, spec.strata.params.layout, number_record(rates.tolist()))
+            _add_by_path(self._parameters, path, spec.strata.params.layout, list(map(number_record, rates)))
 
 
-def _entries(layout: Layout, flat: Sequence[Any]) -> Iterator[tuple[str, Shape, tuple[Any, ...]]]:
+def _entries(layout: Layout, flat: Sequence[_Item]) -> Iterator[tuple[str, Shape, tuple[_Item, ...]]]:
+    """Each name of a layout, with its shape and its share of the items."""
     for name, shape, start, end in zip(
         layout.paths, layout.shapes, layout.starts, layout.starts[1:], strict=False
     ):
         yield str(name), tuple(map(int, shape)), tuple(flat[start:end])
 
 
-def _add_by_path(found: dict[str, Any], path: str, layout: Layout, flat: Sequence[Any]) -> None:
+def _add_by_path(
+    found: dict[str, _Item | tuple[_Item, ...]], path: str, layout: Layout, flat: Sequence[_Item]
+) -> None:
     for name, shape, numbers in _entries(layout, flat):
         if path + name in found:
             raise ValueError(f"two {layout.what}s have the path {path}{name}. Rename a box.")
         found[path + name] = numbers if shape else numbers[0]
 
 
-def _left_types(netlist: Netlist) -> list[Any]:
+def _left_types(netlist: Netlist) -> list[End]:
     """The ports whose types neither they nor their wires give: opening a box has left those behind."""
     types = Types()
     for box in (netlist.outer, *netlist.boxes.values()):
@@ -147,10 +171,12 @@ def _left_types(netlist: Netlist) -> list[Any]:
     return [end for end in netlist.types.known if end not in types.known]
 
 
-def _strata_record(strata: Strata) -> records.Strata:
-    moves = (records.Move(m.source, m.target, parameter_record(m.name, (), m.meaning)) for m in strata.moves)
+def _strata_record(strata: Strata) -> records.SavedStrata:
+    moves = (
+        records.SavedMove(m.source, m.target, parameter_record(m.name, (), m.meaning)) for m in strata.moves
+    )
     matrices = {port: dict(rows) for port, rows in strata.matrices.items()}
-    return records.Strata(dict(strata.shares), tuple(moves), strata.born, dict(strata.ratios), matrices)
+    return records.SavedStrata(dict(strata.shares), tuple(moves), strata.born, dict(strata.ratios), matrices)
 
 
 def _traced(spec: ModelSpec, shapes: tuple[Shape, ...], path: str) -> OpenSystem:
@@ -178,6 +204,15 @@ def _traced(spec: ModelSpec, shapes: tuple[Shape, ...], path: str) -> OpenSystem
 
 
 class _BoxWriter:
+    """Writes the record of one box.
+
+    Attributes:
+        _places: For "state", "input" and "param", the name and the index within it of each element.
+        _drift: The part of each state's rate that no flow gives, or None.
+        _order: The nodes to write, each after those that it reads.
+        _row: The row of each of those nodes in the list of formulas.
+    """
+
     def __init__(self, spec: ModelSpec, system: OpenSystem, tables: dict[Table, int]) -> None:
         self._spec, self._system, self._tables = spec, system, tables
         layouts = {"state": spec.states, "input": system.inputs, "param": spec.params.layout}
@@ -197,9 +232,9 @@ class _BoxWriter:
         triggers = (node for trigger in system.triggers for node in trigger.nodes)
         roots = (*self._drift, *system.initial, *system.history, *system.signals, *flows, *triggers)
         self._order = system.graph.reach(node for node in roots if node is not None)
-        self._row: dict[int | None, Any] = {None: None} | {node: k for k, node in enumerate(self._order)}
+        self._row = {node: k for k, node in enumerate(self._order)}
 
-    def record(self) -> records.Box:
+    def record(self) -> records.SavedBox:
         spec, system, layout = self._spec, self._system, self._spec.params.layout
         inputs = zip(port_records(spec.inputs), system.inputs.shapes, strict=True)
         parameters = zip(_entries(layout, ()), spec.params.meanings, strict=True)
@@ -207,77 +242,82 @@ class _BoxWriter:
             if flow.noise is not None:
                 raise ValueError(f"the flow {name} has noise=, which the saved format cannot hold.")
         flows = _entries(system.flow_names, [*map(self._transfer, system.flows)])
-        return records.Box(
+        return records.SavedBox(
             tuple(
-                records.Input(port.name, port.type, port.default, tuple(map(int, shape)))
+                records.SavedInput(port.name, port.type, port.default, tuple(map(int, shape)))
                 for port, shape in inputs
             ),
             tuple(self._outputs()),
             tuple(parameter_record(name, shape, meaning) for (name, shape, _), meaning in parameters),
             tuple(self._states()),
-            tuple(records.Flow(name, elements, shape) for name, shape, elements in flows),
+            tuple(records.SavedFlow(name, elements, shape) for name, shape, elements in flows),
             tuple(map(self._event, system.triggers)),
             tuple(map(self._formula, self._order)),
         )
 
-    def _rows(self, nodes: Sequence[int | None]) -> tuple[Any, ...]:
+    def _rows(self, nodes: Sequence[int]) -> tuple[int, ...]:
         return tuple([self._row[node] for node in nodes])
 
-    def _formula(self, node: int) -> records.Formula:
+    def _optional_rows(self, nodes: Sequence[int | None]) -> tuple[int | None, ...]:
+        return tuple([None if node is None else self._row[node] for node in nodes])
+
+    def _formula(self, node: int) -> records.SavedFormula:
         op, args, data = self._system.graph.nodes[node]
         if op == "const":
-            return records.Formula("number", value=number_record(data))
+            return records.SavedFormula("number", value=number_record(data))
         if op in self._places:
             name, index = self._places[op][data]
-            return records.Formula("parameter" if op == "param" else op, name=name, index=index)
+            return records.SavedFormula("parameter" if op == "param" else op, name=name, index=index)
         if op == "table":
-            return records.Formula(
+            return records.SavedFormula(
                 op, self._rows(args), index=self._tables.setdefault(data.table, len(self._tables))
             )
         if op not in records.ARITY:
             raise ValueError(f"the format has no operation {op}.")
         op = "imported_infection" if (op, data) == ("infection", IMPORTED) else op
-        return records.Formula(op, self._rows(args), name=data if op == "require" else None)
+        return records.SavedFormula(op, self._rows(args), name=data if op == "require" else None)
 
-    def _outputs(self) -> Iterator[records.Output]:
+    def _outputs(self) -> Iterator[records.SavedOutput]:
         ports = {port.name: port for port in port_records(self._spec.outputs)}
         layout = Layout("output", self._spec.signals, self._system.shapes)
         for name, shape, nodes in _entries(layout, self._system.signals):
-            port = ports.get(name, records.Port(name))
-            yield records.Output(name, self._rows(nodes), shape, port.type, port.default, name in ports)
+            port = ports.get(name, records.SavedPort(name))
+            yield records.SavedOutput(name, self._rows(nodes), shape, port.type, port.default, name in ports)
 
-    def _states(self) -> Iterator[records.State]:
+    def _states(self) -> Iterator[records.SavedState]:
         spec, system = self._spec, self._system
         marks = set(spec.infected), set(spec.nonnegative)
         for name, shape, cells in _entries(spec.states, range(spec.states.size)):
             columns = ([nodes[i] for i in cells] for nodes in (self._drift, system.initial, system.history))
             dynamics, initial, history = (
-                () if set(nodes) <= {None} else self._rows(nodes) for nodes in columns
+                () if set(nodes) <= {None} else self._optional_rows(nodes) for nodes in columns
             )
             infected, nonnegative = (tuple(k for k, i in enumerate(cells) if i in marked) for marked in marks)
-            yield records.State(name, shape, dynamics, initial, history, infected, nonnegative)
+            yield records.SavedState(name, shape, dynamics, initial, history, infected, nonnegative)
 
-    def _members(self, members: Members) -> tuple[records.Member, ...]:
-        return tuple(records.Member(*self._places["state"][i], count) for i, count in members)
+    def _members(self, members: Members) -> tuple[records.SavedMember, ...]:
+        return tuple(records.SavedMember(*self._places["state"][i], count) for i, count in members)
 
-    def _transfer(self, flow: Transition) -> records.Transfer:
-        rate, after, speed, size = self._rows(_flow_nodes(flow))
+    def _transfer(self, flow: Transition) -> records.SavedTransfer:
+        rate, after, speed, size = self._optional_rows(_flow_nodes(flow))
         ends = self._members(flow.source), self._members(flow.target)
-        return records.Transfer(*ends, rate, after, speed, size, flow.keeps_wait)
+        return records.SavedTransfer(*ends, rate, after, speed, size, flow.keeps_wait, flow.is_net)
 
-    def _event(self, trigger: Trigger) -> records.Event:
+    def _event(self, trigger: Trigger) -> records.SavedEvent:
         event, places = trigger.event, self._places["state"]
-        direction: Any = int(event.direction or trigger.is_truth)
+        sign = event.direction or trigger.is_truth
+        direction: Literal[-1, 0, 1] = 1 if sign > 0 else -1 if sign < 0 else 0
         effect = tuple(
-            records.Assignment(places[i][0], self._row[n], places[i][1]) for i, n in trigger.effect.items()
+            records.SavedAssignment(places[i][0], self._row[n], places[i][1])
+            for i, n in trigger.effect.items()
         )
         if isinstance(event, Tick):
-            return records.Event(effect, step=event.step, forward=event.is_forward)
-        return records.Event(
+            return records.SavedEvent(effect, step=event.step, forward=event.is_forward)
+        return records.SavedEvent(
             effect,
             at=None if callable(event.at) else event.at,
             times=self._rows(trigger.times) if callable(event.at) else None,
-            when=self._row[trigger.condition],
+            when=None if trigger.condition is None else self._row[trigger.condition],
             direction=direction,
             terminal=bool(event.terminal),
             simultaneous=trigger.is_simultaneous,

@@ -3,15 +3,15 @@
 import json
 import math
 from hashlib import sha256
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import msgspec
 
 from machines.exchange.saved.limits import MOST_BYTES
-from machines.exchange.saved.records import FORMAT, VERSION, File
+from machines.exchange.saved.records import FORMAT, VERSION, SavedFile
 
 
-def encoded(file: File) -> bytes:
+def encoded(file: SavedFile) -> bytes:
     """One line for each formula, wire or value, so that two versions of a model can be compared."""
     content = msgspec.to_builtins(file)
     header = {"format": FORMAT, "version": VERSION, "checksum": checksum(content)}
@@ -23,7 +23,8 @@ def encoded(file: File) -> bytes:
     return text.encode("ascii")
 
 
-def _laid_out(value: Any, indent: str, is_open: bool = False) -> str:
+def _laid_out(value: object, indent: str, is_open: bool = False) -> str:
+    """JSON on one line, but for machines, lists of records and an `is_open` object, which take several."""
     inner = indent + " "
     if isinstance(value, dict) and value and (is_open or value.get("kind") in ("box", "composite")):
         lines = [f"{inner}{json.dumps(key)}: {_laid_out(each, inner)}" for key, each in value.items()]
@@ -33,13 +34,14 @@ def _laid_out(value: Any, indent: str, is_open: bool = False) -> str:
     return json.dumps(value)
 
 
-def checksum(content: dict[str, Any]) -> str:
+def checksum(content: dict[str, object]) -> str:
     """Of the content and not of the bytes, which change with line endings and indentation."""
     rest = {key: value for key, value in content.items() if key != "checksum"}
     return sha256(json.dumps(rest, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def decoded(data: bytes) -> File:
+def decoded(data: bytes) -> SavedFile:
+    """Parse a file, and check its version, its fields and its checksum."""
     _check_size(len(data))
     try:
         content = json.loads(data, object_pairs_hook=_members, parse_constant=_refuse, parse_float=_finite)
@@ -57,7 +59,7 @@ def decoded(data: bytes) -> File:
             "Upgrade wiredyn."
         )
     try:
-        file = msgspec.convert(content, File)
+        file = msgspec.convert(content, SavedFile)
     except msgspec.ValidationError as error:
         raise ValueError(f"it does not follow the format: {error!s:.300}.") from None
     if file.checksum not in (None, checksum(content)):
@@ -73,7 +75,8 @@ def _check_size(size: int) -> None:
         raise ValueError(f"it is too large: the limit is {MOST_BYTES // 2**20} MB.")
 
 
-def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _members(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """Build a JSON object. Python's parser would silently keep the last of two equal keys."""
     members = dict(pairs)
     if len(members) < len(pairs):
         seen = set[str]()

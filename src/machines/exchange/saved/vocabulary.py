@@ -1,8 +1,8 @@
-"""Numbers, ports, meanings and tables: each to its record, and back."""
+"""Convert numbers, ports, parameters and tables to their records (`x_record`), and back (`x_of`)."""
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -12,66 +12,80 @@ from machines.model.names import Layout, Shape
 from machines.model.parameter import Meaning, Parameter
 from wiring import Port, Ports, PortType, check_name
 
-_OUTSIDE: dict[Any, int] = {"error": ERROR, "hold": HOLD, "repeat": REPEAT}
+# The records that have a name and a shape.
+Shaped: TypeAlias = (
+    records.SavedState | records.SavedInput | records.SavedOutput | records.SavedParameter | records.SavedFlow
+)
+
+_OUTSIDE: dict[Literal["error", "hold", "repeat"], int] = {"error": ERROR, "hold": HOLD, "repeat": REPEAT}
 
 
-def number_record(value: Any) -> Any:
-    """JSON has no infinity and no NaN, so those are text. A sequence gives a tuple, and None stays."""
-    if isinstance(value, tuple | list):
-        return tuple(map(number_record, value))
-    return None if value is None else float(value) if math.isfinite(value) else str(float(value))
+def number_record(value: float) -> records.Number:
+    """JSON has no infinity and no NaN, so those are written as text."""
+    if math.isfinite(value):
+        return float(value)
+    return "nan" if math.isnan(value) else "inf" if value > 0 else "-inf"
 
 
-def number_of(record: Any) -> Any:
-    return (
-        tuple(map(float, record)) if isinstance(record, tuple) else None if record is None else float(record)
-    )
+def signal_record(value: float | Sequence[float]) -> records.Numbers:
+    return tuple(map(number_record, value)) if isinstance(value, Sequence) else number_record(value)
 
 
-def text_record(text: Any) -> str | None:
+def signal_of(record: records.Numbers) -> float | tuple[float, ...]:
+    return tuple(map(float, record)) if isinstance(record, tuple) else float(record)
+
+
+def text_record(text: object) -> str | None:
     return None if text is None else str(text)
 
 
-def type_record(kind: PortType | None) -> Any:
-    return kind and records.PortType(str(kind.name), text_record(kind.unit), kind.size and int(kind.size))
+def type_record(kind: PortType) -> records.SavedPortType:
+    return records.SavedPortType(str(kind.name), text_record(kind.unit), kind.size and int(kind.size))
 
 
-def type_of(record: records.PortType | None) -> Any:
-    return record and PortType(record.name, record.unit, record.size)
+def type_of(record: records.SavedPortType) -> PortType:
+    return PortType(record.name, record.unit, record.size)
 
 
-def port_records(ports: Ports) -> tuple[records.Port, ...]:
-    return tuple(
-        records.Port(str(name), type_record(port.type), number_record(port.default))
-        for name, port in ports.items()
-    )
+def port_records(ports: Ports) -> tuple[records.SavedPort, ...]:
+    return tuple(_port_record(name, port) for name, port in ports.items())
 
 
-def ports_of(listed: Sequence[records.Port | records.Output]) -> dict[str, Port]:
+def _port_record(name: str, port: Port) -> records.SavedPort:
+    kind = type_record(port.type) if port.type else None
+    default = None if port.default is None else signal_record(port.default)
+    return records.SavedPort(str(name), kind, default)
+
+
+def _port_of(record: records.SavedPort | records.SavedOutput) -> Port:
+    kind = type_of(record.type) if record.type else None
+    default = None if record.default is None else signal_of(record.default)
+    return Port(kind, default)
+
+
+def ports_of(listed: Sequence[records.SavedPort | records.SavedOutput]) -> dict[str, Port]:
     names = distinct((check_name(each.name, "a port") for each in listed), "port")
-    return {
-        name: Port(type_of(each.type), number_of(each.default))
-        for name, each in zip(names, listed, strict=True)
-    }
+    return {name: _port_of(each) for name, each in zip(names, listed, strict=True)}
 
 
-def parameter_record(name: str, shape: Shape, meaning: Meaning) -> records.Parameter:
+def parameter_record(name: str, shape: Shape, meaning: Meaning) -> records.SavedParameter:
     symbol, unit, doc = map(text_record, meaning[:3])
-    return records.Parameter(str(name), shape, symbol, unit, doc, *number_record(meaning.bounds))
+    low, high = map(number_record, meaning.bounds)
+    return records.SavedParameter(str(name), shape, symbol, unit, doc, low, high)
 
 
-def meaning_of(record: records.Parameter) -> Meaning:
+def meaning_of(record: records.SavedParameter) -> Meaning:
     bounds = float(record.low), float(record.high)
     return Meaning.of(
         record.name, Parameter(0, symbol=record.symbol, unit=record.unit, doc=record.doc, bounds=bounds)
     )
 
 
-def table_record(table: Table) -> records.Table:
+def table_record(table: Table) -> records.SavedTable:
     outside = next(word for word, code in _OUTSIDE.items() if code == table.outside)
-    return records.Table(
+    return records.SavedTable(
         tuple(table.knots.tolist()),
-        number_record(table.coefs[:, 0, 0].tolist()),
+        tuple(map(number_record, table.coefs[:, 0, 0].tolist())),
         "step" if table.coefs.shape[1] == 1 else "linear",
         outside,
         str(table.name),
@@ -79,8 +93,8 @@ def table_record(table: Table) -> records.Table:
     )
 
 
-def table_of(record: records.Table) -> Table:
-    times, values = np.array(record.times), np.array(number_of(record.values))
+def table_of(record: records.SavedTable) -> Table:
+    times, values = np.array(record.times), np.array(signal_of(record.values))
     with np.errstate(all="ignore"):
         if len(times) != len(values) or (np.diff(times) < 0).any():
             raise ValueError("a table needs times that do not decrease, and one value for each.")
@@ -91,6 +105,7 @@ def table_of(record: records.Table) -> Table:
 
 
 def distinct(names: Iterable[str], what: str) -> list[str]:
+    """The names as a list, if none is repeated."""
     found: dict[str, None] = {}
     for name in names:
         if name in found:
@@ -99,6 +114,5 @@ def distinct(names: Iterable[str], what: str) -> list[str]:
     return list(found)
 
 
-def layout_of(what: str, listed: Sequence[Any]) -> Layout:
-    """From records that have a name and a shape."""
+def layout_of(what: str, listed: Sequence[Shaped]) -> Layout:
     return Layout(what, distinct((each.name for each in listed), what), [each.shape for each in listed])
