@@ -14,11 +14,11 @@ from machines.expression.tables import Array
 from machines.model.errors import callers_level
 from machines.model.names import BadName
 from machines.model.variables import INITIAL, Variable, select_variable, variable
-from machines.study.fitting.clock import Clock, day_zero
 from machines.study.fitting.losses import LOSSES, Loss
 from machines.study.fitting.observations import Observed
-from machines.study.fitting.prediction import RTOL, Predictor, Reading
-from machines.study.fitting.priors import ANYWHERE, Prior
+from machines.study.fitting.prediction import RTOL, Measurement, Predictor
+from machines.study.fitting.timeline import Timeline, day_zero
+from machines.study.search.priors import UNBOUNDED, Prior
 from machines.study.variables import spread, variables
 
 # Data that begin this many times their own length after the run does were probably meant to start it.
@@ -36,7 +36,7 @@ class Stream:
     label: str
     data: pandas.Series
     trials: Array
-    reading: Reading
+    reading: Measurement
     weights: Array
     rows: slice
     share: int | None
@@ -70,7 +70,7 @@ class Calibration:
     names: Sequence[str]
     priors: Sequence[Prior]
     streams: Sequence[Stream]
-    clock: Clock
+    clock: Timeline
 
     @classmethod
     def of(
@@ -84,7 +84,7 @@ class Calibration:
         varied, names = variables(machine, free), list(free)
         priors = [_prior(machine, name, each, free[name]) for name, each in zip(free, varied, strict=True)]
         clock, streams = (
-            Clock.of(machine, [each.data.index for each in series], start, burn_in),
+            Timeline.of(machine, [each.data.index for each in series], start, burn_in),
             list[Stream](),
         )
         shares = sum(each.reporting_prior is not None for each in series)
@@ -251,7 +251,7 @@ def _prior(machine: Machine, name: str, varied: Variable, given: Any) -> Prior:
         )
     if varied.is_initial:
         is_count = not set(spec.nonnegative).isdisjoint(varied.index.tolist())
-        return Prior.of(name, given, (0, math.inf) if is_count else ANYWHERE)
+        return Prior.of(name, given, (0, math.inf) if is_count else UNBOUNDED)
     lows, highs = spec.params.bounds
     prior = Prior.of(name, given, (float(lows[varied.index].max()), float(highs[varied.index].min())))
     for row in spread(machine, [varied], np.array([[prior.low], [prior.high]]))[0]:
@@ -259,16 +259,16 @@ def _prior(machine: Machine, name: str, varied: Variable, given: Any) -> Prior:
     return prior
 
 
-def _stream(observed: Observed, label: str, clock: Clock, first: int, share: int | None) -> Stream:
+def _stream(observed: Observed, label: str, clock: Timeline, first: int, share: int | None) -> Stream:
     is_seen, data = observed.is_seen, observed.data[observed.is_seen]
     until, since = clock.times(observed.data.index)
-    reading = Reading(observed.observe, until[is_seen], None if since is None else since[is_seen])
+    reading = Measurement(observed.observe, until[is_seen], None if since is None else since[is_seen])
     trials = np.ones(len(data)) if observed.trials is None else observed.trials.to_numpy()[is_seen]
     weights = weights_of(observed, reading, trials)
     return Stream(observed, label, data, trials, reading, weights, slice(first, first + len(data)), share)
 
 
-def weights_of(observed: Observed, reading: Reading, trials: Array) -> Array:
+def weights_of(observed: Observed, reading: Measurement, trials: Array) -> Array:
     """All that a reading is multiplied by, but for a share that is unknown."""
     weights = trials * (1.0 if observed.reporting_prior else float(observed.reporting))
     if observed.loss == "binomial" and reading.since is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from machines.expression.tables import Array
-from machines.study.fitting.priors import Prior
+from machines.study.search.priors import Prior
 from wiring import cached_property
 
 # Along an unknown that has a distribution, the cube spans this many of its standard deviations.
@@ -35,19 +35,19 @@ class Cube:
 
     @cached_property
     def is_range(self) -> Any:
-        return np.array([prior.law is None for prior in self.priors])
+        return np.array([prior.distribution is None for prior in self.priors])
 
     @cached_property
     def _laws(self) -> list[tuple[int, Prior]]:
-        return [(k, prior) for k, prior in enumerate(self.priors) if prior.law is not None]
+        return [(k, prior) for k, prior in enumerate(self.priors) if prior.distribution is not None]
 
     @cached_property
     def _ends(self) -> Array:
         """Of a range, or of a distribution's coordinate."""
         ends = np.array([(prior.low, prior.high) for prior in self.priors])
         for k, prior in self._laws:
-            mode = prior.score.mode
-            ends[k] = mode + np.array([-SPAN, SPAN]) / 2 / prior.score.steepness
+            mode = prior.residual.mode
+            ends[k] = mode + np.array([-SPAN, SPAN]) / 2 / prior.residual.steepness
         return ends.T
 
     @property
@@ -98,7 +98,7 @@ class Cube:
         """The change in each value for a change in its place."""
         w, stretch = self._coordinates(z), np.where(self.is_log, self.values(z) + self.shift, 1.0)
         for k, prior in self._laws:
-            stretch[k] = np.exp(min(prior.log_stretch(w[k]), 700))
+            stretch[k] = np.exp(min(prior.log_jacobian(w[k]), 700))
         return stretch * self._scaled_ends[1]
 
     def place(self, x: Array) -> Array:
@@ -113,7 +113,7 @@ class Cube:
         """The distributions' residuals, and their slopes along their own sides."""
         w, (scores, slopes) = self._coordinates(z), np.zeros((2, *z.shape[:-1], len(self._laws)))
         for j, (k, prior) in enumerate(self._laws):
-            scores[..., j], slopes[..., j] = prior.score(w[..., k])
+            scores[..., j], slopes[..., j] = prior.residual(w[..., k])
         return scores, slopes * self._scaled_ends[1][~self.is_range]
 
     def score_matrix(self, z: Array) -> Array:

@@ -127,7 +127,7 @@ def fit(
         observe, free = None, observe
     observed = _observed(data, observe, loss, reporting)
     calibration = Calibration.of(machine, observed, free, params, start, burn_in)
-    count, needed = len(calibration.data), sum(prior.law is None for prior in calibration.priors)
+    count, needed = len(calibration.data), sum(prior.distribution is None for prior in calibration.priors)
     if count < needed:
         raise ValueError(f"there are {count} observations, too few to find {needed} values.")
     search = Search(calibration, rtol)

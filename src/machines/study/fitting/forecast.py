@@ -13,10 +13,10 @@ from machines.api.machine import Machine
 from machines.expression.tables import Array
 from machines.model.errors import callers_level
 from machines.study.fitting.calibration import Calibration, Stream, weights_of
-from machines.study.fitting.clock import plain_index
 from machines.study.fitting.draws import BAND_RTOL
 from machines.study.fitting.observations import trials_along
-from machines.study.fitting.prediction import Predictor, Reading
+from machines.study.fitting.prediction import Measurement, Predictor
+from machines.study.fitting.timeline import plain_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,7 +79,7 @@ class Estimate(ABC):
                 f"the forecast begins on day {first:g}, before the run does (day {calibration.begin:g})."
             )
         stream = self._stream(observe)
-        reading = Reading(stream.observed.observe if stream else str(observe), until, since)
+        reading = Measurement(stream.observed.observe if stream else str(observe), until, since)
         predictor = Predictor(*calibration.carried_to(machine), [reading], calibration.begin, BAND_RTOL)
         tested = _tested(stream, index, trials)
 
@@ -171,7 +171,7 @@ def _band(stream: Stream, means: Array, noises: Array, trials: Array) -> Array:
     random, noises = np.random.default_rng(0), np.tile(noises, _REPEATS)
     ends = [
         np.quantile(
-            stream.loss.draw(random, np.tile(column, _REPEATS), noises, n),
+            stream.loss.sample(random, np.tile(column, _REPEATS), noises, n),
             [0.025, 0.975],
             method="inverted_cdf",
         )

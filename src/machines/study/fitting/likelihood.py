@@ -45,7 +45,9 @@ class Likelihood:
         return np.concatenate(parts, axis=-1)
 
     def spread(self, expected: Array) -> Array:
-        return np.concatenate([s.loss.spread(m, noise, s.trials) for s, _, m, noise in self._parts(expected)])
+        return np.concatenate(
+            [s.loss.standard_deviation(m, noise, s.trials) for s, _, m, noise in self._parts(expected)]
+        )
 
     def residual_slopes(self, expected: Array) -> Array:
         """Each residual's derivative by its own expected value."""
@@ -58,7 +60,7 @@ class Likelihood:
 
     def minus_log(self, expected: Array) -> float:
         return -sum(
-            float(np.sum(s.loss.log_likelihood(y, m, noise, s.trials) + s.loss.constant(y, s.trials)))
+            float(np.sum(s.loss.log_kernel(y, m, noise, s.trials) + s.loss.log_constant(y, s.trials)))
             for s, y, m, noise in self._parts(expected)
         )
 
@@ -83,14 +85,16 @@ def size_of(observed: Observed) -> float:
 
 
 def noise_cost(stream: Stream, y: Array, m: Array, noise: float) -> float:
-    cost, prior = -np.sum(stream.loss.log_likelihood(y, m, noise, stream.trials)), stream.observed.noise_prior
-    return float(cost + (prior.score(prior.coordinate(noise))[0] ** 2 / 2 if prior and prior.law else 0))
+    cost, prior = -np.sum(stream.loss.log_kernel(y, m, noise, stream.trials)), stream.observed.noise_prior
+    return float(
+        cost + (prior.residual(prior.coordinate(noise))[0] ** 2 / 2 if prior and prior.distribution else 0)
+    )
 
 
 def _likeliest(stream: Stream, y: Array, m: Array) -> float:
     prior, is_sd = stream.observed.noise_prior, stream.loss.noise == "sd"
-    if prior and prior.law:
-        ends = np.clip(prior.score.knots[[0, -1]], prior.score.mode - 30, prior.score.mode + 30)
+    if prior and prior.distribution:
+        ends = np.clip(prior.residual.knots[[0, -1]], prior.residual.mode - 30, prior.residual.mode + 30)
         if np.isfinite(prior.high - prior.low) or prior.low > 0:
             ends = np.clip(ends, -30, 30)  # Further out, the value rounds to an end.
         return _least(stream, y, m, prior.value, ends)

@@ -28,7 +28,7 @@ RTOL = 1e-8
 _WORTH_A_THREAD = 1000  # Steps in a run.
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """A state, output or flow at the times `until`; or with `since`, its totals from those times on."""
 
     name: str
@@ -59,7 +59,7 @@ class Predictor:
         self,
         machine: Machine,
         varied: Sequence[Variable],
-        readings: Sequence[Reading],
+        readings: Sequence[Measurement],
         begin: float,
         rtol: float = RTOL,
         closed: Closed | None = None,

@@ -135,7 +135,7 @@ def _scatter(stream: Stream, residuals: Array, fitted: float) -> Scatter:
     """`fitted` is how many of the unknowns this stream's data are spent on."""
     count, squares = len(residuals), float(residuals @ residuals)
     freedom, prior = count - fitted, stream.observed.noise_prior
-    if stream.noise_is_unknown and not (prior and prior.law):
+    if stream.noise_is_unknown and not (prior and prior.distribution):
         is_free = stream.loss.noise == "sd" and not prior
         return Scatter((squares if is_free else count) / max(freedom, 0.5), freedom)
     if stream.observed.loss == "poisson" and freedom > 0.5 and stats.chi2.sf(squares, freedom) < _SELDOM:
@@ -160,7 +160,7 @@ def _noise_remarks(best: Best, scatters: list[Scatter]) -> list[str]:
                 f"{stream.label} has too few observations to show its own noise, so it was fitted exactly "
                 "and outweighs the rest. Give its Observed a noise."
             )
-        ends = (("lower", prior.low), ("upper", prior.high)) if prior and not prior.law else ()
+        ends = (("lower", prior.low), ("upper", prior.high)) if prior and not prior.distribution else ()
         remarks += [
             f"{stream.noise_name} ends on its {side} bound, {end:g}. Widen its range, or fix it."
             for side, end in ends

@@ -13,7 +13,7 @@ import numpy as np
 from machines.batch.driver import Fleet, run_fleet
 from machines.native.functions import call_entry, call_routine, doubles, entry, integers, native, record_at
 from machines.native.view import fields
-from machines.study.fitting.priors import KNOTS
+from machines.study.search.priors import KNOTS
 
 
 class Routine(Structure):

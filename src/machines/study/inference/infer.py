@@ -82,7 +82,7 @@ def infer(
         raise ValueError(f"there is no posterior, since even at the best fit {why}")
 
     centre, root = _laplace(search, best)
-    stretch = np.exp([prior.log_stretch(w) for prior, w in zip(unknowns.values(), centre, strict=True)])
+    stretch = np.exp([prior.log_jacobian(w) for prior, w in zip(unknowns.values(), centre, strict=True)])
     units = (stretch * np.linalg.norm(root, axis=1))[: len(calibration.varied)]
     with np.errstate(divide="ignore"):
         noise = np.min(best.likelihood.spread(best.expected) / abs(best.expected))
@@ -127,13 +127,13 @@ def _laplace(search: Search, best: Best) -> tuple[Array, Array]:
     values = [*cube.values(z), *noises.values()]
     centre = np.array([prior.coordinate(x) for prior, x in zip(priors, values, strict=True)], dtype=float)
     centre = np.nan_to_num(centre, posinf=10, neginf=-10)
-    stretch = np.exp([prior.log_stretch(w) for prior, w in zip(priors, centre, strict=True)])
+    stretch = np.exp([prior.log_jacobian(w) for prior, w in zip(priors, centre, strict=True)])
     count, (expected, slopes) = len(z), search.with_slopes(cube, z)
     by_data = np.zeros((len(expected) + len(noises), len(priors)))
     by_data[: len(expected), :count] = slopes / likelihood.spread(best.expected)[:, None] / cube.stretch(z)
     for k, (stream, noise) in enumerate(noises.items()):
         by_data[len(expected) + k, count + k] = 1 / (noise * noise_error(stream, best, noise))
-    by_priors = np.diag([prior.score.steepness for prior in priors])
+    by_priors = np.diag([prior.residual.steepness for prior in priors])
     return centre, np.linalg.inv(np.linalg.qr(np.vstack([by_data * stretch, by_priors]), "r"))
 
 

@@ -19,9 +19,9 @@ from machines.native.view import address
 from machines.study.fitting.calibration import Calibration
 from machines.study.fitting.losses import LOSSES
 from machines.study.fitting.prediction import Predictor, Runs
-from machines.study.fitting.priors import Prior
 from machines.study.fitting.slopes import Slopes
 from machines.study.inference.density import Datum, Routine, Target, Unknown, log_density
+from machines.study.search.priors import Prior
 
 _Callback = CFUNCTYPE(c_double, c_int64, c_int64, c_int64)
 # A gradient only steers, so a difference may be long enough to be clear of the solver's error.
@@ -92,7 +92,7 @@ class Density:
         return Routine(program.addresses["values"], *places, *prepare)
 
     def _unknown(self, prior: Prior) -> Unknown:
-        score = prior.score
+        score = prior.residual
         table = self._keep(np.concatenate([score.knots, score.values, score.slopes]))
         return Unknown(address(table), prior.low, prior.high)
 
@@ -142,7 +142,7 @@ class Density:
 def _term(name: str) -> Program:
     graph, loss = Graph(), LOSSES[name]
     y, mean, noise, trials = (Tracer(graph, leaf) for leaf in graph.leaves("state", 4))
-    value = node_of(graph, loss.log_likelihood(y, mean, noise, trials))
+    value = node_of(graph, loss.log_kernel(y, mean, noise, trials))
     (row,) = jacobian(graph, [value], [mean.node, noise.node])
     allowed = node_of(graph, where(loss.forbids(y, mean, trials), np.nan, Tracer(graph, value)))
     return Program(graph, {"values": [allowed, row.get(0, ZERO), row.get(1, ZERO)]}, 0)

@@ -1,9 +1,11 @@
 """From the index of a pandas Series to a machine's time."""
 
+import datetime
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas
@@ -12,52 +14,62 @@ from machines.api.inputs import close
 from machines.api.machine import Machine
 from machines.expression.tables import Array, Table
 
+# The `start` of a fit: the date of day 0, or the time at which runs start.
+DateOrTime: TypeAlias = str | datetime.date | np.datetime64 | pandas.Period | float
+
 _DAY = pandas.Timedelta(days=1)
 
 
 @dataclass(frozen=True)
-class Clock:
-    """Dates count in days from `day_zero`. Runs start at the time `begin`."""
+class Timeline:
+    """How the labels of data map to a machine's time, and when its runs start.
 
-    day_zero: Any
+    Attributes:
+        day_zero: The date from which days are counted, or None if there are no dates.
+        begin: The time at which each run starts. A burn-in makes it earlier.
+    """
+
+    day_zero: pandas.Timestamp | None
     begin: float
 
     @classmethod
-    def of(cls, machine: Machine, indexes: list[pandas.Index], start: Any, burn_in: Any) -> "Clock":
-        """Day 0 is `start`, or that of the machine's tables, or else the first date."""
-        if not (isinstance(burn_in, Real) and 0 <= float(burn_in) < math.inf):
+    def of(
+        cls, machine: Machine, indexes: Sequence[pandas.Index], start: DateOrTime | None, burn_in: float
+    ) -> "Timeline":
+        """Day 0 is `start`, or else that of the machine's tables, or else the first date of the data."""
+        if not (isinstance(burn_in, Real) and 0 <= burn_in < math.inf):
             raise ValueError(f"burn_in must be a number of days, at least 0, not {burn_in!r}.")
-        firsts = [_ends(index)[0] for index in indexes if len(index)]
-        dates = [first.min() for first in firsts if isinstance(first, pandas.DatetimeIndex)]
+        beginnings = [_edges(index)[0] for index in indexes if len(index)]
+        first_dates = [each.min() for each in beginnings if isinstance(each, pandas.DatetimeIndex)]
         if isinstance(start, Real) and not isinstance(start, bool) and math.isfinite(start):
-            if dates:
+            if first_dates:
                 raise TypeError(
                     f'the data have dates, so start is a date, such as "2015-01-01", not {start}.'
                 )
             return cls(day_zero(machine, None), float(start) - float(burn_in))
         zero = day_zero(machine, start)
-        return cls(min(dates, default=None) if zero is None else zero, 0 - float(burn_in))
+        return cls(min(first_dates, default=None) if zero is None else zero, 0 - float(burn_in))
 
     def times(self, index: pandas.Index) -> tuple[Array, Array | None]:
-        """The time of each label; or for periods and intervals, the times of their ends and their starts."""
-        ends = _ends(index)
-        if isinstance(ends[0], pandas.DatetimeIndex):
+        """The time of each label and None; or for periods and intervals, their ends and their starts."""
+        edges = _edges(index)
+        if isinstance(edges[0], pandas.DatetimeIndex):
             if self.day_zero is None:
                 raise TypeError("the data had no dates, so the index must hold numbers too.")
-            ends = [end - self.day_zero for end in ends]
-        ends = [end / _DAY if isinstance(end, pandas.TimedeltaIndex) else end for end in ends]
-        is_numeric = pandas.api.types.is_numeric_dtype(ends[0])
-        if not is_numeric or not all(np.isfinite(end.to_numpy(dtype=float)).all() for end in ends):
+            edges = [edge - self.day_zero for edge in edges]
+        edges = [edge / _DAY if isinstance(edge, pandas.TimedeltaIndex) else edge for edge in edges]
+        is_numeric = pandas.api.types.is_numeric_dtype(edges[0])
+        if not is_numeric or not all(np.isfinite(edge.to_numpy(dtype=float)).all() for edge in edges):
             raise TypeError(
                 "the index of the data must hold days, dates, periods or intervals, not "
                 f"{index[:3].tolist()}."
             )
-        *since, until = (end.to_numpy(dtype=float) for end in ends)
+        *since, until = (edge.to_numpy(dtype=float) for edge in edges)
         return until, since[0] if since else None
 
 
-def day_zero(machine: Machine, start: Any) -> Any:
-    """The date of day 0: as given, or as the machine's tables have it. They must agree."""
+def day_zero(machine: Machine, start: DateOrTime | None) -> pandas.Timestamp | None:
+    """The date of day 0: as given, or as the machine's tables have it. The two must agree."""
     body = close(machine.model, None).body
     tables = {body.graph.nodes[node][2].table for node in body.graph.find(body.rates, "table")}
     dates = {
@@ -80,13 +92,14 @@ def day_zero(machine: Machine, start: Any) -> Any:
     return date
 
 
-def _ends(index: pandas.Index) -> list[pandas.Index]:
-    ends = [index]
+def _edges(index: pandas.Index) -> list[pandas.Index]:
+    """The starts and the ends of periods or intervals, or else only the index itself, without time zones."""
+    edges = [index]
     if isinstance(index, pandas.PeriodIndex):
-        ends = [index.start_time, (index + 1).start_time]
+        edges = [index.start_time, (index + 1).start_time]
     elif isinstance(index, pandas.IntervalIndex):
-        ends = [index.left, index.right + _DAY if _names_last_days(index) else index.right]
-    return [end.tz_localize(None) if isinstance(end, pandas.DatetimeIndex) else end for end in ends]
+        edges = [index.left, index.right + _DAY if _names_last_days(index) else index.right]
+    return [edge.tz_localize(None) if isinstance(edge, pandas.DatetimeIndex) else edge for edge in edges]
 
 
 def _names_last_days(index: pandas.IntervalIndex) -> bool:
@@ -101,7 +114,7 @@ def _names_last_days(index: pandas.IntervalIndex) -> bool:
 
 
 def plain_index(index: pandas.Index) -> pandas.Index:
-    """The index of the kind that its labels are, if they come as categories (from `cut`) or as objects."""
+    """An index of categories (as from `pandas.cut`) or of objects, as one of the type of its labels."""
     if index.dtype != object and not isinstance(index, pandas.CategoricalIndex):
         return index
     plain = pandas.Index(index.tolist(), name=index.name, tupleize_cols=False)

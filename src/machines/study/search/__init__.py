@@ -1,0 +1,1 @@
+"""The search for a minimum that `fit`, `infer` and `optimize` share."""
