@@ -1,20 +1,26 @@
-"""One machine in several levels, such as age groups."""
+"""`stratify`: one machine copied into several levels, such as age groups, and the checks of its arguments."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from machines.api.machine import Machine, check_machine
 from machines.api.oapply import CompositeMachine, composed
 from machines.compose.cautions import cautions
+from machines.expression.tables import Array
 from machines.model.errors import callers_level
 from machines.model.model import Model
 from machines.model.parameter import Meaning, Parameter
 from machines.model.strata import Move, Strata, populations
-from wiring import Diagram, Port, WiringError, check_name, listing, suggestion
+from wiring import Diagram, WiringError, check_name, listing, suggestion
+
+# A value for each level: a list or array in their order, or a dict or pandas object by their names.
+ByLevel: TypeAlias = Any
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 
 # Shares typed to three decimals, such as 0.333 three times, are meant to sum to 1.
 _ROUNDING = 2e-3
@@ -26,13 +32,13 @@ def stratify(
     machine: Machine,
     levels: Iterable[str],
     *,
-    params: Mapping[str, Any] | None = None,
-    shares: Any = None,
-    weights: Mapping[str, Any] | None = None,
-    moves: Mapping[tuple[str, str], Any] | None = None,
+    params: Mapping[str, ByLevel] | None = None,
+    shares: ByLevel = None,
+    weights: Mapping[str, ByLevel] | None = None,
+    moves: Mapping[tuple[str, str], float | Parameter] | None = None,
     born: str | None = None,
     ratios: Mapping[str, str] | None = None,
-    mixing: Mapping[tuple[str, str], Any] | None = None,
+    mixing: Mapping[tuple[str, str], ByLevel] | None = None,
     balanced: bool = False,
 ) -> CompositeMachine:
     """A composite with the machine's ports, and a copy of it in one box for each level.
@@ -65,11 +71,11 @@ def stratify(
     given = {
         name: _each(values, names, f"params[{name!r}]") for name, values in _dict(params, "params").items()
     }
-    parts = {} if shares is None else dict(zip(names, _shares(shares, names), strict=True))
+    share_of = {} if shares is None else dict(zip(names, _shares(shares, names), strict=True))
     factors = {port: _factors(machine, port, each, names) for port, each in _dict(weights, "weights").items()}
     rates = _moves(_dict(moves, "moves"), names)
     strata = Strata(
-        shares=parts,
+        shares=share_of,
         moves=tuple(rates),
         born=None if born is None else _known(born, names, "level", "born"),
         ratios=_ratios(machine, _dict(ratios, "ratios")),
@@ -79,10 +85,10 @@ def stratify(
             if matrix.ndim == 2
         },
     )
-    models = {
-        name: _level(machine.model, {key: values[k] for key, values in given.items()}, name, parts.get(name))
-        for k, name in enumerate(names)
-    }
+    models = {}
+    for k, name in enumerate(names):
+        own_params = {key: values[k] for key, values in given.items()}
+        models[name] = _level(machine.model, own_params, name, share_of.get(name))
     diagram = _diagram(machine, names, factors, _dict(mixing, "mixing"))
     whole = composed(diagram, models, strata, list(rates.values()))
     for caution in cautions(machine.model, strata, given, factors, balanced):
@@ -90,14 +96,15 @@ def stratify(
     return whole
 
 
-def _level(model: Model, params: Mapping[str, Any], name: str, share: float | None) -> Model:
+def _level(model: Model, params: Mapping[str, float | Array], name: str, share: float | None) -> Model:
+    """One level's copy of the model: its share of the initial states and population, and its parameters."""
     space = model.spec.params
     try:
         if share is not None:
-            values, index = model.values.copy(), populations(space.layout)
-            values[index] = np.where(
-                share, share * values[index], np.clip(space.bounds[0][index], 0, _NOBODY)
-            )
+            values = model.values.copy()
+            index = populations(space.layout)
+            lowest_allowed = np.clip(space.bounds[0][index], 0, _NOBODY)
+            values[index] = share * values[index] if share else lowest_allowed
             model = replace(model, values=values, start=share * model.start)
         return model.with_params(params)
     except ValueError as error:
@@ -105,19 +112,24 @@ def _level(model: Model, params: Mapping[str, Any], name: str, share: float | No
 
 
 def _diagram(
-    machine: Machine, names: list[str], factors: Mapping[str, Any], mixing: Mapping[Any, Any]
+    machine: Machine,
+    names: list[str],
+    factors: Mapping[str, Array],
+    mixing: Mapping[tuple[str, str], ByLevel],
 ) -> Diagram:
-    """Each input goes to every level, and every level to each output."""
-    inputs, between = dict(machine.inputs), []
+    """A box for each level. Each input feeds every level, and every level feeds each output."""
+    inputs = dict(machine.inputs)
+    between_levels = []
     for pair, given in mixing.items():
         output, port = _pair(pair, "mixing", "(output, input)")
         _known(output, machine.outputs, "output", "mixing")
-        if inputs[_known(port, machine.inputs, "input", "mixing")].default is None:
-            inputs[port] = Port(inputs[port].type, 0.0)
+        _known(port, machine.inputs, "input", "mixing")
+        if inputs[port].default is None:
+            inputs[port] = replace(inputs[port], default=0.0)
         matrix = _numbers(given, names, f"mixing[{pair!r}]")
         if matrix.shape != (len(names),) * 2:
             raise ValueError(f"mixing[{pair!r}] needs a row and a column for each level, not {matrix.shape}.")
-        between += [
+        between_levels += [
             (f"{names[j]}.{output}", f"{names[i]}.{port}", matrix[i, j]) for i, j in np.argwhere(matrix)
         ]
     diagram = Diagram(inputs, machine.outputs)
@@ -126,11 +138,11 @@ def _diagram(
         diagram.add_box(name, machine.inputs, machine.outputs)
         diagram.add_wires([(port, f"{name}.{port}", weight.get(port, 1)) for port in machine.inputs])
         diagram.add_wires([(f"{name}.{port}", port, weight.get(port, 1)) for port in machine.outputs])
-    diagram.add_wires(between)
+    diagram.add_wires(between_levels)
     return diagram
 
 
-def _names(levels: Any) -> list[str]:
+def _names(levels: Iterable[str]) -> list[str]:
     if isinstance(levels, str | set | Mapping) or not isinstance(levels, Iterable):
         raise TypeError(f'levels must be a list of names, such as ["child", "adult"], not {levels!r}.')
     names = [str(check_name(name, "a level")) for name in levels]
@@ -141,39 +153,31 @@ def _names(levels: Any) -> list[str]:
     return names
 
 
-def _dict(given: Any, what: str) -> dict[Any, Any]:
+def _dict(given: Mapping[_Key, _Value] | None, what: str) -> dict[_Key, _Value]:
+    """An optional argument that must be a dict."""
     if not (given is None or isinstance(given, Mapping)):
         raise TypeError(f"{what} must be a dict, not {given!r}.")
     return dict(given or {})
 
 
-def _known(name: Any, known: Iterable[str], what: str, where: str) -> str:
+def _known(name: str, known: Collection[str], what: str, where: str) -> str:
+    """The name, if it is one of the `known` ones. `where` is the argument that gave it."""
     if not isinstance(name, str) or name not in known:
         raise WiringError(f"{where} names {name!r}, but there is no such {what}. {suggestion(name, known)}")
     return name
 
 
-def _pair(key: Any, what: str, form: str) -> tuple[Any, Any]:
+def _pair(key: tuple[str, str], what: str, form: str) -> tuple[str, str]:
     if not isinstance(key, tuple) or len(key) != 2:
         raise TypeError(f"each key of {what} is a pair {form}, not {key!r}.")
     return key
 
 
-def _each(values: Any, names: list[str], what: str) -> list[Any]:
-    """One value for each level, from a list in their order, or from a dict or pandas Series by name."""
+def _each(values: ByLevel, names: list[str], what: str) -> list[float | Array]:
+    """One value for each level, from a list in their order, or from a dict or pandas object by name."""
     keys = list(values.keys()) if callable(getattr(values, "keys", None)) else []
     if isinstance(values, Mapping) or any(isinstance(key, str) for key in keys):
-        by_name = dict.fromkeys(names)
-        for key in keys:
-            _known(key, by_name, "level", what)
-        if len(keys) < len(names):
-            raise ValueError(
-                f"{what} has no value for {listing(name for name in names if name not in keys)}."
-            )
-        # A DataFrame's rows are the levels, and its columns are put in the same order.
-        return (
-            list(values.loc[names, names].to_numpy()) if np.ndim(values) == 2 else [values[n] for n in names]
-        )
+        return _by_name(values, keys, names, what)
     is_list = np.iterable(values) and not isinstance(values, str | set)
     listed = list(np.asarray(values) if keys else values) if is_list else []
     if len(listed) != len(names):
@@ -184,7 +188,20 @@ def _each(values: Any, names: list[str], what: str) -> list[Any]:
     return listed
 
 
-def _numbers(values: Any, names: list[str], what: str) -> Any:
+def _by_name(values: ByLevel, keys: list[str], names: list[str], what: str) -> list[float | Array]:
+    levels = dict.fromkeys(names)
+    for key in keys:
+        _known(key, levels, "level", what)
+    if len(keys) < len(names):
+        raise ValueError(f"{what} has no value for {listing(name for name in names if name not in keys)}.")
+    if np.ndim(values) == 2:
+        # A DataFrame's rows are the levels, and its columns are put in the same order.
+        return list(values.loc[names, names].to_numpy())
+    return [values[name] for name in names]
+
+
+def _numbers(values: ByLevel, names: list[str], what: str) -> Array:
+    """An array of finite numbers, with the levels along its first axis."""
     listed = _each(values, names, what)
     try:
         numbers = np.array(listed, dtype=float)
@@ -195,7 +212,7 @@ def _numbers(values: Any, names: list[str], what: str) -> Any:
     return numbers
 
 
-def _shares(values: Any, names: list[str]) -> list[float]:
+def _shares(values: ByLevel, names: list[str]) -> list[float]:
     shares = _numbers(values, names, "shares")
     if shares.ndim != 1 or (shares < 0).any():
         raise ValueError(f"shares must be one number for each level, none below 0, not {values!r:.200}.")
@@ -207,7 +224,8 @@ def _shares(values: Any, names: list[str]) -> list[float]:
     return list(shares.tolist())
 
 
-def _factors(machine: Machine, port: str, values: Any, names: list[str]) -> Any:
+def _factors(machine: Machine, port: str, values: ByLevel, names: list[str]) -> Array:
+    """The `weights` of one port: a number for each level, or for an input a row for each level."""
     _known(port, [*machine.inputs, *machine.outputs], "port", "weights")
     factors = _numbers(values, names, f"weights[{port!r}]")
     if factors.ndim > (2 if port in machine.inputs else 1):
@@ -217,22 +235,20 @@ def _factors(machine: Machine, port: str, values: Any, names: list[str]) -> Any:
     return factors
 
 
-def _moves(moves: Mapping[Any, Any], names: list[str]) -> dict[Move, float]:
-    rates, known = dict[Move, float](), dict.fromkeys(names)
+def _moves(moves: Mapping[tuple[str, str], float | Parameter], names: list[str]) -> dict[Move, float]:
+    """Each move between levels, with its rate."""
+    rates: dict[Move, float] = {}
+    levels = dict.fromkeys(names)
     for pair, given in moves.items():
-        source, target = (
-            _known(n, known, "level", "moves") for n in _pair(pair, "moves", "(source, target)")
-        )
+        ends = _pair(pair, "moves", "(source, target)")
+        source, target = (_known(name, levels, "level", "moves") for name in ends)
         if source == target:
             raise ValueError(f"moves goes from {source} to itself. A move is between two levels.")
         rate = given if isinstance(given, Parameter) else Parameter(given)
         doc = rate.doc or f"The rate at which each member of {source} moves to {target}."
         meaning = Meaning.of(f"the move {pair}", replace(rate, doc=doc, bounds=rate.bounds or (0, None)))
-        if (
-            np.ndim(rate.value)
-            or np.asarray(rate.value).dtype.kind not in "iuf"
-            or not np.isfinite(rate.value)
-        ):
+        value = np.asarray(rate.value)
+        if value.ndim or value.dtype.kind not in "iuf" or not np.isfinite(value):
             raise ValueError(f"the move from {source} to {target} needs a finite number, not {rate.value!r}.")
         rates[Move(source, target, meaning)] = float(rate.value)
     if len({move.name for move in rates}) < len(rates):
@@ -240,7 +256,7 @@ def _moves(moves: Mapping[Any, Any], names: list[str]) -> dict[Move, float]:
     return rates
 
 
-def _ratios(machine: Machine, ratios: Mapping[Any, Any]) -> dict[str, str]:
+def _ratios(machine: Machine, ratios: Mapping[str, str]) -> dict[str, str]:
     outputs = machine.outputs
     return {
         _known(mean, outputs, "output", "ratios"): _known(weight, outputs, "output", "ratios")

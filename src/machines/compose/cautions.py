@@ -1,8 +1,9 @@
-"""Where dividing a machine into levels would change what it means."""
+"""The warnings of `stratify`: where dividing a machine into levels may change what it means."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from machines.compose.inline import system_of
+from machines.compose.pooling import Scaling
 from machines.compose.strata import outputs_of, scaling_of
 from machines.expression.graph import ZERO
 from machines.model.model import Model
@@ -14,59 +15,80 @@ from wiring import WiringError, listing
 def cautions(
     model: Model, strata: Strata, varied: Collection[str], weighted: Collection[str], is_balanced: bool
 ) -> Iterator[str]:
-    """`varied` and `weighted` name the parameters and ports for which the user gave each level's value."""
+    """The text of each warning.
+
+    Args:
+        model: The machine of which each level is a copy.
+        strata: How it is divided.
+        varied: The parameters for which the user gave each level's value.
+        weighted: The ports for which the user gave each level's weight.
+        is_balanced: Whether the user says that moves and births keep each level's size.
+    """
     spec = model.spec
     try:
-        body = system_of(spec)
+        system = system_of(spec)
     except (TypeError, IndexError):
         return  # As in oapply: an untyped input may yet be fed the vector that the box unpacks.
-    scaling, outputs = scaling_of(spec, body), outputs_of(spec, body)
-    fixed = set(populations(spec.params.layout))
-    readers = [port for port, nodes in outputs.items() if fixed & _params_read(body, nodes)]
+    outputs = outputs_of(spec, system)
+    population = set(populations(spec.params.layout))
+    readers = [port for port, nodes in outputs.items() if population & _params_read(system, nodes)]
     if readers and (strata.moves or strata.born) and not is_balanced:
         yield (
             f"the output {listing(readers)} reads the fixed parameter {POPULATION}, which moves and births "
             "make untrue in each level. Compute it from the compartments, or if they keep every level's "
             "size, pass balanced=True."
         )
+    scaling = scaling_of(spec, system)
     for port, nodes in outputs.items():
-        if port in weighted or port in strata.ratios:
-            continue
-        advice = (
-            f"If it is a mean, name the output that weights it with ratios={{{port!r}: ...}}; "
-            f"if it is a count, say so with weights={{{port!r}: [1, 1, ...]}}."
-        )
-        if body.graph.find(nodes, "call"):
-            raise WiringError(f"the output {port} is not traced, so it is not known how to pool it. {advice}")
-        summed = [node for node in nodes if node != ZERO and not scaling.means(node)]
-        odd = [node for node in summed if scaling.degrees[node] != 1]
-        if strata.shares and any(scaling.degrees[node] > 1 for node in odd) and port in readers:
-            yield (
-                f"shares divides both the states and {POPULATION}, and the output {port} multiplies them. If "
-                f"the states are fractions, give params={{{POPULATION!r}: [...]}} in place of shares."
-            )
-        elif (odd and strata.shares) or (summed and not strata.shares and "prevalence" in port.lower()):
-            yield f"the output {port} is added over the levels, but does not look like a count. {advice}"
-    if strata.shares and (names := _whole_inflows(model, body, varied, weighted)):
+        if port not in weighted and port not in strata.ratios:
+            yield from _output_cautions(port, nodes, scaling, bool(strata.shares), port in readers)
+    if strata.shares and (names := _undivided_flows(model, system, varied, weighted)):
         yield (
             f"the flow {listing(names)} does not shrink with a level's share, so every level gets all of it. "
             "Divide its parameter among the levels with params=, or its input with weights=."
         )
 
 
-def _params_read(body: OpenSystem, nodes: Collection[int]) -> set[int]:
-    return {body.graph.nodes[node][2] for node in body.graph.find(nodes, "param")}
+def _output_cautions(
+    port: str, nodes: Sequence[int], scaling: Scaling, has_shares: bool, reads_population: bool
+) -> Iterator[str]:
+    """Warn of an output that is added over the levels, although it does not scale as a count does."""
+    advice = (
+        f"If it is a mean, name the output that weights it with ratios={{{port!r}: ...}}; "
+        f"if it is a count, say so with weights={{{port!r}: [1, 1, ...]}}."
+    )
+    if scaling.graph.find(nodes, "call"):
+        raise WiringError(f"the output {port} is not traced, so it is not known how to pool it. {advice}")
+    degrees = {scaling.degrees[node] for node in nodes if node != ZERO and not scaling.means(node)}
+    if not degrees:
+        return
+    if has_shares and reads_population and max(degrees) > 1:
+        yield (
+            f"shares divides both the states and {POPULATION}, and the output {port} multiplies them. If "
+            f"the states are fractions, give params={{{POPULATION!r}: [...]}} in place of shares."
+        )
+        return
+    is_suspect = degrees != {1} if has_shares else "prevalence" in port.lower()
+    if is_suspect:
+        yield f"the output {port} is added over the levels, but does not look like a count. {advice}"
 
 
-def _whole_inflows(
-    model: Model, body: OpenSystem, varied: Collection[str], weighted: Collection[str]
+def _params_read(system: OpenSystem, nodes: Collection[int]) -> set[int]:
+    """The positions of the parameters that these nodes depend on."""
+    return {system.graph.nodes[node][2] for node in system.graph.find(nodes, "param")}
+
+
+def _undivided_flows(
+    model: Model, system: OpenSystem, varied: Collection[str], weighted: Collection[str]
 ) -> list[str]:
-    scaling, space = scaling_of(model.spec, body), model.spec.params
-    given = {i for name in varied for i in space.select(name, model.values).index.ravel().tolist()}
+    """The flows that read nothing which differs by level, such as a constant number of births."""
+    scaling = scaling_of(model.spec, system)
+    space = model.spec.params
+    by_level = {i for name in varied for i in space.select(name, model.values).index.ravel().tolist()}
     return [
         label
-        for label, flow in zip(body.flow_names.labels, body.flows, strict=True)
-        if flow.rate != ZERO and flow.rate not in scaling.reads_numbers
-        if given.isdisjoint(_params_read(body, [flow.rate]))
-        if set(weighted).isdisjoint(body.inputs_read([flow.rate]))
+        for label, flow in zip(system.flow_names.labels, system.flows, strict=True)
+        if flow.rate != ZERO and flow.rate not in scaling.reads_counts
+        if by_level.isdisjoint(_params_read(system, [flow.rate]))
+        if set(weighted).isdisjoint(system.inputs_read([flow.rate]))
     ]

@@ -1,7 +1,7 @@
 """Whether an output is a count, which adds over levels, or a mean, which does not.
 
-The test is its degree: if every state and the population grow k-fold, a count grows k-fold (degree 1) and a
-prevalence stays as it is (degree 0). So I/N is a mean, though the incidence βSI/N is a count.
+The test is its degree of homogeneity. If every state and the population grow k-fold, a count grows k-fold
+(degree 1) and a prevalence stays as it is (degree 0). So I/N is a mean, and the incidence βSI/N is a count.
 """
 
 from collections.abc import Collection
@@ -10,28 +10,43 @@ from typing import NamedTuple
 from machines.expression.graph import Graph
 from machines.model.flow import MATURING
 
+# Operations whose degree is that of their first argument, and those whose degree is the larger of two.
 _AS_FIRST = {"negative", "absolute", "infection", "past", "integral", "floor", "rint", MATURING}
 _AS_LARGEST = {"add", "subtract", "minimum", "maximum"}
 
 
 class Mean(NamedTuple):
-    """Over levels it is Σ total / Σ weight. Without a `total`, that is the output times its weight."""
+    """An output read as a weighted mean. Over the levels it is Σ total / Σ weight.
+
+    Attributes:
+        weight: The node of the denominator, such as N in I/N.
+        total: The node of the numerator. If it is None, the numerator is the output times its weight.
+    """
 
     weight: int
     total: int | None = None
 
 
 class Scaling:
-    """How a graph's nodes grow with the number of individuals. `populations` are parameters' positions."""
+    """How a graph's nodes grow with the number of individuals.
+
+    Attributes:
+        graph: The graph.
+        degrees: The degree of each node that the roots need.
+        reads_counts: The nodes that depend on a state, or on a parameter at one of the positions
+            `populations`.
+    """
 
     def __init__(self, graph: Graph, roots: Collection[int], populations: Collection[int]) -> None:
-        self.graph, self.degrees, self.reads_numbers = graph, dict[int, float](), set[int]()
+        self.graph = graph
+        self.degrees: dict[int, float] = {}
+        self.reads_counts: set[int] = set()
         for index in graph.reach(roots):
             op, args, data = graph.nodes[index]
-            is_number = op == "state" or (op == "param" and data in populations)
-            self.degrees[index] = 1 if is_number else self._degree(op, args)
-            if is_number or not self.reads_numbers.isdisjoint(args):
-                self.reads_numbers.add(index)
+            is_count = op == "state" or (op == "param" and data in populations)
+            self.degrees[index] = 1 if is_count else self._degree(op, args)
+            if is_count or not self.reads_counts.isdisjoint(args):
+                self.reads_counts.add(index)
 
     def _degree(self, op: str, args: tuple[int, ...]) -> float:
         each = [self.degrees[arg] for arg in args]
@@ -48,17 +63,18 @@ class Scaling:
         return each[0] / 2 if op == "sqrt" else 0
 
     def means(self, output: int) -> list[Mean]:
-        """The ways to read an output as a mean: none for a count, and several if its weight is in doubt."""
+        """The ways to read an output as a mean: none for a count, and several if it has several divisors."""
         if self.degrees[output] > 0:
             return []
         op, args, _ = self.graph.nodes[output]
-        if op == "divide" and args[1] in self.reads_numbers:
+        if op == "divide" and args[1] in self.reads_counts:
             return [Mean(args[1], args[0])]
         # Such as 100·(I/N), 1 − S/N and where(N > 0, I/N, 0).
         divisors = (self._divisor(node) for node in self.graph.find([output], "divide", "power"))
         return [Mean(node) for node in dict.fromkeys(divisors) if node is not None and self.degrees[node] > 0]
 
     def _divisor(self, node: int) -> int | None:
+        """The b of a/b or of b⁻¹."""
         op, (first, second), _ = self.graph.nodes[node]
         if op == "divide":
             return second

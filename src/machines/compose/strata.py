@@ -9,7 +9,7 @@ from typing import NamedTuple
 from machines.compose.pooling import Mean, Scaling
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.model.flow import Transition, net_rates
-from machines.model.names import Layout
+from machines.model.names import Description, Layout, Shape
 from machines.model.spec import Composite, ModelSpec, Place
 from machines.model.strata import Strata, populations
 from machines.model.system import OpenSystem
@@ -17,7 +17,13 @@ from wiring import End, WiringError
 
 
 class Level(NamedTuple):
-    """A level's box, its own system, and what that system's nodes have become in the whole."""
+    """One level of a stratified machine.
+
+    Attributes:
+        place: Its box, with the index maps of its states and parameters.
+        body: Its own system.
+        new: For each node of that system, the node that it has become in the composite's graph.
+    """
 
     place: Place
     body: OpenSystem
@@ -25,7 +31,7 @@ class Level(NamedTuple):
 
 
 def as_one_population(system: OpenSystem, composite: Composite, levels: Sequence[Level]) -> OpenSystem:
-    """The inlined system, with what its `strata` add. Its graph is not copied."""
+    """The composed system, with what its `strata` add. The new nodes go into the same graph."""
     strata = composite.strata
     assert strata is not None
     system = replace(
@@ -53,14 +59,21 @@ def outputs_of(part: ModelSpec, body: OpenSystem) -> dict[str, Sequence[int]]:
 
 
 def scaling_of(part: ModelSpec, body: OpenSystem) -> Scaling:
+    """How a machine's outputs and flows grow with the number of individuals."""
     return body.remember(
         "scaling", lambda: Scaling(body.graph, body.readings, populations(part.params.layout))
     )
 
 
 def _pooled(system: OpenSystem, composite: Composite, strata: Strata, levels: Sequence[Level]) -> list[int]:
-    """The wires have summed every output. A mean becomes Σ factor·total / Σ factor·weight instead."""
-    graph, signals, position = system.graph, list(system.signals), 0
+    """The system's signals, with each output that is a mean pooled over the levels.
+
+    The wires have summed every output. A mean becomes Σ factor·total / Σ factor·weight instead, where the
+    factors are the weights of those wires.
+    """
+    graph = system.graph
+    signals = list(system.signals)
+    position = 0
     for port, nodes in outputs_of(composite, system).items():
         factors = {wire.source.box: wire.weight for wire in composite.filled.wires[End("", port, False)]}
         for k in range(len(nodes)):
@@ -103,26 +116,34 @@ def _total_and_weight(graph: Graph, level: Level, port: str, k: int, by: str | N
         return level.new[means[0].total], weight
     # The mean of an empty level may be NaN.
     is_empty = graph.apply("equal", (weight, ZERO))
-    return graph.apply(
-        "where", (is_empty, ZERO, graph.apply("multiply", (level.new[output], weight)))
-    ), weight
+    total = graph.apply("multiply", (level.new[output], weight))
+    return graph.apply("where", (is_empty, ZERO, total)), weight
 
 
 def _shared_out(
     graph: Graph, nodes: Sequence[int | None], strata: Strata, levels: Sequence[Level]
 ) -> list[int | None]:
-    """share · f(population / share): the level's part of what the whole population would start from."""
+    """Each level's part of the initial values, or histories, that are functions of the parameters.
+
+    A level's `population` is already its share of the whole, so f becomes share · f(population / share).
+    """
     scaled = list(nodes)
-    for name, part, states, params in (level.place for level in levels if level.place.name in strata.shares):
-        share, given = graph.const(strata.shares[name]), {i: n for i in states if (n := nodes[i]) is not None}
-        own = (graph.node("param", (), params[k]) for k in populations(part.params.layout))
-        whole = {node: graph.apply("divide", (node, share)) for node in own}
-        for i, node in zip(given, graph.substitute(list(given.values()), whole), strict=True):
-            scaled[i] = graph.apply("multiply", (share, node))
+    for level in levels:
+        name, part, states, params = level.place
+        if name not in strata.shares:
+            continue
+        share = graph.const(strata.shares[name])
+        computed = {state: node for state in states if (node := nodes[state]) is not None}
+        own_populations = (graph.node("param", (), params[k]) for k in populations(part.params.layout))
+        to_whole = {node: graph.apply("divide", (node, share)) for node in own_populations}
+        of_whole = graph.substitute(list(computed.values()), to_whole)
+        for state, node in zip(computed, of_whole, strict=True):
+            scaled[state] = graph.apply("multiply", (share, node))
     return scaled
 
 
 def _born_into(first: Level, levels: Sequence[Level], flows: Sequence[Transition]) -> list[Transition]:
+    """The flows, with every birth sent to the same compartment of the level `first`."""
     twin: dict[int, int] = {}
     for level in levels:
         _check_alike(level, first)
@@ -137,27 +158,34 @@ def _moves(
     system: OpenSystem, strata: Strata, levels: Mapping[str, Level]
 ) -> tuple[Layout, list[Transition]]:
     """For each move and compartment, the flow `child_to_adult.S` at the move's rate for each member."""
-    graph, paths, shapes, flows = system.graph, [], [], []
+    graph = system.graph
+    shapes: dict[str, Shape] = {}
+    descriptions = []
+    flows = []
     for position, move in enumerate(strata.moves, system.parameters - len(strata.moves)):
         source, target = levels[move.source], levels[move.target]
         _check_alike(source, target)
-        rate, layout = graph.node("param", (), position), source.place.part.states
+        rate = graph.node("param", (), position)
+        layout = source.place.part.states
         sizes = compartments(source.body)
-        for path, shape, start in zip(layout.paths, layout.shapes, layout.starts, strict=False):
-            cells = range(start, start + prod(shape))
-            if any(k in sizes for k in cells):
-                paths.append(f"{move.name}.{path}")
-                shapes.append(shape)
-                for k in cells:
-                    i, j = source.place.states[k], target.place.states[k]
-                    total = graph.apply("multiply", (rate, graph.node("state", (), i)))
-                    size = source.new.get(sizes.get(k, ONE), ONE)
-                    flows.append(Transition(((i, 1),), ((j, 1),), total, size, keeps_wait=True))
-    return Layout("flow", paths, shapes), flows
+        for entry, path in enumerate(layout.paths):
+            if sizes.keys().isdisjoint(layout.span(entry)):
+                continue
+            shapes[f"{move.name}.{path}"] = layout.shapes[entry]
+            descriptions.append(Description(labels=layout.descriptions[entry].labels))
+            for k in layout.span(entry):
+                left, entered = source.place.states[k], target.place.states[k]
+                total = graph.apply("multiply", (rate, graph.node("state", (), left)))
+                size = source.new.get(sizes.get(k, ONE), ONE)
+                flows.append(Transition(((left, 1),), ((entered, 1),), total, size, keeps_wait=True))
+    return Layout("flow", shapes, shapes.values(), descriptions=descriptions), flows
 
 
 def compartments(body: OpenSystem) -> dict[int, int]:
-    """The states that hold individuals, each with the size of one: all but those moved by dynamics alone."""
+    """The states that hold individuals: all but those that only `dynamics` moves.
+
+    Each comes with the node of its flows' `size`, the amount of it that one individual is.
+    """
 
     def find() -> dict[int, int]:
         idle = {i: ONE for i, drift in enumerate(body.drift) if drift == ZERO}
@@ -167,6 +195,7 @@ def compartments(body: OpenSystem) -> dict[int, int]:
 
 
 def _check_alike(one: Level, other: Level) -> None:
+    """Individuals can pass only between levels that have flows, and the same states."""
     for level in (one, other):
         if not level.body.flows:
             raise WiringError(

@@ -1,15 +1,25 @@
-"""Who goes where: a flow as the user declares it, and as a system holds it."""
+"""Flows between compartments: `Flow` as a user declares one, and `Transition` as a system holds it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from types import EllipsisType
 from typing import Any, NamedTuple, TypeAlias
 
 from machines.expression.graph import ONE, ZERO, Graph
+from machines.expression.tables import Index
 
-# States by position, each with the number of its members that one move takes or gives.
+# One end of a transition: the positions of states, each with the number of members that one event moves.
 Members: TypeAlias = tuple[tuple[int, int], ...]
-# The rate of an `after=` flow is `maturing(stage)` until transform/waits.py writes it out.
+# A state's name, or `(name, index)` for a part of an array.
+StatePart: TypeAlias = str | tuple[str, int | str | slice | EllipsisType | Sequence[int | slice] | Index]
+# One end of a flow, as a user writes it.
+FlowEnd: TypeAlias = StatePart | Mapping[StatePart, int] | None
+# Whatever a user's arithmetic gives: a number, a traced value, or an array or list of either.
+Amount: TypeAlias = Any
+
+# The rate of an `after=` flow is the node `maturing(stage)`, until transform/waits writes it out.
 MATURING = "maturing"
+# A sum of more terms than this becomes one `dot` node, and not a chain of additions.
 _SHORT_SUM = 8
 
 
@@ -30,26 +40,33 @@ class Flow:
         rate: The total that moves in a unit of time, not the rate for each member.
         after: Whoever enters the source, and does not leave by another flow, moves on this much later.
         speed: With `after`: they move on when the integral of this since they entered reaches `after`.
-        size: How much of a state one individual is, for random runs of a box that holds shares.
+        size: How much of a state one individual is, for stochastic simulation of a box that holds shares.
         keeps_wait: For a move between two stages with the same wait, as from one place to another: those who
             move keep the time that they have waited, and do not start again.
         noise: The intensity σ of gamma white noise that multiplies the rate, in stochastic simulation with
             `method="binomial"`. Its mean is 1, so `solve` uses the rate as it is.
     """
 
-    source: Any
-    target: Any
-    rate: Any = None
+    source: FlowEnd
+    target: FlowEnd
+    rate: Amount = None
     _: KW_ONLY
-    after: Any = None
-    speed: Any = 1
-    size: Any = 1
+    after: Amount = None
+    speed: Amount = 1
+    size: Amount = 1
     keeps_wait: bool = False
-    noise: Any = None
+    noise: Amount = None
 
 
 class FlowEnds(NamedTuple):
-    """What `machine.flows` tells of a flow. Each end has its states' names, and none for a birth or death."""
+    """What `machine.flows` tells of a flow.
+
+    Attributes:
+        source: The names of the states that it leaves; none for a birth.
+        target: The names of the states that it enters; none for a death.
+        is_infection: Whether its rate has a term marked with `infection`.
+        keeps_wait: Whether those who move keep the time that they have spent in a fixed delay.
+    """
 
     source: tuple[str, ...]
     target: tuple[str, ...]
@@ -58,11 +75,19 @@ class FlowEnds(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """One element of a flow. All but the ends and the flags are nodes.
+    """One element of a flow, in a system's graph.
 
-    `keeps_wait` marks a move between levels or patches: it carries the time already spent in a stage.
-    `noise` is the intensity of the gamma white noise on the rate, or None.
-    `is_net` marks a rate that is declared to be forward minus backward, as a reversible reaction's is.
+    Attributes:
+        source: The states that one event takes from.
+        target: The states that one event adds to.
+        rate: The node of the total that moves in a unit of time.
+        size: The node of the amount of a state that one individual is.
+        after: The node of the fixed delay, or None for a flow with a rate.
+        speed: The node of the speed at which that delay runs down.
+        keeps_wait: Whether this is a move between levels or patches that carries the time already spent in a
+            fixed delay.
+        noise: The node of the intensity of the gamma white noise on the rate, or None.
+        is_net: Whether the rate is declared to be forward minus backward, as a reversible reaction's is.
     """
 
     source: Members
@@ -79,11 +104,13 @@ class Transition(NamedTuple):
     def waiting(
         cls, graph: Graph, stage: int, target: Members, after: int, speed: int = ONE, size: int = ONE
     ) -> "Transition":
+        """The transition out of the state at the position `stage`, after a fixed delay."""
         rate = graph.node(MATURING, (graph.node("state", (), stage),))
         return cls(((stage, 1),), target, rate, size, after, speed)
 
     @property
     def nodes(self) -> tuple[int, ...]:
+        """All the nodes that it refers to."""
         if self.after is not None:
             return self.rate, self.size, self.after, self.speed
         return (self.rate, self.size) if self.noise is None else (self.rate, self.size, self.noise)
@@ -98,7 +125,10 @@ class Transition(NamedTuple):
         return {state: count for state, count in net.items() if count}
 
     def moved(self, new: Mapping[int, int], states: Sequence[int] | None = None) -> "Transition":
-        """With other nodes; in a composite, also with its box's index map of states."""
+        """The same transition in another graph.
+
+        `new` maps its nodes to those of that graph. In a composite, `states` maps its box's states too.
+        """
         source, target, rate, size, after, speed, keeps_wait, noise, is_net = self
         if states is not None:
             source = tuple([(states[i], count) for i, count in source])
@@ -111,7 +141,7 @@ class Transition(NamedTuple):
 
 
 def net_rates(graph: Graph, drift: Sequence[int], flows: Sequence[Transition]) -> list[int]:
-    """u' = drift + Σ change · rate."""
+    """The rate of each state, u' = drift + Σ change · rate, where `drift` is what `dynamics` gives."""
     terms: list[list[tuple[int, int]]] = [[] if node == ZERO else [(1, node)] for node in drift]
     for flow in flows:
         for state, count in flow.change.items():

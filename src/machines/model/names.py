@@ -1,21 +1,32 @@
-"""Dotted paths, the shorter names that match them, and where their numbers lie in a flat vector."""
+"""Dotted paths, the shorter names that match them, and where their numbers lie in a flat vector.
+
+A composite calls the state `I` of its box `host` by the path `host.I`. A user may write any name that has
+some of a path's parts in order and ends as it does, such as `I`, if it matches only one path. `*.I` means
+every match. An element of an array is `I[1]`, or `I[resistant]` if the array has labels.
+"""
 
 from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from itertools import accumulate, count
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from itertools import accumulate, count, product
 from math import prod
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index
 from machines.model.errors import callers_level
 from wiring import cached_property, collector_paused, listing, suggestion
 
 Shape: TypeAlias = tuple[int, ...]
+# For each axis of an array, the labels along it.
+AxisLabels: TypeAlias = tuple[tuple[str, ...], ...]
+# Several matches of a name count as one thing if this function gives the same for each of their entries.
+Identity: TypeAlias = Callable[[int], Hashable]
+# A number or an array, which holds traced values while a function is being traced.
+Numbers: TypeAlias = Any
 
 
 class BadName(KeyError, ValueError, AttributeError):
@@ -25,18 +36,45 @@ class BadName(KeyError, ValueError, AttributeError):
         return str(self.args[0])
 
 
+class Description(NamedTuple):
+    """What a user has said of a state, to be shown with it.
+
+    Attributes:
+        symbol: How it prints, in LaTeX.
+        unit: Its unit.
+        doc: One line that says what it is.
+        labels: The names of its elements, or nothing if they go by their positions.
+    """
+
+    symbol: str | None = None
+    unit: str | None = None
+    doc: str | None = None
+    labels: AxisLabels = ()
+
+
+UNDESCRIBED = Description()
+
+
 def unused_name(name: str, taken: Container[str]) -> str:
-    """For a table's axis, which gives way to a user's column of the same name."""
+    """The name, with underscores added until it is free. A table's axis thus gives way to a user's column."""
     while name in taken:
         name += "_"
     return name
 
 
 class Layout:
-    """Named numbers and arrays, laid end to end.
+    """Named numbers and arrays, laid end to end in one flat vector. Each number or array is an *entry*.
 
-    A name is sought among the first `preferred`, then the rest. `aliases` are more paths to some entries:
-    those that a shared state had in each of its boxes. `levels` are the paths of the boxes that are strata.
+    Attributes:
+        what: What a message calls an entry: "state", "parameter", "input", "output" or "flow".
+        paths: Each entry's full name.
+        shapes: Each entry's shape, which is `()` for a number.
+        preferred: A name is sought among this many first entries, and only then among the rest.
+        aliases: Further paths to some entries: those that a shared state had in each of its boxes.
+        levels: The paths of the boxes that are levels of a stratified machine.
+        descriptions: Each entry's symbol, unit, doc and element labels.
+        starts: Where each entry begins in the flat vector, and at last where the vector ends.
+        size: The length of the flat vector.
     """
 
     def __init__(
@@ -47,88 +85,137 @@ class Layout:
         preferred: int | None = None,
         aliases: Mapping[str, int] | None = None,
         levels: frozenset[str] = frozenset(),
+        descriptions: Iterable[Description] = (),
     ) -> None:
-        self.aliases, self.levels = aliases or {}, levels
-        self.what, self.paths, self.shapes = what, tuple(paths), tuple(shapes)
+        self.what = what
+        self.paths = tuple(paths)
+        self.shapes = tuple(shapes)
         self.preferred = len(self.paths) if preferred is None else preferred
+        self.aliases = aliases or {}
+        self.levels = levels
+        self.descriptions = tuple(descriptions) or (UNDESCRIBED,) * len(self.paths)
         self.starts = [0, *accumulate(map(prod, self.shapes))]
         self.size = self.starts[-1]
         self._matches: dict[str, list[int]] = {}
 
     @classmethod
     def joined(cls, what: str, parts: Sequence[tuple[str, Layout]]) -> Layout:
-        paths = [prefix + path for prefix, part in parts for path in part.paths]
-        aliases, first = dict[str, int](), 0
+        """Layouts one after another. Each comes with the prefix of its paths, such as `"host."`."""
+        paths: list[str] = []
+        shapes: list[Shape] = []
+        descriptions: list[Description] = []
+        aliases: dict[str, int] = {}
         for prefix, part in parts:
             if part.aliases:
-                aliases |= {prefix + path: first + entry for path, entry in part.aliases.items()}
-            first += len(part.paths)
+                aliases |= {prefix + path: len(paths) + entry for path, entry in part.aliases.items()}
+            paths += [prefix + path for path in part.paths]
+            shapes += part.shapes
+            descriptions += part.descriptions
         levels = frozenset(prefix + level for prefix, part in parts for level in part.levels)
-        return cls(what, paths, [shape for _, part in parts for shape in part.shapes], None, aliases, levels)
+        return cls(what, paths, shapes, None, aliases, levels, descriptions)
 
     def in_levels(self, levels: frozenset[str]) -> Layout:
-        """The same layout, knowing that these boxes too are strata."""
+        """The same layout, in which these boxes too are levels of a stratified machine."""
         if not levels:
             return self
-        return Layout(self.what, self.paths, self.shapes, self.preferred, self.aliases, self.levels | levels)
-
-    @cached_property
-    def labels(self) -> tuple[str, ...]:
-        """One name for each number: an array `x` gives `x[0]`, `x[1]` and so on."""
-        if not any(self.shapes):
-            return self.paths
-        return tuple(
-            label
-            for path, shape in zip(self.paths, self.shapes, strict=True)
-            for label in (
-                [f"{path}[{','.join(map(str, i))}]" for i in np.ndindex(shape)] if shape else [path]
-            )
+        levels |= self.levels
+        return Layout(
+            self.what, self.paths, self.shapes, self.preferred, self.aliases, levels, self.descriptions
         )
 
-    @cached_property
-    def _by_ending(self) -> dict[str, list[tuple[str, int]]]:
-        endings: dict[str, list[tuple[str, int]]] = defaultdict(list)
-        with collector_paused():
-            for pair in (*zip(self.paths, count()), *self.aliases.items()):
-                endings[pair[0].rpartition(".")[2]].append(pair)
-        return endings
+    def part(self, entries: Sequence[int]) -> tuple[Layout, Index]:
+        """The layout of some entries, and where their numbers lie in this one."""
+        place = {entry: k for k, entry in enumerate(entries)}
+        layout = Layout(
+            self.what,
+            [self.paths[entry] for entry in entries],
+            [self.shapes[entry] for entry in entries],
+            sum(entry < self.preferred for entry in entries),
+            {path: place[entry] for path, entry in self.aliases.items() if entry in place},
+            self.levels,
+            [self.descriptions[entry] for entry in entries],
+        )
+        return layout, np.array([i for entry in entries for i in self.span(entry)], dtype=np.int64)
+
+    def span(self, entry: int) -> range:
+        """The positions of an entry's numbers in the flat vector."""
+        return range(self.starts[entry], self.starts[entry + 1])
+
+    def split(self, flat: Numbers, pack: Callable[[Numbers], Numbers] = np.array) -> list[Numbers]:
+        """A flat sequence as one number or array for each entry."""
+        return [
+            pack(flat[start:end]).reshape(shape) if shape else flat[start]
+            for start, end, shape in zip(self.starts, self.starts[1:], self.shapes, strict=False)
+        ]
 
     @cached_property
     def entries(self) -> dict[str, int]:
+        """The entry of each full path and alias."""
         entries = {path: entry for entry, path in enumerate(self.paths)}
         if len(entries) < len(self.paths):
             entries |= {path: entry for entry, path in enumerate(self.paths[: self.preferred])}
         return {**self.aliases, **entries} if self.aliases else entries
 
     @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """One name for each number: an array `x` gives `x[0]` and `x[1]`, or its labels in the brackets."""
+        if not any(self.shapes):
+            return self.paths
+        return tuple(path + end for entry, path in enumerate(self.paths) for end in self.subscripts(entry))
+
+    def subscripts(self, entry: int, by_position: bool = False) -> list[str]:
+        """What follows an entry's path in the name of each of its numbers, such as `[0]` or `[wild]`."""
+        shape = self.shapes[entry]
+        if not shape:
+            return [""]
+        labels = self.descriptions[entry].labels
+        axes = labels if labels and not by_position else [map(str, range(length)) for length in shape]
+        return [f"[{','.join(element)}]" for element in product(*axes)]
+
+    @cached_property
     def _elements(self) -> Layout:
-        aliases = {
-            path + self.labels[i].removeprefix(self.paths[entry]): i
-            for path, entry in self.aliases.items()
-            for i in range(self.starts[entry], self.starts[entry + 1])
-        }
+        """The layout in which each element of an array is an entry of its own."""
+        labelled = [(path, k) for k, path in enumerate(self.paths) if self.descriptions[k].labels]
+        aliases: dict[str, int] = {}
+        for path, entry in (*reversed(labelled), *self.aliases.items()):
+            for by_position in (False, True):
+                names = [path + end for end in self.subscripts(entry, by_position)]
+                aliases.update(zip(names, self.span(entry), strict=True))
         preferred = self.starts[self.preferred]
-        return Layout(self.what, self.labels, [()] * self.size, preferred, aliases, self.levels)
+        descriptions = [each for entry, each in enumerate(self.descriptions) for _ in self.span(entry)]
+        return Layout(self.what, self.labels, [()] * self.size, preferred, aliases, self.levels, descriptions)
+
+    @cached_property
+    def _by_ending(self) -> dict[str, list[tuple[str, int]]]:
+        """The paths and their entries, by the last part of the path."""
+        endings: dict[str, list[tuple[str, int]]] = defaultdict(list)
+        with collector_paused():
+            for pair in (*zip(self.paths, count()), *self.aliases.items()):
+                endings[pair[0].rpartition(".")[2]].append(pair)
+        return endings
 
     def matches(self, name: str) -> list[int]:
         """The entries whose paths have the name's parts in order, and end as it does."""
-        if not str(name).startswith("*.") and name in self.entries:
+        if not _means_every(name) and name in self.entries:
             return [self.entries[name]]
         if name not in self._matches:
-            *leading, ending = str(name).removeprefix("*.").split(".")
-            found = sorted(
-                {
-                    entry
-                    for path, entry in self._by_ending.get(ending, ())
-                    for parts in [iter(path.split(".")[:-1])]
-                    if all(part in parts for part in leading)
-                }
-            )
-            found = [entry for entry in found if entry < self.preferred] or found
-            if self.what == "output" and not str(name).startswith("*.") and self.levels and found:
-                found = self._whole(found)
-            self._matches[name] = found
+            self._matches[name] = self._search(str(name))
         return self._matches[name]
+
+    def _search(self, name: str) -> list[int]:
+        *boxes, ending = name.removeprefix("*.").split(".")
+        candidates = self._by_ending.get(ending, ())
+        found = sorted({entry for path, entry in candidates if _passes_through(path, boxes)})
+        found = [entry for entry in found if entry < self.preferred] or found
+        if found and self.levels and self.what == "output" and not _means_every(name):
+            return self._outermost(found)
+        return found
+
+    def _outermost(self, found: list[int]) -> list[int]:
+        """In a stratified machine, a box's own output stands for those of the levels inside it."""
+        box = self.paths[found[0]].rpartition(".")[0]
+        is_inside = not box or all(self.paths[entry].startswith(f"{box}.") for entry in found)
+        return found[:1] if found[0] < self.preferred and is_inside else found
 
     def unstratified(self, path: str) -> str:
         """A path without the names of levels."""
@@ -142,96 +229,103 @@ class Layout:
             return False
         return len({(self.unstratified(self.paths[entry]), self.shapes[entry]) for entry in found}) == 1
 
-    def _whole(self, found: list[int]) -> list[int]:
-        """Among strata, a box's own output stands for those of the boxes inside it."""
-        box = self.paths[found[0]].rpartition(".")[0]
-        is_inside = not box or all(self.paths[entry].startswith(f"{box}.") for entry in found)
-        return found[:1] if found[0] < self.preferred and is_inside else found
-
-    def reading(self, name: str, identity: Callable[[int], Any] | None = None) -> Selection:
-        """As `select`, but a state or flow that is matched in several levels is read as their sum."""
-        layout = self if self.matches(name) or not self.knows(name) else self._elements
-        found = layout.matches(name)
-        is_count = self.what != "output" or all(entry >= layout.preferred for entry in found)
-        if is_count and not str(name).startswith("*.") and layout._are_levels(found):
-            return Selection(layout, found, every=False, summed=True)
-        return self.select(name, identity)
-
     def knows(self, name: str) -> bool:
+        """Whether the name matches any entry, or any element of one."""
         return bool(self.matches(name) or (str(name).endswith("]") and self._elements.matches(name)))
 
-    def select(self, name: str, identity: Callable[[int], Any] | None = None) -> Selection:
+    def _layout_for(self, name: str) -> Layout:
+        """This layout, or that of its elements if the name is an element's."""
+        return self if self.matches(name) or not self.knows(name) else self._elements
+
+    def select(self, name: str, identity: Identity | None = None) -> Selection:
         """What a name stands for. Several matches count as one if they all have the same `identity`."""
-        layout = self if self.matches(name) or not self.knows(name) else self._elements
-        found, every = layout.matches(name), str(name).startswith("*.")
+        layout = self._layout_for(name)
+        found = layout.matches(name)
         if not found:
-            raise BadName(f"there is no {self.what} {name!r}. {suggestion(name, self.paths)}")
+            known = self.labels if "[" in str(name) else self.paths
+            raise BadName(f"there is no {self.what} {name!r}. {suggestion(name, known)}")
         if len(found) > 1:
             paths = listing(layout.paths[entry] for entry in found)
-            if not every and not (identity and layout is self and len(set(map(identity, found))) == 1):
+            are_one = identity and layout is self and len(set(map(identity, found))) == 1
+            if not (_means_every(name) or are_one):
                 raise BadName(
                     f"the {self.what} {name!r} could be any of {paths}"
                     f"{', which differ' if identity else ''}. Name one, or all of them with '*.{name}'."
                 )
             if len({layout.shapes[entry] for entry in found}) > 1:
                 raise BadName(f"{name!r} matches arrays of different shapes: {paths}. Name each one.")
-        return Selection(layout, found, every)
+        return Selection(layout, found, _means_every(name))
 
-    def part(self, entries: Sequence[int]) -> tuple[Layout, Any]:
-        """The layout of some entries, and where their numbers lie in this one."""
-        index = [i for entry in entries for i in range(self.starts[entry], self.starts[entry + 1])]
-        paths, shapes = [self.paths[e] for e in entries], [self.shapes[e] for e in entries]
-        place = {entry: k for k, entry in enumerate(entries)}
-        aliases = {path: place[entry] for path, entry in self.aliases.items() if entry in place}
-        preferred = sum(entry < self.preferred for entry in entries)
-        layout = Layout(self.what, paths, shapes, preferred, aliases, self.levels)
-        return layout, np.array(index, dtype=np.int64)
+    def reading(self, name: str, identity: Identity | None = None) -> Selection:
+        """As `select`, but a state or flow that is matched in several levels is read as their sum."""
+        layout = self._layout_for(name)
+        found = layout.matches(name)
+        is_count = self.what != "output" or all(entry >= layout.preferred for entry in found)
+        if is_count and not _means_every(name) and layout._are_levels(found):
+            return Selection(layout, found, every=False, summed=True)
+        return self.select(name, identity)
 
-    def split(self, flat: Any, pack: Callable[[Any], Any] = np.array) -> list[Any]:
-        """A flat sequence as one number or array for each entry."""
-        return [
-            pack(flat[start:end]).reshape(shape) if shape else flat[start]
-            for start, end, shape in zip(self.starts, self.starts[1:], self.shapes, strict=False)
-        ]
+
+def _means_every(name: str) -> bool:
+    return str(name).startswith("*.")
+
+
+def _passes_through(path: str, boxes: Sequence[str]) -> bool:
+    """Whether these boxes are among those of a path, in this order."""
+    remaining = iter(path.split(".")[:-1])
+    return all(box in remaining for box in boxes)
 
 
 class Selection:
-    """The places that a name reaches: `index[match, ...]` is a position in the flat vector."""
+    """The numbers that a name reaches.
+
+    Attributes:
+        layout: The layout in which it was found.
+        entries: The entries that it matches.
+        paths: Their paths.
+        shape: Their common shape.
+        every: Whether the name began with `*.`, so that each match is read apart.
+        summed: Whether the matches are the levels of one thing, which are read as their sum.
+        index: Their positions in the flat vector. The first axis runs over the matches.
+    """
 
     def __init__(self, layout: Layout, found: list[int], every: bool, summed: bool = False) -> None:
-        self.layout, self.summed = layout, summed
-        self.paths, self.shape, self.every = [layout.paths[e] for e in found], layout.shapes[found[0]], every
-        starts = np.array([layout.starts[entry] for entry in found])
-        self.index = starts
+        self.layout = layout
+        self.entries = found
+        self.paths = [layout.paths[entry] for entry in found]
+        self.shape = layout.shapes[found[0]]
+        self.every = every
+        self.summed = summed
+        self.index = np.array([layout.starts[entry] for entry in found])
         if self.shape:
-            self.index = np.add.outer(starts, np.arange(prod(self.shape)).reshape(self.shape))
+            self.index = np.add.outer(self.index, np.arange(prod(self.shape)).reshape(self.shape))
 
     @property
-    def positions(self) -> Any:
+    def positions(self) -> Index:
         """Where the numbers lie that a reading needs."""
-        return self.index if self.every or self.summed else self.index[0]
+        positions: Index = self.index if self.every or self.summed else self.index[0]
+        return positions
 
     @property
     def labels(self) -> list[str]:
         """A name for each number of the reading. A sum is named without the levels that it runs over."""
-        columns = [
+        by_match = [
             [self.layout.labels[i] for i in row.flat] for row in self.index.reshape(len(self.paths), -1)
         ]
-        if not self.summed:
-            return [label for column in (columns if self.every else columns[:1]) for label in column]
-        parts = (
-            zip(*(label.split(".") for label in row), strict=False) for row in zip(*columns, strict=True)
-        )
-        return [".".join(each[0] for each in row if len(set(each)) == 1) for row in parts]
+        if self.summed:
+            return [_common_parts(labels) for labels in zip(*by_match, strict=True)]
+        return [label for labels in (by_match if self.every else by_match[:1]) for label in labels]
 
-    def gathered(self, numbers: Any) -> Any:
+    def gathered(self, numbers: Numbers) -> Numbers:
         """The reading, from the numbers at `positions`. They may have more axes after those."""
         return numbers.sum(axis=0) if self.summed else numbers
 
-    def read(self, flat: Any) -> Any:
+    def read(self, flat: Numbers) -> Numbers:
+        """The reading, from the whole flat vector."""
         return self.gathered(flat[self.positions])
 
-    def write(self, flat: Any, value: Any) -> None:
+    def write(self, flat: Array, value: Numbers) -> None:
+        """Set every match to a value that a user gave."""
         try:
             if value is None or isinstance(value, str | complex):
                 raise TypeError
@@ -244,23 +338,31 @@ class Selection:
             raise ValueError(f"{listing(self.paths, 3)} must be {wanted}, not {value!r}.{hint}") from None
 
 
-def assign(flat: Array, chosen: list[tuple[str, Selection, Any]], present: Array | None = None) -> None:
-    """Write each name's value. Where two names reach one number, the narrower wins.
+def _common_parts(paths: Iterable[str]) -> str:
+    """The parts that all the paths have: `host.child.I` and `host.adult.I` give `host.I`."""
+    columns = zip(*(path.split(".") for path in paths), strict=False)
+    return ".".join(column[0] for column in columns if len(set(column)) == 1)
 
-    A name that is left with nothing to set gets a warning. But if the narrower ones only repeat the `present`
-    values, as in `{**machine.params, "k": 2}`, it wins over them.
+
+def assign(flat: Array, chosen: list[tuple[str, Selection, Numbers]], present: Array | None = None) -> None:
+    """Write each name's value. Where two names reach one number, the one that reaches fewer numbers wins.
+
+    So `{"*.k": 1, "a.k": 2}` sets every `k` to 1 but that of `a`. A name that is left with nothing to set
+    gets a warning. But if the narrower names only repeat the `present` values, as they do in
+    `{**machine.params, "k": 2}`, the wider name wins.
     """
-    ordered = sorted(chosen, key=lambda each: -each[1].index.size)
-    for _, selection, value in ordered:
+    widest_first = sorted(chosen, key=lambda each: -each[1].index.size)
+    for _, selection, value in widest_first:
         selection.write(flat, value)
-    if len(ordered) < 2 or ordered[0][1].index.size == ordered[-1][1].index.size:
+    if len({selection.index.size for _, selection, _ in chosen}) < 2:
         return
-    narrowest = np.zeros(len(flat), dtype=int)
-    for _, selection, _ in ordered:
-        narrowest[selection.index] = selection.index.size
-    for name, selection, value in reversed(ordered):
+    # For each number, how many numbers are reached by the name that has won it.
+    winners_size = np.zeros(len(flat), dtype=int)
+    for _, selection, _ in widest_first:
+        winners_size[selection.index] = selection.index.size
+    for name, selection, value in reversed(widest_first):
         index = selection.index
-        if index.size == 1 or (narrowest[index] == index.size).any():
+        if index.size == 1 or (winners_size[index] == index.size).any():
             continue
         written = flat[index]
         selection.write(flat, value)

@@ -1,7 +1,7 @@
-"""What makes a composite's boxes the levels of one population."""
+"""The record that makes a composite's boxes the levels (strata) of one population."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from machines.model.names import Layout
@@ -12,7 +12,13 @@ POPULATION = "population"
 
 
 class Move(NamedTuple):
-    """Every compartment's members go from one level to another, at the rate of the parameter `name`."""
+    """Members of every compartment go from one level to another, at one rate for each member.
+
+    Attributes:
+        source: The level that they leave.
+        target: The level that they enter.
+        meaning: The symbol, unit, doc and bounds of the rate, which is a parameter.
+    """
 
     source: str
     target: str
@@ -20,15 +26,21 @@ class Move(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The name of the rate's parameter."""
         return f"{self.source}_to_{self.target}"
 
 
 @dataclass(frozen=True)
 class Strata:
-    """All of `stratify` that wires cannot say.
+    """The arguments of `stratify` that wires cannot express.
 
-    `shares` scale the initial values and histories that are functions; plain numbers are scaled already.
-    `matrices` have, for an input, a row for each level, and take the place of its wires' weights.
+    Attributes:
+        shares: Each level's share of the population. It scales the initial values and histories that are
+            functions; those that are plain numbers have been scaled already.
+        moves: The moves between levels.
+        born: The level that all births enter, or None if each level keeps its own.
+        ratios: For an output that is a mean, the output that weights it.
+        matrices: For an input, a row of weights for each level. They replace the weights of its wires.
     """
 
     shares: Mapping[str, float] = field(default_factory=dict)
@@ -39,12 +51,18 @@ class Strata:
 
     @property
     def params(self) -> ParameterSpace:
-        """The moves' rates. They follow the parameters of the levels."""
+        """The moves' rates. In the composite, they follow the parameters of the levels."""
         layout = Layout("parameter", [move.name for move in self.moves], [()] * len(self.moves))
         return ParameterSpace(layout, tuple(move.meaning for move in self.moves))
 
+    def with_port_names(self, names: Mapping[str, str]) -> "Strata":
+        """The same record after `with_ports`. `names` maps the old names of some ports to their new ones."""
+        ratios = {names.get(mean, mean): names.get(by, by) for mean, by in self.ratios.items()}
+        matrices = {names.get(port, port): rows for port, rows in self.matrices.items()}
+        return replace(self, ratios=ratios, matrices=matrices)
+
 
 def populations(params: Layout) -> list[int]:
-    """The positions of the parameters called `population`, at any depth."""
+    """The positions of the parameters called `population`, at any depth of nesting."""
     entries = params.matches(f"*.{POPULATION}")
-    return [i for entry in entries for i in range(params.starts[entry], params.starts[entry + 1])]
+    return [position for entry in entries for position in params.span(entry)]

@@ -54,7 +54,8 @@ class Scope:
     @cached_property
     def key(self) -> Any:
         names = tuple((layout.paths, layout.shapes) for layout in (self.state, self.input, self.param))
-        return names, tuple(self.state.aliases.items()), self.state.levels, self.keeps_products
+        labels = tuple(each.labels for each in self.state.descriptions)
+        return names, labels, tuple(self.state.aliases.items()), self.state.levels, self.keeps_products
 
     @cached_property
     def trials(self) -> list[Point]:
@@ -191,7 +192,7 @@ class FunctionSpec:
             # A name with several matches takes one value for all, or one for each.
             is_each = len(index) > 1 and np.ndim(value) == index.ndim
             places = index.ravel() if is_each else index.reshape(len(index), -1)
-            flat[places] = self._numbers(name, value, index.shape if is_each else index.shape[1:])
+            flat[places] = self.numbers_of(name, value, index.shape if is_each else index.shape[1:])
         values: list[Any] = flat.tolist()
         absent = [label for label, value in zip(layout.labels, values, strict=True) if value is None]
         if absent and self.missing == "refuse":
@@ -209,9 +210,9 @@ class FunctionSpec:
         if len(answers) == len(self.names) and not is_flat:
             layout = self._layout(answers)
             entries = zip(self.names, answers, layout.shapes, strict=True)
-            return [number for entry in entries for number in self._numbers(*entry)]
+            return [number for entry in entries for number in self.numbers_of(*entry)]
         if None not in self.shapes and len(answers) == self._layout(()).size:
-            return self._numbers("its result", answer if is_flat else answers, (len(answers),))
+            return self.numbers_of("its result", answer if is_flat else answers, (len(answers),))
         described = (f"{n} of shape {s}" if s else n for n, s in zip(self.names, self.shapes, strict=True))
         got = (
             f"one array of {len(answers)}" if is_flat else f"{len(answers)} value{'s' * (len(answers) != 1)}"
@@ -221,7 +222,7 @@ class FunctionSpec:
             f"{len(self.names)}: one for each {self.what} ({listing(described)})."
         )
 
-    def _numbers(self, name: str, value: Any, shape: Shape) -> list[Any]:
+    def numbers_of(self, name: str, value: Any, shape: Shape) -> list[Any]:
         if isinstance(value, Tracer | float) and shape in ((), (1,)):
             return [value]
         if type(value) is np.ndarray and value.shape == shape and value.dtype == np.float64:
