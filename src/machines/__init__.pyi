@@ -29,6 +29,7 @@ from .model.flow import Flow as Flow
 from .model.infection import infection as infection
 from .model.parameter import Parameter as Parameter
 from .model.series import Series as Series
+from .model.state import State as State
 from .study.deciding.compare import compare as compare
 from .study.deciding.optimize import Optimum as Optimum
 from .study.deciding.optimize import optimize as optimize

@@ -27,6 +27,8 @@ from wiring.parts import make_box as make_box
 from wiring.ports import Port, PortType
 from wiring.ports import Ports as Ports
 from wiring.ports import PortsLike as PortsLike
+from wiring.ports import UnitInName as UnitInName
 from wiring.ports import as_ports as as_ports
+from wiring.ports import ports_key as ports_key
 
 __all__ = ["Diagram", "Port", "PortType", "WiringError", "read_catlab"]

@@ -13,11 +13,12 @@ from machines.expression.tables import Array
 from machines.model.errors import check_signature
 from machines.model.event import Event, as_events
 from machines.model.model import Model
-from machines.model.names import Layout
+from machines.model.names import UNDESCRIBED, Layout
 from machines.model.parameter import Meaning, Parameter, ParameterSpace
 from machines.model.spec import Primitive
+from machines.model.state import State, description_of
 from machines.model.values import Values, Whole
-from wiring import PortsLike, as_ports, check_name, listing
+from wiring import PortsLike, as_ports, check_name, listing, ports_key
 
 _Function = Callable[..., Any] | None
 # A factory that is called once for each of 10,000 villages then has one specification to trace.
@@ -105,12 +106,20 @@ def _define(
     delayed: bool,
 ) -> Model:
     states, params = _named(states, "state", "initial value"), _named(params, "parameter", "value")
+    declared = {name: state for name, state in states.items() if isinstance(state, State)}
+    states |= {name: state.value for name, state in declared.items()}
     space, values = _parameters(params)
     initial = {name: value for name, value in states.items() if callable(value)}
     p = Values(space.layout, values.tolist()) if initial else None
     left = {name: np.ones(np.shape(value)) for name, value in states.items() if _is_left_open(value)}
     numbers = {name: value(p) if callable(value) else value for name, value in states.items()}
     layout, typical = _laid_out("state", numbers | left)
+    if declared:
+        descriptions = tuple(
+            description_of(name, declared[name], shape) if name in declared else UNDESCRIBED
+            for name, shape in zip(layout.paths, layout.shapes, strict=True)
+        )
+        layout = _layout("state", layout.paths, layout.shapes, descriptions=descriptions)
     if np.count_nonzero(np.isfinite(typical)) < len(typical):
         i = np.isfinite(typical).argmin()
         raise ValueError(f"the initial value of {layout.labels[i]} must be finite, not {typical[i]}.")
@@ -124,7 +133,7 @@ def _define(
     marked = (_positions(layout, infected, "infected"), _positions(layout, nonnegative, "nonnegative"))
     rest = (*functions.values(), events, *marked, delayed)
     key = (
-        *(tuple(ins.items()), tuple(outs.items())),
+        *(ports_key(ins), ports_key(outs), layout.descriptions),
         *(layout.paths, layout.shapes, space.layout.paths, space.layout.shapes),
         *(space.meanings, tuple(initial), marked, delayed),
         tuple(map(id, (*initial.values(), *functions.values(), *events))),

@@ -10,7 +10,7 @@ from machines.expression.graph import Graph, Node
 from machines.expression.tables import Array
 from machines.model.event import Event, sorted_times
 from machines.model.flow import Transition, net_rates
-from machines.model.names import Layout, Shape
+from machines.model.names import UNDESCRIBED, Layout, Shape
 from wiring import cached_property, collector_paused
 
 _T = TypeVar("_T")
@@ -175,8 +175,10 @@ class OpenSystem:
     def reading_names(self, outputs: Sequence[str]) -> Layout:
         """The layout of `readings`, given the outputs' paths. A name is an output's before a flow's."""
         flows = self.flow_names
-        paths, shapes = (*outputs, *flows.paths), (*self.shapes, *flows.shapes)
-        return Layout("output", paths, shapes, len(outputs), levels=flows.levels)
+        paths = (*outputs, *flows.paths)
+        shapes = (*self.shapes, *flows.shapes)
+        descriptions = (UNDESCRIBED,) * len(outputs) + flows.descriptions
+        return Layout("output", paths, shapes, len(outputs), levels=flows.levels, descriptions=descriptions)
 
     @property
     def roots(self) -> list[int]:
