@@ -7,6 +7,7 @@ import numpy as np
 
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
+from machines.expression.autodiff import Tangents
 from machines.expression.graph import ONE, ZERO
 from machines.expression.tables import Array
 from machines.integrate.diagnostics import names_in
@@ -18,7 +19,6 @@ from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction, select_variable
 from machines.transform.delays import Continuation
-from machines.transform.tangents import Tangents
 
 # The share of the largest state below which a sensitivity is rounding noise, which no step can control.
 _NOISE = 1e-13
@@ -145,7 +145,7 @@ def _initial_program(system: OpenSystem, wrt: tuple[Direction, ...]) -> Program:
     for k, direction in enumerate(wrt):
         for i in direction.params:
             seeds.setdefault(graph.node("param", (), i), {})[k] = ONE
-    rows = Tangents(graph, seeds).of(ZERO if node is None else node for node in system.initial)
+    rows = Tangents(graph, seeds, finite=True).of(ZERO if node is None else node for node in system.initial)
     return Program(
         graph, {"initial": [row.get(k, ZERO) for k in range(len(wrt)) for row in rows]}, system.parameters
     )

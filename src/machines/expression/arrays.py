@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from machines.expression.graph import ZERO, Graph
+from machines.expression.graph import ZERO, Graph, Untraceable
 from machines.expression.interpolation import interpolate
 from machines.expression.matrices import Whole, is_large, needs_elements
-from machines.expression.scalars import Traced, Untraceable, node_of, scalar_function, where
+from machines.expression.scalars import Traced, node_of, scalar_function, where
 
 _LARGEST = float(np.finfo(float).max)
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from machines.expression.scalars import Traced, Untraceable, apply, where
+from machines.expression.graph import Untraceable
+from machines.expression.scalars import Traced, apply, where
 from machines.expression.tables import ERROR, HOLD, REPEAT, SLACK, Reading, Table
 
 

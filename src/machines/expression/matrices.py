@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.expression.graph import PRODUCT, ROW, ZERO, Graph
-from machines.expression.scalars import Traced, Untraceable, node_of
+from machines.expression.graph import PRODUCT, ROW, ZERO, Graph, Untraceable
+from machines.expression.scalars import Traced, node_of
 from machines.expression.tables import Array, Index
 
 # With more entries than this, a node for each takes longer to make than everything else.

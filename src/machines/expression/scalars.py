@@ -1,48 +1,82 @@
 """Operations on single numbers, each of which may be plain or traced."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar, overload
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from machines.expression.graph import Graph
+from machines.expression.graph import Graph, NodeData, Untraceable
 from machines.expression.operations import OPERATIONS
 
 
-class Untraceable(TypeError):
-    """A function asked a tracer for something that only a plain number has."""
+class Traced(NDArrayOperatorsMixin):
+    """A node together with its graph. Every instance is a `Tracer`, which adds how NumPy is to treat it.
 
-
-class Traced:
-    """A node with its graph. `Tracer` adds Python's and NumPy's operators."""
+    The two are apart because `Tracer` needs the functions on arrays, which in turn need those here.
+    """
 
     __slots__ = ("graph", "node")
 
     def __init__(self, graph: Graph, node: int) -> None:
-        self.graph, self.node = graph, node
+        self.graph = graph
+        self.node = node
+
+    if TYPE_CHECKING:
+        # NumPy's mixin makes the operators, but does not say what they return.
+        def __add__(self, other: Scalar) -> Self: ...
+        def __radd__(self, other: Scalar) -> Self: ...
+        def __sub__(self, other: Scalar) -> Self: ...
+        def __rsub__(self, other: Scalar) -> Self: ...
+        def __mul__(self, other: Scalar) -> Self: ...
+        def __rmul__(self, other: Scalar) -> Self: ...
+        def __truediv__(self, other: Scalar) -> Self: ...
+        def __rtruediv__(self, other: Scalar) -> Self: ...
+        def __floordiv__(self, other: Scalar) -> Self: ...
+        def __mod__(self, other: Scalar) -> Self: ...
+        def __pow__(self, other: Scalar) -> Self: ...
+        def __rpow__(self, other: Scalar) -> Self: ...
+        def __lt__(self, other: Scalar) -> Self: ...
+        def __le__(self, other: Scalar) -> Self: ...
+        def __gt__(self, other: Scalar) -> Self: ...
+        def __ge__(self, other: Scalar) -> Self: ...
+        def __and__(self, other: Scalar) -> Self: ...
+        def __or__(self, other: Scalar) -> Self: ...
+        def __float__(self) -> float: ...
+        def __neg__(self) -> Self: ...
+        def __abs__(self) -> Self: ...
 
 
-SCALARS: Any = (Traced, float, int, Real, np.bool_)
+# A plain number or a tracer.
+Scalar: TypeAlias = float | Traced
+SCALARS = (Traced, float, int, Real, np.bool_)
+_Tracer = TypeVar("_Tracer", bound=Traced)
 
 
-def node_of(graph: Graph, value: Any) -> int:
-    """The node for a tracer or a number."""
+def node_of(graph: Graph, value: object) -> int:
+    """The node of a tracer or a number. Anything else, which a user's function may return, is refused."""
     if isinstance(value, Traced):
         if value.graph is not graph:
             raise Untraceable("it keeps a value from one call to the next")
         return value.node
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return node_of(graph, value.item())
-    if not isinstance(value, SCALARS):
+    if not isinstance(value, (float, int, Real, np.bool_)):
         raise TypeError(f"expected a number, not {value!r}")
     return graph.const(float(value))
 
 
-def apply(op: str, *args: Any, data: Any = None) -> Any:
-    """The operation on tracers and numbers; a number if all are numbers."""
+@overload
+def apply(op: str, first: _Tracer, /, *rest: Scalar, data: NodeData = None) -> _Tracer: ...
+@overload
+def apply(op: str, /, *args: Scalar, data: NodeData = None) -> Scalar: ...
+def apply(op: str, /, *args: Scalar, data: NodeData = None) -> Scalar:
+    """The operation of this name. The result is a tracer if any argument is one, and otherwise a number."""
     for arg in args:
         if isinstance(arg, Traced):
             graph = arg.graph
@@ -50,8 +84,32 @@ def apply(op: str, *args: Any, data: Any = None) -> Any:
     return float(OPERATIONS[op].value(*map(float, args)))
 
 
-def where(condition: Any, yes: Any, no: Any) -> Any:
+@overload
+def where(condition: _Tracer, yes: Scalar, no: Scalar) -> _Tracer: ...
+@overload
+def where(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar: ...
+def where(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
+    """`yes if condition else no`, without Python having to decide the condition."""
     return apply("where", condition, yes, no)
+
+
+# NumPy's functions of these names take tracers too, but a type checker believes that they return arrays.
+
+
+def minimum(a: _Tracer, b: Scalar) -> _Tracer:
+    return apply("minimum", a, b)
+
+
+def maximum(a: _Tracer, b: Scalar) -> _Tracer:
+    return apply("maximum", a, b)
+
+
+def exp(a: _Tracer) -> _Tracer:
+    return apply("exp", a)
+
+
+def log(a: _Tracer) -> _Tracer:
+    return apply("log", a)
 
 
 def scalar_function(name: str) -> Callable[..., Any]:
@@ -63,20 +121,20 @@ def scalar_function(name: str) -> Callable[..., Any]:
     raise Untraceable(f"{name} cannot be traced")
 
 
-def _not(a: Any) -> Any:
+def _not(a: Scalar) -> Scalar:
     return where(a, 0.0, 1.0)
 
 
-def _truth(a: Any) -> Any:
+def _truth(a: Scalar) -> Scalar:
     return where(a, 1.0, 0.0)
 
 
-def _logaddexp(a: Any, b: Any) -> Any:
-    return np.maximum(a, b) + np.log1p(np.exp(-abs(a - b)))
+def _logaddexp(a: Scalar, b: Scalar) -> Scalar:
+    return apply("maximum", a, b) + apply("log1p", apply("exp", -apply("absolute", a - b)))
 
 
-# The ufuncs that need no row of their own, being made of others.
-DERIVED: dict[str, Callable[..., Any]] = {
+# The ufuncs that are written in terms of others, and so need no row in the table of operations.
+DERIVED: dict[str, Callable[..., Scalar | tuple[Scalar, Scalar]]] = {
     "greater": lambda a, b: apply("less", b, a),
     "greater_equal": lambda a, b: apply("less_equal", b, a),
     "not_equal": lambda a, b: _not(apply("equal", a, b)),

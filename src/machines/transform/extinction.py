@@ -1,61 +1,106 @@
-"""The states that can die out: as with the infected, zero keeps them at zero, and they never go below it."""
+"""The states that can die out, as the infected can: once all are zero they stay so, and none goes below.
+
+The solver follows such states with a relative tolerance however small they become, so that an epidemic
+can return from a deep minimum at the right time.
+"""
 
 from collections.abc import Sequence
 
+from machines.expression.folds import Rules
 from machines.expression.graph import ZERO, Graph
-from machines.expression.operations import OPERATIONS
+from machines.expression.lags import LAGS
 
-_LARGEST = 100
-_SCALING = {op for op, row in OPERATIONS.items() if row.is_proportional} | {"past", "integral"}
+# A model with more states than this is not searched, since the time grows with the square of their number.
+_MOST_STATES = 100
+_POSITIVE = frozenset({1})
+_NEGATIVE = frozenset({-1})
 
 
 def can_die_out(graph: Graph, rates: Sequence[int]) -> list[int]:
-    """The largest set whose rates are in proportion to its members. A large model is not searched."""
-    members = set(range(len(rates))) if len(rates) <= _LARGEST else set()
-    order, zero = graph.reach(rates) if members else [], set[int]()
+    """The largest set of states whose rates are zero when they are. It is empty if one could go below."""
+    members = set(range(len(rates))) if len(rates) <= _MOST_STATES else set()
     while members:
-        zero = _vanishing(graph, order, members)
-        if not (fed := {i for i in members if rates[i] not in zero}):
+        is_zero = _IsZero(graph, members, in_the_past_too=True).fold(rates)
+        fed_from_outside = {i for i in members if not is_zero[rates[i]]}
+        if not fed_from_outside:
             break
-        members -= fed
-    return [] if any(_may_turn_negative(graph, rates[i], i, zero) for i in members) else sorted(members)
+        members -= fed_from_outside
+    for state in members:
+        rate = rates[state]
+        # What is left of the rate when this one state has reached zero must not take from it.
+        is_gone = _IsZero(graph, {state}, in_the_past_too=False).fold([rate])
+        gone = {node: frozenset[int]() for node in is_gone if is_gone[node]}
+        if -1 in _Signs(graph, is_zero).fold([rate], gone)[rate]:
+            return []
+    return sorted(members)
 
 
-def _vanishing(graph: Graph, order: Sequence[int], states: set[int], with_past: bool = True) -> set[int]:
-    """The nodes that are zero when these states are."""
-    zero = {ZERO}
-    for node in order:
-        op, args, data = graph.nodes[node]
-        each = [arg in zero for arg in args]
-        if op in ("multiply", "dot"):
-            vanishes = all(a or b for a, b in zip(each[::2], each[1::2], strict=True))
-        elif op in ("add", "subtract", "maximum", "where"):
-            vanishes = all(each[-2:])
-        elif op in _SCALING:
-            vanishes = each[0] and (with_past or op not in ("past", "integral"))
-        else:
-            vanishes = op == "state" and data in states
-        if vanishes:
-            zero.add(node)
-    return zero
+class _IsZero(Rules[bool]):
+    """Whether a node is zero when some states are zero now, and perhaps `in_the_past_too`."""
+
+    def __init__(self, graph: Graph, states: set[int], in_the_past_too: bool) -> None:
+        super().__init__(graph)
+        self._states = states
+        self._in_the_past_too = in_the_past_too
+
+    def leaf(self, node: int) -> bool:
+        op, _, position = self.graph.nodes[node]
+        return node == ZERO or (op == "state" and position in self._states)
+
+    def sum(self, node: int, terms: Sequence[bool]) -> bool:
+        return all(terms)
+
+    def product(self, node: int, left: bool, right: bool) -> bool:
+        return left or right
+
+    def through_zero(self, node: int, facts: Sequence[bool]) -> bool:
+        return facts[0]
+
+    def delayed(self, node: int, facts: Sequence[bool]) -> bool:
+        return facts[0] and self._in_the_past_too and self.graph.nodes[node][0] in LAGS
+
+    def other(self, node: int, facts: Sequence[bool]) -> bool:
+        return False
 
 
-def _may_turn_negative(graph: Graph, rate: int, state: int, proportional: set[int]) -> bool:
-    """Whether a term with a minus sign is left when the state is zero. A factor like 1 − I counts as plus."""
-    order = graph.reach([rate])
-    gone, signs = _vanishing(graph, order, {state}, with_past=False), dict[int, set[int]]()
-    for node in order:
-        op, args, data = graph.nodes[node]
-        each = [signs[arg] for arg in args]
-        if node in gone:
-            signs[node] = set()
-        elif op in ("multiply", "dot"):
-            pairs = zip(each[::2], each[1::2], strict=True)
-            signs[node] = {a * b for left, right in pairs for a in left for b in right}
-        elif op == "negative" or (op == "subtract" and node in proportional):
-            signs[node] = set().union(*each[:-1], (-sign for sign in each[-1]))
-        elif node in proportional and args and op not in ("past", "integral"):
-            signs[node] = set().union(*(each[-2:] if op in ("add", "maximum", "where") else each[:1]))
-        else:
-            signs[node] = {-1 if op == "const" and data < 0 else 1}
-    return -1 in signs[rate]
+class _Signs(Rules[frozenset[int]]):
+    """The signs, 1 and −1, of the terms that a node would have if it were multiplied out.
+
+    Only the nodes that vanish with the states that die out are opened. Any other, such as 1 − I, is taken
+    to be a positive factor.
+    """
+
+    def __init__(self, graph: Graph, vanishes: dict[int, bool]) -> None:
+        super().__init__(graph)
+        self._vanishes = vanishes
+
+    def leaf(self, node: int) -> frozenset[int]:
+        return _NEGATIVE if self.graph.constants.get(node, 0) < 0 else _POSITIVE
+
+    def products(self, node: int, factors: Sequence[frozenset[int]]) -> frozenset[int]:
+        pairs = zip(factors[::2], factors[1::2], strict=True)
+        return frozenset(a * b for left, right in pairs for a in left for b in right)
+
+    def sum(self, node: int, terms: Sequence[frozenset[int]]) -> frozenset[int]:
+        if not self._vanishes[node]:
+            return _POSITIVE
+        first, second = terms
+        return first | (_negated(second) if self.graph.nodes[node][0] == "subtract" else second)
+
+    def linear(self, node: int, facts: Sequence[frozenset[int]]) -> frozenset[int]:
+        return (
+            _negated(facts[0]) if self.graph.nodes[node][0] == "negative" else self.through_zero(node, facts)
+        )
+
+    def through_zero(self, node: int, facts: Sequence[frozenset[int]]) -> frozenset[int]:
+        return facts[0] if self._vanishes[node] else _POSITIVE
+
+    def delayed(self, node: int, facts: Sequence[frozenset[int]]) -> frozenset[int]:
+        return _POSITIVE
+
+    def other(self, node: int, facts: Sequence[frozenset[int]]) -> frozenset[int]:
+        return _POSITIVE
+
+
+def _negated(signs: frozenset[int]) -> frozenset[int]:
+    return frozenset(-sign for sign in signs)

@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from machines.expression.autodiff import Row
+from machines.expression.autodiff import Row, Tangents
 from machines.expression.graph import NOW, ONE, ZERO
 from machines.expression.tables import Reading
 from machines.expression.tracer import Tracer, node_of, where
@@ -25,7 +25,6 @@ from machines.transform.delays import DENSE_OUTPUT, LEAD_IN, Delays
 from machines.transform.parameter_vector import ParameterVector
 from machines.transform.states import add_states
 from machines.transform.surfaces import Sides, Surface, find_surfaces
-from machines.transform.tangents import Tangents
 
 # A trigger's condition is a node, so this one's function is never called.
 SWITCH = Event(when=abs)
@@ -101,9 +100,9 @@ class _Equations:
             leaf: {k: graph.node("state", (), self._place(i, k)) for k in self._directions}
             for i, leaf in enumerate(self._states)
         }
-        self._tangents = Tangents(graph, seeds.rows | own, self._stored)
+        self._tangents = Tangents(graph, seeds.rows | own, self._stored, finite=True)
         along = {leaf: {0: rate} for leaf, rate in zip(self._states, system.rates, strict=True)}
-        self._in_time = Tangents(graph, {NOW: {0: ONE}} | along)
+        self._in_time = Tangents(graph, {NOW: {0: ONE}} | along, finite=True)
         self._records: dict[tuple[int, ...], _Record] = {}
         self._count = self._size * (1 + seeds.width)
 

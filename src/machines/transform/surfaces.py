@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from machines.expression.autodiff import Tangents
 from machines.expression.graph import NOW, ONE, ZERO, Graph
 from machines.expression.operations import JUMPS
 from machines.expression.tables import REPEAT, Table
 from machines.expression.tracer import Tracer, node_of, where
 from machines.transform.switches import branch_of, root_function
-from machines.transform.tangents import Tangents
 
 # The two sides of a surface are this far apart: in time, as a share of 1 + |t|, and as a share of the level.
 # Both are well above the rounding that is left at a root, and well below any tolerance.

@@ -12,6 +12,7 @@ from machines.batch.runs import has_lanes, problem_of, run_rows
 from machines.compile.cores import cores
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
+from machines.expression.autodiff import Tangents
 from machines.expression.graph import ONE, ZERO
 from machines.expression.tables import Array
 from machines.integrate.output import Columns, layout_for
@@ -20,7 +21,6 @@ from machines.integrate.system import CompiledSystem
 from machines.model.names import Layout
 from machines.model.variables import Direction, Variable
 from machines.native.jit import vector_width
-from machines.transform.tangents import Tangents
 from wiring import cached_property
 
 # Tight enough that the solver's error does not show in a search's last steps.
@@ -172,7 +172,9 @@ class Predictor:
         for direction, leaf in pairs:
             start = [leaf if i in direction.states else node for i, node in enumerate(start)]
         start += [ZERO] * (system.sensitivities.states - len(start))
-        rows = Tangents(graph, {leaf: {k: ONE} for k, leaf in enumerate(variables[:width])}).of(start)
+        rows = Tangents(graph, {leaf: {k: ONE} for k, leaf in enumerate(variables[:width])}, finite=True).of(
+            start
+        )
         blocks = [start, *([row.get(k, ZERO) for row in rows] for k in range(width))]
         # The past that is not given equals each run's own initial values.
         values = system.vector.listed(values, begin, blocks)

@@ -15,13 +15,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from machines.expression.autodiff import NEGLIGIBLE
 from machines.expression.graph import NOW, ONE, ZERO
 from machines.expression.lags import INITIAL, ORIGIN
 from machines.expression.tracer import Tracer, apply, node_of, where
 from machines.model.flow import weighted_sum
 from machines.model.system import OpenSystem, Trigger
 from machines.transform.states import Hidden, NewStates
-from machines.transform.tangents import NEGLIGIBLE
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.levels import varying_survival
 from machines.transform.waits.matrices import Matrix, solved, survival, times

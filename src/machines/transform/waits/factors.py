@@ -1,57 +1,81 @@
-"""Taking a state out of an expression as a factor: the rate for each member of a stage."""
+"""Taking a state out of an expression as a factor, to find a flow's rate per member of its source."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from typing import TypeAlias
 
+from machines.expression.folds import Rules
 from machines.expression.graph import ONE, ZERO, Graph
+from machines.expression.operations import FORMS, Form
 
-_NONE: frozenset[int] = frozenset()
+_States: TypeAlias = frozenset[int]
+_NO_STATES: _States = frozenset()
+
+
+class _CommonFactors(Rules[_States]):
+    """The states that are a factor of every term of a node."""
+
+    def sum(self, node: int, terms: Sequence[_States]) -> _States:
+        op, args, _ = self.graph.nodes[node]
+        if FORMS[op] is not Form.PRODUCTS:
+            # A term or a branch that is 0 has every factor.
+            terms = [term for term, arg in zip(terms, args[-2:], strict=True) if arg != ZERO]
+        return frozenset.intersection(*terms) if terms else _NO_STATES
+
+    def product(self, node: int, left: _States, right: _States) -> _States:
+        return left | right
+
+    def quotient(self, node: int, facts: Sequence[_States]) -> _States:
+        return facts[0]
+
+    def other(self, node: int, facts: Sequence[_States]) -> _States:
+        return _NO_STATES
+
+    delayed = other
+    extreme = other
 
 
 class Factors:
-    """Knows which of some `states` (nodes) are factors of each node that the roots need."""
+    """Knows which of some `states`, given as nodes, are factors of each node that the roots need."""
 
     def __init__(self, graph: Graph, roots: Iterable[int], states: Collection[int]) -> None:
-        self._graph, self._of = graph, {state: frozenset({state}) for state in states}
-        for node in graph.reach(roots):
-            if not self._of.keys().isdisjoint(graph.nodes[node][1]) and (found := self._common(node)):
-                self._of[node] = found
-
-    def _common(self, node: int) -> frozenset[int]:
-        op, args, _ = self._graph.nodes[node]
-        each = [self._of.get(arg, _NONE) for arg in args]
-        if op in ("multiply", "dot"):
-            return frozenset.intersection(*(a | b for a, b in zip(each[::2], each[1::2], strict=True)))
-        if op in ("add", "subtract", "where"):
-            return frozenset.intersection(*(self._of.get(arg, _NONE) for arg in args[-2:] if arg != ZERO))
-        return each[0] if op in ("divide", "negative", "infection") else _NONE
+        self._graph = graph
+        self._factors = _CommonFactors(graph).fold(roots, {state: frozenset({state}) for state in states})
 
     def states_in(self, node: int) -> list[int]:
-        return sorted(self._of.get(node, _NONE))
+        """The states that are factors of a node."""
+        return sorted(self._factors.get(node, _NO_STATES))
+
+    def _has_factor(self, node: int, state: int) -> bool:
+        return state in self._factors.get(node, _NO_STATES)
 
     def without(self, node: int, state: int) -> int | None:
-        """a, where the node is a · state; None if it is not of that form."""
+        """The node a such that the given node is a · state, or None if it is not of that form."""
         if node in (state, ZERO):
             return ONE if node == state else ZERO
-        if state not in self._of.get(node, _NONE):
+        if not self._has_factor(node, state):
             return None
         op, args, data = self._graph.nodes[node]
-        inner = list(args)
-        if op in ("multiply", "dot"):
-            places = [k + (state not in self._of.get(args[k], _NONE)) for k in range(0, len(args), 2)]
-        else:
-            places = {"add": [0, 1], "subtract": [0, 1], "where": [1, 2]}.get(op, [0])
-        for k in places:
-            inner[k] = self.without(args[k], state) or ZERO
-        return inner[0] if op == "infection" else self._graph.apply(op, tuple(inner), data)
+        divided = list(args)
+        for k in self._arguments_to_divide(node, state):
+            divided[k] = self.without(args[k], state) or ZERO
+        return divided[0] if op == "infection" else self._graph.apply(op, tuple(divided), data)
+
+    def _arguments_to_divide(self, node: int, state: int) -> Sequence[int]:
+        """The positions of one factor of each product, of both terms or branches, or else of the first."""
+        op, args, _ = self._graph.nodes[node]
+        if FORMS[op] is Form.PRODUCTS:
+            return [k if self._has_factor(args[k], state) else k + 1 for k in range(0, len(args), 2)]
+        if FORMS[op] in (Form.SUM, Form.SELECTION):
+            return range(len(args))[-2:]
+        return [0]
 
     def affine(self, node: int, state: int) -> tuple[int, int]:
-        """(a, b), where the node is a · state + b. Terms that do not have that factor are all in b."""
+        """The nodes a and b such that the node is a · state + b. Terms without that factor are all in b."""
         if (scale := self.without(node, state)) is not None:
             return scale, ZERO
-        graph = self._graph
-        op, args, _ = graph.nodes[node]
-        if op not in ("add", "subtract", "where"):
+        op, args, _ = self._graph.nodes[node]
+        if FORMS.get(op) not in (Form.SUM, Form.SELECTION):
             return ZERO, node
-        parts = zip(*(self.affine(arg, state) for arg in args[-2:]), strict=True)
-        scale, rest = (graph.apply(op, (*args[:-2], *pair)) for pair in parts)
-        return scale, rest
+        *condition, first, second = args
+        scales, rests = zip(self.affine(first, state), self.affine(second, state), strict=True)
+        return self._graph.apply(op, (*condition, *scales)), self._graph.apply(op, (*condition, *rests))
