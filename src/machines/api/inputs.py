@@ -1,11 +1,12 @@
 """Closing a machine: a number, a table or a function of time takes the place of each outer input."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from machines.compose.inline import system_of
 from machines.compose.shapes import declared_inputs
@@ -15,6 +16,7 @@ from machines.model.errors import callers_level
 from machines.model.model import Model
 from machines.model.names import BadName, Layout, Shape
 from machines.model.series import Series
+from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem, Trigger
 from machines.replicas.unfolding import edited
 from machines.trace.function import Trace, trace
@@ -22,13 +24,25 @@ from machines.trace.function_spec import FunctionSpec, Scope
 from machines.trace.primitive import depending_on
 from wiring import listing, suggestion
 
+# What may feed an outer input: numbers, a `Series` or a function of time.
+Input: TypeAlias = ArrayLike | Series | Callable[..., object]
+Inputs: TypeAlias = Mapping[str, Input]
+
 _NOTHING = Layout("name", (), ())
 _NO_SCOPE = Scope(_NOTHING, _NOTHING, _NOTHING, np.empty(0), np.empty(0))
 
 
 @dataclass
 class Closed:
-    """A body with no inputs. Those that were numbers are more parameters, called `labels`."""
+    """A machine's equations with no input left open.
+
+    Attributes:
+        body: The system. The inputs that were given as numbers are further parameters of it.
+        numbers: The values of those inputs.
+        labels: A name for each of the `numbers`.
+        tables: The inputs that were given as a `Series`, by name.
+        inputs: The names and shapes that the inputs had.
+    """
 
     body: OpenSystem
     numbers: Array = field(default_factory=lambda: _NO_SCOPE.values)
@@ -36,18 +50,24 @@ class Closed:
     tables: dict[str, Table] = field(default_factory=dict)
     inputs: Layout = _NOTHING
 
-    def fed_into(self, graph: Graph, triggers: list[Trigger]) -> list[Trigger]:
-        """More events, in a copy of the body's graph, with their inputs replaced in the same way."""
-        leaves = {graph.node("input", (), i): node for i, (node, _) in enumerate(self.body.fed)}
-        new = graph.rewrite(
-            [node for each in triggers for node in each.nodes], lambda node, *_: leaves.get(node)
-        )
-        return [trigger.moved(new) for trigger in triggers]
+    def constants(self, parameters: Array) -> Array:
+        """The constants of a run's `ParameterVector`, given the values of the machine's own parameters."""
+        return np.concatenate([parameters, self.numbers]) if self.labels else parameters
+
+
+def with_inputs_fed(body: OpenSystem, graph: Graph, triggers: list[Trigger]) -> list[Trigger]:
+    """More events, in a copy of a closed body's graph, with their inputs replaced as the body's were."""
+    leaves = {graph.node("input", (), i): node for i, (node, _) in enumerate(body.fed)}
+    nodes = [node for trigger in triggers for node in trigger.nodes]
+    new = graph.rewrite(nodes, lambda node, *_: leaves.get(node))
+    return [trigger.moved(new) for trigger in triggers]
 
 
 class _Source(NamedTuple):
+    """What feeds one input: numbers, a table or a traced function of time."""
+
     shape: Shape
-    given: Any  # An array, a Table or a Trace.
+    given: Array | Table | Trace
 
     @property
     def form(self) -> Hashable:
@@ -66,46 +86,45 @@ def warned_of(model: Model, system: OpenSystem) -> OpenSystem:
     return system
 
 
-def close(model: Model, inputs: Mapping[str, Any] | None) -> Closed:
+def close(model: Model, inputs: Inputs | None) -> Closed:
+    """The model's equations, with each outer input fed by what is given for it, or else by its default."""
     spec = model.spec
+    sources = _sources(spec, {} if inputs is None else inputs) if spec.inputs or inputs is not None else {}
+    if not sources:
+        return Closed(warned_of(model, system_of(spec)))
+    system = warned_of(model, system_of(spec, tuple(source.shape for source in sources.values())))
+    key = ("closed", *(source.form for source in sources.values()))
+    body = system.remember(key, lambda: edited(system, lambda each: _fed(each, sources), by_position=False))
+    numbers = {name: given for name, (_, given) in sources.items() if isinstance(given, np.ndarray)}
+    tables = {name: given for name, (_, given) in sources.items() if isinstance(given, Table)}
+    names = Layout("input", [f"input {name}" for name in numbers], [each.shape for each in numbers.values()])
+    flat = np.concatenate([np.empty(0), *(each.ravel() for each in numbers.values())])
+    return Closed(body, flat, names.labels, tables, system.inputs)
+
+
+def _sources(spec: ModelSpec, inputs: Inputs) -> dict[str, _Source]:
     ports = spec.inputs
-    if inputs is not None and not hasattr(inputs, "items"):
+    if not hasattr(inputs, "items"):
         raise TypeError(
             f"inputs must map each input's name to a number, a function or a Series, not {inputs!r}."
         )
-    inputs = {} if inputs is None else dict(inputs.items())
-    if not ports and not inputs:
-        body = warned_of(model, system_of(spec))
-        closed: Closed = body.cache.get("closed") or body.remember("closed", lambda: Closed(body))
-        return closed
-    given = {name: port.default for name, port in ports.items() if port.default is not None} | inputs
-    for name in given.keys() - ports.keys():
-        raise BadName(f"there is no input {name!r}. {suggestion(name, ports)}")
+    defaults = {name: port.default for name, port in ports.items() if port.default is not None}
+    given = {**defaults, **dict(inputs.items())}
+    if unknown := [name for name in given if name not in ports]:
+        raise BadName(f"there is no input {unknown[0]!r}. {suggestion(unknown[0], ports)}")
     if missing := [name for name in ports if name not in given]:
         raise ValueError(
             f"nothing is given for the input {listing(missing)}. Wire it, give its port a default, "
             f"or pass inputs={{{missing[0]!r}: ...}} to solve."
         )
     declared = zip(ports.items(), declared_inputs(spec), strict=True)
-    sources = {
+    return {
         name: _source(name, given[name], shape if port.type else None) for (name, port), shape in declared
     }
-    shapes = tuple(source.shape for source in sources.values())
-    body = warned_of(model, system_of(spec, shapes))
-    key = ("closed", *(source.form for source in sources.values()))
-    numbers = {name: source for name, source in sources.items() if isinstance(source.given, np.ndarray)}
-    return Closed(
-        body.remember(key, lambda: edited(body, lambda each: _fed(each, sources), by_position=False)),
-        np.concatenate([np.empty(0), *(source.given.ravel() for source in numbers.values())]),
-        Layout(
-            "input", [f"input {name}" for name in numbers], [each.shape for each in numbers.values()]
-        ).labels,
-        {name: source.given for name, source in sources.items() if isinstance(source.given, Table)},
-        body.inputs,
-    )
 
 
-def _source(name: str, given: Any, shape: Shape | None) -> _Source:
+def _source(name: str, given: Input, shape: Shape | None) -> _Source:
+    """The `shape` is the port's, or None if it has no type and so takes any."""
     if isinstance(given, Series) and not shape:
         return _Source((), given._table)
     if callable(given):
@@ -113,7 +132,7 @@ def _source(name: str, given: Any, shape: Shape | None) -> _Source:
             FunctionSpec(given, f"the input {name}", "t", _NO_SCOPE, "input", (name,), (shape,), bare=True)
         )
         if traced.callback:
-            warnings.warn(traced.callback.complaint, stacklevel=5)
+            warnings.warn(traced.callback.complaint, stacklevel=callers_level())
         return _Source(traced.results.shapes[0], traced)
     if hasattr(given, "to_numpy"):
         raise TypeError(f"the input {name} is a pandas object. Give machines.Series(times, values) instead.")
@@ -127,13 +146,16 @@ def _source(name: str, given: Any, shape: Shape | None) -> _Source:
 
 
 def _fed(system: OpenSystem, sources: Mapping[str, _Source]) -> OpenSystem:
+    """The system with the sources' nodes in place of its inputs."""
     system = system.editable()
-    graph, parameters, fed = system.graph, system.parameters, list[tuple[int, str]]()
+    graph, parameters = system.graph, system.parameters
+    fed: list[tuple[int, str]] = []
     for name, (_, given) in sources.items():
         if isinstance(given, Table):
             nodes = [graph.node("table", (NOW,), Reading(name))]
         elif isinstance(given, Trace):
-            nodes, system = given.into(graph), depending_on(system, [given])
+            nodes = given.into(graph)
+            system = depending_on(system, [given])
         else:
             nodes = graph.leaves("param", given.size, parameters)
             parameters += given.size

@@ -13,13 +13,13 @@ import numpy as np
 
 from machines.api.ensemble import Ensemble, watch_for
 from machines.api.machine import Machine, check_machine
-from machines.api.solve import build_problem
+from machines.api.problem import build_problem
 from machines.batch.chunks import SharedJob
 from machines.expression.tables import Array
 from machines.integrate.interrupts import check_interrupt
 from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
 from machines.integrate.problem import Problem, SolverOptions, checked_span
-from machines.integrate.totals import totals_at
+from machines.integrate.trajectory import totals_at
 from machines.model.event import Event, as_events
 from machines.stochastic.plan import Plan
 from machines.stochastic.process import between_jumps

@@ -90,8 +90,8 @@ def _alone(problem: Problem, recorder: Recorder, outcome: Outcome, i: int) -> No
     except Exception as error:
         outcome.errors[i] = ValueError(str(error)) if isinstance(error, IntegrationError) else error
         return
-    times, *parts = recorder.result()
-    outcome.data[i, : len(times)] = parts[0] if len(parts) == 1 else np.hstack(parts)
+    times, states, outputs = recorder.result()
+    outcome.data[i, : len(times)] = np.hstack([states, outputs])
     outcome.work[i] = _work(run)
     if run.underflow:
         outcome.notes[i] = run.underflow

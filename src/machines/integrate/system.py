@@ -12,6 +12,7 @@ from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.graph import TIME, Graph
 from machines.expression.tables import Array
+from machines.model.event import Event
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
@@ -113,6 +114,13 @@ class CompiledSystem:
         if (system := self._totalled.get(totals)) is None:
             system = self._totalled[totals] = CompiledSystem(self.spec, *self._source, totals=totals)
         return system
+
+    def events_after(self, first: Sequence[Event]) -> tuple[Event, ...]:
+        """An event for each trigger: these for the first ones, and then the triggers' own.
+
+        Runs whose events differ only in their times share a system, so each run brings those itself.
+        """
+        return (*first, *[trigger.event for trigger in self.triggers[len(first) :]])
 
     def check_requirements(self, values: Array, tables: Mapping[str, Any]) -> None:
         needs = self.hidden.requirements

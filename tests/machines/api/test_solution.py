@@ -162,7 +162,7 @@ def test_a_large_run_that_forgot_its_steps_has_all_its_names_at_any_time(keep):
         readout=lambda u, x, p, t: [u.x.sum()],
     )
     solution = solve(machine, (0, 3), t_eval=[1, 2], method="rk4", dt=0.001, keep=keep)
-    assert not solution._is_whole
+    assert not solution.reader.trajectory.has_all_steps
     assert solution["sum"] == pytest.approx(500 * np.exp([-1, -2]))
     assert solution([2.5, 0.5, 2.5])["sum"] == pytest.approx(500 * np.exp([-2.5, -0.5, -2.5]))
     assert solution(0.7)["x"] == pytest.approx(np.full(500, math.exp(-0.7)))

@@ -74,7 +74,7 @@ def test_a_run_takes_another_matrix_events_and_inputs_inside_a_diagram():
     a, b = (expm(2 * (M - 0.5 * np.eye(N))) @ X for M in (C, D))
     assert solution.y[:, -1] == pytest.approx(np.append(a, b / 2), rel=1e-7)
     assert solution["b.sum"][-1] == pytest.approx((D @ b).sum() / 2, rel=1e-7)
-    assert not isinstance(solution._problem.system.graph.nodes, list)
+    assert not isinstance(solution.reader.system.graph.nodes, list)
 
 
 def test_r0_totals_and_a_stiff_method_see_the_entries():

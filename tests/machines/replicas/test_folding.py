@@ -107,7 +107,7 @@ def test_a_network_follows_its_flat_equations():
     assert solution["total"] == pytest.approx(I.sum(axis=0), rel=1e-6)
     assert solution["*.infected"] == pytest.approx((WEIGHTS @ I + outside[:, None]) * S, rel=1e-6)
     # Nothing has needed a node for each number.
-    assert not isinstance(solution._problem.system.graph.nodes, list)
+    assert not isinstance(solution.reader.system.graph.nodes, list)
     assert solve(model, (0, 12), t_eval=TIMES, method="BDF")["*.I"] == pytest.approx(I, rel=1e-3)
     assert solve(pickle.loads(pickle.dumps(model)), (0, 12))["b5.I"][-1] == pytest.approx(I[5, -1], rel=1e-4)
 
@@ -220,7 +220,7 @@ def test_loops_shared_among_cores_give_the_same_numbers(monkeypatch):
     monkeypatch.setattr(copies, "WORTH_SHARING", 1)
     model = network([sis(lambda p, t: 1.25)])
     shared = solve(model, (0, 200), dt=0.01, t_eval=TIMES)
-    assert shared._problem.system.program.is_shared
+    assert shared.reader.system.program.is_shared
     with ThreadPoolExecutor(1) as pool:
         alone = pool.submit(solve, model, (0, 200), dt=0.01, t_eval=TIMES).result()
     assert np.array_equal(shared.y, alone.y)
@@ -235,4 +235,4 @@ def test_each_box_switches_at_its_own_times():
     solution = solve(network([box]), (0, 12), params={"*.wait": starts})
     rounds, rest = np.divmod(12 - starts, 2)
     assert solution["*.I"][:, -1] == pytest.approx(rounds * RATES + np.minimum(rest, RATES), rel=1e-12)
-    assert "forecasts" in solution._problem.system.program.addresses
+    assert "forecasts" in solution.reader.system.program.addresses

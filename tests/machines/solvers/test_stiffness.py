@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from machines import ContinuousMachine, DelayMachine, Event, Series, solve, sweep
-from machines.api.solve import build_problem
+from machines.api.problem import build_problem
 from machines.integrate.integrator import Integrator
 from machines.integrate.problem import SolverOptions
 
@@ -137,7 +137,7 @@ def test_a_random_network_agrees_with_the_matrix_exponential(size, links):
     solution = solve(machine_of(lambda t, y: moves @ y, start), (0, 5), method="Rodas5P")
     assert solution.y[:, -1] == pytest.approx(expm(5 * moves) @ start, rel=1e-5, abs=1e-8)
     assert solution.stats["steps"] < 600
-    assert (solution._problem.system.storage.blank.stored < size**2) == (size == 150)
+    assert (solution.reader.system.storage.blank.stored < size**2) == (size == 150)
 
 
 def test_robertson_s_kinetics_switch_to_the_implicit_method():
@@ -169,7 +169,7 @@ def test_a_total_that_every_state_reads_does_not_fill_the_matrix(method):
     solution = solve(machine, (0, 365), method=method)
     assert solution.y[:, -1] == pytest.approx(np.full(500, math.exp(-3.65)), rel=2e-5)
     assert solution.stats["steps"] < 500
-    assert len(solution._problem.system.jacobian[0]) < 500 * 40
+    assert len(solution.reader.system.jacobian[0]) < 500 * 40
 
 
 def test_a_stiff_model_still_stops_for_its_switches():

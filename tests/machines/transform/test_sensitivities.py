@@ -64,7 +64,7 @@ def test_arrays_and_inputs():
 
 
 def test_a_run_that_forgot_its_steps(monkeypatch):
-    monkeypatch.setattr("machines.api.solution.Solution._has_forgotten", lambda *_: True)
+    monkeypatch.setattr("machines.integrate.trajectory.Trajectory.has_forgotten", lambda *_: True)
     solution = solve(decay(), (0, 3), wrt=["k"], t_eval=[1, 3], keep=["x"])
     assert solution.sensitivity("x", "k") == pytest.approx([-2 * math.exp(-0.5), -6 * math.exp(-1.5)], 1e-5)
 

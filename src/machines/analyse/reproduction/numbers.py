@@ -201,7 +201,7 @@ def _study_at(machine: Machine, params: Any, at: Any) -> tuple[VectorField, Para
     check_machine(machine, "what is analysed")
     spec, state, used = machine.model.spec, at, None
     if isinstance(at, Solution):
-        state, used = None, at._problem.values if at._problem.system.spec is spec else None
+        state, used = None, at.reader.trajectory.problem.values if at.spec is spec else None
     elif isinstance(at, Equilibrium) and (own := state_in(at, machine)):
         state, used = own
     field, rows = study(machine, params, state)
@@ -254,11 +254,11 @@ def _along(
 ) -> Any:
     import pandas
 
-    if missing := [path for path in field.spec.states.paths if path not in solution._states.entries]:
+    if missing := [path for path in field.spec.states.paths if path not in solution.reader.states.entries]:
         raise ValueError(
             f"R_eff needs every state, but the Solution lacks {listing(missing)}. Solve without keep."
         )
-    y = solution.y[order_within(solution._states, field.spec.states)].T
+    y = solution.y[order_within(solution.reader.states, field.spec.states)].T
     rows = ParameterBatch(np.broadcast_to(one.values, (len(y), field.parameters)), y)
     found = numbers(field, rows, one, False, through, solution.t if t is None else t)
     for i, error in rows.errors.items():

@@ -38,11 +38,11 @@ class Chunk:
 def as_numbers(result: Any, task: Any) -> tuple[Array, Form]:
     """Whatever a user's task returned, as an array and its labels."""
     if isinstance(result, Solution):
-        outputs = [result._columns.outputs] if result._columns else []
-        names = Layout.joined("name", [("", part) for part in (result._states, *outputs)])
-        times: Any = np.linspace(*result._problem.span, DEFAULT_TIMES)
-        times = times[times <= result.t[-1]] if len(result.t) == result.stats["steps"] + 1 else None
-        return result._table(None, times)[1].T, Form({"t": result.t if times is None else times}, names)
+        reader = result.reader
+        names = Layout.joined("name", [("", reader.states), ("", reader.outputs)])
+        times: Any = np.linspace(*reader.trajectory.problem.span, DEFAULT_TIMES)
+        times = times[times <= result.t[-1]] if reader.trajectory.is_at_steps else None
+        return reader.table(None, times)[1].T, Form({"t": result.t if times is None else times}, names)
     if isinstance(result, Equilibrium):
         values = np.append(np.where(result._growing, np.inf, result._y), result.stable)
         return values, Form(names=result._machine.model.spec.states, has_stability=True)

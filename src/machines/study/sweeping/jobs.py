@@ -14,7 +14,8 @@ from machines.analyse.reproduction.numbers import check_times, numbers, r0
 from machines.analyse.vector_field import rows_of, study, study_rows
 from machines.api.inputs import close
 from machines.api.machine import Machine
-from machines.api.solve import build_problem, solve
+from machines.api.problem import build_problem
+from machines.api.solve import solve
 from machines.batch.chunks import SharedJob
 from machines.batch.runs import run_rows
 from machines.expression.tables import Array
