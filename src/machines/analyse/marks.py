@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from machines.analyse.subsystem import zeroed
-from machines.analyse.vector_field import Function, MatrixFunction, ParameterBatch, VectorField
-from machines.expression.autodiff import derivatives, jacobian
+from machines.analyse.vector_field import CompiledFunction, MatrixFunction, ParameterBatch, Times, VectorField
+from machines.expression.autodiff import derivatives, entries, jacobian
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.lags import push_down, steady
 from machines.expression.tables import Array
 from machines.model.infection import IMPORTED
 from machines.model.names import BadName
 from wiring import listing, suggestion
+
+# A term whose gains and losses differ by less than this share of them only moves individuals.
+_BALANCED = 1e-9
 
 
 def with_infected(field: VectorField, rows: ParameterBatch, names: Iterable[str] | str | None) -> VectorField:
@@ -32,6 +34,8 @@ def with_infected(field: VectorField, rows: ParameterBatch, names: Iterable[str]
 
 
 def without_imports(field: VectorField) -> VectorField:
+    """The vector field in which the terms marked as imported infections are zero."""
+
     def make() -> VectorField:
         if not any(op == "infection" and data == IMPORTED for op, _, data in field.system.graph.nodes):
             return field
@@ -56,21 +60,53 @@ def _named(field: VectorField, name: str) -> list[int]:
 
 
 def _invader(field: VectorField, rows: ParameterBatch, chosen: list[int]) -> VectorField:
-    """To one strain, an infection by another that takes over its hosts is a loss like any other."""
-    graph, others = field.system.graph.copy(), np.setdiff1d(field.infected, chosen).tolist()
-    system, rates = replace(field.declared, graph=graph), [field.system.rates[i] for i in chosen]
-    theirs = graph.find([field.system.rates[i] for i in others], "infection")
-    if shared := sorted(set(theirs).intersection(graph.find(rates, "infection"))):
-        total = graph.dot([arg for rate in rates for arg in (ONE, rate)])
-        (slopes,) = derivatives(graph, [total], {mark: {mark: ONE} for mark in shared})
-        signs = Function(
-            graph, steady(graph, [slopes.get(mark, ZERO) for mark in shared], {}), field.parameters
-        )
-        is_loss = signs(0.0, field.generic(rows.start[:1]), rows.values[:1])[0] < 0
-        losses = set(np.array(shared)[is_loss].tolist())
-        new = graph.rewrite(system.roots, lambda node, _, args, __: args[0] if node in losses else None)
+    """The vector field as one strain sees it, with only the `chosen` states as the infected.
+
+    An infection by another strain is no new infection of this one, so it loses its mark.
+    """
+    graph = field.system.graph.copy()
+    system = replace(field.declared, graph=graph)
+    if foreign := _foreign_marks(field, graph, rows, chosen):
+        new = graph.rewrite(system.roots, lambda node, _, args, __: args[0] if node in foreign else None)
         system = system.mapped(new)
     return VectorField(field.spec, system, chosen)
+
+
+def _foreign_marks(field: VectorField, graph: Graph, rows: ParameterBatch, chosen: list[int]) -> set[int]:
+    """The marked terms in the rates of the chosen states that are infections by another strain.
+
+    Such a term either takes hosts over from the chosen states, or it is a coinfection, which moves them from
+    one chosen state to another.
+    """
+    others = np.setdiff1d(field.infected, chosen).tolist()
+    rates = [field.system.rates[i] for i in chosen]
+    marks = graph.find(rates, "infection")
+    if not (others and marks):
+        return set()
+    slopes = derivatives(graph, rates, {mark: {mark: ONE} for mark in marks})
+    positions, of_mark, nodes = entries(slopes)
+    evaluate = CompiledFunction(graph, steady(graph, nodes, {}), field.parameters)
+    effects = evaluate(0.0, field.generic_states(rows.start[:1]), rows.values[:1])[0]
+
+    theirs = set(graph.find([field.system.rates[i] for i in others], "infection"))
+    their_states = {graph.node("state", (), i) for i in others}
+    foreign = set()
+    for mark in np.unique(of_mark[effects < 0]).tolist():
+        own = np.flatnonzero(of_mark == mark)
+        net_gain = effects[own].sum() / abs(effects[own]).sum()
+        if net_gain < -_BALANCED and mark in theirs:
+            foreign.add(mark)
+        elif abs(net_gain) <= _BALANCED and not their_states.isdisjoint(graph.find([mark], "state")):
+            # The lagged copy of the strain's own infections also moves hosts on, but is not proportional
+            # to the state that it drains.
+            losses = [(chosen[positions[k]], nodes[k]) for k in own if effects[k] < 0]
+            if all(_vanishes_with(graph, graph.dot([slope, mark]), state) for state, slope in losses):
+                foreign.add(mark)
+    return foreign
+
+
+def _vanishes_with(graph: Graph, node: int, state: int) -> bool:
+    return zeroed(graph, [node], [state]) == [ZERO]
 
 
 def check_infected(field: VectorField) -> None:
@@ -88,12 +124,15 @@ def unmarked(graph: Graph, roots: Sequence[int]) -> list[int]:
 
 
 def marked(graph: Graph, roots: Sequence[int]) -> list[int]:
+    """Only the marked terms of these nodes."""
     return [graph.apply("subtract", pair) for pair in zip(roots, unmarked(graph, roots), strict=True)]
 
 
 def check_marks(field: VectorField) -> None:
+    """Refuse a model whose marks could not give a right R0."""
     check_infected(field)
-    rates, names = [field.system.rates[i] for i in field.infected], [field.labels[i] for i in field.infected]
+    rates = [field.system.rates[i] for i in field.infected]
+    names = [field.labels[i] for i in field.infected]
     if not field.system.graph.find(rates, "infection"):
         if outside := _receiving(field, np.ones((1, field.size)), np.full((1, field.parameters), 0.37)):
             raise ValueError(_left_out(field, outside))
@@ -120,36 +159,27 @@ def _lags_a_mark(graph: Graph, marks: list[int], rest: int) -> bool:
     return lagged.union(graph.find([rest], "param")).issuperset(graph.find(marks, "state", "param"))
 
 
-def check_stays_free(field: VectorField, rows: ParameterBatch, t: Any, y: Array) -> None:
+def check_stays_free(field: VectorField, rows: ParameterBatch, t: Times, y: Array) -> None:
     """Refuse the rows in which infection appears from none, or from a state that is not listed."""
 
-    def make() -> tuple[Function, MatrixFunction] | None:
-        graph, rates = field.graph.copy(), [field.nodes[i] for i in field.infected]
-        left = zeroed(graph, [*marked(graph, rates), *rates], field.infected)
-        if all(node == ZERO for node in left):
-            return None
-        slopes = jacobian(graph, left[len(rates) :], graph.leaves("state", field.size))
-        return Function(graph, left, field.parameters), MatrixFunction(graph, slopes, field.parameters)
-
-    functions = field.remember("rates without infection", make)
+    functions = field.remember("rates without infection", lambda: _rates_without_infection(field))
     if functions is None:
         return
-    rates, slopes = functions[0](t, y, rows.values), functions[1](t, y, rows.values)
-    appears, count = abs(rates) > 1e-15 * abs(y).max(axis=1, keepdims=True), len(field.infected)
+    rates = functions[0](t, y, rows.values)
+    slopes = functions[1](t, y, rows.values)
+    count = len(field.infected)
+    appears = abs(rates) > 1e-15 * abs(y).max(axis=1, keepdims=True)
     for row in np.flatnonzero((slopes.values > 0).any(axis=1) & rows.alive).tolist():
         feeding = np.unique(slopes.columns[slopes.values[row] > 0]).tolist()
-        receiving = _receiving(field, field.generic(rows.start[row : row + 1]), rows.values[row : row + 1])
+        receiving = _receiving(
+            field, field.generic_states(rows.start[row : row + 1]), rows.values[row : row + 1]
+        )
         # Imported infection feeds on the susceptible too, but they are there without any infection.
         empty = [] if appears[row].any() else np.flatnonzero(y[row] == 0).tolist()
         suspects = {*receiving, *empty}
-        missing = [
-            found
-            for i in feeding
-            if i in suspects and (origins := _origins(field, i, suspects)) is not None
-            for found in origins
-        ]
+        missing = {found for i in suspects.intersection(feeding) for found in _origins(field, i, suspects)}
         if missing:
-            rows.errors[row] = ValueError(_left_out(field, sorted(set(missing))))
+            rows.errors[row] = ValueError(_left_out(field, sorted(missing)))
 
     def reason(i: int) -> str:
         k = int(appears[i].argmax())
@@ -169,20 +199,37 @@ def check_stays_free(field: VectorField, rows: ParameterBatch, t: Any, y: Array)
     rows.refuse(appears.any(axis=1), reason)
 
 
+def _rates_without_infection(field: VectorField) -> tuple[CompiledFunction, MatrixFunction] | None:
+    """What is left of the infected states' rates when those states are zero, or None if nothing is.
+
+    The function gives the marked terms and then the whole rates. The matrix is the Jacobian of the latter.
+    """
+    graph = field.graph.copy()
+    rates = [field.nodes[i] for i in field.infected]
+    left = zeroed(graph, [*marked(graph, rates), *rates], field.infected)
+    if all(node == ZERO for node in left):
+        return None
+    slopes = jacobian(graph, left[len(rates) :], graph.leaves("state", field.size))
+    return CompiledFunction(graph, left, field.parameters), MatrixFunction(graph, slopes, field.parameters)
+
+
 def _receiving(field: VectorField, y: Array, values: Array) -> list[int]:
     """The states that are not listed as infected, though marked terms add to them."""
 
-    def make() -> Function:
+    def make() -> CompiledFunction:
         graph = field.graph.copy()
-        return Function(graph, marked(graph, field.nodes), field.parameters)
+        return CompiledFunction(graph, marked(graph, field.nodes), field.parameters)
 
     gains = field.remember("marked terms", make)(0.0, y, values)[0]
     return list(np.setdiff1d(np.flatnonzero(gains > 0), field.infected).tolist())
 
 
-def _origins(field: VectorField, state: int, among: set[int]) -> set[int] | None:
-    """A state and those of `among` that lead to it; None if infection reaches none of them."""
-    graph, found, frontier, is_reached = field.graph.copy(), set[int](), {state}, False
+def _origins(field: VectorField, state: int, among: set[int]) -> set[int]:
+    """A state and those of `among` that lead to it, or nothing if infection reaches none of them."""
+    graph = field.graph.copy()
+    found: set[int] = set()
+    frontier = {state}
+    is_reached = False
 
     def read(nodes: list[int]) -> set[int]:
         return {graph.nodes[leaf][2] for leaf in graph.find(nodes, "state")}
@@ -194,7 +241,7 @@ def _origins(field: VectorField, state: int, among: set[int]) -> set[int] | None
             field.infected.tolist()
         )
         frontier = read(unmarked(graph, zeroed(graph, rates, field.infected))) & among - found
-    return found if is_reached else None
+    return found if is_reached else set()
 
 
 def _left_out(field: VectorField, states: Sequence[int]) -> str:

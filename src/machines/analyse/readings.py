@@ -1,14 +1,14 @@
-"""States, outputs and flows at rest, by name."""
+"""Reading states, outputs and flows at an equilibrium, by name."""
 
-from typing import Any
+import numpy as np
 
-from machines.analyse.vector_field import Function, VectorField
+from machines.analyse.vector_field import CompiledFunction, VectorField
 from machines.expression.lags import steady
 from machines.expression.tables import Array
 from machines.integrate.output import layout_for
 
 
-def read_at_rest(field: VectorField, name: str, t: float, y: Array, values: Array) -> Any:
+def read_at_rest(field: VectorField, name: str, t: float, y: Array, values: Array) -> Array:
     """What the name stands for, with a last axis for the rows."""
     states = field.spec.states
     layout = layout_for(
@@ -18,9 +18,9 @@ def read_at_rest(field: VectorField, name: str, t: float, y: Array, values: Arra
     )
     if layout is not states:
         y = field.remember("readings", lambda: _readings(field))(t, y, values)
-    return layout.reading(name).read(y.T)
+    return np.asarray(layout.reading(name).read(y.T))
 
 
-def _readings(field: VectorField) -> Function:
+def _readings(field: VectorField) -> CompiledFunction:
     graph = field.graph.copy()
-    return Function(graph, steady(graph, field.system.readings, {}), field.parameters)
+    return CompiledFunction(graph, steady(graph, field.system.readings, {}), field.parameters)

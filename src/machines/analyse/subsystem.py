@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from machines.analyse.vector_field import ParameterBatch, VectorField
 from machines.expression.graph import NOW, ZERO, Graph
 from machines.expression.lags import LAGS
+from machines.expression.tables import Index, Mask
 from machines.model.system import OpenSystem
 
 
@@ -49,10 +49,11 @@ def disease_free_subsystem(field: VectorField, frozen: bool) -> VectorField:
 
 def frozen_in_time(system: OpenSystem) -> OpenSystem:
     """An editable system, without its events, whose time is one more parameter. Its lags stay."""
-    system, graph = replace(system, triggers=[]), system.graph
+    system = replace(system, triggers=[])
+    graph = system.graph
     time = graph.node("param", (), system.parameters)
 
-    def rule(_: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+    def rule(_: int, op: str, args: tuple[int, ...], data: object) -> int | None:
         if op in LAGS:
             lag = graph.apply("subtract", (time, args[1]))
             return graph.apply(op, (args[0], graph.apply("subtract", (NOW, lag))))
@@ -78,17 +79,21 @@ def occupied_subsystem(field: VectorField, rows: ParameterBatch) -> VectorField:
     )
 
 
-def _staying_empty(field: VectorField, rows: ParameterBatch, empty: Any, unused: Any) -> Any:
-    """Numbers quickly show most of the states that fill. The graph then proves that the rest do not."""
-    system, generic = field.system, field.generic(rows.start[:1])
+def _staying_empty(field: VectorField, rows: ParameterBatch, empty: Mask, unused: Mask) -> Index:
+    """Of the `empty` states, those that stay zero while the `unused` parameters are zero.
+
+    Evaluating the rates shows most of the states that fill. The graph then proves that the rest do not.
+    """
+    system = field.system
+    generic = field.generic_states(rows.start[:1])
     empty = empty & np.array([node in (None, ZERO) for node in system.history], dtype=bool)
     while True:
-        fills: Any = field.rates(0.0, np.where(empty, 0.0, generic), rows.values[:1])[0] != 0
+        fills: Mask = field.rates(0.0, np.where(empty, 0.0, generic), rows.values[:1])[0] != 0
         if not (empty & fills).any() and empty[field.infected].any():
             graph = system.graph.copy()
             zeros = {graph.node("param", (), i): ZERO for i in np.flatnonzero(unused).tolist()}
             zeros |= {graph.node("state", (), i): ZERO for i in np.flatnonzero(empty).tolist()}
-            changes = [(i, node) for i, node in field.gains() if empty[i]]
+            changes = [(i, node) for i, node in field.changes() if empty[i]]
             left = graph.substitute([node for _, node in changes], zeros)
             fills[[i for (i, _), node in zip(changes, left, strict=True) if node != ZERO]] = True
         if not (empty & fills).any():

@@ -1,11 +1,15 @@
-"""A closed machine prepared for analysis. All of it works on rows: one for each set of parameter values."""
+"""A machine without inputs, prepared for analysis.
+
+Every analysis works on rows, with one row for each set of parameter values. So a single `r0` and a sweep of
+it run the same code.
+"""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,7 +22,7 @@ from machines.compile.workspace import Workspace
 from machines.expression.autodiff import Row, entries, jacobian
 from machines.expression.graph import STATE, ZERO, Graph
 from machines.expression.lags import LAGS, steady
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index, Mask
 from machines.integrate.system import CompiledSystem
 from machines.model.spec import ModelSpec, boxes_of_states
 from machines.model.starts import why_no_start
@@ -28,17 +32,23 @@ from machines.transform.waits.forms import steady_waits
 from wiring import cached_property, collector_paused
 
 _T = TypeVar("_T")
+# One time for all rows, or a time for each.
+Times: TypeAlias = float | Array
+# Initial values as a user gives them: by name, in order, or not at all.
+GivenStates: TypeAlias = Mapping[str, Any] | Sequence[float] | Array | None
+GivenParameters: TypeAlias = Mapping[str, Any] | None
+
 # An infection too small to change any number, yet enough to put `if I > 0` on the side that an outbreak sees.
 TRACE = 1e-150
 
 
-class Function:
-    """Nodes, compiled: `function(t, y, values)` has results for each row of states and parameters."""
+class CompiledFunction:
+    """Compiled nodes. `function(t, y, values)` evaluates them for each row of states and parameters."""
 
     def __init__(self, graph: Graph, nodes: Sequence[int], parameters: int) -> None:
         self._program = Program(graph, {"values": nodes}, parameters, is_hot=False)
 
-    def __call__(self, t: Any, y: Array, values: Array) -> Array:
+    def __call__(self, t: Times, y: Array, values: Array) -> Array:
         if not len(y):
             return np.empty((0, self._program.sizes["values"]))
         workspace = Workspace(self._program, values[0], {})
@@ -46,33 +56,46 @@ class Function:
 
 
 class MatrixFunction:
-    """Sparse rows of nodes, compiled."""
+    """A compiled sparse matrix of nodes, such as a Jacobian. It is called as a `CompiledFunction` is."""
 
     def __init__(self, graph: Graph, rows: Sequence[Row], parameters: int) -> None:
         self.size = len(rows)
         self.rows, self.columns, self.nodes = entries(rows)
-        self._function = Function(graph, self.nodes, parameters)
+        self._function = CompiledFunction(graph, self.nodes, parameters)
 
-    def __call__(self, t: Any, y: Array, values: Array) -> Matrices:
+    def __call__(self, t: Times, y: Array, values: Array) -> Matrices:
         return Matrices(self.size, self.rows, self.columns, self._function(t, y, values))
 
 
 class VectorField:
-    """`nodes` are the rates if the past had been like the present, which is all that an equilibrium sees.
+    """The right-hand side of a model's equations, and what the analyses derive from it.
 
-    `system` is the `declared` one with each fixed wait at rest: members leave it at their mean rate.
+    Attributes:
+        spec: The model's names and marks.
+        declared: The system as its boxes wrote it.
+        system: The same with each fixed delay in steady state, where members leave at their mean rate.
+        graph: The graph that holds `nodes`.
+        nodes: The rate of each state if the past had been like the present, as it is at an equilibrium.
+        size: The number of states.
+        parameters: The length of a row of parameter values.
+        labels: The name of each state.
+        infected: The positions of the infected states.
     """
 
     def __init__(self, spec: ModelSpec, system: OpenSystem, infected: Sequence[int] | None = None) -> None:
-        self.spec, self.declared, self.parameters = spec, system, system.parameters
-        self.system = system = steady_waits(system, spec.states.labels)
-        self.graph, self.size = system.graph.copy(), len(system.rates)
-        self.nodes = steady(self.graph, system.rates, {}) if spec.delayed else system.rates
+        self.spec = spec
+        self.declared = system
+        self.system = steady_waits(system, spec.states.labels)
+        self.graph = self.system.graph.copy()
+        self.nodes = steady(self.graph, self.system.rates, {}) if spec.delayed else self.system.rates
+        self.size = len(self.system.rates)
+        self.parameters = system.parameters
         self.labels = spec.states.labels
-        self.infected = np.array(spec.infected if infected is None else infected, dtype=int)
+        self.infected: Index = np.array(spec.infected if infected is None else infected, dtype=int)
         self._derived: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        """The result of `make`, which is computed only once for each key."""
         if key not in self._derived:
             with collector_paused():
                 self._derived[key] = make()
@@ -80,13 +103,15 @@ class VectorField:
         return found
 
     @cached_property
-    def rates(self) -> Function:
-        return Function(self.graph, self.nodes, self.parameters)
+    def rates(self) -> CompiledFunction:
+        return CompiledFunction(self.graph, self.nodes, self.parameters)
 
     @cached_property
-    def flow_rates(self) -> Function:
+    def flow_rates(self) -> CompiledFunction:
         graph = self.graph.copy()
-        return Function(graph, steady(graph, [flow.rate for flow in self.system.flows], {}), self.parameters)
+        return CompiledFunction(
+            graph, steady(graph, [flow.rate for flow in self.system.flows], {}), self.parameters
+        )
 
     @cached_property
     def _slopes(self) -> tuple[Graph, list[Row]]:
@@ -98,18 +123,25 @@ class VectorField:
     def jacobian(self) -> MatrixFunction:
         return MatrixFunction(*self._slopes, self.parameters)
 
+    def finite_jacobian(self, t: Times, y: Array, values: Array) -> Matrices:
+        """The Jacobian as a small infection sees it, with 0 for each entry that is not finite."""
+        slopes = self.jacobian(t, self.with_trace_infection(y), values)
+        slopes.values[~np.isfinite(slopes.values)] = 0.0
+        return slopes
+
     def parameters_in_slope(self, i: int, j: int) -> set[int]:
         """The parameters that one entry of the Jacobian reads."""
         graph, rows = self._slopes
         return set(graph.find([rows[i].get(j, ZERO)], "param"))
 
-    def gains(self) -> list[tuple[int, int]]:
+    def changes(self) -> list[tuple[int, int]]:
         """Each state with each node that can make it other than zero: its rate, and what events set it to."""
         effects = [pair for trigger in self.system.triggers for pair in trigger.effect.items()]
         return [*enumerate(self.system.rates), *effects]
 
     @cached_property
     def is_linear(self) -> bool:
+        """Whether the rates are linear in the states, with no lag, event or switch."""
         graph, rows = self._slopes
         curved = any(graph.varies[node] & STATE for row in rows for node in row.values())
         return not (curved or self.has_lags or self.system.triggers or self.compiled.root_functions)
@@ -122,24 +154,26 @@ class VectorField:
 
     @cached_property
     def has_infected_stage(self) -> bool:
+        """Whether members leave an infected state after a fixed delay."""
         return bool(np.isin(self.declared.stages, self.infected).any())
 
     @cached_property
     def compiled(self) -> CompiledSystem:
+        """The declared system, ready to be solved."""
         return CompiledSystem(self.spec, self.declared, {})
 
     @cached_property
-    def moving(self) -> Any:
+    def moving(self) -> Index:
         """The states whose rates are not plainly zero."""
         return np.flatnonzero(np.array(self.system.rates, dtype=int) != ZERO)
 
     @property
-    def noise(self) -> float:
+    def eigenvalue_noise(self) -> float:
         """The share of the fastest rate below which an eigenvalue cannot be told from zero."""
         return 1e-7 if self.system.callbacks else 1e-11
 
-    def counters(self, slopes: Matrices) -> Any:
-        """For each row, the states that nothing depends on but other such states."""
+    def counters(self, slopes: Matrices) -> Mask:
+        """For each row, the states that only count: nothing but another counter depends on them."""
         matters = np.ones((len(slopes.values), slopes.size), dtype=bool)
         while True:
             used = (slopes.values != 0) & matters[:, slopes.rows]
@@ -148,28 +182,35 @@ class VectorField:
                 return ~matters
             matters = feeds
 
-    def nudged(self, y: Array) -> Array:
+    def with_trace_infection(self, y: Array) -> Array:
         """The states, with a trace of infection wherever there is none."""
         y = y.copy()
         y[:, self.infected] = np.where(y[:, self.infected] == 0, TRACE, y[:, self.infected])
         return y
 
-    def sizes(self, y: Array) -> Array:
+    def state_scales(self, y: Array) -> Array:
         """For each state, the largest in its box, or 1: a scale that is not zero where the state is."""
         boxes = boxes_of_states(self.spec)
         largest = np.zeros((len(y), boxes.max(initial=0) + 1))
         np.maximum.at(largest.T, boxes, abs(y).T)
         return np.where(largest > 0, largest, 1.0)[:, boxes]
 
-    def generic(self, start: Array) -> Array:
-        """States of the usual size at which no term vanishes by chance."""
+    def generic_states(self, start: Array) -> Array:
+        """States of about the size of `start`, at which no term is zero by coincidence."""
         spread = np.random.default_rng(0).uniform(0.2, 0.4, self.size)
         return (abs(start) + 0.1) * spread
 
 
 @dataclass
 class ParameterBatch:
-    """Parameter values and initial states, with the reason for each row that has failed, and any remarks."""
+    """The rows of an analysis. A row that fails keeps its error, and the others go on.
+
+    Attributes:
+        values: The parameter values, with the shape (rows, parameters).
+        start: The initial states, with the shape (rows, states).
+        errors: The error of each row that has failed.
+        notes: The text of a warning, for each row that needs one.
+    """
 
     values: Array
     start: Array
@@ -177,12 +218,13 @@ class ParameterBatch:
     notes: dict[int, str] = field(default_factory=dict)
 
     @property
-    def alive(self) -> Any:
+    def alive(self) -> Mask:
+        """Which rows have not failed."""
         alive = np.ones(len(self.values), dtype=bool)
         alive[list(self.errors)] = False
         return alive
 
-    def refuse(self, which: Any, reason: Callable[[int], str]) -> None:
+    def refuse(self, which: Mask | np.bool_, reason: Callable[[int], str]) -> None:
         """Fail the rows that a mask marks, unless they have failed already."""
         for i in np.flatnonzero(which).tolist():
             if i not in self.errors:
@@ -203,7 +245,7 @@ class ParameterBatch:
 
 
 def study(
-    machine: Machine, params: Mapping[str, Any] | None, u0: Any = None
+    machine: Machine, params: GivenParameters, u0: GivenStates = None
 ) -> tuple[VectorField, ParameterBatch]:
     """A machine's vector field, and its one row."""
     check_machine(machine, "what is analysed")
@@ -214,7 +256,7 @@ def study(
 
 
 def study_rows(machine: Machine, values: Array, start: Array) -> tuple[VectorField, ParameterBatch]:
-    """Outer inputs take their defaults."""
+    """A machine's vector field, and these rows. Outer inputs take their defaults."""
     closed = close(machine.model, None)
     check_continuous(closed.body, "this analysis")
     field = closed.body.remember("field", lambda: VectorField(machine.model.spec, closed.body))

@@ -6,7 +6,7 @@ from pytest import approx
 
 import library
 from library import environments, hosts, vectors
-from machines import ContinuousMachine, equilibrium, infection, next_generation, r0, r0_formula, sweep
+from machines import ContinuousMachine, Flow, equilibrium, infection, next_generation, r0, r0_formula, sweep
 
 
 def box(dynamics, states, infected, **params):
@@ -118,3 +118,37 @@ def test_an_empty_group_is_no_obstacle():
     rest = equilibrium(machine)
     assert rest["S"] == approx([416.0769, 0], abs=1e-4)
     assert rest.stable
+
+
+def coinfection(marks_the_force):
+    """Two SIS infections that ignore each other, with R0 3 and 2. B holds those who have both."""
+
+    def flows(u, x, p, t):
+        people = u.S + u.I1 + u.I2 + u.B
+        first, second = 0.3 * (u.I1 + u.B) / people, 0.2 * (u.I2 + u.B) / people
+
+        def infects(force, at_risk):
+            return infection(force) * at_risk if marks_the_force else infection(force * at_risk)
+
+        return {
+            "first": Flow("S", "I1", infects(first, u.S)),
+            "second": Flow("S", "I2", infects(second, u.S)),
+            "first_too": Flow("I2", "B", infects(first, u.I2)),
+            "second_too": Flow("I1", "B", infects(second, u.I1)),
+            **{
+                f"{source}_to_{target}": Flow(source, target, 0.1 * u[source])
+                for source, target in [("I1", "S"), ("I2", "S"), ("B", "I1"), ("B", "I2")]
+            },
+        }
+
+    states = {"S": 980, "I1": 10, "I2": 10, "B": 0}
+    return ContinuousMachine(states=states, flows=flows, infected=["I1", "I2", "B"])
+
+
+@pytest.mark.parametrize("marks_the_force", [False, True])
+@pytest.mark.parametrize(("invader", "expected"), [("I2", 2), ("I1", 3)])
+def test_an_independent_infection_invades_with_its_own_r0(marks_the_force, invader, expected):
+    both = coinfection(marks_the_force)
+    resident = equilibrium(both, u0={invader: 0})
+    assert r0(both, at=resident, infected=[invader, "B"]) == pytest.approx(expected)
+    assert r0(both, infected=[invader, "B"]) == pytest.approx(expected)

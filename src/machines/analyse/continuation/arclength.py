@@ -6,23 +6,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from machines.analyse.continuation.curve import Curve
+from machines.analyse.continuation.curve import EquilibriumCurve
 from machines.analyse.equilibria.stability import Spectrum
 from machines.expression.tables import Array
 from wiring import cached_property
 
 _ITERATIONS = 10
 # Lengths are in the curve's scale, in which the whole span is 1.
-_CONVERGED, _STALLED, _ROUNDING = 1e-12, 1e-8, 1e-14
+_CONVERGED = 1e-12
+# Steps this short that no longer halve are as near as rounding allows.
+_STALLED = 1e-8
+_ROUNDING = 1e-14
+# A state is negative once it is this far below zero.
 NEGATIVE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    """An equilibrium on a curve. The determinant of G's Jacobian, bordered by the tangent, has the sign
-    `orientation`, which changes only where another branch crosses."""
+class CurvePoint:
+    """An equilibrium on a curve.
 
-    curve: Curve
+    Attributes:
+        curve: The equations that it satisfies.
+        u: The free states, and then λ.
+        tangent: The direction in which the branch goes on, of length 1 in the curve's scale.
+        orientation: The sign of the determinant of G's Jacobian, bordered by the tangent. It changes only
+            where another branch crosses.
+        log_determinant: The logarithm of that determinant's size.
+    """
+
+    curve: EquilibriumCurve
     u: Array
     tangent: Array
     orientation: float
@@ -50,15 +62,19 @@ class Point:
 
 
 def _bordered(jacobian: Array, direction: Array, scale: Array) -> tuple[Array, Array]:
-    """The Jacobian by scaled numbers, over a row for the direction, and the size of each row before it was
-    made 1. The infected's rows are tiny near a threshold, and would otherwise be lost in pivoting."""
+    """The bordered Jacobian with each row scaled to size 1, and the size that each row had.
+
+    The rows of the infected are tiny near a threshold, and would otherwise be lost in pivoting.
+    """
     matrix = np.vstack([jacobian * scale, direction / scale])
     sizes = abs(matrix).max(axis=1)
     sizes[sizes == 0] = 1.0
     return matrix / sizes[:, None], sizes
 
 
-def corrected(curve: Curve, u: Array, direction: Array, iterations: int = _ITERATIONS) -> Array | None:
+def corrected(
+    curve: EquilibriumCurve, u: Array, direction: Array, iterations: int = _ITERATIONS
+) -> Array | None:
     """The equilibrium in the plane through `u` at right angles to a direction, if Newton finds it."""
     scale, last = curve.scale(u), np.inf
     for _ in range(iterations):
@@ -82,7 +98,7 @@ def corrected(curve: Curve, u: Array, direction: Array, iterations: int = _ITERA
     return None
 
 
-def point_at(curve: Curve, u: Array, direction: Array) -> Point | None:
+def point_at(curve: EquilibriumCurve, u: Array, direction: Array) -> CurvePoint | None:
     """The point with its tangent, which goes the way of `direction`. None if there is no one tangent."""
     scale = curve.scale(u)
     matrix, sizes = _bordered(curve.linearised(u)[1], direction, scale)
@@ -92,14 +108,14 @@ def point_at(curve: Curve, u: Array, direction: Array) -> Point | None:
     tangent = np.linalg.solve(matrix, along_parameter(u))
     tangent /= np.linalg.norm(tangent)
     tangent[:-1][abs(tangent[:-1]) < _ROUNDING] = 0.0
-    return Point(curve, u, tangent * scale, float(sign), float(logarithm + np.log(sizes).sum()))
+    return CurvePoint(curve, u, tangent * scale, float(sign), float(logarithm + np.log(sizes).sum()))
 
 
 def along_parameter(u: Array) -> Array:
     return np.eye(1, len(u), len(u) - 1).ravel()
 
 
-def stepped(curve: Curve, u: Array, direction: Array, length: float) -> Point | None:
+def stepped(curve: EquilibriumCurve, u: Array, direction: Array, length: float) -> CurvePoint | None:
     """The point about this far on. A step that would leave the span lands on its end."""
     guess = u + length * direction
     found = corrected(curve, guess, direction) if curve.span[0] <= guess[-1] <= curve.span[1] else guess
@@ -110,7 +126,7 @@ def stepped(curve: Curve, u: Array, direction: Array, length: float) -> Point | 
     return None if found is None or (found == u).all() else point_at(curve, found, found - u)
 
 
-def round_corner(point: Point, length: float) -> Point | None:
+def round_corner(point: CurvePoint, length: float) -> CurvePoint | None:
     """The point beyond a kink, as `min` or `if` makes. The branch keeps its orientation there."""
     beyond = point_at(point.curve, point.u + length * point.tangent, point.tangent)
     if beyond is None:
@@ -120,7 +136,7 @@ def round_corner(point: Point, length: float) -> Point | None:
     return found if found and point.length(found.u - point.u) < 1000 * length else None
 
 
-def between(a: Point, b: Point, share: float) -> Array:
+def between(a: CurvePoint, b: CurvePoint, share: float) -> Array:
     """Hermite's cubic through two points, which over a short step is the branch itself."""
     chord = b.u - a.u
     bend_a, bend_b = (each.tangent * each.length(chord) - chord for each in (a, b))

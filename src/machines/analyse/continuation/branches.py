@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas
 
-from machines.analyse.continuation.curve import Curve
-from machines.analyse.continuation.network import Network
-from machines.analyse.continuation.seeds import Seeds
-from machines.analyse.forcing import long_run
+from machines.analyse.continuation.curve import EquilibriumCurve
+from machines.analyse.continuation.network import BranchNetwork
+from machines.analyse.continuation.seeds import StartingPoints
+from machines.analyse.forcing import time_when_constant
 from machines.analyse.readings import read_at_rest
 from machines.analyse.vector_field import ParameterBatch, VectorField, study
 from machines.api.derivatives import directions_of
@@ -31,8 +31,10 @@ _COLUMNS = ("branch", "value", "stable", "kind")
 class Branches:
     """The equilibria along a parameter. States that only count, and feed nothing, are left out."""
 
-    def __init__(self, parameter: str, curve: Curve, network: Network) -> None:
-        self.parameter, self._curve, self._network = parameter, curve, network
+    def __init__(self, parameter: str, curve: EquilibriumCurve, network: BranchNetwork) -> None:
+        self.parameter = parameter
+        self._curve = curve
+        self._network = network
         self._points = sorted(network.points, key=lambda point: point.u[-1])
 
     def to_pandas(self) -> pandas.DataFrame:
@@ -48,7 +50,7 @@ class Branches:
         u, kinds = [point.u for point in self._points], [point.kind for point in self._points]
         return self._table(u, kind=pandas.Series(kinds, dtype=str), value=np.array([each[-1] for each in u]))
 
-    def _table(self, u: Sequence[Array], **columns: Any) -> pandas.DataFrame:
+    def _table(self, u: Sequence[Array], **columns: object) -> pandas.DataFrame:
         labels = (self._curve.field.labels[i] for i in self._curve.free)
         names = [f"state.{label}" if label in _COLUMNS else label for label in labels]
         states = pandas.DataFrame(np.reshape(u, (-1, len(names) + 1))[:, :-1], columns=names)
@@ -120,17 +122,17 @@ def continuation(
 
     tried = np.array([*dict.fromkeys([float(np.clip(present[0], low, high)), low, high])])
     t = _checked_time(field, rows_at(np.append(tried, 0.618 * low + 0.382 * high)))
-    network = Network()
+    network = BranchNetwork()
     with np.errstate(all="ignore"):
-        seeds = Seeds(field, rows_at, (low, high), tried, t)
+        seeds = StartingPoints(field, rows_at, (low, high), tried, t)
         for seed, curve in seeds:
             network.explore(seed, curve)
     if not network.branches:
         raise ValueError(
-            f"continuation found no branch: {seeds.doubts[-1] if seeds.doubts else seeds.failure}"
+            f"continuation found no branch: {seeds.warnings[-1] if seeds.warnings else seeds.failure}"
         )
-    for doubt in seeds.doubts:
-        warnings.warn(doubt, stacklevel=2)
+    for warning in seeds.warnings:
+        warnings.warn(warning, stacklevel=2)
     if network.lost:
         lost = listing(dict.fromkeys(f"{each:.6g}" for each in network.lost))
         warnings.warn(
@@ -140,7 +142,7 @@ def continuation(
     return Branches(parameter, seeds.curve, network)
 
 
-def _checked_span(span: Any) -> tuple[float, float]:
+def _checked_span(span: Sequence[float]) -> tuple[float, float]:
     ends = np.asarray(span)
     if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not 0 < abs(ends[1] - ends[0]) < np.inf:
         raise ValueError(f"span must be two different finite numbers, (low, high), not {span!r:.60}.")
@@ -151,7 +153,7 @@ def _checked_time(field: VectorField, rows: ParameterBatch) -> float:
     """A time after which nothing changes, for values that are all allowed."""
     for values in rows.values:
         field.spec.params.check(values[: field.spec.params.layout.size])
-    t = long_run(field, rows)
+    t = time_when_constant(field, rows)
     for error in rows.errors.values():
         raise ValueError(f"continuation follows equilibria, and {error}")
     return t

@@ -11,28 +11,35 @@ import numpy as np
 from machines.analyse.continuation import bifurcations
 from machines.analyse.continuation.arclength import (
     NEGATIVE,
-    Point,
+    CurvePoint,
     corrected,
     round_corner,
     stepped,
 )
 from machines.analyse.continuation.bifurcations import BOUNDARY, FOLD, TRANSCRITICAL, Bifurcation
-from machines.analyse.continuation.curve import Curve
+from machines.analyse.continuation.curve import EquilibriumCurve
 from machines.expression.tables import Array
 
 # Lengths of steps, in the curve's scale. A bifurcation is located within a `_SHORT` one, and two that a
 # `_TINY` one cannot part are the same.
-_LONGEST, _SHORT, _TINY, _SHORTEST = 0.015, 1e-3, 1e-6, 1e-9
-_MOST_TURN, _MOST_TURN_IN_SHORT = 0.15, 0.02
+_LONGEST = 0.015
+_SHORT = 1e-3
+_TINY = 1e-6
+_SHORTEST = 1e-9
+# How far the tangent may turn in a step, in radians; and in one that holds a bifurcation.
+_MOST_TURN = 0.15
+_MOST_TURN_IN_SHORT = 0.02
 # In a span of many decades, a step changes λ by at most this share.
 _MOST_CHANGE = 0.2
-_MOST_STEPS, _MOST_BRANCHES = 5000, 100
+# Beyond these, a branch is reported as lost.
+_MOST_STEPS = 5000
+_MOST_BRANCHES = 100
 # A state this many times its unit is on its way to infinity.
 _ENDLESS = 1e6
 
 
-class Row(NamedTuple):
-    """`stable` is None at a bifurcation."""
+class BranchRow(NamedTuple):
+    """One equilibrium of a branch, with the free states and λ in `u`. `stable` is None at a bifurcation."""
 
     u: Array
     stable: bool | None
@@ -43,7 +50,7 @@ class Crossing:
     """A bifurcation at which branches meet: where it was `first` seen, and the arms followed so far."""
 
     where: Bifurcation
-    first: Point
+    first: CurvePoint
     arms: list[Array] = field(default_factory=list)
 
     def is_new(self, direction: Array) -> bool:
@@ -58,17 +65,23 @@ class Crossing:
         return True
 
 
-class Network:
-    """All the branches found so far. `lost` has the λ beyond which one could not be followed."""
+class BranchNetwork:
+    """All that has been found so far.
+
+    Attributes:
+        branches: The equilibria of each branch, in order along it.
+        points: The bifurcations.
+        lost: The values of λ beyond which a branch could not be followed.
+    """
 
     def __init__(self) -> None:
-        self.branches: list[list[Row]] = []
+        self.branches: list[list[BranchRow]] = []
         self.points: list[Bifurcation] = []
         self.lost: list[float] = []
         self._crossings: list[Crossing] = []
         self._switched = 0
 
-    def explore(self, seed: Point, whole: Curve) -> None:
+    def explore(self, seed: CurvePoint, whole: EquilibriumCurve) -> None:
         """Add the branch through a point, if it is new, and all that `whole` can reach from that."""
         if any(_passes(seed, np.array([row.u for row in rows])) for rows in self.branches):
             return
@@ -85,14 +98,14 @@ class Network:
             for direction in bifurcations.crossing_directions(origin, crossing.where):
                 self._add(*(self._arm(whole, crossing, sign * direction * origin.scale) for sign in (-1, 1)))
 
-    def _add(self, behind: list[Row], ahead: list[Row]) -> None:
+    def _add(self, behind: list[BranchRow], ahead: list[BranchRow]) -> None:
         """Two halves that begin at one point are one branch. It is listed from its lower end."""
         rows = [*behind[:0:-1], *(ahead or behind[:1])]
         if len(rows) > 1:
             self.branches.append(rows if rows[0].u[-1] <= rows[-1].u[-1] else rows[::-1])
 
-    def _arm(self, curve: Curve, crossing: Crossing, direction: Array) -> list[Row]:
-        """The first step is tiny, so that no fold lies within it."""
+    def _arm(self, curve: EquilibriumCurve, crossing: Crossing, direction: Array) -> list[BranchRow]:
+        """The branch that leaves a crossing this way. Its first step is tiny, so as to hold no fold."""
         u = crossing.where.u
         for length in (_TINY, 30 * _TINY, _SHORT):
             # At the crossing's own λ, a second root that is zero would stop Newton's method.
@@ -102,12 +115,14 @@ class Network:
             if first and first.length(first.u - u) < _LONGEST and first.angle(first.u - u) < _MOST_TURN:
                 if first.margin < -NEGATIVE or not is_isolated(first) or not crossing.is_new(first.u - u):
                     return []
-                return [Row(u, None), *self._follow(first, length)]
+                return [BranchRow(u, None), *self._follow(first, length)]
         return []
 
-    def _follow(self, a: Point, length: float, home: Point | None = None) -> list[Row]:
+    def _follow(self, a: CurvePoint, length: float, home: CurvePoint | None = None) -> list[BranchRow]:
         """From a point to the end of the span, of the states that can exist, or of a loop."""
-        rows, (low, high), zeros = [_row(a)], a.curve.span, [a.spectrum.zeros]
+        low, high = a.curve.span
+        rows = [_row(a)]
+        zeros = [a.spectrum.zeros]
         for count in range(_MOST_STEPS):
             has_left = a.u[-1] == (high if a.tangent[-1] > 0 else low)
             if has_left or (abs(a.u) > _ENDLESS * a.curve.unit)[:-1].any():
@@ -122,7 +137,7 @@ class Network:
                 return [*_decided(rows, zeros), _row(home)]
             goes_on = b.margin >= -NEGATIVE
             for each in found:
-                rows.append(Row(each.u, rows[-1].stable if each.kind == BOUNDARY else None))
+                rows.append(BranchRow(each.u, rows[-1].stable if each.kind == BOUNDARY else None))
                 zeros.append(zeros[-1])
                 goes_on &= self._record(each, a, b)
             if not goes_on:
@@ -133,8 +148,8 @@ class Network:
             self.lost.append(float(a.u[-1]))
         return _decided(rows, zeros)
 
-    def _record(self, point: Bifurcation, a: Point, b: Point) -> bool:
-        """Whether the branch beyond the point is still to be followed."""
+    def _record(self, point: Bifurcation, a: CurvePoint, b: CurvePoint) -> bool:
+        """Note a bifurcation, and say whether the branch beyond it is still to be followed."""
         if point.kind == TRANSCRITICAL:
             for crossing in self._crossings:
                 if a.length(crossing.where.u - point.u) < 10 * _TINY:
@@ -149,7 +164,7 @@ class Network:
         return True
 
 
-def _next(a: Point, length: float) -> tuple[Point | None, list[Bifurcation], float]:
+def _next(a: CurvePoint, length: float) -> tuple[CurvePoint | None, list[Bifurcation], float]:
     """The next point, the bifurcations on the way to it, and the length to try after that."""
     if a.curve.span[0] > 0 and a.tangent[-1]:
         length = min(length, _MOST_CHANGE * a.u[-1] / abs(a.tangent[-1]))
@@ -167,17 +182,17 @@ def _next(a: Point, length: float) -> tuple[Point | None, list[Bifurcation], flo
     return b, [Bifurcation(0.0, FOLD, a.u)] if b and bifurcations.turns(a, b) else [], _TINY
 
 
-def _row(point: Point) -> Row:
-    return Row(point.u, bool(np.all(point.spectrum.roots.real < 0)))
+def _row(point: CurvePoint) -> BranchRow:
+    return BranchRow(point.u, bool(np.all(point.spectrum.roots.real < 0)))
 
 
-def _decided(rows: list[Row], zeros: list[int]) -> list[Row]:
+def _decided(rows: list[BranchRow], zeros: list[int]) -> list[BranchRow]:
     """The rows, where those with a root too near zero to have a sign count as bifurcations do."""
     usual = mode(zeros)
-    return [row if count == usual else Row(row.u, None) for row, count in zip(rows, zeros, strict=True)]
+    return [row if count == usual else BranchRow(row.u, None) for row, count in zip(rows, zeros, strict=True)]
 
 
-def is_isolated(point: Point) -> bool:
+def is_isolated(point: CurvePoint) -> bool:
     """Whether no other equilibria lie beside this one at the same λ, as they do after a closed epidemic."""
     slopes = point.curve.linearised(point.u)[1] * point.scale
     sizes = abs(slopes).max(axis=1, keepdims=True)
@@ -185,7 +200,7 @@ def is_isolated(point: Point) -> bool:
     return bool(singular[-1] > 1e-13 and abs(point.tangent[-1] / point.scale[-1]) > 1e-13)
 
 
-def _passes(point: Point, path: Array) -> bool:
+def _passes(point: CurvePoint, path: Array) -> bool:
     """Whether the branch through these rows of u passes through the point."""
     starts, chords = (path[:-1] - point.u) / point.scale, np.diff(path, axis=0) / point.scale
     lengths = np.maximum((chords**2).sum(axis=1), 1e-300)

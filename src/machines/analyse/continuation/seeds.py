@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from machines.analyse.continuation.arclength import NEGATIVE, Point, along_parameter, corrected, point_at
-from machines.analyse.continuation.curve import Curve
+from machines.analyse.continuation.arclength import NEGATIVE, CurvePoint, along_parameter, corrected, point_at
+from machines.analyse.continuation.curve import EquilibriumCurve
 from machines.analyse.continuation.network import is_isolated
 from machines.analyse.equilibria.equilibrium import equilibria
 from machines.analyse.equilibria.steady_state import first_horizon
@@ -16,15 +16,22 @@ from machines.batch.runs import problem_of, run_rows
 from machines.expression.tables import Array
 from machines.integrate.problem import SolverOptions
 
-# Its linear algebra is dense.
+# Continuation uses dense linear algebra, which is too slow for more states.
 _MOST_STATES = 3000
 # A state's unit is at least this share of the largest state in its box.
 _SMALLEST_UNIT = 1e-3
+# Newton's method gets more steps from a mere guess than along a branch.
 _FAR_ITERATIONS = 60
 
 
-class Seeds:
-    """Equilibria at a few values of λ. `doubts` says what was passed over, and `failure` why one failed."""
+class StartingPoints:
+    """Equilibria at a few values of λ, from which branches are followed. Iterating gives each of them.
+
+    Attributes:
+        curve: The equations of the branches.
+        warnings: What was passed over, in sentences for the user.
+        failure: The error of the first run that reached no equilibrium, if there was one.
+    """
 
     def __init__(
         self,
@@ -34,8 +41,9 @@ class Seeds:
         values: Array,
         t: float,
     ) -> None:
-        self._field, self._values = field, values
-        self.doubts: list[str] = []
+        self._field = field
+        self._values = values
+        self.warnings: list[str] = []
         rows = rows_at(values)
         self._free = self._disease_free(rows_at(values)) if len(field.infected) else rows.start * np.nan
         self._rest = equilibria(field, rows, rows, False).y
@@ -44,7 +52,7 @@ class Seeds:
             self._rest[i] = _middle_of_a_run(field, rows.values[i], rows.start[i])
         self._is_guess = ~rows.alive
         middle = rows_at(np.array([0.618 * span[0] + 0.382 * span[1]]))
-        counters = field.counters(field.jacobian(t, field.generic(middle.start), middle.values))[0]
+        counters = field.counters(field.jacobian(t, field.generic_states(middle.start), middle.values))[0]
         free = np.flatnonzero(~counters if not counters.all() else counters)
         if len(free) > _MOST_STATES:
             raise ValueError(
@@ -53,33 +61,39 @@ class Seeds:
             )
         seen = np.nan_to_num(np.vstack([rows.start, self._rest[rows.alive], self._free]))
         sizes = abs(seen).max(axis=0, keepdims=True) * np.isin(np.arange(field.size), free)
-        unit = np.maximum(sizes, np.where(sizes > 0, _SMALLEST_UNIT, 1) * field.sizes(sizes))[0]
+        unit = np.maximum(sizes, np.where(sizes > 0, _SMALLEST_UNIT, 1) * field.state_scales(sizes))[0]
         bounded = np.append(np.isin(free, [*field.infected, *field.spec.nonnegative]), False)
-        unit, nothing = np.append(unit[free], span[1] - span[0]), np.empty(0, dtype=int)
-        self.curve = Curve(field, rows_at, span, t, free, unit, bounded, np.empty(0), nothing).with_totals()
+        unit = np.append(unit[free], span[1] - span[0])
+        nothing = np.empty(0, dtype=int)
+        self.curve = EquilibriumCurve(
+            field, rows_at, span, t, free, unit, bounded, np.empty(0), nothing
+        ).with_totals()
 
     def _disease_free(self, rows: ParameterBatch) -> Array:
         found = equilibria(self._field, rows, rows, True).y
-        self.doubts += list(rows.notes.values())[:1]
+        self.warnings += list(rows.notes.values())[:1]
         return np.where(rows.alive[:, None], found, np.nan)
 
-    def __iter__(self) -> Iterator[tuple[Point, Curve]]:
+    def __iter__(self) -> Iterator[tuple[CurvePoint, EquilibriumCurve]]:
         """Each seed, with the curve of the branches that may cross its own."""
         yield from self._without_disease()
-        curve, is_set, has_point = self.curve, False, False
+        curve = self.curve
+        has_totals = False
+        has_point = False
         for u, is_guess in self._known(self._rest):
-            if not (is_set or is_guess):
-                curve, is_set = curve.through(u), True
+            if not (has_totals or is_guess):
+                curve = curve.through(u)
+                has_totals = True
             if seed := _seed(curve, u):
                 has_point = True
                 yield seed, curve
-        if is_set and not has_point:
-            self.doubts.append(
+        if has_totals and not has_point:
+            self.warnings.append(
                 "the state that a run comes to rest in is one of a line of equilibria, as after an epidemic "
                 "without births or waning, and so lies on no branch. Use sweep(equilibrium, ...) for it."
             )
 
-    def _without_disease(self) -> Iterator[tuple[Point, Curve]]:
+    def _without_disease(self) -> Iterator[tuple[CurvePoint, EquilibriumCurve]]:
         field = self._field
 
         def cured(values: Array) -> ParameterBatch:
@@ -107,7 +121,7 @@ class Seeds:
                 yield np.append(y, value), is_guess
 
 
-def _seed(curve: Curve, u: Array) -> Point | None:
+def _seed(curve: EquilibriumCurve, u: Array) -> CurvePoint | None:
     found = corrected(curve, u, along_parameter(u), _FAR_ITERATIONS)
     point = None if found is None else point_at(curve, found, along_parameter(u))
     return point if point and point.margin >= -NEGATIVE and is_isolated(point) else None

@@ -1,15 +1,19 @@
 """A delay model linearised: x' = Σ Aₖ·x(t − τₖ), whose roots solve det(λ − Σ Aₖ·exp(−λτₖ)) = 0.
 
-Holding the past at Chebyshev points makes it an ODE, whose eigenvalues near zero are those roots.
+Holding the past at Chebyshev points makes it an ODE, whose eigenvalues near zero are those roots. This is
+pseudospectral collocation.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from machines.analyse.subsystem import frozen_in_time
-from machines.analyse.vector_field import Function, MatrixFunction, VectorField
+from machines.analyse.vector_field import CompiledFunction, MatrixFunction, Times, VectorField
 from machines.expression.autodiff import Row, derivatives
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.lags import lag_of, push_down, steady
@@ -18,9 +22,24 @@ from machines.model.system import OpenSystem
 from machines.transform.waits.forms import lagged_waits
 from machines.transform.waits.stages import stages_of
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+# NumPy gives a real array where no root is complex.
+Roots: TypeAlias = NDArray[np.complex128]
+
 
 class DelayedSlopes:
-    """A stage with a fixed wait, written as a delay equation, gains false roots: the eigenvalues of −Ω."""
+    """The matrices Aₖ and the lags τₖ of a model's linearisation, compiled.
+
+    A compartment with a fixed delay is written as a delay equation for this. That adds spurious roots: the
+    eigenvalues of −Ω, where Ω holds the rates at which members leave the compartment in other ways.
+
+    Attributes:
+        size: The number of states, with one more for each integral over the past.
+        rows: The row of each entry, over all the Aₖ.
+        columns: The column of each entry.
+    """
 
     def __init__(self, field: VectorField) -> None:
         system, labels = frozen_in_time(field.declared.editable()), field.labels
@@ -44,26 +63,30 @@ class DelayedSlopes:
         nodes = [*slopes.tolist(), *lags.tolist()]
         while (settled := steady(graph, nodes, held)) != nodes:
             nodes = settled
-        self._function = Function(graph, nodes, system.parameters)
+        self._function = CompiledFunction(graph, nodes, system.parameters)
 
-    def __call__(self, t: Any, y: Array, values: Array) -> list[tuple[Array, Any]]:
-        """For each row: the entries of every Aₖ followed by the lag of each, and the false roots."""
+    def __call__(self, t: Times, y: Array, values: Array) -> list[tuple[Array, Roots]]:
+        """For each row: the entries of every Aₖ followed by the lag of each, and the spurious roots."""
         values = np.column_stack([values, np.broadcast_to(t, len(values))])
-        false = -np.linalg.eigvals(self._exits(t, y, values).dense()) if self._exits else [()] * len(y)
-        return list(zip(self._function(t, y, values), false, strict=True))
+        spurious = np.empty((len(y), 0), dtype=complex)
+        if self._exits:
+            spurious = -np.linalg.eigvals(self._exits(t, y, values).dense()).astype(complex)
+        return list(zip(self._function(t, y, values), spurious, strict=True))
 
-    def as_ode(self, numbers: Array, rate_scale: float) -> tuple[Any, float]:
+    def as_ode(self, numbers: Array, rate_scale: float) -> tuple[sparray, float]:
         """The ODE's sparse matrix, and how far from zero its eigenvalues are true roots."""
         from scipy.interpolate import BarycentricInterpolator
         from scipy.sparse import block_array, coo_array, eye_array, kron
 
         slopes, lags = np.nan_to_num(numbers, posinf=0.0, neginf=0.0).reshape(2, -1)
-        n, late = self.size, (lags > 0) & (slopes != 0)
+        n = self.size
+        late = (lags > 0) & (slopes != 0)
         now = coo_array((slopes[~late], (self.rows[~late], self.columns[~late])), shape=(n, n))
         if not late.any():
             return now, np.inf
         lagged, place = np.unique(self.columns[late], return_inverse=True)
-        k, longest = len(lagged), lags[late].max()
+        k = len(lagged)
+        longest = lags[late].max()
         fastest = max(rate_scale, abs(slopes[self.rows == self.columns]).max(initial=0.0))
         count = int(min(20 + 2 * fastest * longest, max(20, 400 // k)))
         each = np.arange(count + 1)
@@ -99,7 +122,7 @@ def _without_integrals(graph: Graph, rates: list[int], parameters: int) -> tuple
     integrands: list[int] = []
     held: dict[int, int] = {}
 
-    def differenced(_: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+    def differenced(_: int, op: str, args: tuple[int, ...], data: object) -> int | None:
         if op != "integral":
             return None
         total = graph.node("state", (), len(rates) + len(integrands))

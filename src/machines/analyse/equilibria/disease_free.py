@@ -1,17 +1,15 @@
 """The disease-free state: the infected go back to where they came from, and the rest settle."""
 
-from typing import Any
-
 import numpy as np
 
 from machines.analyse.equilibria.steady_state import SteadyStates, endless, first_horizon, steady_states
 from machines.analyse.marks import check_infected, check_stays_free
 from machines.analyse.sources import source_compartments
 from machines.analyse.subsystem import disease_free_subsystem, zeroed
-from machines.analyse.vector_field import Function, ParameterBatch, VectorField
+from machines.analyse.vector_field import CompiledFunction, ParameterBatch, Times, VectorField
 from machines.expression.graph import ZERO
 from machines.expression.lags import LAGS, steady
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index
 
 # A source that keeps this share of what went back to it has not forgotten the start.
 _REMEMBERED = 1e-6
@@ -20,12 +18,13 @@ _REMEMBERED = 1e-6
 def disease_free(
     field: VectorField, rows: ParameterBatch, reference: ParameterBatch, t: float | None
 ) -> SteadyStates:
-    """The state at the time `t`, or with None as time goes on.
+    """The disease-free state of each row: frozen at the time `t`, or in the long run if that is None.
 
     `reference` is the machine's own row, so that no row's answer depends on its neighbours.
     """
     check_infected(field)
-    healthy, sources = disease_free_subsystem(field, t is not None), source_compartments(field, reference)
+    healthy = disease_free_subsystem(field, t is not None)
+    sources = source_compartments(field, reference)
 
     def without_infection(some: ParameterBatch) -> ParameterBatch:
         values = some.values if t is None else np.column_stack([some.values, np.full(len(some.values), t)])
@@ -36,7 +35,7 @@ def disease_free(
     found = steady_states(healthy, without_infection(rows), horizon)
     if found.growing.any():
         # What is a mere counter without infection may be what an infection feeds on.
-        slopes = field.jacobian(t or 0.0, field.generic(rows.start), rows.values)
+        slopes = field.jacobian(t or 0.0, field.generic_states(rows.start), rows.values)
         feeds = found.growing & ~field.counters(slopes)
         rows.refuse(feeds.any(axis=1), lambda i: endless(field.labels[feeds[i].argmax()]))
     for i in rows.errors.keys() - failed:
@@ -45,17 +44,17 @@ def disease_free(
             "Or give r0 a state of your own, with at=."
         )
     check_stays_free(field, rows, found.t if t is None else t, found.y)
-    note_doubts(field, rows, reference, found.t if t is None else t, found.y)
+    note_guesses(field, rows, reference, found.t if t is None else t, found.y)
     return found
 
 
-def note_doubts(
-    field: VectorField, rows: ParameterBatch, reference: ParameterBatch, t: Any, y: Array
+def note_guesses(
+    field: VectorField, rows: ParameterBatch, reference: ParameterBatch, t: Times, y: Array
 ) -> None:
-    """Remark on what the rates alone leave open about the disease-free states `y`."""
+    """Add a warning to each row whose disease-free state, in `y`, rests on a guess about its equations."""
     sources = source_compartments(field, reference)
-    returned = sources.returned(field.infected, rows.start) if len(sources.doubtful) else y
-    for i in sources.doubtful.tolist():
+    returned = sources.returned(field.infected, rows.start) if len(sources.ambiguous) else y
+    for i in sources.ambiguous.tolist():
         source, amount = sources.of[i], rows.start[:, i]
         is_kept = abs(y[:, source] - returned[:, source]) < _REMEMBERED * amount
         for row in np.flatnonzero(is_kept).tolist():
@@ -67,7 +66,7 @@ def note_doubts(
             )
     if field.spec.delayed:
         idle, gains = field.remember("stranded", lambda: _lagged_gains(field, sources.of))
-        is_stranded = (gains(t, field.generic(rows.start), rows.values) < 0) & (y[:, idle] > 0)
+        is_stranded = (gains(t, field.generic_states(rows.start), rows.values) < 0) & (y[:, idle] > 0)
         for row, k in zip(*is_stranded.nonzero(), strict=True):
             rows.note(
                 int(row),
@@ -77,7 +76,7 @@ def note_doubts(
             )
 
 
-def _lagged_gains(field: VectorField, sources: Any) -> tuple[list[int], Function]:
+def _lagged_gains(field: VectorField, sources: Index) -> tuple[list[int], CompiledFunction]:
     """The states that only infection moves, as with immunity of a fixed length, and their lagged terms."""
     graph, rates = field.system.graph.copy(), field.system.rates
     others = {*disease_free_subsystem(field, True).moving, *field.infected, *sources}
@@ -86,4 +85,4 @@ def _lagged_gains(field: VectorField, sources: Any) -> tuple[list[int], Function
     lagged = steady(graph, [graph.apply("subtract", (rates[i], present[rates[i]])) for i in idle], {})
     # A loss in proportion to the state is an infection, not a return.
     emptied = [zeroed(graph, [node], [i])[0] for i, node in zip(idle, lagged, strict=True)]
-    return idle, Function(graph, emptied, field.parameters)
+    return idle, CompiledFunction(graph, emptied, field.parameters)

@@ -7,37 +7,49 @@ from typing import Any, Self
 import numpy as np
 
 from machines.analyse.equilibria import stability
+from machines.analyse.equilibria.characteristic import Roots
 from machines.analyse.equilibria.disease_free import disease_free as without_disease
 from machines.analyse.equilibria.fixed_points import is_discrete, multipliers, smoothed, states_reached
 from machines.analyse.equilibria.steady_state import SteadyStates, first_horizon, steady_states
-from machines.analyse.forcing import long_run
+from machines.analyse.forcing import time_when_constant
 from machines.analyse.marks import without_imports
 from machines.analyse.readings import read_at_rest
-from machines.analyse.vector_field import ParameterBatch, VectorField, study
+from machines.analyse.vector_field import GivenParameters, GivenStates, ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array
 from machines.model.names import BadName
 from wiring import cached_property, listing
 
-# In discrete time: how near 1 a multiplier counts as 1, and the relative distances within which a run has
-# reached a fixed point, or will reach it if it is stable.
-_UNIT, _ARRIVED, _NEAR = 1e-9, 1e-6, 1e-2
+# A multiplier this near 1 counts as 1.
+_UNIT = 1e-9
+# Within these relative distances a run of a map has reached a fixed point, or will reach it if it is stable.
+_ARRIVED = 1e-6
+_NEAR = 1e-2
 
 
 class Equilibrium(Mapping[str, Any]):
-    """States by name; outputs and shorter names work too. A counter that grows for ever is left out."""
+    """An equilibrium, as a mapping from each state's name to its value.
 
-    def __init__(self, machine: Machine, rows: ParameterBatch, found: SteadyStates, is_free: bool) -> None:
-        self._machine, self._values, self._t = machine, rows.values, float(found.t[0])
-        self._y, self._growing, self._is_free = found.y[0], found.growing[0], is_free
+    Outputs, flows and shorter names can be looked up too. A counter that grows for ever is left out.
+    """
+
+    def __init__(
+        self, machine: Machine, rows: ParameterBatch, found: SteadyStates, is_disease_free: bool
+    ) -> None:
+        self._machine = machine
+        self._values = rows.values
+        self._t = float(found.t[0])
+        self._y = found.y[0]
+        self._growing = found.growing[0]
+        self._is_disease_free = is_disease_free
 
     @property
     def _field(self) -> VectorField:
         field = study(self._machine, None)[0]
-        return without_imports(field) if self._is_free else field
+        return without_imports(field) if self._is_disease_free else field
 
     @cached_property
-    def eigenvalues(self) -> Any:
+    def eigenvalues(self) -> Roots:
         """The Jacobian's eigenvalues, rightmost first; with lags, the characteristic roots nearest zero.
 
         The zeros that belong to conserved totals, counters and lines of equilibria are left out. A large
@@ -89,14 +101,19 @@ class Equilibrium(Mapping[str, Any]):
 class FixedPoint(Equilibrium):
     """The equilibrium of a machine with discrete boxes. It is found as that of the smoothed machine."""
 
-    def __init__(self, stepped: Machine, params: Mapping[str, Any] | None, u0: Any, is_free: bool) -> None:
-        self._stepped, machine = stepped, smoothed(stepped)
+    def __init__(
+        self, stepped: Machine, params: GivenParameters, u0: GivenStates, is_disease_free: bool
+    ) -> None:
+        self._stepped = stepped
+        machine = smoothed(stepped)
         field, self._rows = study(machine, params, u0)
-        super().__init__(machine, self._rows, equilibria(field, self._rows, self._rows, is_free), is_free)
+        super().__init__(
+            machine, self._rows, equilibria(field, self._rows, self._rows, is_disease_free), is_disease_free
+        )
         self._rows.raise_any()
 
     @cached_property
-    def eigenvalues(self) -> Any:
+    def eigenvalues(self) -> Roots:
         """The multipliers over one period of the steps, largest first, without the 1 of a conserved total."""
         found = multipliers(self._stepped, self._t, self._y, self._values)
         return found[abs(found - 1) > _UNIT]
@@ -106,12 +123,16 @@ class FixedPoint(Equilibrium):
         return "stable" if np.all(abs(self.eigenvalues) < 1 - _UNIT) else "unstable"
 
     @classmethod
-    def reached(cls, machine: Machine, params: Mapping[str, Any] | None, u0: Any, is_free: bool) -> Self:
-        """Steps can overshoot for ever where rates would settle, so the run itself must come near."""
-        for t, y in [(0.0, u0)] if is_free else states_reached(machine, params, u0):  # noqa: B007
-            rest = cls(machine, params, y, is_free)
+    def reached(
+        cls, machine: Machine, params: GivenParameters, u0: GivenStates, is_disease_free: bool
+    ) -> Self:
+        """The fixed point that a run reaches. A map may overshoot for ever where rates would settle."""
+        for t, y in [(0.0, u0)] if is_disease_free else states_reached(machine, params, u0):  # noqa: B007
+            rest = cls(machine, params, y, is_disease_free)
             sizes = np.maximum(abs(rest._y), 1e-3 * abs(rest._rows.start).max(initial=0))
-            gap = 0 if is_free else (abs(y - rest._y) / (sizes + 1e-12))[~rest._growing].max(initial=0)
+            gap = (
+                0 if is_disease_free else (abs(y - rest._y) / (sizes + 1e-12))[~rest._growing].max(initial=0)
+            )
             if gap < _ARRIVED or (gap < _NEAR and not machine.model.spec.delayed and rest.stable):
                 rest._rows.report()
                 return rest
@@ -150,8 +171,9 @@ def equilibrium(
 def equilibria(
     field: VectorField, rows: ParameterBatch, reference: ParameterBatch, disease_free: bool
 ) -> SteadyStates:
+    """The equilibrium of each row. `reference` is the machine's own row, which sets the time scale."""
     field = without_imports(field) if disease_free else field
-    long_run(field, rows)
+    time_when_constant(field, rows)
     if disease_free:
         return without_disease(field, rows, reference, None)
     return steady_states(field, rows, first_horizon(field, reference))

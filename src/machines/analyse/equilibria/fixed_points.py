@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigvals, expm
 
-from machines.analyse.vector_field import Function
+from machines.analyse.equilibria.characteristic import Roots
+from machines.analyse.vector_field import CompiledFunction, GivenParameters, GivenStates
 from machines.api.discrete import box_like
 from machines.api.inputs import close
 from machines.api.machine import Machine
@@ -41,7 +41,7 @@ def smoothed(machine: Machine) -> Machine:
 
 
 def states_reached(
-    machine: Machine, params: Mapping[str, Any] | None, u0: Any
+    machine: Machine, params: GivenParameters, u0: GivenStates
 ) -> Iterator[tuple[float, Array]]:
     """Times and states, ever further along a run."""
     step = max(tick.step for _, tick in ticks_of(composed_system(machine.model.spec)))
@@ -53,7 +53,7 @@ def states_reached(
         yield steps * step, run.y[:, -1]
 
 
-def multipliers(machine: Machine, t: float, y: Array, values: Array) -> Any:
+def multipliers(machine: Machine, t: float, y: Array, values: Array) -> Roots:
     """The eigenvalues of the linearised map over one period of the steps, largest first.
 
     Between steps a disturbance is multiplied by exp(A·Δt), and at a step by I + Σ(B − I), where A and B are
@@ -68,24 +68,27 @@ def multipliers(machine: Machine, t: float, y: Array, values: Array) -> Any:
     if not np.allclose([float(step) * unit for step in steps], [tick.step for _, tick in ticks], 1e-9, 0):
         raise ValueError("stability needs steps that have a common period. Look with solve.")
     period = math.lcm(*(step.numerator for step in steps))
-    jumps: dict[Fraction, Any] = {}
+    jumps: dict[Fraction, Array] = {}
     for (trigger, _), step in zip(ticks, steps, strict=True):
         change = _slopes(system, trigger.effect, t, y, values)
         change[list(trigger.effect), list(trigger.effect)] -= 1
         for k in range(1, int(period / step) + 1):
             jumps[k * step] = jumps.get(k * step, identity) + change
-    flow, whole, last = _slopes(system, dict(enumerate(system.rates)), t, y, values), identity, Fraction(0)
+    between_steps = _slopes(system, dict(enumerate(system.rates)), t, y, values)
+    monodromy = identity
+    last = Fraction(0)
     for time in sorted(jumps):
-        whole, last = jumps[time] @ expm(flow * float(time - last) * unit) @ whole, time
-    found = np.real_if_close(eigvals(whole))
+        monodromy = jumps[time] @ expm(between_steps * float(time - last) * unit) @ monodromy
+        last = time
+    found: Roots = np.real_if_close(eigvals(monodromy))
     return found[np.argsort(-abs(found), kind="stable")]
 
 
 def _slopes(system: OpenSystem, nodes: Mapping[int, int], t: float, y: Array, values: Array) -> Array:
-    """The Jacobian, with the rows that `nodes` has."""
+    """The Jacobian of `nodes`, which has a node for some of the states. The other rows are zero."""
     graph, matrix = system.graph.copy(), np.zeros((len(y), len(y)))
     rows, columns, slopes = entries(jacobian(graph, list(nodes.values()), graph.leaves("state", len(y))))
     if len(slopes):
-        numbers = Function(graph, slopes, system.parameters)(t, y[None], values)[0]
+        numbers = CompiledFunction(graph, slopes, system.parameters)(t, y[None], values)[0]
         matrix[np.array(list(nodes))[rows], columns] = numbers
     return matrix

@@ -1,60 +1,86 @@
-"""A branching process of several types, some with a fixed wait.
+"""A multitype branching process, in which some types last a fixed time.
 
-With p the chances that the line of one individual in each state goes on, an event that leaves nⱼ more in each
-state j founds a lasting line with the chance P = 1 − Π(1 − pⱼ)^nⱼ. The answer is the largest fixed point of
-the map from p to the same chances one generation earlier.
+Let pⱼ be the probability that the line of one individual in state j never dies out. An event that leaves nⱼ
+new individuals in each state j then founds a lasting line with the probability P = 1 − Π(1 − pⱼ)^nⱼ. So the
+probabilities in one generation give those in the one before, and p is the largest fixed point of that map.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 # Newton's method halves its error at worst, which it does at R0 = 1.
-_ITERATIONS, _CONVERGED, _NO_CHANCE = 100, 1e-12, 1e-9
+_ITERATIONS = 100
+_CONVERGED = 1e-12
+# A smaller probability is what is left of 0 after those iterations.
+_NO_CHANCE = 1e-9
+# The relative step of the differences that give Newton's method its Jacobian.
 _DIFFERENCE = 1e-6
 
 
-class Events(NamedTuple):
-    """What can happen to an individual in the state `of`, at a `rate`: it `becomes` a member of a state in
-    which it keeps its age, or −1 if it does not, and leaves the new individuals of a row of `litters`."""
+class LifeEvents(NamedTuple):
+    """What can happen to one individual. Each attribute has an entry for each kind of event.
 
-    of: Any
+    Attributes:
+        of: The state that the individual is in.
+        rate: How often the event happens to it.
+        becomes: The state in which it goes on with the same time left to wait, or −1 if it does not.
+        offspring: The number of new individuals in each state, with the shape (events, states).
+    """
+
+    of: Index
     rate: Array
-    becomes: Any
-    litters: Any
+    becomes: Index
+    offspring: sparray
 
 
-class Stage(NamedTuple):
-    """The levels of a stage, the wait in each, and the litters that its ends leave."""
+class FixedDelay(NamedTuple):
+    """A compartment that its members leave after a fixed time.
+
+    Attributes:
+        states: Its state in each level of a stratified model.
+        waits: The length of the delay in each of those.
+        offspring: The new individuals that the end of each delay leaves, with the shape (levels, states).
+    """
 
     states: list[int]
     waits: Array
-    litters: Any
+    offspring: sparray
 
 
 @dataclass(frozen=True)
 class BranchingProcess:
+    """A process with `size` types, given by its events and its fixed delays."""
+
     size: int
-    events: Events
-    stages: list[Stage]
+    events: LifeEvents
+    stages: list[FixedDelay]
 
     def __call__(self, p: Array) -> Array:
-        """The chances one generation earlier, for each column of `p`.
+        """The probabilities one generation earlier, for each column of `p`.
 
-        With the time s still to wait, p' = b − A·p from the chance of what the wait's end leaves. Here b sums
-        rate·P over the events, and A is their rates less those after which only the individual goes on.
+        With the time s still to wait, p' = b − A·p, starting from the value for the end of the wait. Here b
+        sums rate·P over the events, and A is their rates less those after which only the individual goes on.
         Without a wait, p = b/A.
         """
         from scipy.linalg import expm
         from scipy.sparse import csr_array
 
-        (of, rate, becomes, litters), logarithm = self.events, np.log1p(-p)
-        lasting, count = -np.expm1(litters @ logarithm), len(of)
+        of, rate, becomes, offspring = self.events
+        logarithm = np.log1p(-p)
+        lasting = -np.expm1(offspring @ logarithm)
+        count = len(of)
         by_state = csr_array((rate, (of, np.arange(count))), shape=(self.size, count))
-        b, a = by_state @ lasting, by_state @ np.where((becomes == of)[:, None], lasting, 1.0)
+        b = by_state @ lasting
+        a = by_state @ np.where((becomes == of)[:, None], lasting, 1.0)
         earlier = np.where(a > 0, b / a, 1.0)
         for states, waits, ends in self.stages:
             at_end, n = -np.expm1(ends @ logarithm), len(states)
@@ -73,7 +99,7 @@ class BranchingProcess:
 
 
 def survival_chances(process: BranchingProcess) -> Array:
-    """The map is concave, so from certainty Newton's method falls to it without passing it."""
+    """The largest fixed point. The map is concave, so Newton's method from p = 1 never passes it."""
     p = np.ones(process.size)
     for _ in range(_ITERATIONS):
         steps = _DIFFERENCE * p

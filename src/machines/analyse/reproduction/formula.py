@@ -1,34 +1,43 @@
-"""`r0_formula`: the steps of `r0`, in symbols."""
+"""`r0_formula`: the steps of `r0`, in symbols.
+
+Wherever the algebra has a choice, such as between two roots, the machine's present numbers make it.
+"""
 
 import math
 import random
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import sympy
+from sympy import Expr, Matrix
 
 from machines.analyse.equilibria.disease_free import disease_free
 from machines.analyse.marks import unmarked, with_infected
 from machines.analyse.reproduction.numbers import counted_states, generation_of, numbers
 from machines.analyse.sources import source_compartments
-from machines.analyse.vector_field import Function, ParameterBatch, VectorField, study
+from machines.analyse.vector_field import CompiledFunction, ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
 from machines.expression.graph import Graph
 from machines.expression.operations import COMPARISONS, STAIRCASES
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Mask
 from machines.present.symbols import check_traced, expressions, parameter_symbols
 from machines.transform.waits.stages import is_move
 
+Substitution: TypeAlias = dict[Expr, Expr]
+
+# With more infected states, a formula would fill pages.
 _MOST_INFECTED = 40
 _NO_FORMULA = "Use r0 for the number."
 # The time spent in a fixed wait is (1 − exp(−m·n))/m, which has a limit but no value at m = 0.
 _NEARLY_ZERO = sympy.Float("1e-40", 120)
 
 
-def r0_formula(machine: Machine, through: str | None = None, *, infected: Iterable[str] | None = None) -> Any:
+def r0_formula(
+    machine: Machine, through: str | None = None, *, infected: Iterable[str] | None = None
+) -> Expr:
     """R0 as a SymPy expression in the parameters, each a symbol whose `name` is its full path.
 
     Where the model branches (`if`, `min`, a start date), it is the formula of the branch that the machine's
@@ -60,7 +69,7 @@ def r0_formula(machine: Machine, through: str | None = None, *, infected: Iterab
         "param": [*symbols, *map(_exact, rows.values[0, len(symbols) :])],
     }
     graph = field.graph.copy()
-    nodes = _present_branch(field, graph, field.nudged(rest_at.y), rows.values)
+    nodes = _present_branch(field, graph, field.with_trace_infection(rest_at.y), rows.values)
     rates, rest = (
         sympy.Matrix(expressions(graph, each, leaves, _exact)) for each in (nodes, unmarked(graph, nodes))
     )
@@ -80,15 +89,16 @@ def r0_formula(machine: Machine, through: str | None = None, *, infected: Iterab
     return formula
 
 
-def _exact(x: float) -> Any:
+def _exact(x: float) -> Expr:
+    """A short decimal as a fraction, so that it can cancel."""
     return sympy.Rational(repr(float(x))) if math.isfinite(x) and len(repr(float(x))) < 12 else sympy.Float(x)
 
 
-def _radicals(expression: Any) -> list[Any]:
+def _radicals(expression: Expr) -> list[Expr]:
     return [power for power in expression.atoms(sympy.Pow) if not power.exp.is_Integer]
 
 
-def _tidy(expression: Any) -> Any:
+def _tidy(expression: Expr) -> Expr:
     """Factored, with roots and functions such as exp(−g·n) left whole."""
     wholes = {
         part: sympy.Dummy()
@@ -97,7 +107,8 @@ def _tidy(expression: Any) -> Any:
     return sympy.factor(expression.xreplace(wholes)).xreplace({dummy: part for part, dummy in wholes.items()})
 
 
-def _agrees(expression: Any, present: Mapping[Any, Any], number: float, scale: float = 0.0) -> bool:
+def _agrees(expression: Expr, present: Substitution, number: float, scale: float = 0.0) -> bool:
+    """Whether the expression has the value `number` at the present values."""
     try:
         return (
             abs(complex(sympy.sympify(expression).xreplace(present).evalf()) - number)
@@ -108,19 +119,20 @@ def _agrees(expression: Any, present: Mapping[Any, Any], number: float, scale: f
 
 
 def _present_branch(field: VectorField, graph: Graph, y: Array, values: Array) -> list[int]:
+    """The rates, with every choice fixed as it falls at these states and parameter values."""
     order = graph.reach(field.nodes)
     value = dict(
-        zip(order, Function(graph, order, field.parameters)(0.0, y, values)[0].tolist(), strict=True)
+        zip(order, CompiledFunction(graph, order, field.parameters)(0.0, y, values)[0].tolist(), strict=True)
     )
 
-    def taken(node: int, op: str, args: tuple[int, ...], data: Any) -> Any:
+    def taken(node: int, op: str, args: tuple[int, ...], data: object) -> int | None:
         old = graph.nodes[node][1]
         if op in COMPARISONS or op in STAIRCASES or op == "table":
             return graph.const(value[node])
         if op == "where" and field.declared.has_waits and graph.find(old[2:], "expm1"):
             return args[2]  # The other branch is only this one's series about 0.
         if op in ("minimum", "maximum"):
-            return args[value[old[0]] != value[node]]
+            return args[0] if value[old[0]] == value[node] else args[1]
         return args[0] if op == "remainder" and value[old[0]] == value[node] else None
 
     new = graph.rewrite(field.nodes, taken)
@@ -128,8 +140,12 @@ def _present_branch(field: VectorField, graph: Graph, y: Array, values: Array) -
 
 
 def _start(
-    machine: Machine, field: VectorField, rows: ParameterBatch, graph: Graph, leaves: Mapping[str, Any]
-) -> list[Any]:
+    machine: Machine,
+    field: VectorField,
+    rows: ParameterBatch,
+    graph: Graph,
+    leaves: Mapping[str, Expr | list[Expr]],
+) -> list[Expr]:
     """The initial values, with the infected put back."""
     start = [
         expressions(graph, [node], leaves, _exact)[0]
@@ -144,8 +160,13 @@ def _start(
 
 
 def _settled(
-    rates: Any, states: Sequence[Any], start: Sequence[Any], left_out: list[int], y: Array, present: Any
-) -> Any:
+    rates: Matrix,
+    states: Sequence[Expr],
+    start: Sequence[Expr],
+    left_out: list[int],
+    y: Array,
+    present: Substitution,
+) -> tuple[Substitution, Substitution]:
     """The uninfected states at rest: as they start, or else the solution that the numbers pick.
 
     Factoring around the root of a quadratic can take minutes. So such a value is one new symbol, which joins
@@ -155,10 +176,9 @@ def _settled(
         state: value for i, (state, value) in enumerate(zip(states, start, strict=True)) if i not in left_out
     }
     rate_of = {state: rate for state, rate in zip(states, rates, strict=True) if state in free and rate != 0}
-    target, roots = dict(zip(states, y.tolist(), strict=True)), dict[Any, Any]()
-    for group in sympy.utilities.iterables.connected_components(
-        (list(rate_of), [(a, b) for a in rate_of for b in rate_of if rate_of[a].has(b)])
-    ):
+    target = dict(zip(states, y.tolist(), strict=True))
+    roots: Substitution = {}
+    for group in _coupled_groups(rate_of):
         fixed = {state: value for state, value in free.items() if state not in group}
         some = sympy.Matrix([rate_of[state].xreplace(fixed) for state in group])
         if some.xreplace(free).applyfunc(_tidy).is_zero_matrix:
@@ -169,42 +189,55 @@ def _settled(
         for state, value in {each: found.get(each, each).xreplace(free) for each in group}.items():
             if _radicals(value):
                 root = free[state] = sympy.Dummy(real=True)
-                roots[root], present[root] = value.xreplace(roots), value.xreplace(present).evalf()
+                roots[root] = value.xreplace(roots)
+                present[root] = value.xreplace(present).evalf()
             else:
                 free[state] = _tidy(value)
     return free, roots
 
 
-def _solved(equations: Sequence[Any], target: Mapping[Any, float], present: Any) -> dict[Any, Any]:
+def _coupled_groups(rate_of: Substitution) -> list[list[Expr]]:
+    """The states in groups that must be solved for together, because their rates read each other."""
+    links = [(a, b) for a in rate_of for b in rate_of if rate_of[a].has(b)]
+    return list(sympy.utilities.iterables.connected_components((list(rate_of), links)))
+
+
+def _solved(equations: Sequence[Expr], target: Mapping[Expr, float], present: Substitution) -> Substitution:
     """The solution that is at `target` for the present values, found one unknown at a time.
 
     SymPy's own search for all solutions can run for minutes, with no answer, over two quadratics.
     """
     numbers, scale = {**present, **target}, max(map(abs, target.values()))
-    tops = [sympy.numer(_tidy(each)) for each in equations]
-    tops = [top for top in tops if top.has(*target)]
+    numerators = [sympy.numer(_tidy(each)) for each in equations]
+    numerators = [numerator for numerator in numerators if numerator.has(*target)]
     choices = [
-        (sympy.degree(factor, x) if factor.is_polynomial(x) else 2, sympy.count_ops(factor), top, factor, x)
-        for top in tops
-        for factor in (each.as_base_exp()[0] for each in sympy.Mul.make_args(top))
+        (
+            sympy.degree(factor, x) if factor.is_polynomial(x) else 2,
+            sympy.count_ops(factor),
+            numerator,
+            factor,
+            x,
+        )
+        for numerator in numerators
+        for factor in (each.as_base_exp()[0] for each in sympy.Mul.make_args(numerator))
         for x in target
         if factor.has(x)
     ]
-    for degree, _, top, factor, x in sorted(choices, key=lambda choice: choice[:2]):
+    for degree, _, numerator, factor, x in sorted(choices, key=lambda choice: choice[:2]):
         if degree > 2 or (degree == 2 and len(factor.free_symbols & target.keys()) > 1):
             continue
         with suppress(NotImplementedError):
             for root in sympy.solve(factor, x, simplify=False, check=False):
                 if _agrees(root, numbers, target[x], scale):
-                    others = [each.xreplace({x: root}) for each in tops if each != top]
+                    others = [each.xreplace({x: root}) for each in numerators if each != numerator]
                     found = _solved(others, target, present)
                     return found | {x: root.xreplace(found)}
-    if tops:
+    if numerators:
         raise ValueError(f"no formula for the disease-free state was found. {_NO_FORMULA}")
     return {}
 
 
-def _conserved(rates: Any, group: Sequence[Any]) -> Any:
+def _conserved(rates: Matrix, group: Sequence[Expr]) -> list[Matrix]:
     """The weights of each sum of these states that never changes."""
     draw = random.Random(0).randint
     samples = [
@@ -215,16 +248,16 @@ def _conserved(rates: Any, group: Sequence[Any]) -> Any:
     numbers = np.array(matrix.xreplace(_anywhere(matrix)).evalf(), dtype=complex)
     if np.isfinite(numbers).all() and np.linalg.matrix_rank(numbers, rtol=1e-10) == len(group):
         return []
-    return matrix.nullspace(simplify=_tidy)
+    return list(matrix.nullspace(simplify=_tidy))
 
 
-def _anywhere(expression: Any) -> dict[Any, Any]:
+def _anywhere(expression: Matrix) -> Substitution:
     """Values for its symbols at which nothing vanishes by chance."""
     draw = random.Random(0).uniform
     return {symbol: sympy.Float(draw(0.1, 1), 40) for symbol in sorted(expression.free_symbols, key=str)}
 
 
-def _generation_matrix(F: Any, V: Any, counted: Any) -> Any:
+def _generation_matrix(F: Matrix, V: Matrix, counted: Mask) -> Matrix:
     """K among the states that infections enter. V is inverted with a single symbol for each entry."""
     entered = [i for i in range(F.rows) if not F[i, :].is_zero_matrix]
     matters = [i for i in range(V.rows) if not (V[:, i].is_zero_matrix and F[:, i].is_zero_matrix)]
@@ -239,7 +272,7 @@ def _generation_matrix(F: Any, V: Any, counted: Any) -> Any:
     return K[h, h] + K[h, o] * (sympy.eye(len(o)) - K[o, o]).LUsolve(K[o, h]) if o else K
 
 
-def _radius(K: Any, present: Mapping[Any, Any], number: float) -> Any:
+def _radius(K: Matrix, present: Substitution, number: float) -> Expr:
     """The root of the characteristic polynomial that is R0 at the present values."""
     stand_ins = {entry: sympy.Dummy() for entry in K if entry != 0}
     entries, x = {dummy: entry for entry, dummy in stand_ins.items()}, sympy.Dummy()
@@ -259,14 +292,9 @@ def _radius(K: Any, present: Mapping[Any, Any], number: float) -> Any:
         ]
         powers = [k for k, each in enumerate(kept) if each != 0]
         stride = math.gcd(*powers) or 1
-        a, b = [
-            *(
-                _tidy(-sympy.sympify(each).xreplace(entries))
-                for each in kept[stride : powers[-1] + 1 : stride]
-            ),
-            0,
-            0,
-        ][:2]
+        # The polynomial is z² − a·z − b in z = x^stride, if it has a formula at all.
+        lower = kept[stride : powers[-1] + 1 : stride]
+        a, b, *_ = [*(_tidy(-sympy.sympify(each).xreplace(entries)) for each in lower), 0, 0]
         if powers[-1] <= 2 * stride:
             root = sympy.Pow(
                 a if b == 0 else (a + sympy.sqrt(_tidy(a**2 + 4 * b))) / 2, sympy.Rational(1, stride)

@@ -1,12 +1,13 @@
 """Writing the infected states' rates as (F − V)·x, at any state.
 
-Each node's change from its value without infection is written as a row times x, from the leaves up. In a
-product, the factor that is not zero without infection is held. A marked term's row goes to F, and all else to
-−V.
+At the disease-free state a Jacobian would do. The effective reproduction number needs F and V elsewhere too,
+where the rates are not linear in the infected states x. So each node of the graph, from the leaves up, gets a
+row r for which the node is its value at x = 0 plus r·x, exactly. In a product such as S·I, the factor that is
+not zero without infection goes into the row. What has passed through a mark goes to F, and the rest to −V.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,35 +22,66 @@ from machines.model.spec import boxes_of_states
 _LINEAR = frozenset({"add", "subtract", "negative"})
 
 
+class _Difference(NamedTuple):
+    """The change in one operation, times `sign`, as its operands go from `then` to `now`."""
+
+    sign: int
+    node: int
+    now: Sequence[int]
+    then: Sequence[int]
+
+
 class Generation:
-    """`F` and `V` are functions of the time, the states and the parameters."""
+    """The matrices F and V of a model, compiled.
+
+    Attributes:
+        F: The rates of new infections, as a function of the time, the states and the parameters.
+        V: The rates of all other transitions, likewise.
+        unmarked_boxes: The boxes in which infection seems to happen, though they mark none.
+    """
 
     def __init__(self, field: VectorField) -> None:
         graph = self._graph = field.graph.copy()
         infected = field.infected.tolist()
-        rates, leaves = [field.nodes[i] for i in infected], [graph.node("state", (), i) for i in infected]
-        self._rates, zeros = rates, dict.fromkeys(leaves, ZERO)
-        self._free = graph.rewrite(rates, lambda node, *_: zeros.get(node))
+        leaves = [graph.node("state", (), i) for i in infected]
+        zeros = dict.fromkeys(leaves, ZERO)
+        self._rates = [field.nodes[i] for i in infected]
         self._boxes = boxes_of_states(field.spec)[infected].tolist()
+        # For each node, the node that it becomes when nobody is infected.
+        self._free = graph.rewrite(self._rates, lambda node, *_: zeros.get(node))
         # A row's keys are (the infected state's position, whether a mark was passed on the way).
         self._rows: dict[int, Row] = {leaf: {(j, False): ONE} for j, leaf in enumerate(leaves)}
-        self._users = {rate: (box, False) for rate, box in zip(rates, self._boxes, strict=True)}
+
         order = [node for node in self._free if graph.nodes[node][1] and graph.nodes[node][0] != "call"]
-        for node in reversed(order):
-            box, is_marked = self._users[node]
-            for arg in operands(graph, node):
-                self._users.setdefault(arg, (box, is_marked or graph.nodes[node][0] == "infection"))
+        self._users = self._find_users(order)
         for node in order:
             if any(arg in self._rows for arg in operands(graph, node)):
                 self._rows[node] = {key: entry for key, entry in self._row(node).items() if entry != ZERO}
-        rows = [self._rows.get(rate, {}) for rate in rates]
+
+        gains, losses = self._gains_and_losses()
+        self.unmarked_boxes = self._unmarked_boxes(field, gains, losses)
+        self.F = MatrixFunction(graph, gains, field.parameters)
+        self.V = MatrixFunction(graph, losses, field.parameters)
+
+    def _find_users(self, order: Sequence[int]) -> dict[int, tuple[int, bool]]:
+        """For each node, the box whose rate reads it, and whether it lies within a marked term there."""
+        graph = self._graph
+        users = {rate: (box, False) for rate, box in zip(self._rates, self._boxes, strict=True)}
+        for node in reversed(order):
+            box, is_marked = users[node]
+            for arg in operands(graph, node):
+                users.setdefault(arg, (box, is_marked or graph.nodes[node][0] == "infection"))
+        return users
+
+    def _gains_and_losses(self) -> tuple[list[Row], list[Row]]:
+        """The rows of F and of V."""
+        rows = [self._rows.get(rate, {}) for rate in self._rates]
         gains = [{j: entry for (j, is_new), entry in row.items() if is_new} for row in rows]
         losses = [
-            {j: graph.apply("negative", (entry,)) for (j, is_new), entry in row.items() if not is_new}
+            {j: self._graph.apply("negative", (entry,)) for (j, is_new), entry in row.items() if not is_new}
             for row in rows
         ]
-        self.unmarked_boxes = self._unmarked_boxes(field, gains, losses)
-        self.F, self.V = (MatrixFunction(graph, part, field.parameters) for part in (gains, losses))
+        return gains, losses
 
     def _unmarked_boxes(self, field: VectorField, gains: list[Row], losses: list[Row]) -> list[str]:
         """The boxes that mark nothing, though another box's infected act on their states, as infection does.
@@ -65,6 +97,7 @@ class Generation:
         return list(dict.fromkeys(found))
 
     def _row(self, node: int) -> Row:
+        """A node's row, from those of its operands."""
         graph = self._graph
         op, args = graph.nodes[node][0], operands(graph, node)
         if op == "infection":
@@ -105,14 +138,16 @@ class Generation:
 
     def _sum(self, terms: Sequence[tuple[int, int, bool]]) -> Row:
         """The sum of (weight, node, whether it is marked here) over the nodes' rows."""
-        pairs: dict[Any, list[int]] = {}
+        pairs: dict[tuple[int, bool], list[int]] = {}
         for weight, node, marks in terms:
             for (j, is_new), entry in self._rows.get(node, {}).items():
                 pairs.setdefault((j, is_new or marks), []).extend((weight, entry))
         return {key: self._graph.dot(products) for key, products in pairs.items()}
 
     def _product(self, node: int, a: int, b: int) -> list[tuple[int, int]]:
-        graph, free = self._graph, self._free
+        """The row of a·b, as pairs of a weight and the factor whose row it multiplies."""
+        graph = self._graph
+        free = self._free
         if a not in self._rows or b not in self._rows:
             return [(b, a), (a, b)]
         if free[a] == free[b] == ZERO:
@@ -134,10 +169,11 @@ class Generation:
         """A product of a box's own infected, as in reinfection, is owed to the factor that it drains."""
         graph = self._graph
 
-        def gain(factor: int) -> Any:
+        def gain(factor: int) -> Tracer:
             rates = [self._rates[j] for j in sorted({j for j, _ in self._rows[factor]})]
             slopes = derivatives(graph, rates, {node: {0: ONE}})
-            return Tracer(graph, node) * sum(Tracer(graph, slope.get(0, ZERO)) for slope in slopes)
+            gained: Tracer = Tracer(graph, node) * sum(Tracer(graph, slope.get(0, ZERO)) for slope in slopes)
+            return gained
 
         drains_a = node_of(graph, gain(a) <= gain(b))
         return [
@@ -150,7 +186,9 @@ class Generation:
         graph = self._graph
         base = [self._free[arg] if arg in self._rows else arg for arg in args]
         if graph.nodes[node][0] != "pick":
-            return [(*term, False) for term in self._stretched(args, base, [(1, node, list(args), base)])]
+            return [
+                (*term, False) for term in self._stretched(args, base, [_Difference(1, node, args, base)])
+            ]
         # A Python function is opaque, so hold its arguments instead of its factors.
         base = [
             graph.apply("where", (graph.apply("equal", (free, ZERO)), ZERO, arg))
@@ -162,27 +200,30 @@ class Generation:
             [ZERO if graph.nodes[arg][0] == "infection" and arg not in self._rows else arg for arg in each]
             for each in (args, base)
         ]
-        terms = [(*term, False) for term in self._stretched(args, base, [(1, node, *plain)])]
+        terms = [(*term, False) for term in self._stretched(args, base, [_Difference(1, node, *plain)])]
         if plain[0] != list(args):
-            parts = [(1, node, list(args), base), (-1, node, *plain)]
+            parts = [_Difference(1, node, args, base), _Difference(-1, node, *plain)]
             terms += [(*term, True) for term in self._stretched(args, base, parts)]
         return terms
 
     def _stretched(
-        self, args: Sequence[int], base: Sequence[int], parts: Sequence[Any]
+        self, args: Sequence[int], base: Sequence[int], parts: Sequence[_Difference]
     ) -> list[tuple[int, int]]:
-        """Weights for a signed sum of one operation on other operands: (sign, node, operands, their base)."""
+        """Pairs of a weight and an operand, for which the operands' changes add up to the sum of `parts`.
+
+        The weights are the slopes at `base`, each corrected in proportion to its share of the change.
+        """
         graph = self._graph
         moved = [k for k, arg in enumerate(args) if arg in self._rows]
         steps = [Tracer(graph, args[k]) - Tracer(graph, base[k]) for k in moved]
-        slopes: list[Any] = [0.0] * len(moved)
-        rise: Any = 0.0
-        size: Any = 0.0
+        rise = size = Tracer(graph, ZERO)
+        slopes = [rise] * len(moved)
         for sign, node, now, then in parts:
             op, _, data = graph.nodes[node]
             low = with_operand(graph, node, then) if op == "pick" else graph.node(op, tuple(then), data)
             high = Tracer(graph, with_operand(graph, node, now))
-            rise, size = rise + sign * (high - Tracer(graph, low)), size + abs(high)
+            rise = rise + sign * (high - Tracer(graph, low))
+            size = size + abs(high)
             slopes = [
                 slope + sign * Tracer(graph, partial(graph, low, k))
                 for slope, k in zip(slopes, moved, strict=True)
@@ -192,7 +233,9 @@ class Generation:
             for slope, step, k in zip(slopes, steps, moved, strict=True)
         ]
         shares = [slope * step for slope, step in zip(slopes, steps, strict=True)]
-        missing, total, length = rise - sum(shares), sum(map(abs, shares)), sum(step * step for step in steps)
+        missing = rise - sum(shares)
+        total = sum(map(abs, shares))
+        length = sum(step * step for step in steps)
         is_straight = (abs(missing) <= 1e-14 * size) | (length < 1e-200)
         has_slope = (total > 0) & (total < np.inf)
         weights = [

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from machines.analyse.subsystem import disease_free_subsystem, zeroed
 from machines.analyse.vector_field import TRACE, VectorField
 from machines.expression.autodiff import derivatives, jacobian
 from machines.expression.graph import ZERO, Graph
+from machines.expression.tables import Mask
 from machines.expression.tracer import Tracer, node_of
 from machines.integrate.system import CompiledSystem
 from machines.model.event import Event
@@ -28,12 +28,18 @@ _SHORTEST_WAIT = 1e-6
 _Linear = Callable[[Sequence[int]], list[int]]
 
 
-def linearised(field: VectorField, generation: Generation, counted: Any) -> CompiledSystem:
-    """One more parameter multiplies the marked terms of the `counted` infected states."""
-    healthy, infected = disease_free_subsystem(field, False).declared, field.infected.tolist()
+def linearised(field: VectorField, generation: Generation, counted: Mask) -> CompiledSystem:
+    """The disease-free model, with the infected states' equations to first order in those states.
+
+    It has one more parameter, which multiplies the marked terms of the `counted` infected states.
+    """
+    healthy = disease_free_subsystem(field, False).declared
+    infected = field.infected.tolist()
     system = replace(healthy.editable(), parameters=field.parameters + 1)
-    graph, whole = system.graph, replace(field.declared, graph=system.graph)
-    linear, factor = _linear_part(whole, infected), Tracer(graph, graph.node("param", (), field.parameters))
+    graph = system.graph
+    whole = replace(field.declared, graph=graph)
+    linear = _linear_part(whole, infected)
+    factor = Tracer(graph, graph.node("param", (), field.parameters))
 
     def gains(states: Sequence[int], nodes: Sequence[int]) -> list[int]:
         """The linear part of what each node adds to its state."""
@@ -90,15 +96,15 @@ def _with_infected_stages(
     """Each infected stage as Legendre moments mₖ of its members over their progress a, from 0 to 1.
 
     A run's own form of a wait is a difference of running totals, in which a dry season's trough is lost to
-    rounding. With the inflow F, the pace c = speed/after and the exits Ω, the density e(a) gives instead
+    rounding. With the inflow F, the rate of progress c = speed/after and the exits Ω, the density e(a) gives
 
         mₖ' = Pₖ(0)·F + c·∫e·Pₖ' da − c·e(1) − Ω·mₖ,     where e = Σ (2k + 1)·mₖ·Pₖ.
     """
-    graph, infected, new = system.graph, field.infected.tolist(), NewStates(system)
-    outflows, triggers = (
-        dict[int, int](),
-        [replace(each, effect=dict(each.effect)) for each in system.triggers],
-    )
+    graph = system.graph
+    infected = field.infected.tolist()
+    new = NewStates(system)
+    outflows: dict[int, int] = {}
+    triggers = [replace(each, effect=dict(each.effect)) for each in system.triggers]
 
     def healthy(node: int | None) -> Tracer:
         return Tracer(graph, zeroed(graph, [node or ZERO], infected)[0])
@@ -107,8 +113,8 @@ def _with_infected_stages(
         moments = [[new.state(i), *(new.add("a moment") for _ in range(1, _MOMENTS))] for i in stage.states]
         inflows = gains(stage.states, [each.node for each in stage.inflows(graph, {})])
         for m, flow, inflow, exits in zip(moments, stage.flows, inflows, stage.exits, strict=True):
-            pace = healthy(flow.speed) / np.maximum(healthy(flow.after), _SHORTEST_WAIT)
-            terms = [(2 * k + 1) * pace * m[k] for k in range(_MOMENTS)]
+            progress = healthy(flow.speed) / np.maximum(healthy(flow.after), _SHORTEST_WAIT)
+            terms = [(2 * k + 1) * progress * m[k] for k in range(_MOMENTS)]
             outflows[flow.rate] = node_of(graph, outflow := sum(terms))
             losses = [(healthy(rate), moments[level]) for level, rate in exits.items()]
             for k in range(1, _MOMENTS):

@@ -1,4 +1,8 @@
-"""`next_generation` and `r0`."""
+"""Reproduction numbers by the next-generation matrix: `next_generation` and `r0`.
+
+Near the disease-free state the infected states x obey x' = (F − V)·x, where F holds the new infections and V
+all other transitions. The basic reproduction number is the spectral radius of F·V⁻¹.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +10,11 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from machines.analyse.equilibria.disease_free import disease_free, note_doubts
+from machines.analyse.equilibria.disease_free import disease_free, note_guesses
 from machines.analyse.equilibria.equilibrium import Equilibrium, state_in
 from machines.analyse.forcing import is_forced
 from machines.analyse.marks import check_marks, check_stays_free, with_infected
@@ -19,14 +23,26 @@ from machines.analyse.reproduction.generation import Generation
 from machines.analyse.reproduction.periodic import periodic_number
 from machines.analyse.reproduction.radius import radius
 from machines.analyse.sources import source_compartments
-from machines.analyse.vector_field import ParameterBatch, VectorField, study
+from machines.analyse.vector_field import (
+    GivenParameters,
+    GivenStates,
+    ParameterBatch,
+    Times,
+    VectorField,
+    study,
+)
 from machines.api.machine import Machine, check_machine
 from machines.api.solution import Solution
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Mask
 from machines.integrate.history import order_within
 from machines.model.names import BadName
 from wiring import listing, suggestion
 
+if TYPE_CHECKING:
+    import pandas
+    from scipy.sparse import sparray
+
+# For more infected states than this, `next_generation` returns sparse matrices.
 _LARGEST_ARRAY = 500
 _SEASONAL = (
     "the model changes with time, so it has no one R0, and an average over the seasons can land on the "
@@ -36,17 +52,23 @@ _SEASONAL = (
 
 
 class NextGeneration(NamedTuple):
-    """The rates of the `infected` states x are (F − V)·x. Above 500 states, F and V are sparse arrays."""
+    """The matrices for which the rates of the infected states x are (F − V)·x.
 
-    F: Any
-    V: Any
+    Attributes:
+        F: The rates of new infections. Above 500 infected states it is a sparse array, and so is V.
+        V: The rates of all other transitions.
+        infected: The names of the states x, in order.
+    """
+
+    F: Array | sparray
+    V: Array | sparray
     infected: tuple[str, ...]
 
 
 def next_generation(
     machine: Machine,
     params: Mapping[str, Any] | None = None,
-    at: Any = None,
+    at: GivenStates | Solution = None,
     t: float | None = None,
     *,
     infected: Iterable[str] | None = None,
@@ -61,8 +83,9 @@ def next_generation(
     field, rows = _study_at(machine, params, at)
     field = with_infected(field, rows, infected)
     generation = generation_of(field)
-    t = _frozen_time(field, rows, t)
-    matrices = _matrices(field, generation, rows, t, _place(field, rows, rows, at is None, t))
+    time = _frozen_time(field, rows, t)
+    y = _linearisation_point(field, rows, rows, at is None, time)
+    matrices = _matrices(field, generation, rows, time, y)
     rows.report()
     F, V = (part.dense()[0] if part.size <= _LARGEST_ARRAY else part.sparse(0).tocsr() for part in matrices)
     return NextGeneration(F, V, tuple(field.labels[i] for i in field.infected))
@@ -71,7 +94,7 @@ def next_generation(
 def r0(
     machine: Machine,
     params: Mapping[str, Any] | None = None,
-    at: Any = None,
+    at: GivenStates | Solution = None,
     through: str | None = None,
     t: float | None = None,
     period: float | None = None,
@@ -99,7 +122,7 @@ def r0(
     field, rows = _study_at(machine, params, at)
     field = with_infected(field, rows, infected)
     if isinstance(at, Solution):
-        return _along(field, rows, at, through, t)
+        return _effective_along(field, rows, at, through, t)
     (number,) = numbers(field, rows, rows, at is None, through, t, period)
     rows.report()
     return float(number)
@@ -109,14 +132,15 @@ def numbers(
     field: VectorField,
     rows: ParameterBatch,
     reference: ParameterBatch,
-    is_free: bool,
+    is_disease_free: bool,
     through: str | None,
-    t: Any,
+    t: Times | None,
     period: float | None = None,
 ) -> Array:
-    """R0 for each row; or, unless `is_free`, R_eff at each row's own states."""
+    """R0 for each row; or, unless `is_disease_free`, R_eff at each row's own states."""
     generation = generation_of(field)
-    counted, names = counted_states(field, generation, through), [field.labels[i] for i in field.infected]
+    counted = counted_states(field, generation, through)
+    names = [field.labels[i] for i in field.infected]
     if generation.unmarked_boxes:
         boxes = listing(generation.unmarked_boxes)
         for i in range(len(rows.values)):
@@ -126,11 +150,11 @@ def numbers(
                 "generation, and R0 is wrong. Wrap its new infections in infection(...).",
             )
     if period is not None:
-        return _periodic(field, generation, rows, reference, counted, t or 0.0, period)
+        return _periodic(field, generation, rows, reference, counted, float(t or 0.0), period)
     t = _frozen_time(field, rows, t)
-    y = _place(field, rows, reference, is_free, t)
+    y = _linearisation_point(field, rows, reference, is_disease_free, t)
     found = radius(*_matrices(field, generation, rows, t, y), counted, names, rows)
-    for i in np.flatnonzero(found == 0).tolist() if is_free else ():
+    for i in np.flatnonzero(found == 0).tolist() if is_disease_free else ():
         rows.note(i, _why_zero(field, reference, y[i]))
     return found
 
@@ -140,7 +164,7 @@ def _periodic(
     generation: Generation,
     rows: ParameterBatch,
     reference: ParameterBatch,
-    counted: Any,
+    counted: Mask,
     t: float,
     period: float,
 ) -> Array:
@@ -151,7 +175,7 @@ def _periodic(
             found[i], y = periodic_number(
                 field, generation, row, source_compartments(field, reference), counted, t, period
             )
-            note_doubts(field, row, reference, t, y[None])
+            note_guesses(field, row, reference, t, y[None])
             if row.notes:
                 rows.note(i, row.notes[0])
         except ValueError as error:
@@ -169,7 +193,7 @@ def generation_of(field: VectorField) -> Generation:
     return field.remember("generation", make)
 
 
-def counted_states(field: VectorField, generation: Generation, through: str | None) -> Any:
+def counted_states(field: VectorField, generation: Generation, through: str | None) -> Mask:
     """A mask of the infected states that lie in a box of this name."""
     if through is None:
         return np.ones(len(field.infected), dtype=bool)
@@ -183,25 +207,29 @@ def counted_states(field: VectorField, generation: Generation, through: str | No
     return counted
 
 
-def check_times(t: Any, period: Any = None) -> None:
+def check_times(t: object, period: object = None) -> None:
     if not (t is None or (isinstance(t, Real) and math.isfinite(t))):
         raise ValueError(f"t must be a finite number, not {t!r}.")
     if not (period is None or (isinstance(period, Real) and 0 < float(period) < math.inf)):
         raise ValueError(f"period must be a number above 0, not {period!r}.")
 
 
-def _frozen_time(field: VectorField, rows: ParameterBatch, t: Any) -> Any:
+def _frozen_time(field: VectorField, rows: ParameterBatch, t: Times | None) -> Times:
     if t is None:
         rows.refuse(is_forced(field, rows, 0.0), lambda _: _SEASONAL)
     return 0.0 if t is None else t
 
 
-def _study_at(machine: Machine, params: Any, at: Any) -> tuple[VectorField, ParameterBatch]:
+def _study_at(
+    machine: Machine, params: GivenParameters, at: GivenStates | Solution
+) -> tuple[VectorField, ParameterBatch]:
     """The machine's one row, at that state. For a `Solution` it is at the start."""
     check_machine(machine, "what is analysed")
-    spec, state, used = machine.model.spec, at, None
+    spec = machine.model.spec
+    state = None if isinstance(at, Solution) else at
+    used = None
     if isinstance(at, Solution):
-        state, used = None, at.reader.trajectory.problem.values if at.spec is spec else None
+        used = at.reader.trajectory.problem.values if at.spec is spec else None
     elif isinstance(at, Equilibrium) and (own := state_in(at, machine)):
         state, used = own
     field, rows = study(machine, params, state)
@@ -217,27 +245,27 @@ def _study_at(machine: Machine, params: Any, at: Any) -> tuple[VectorField, Para
     return field, rows
 
 
-def _place(
-    field: VectorField, rows: ParameterBatch, reference: ParameterBatch, is_free: bool, t: Any
+def _linearisation_point(
+    field: VectorField, rows: ParameterBatch, reference: ParameterBatch, is_disease_free: bool, t: Times
 ) -> Array:
-    if is_free:
-        return disease_free(field, rows, reference, t).y
+    """The disease-free state of each row if `is_disease_free`, and otherwise its own start."""
+    if is_disease_free:
+        return disease_free(field, rows, reference, float(t)).y
     check_stays_free(field, rows, t, rows.start)
     return rows.start
 
 
 def _matrices(
-    field: VectorField, generation: Generation, rows: ParameterBatch, t: Any, y: Array
+    field: VectorField, generation: Generation, rows: ParameterBatch, t: Times, y: Array
 ) -> tuple[Matrices, Matrices]:
-    F, V = (part(t, field.nudged(y), rows.values) for part in (generation.F, generation.V))
+    """F and V at the states `y`. A row is refused if they do not give back its rates."""
+    F, V = (part(t, field.with_trace_infection(y), rows.values) for part in (generation.F, generation.V))
     for part in (F, V):
         part.values[abs(part.values) < 1e-60] = 0.0  # What the trace of infection left.
     x = y[:, field.infected]
     if x.any():
-        rates, size = (
-            field.rates(t, y, rows.values)[:, field.infected],
-            sum(abs(m).times(abs(x)) for m in (F, V)),
-        )
+        rates = field.rates(t, y, rows.values)[:, field.infected]
+        size = abs(F).times(abs(x)) + abs(V).times(abs(x))
         lost = abs(rates - F.times(x) + V.times(x)) > 1e-5 * (size + abs(rates)) + 1e-14 * abs(y).max()
         rows.refuse(
             lost.any(axis=1),
@@ -249,9 +277,10 @@ def _matrices(
     return F, V
 
 
-def _along(
+def _effective_along(
     field: VectorField, one: ParameterBatch, solution: Solution, through: str | None, t: float | None
-) -> Any:
+) -> pandas.Series:
+    """The effective reproduction number at each time of a run."""
     import pandas
 
     if missing := [path for path in field.spec.states.paths if path not in solution.reader.states.entries]:

@@ -5,12 +5,12 @@ marked terms divided by a number. R0 is the number at which their solution neith
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from machines.analyse.forcing import passing, repeats
+from machines.analyse.forcing import faded_influences, repeats
 from machines.analyse.marks import check_stays_free
 from machines.analyse.reproduction.generation import Generation
 from machines.analyse.reproduction.linearised import LOG_RANGE, linearised
@@ -19,12 +19,13 @@ from machines.analyse.sources import Sources
 from machines.analyse.subsystem import disease_free_subsystem
 from machines.analyse.vector_field import ParameterBatch, VectorField
 from machines.batch.runs import problem_of, run_rows
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index, Mask
 from machines.integrate.problem import SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.model.event import Event
 from wiring import listing
 
+# A cycle that has not settled after this many periods is taken to drift for ever.
 _MOST_PERIODS = 4096
 
 
@@ -33,11 +34,11 @@ def periodic_number(
     generation: Generation,
     row: ParameterBatch,
     sources: Sources,
-    counted: Any,
+    counted: Mask,
     t: float,
     period: float,
 ) -> tuple[float, Array]:
-    """The number, and a state on the disease-free cycle."""
+    """The periodic R0 of one row, and a state on its disease-free cycle."""
     starts = (t + count * period for count in (0, *(2**k for k in range(13))))
     start = next((each for each in starts if repeats(field, row, each, period)), None)
     if start is None:
@@ -45,7 +46,7 @@ def periodic_number(
             f"the model does not repeat every {period:g}. Give its true period; let rounds go on for ever; "
             'or make a table repeat, with outside="repeat".'
         )
-    if start > t and (gone := passing(field, row, t, start, period)):
+    if start > t and (gone := faded_influences(field, row, t, start, period)):
         row.notes[0] = (
             f"with period=, R0 is that of the long run, when the effect of {listing(gone, 4)} has faded, "
             'stopped or ceased to vary. Renew a measure in rounds, give a table outside="repeat", or '
@@ -58,7 +59,9 @@ def periodic_number(
     check_stays_free(field, along, times, path)
     along.raise_any()
     # The averaged model gives a first guess, and its faults are this one's too.
-    parts = (part(times, field.nudged(path), along.values) for part in (generation.F, generation.V))
+    parts = (
+        part(times, field.with_trace_infection(path), along.values) for part in (generation.F, generation.V)
+    )
     F, V = (replace(part, values=part.values.mean(axis=0, keepdims=True)) for part in parts)
     guess = radius(F, V, counted, [field.labels[i] for i in field.infected], row)[0]
     row.raise_any()
@@ -72,7 +75,8 @@ def periodic_number(
     return _root(growth, guess if guess > 1e-30 else 1.0), path[0]
 
 
-def _root(growth: Any, guess: float) -> float:
+def _root(growth: Callable[[float], float], guess: float) -> float:
+    """The number at whose logarithm `growth` is zero. It is bracketed by strides that double."""
     from scipy.optimize import brentq
 
     near, stride = math.log(guess), 0.1
@@ -89,10 +93,14 @@ def _root(growth: Any, guess: float) -> float:
 
 
 class _Cycle:
-    """Runs over whole periods."""
+    """Runs a model over whole periods, from the time `start` on."""
 
     def __init__(self, field: VectorField, start: float, period: float) -> None:
-        self._field, self._start, self._period, self._count = field, start, period, 3
+        self._field = field
+        self._start = start
+        self._period = period
+        # How many periods it takes for the growth to become steady. It is doubled until it is enough.
+        self._count = 3
 
     def _run(self, system: CompiledSystem, values: Array, y: Array, count: int, times: Array) -> Array:
         field = self._field
@@ -110,6 +118,7 @@ class _Cycle:
         return np.asarray(outcome.data[0])
 
     def _repeated(self, event: Event, times: tuple[float, ...], count: int) -> Event:
+        """The event, with its times within a period repeated for `count` periods."""
         if not times:
             return event
         turns = np.round((np.array(times) - self._start) / self._period % 1, 10) % 1
@@ -125,7 +134,7 @@ class _Cycle:
     def disease_free(self, values: Array, y: Array, times: Array) -> Array:
         """The states at these times of a period, once each period is like the last."""
         field, count = disease_free_subsystem(self._field, False), 2
-        counters = field.counters(field.jacobian(self._start, field.generic(y), values))[0]
+        counters = field.counters(field.jacobian(self._start, field.generic_states(y), values))[0]
         while count <= _MOST_PERIODS:
             both = np.concatenate([times + turn * self._period for turn in (count // 2 - 1, count - 1)])
             early, late = np.split(self._run(field.compiled, values, y[0], count, both), 2)
@@ -139,7 +148,7 @@ class _Cycle:
             f"there is no disease-free cycle: {name} still drifts after {_MOST_PERIODS} periods."
         )
 
-    def growth(self, system: CompiledSystem, values: Array, y: Array, infectious: Any) -> float:
+    def growth(self, system: CompiledSystem, values: Array, y: Array, infectious: Index) -> float:
         """The logarithm of the factor by which a small infection grows in a period, once that is steady."""
         while True:
             # Not at the period's ends, where a round of treatment is likely to fall.
@@ -158,7 +167,7 @@ class _Cycle:
             self._count *= 2
 
     def _out_of_range(self, system: CompiledSystem, values: Array, y: Array) -> float:
-        """Only the sign matters this far from the root."""
+        """The growth of an infection that overflowed or vanished. So far from R0, only its sign matters."""
         times = self._start + self._period * np.linspace(0, self._count, 2000)
         sizes = abs(self._run(system, values, y, self._count, times)[:, self._field.infected]).sum(axis=1)
         return math.copysign(

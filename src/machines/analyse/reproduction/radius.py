@@ -1,14 +1,22 @@
-"""The spectral radius of F V⁻¹, with the checks without which it would be no reproduction number."""
+"""The spectral radius of the next-generation matrix K = F·V⁻¹.
+
+It is a reproduction number only if F and V⁻¹ have no negative entry, so both are checked.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from machines.analyse.matrices import LARGEST_DENSE, Matrices, factored, solved
+from machines.analyse.matrices import LARGEST_DENSE, LinearSolver, Matrices, factored, solved
 from machines.analyse.vector_field import ParameterBatch
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Mask
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _MARK_ALL = "Mark every new infection with infection(...), the lagged copy of a marked term too."
 _RESERVOIR = (
@@ -16,10 +24,11 @@ _RESERVOIR = (
 )
 
 
-def radius(F: Matrices, V: Matrices, counted: Any, names: Sequence[str], rows: ParameterBatch) -> Array:
-    """A number for each row. Only infections into the `counted` states end a generation.
+def radius(F: Matrices, V: Matrices, counted: Mask, names: Sequence[str], rows: ParameterBatch) -> Array:
+    """The reproduction number of each row. Only infections into the `counted` states end a generation.
 
-    Moving the others' rows of F into V gives the radius of K_hh + K_ho (1 − K_oo)⁻¹ K_oh.
+    With h for those states and o for the others, that is the radius of K_hh + K_ho·(1 − K_oo)⁻¹·K_oh, the
+    type reproduction number.
     """
     _check_finite(F, names, rows)
     _check_finite(V, names, rows)
@@ -59,7 +68,7 @@ def _lowers(name: str, source: str) -> str:
 
 
 def _dense(
-    F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: ParameterBatch
+    F: Matrices, V: Matrices, idle: Mask, counted: Mask, names: Sequence[str], rows: ParameterBatch
 ) -> Array:
     one = np.eye(F.size)
     gains, losses = F.dense(), V.dense() + idle[:, :, None] * one
@@ -89,33 +98,45 @@ def _negative(name: str) -> str:
     return f"the marked terms lower {name}. Mark new infections only, and with a plus sign."
 
 
-def _is_nonnegative(stack: Array) -> Any:
-    return stack.min(axis=(1, 2), initial=0.0) >= -1e-7 * stack.max(axis=(1, 2), initial=0.0)
+def _is_nonnegative(stack: Array) -> Mask:
+    return np.asarray(stack.min(axis=(1, 2), initial=0.0) >= -1e-7 * stack.max(axis=(1, 2), initial=0.0))
 
 
 def _sparse(
-    F: Matrices, V: Matrices, idle: Any, counted: Any, names: Sequence[str], rows: ParameterBatch, m: int
+    F: Matrices, V: Matrices, idle: Mask, counted: Mask, names: Sequence[str], rows: ParameterBatch, m: int
 ) -> float:
-    """Noda's iteration: each solve with μV − F gives a lower upper bound μ, and they converge fast."""
+    """The number for row `m` of a large model. Infections into states that are not counted join V."""
     from scipy.sparse import diags_array
 
     gains, others = (
         replace(F, values=F.values[m : m + 1] * mask[F.rows]).sparse(0) for mask in (counted, ~counted)
     )
-    losses, x = V.sparse(m) + diags_array(idle.astype(float)), np.ones(F.size)
-    across, marks = V.values[m] * (V.rows != V.columns), F.values[m]
+    losses = V.sparse(m) + diags_array(idle.astype(float))
+    ones = np.ones(F.size)
+    across = V.values[m] * (V.rows != V.columns)
+    marks = F.values[m]
     reason = ""
     if across.max(initial=0.0) > 1e-7 * abs(V.values[m]).max(initial=0.0):
         reason = _lowers(names[V.rows[across.argmax()]], names[V.columns[across.argmax()]])
     elif marks.min(initial=0.0) < -1e-7 * marks.max(initial=0.0):
         reason = _negative(names[F.rows[marks.argmin()]])
-    elif not np.all(factored(losses)(x) > 0):
+    elif not np.all(factored(losses)(ones) > 0):
         reason = _never_leaves(names[int(losses.sum(axis=0).argmin())])
-    elif not np.all((solve := factored(losses := losses - others))(x) > 0):
+    elif not np.all((solve := factored(losses := losses - others))(ones) > 0):
         reason = _RESERVOIR
     if reason:
         rows.errors.setdefault(m, ValueError(reason))
         return np.nan
+    return _perron_root(gains, losses, solve)
+
+
+def _perron_root(gains: sparray, losses: sparray, solve: LinearSolver) -> float:
+    """The largest eigenvalue of V⁻¹·F, where `solve` applies V⁻¹.
+
+    The power method gives a first upper bound μ. Noda's iteration then lowers it by solving with μ·V − F,
+    which converges fast.
+    """
+    x: Array = np.ones(gains.shape[0])
     for _ in range(30):
         image = solve(gains @ x)
         bound = float(np.max(image / x))
