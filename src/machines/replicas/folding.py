@@ -16,7 +16,7 @@ from machines.expression.matrices import has_products
 from machines.model.names import Layout, Shape
 from machines.model.spec import Composite
 from machines.model.system import OpenSystem
-from machines.replicas.copies import Copies, Numbering, Run, Wires
+from machines.replicas.copies import Block, Copies, Numbering, Wires
 from machines.replicas.unfolding import Folded
 from wiring import End, Wire
 
@@ -42,24 +42,24 @@ class Kinds:
         members = [np.flatnonzero(self.of_box == kind) for kind in range(len(bodies))]
         names, boxes = list(self.whole.parts), [bodies[kind] for kind in self.of_box.tolist()]
 
-        def runs(counts: list[int]) -> list[Run]:
+        def blocks(counts: list[int]) -> list[Block]:
             sizes = np.array(counts)[self.of_box]
             return [
-                Run((k,), count, (np.cumsum(sizes) - sizes)[members[k]]) for k, count in enumerate(counts)
+                Block((k,), count, (np.cumsum(sizes) - sizes)[members[k]]) for k, count in enumerate(counts)
             ]
 
         numberings = {
-            "state": Numbering(runs([len(body.rates) for body in bodies])),
-            "param": Numbering(runs([body.parameters for body in bodies])),
+            "state": Numbering(blocks([len(body.rates) for body in bodies])),
+            "param": Numbering(blocks([body.parameters for body in bodies])),
         }
         shapes = system.shapes[: len(self.whole.outputs)]
-        own = Numbering([Run((len(bodies),), sum(map(prod, shapes)), np.array([0]))])
+        own = Numbering([Block((len(bodies),), sum(map(prod, shapes)), np.array([0]))])
         flow_names = [(f"{name}.", body.flow_names) for name, body in zip(names, boxes, strict=True)]
         return Folded(
             system,
             Copies([*map(len, members), 1], numberings),
-            own.followed_by(runs([len(body.signals) for body in bodies])),
-            Numbering(runs([len(body.flows) for body in bodies])),
+            own.followed_by(blocks([len(body.signals) for body in bodies])),
+            Numbering(blocks([len(body.flows) for body in bodies])),
             [*shapes, *(shape for body in boxes for shape in body.shapes)],
             Layout.joined("flow", flow_names) if system.flows else None,
             self.small.states.labels,

@@ -168,7 +168,7 @@ class CopyLoops:
         operands = [values[arg] for arg in args]
         if op not in ("table", "recall"):
             return writer.operation(op, operands, data)
-        own, columns = self._copies.numbers_of(self._nodes[node]) or ((), np.array([data.column]))
+        own, columns = self._copies.placement_of(self._nodes[node]) or ((), np.array([data.column]))
         (number,) = turn.numbers(columns[self._copies.within(domain, own)])
         column = writer.value(f"sitofp i64 {number} to double")
         table = writer.number(TABLES + self.tables.setdefault(data.table, len(self.tables)))

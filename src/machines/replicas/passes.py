@@ -1,119 +1,168 @@
-"""The passes of a run, made once for each kind of box of a folded system and then unfolded."""
+"""Unfolding what the passes of a run gave for a folded system, so that it holds for every copy.
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, cast
+The passes themselves know nothing of copies. Their records are unfolded field by field, according to the
+types in `transform.findings`, so nothing here names the fields of a pass that only reports on nodes.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields, replace
+from functools import cache
+from typing import TYPE_CHECKING, TypeVar, get_type_hints
 
 import numpy as np
 
-from machines.expression.graph import NOW
 from machines.model.system import OpenSystem
-from machines.replicas.copies import Copies, Domain, Numbering, Run
+from machines.replicas.copies import Block, Copies, Domain, Numbering
 from machines.replicas.unfolded_graph import Unfolded
 from machines.replicas.unfolding import Folded, spread, unfolded
-from machines.transform.delays import DENSE_OUTPUT, LEAD_IN, Delays
+from machines.transform.delays import DENSE_OUTPUT, LEAD_IN
+from machines.transform.findings import Holds
 from machines.transform.parameter_vector import TIME_SLOTS
-from machines.transform.passes import Passed, conditions_of
-from machines.transform.pulses import MOST_LANDMARKS, Pulses
-from machines.transform.sensitivities import add_sensitivities
-from machines.transform.states import Hidden, add_states
-from machines.transform.switches import Switches
+from machines.transform.passes import LoweredSystem, conditions_of
+from machines.transform.sensitivities import without_sensitivities
+from machines.transform.states import add_states
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+_Record = TypeVar("_Record", bound="DataclassInstance")
 
 
-def unfolded_passes(folded: Folded, passed: Passed) -> Passed | None:
-    """What the passes give for the plain system, from what they gave for the folded one.
+def unfolded_passes(folded: Folded, lowered: LoweredSystem) -> LoweredSystem | None:
+    """What the passes would give for the whole system, from what they gave for the folded one.
 
-    None if they gave each copy an event on a condition of its own.
+    It is None if they gave each copy an event on a condition of its own, which a loop cannot hold.
+    The passes must have been run without sensitivities.
     """
-    system, hidden, delays, _, switches, pulses = passed
-    if folded.copies.sizes and conditions_of(system):
+    if folded.copies.sizes and conditions_of(lowered.system):
         return None
-    copies = _with_added(folded, passed) if folded.copies.sizes else folded.copies
-    lead_in = delays.lead_in.rates if delays.lead_in else ()
-    pairs = (
-        *delays.futures.items(),
-        *switches.timed.items(),
-        *switches.roots.items(),
-        *pulses.landmarks.items(),
-    )
-    more = [*delays.lags, *delays.lead_times, *lead_in, *hidden.requirements, *pulses.paces]
-    more += [*switches.timed_tables, *switches.forecasts, *(node for pair in pairs for node in pair)]
-    system = unfolded(replace(folded, system=system, copies=copies), more)
-    graph = cast(Unfolded, system.graph)
+    copies = _with_added_states(folded, lowered) if folded.copies.sizes else folded.copies
+    records = lowered._asdict()
+    del records["system"], records["sensitivities"]
+    nodes = [node for record in records.values() for node in _nodes_in(record)]
+    system = unfolded(replace(folded, system=lowered.system, copies=copies), nodes)
+    unfolder = _Unfolder(folded, system)
+    findings = {name: unfolder.record(record) for name, record in records.items()}
+    return LoweredSystem(system=system, sensitivities=without_sensitivities(system), **findings)
 
-    def every(nodes: Iterable[int]) -> list[int]:
-        return list(dict.fromkeys(each for node in nodes for each in graph.ids(node).tolist()))
 
-    def paired(nodes: Mapping[int, int]) -> dict[int, int]:
+@cache
+def _declarations(kind: "type[DataclassInstance]") -> dict[str, Holds]:
+    """What each field of a record holds."""
+    hints = get_type_hints(kind, include_extras=True)
+    declared: dict[str, Holds] = {}
+    for field in fields(kind):
+        if not hasattr(hints[field.name], "__metadata__"):
+            raise TypeError(f"{kind.__name__}.{field.name} needs one of the types in transform/findings.py.")
+        (declared[field.name],) = hints[field.name].__metadata__
+    return declared
+
+
+def _nodes_in(record: "DataclassInstance") -> Iterator[int]:
+    for name, holds in _declarations(type(record)).items():
+        value = getattr(record, name)
+        if holds in (Holds.NODES, Holds.NODE_MAP, Holds.NODE_MESSAGES):
+            yield from value
+        if holds is Holds.NODE_MAP:
+            yield from value.values()
+        if holds is Holds.SIDE_SYSTEM and value:
+            yield from value.rates
+
+
+class _Unfolder:
+    """Repeats a pass's findings for every copy. `system` is the unfolded result of the passes."""
+
+    def __init__(self, folded: Folded, system: OpenSystem) -> None:
+        assert isinstance(system.graph, Unfolded)
+        self._folded = folded
+        self._system = system
+        self._graph = system.graph
+
+    def record(self, record: _Record) -> _Record:
+        unfold: dict[Holds, Callable[..., object]] = {
+            Holds.NODES: self._nodes,
+            Holds.NODE_MAP: self._node_map,
+            Holds.NODE_MESSAGES: self._node_messages,
+            Holds.STATE_COUNT: self._state_count,
+            Holds.ADDED_STATE_LABELS: self._added_state_labels,
+            Holds.SIDE_SYSTEM: self._side_system,
+            Holds.UNCHANGED: lambda value: value,
+        }
+        values = {
+            name: unfold[holds](getattr(record, name))
+            for name, holds in _declarations(type(record)).items()
+            if holds is not Holds.WORKING_NOTES
+        }
+        return type(record)(**values)
+
+    def _nodes(self, nodes: Iterable[int]) -> list[int]:
+        return list(dict.fromkeys(copy for node in nodes for copy in self._graph.ids(node).tolist()))
+
+    def _node_map(self, nodes: Mapping[int, int]) -> dict[int, int]:
+        graph = self._graph
         found: dict[int, int] = {}
         for key, value in nodes.items():
             domain = max(graph.domain(key), graph.domain(value), key=len)
             found.update(zip(graph.ids(key, domain).tolist(), graph.ids(value, domain).tolist(), strict=True))
         return found
 
-    before = OpenSystem(graph, system.inputs, system.parameters, fed=system.fed)
-    before = add_states(before, spread(copies.numbering(LEAD_IN), lead_in, graph.ids))
-    past = folded.copies.numbering("state").size_of(delays.past) if delays.past else 0
-    delays = Delays(
-        every(delays.lags),
-        paired(delays.futures),
-        before if lead_in else None,
-        every(delays.lead_times),
-        past,
-    )
-    switches = Switches(paired(switches.timed), paired(switches.roots), {NOW: switches.kinds[NOW]})
-    switches.timed_tables = every(passed.switches.timed_tables)
-    switches.forecasts = every(passed.switches.forecasts)
-    landmarks = paired(pulses.landmarks)
-    pulses = Pulses(
-        pulses.possible, landmarks if len(landmarks) <= MOST_LANDMARKS else {}, every(pulses.paces)
-    )
-    hidden = _unfolded_hidden(folded, graph, hidden)
-    return Passed(system, hidden, delays, add_sensitivities(system, (), delays)[1], switches, pulses)
+    def _node_messages(self, messages: Mapping[int, str]) -> dict[int, str]:
+        found: dict[int, str] = {}
+        for node, message in messages.items():
+            copies = self._graph.ids(node).tolist()
+            found.update(zip(copies, self._for_each_box(message, self._graph.domain(node)), strict=True))
+        return found
 
+    def _state_count(self, count: int) -> int:
+        return self._folded.copies.numbering("state").size_of(count) if count else 0
 
-def _with_added(folded: Folded, passed: Passed) -> Copies:
-    """The copies of the states and parameters that the passes added."""
-    system, hidden, delays = passed[:3]
-    copies = folded.copies
-    own, params = copies.numbering("state"), copies.numbering("param")
-    if delays.past:
-        singles = Run((), TIME_SLOTS, np.array([0]))
-        params = params.followed_by([singles]).followed_by(own.runs)
+    def _added_state_labels(self, labels: Sequence[str]) -> list[str]:
+        states = self._graph.copies.numbering("state")
+        first_added = self._folded.copies.numbering("state").count
+        found: list[str] = []
+        for state, label in enumerate(labels, first_added):
+            found += self._for_each_box(label, states.find(state).domain)
+        return found
 
-    def extended(numbering: Numbering, domain: Domain) -> Numbering:
-        return numbering.followed_by([Run(domain, 1, np.arange(copies.count(domain)))])
+    def _side_system(self, side: OpenSystem | None) -> OpenSystem | None:
+        if side is None:
+            return None
+        system = self._system
+        empty = OpenSystem(self._graph, system.inputs, system.parameters, fed=system.fed)
+        return add_states(empty, spread(self._graph.copies.numbering(LEAD_IN), side.rates, self._graph.ids))
 
-    def numbered() -> Copies:
-        return replace(
-            copies, numberings={"state": states, DENSE_OUTPUT: states, LEAD_IN: before, "param": params}
-        )
-
-    states, before = own, Numbering()
-    for state in hidden.stages:
-        states = extended(states, own.find(state)[0])
-    # An integral has as many copies as its integrand, which may read the integrals before it.
-    for rate in delays.lead_in.rates if delays.lead_in else ():
-        before = extended(before, numbered().domain_in(system.graph, rate))
-    for rate in system.rates[states.count :]:
-        states = extended(states, numbered().domain_in(system.graph, rate))
-    return numbered()
-
-
-def _unfolded_hidden(folded: Folded, graph: Unfolded, hidden: Hidden) -> Hidden:
-    states = graph.copies.numbering("state")
-    first = folded.copies.numbering("state").count
-
-    def said_of_each(text: str, domain: Domain) -> Sequence[str]:
+    def _for_each_box(self, text: str, domain: Domain) -> list[str]:
+        """A text that names the first box of a kind, as it would be said of each."""
         if not domain:
             return [text]
-        names = folded.boxes[domain[-1]]
+        names = self._folded.boxes[domain[-1]]
         return [text.replace(f" {names[0]}.", f" {name}.") for name in names]
 
-    labels = (said_of_each(label, states.find(first + k)[0]) for k, label in enumerate(hidden.labels))
-    requirements: dict[int, Any] = {}
-    for node, text in hidden.requirements.items():
-        requirements.update(
-            zip(graph.ids(node).tolist(), said_of_each(text, graph.domain(node)), strict=True)
-        )
-    return Hidden([label for each in labels for label in each], requirements, hidden.complaints)
+
+def _with_added_states(folded: Folded, lowered: LoweredSystem) -> Copies:
+    """The copies, with places in the whole for the states and parameters that the passes added."""
+    copies = folded.copies
+    own_states = copies.numbering("state")
+    parameters = copies.numbering("param")
+    if lowered.delays.past:
+        # As in `ParameterVector`: two times, and then a past value for each of the machine's states.
+        times = Block((), TIME_SLOTS, np.array([0]))
+        parameters = parameters.followed_by([times]).followed_by(own_states.blocks)
+    numberings = {"param": parameters, "state": own_states, DENSE_OUTPUT: own_states, LEAD_IN: Numbering()}
+    extended = replace(copies, numberings=numberings)
+
+    def add_state(numbering: str, domain: Domain) -> None:
+        block = Block(domain, 1, np.arange(copies.count(domain)))
+        numberings[numbering] = numberings[numbering].followed_by([block])
+        numberings[DENSE_OUTPUT] = numberings["state"]
+
+    # A state that serves a wait has as many copies as the state in which its members wait.
+    for stage in lowered.hidden.stages:
+        add_state("state", own_states.find(stage).domain)
+    # Any other has as many as its rate, which may read the states that were added before it.
+    graph = lowered.system.graph
+    for rate in lowered.delays.lead_in.rates if lowered.delays.lead_in else ():
+        add_state(LEAD_IN, extended.domain_in(graph, rate))
+    for rate in lowered.system.rates[numberings["state"].count :]:
+        add_state("state", extended.domain_in(graph, rate))
+    return extended

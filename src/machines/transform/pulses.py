@@ -8,8 +8,8 @@ Where time enters them only through decays, exp(line), they can change no faster
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from machines.expression.autodiff import jacobian
 from machines.expression.graph import MIX, NOW, OUTER, TIME, ZERO, Graph, Node
 from machines.expression.operations import STAIRCASES
 from machines.expression.tracer import Tracer, node_of, where
+from machines.transform.findings import NodeMap, Nodes, Unchanged
 from machines.transform.switches import CURVED, KINK_PROPAGATIONS, STILL, STRAIGHT, SWITCHING
 
 _GENTLE = frozenset({"add", "subtract", "negative", "multiply", "dot", "where", "infection", MIX, OUTER})
@@ -27,15 +28,21 @@ MOST_LANDMARKS = 200
 _MOST_PACES = 64
 
 
-class Pulses(NamedTuple):
+@dataclass
+class Pulses:
     """Whether anything is sharp, and time switches that change at the landmarks, as in `Switches`.
 
     If all that is sharp is a function of decays, `paces` has their rates, which stand still between stops.
     """
 
-    possible: bool
-    landmarks: dict[int, int]
-    paces: Sequence[int] = ()
+    possible: Unchanged[bool]
+    landmarks: NodeMap
+    paces: Nodes = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # Unfolding a model with many copies of a box multiplies them.
+        if len(self.landmarks) > MOST_LANDMARKS:
+            self.landmarks = {}
 
 
 def find_pulses(graph: Graph, roots: Sequence[int], rates: Sequence[int], kinds: Mapping[int, int]) -> Pulses:

@@ -68,6 +68,11 @@ def add_sensitivities(
     return system, before
 
 
+def without_sensitivities(system: OpenSystem) -> Sensitivities:
+    """The description of a system that has been given none."""
+    return add_sensitivities(system, (), Delays())[1]
+
+
 def _seeded(system: OpenSystem, directions: Sequence[Direction], past: int) -> tuple[OpenSystem, Seeds]:
     """`past` states have a value from before the start, whose derivatives become parameters too."""
     graph, rows = system.graph, dict[int, Row]()

@@ -1,12 +1,12 @@
-"""More states for a system: running integrals, totals, sensitivities."""
+"""Giving a system more states, such as running integrals, totals and sensitivities."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from machines.expression.graph import ZERO
-from machines.expression.tracer import Tracer, node_of
+from machines.expression.tracer import Scalar, Tracer, node_of
 from machines.model.system import OpenSystem
+from machines.transform.findings import AddedStateLabels, NodeMessages, Unchanged, WorkingNotes
 
 
 def add_states(
@@ -26,26 +26,38 @@ def add_states(
 
 
 @dataclass
-class Hidden:
+class HiddenStates:
     """States that follow a machine's own. They are 0 at its start and before, and a continued run keeps them.
 
-    `requirements` maps nodes that must be true for the whole run to what to say if not, and `complaints`
-    says why an event may set one of these states to NaN.
+    Attributes:
+        labels: What error messages call each.
+        requirements: Conditions that must be true for the whole run, each with the message if it is not.
+        complaints: By position, the message for a state that an event sets to NaN.
+        stages: For each that serves a fixed delay, the state in which members wait.
     """
 
-    labels: list[str] = field(default_factory=list)
-    requirements: dict[int, str] = field(default_factory=dict)
-    complaints: dict[int, str] = field(default_factory=dict)
-    # For each that serves a wait, the state in which they wait.
-    stages: list[int] = field(default_factory=list)
+    labels: AddedStateLabels = field(default_factory=list)
+    requirements: NodeMessages = field(default_factory=dict)
+    complaints: Unchanged[dict[int, str]] = field(default_factory=dict)
+    stages: WorkingNotes[list[int]] = field(default_factory=list)
+
+
+Hidden = HiddenStates
 
 
 class NewStates:
-    """Adds hidden states to an editable system, one at a time. A rate is 0 until it is set."""
+    """Adds hidden states to an editable system, one at a time.
+
+    Attributes:
+        graph: The system's graph.
+        hidden: The description of the states added so far.
+    """
 
     def __init__(self, system: OpenSystem) -> None:
-        self._system, self.graph, self.hidden = system, system.graph, Hidden()
+        self._system = system
         self._rates: dict[int, int] = {}
+        self.graph = system.graph
+        self.hidden = HiddenStates()
 
     @property
     def size(self) -> int:
@@ -58,18 +70,21 @@ class NewStates:
         position: int = self.graph.nodes[state.node][2]
         return position
 
-    def add(self, label: str, rate: Any = 0) -> Tracer:
+    def add(self, label: str, rate: Scalar = 0) -> Tracer:
+        """Add a state. A rate that reads the state itself can be given afterwards, to `set_rate`."""
         state = self.state(self.size)
         self.hidden.labels.append(label)
         self.set_rate(state, rate)
         return state
 
-    def set_rate(self, state: Tracer, rate: Any) -> None:
+    def set_rate(self, state: Tracer, rate: Scalar) -> None:
         self._rates[self.position(state)] = node_of(self.graph, rate)
 
-    def require(self, condition: Any, complaint: str) -> None:
+    def require(self, condition: Scalar, complaint: str) -> None:
+        """Have a run refuse to start, with this message, unless the condition holds."""
         if not self.graph.constants.get(node := node_of(self.graph, condition)):
             self.hidden.requirements.setdefault(node, complaint)
 
     def system(self) -> OpenSystem:
+        """The system with the new states."""
         return add_states(self._system, list(self._rates.values()), history=[ZERO] * len(self._rates))

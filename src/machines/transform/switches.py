@@ -11,6 +11,7 @@ from machines.expression.graph import MIX, NOW, OUTER, STATE, TIME, ZERO, Graph
 from machines.expression.operations import COMPARISONS, JUMPS, STAIRCASES
 from machines.expression.tables import AHEAD, ERROR, PIECE, Reading
 from machines.expression.tracer import Tracer, node_of, where
+from machines.transform.findings import NodeMap, Nodes, WorkingNotes
 
 # How a node changes between the stops.
 STILL, STRAIGHT, CURVED = range(3)
@@ -32,13 +33,13 @@ class Switches:
     each node that depends on time changes between the stops.
     """
 
-    timed: dict[int, int] = field(default_factory=dict)
-    roots: dict[int, int] = field(default_factory=dict)
-    kinds: dict[int, int] = field(default_factory=lambda: {NOW: STRAIGHT})
+    timed: NodeMap = field(default_factory=dict)
+    roots: NodeMap = field(default_factory=dict)
+    kinds: WorkingNotes[dict[int, int]] = field(default_factory=lambda: {NOW: STRAIGHT})
     # The tables read at a time that is known ahead, whichever way each `where` goes.
-    timed_tables: list[int] = field(default_factory=list)
+    timed_tables: Nodes = field(default_factory=list)
     # When timed switches will change, if those inside them stand still.
-    forecasts: list[int] = field(default_factory=list)
+    forecasts: Nodes = field(default_factory=list)
 
 
 def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int]) -> Switches:

@@ -21,7 +21,7 @@ from machines.expression.lags import INITIAL, ORIGIN
 from machines.expression.tracer import Tracer, apply, node_of, where
 from machines.model.flow import weighted_sum
 from machines.model.system import OpenSystem, Trigger
-from machines.transform.states import Hidden, NewStates
+from machines.transform.states import HiddenStates, NewStates
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.levels import varying_survival
 from machines.transform.waits.matrices import Matrix, solved, survival, times
@@ -49,7 +49,7 @@ def with_waits(
     sums: Totals = (),
     changed: Collection[int] | None = None,
     is_differentiated: bool = False,
-) -> tuple[OpenSystem, Hidden]:
+) -> tuple[OpenSystem, HiddenStates]:
     """An editable system with its waits written out, by hidden states and events that follow its own.
 
     `labels` are the states'. The last states are the integrals of `sums`, jumps included. In a run that
