@@ -17,7 +17,7 @@ from machines.replicas.unfolded_graph import Unfolded
 from machines.replicas.unfolding import Folded, spread, unfolded
 from machines.transform.delays import DENSE_OUTPUT, LEAD_IN
 from machines.transform.findings import Holds
-from machines.transform.parameter_vector import TIME_SLOTS
+from machines.transform.parameter_vector import ParameterVector
 from machines.transform.passes import LoweredSystem, conditions_of
 from machines.transform.sensitivities import without_sensitivities
 from machines.transform.states import add_states
@@ -145,9 +145,10 @@ def _with_added_states(folded: Folded, lowered: LoweredSystem) -> Copies:
     own_states = copies.numbering("state")
     parameters = copies.numbering("param")
     if lowered.delays.past:
-        # As in `ParameterVector`: two times, and then a past value for each of the machine's states.
-        times = Block((), TIME_SLOTS, np.array([0]))
-        parameters = parameters.followed_by([times]).followed_by(own_states.blocks)
+        # The outer inputs and the two times are single. The past has a value for each copy of each state.
+        vector = ParameterVector.after_delays(lowered.system.parameters, lowered.delays.past, 0)
+        singles = Block((), vector.past.start - parameters.count, np.array([0]))
+        parameters = parameters.followed_by([singles]).followed_by(own_states.blocks)
     numberings = {"param": parameters, "state": own_states, DENSE_OUTPUT: own_states, LEAD_IN: Numbering()}
     extended = replace(copies, numberings=numberings)
 
