@@ -15,11 +15,9 @@ from machines.analyse.marks import unmarked
 from machines.analyse.vector_field import MatrixFunction, VectorField
 from machines.expression.autodiff import Row, derivatives, operands, partial, with_operand
 from machines.expression.graph import ONE, ZERO
-from machines.expression.operations import COMPARISONS, STAIRCASES
+from machines.expression.operations import FORMS, STAIRCASES, Form
 from machines.expression.tracer import Tracer, node_of, where
 from machines.model.spec import boxes_of_states
-
-_LINEAR = frozenset({"add", "subtract", "negative"})
 
 
 class _Difference(NamedTuple):
@@ -102,16 +100,17 @@ class Generation:
         op, args = graph.nodes[node][0], operands(graph, node)
         if op == "infection":
             return self._sum([(ONE, args[0], True)])
-        if op in COMPARISONS or op in STAIRCASES:
+        form = FORMS.get(op)
+        if form is Form.COMPARISON or op in STAIRCASES:
             return {}
-        if op == "where":
+        if form is Form.SELECTION:
             return self._branched(node, *args)
-        if op in _LINEAR:
+        if form in (Form.SUM, Form.LINEAR):
             return self._sum([(partial(graph, node, k), arg, False) for k, arg in enumerate(args)])
-        if op in ("multiply", "dot"):
+        if form is Form.PRODUCTS:
             pairs = zip(args[::2], args[1::2], strict=True)
             return self._sum([(*term, False) for pair in pairs for term in self._product(node, *pair)])
-        if op == "divide":
+        if form is Form.QUOTIENT:
             below, before = Tracer(graph, args[1]), Tracer(graph, self._free[node])
             weights = (1 / below, where(Tracer(graph, self._free[args[0]]) == 0, 0.0, -before / below))
             return self._sum([(node_of(graph, w), arg, False) for w, arg in zip(weights, args, strict=True)])
