@@ -1,10 +1,15 @@
 """What `to_sbml` notes on an element that SBML has no place for, so that `from_sbml` can restore it."""
 
+from __future__ import annotations
+
 import json
 import re
 from dataclasses import asdict, dataclass, fields
 from hashlib import sha256
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import libsbml as sbml
 
 NAMESPACE = "urn:wiredyn:sbml:1"
 _TAG = "wiredyn"
@@ -14,12 +19,21 @@ _NOT_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 @dataclass(frozen=True)
 class Note:
-    """The element's `role` in the machine, and for one number of an array its `index`.
+    """What our annotation says of one SBML element.
 
-    The roles of a variable are "state", "parameter", "input", "output", and for bookkeeping "part" (of a
-    formula), "switch" (makes a simulator stop), "side" (of a condition) and "cohort" (serves a wait). A
-    reaction is a "flow" or a state's "drift", and a function may mark an "infection"
-    or an "imported" one.
+    Attributes:
+        role: What it is in the machine. A variable is a "state", "parameter", "input" or "output".
+            One for bookkeeping is a "part" of a long formula, a "switch" that makes a simulator stop, the
+            "side" of zero that a condition is on, or a "cohort" variable of a fixed delay. A reaction
+            is a "flow", or the "drift" that `dynamics` adds to a state. A function may mark an "infection" or
+            an "imported" one.
+        name: Its dotted path in the machine.
+        index: Its index, if it is one element of an array.
+        infected, nonnegative: A state's marks.
+        symbol, unit, doc, low, high: A parameter's description and bounds.
+        size, after, speed: The ids of the variables that hold these parts of a flow.
+        keeps_wait, is_net: A flow's flags, as in `Transition`.
+        law: The `fingerprint` of a delayed flow's kinetic law, which tells whether it has been edited.
     """
 
     role: str = ""
@@ -32,12 +46,11 @@ class Note:
     doc: str = ""
     low: float = -float("inf")
     high: float = float("inf")
-    # The ids of the variables that hold these parts of a flow.
     size: str = ""
     after: str = ""
     speed: str = ""
     keeps_wait: bool = False
-    # The `fingerprint` of a wait's kinetic law, which tells whether it still says the same.
+    is_net: bool = False
     law: str = ""
 
 
@@ -46,20 +59,21 @@ def as_xml_text(text: str) -> str:
     return _NOT_XML.sub(" ", text).replace("&", "&amp;")
 
 
-def fingerprint(reaction: Any) -> str:
+def fingerprint(reaction: sbml.Reaction) -> str:
+    """A short hash of a kinetic law, which ignores spaces and brackets."""
     words = re.findall(r"[A-Za-z_]\w*|[\d.]+|[-+*/^<>]", reaction.getKineticLaw().getFormula())
     return sha256(" ".join(words).encode()).hexdigest()[:16]
 
 
-def write_note(element: Any, note: Note) -> None:
-    blank = asdict(Note())
-    given = {key: value for key, value in asdict(note).items() if value != blank[key]}
+def write_note(element: sbml.SBase, note: Note) -> None:
+    defaults = asdict(Note())
+    given = {key: value for key, value in asdict(note).items() if value != defaults[key]}
     text = re.sub("[&<>\x7f]", lambda found: f"\\u{ord(found[0]):04x}", json.dumps(given))
     element.setAnnotation(f'<{_TAG} xmlns="{NAMESPACE}">{text}</{_TAG}>')
 
 
-def read_note(element: Any) -> Note:
-    """A blank note if the element has none of ours."""
+def read_note(element: sbml.SBase) -> Note:
+    """The element's note, or an empty one if it has none of ours."""
     annotation = element.getAnnotation() if element.isSetAnnotation() else None
     for k in range(annotation.getNumChildren() if annotation else 0):
         child = annotation.getChild(k)  # type: ignore[union-attr]

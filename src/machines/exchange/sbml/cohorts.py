@@ -1,7 +1,6 @@
 """A fixed wait as SBML can say it: those who leave now entered one wait ago, and have survived since."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -32,28 +31,24 @@ def as_delays(
     for stage in stages_of(system, labels):
         _check(system, stage)
         name, waits = stage.names[0], durations(graph, stage)
-        wait: Any = where(are_equal(waits), waits[0], np.nan)
+        wait = where(are_equal(waits), waits[0], np.nan)
         then, exits = Tracer(graph, NOW) - wait, stage.exits
         if varies(graph, exits):
             first = as_at_start(f"the first rate of leaving before {name}", exits[0][0])
             hazard = Tracer(graph, add_variable(f"the hazard of leaving before {name}", ZERO, exits[0][0]))
-            left = [
-                {
-                    0: node_of(
-                        graph, np.exp(where(then < 0, first * then, apply("past", hazard, then)) - hazard)
-                    )
-                }
-            ]
-            spent = survival(graph, [{0: first.node}], wait)[1]
+            # Survival is exp(−∫ rate), and `hazard` is that integral since time 0.
+            hazard_at_entry = where(then < 0, first * then, apply("past", hazard, then))
+            surviving = [{0: node_of(graph, np.exp(hazard_at_entry - hazard))}]
+            time_spent = survival(graph, [{0: first.node}], wait)[1]
         else:
-            left, spent = survival(graph, exits, wait)
+            surviving, time_spent = survival(graph, exits, wait)
         members = [
             as_at_start(f"the first {label}", graph.node("state", (), i))
             for i, label in zip(stage.states, stage.labels, strict=True)
         ]
-        inflows = zip(solved(graph, spent, members), stage.inflows(graph, outflows), strict=True)
+        inflows = zip(solved(graph, time_spent, members), stage.inflows(graph, outflows), strict=True)
         entered = [where(then < 0, steady, apply("past", inflow, then)) for steady, inflow in inflows]
-        for flow, outflow in zip(stage.flows, times(graph, left, entered), strict=True):
+        for flow, outflow in zip(stage.flows, times(graph, surviving, entered), strict=True):
             outflows[flow.rate] = outflow.node
     return written_out(system, outflows)
 

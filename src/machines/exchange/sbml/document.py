@@ -1,12 +1,16 @@
 """`to_sbml`: states become species, flows reactions, and the boxes' outputs assignment rules."""
 
+from __future__ import annotations
+
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -17,13 +21,18 @@ from machines.compose.inline import system_of
 from machines.exchange.sbml.annotations import Note, as_xml_text, fingerprint, write_note
 from machines.exchange.sbml.formulas import EXPRESSIBLE, Formulas
 from machines.exchange.sbml.lowering import Firing, Lowered
+from machines.exchange.sbml.signs import reversible_flows
 from machines.exchange.sbml.source import import_libsbml
 from machines.expression.graph import ONE, ZERO
+from machines.expression.tables import Array
 from machines.model.flow import MATURING, Transition
 from machines.model.names import Layout
 from machines.model.system import OpenSystem
 from machines.model.ticks import check_continuous
 from wiring import listing, replace_file
+
+if TYPE_CHECKING:
+    import libsbml as sbml
 
 
 def to_sbml(machine: Machine, path: str | PathLike[str]) -> None:
@@ -49,8 +58,19 @@ def _check_expressible(machine: Machine, body: OpenSystem) -> None:
     for name, flow in zip(body.flow_names.labels, body.flows, strict=True):
         if flow.noise is not None:
             raise ValueError(f"SBML cannot express the noise= of the flow {name}.")
+    roots = _titled_roots(machine, body)
+    used = graph.reach(node for _, node in roots if node is not None)
+    for fault in [node for node in used if graph.nodes[node][0] not in allowed][:1]:
+        op, _, data = graph.nodes[fault]
+        user = next(name for name, node in roots if node is not None and fault in graph.reach([node]))
+        reason = f"its {data.callback.complaint}" if op == "call" else f"it has no {op}."
+        raise ValueError(f"SBML cannot express {user}: {reason}")
+
+
+def _titled_roots(machine: Machine, body: OpenSystem) -> list[tuple[str, int | None]]:
+    """Every formula of the machine, with what an error message calls it."""
     outputs = Layout("output", machine.model.spec.signals, body.shapes).labels
-    roots = [
+    return [
         *((f"the output {name}", node) for name, node in zip(outputs, body.signals, strict=True)),
         *(
             (f"the flow {name}", node)
@@ -65,29 +85,44 @@ def _check_expressible(machine: Machine, body: OpenSystem) -> None:
             for node in each.nodes
         ),
     ]
-    used = graph.reach(node for _, node in roots if node is not None)
-    for fault in [node for node in used if graph.nodes[node][0] not in allowed][:1]:
-        op, _, data = graph.nodes[fault]
-        user = next(name for name, node in roots if node is not None and fault in graph.reach([node]))
-        reason = f"its {data.callback.complaint}" if op == "call" else f"it has no {op}."
-        raise ValueError(f"SBML cannot express {user}: {reason}")
 
 
 def _notes(layout: Layout, role: str) -> Iterator[Note]:
-    """One for each number."""
+    """A note for each element of each name in a layout."""
     for path, shape in zip(layout.paths, layout.shapes, strict=True):
         yield from (Note(role, path, index) for index in np.ndindex(shape))
 
 
+def _in_ascii(name: str) -> str:
+    """Spell a name with the letters that an id may have: β as beta, é as e, and any other by its code."""
+    spelled = []
+    for character in unicodedata.normalize("NFKD", name):
+        title = unicodedata.name(character, "")
+        if character.isascii():
+            spelled.append(character)
+        elif title.startswith("GREEK") and character.isalpha():
+            letter = title.split()[-1].replace("LAMDA", "LAMBDA")
+            spelled.append(letter.title() if character.isupper() else letter.lower())
+        elif character.isalnum():
+            spelled.append(f"u{ord(character):04x}")
+        elif not unicodedata.combining(character):
+            spelled.append("_")
+    return "".join(spelled)
+
+
 class _Document:
-    def __init__(self, libsbml: Any, machine: Machine) -> None:
+    """Builds the SBML `document` of a machine: variables first, then rules, reactions and events."""
+
+    def __init__(self, libsbml: ModuleType, machine: Machine) -> None:
         self._libsbml, self._ids = libsbml, dict[str, int]()
         self.document = libsbml.SBMLDocument(3, 2)
         self._model = self.document.createModel()
         write_note(self._model, Note("machine"))
         closed = close(machine.model, None)
         start = machine.initial_state()
-        lowered = Lowered(machine, closed.body, np.append(machine.model.values, closed.numbers), start)
+        values = np.append(machine.model.values, closed.numbers)
+        self._reversible = reversible_flows(machine.model.spec, closed.body.editable(), values, start)
+        lowered = Lowered(machine, closed.body, values, start)
         graph, system = lowered.graph, lowered.system
         self._species = self._add_species(machine, start)
         self._is_species = frozenset(self._species)
@@ -115,7 +150,7 @@ class _Document:
 
     def _id(self, name: str) -> str:
         """An id like the name, that is not taken and is no word of SBML's formulas."""
-        stem = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", _in_ascii(name)).strip("_") or "unnamed"
         parsed = self._libsbml.parseL3Formula(stem) if stem[:1].isalpha() else None
         if parsed is None or parsed.getType() != self._libsbml.AST_NAME:
             stem = f"_{stem}"
@@ -126,19 +161,19 @@ class _Document:
         self._ids[found] = 1
         return found
 
-    def _named(self, element: Any, name: str, note: Note, stem: str = "") -> Any:
+    def _named(self, element: sbml.SBase, name: str, note: Note, stem: str = "") -> sbml.SBase:
         element.setId(self._id(stem or name))
         element.setName(as_xml_text(name))
         if note.role:
             write_note(element, note)
         return element
 
-    def _set_math(self, element: Any, formula: str) -> None:
+    def _set_math(self, element: sbml.SBase, formula: str) -> None:
         tree = self._libsbml.parseL3Formula(formula)
         assert tree is not None, self._libsbml.getLastParseL3Error()
         element.setMath(tree)
 
-    def _add_species(self, machine: Machine, start: Any) -> list[str]:
+    def _add_species(self, machine: Machine, start: Array) -> list[str]:
         ids, spec = [], machine.model.spec
         place = self._named(self._model.createCompartment(), "whole population", Note("part"))
         place.setSize(1)
@@ -176,6 +211,7 @@ class _Document:
         return str(parameter.getId())
 
     def _part(self, formula: str, name: str = "(part of a formula)", note: Note | None = None) -> str:
+        """Add a variable that an assignment rule sets to this formula, and return its id."""
         rule, variable = self._model.createAssignmentRule(), self._parameter(name, note or Note("part"))
         rule.setVariable(variable)
         self._set_math(rule, formula)
@@ -205,20 +241,31 @@ class _Document:
             flow, after, label = system.flows[k], declared[k].after, flows.labels[k]
             parts = {} if flow.size == ONE else {"size": flow.size}
             parts |= {} if after is None else {"after": after, "speed": declared[k].speed}
-            ids: Any = {key: self._part(self._formulas[n], f"({key} of {label})") for key, n in parts.items()}
-            self._add_reaction(flow, label, replace(note, keeps_wait=flow.keeps_wait, **ids))
+            ids = {key: self._part(self._formulas[n], f"({key} of {label})") for key, n in parts.items()}
+            note = replace(
+                note,
+                size=ids.get("size", ""),
+                after=ids.get("after", ""),
+                speed=ids.get("speed", ""),
+                keeps_wait=flow.keeps_wait,
+                is_net=flow.is_net,
+            )
+            self._add_reaction(flow, label, note, is_reversible=flow.is_net or k in self._reversible)
         reacting = {state for flow in system.flows for state, _ in (*flow.source, *flow.target)}
         for i, rate in enumerate(system.drift or system.rates):
             if i not in reacting:
                 self._add_rules(self._species[i], None, rate)
             elif rate != ZERO:
                 self._add_reaction(
-                    Transition((), ((i, 1),), rate), f"(other change of {labels[i]})", Note("drift")
+                    Transition((), ((i, 1),), rate),
+                    f"(other change of {labels[i]})",
+                    Note("drift"),
+                    is_reversible=True,
                 )
 
-    def _add_reaction(self, flow: Transition, name: str, note: Note) -> None:
+    def _add_reaction(self, flow: Transition, name: str, note: Note, is_reversible: bool) -> None:
         formula, reaction = self._formulas[flow.rate], self._named(self._model.createReaction(), name, note)
-        reaction.setReversible(note.role == "drift")
+        reaction.setReversible(is_reversible)
         for create, end in ((reaction.createReactant, flow.source), (reaction.createProduct, flow.target)):
             for state, count in end:
                 reference = create()

@@ -1,7 +1,7 @@
 """A machine in the terms that SBML has: rates, initial values, delays, and events with triggers."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,17 @@ from wiring import listing
 
 
 class Firing(NamedTuple):
-    """When `trigger` comes true, each leaf in `effect` takes the value of its node."""
+    """One SBML event to write.
+
+    Attributes:
+        name: Its name in the file.
+        trigger: The node of the condition on which it fires.
+        effect: The node of the new value of each leaf that it sets.
+        may_fire_at_start: Whether it fires if the condition is already true at time 0.
+        role: "switch" or "side" for an event that only does bookkeeping, as in `Note`.
+        is_simultaneous: Whether its values are computed before other events of the same instant act.
+        can_lapse: Whether it is dropped if such an event makes its condition false again.
+    """
 
     name: str
     trigger: int
@@ -39,7 +49,15 @@ class Extra(NamedTuple):
 
 
 class Lowered:
-    """`extras` are more `state` leaves, after the machine's own."""
+    """A machine without fixed delays, integrals over the past or switches in time, which SBML lacks.
+
+    Attributes:
+        graph: The graph that holds all the nodes.
+        system: The rewritten system.
+        declared: The flows as they were declared, with their delays.
+        extras: The variables that the rewriting added, by their `state` leaves, after the machine's own.
+        firings: The events.
+    """
 
     def __init__(self, machine: Machine, closed: OpenSystem, values: Array, start: Array) -> None:
         self._values, self._start = values, start
@@ -48,7 +66,6 @@ class Lowered:
         self.extras: dict[int, Extra] = {}
         self.firings: list[Firing] = []
         self._body, self._names = closed, machine.state_names
-        # The flows as they were declared, with their waits.
         self.declared = closed.flows
         if closed.has_waits:
             closed = as_delays(
@@ -75,7 +92,7 @@ class Lowered:
         self.extras[leaf] = extra
         return leaf
 
-    def _without_integrals(self, index: int, op: str, args: tuple[int, ...], data: Any) -> int:
+    def _without_integrals(self, index: int, op: str, args: tuple[int, ...], data: object) -> int:
         """A lagged state becomes SBML's delay, and an integral over a lag one more state."""
         graph, (inner, then) = self.graph, args
         lag = lag_of(graph, then)
@@ -142,5 +159,7 @@ class Lowered:
         effect[side.node] = graph.substitute([sign], effect)[0]
         rises, falls = (side < 0) & (g >= 0), (side > 0) & (g <= 0)
         crossed = {1: rises, -1: falls, 0: rises | falls}[event.direction or int(trigger.is_truth)]
-        habits = trigger.is_simultaneous, trigger.can_lapse
-        self.firings.append(Firing(name, node_of(graph, crossed), effect, False, "", *habits))
+        firing = Firing(name, node_of(graph, crossed), effect)
+        self.firings.append(
+            firing._replace(is_simultaneous=trigger.is_simultaneous, can_lapse=trigger.can_lapse)
+        )

@@ -1,11 +1,15 @@
 """libSBML's trees of MathML as nodes of a graph, in which each id is still a leaf."""
 
+from __future__ import annotations
+
 import math
 import operator
+import re
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -14,6 +18,9 @@ from machines.expression.graph import NOW, Graph
 from machines.expression.tracer import Tracer, apply, node_of, where
 from machines.model.infection import IMPORTED
 
+if TYPE_CHECKING:
+    import libsbml as sbml
+
 # A leaf whose data is (what, id): the VALUE that the id has in formulas, a species' AMOUNT, or a RATE.
 SYMBOL, VALUE, AMOUNT, RATE = "symbol", "value", "amount", "rate"
 _RATE_OF = "rate of"
@@ -21,40 +28,71 @@ _RATE_OF = "rate of"
 MOST_TERMS = 1_000_000
 # SBML Level 3 fixes this value, whatever has been measured since.
 _AVOGADRO = 6.02214179e23
+# The operators that can turn a rounding error into a difference of 1.
+_DISCONTINUOUS = re.compile(r"\b(floor|ceil|ceiling|quotient|rem|eq|neq|lt|leq|gt|geq)\b")
+# Beyond this, a power of a usual base is no longer an exact float.
+_LARGEST_EXPONENT = 64
+
+_Value: TypeAlias = Tracer | float
 
 
-def _chain(compare: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    """a < b < c"""
+def _chain(compare: Callable[[_Value, _Value], _Value]) -> Callable[..., _Value]:
+    """A comparison of any number of sides, as in a < b < c."""
     return lambda *sides: _all(*(compare(a, b) for a, b in pairwise(sides)))
 
 
-def _all(*conditions: Any) -> Any:
+def _all(*conditions: _Value) -> _Value:
     return reduce(np.logical_and, conditions, 1.0)
 
 
-def _piecewise(*parts: Any) -> Any:
+def _piecewise(*parts: _Value) -> _Value:
+    """The parts are value, condition, value, condition and so on, and perhaps a last value for otherwise."""
     value = parts[-1] if len(parts) % 2 else math.nan
     for k in range(len(parts) // 2 * 2 - 2, -1, -2):
         value = where(parts[k + 1], parts[k], value)
     return value
 
 
-def _root(degree: Any, x: Any = None) -> Any:
+def _root(degree: Tracer, x: Tracer | None = None, *, exact: bool = False) -> _Value:
+    """MathML's root, whose degree is 2 if it is left out. An odd root of a negative number is negative."""
     known = degree.graph.constants.get(degree.node, math.nan)
     if x is None or known == 2:
-        return np.sqrt(degree if x is None else x)
-    return np.sign(x) * abs(x) ** (1 / degree) if known % 2 == 1 else x ** (1 / degree)
+        return apply("sqrt", degree if x is None else x)
+    is_odd = known % 2 == 1
+    size = abs(x) if is_odd else x
+    root = size ** (1 / degree)
+    if exact:
+        # 1000^(1/3) is 9.999999999999998. Taken relative to the nearest whole root, it is 10·1^(1/3).
+        whole = apply("maximum", apply("rint", root), 1.0)
+        root = whole * (size / whole**degree) ** (1 / degree)
+    return np.sign(x) * root if is_odd else root
 
 
-def _of_reciprocal(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _log(base: Tracer, x: Tracer | None = None, *, exact: bool = False) -> _Value:
+    """MathML's log, whose base is 10 if it is left out."""
+    if x is None:
+        base, x = Tracer(base.graph, base.graph.const(10.0)), base
+    scale = apply("log", base)
+    logarithm = apply("log", x) / scale
+    if not exact:
+        return logarithm
+    # ln 1000 / ln 10 is 2.9999999999999996. Taken relative to the nearest whole power, it is 3 + log 1.
+    whole = apply(
+        "minimum", apply("maximum", apply("rint", logarithm), -_LARGEST_EXPONENT), _LARGEST_EXPONENT
+    )
+    power = base**whole
+    return whole + apply("log", x / power) / scale
+
+
+def _of_reciprocal(function: Callable[[_Value], _Value]) -> Callable[[_Value], _Value]:
     return lambda x: function(1 / x)
 
 
-def _reciprocal_of(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _reciprocal_of(function: Callable[[_Value], _Value]) -> Callable[[_Value], _Value]:
     return lambda x: 1 / function(x)
 
 
-def _unary(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _unary(function: Callable[[_Value], _Value]) -> Callable[[_Value], _Value]:
     """A ufunc would take a second argument for the place to write its result."""
     return lambda x: function(x)
 
@@ -70,7 +108,7 @@ _RECIPROCALS = {
 _PLAIN = "exp floor sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh"
 
 # By libSBML's name for the kind of node, without AST_.
-_MEANINGS: dict[str, Callable[..., Any]] = {
+_MEANINGS: dict[str, Callable[..., _Value]] = {
     "CONSTANT_E": lambda: math.e,
     "CONSTANT_PI": lambda: math.pi,
     "CONSTANT_TRUE": lambda: 1.0,
@@ -86,7 +124,7 @@ _MEANINGS: dict[str, Callable[..., Any]] = {
     "FUNCTION_ABS": abs,
     "FUNCTION_CEILING": _unary(np.ceil),
     "FUNCTION_LN": _unary(np.log),
-    "FUNCTION_LOG": lambda base, x=None: np.log10(base) if x is None else np.log(x) / np.log(base),
+    "FUNCTION_LOG": _log,
     "FUNCTION_FACTORIAL": lambda n: apply("gamma", n + 1),
     "FUNCTION_MAX": lambda *values: reduce(np.maximum, values),
     "FUNCTION_MIN": lambda *values: reduce(np.minimum, values),
@@ -118,9 +156,14 @@ _MEANINGS: dict[str, Callable[..., Any]] = {
 class Mathematics:
     """Translates the formulas of one model, whose functions it writes out in place."""
 
-    def __init__(self, libsbml: Any, model: Any, graph: Graph) -> None:
+    def __init__(self, libsbml: ModuleType, model: sbml.Model, graph: Graph) -> None:
         self.graph, self._libsbml = graph, libsbml
         self._kinds = {getattr(libsbml, f"AST_{name}"): meaning for name, meaning in _MEANINGS.items()}
+        # The exact forms are longer, so a model gets them only if it could notice the difference.
+        text = model.toSBML()
+        if re.search(r"\b(log|log10|root)\b", text) and _DISCONTINUOUS.search(text):
+            self._kinds[libsbml.AST_FUNCTION_LOG] = partial(_log, exact=True)
+            self._kinds[libsbml.AST_FUNCTION_ROOT] = partial(_root, exact=True)
         self._definitions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         # A function's arguments and its body; None while that is being read.
         self._functions: dict[str, tuple[list[int], int] | None] = {}
@@ -128,11 +171,11 @@ class Mathematics:
     def symbol(self, name: str, what: str = VALUE) -> int:
         return self.graph.node(SYMBOL, (), (what, name))
 
-    def formula(self, tree: Any, title: str, local: Mapping[str, int] | None = None) -> int:
+    def formula(self, tree: sbml.ASTNode, title: str, local: Mapping[str, int] | None = None) -> int:
         """`local` has the names that hide the model's ids here."""
         graph = self.graph
 
-        def rate_of(node: int, op: str, args: tuple[int, ...], data: Any) -> int:
+        def rate_of(node: int, op: str, args: tuple[int, ...], data: object) -> int:
             kind, _, named = graph.nodes[args[0]]
             if kind != SYMBOL:
                 raise ValueError("rateOf takes an id, and not a formula.")
@@ -144,7 +187,7 @@ class Mathematics:
         except ValueError as error:
             raise ValueError(f"in {title}, {error}") from None
 
-    def _node(self, tree: Any, local: Mapping[str, int]) -> int:
+    def _node(self, tree: sbml.ASTNode, local: Mapping[str, int]) -> int:
         """Without recursion, since libSBML holds a sum of n terms as a tree n deep."""
         order, waiting = [], [tree]
         while waiting:
@@ -156,7 +199,8 @@ class Mathematics:
             done[first:] = [self._meaning(branch, done[first:], local)]
         return done[0]
 
-    def _meaning(self, branch: Any, args: list[int], local: Mapping[str, int]) -> int:
+    def _meaning(self, branch: sbml.ASTNode, args: list[int], local: Mapping[str, int]) -> int:
+        """The node of one branch of a tree, given the nodes of its children."""
         graph, libsbml, kind = self.graph, self._libsbml, branch.getType()
         if branch.isNumber():
             return graph.const(_number(libsbml, branch))
@@ -199,7 +243,7 @@ class Mathematics:
         return arguments, body
 
 
-def _number(libsbml: Any, branch: Any) -> float:
+def _number(libsbml: ModuleType, branch: sbml.ASTNode) -> float:
     if branch.getType() == libsbml.AST_REAL_E and math.isfinite(branch.getMantissa()):
         # libSBML multiplies by a power of ten, which misses the nearest float.
         digits, _, power = repr(branch.getMantissa()).partition("e")

@@ -4,14 +4,23 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import prod
 
 from machines.exchange.sbml.annotations import Note
-from machines.exchange.sbml.mathml import SYMBOL
 from machines.exchange.sbml.symbols import Symbols
 from machines.model.names import BadName, Layout
 from wiring import listing, suggestion
 
 
 class Names:
-    """Ids in the order of a layout. Each is its own name, unless its note gives another, and an index."""
+    """The ids of one kind (states, say) in the order of a machine's layout.
+
+    An id is its own name, unless its note gives another name and an index in an array.
+
+    Attributes:
+        notes: The note of each id.
+        layout: The names and shapes in the machine.
+        ids: The ids, one for each element of the layout.
+        firsts: The first id of each name.
+        places: The position of each id in `ids`.
+    """
 
     def __init__(self, what: str, notes: Mapping[str, Note]) -> None:
         arrays: dict[str, list[tuple[tuple[int, ...], str]]] = {}
@@ -59,7 +68,7 @@ def infections_among(
         return list(given)
     if not infected:
         return []
-    gaining, plain = [], []
+    gaining, is_transmission = [], []
     for name, reaction in symbols.reactions.items():
         before, after = (
             sum(number(count) for species, count in end if species in infected)
@@ -68,21 +77,13 @@ def infections_among(
         if after > before:
             gaining.append(name)
             takes_others = any(species not in infected for species, _ in reaction.reactants)
-            plain.append(takes_others and not _read_by(symbols, name).isdisjoint(infected))
-    if not (gaining and all(plain)):
+            is_transmission.append(
+                takes_others and not symbols.ids_read_by(reaction.rate).isdisjoint(infected)
+            )
+    if not (gaining and all(is_transmission)):
         raise ValueError(
             f"say which reactions are new infections, with infections=[...]. Those that add to the infected "
             f"are: {listing(gaining)}. A variable with an assignment rule, such as a force of "
             "infection, serves too."
         )
     return gaining
-
-
-def _read_by(symbols: Symbols, reaction: str) -> set[str]:
-    """The ids that a reaction's rate reads, through any rules."""
-    graph, found, waiting = symbols.graph, set[str](), [symbols.reactions[reaction].rate]
-    while waiting:
-        names = {graph.nodes[node][2][1] for node in graph.find([waiting.pop()], SYMBOL)} - found
-        found |= names
-        waiting += [symbols.assigned[name] for name in names if name in symbols.assigned]
-    return found

@@ -1,11 +1,14 @@
 """`from_sbml`: reactions become flows, what changes becomes a state, and what nothing sets a parameter."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,8 +19,8 @@ from machines.exchange.sbml.mathml import Mathematics
 from machines.exchange.sbml.naming import Names, chosen, infections_among
 from machines.exchange.sbml.source import import_libsbml, read_document
 from machines.exchange.sbml.symbols import Symbols
-from machines.exchange.sbml.triggers import read_events, trigger_of
-from machines.expression.graph import NOW, ONE, ZERO, Graph
+from machines.exchange.sbml.triggers import STEERING_ROLES, read_events, trigger_of
+from machines.expression.graph import NOW, ONE, ZERO, Graph, Node
 from machines.expression.lags import push_down
 from machines.expression.tracer import node_of
 from machines.model.flow import Members, Transition
@@ -25,6 +28,9 @@ from machines.model.parameter import Meaning, ParameterSpace
 from machines.model.spec import GraphBox
 from machines.model.system import OpenSystem, Trigger
 from wiring import Port, collector_paused, listing, suggestion
+
+if TYPE_CHECKING:
+    import libsbml as sbml
 
 _Chosen = Iterable[str] | Mapping[str, str]
 
@@ -53,15 +59,15 @@ def from_sbml(
         outputs: The only output ports: species, `[id]`s, reactions or variables, or a dict that names them.
     """
     libsbml, file = import_libsbml("from_sbml"), Path(path).expanduser()
-    marks = (
-        list(chosen(infected, "infected")),
-        None if infections is None else list(chosen(infections, "infections")),
-    )
-    ports = chosen(inputs, "inputs"), None if outputs is None else chosen(outputs, "outputs")
+    infected_ids = list(chosen(infected, "infected"))
+    infection_ids = None if infections is None else list(chosen(infections, "infections"))
+    input_ports = chosen(inputs, "inputs")
+    output_ports = None if outputs is None else chosen(outputs, "outputs")
     try:
         document = read_document(libsbml, file)
         with collector_paused():
-            return _Translation(libsbml, document.getModel(), *marks, ports[0]).machine(ports[1])
+            translation = _Translation(libsbml, document.getModel(), infected_ids, infection_ids, input_ports)
+            return translation.machine(output_ports)
     except RecursionError:
         raise ValueError(f"cannot read {file}: its functions call each other too deeply.") from None
     except ValueError as error:
@@ -69,10 +75,23 @@ def from_sbml(
 
 
 class _Translation:
+    """Sorts a file's ids into states, inputs and parameters, and builds the machine from their formulas.
+
+    A formula is written out in three ways, each a function from a node with ids to one without.
+
+    Attributes:
+        states, inputs, params: The ids of each kind, in the machine's order.
+        infected: The ids of the infected states.
+        state_symbols: The position of each state, by the leaf that stands for it in the file's formulas.
+        _stated: Writes a formula with the file's own numbers.
+        _first: Writes it for the start of a run, in terms of the parameters.
+        running: Writes it for a run, in terms of states, inputs and parameters.
+    """
+
     def __init__(
         self,
-        libsbml: Any,
-        model: Any,
+        libsbml: ModuleType,
+        model: sbml.Model,
         infected: list[str],
         infections: list[str] | None,
         inputs: dict[str, str],
@@ -80,33 +99,35 @@ class _Translation:
         graph = self.graph = Graph()
         mathematics = Mathematics(libsbml, model, graph)
         symbols = self.symbols = Symbols(model, mathematics)
-        self.happenings = read_events(model, symbols, mathematics)
+        self.events = read_events(model, symbols, mathematics)
         self.notes = {name: each.note for name, each in symbols.variables.items()}
-        changed = {*symbols.turnover, *symbols.rate_rules}.union(*(e.assignments for e in self.happenings))
-        bookkeeping = ("switch", "side", "cohort") if symbols.has_waits else ("switch", "side")
-        kept = [name for name, note in self.notes.items() if note.role not in bookkeeping]
-        states = [name for name in kept if name in changed or self.notes[name].role == "state"]
-        fixed = [name for name in kept if self._is_parameter(name, changed)]
+        states, fixed, computed = self._sorted_ids()
         self.states = Names("state", {name: self._state_note(name) for name in states})
         self.inputs = Names("input", self._input_notes(fixed, inputs))
         self.params = Names("parameter", self._parameter_notes(fixed))
         self.infected = {*self._species(infected), *(name for name in states if self.notes[name].infected)}
 
-        # The same formulas are written out three times: with the file's numbers, at the start, and in a run.
         self._stated = symbols.definitions({})
         params = self._leaves("param", self.params)
         defaults = {symbols.quantity(name): graph.const(self.number(name)) for name in self.inputs.ids}
         self._first = symbols.definitions(params | defaults)
         self.state_symbols = {self._state_symbol(name): i for i, name in enumerate(self.states.ids)}
         leaves = dict(zip(self.state_symbols, graph.leaves("state", len(states)), strict=True))
-        once = [name for name in symbols.initial if name not in changed and name not in symbols.assigned]
-        leaves |= {
-            symbols.quantity(name): self._constant(name)
-            for name in once
-            if name not in self.states.places and self.notes[name].role not in bookkeeping
-        }
+        leaves |= {symbols.quantity(name): self._constant(name) for name in computed}
         marked = infections_among(symbols, self._stated_number, self._species(infected), infections)
         self.running = symbols.definitions(leaves | params | self._leaves("input", self.inputs), marked)
+
+    def _sorted_ids(self) -> tuple[list[str], list[str], list[str]]:
+        """The ids that change in a run, those that nothing sets, and those computed once at the start."""
+        symbols = self.symbols
+        changed = {*symbols.reaction_rates, *symbols.rate_rules}
+        changed.update(name for event in self.events for name in event.assignments)
+        dropped = (*STEERING_ROLES, "cohort") if symbols.restores_waits else STEERING_ROLES
+        kept = [name for name, note in self.notes.items() if note.role not in dropped]
+        states = [name for name in kept if name in changed or self.notes[name].role == "state"]
+        fixed = [name for name in kept if self._is_parameter(name, changed)]
+        constant = set(kept).difference(states, symbols.assigned)
+        return states, fixed, [name for name in symbols.initial if name in constant]
 
     def _is_parameter(self, name: str, changed: set[str]) -> bool:
         symbols, variable = self.symbols, self.symbols.variables[name]
@@ -117,7 +138,11 @@ class _Translation:
     def _holds_concentration(self, name: str) -> bool:
         """A rate rule on a concentration says nothing of the amount where a rule makes the volume jump."""
         variable, symbols = self.symbols.variables[name], self.symbols
-        return variable.is_dense and name in symbols.rate_rules and variable.compartment in symbols.assigned
+        return (
+            variable.means_concentration
+            and name in symbols.rate_rules
+            and variable.compartment in symbols.assigned
+        )
 
     def _state_note(self, name: str) -> Note:
         return Note(name=f"[{name}]") if self._holds_concentration(name) else self.notes[name]
@@ -126,7 +151,11 @@ class _Translation:
         return self.symbols.of(name).node if self._holds_concentration(name) else self.symbols.quantity(name)
 
     def _parameter_notes(self, fixed: list[str]) -> dict[str, Note]:
-        """`k` is short for `reaction.k`. So if the model's own k is no parameter, that one is `k_local`."""
+        """Name the parameters.
+
+        A machine takes `k` as short for `reaction.k`. So if the model has a `k` of its own that is no
+        parameter, the local one is called `reaction.k_local`.
+        """
         notes = {name: self.notes[name] for name in fixed if name not in self.inputs.places}
         others = {*self.notes, *self.symbols.reactions} - notes.keys()
         hiding = [name for name in notes if "." in name and name.partition(".")[2] in others]
@@ -229,7 +258,12 @@ class _Translation:
                     for i, count in end:
                         drift[i] = graph.apply(op, (drift[i], graph.apply("multiply", (count, rate))))
             if note.role != "drift":
-                flows[name] = self._flow(source, target, rate, note)
+                is_net = (
+                    note.is_net
+                    if note.role
+                    else reaction.is_reversible and _is_net(graph, rate, source, target)
+                )
+                flows[name] = self._flow(source, target, rate, note)._replace(is_net=is_net)
         names = Names("flow", {name: symbols.reactions[name].note for name in flows})
         return drift, names, [flows[name] for name in names.ids]
 
@@ -238,7 +272,7 @@ class _Translation:
             self.running(self.symbols.of(name).node) if name else ONE
             for name in (note.size, note.after, note.speed)
         )
-        if not (note.after and self.symbols.has_waits):
+        if not (note.after and self.symbols.restores_waits):
             return Transition(source, target, rate, size, keeps_wait=note.keeps_wait)
         if [count for _, count in source] != [1]:
             raise ValueError(
@@ -252,10 +286,10 @@ class _Translation:
             leaf for leaf, rate in zip(graph.leaves("state", len(rates)), rates, strict=True) if rate != ZERO
         }
         triggers = [
-            trigger_of(number, happening, symbols, self.running, self.state_symbols, moving)
-            for number, happening in enumerate(self.happenings)
+            trigger_of(number, event, symbols, self.running, self.state_symbols, moving)
+            for number, event in enumerate(self.events)
         ]
-        if delayed := [each.title for each in self.happenings if self._stated_number(each.delay) != 0]:
+        if delayed := [each.title for each in self.events if self._stated_number(each.delay) != 0]:
             raise ValueError(
                 f"{listing(delayed)} has a delay that is not 0, and delayed events are not supported."
             )
@@ -263,36 +297,36 @@ class _Translation:
 
     def _signals(self, ports: dict[str, str] | None) -> tuple[Names, list[int], int]:
         """The names and nodes of all outputs, and how many of the first are ports."""
-        symbols, notes, nodes = self.symbols, dict[str, Note](), dict[str, int]()
-        taken = {
-            *self.params.ids,
-            *self.inputs.ids,
-            *(n for n in self.states.ids if not self._holds_concentration(n)),
-        }
-        for name, variable in symbols.variables.items():
-            has_value = variable.number is not None or name in symbols.assigned or name in symbols.initial
-            if has_value and name not in taken and variable.note.role in ("", "output"):
-                notes[name], nodes[name] = variable.note, symbols.quantity(name)
-            if (
-                has_value
-                and variable.kind == "species"
-                and not (variable.note.role or self._holds_concentration(name))
-            ):
-                dense = (
-                    symbols.of(name)
-                    if variable.is_dense
-                    else symbols.of(name) / symbols.of(variable.compartment)
-                )
-                notes[f"[{name}]"], nodes[f"[{name}]"] = Note(), node_of(self.graph, dense)
+        notes, nodes = self._readable()
         if ports is None:
             own = {key: note for key, note in notes.items() if "." not in (note.name or key)}
         else:
             own = self._ports(ports, notes, nodes)
-        named = {note.name or key for key, note in own.items()}
-        names = Names(
-            "output", own | {key: note for key, note in notes.items() if (note.name or key) not in named}
-        )
-        return names, [self.running(nodes[key]) for key in names.ids], len(named)
+        port_names = {note.name or key for key, note in own.items()}
+        others = {key: note for key, note in notes.items() if (note.name or key) not in port_names}
+        names = Names("output", own | others)
+        return names, [self.running(nodes[key]) for key in names.ids], len(port_names)
+
+    def _readable(self) -> tuple[dict[str, Note], dict[str, int]]:
+        """The notes and nodes of the concentrations, and of variables that are no state or parameter."""
+        symbols = self.symbols
+        notes: dict[str, Note] = {}
+        nodes: dict[str, int] = {}
+        amounts = [name for name in self.states.ids if not self._holds_concentration(name)]
+        taken = {*self.params.ids, *self.inputs.ids, *amounts}
+        for name, variable in symbols.variables.items():
+            if variable.number is None and name not in symbols.assigned and name not in symbols.initial:
+                continue
+            if name not in taken and variable.note.role in ("", "output"):
+                notes[name] = variable.note
+                nodes[name] = symbols.quantity(name)
+            if variable.kind == "species" and not (variable.note.role or self._holds_concentration(name)):
+                concentration = symbols.of(name)
+                if not variable.means_concentration:
+                    concentration = concentration / symbols.of(variable.compartment)
+                notes[f"[{name}]"] = Note()
+                nodes[f"[{name}]"] = node_of(self.graph, concentration)
+        return notes, nodes
 
     def _ports(self, ports: dict[str, str], notes: dict[str, Note], nodes: dict[str, int]) -> dict[str, Note]:
         """The chosen outputs' notes. Their nodes join the others."""
@@ -323,3 +357,29 @@ def _members(graph: Graph, end: list[tuple[int, int]]) -> Members | None:
             return None
         counts[state] = counts.get(state, 0) + int(count)
     return tuple((state, count) for state, count in counts.items() if count)
+
+
+def _is_net(graph: Graph, rate: int, source: Members, target: Members) -> bool:
+    """Whether a rate that is declared reversible really has a backward term.
+
+    Levels 1 and 2 call every reaction reversible by default, so the declaration alone says little. A backward
+    term is a subtraction that involves the reaction's own species and sets the sign of the rate.
+    """
+    species = {graph.node("state", (), state) for state, _ in (*source, *target)}
+
+    def signed_arguments(node: Node) -> tuple[int, ...]:
+        op, args, _ = node
+        if op in ("divide", "past", "infection"):
+            return args[:1]
+        if op == "where":
+            return args[1:]
+        return args if op in ("add", "subtract", "multiply", "negative", "dot", "minimum") else ()
+
+    for node in graph.reach([rate], signed_arguments):
+        op, args, _ = graph.nodes[node]
+        is_scaled_negative = op == "multiply" and any(graph.constants.get(arg, 0) < 0 for arg in args)
+        if (op in ("subtract", "negative") or is_scaled_negative) and not species.isdisjoint(
+            graph.reach([node])
+        ):
+            return True
+    return False

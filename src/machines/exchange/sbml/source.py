@@ -1,11 +1,18 @@
 """Opening an SBML file, and refusing by name whatever in it has no meaning here."""
 
+from __future__ import annotations
+
+import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 from xml.parsers import expat
 
 from wiring import listing
+
+if TYPE_CHECKING:
+    import libsbml as sbml
 
 MOST_BYTES = 256 * 2**20
 # libSBML reads by recursion, so a file nested much deeper would end the process.
@@ -17,15 +24,15 @@ _LEVEL_3 = "http://www.sbml.org/sbml/level3/"
 _COSMETIC = frozenset({*range(10401, 10405), *range(10801, 10806)})
 
 
-def import_libsbml(user: str) -> Any:
+def import_libsbml(user: str) -> ModuleType:
     try:
         import libsbml
     except ImportError:
         raise ImportError(f'{user} needs python-libsbml: pip install "wiredyn[sbml]"') from None
-    return libsbml
+    return sys.modules[libsbml.__name__]
 
 
-def read_document(libsbml: Any, path: Path) -> Any:
+def read_document(libsbml: ModuleType, path: Path) -> sbml.SBMLDocument:
     """A document whose model can be translated. It owns its elements, so keep it while they are in use."""
     with path.open("rb") as file:
         content = file.read(MOST_BYTES + 1)
@@ -45,7 +52,7 @@ def read_document(libsbml: Any, path: Path) -> Any:
     return document
 
 
-def title_of(element: Any) -> str:
+def title_of(element: sbml.SBase) -> str:
     """Such as "the event dose", or by its line if it has no id."""
     kind = element.getElementName()
     return f"the {kind} {element.getId()}" if element.isSetId() else f"the {kind} on line {element.getLine()}"
@@ -79,7 +86,7 @@ def _check_xml(text: str) -> None:
         nonlocal depth
         depth -= 1
 
-    def refuse_type(*_: Any) -> None:
+    def refuse_type(*_: object) -> None:
         raise ValueError("it has a DOCTYPE, which SBML does not use.")
 
     parser.StartElementHandler, parser.EndElementHandler = enter, leave
@@ -97,7 +104,7 @@ def _check_packages(namespaces: list[str]) -> None:
         raise ValueError(f"it uses the package {listing(packages)}, and packages are not supported.")
 
 
-def _unsupported(model: Any) -> Iterator[str]:
+def _unsupported(model: sbml.Model) -> Iterator[str]:
     for rule in model.getListOfRules():
         if rule.isAlgebraic():
             yield f"the algebraic rule on line {rule.getLine()}"

@@ -1,9 +1,11 @@
 """What each id of an SBML model stands for: in the file, at the start of a run, and during it."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 from machines.exchange.sbml.annotations import Note, fingerprint, read_note
 from machines.exchange.sbml.mathml import AMOUNT, RATE, SYMBOL, VALUE, Mathematics
@@ -12,33 +14,56 @@ from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.tracer import Tracer, node_of
 from wiring import listing
 
+if TYPE_CHECKING:
+    import libsbml as sbml
+
 
 @dataclass(frozen=True)
-class Variable:
-    """A species, compartment, parameter or stoichiometry, with the number that the file gives it."""
+class Quantity:
+    """A species, compartment, parameter or stoichiometry of the file.
+
+    Attributes:
+        kind: Which of those four it is.
+        number: The value that the file gives it, if any.
+        note: Our own annotation on it.
+        doc, unit: Its SBML name and units.
+        compartment: A species' compartment.
+        means_concentration: Whether a species' id stands for its concentration in formulas, or its amount.
+        number_is_concentration: Whether `number` is a species' concentration, or its amount.
+    """
 
     kind: str
     number: float | None
     note: Note
     doc: str = ""
     unit: str = ""
-    # Only a species has these. In formulas it stands for its concentration if `is_dense`, else its amount.
     compartment: str = ""
-    is_dense: bool = False
-    is_number_dense: bool = False
+    means_concentration: bool = False
+    number_is_concentration: bool = False
 
 
 class Reaction(NamedTuple):
-    """Each end pairs the species that it changes with the node of their stoichiometry."""
+    """A reaction of the file.
+
+    Attributes:
+        rate: The node of its kinetic law.
+        reactants, products: Each species that it changes, with the node of its stoichiometry.
+        note: Our own annotation on it.
+        is_reversible: Whether the file says that it can run backward.
+    """
 
     rate: int
     reactants: list[tuple[str, int]]
     products: list[tuple[str, int]]
     note: Note
+    is_reversible: bool
 
 
 class Definitions:
-    """Writes formulas out until no id is left in them. `define(what, id)` takes one step."""
+    """Substitutes definitions into a formula until no id is left in it.
+
+    `define(what, id)` gives the definition of one id, which may hold other ids.
+    """
 
     def __init__(self, graph: Graph, define: Callable[[str, str], int]) -> None:
         self._graph, self._define, self._done = graph, define, dict[int, int]()
@@ -64,41 +89,64 @@ class Definitions:
 
 
 class Symbols:
-    """The model's variables, and its formulas with ids as leaves. A local parameter is `reaction.id`."""
+    """The model's variables, and its formulas with ids as leaves. A local parameter is `reaction.id`.
 
-    def __init__(self, model: Any, mathematics: Mathematics) -> None:
-        self.graph, self._model, self._mathematics = mathematics.graph, model, mathematics
-        listed = list(_variables(model))
-        names = [*(name for name, _ in listed), *(each.getId() for each in model.getListOfReactions())]
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise ValueError(f"the id {listing(repeated)} is used twice.")
-        self.variables = dict(listed)
-        for name, variable in listed:
-            home = self.variables.get(variable.compartment)
-            if variable.kind == "species" and not (home and home.kind == "compartment"):
-                raise ValueError(
-                    f"the species {name} is in {variable.compartment!r}, which is no compartment."
-                )
+    Attributes:
+        variables: Each `Quantity`, by id.
+        assigned, rate_rules, initial: The nodes of assignment rules, rate rules and initial assignments.
+        reactions: The reactions, by id.
+        reaction_rates: What all reactions together add to each species' amount in a unit of time.
+        restores_waits: Whether the flows that `to_sbml` wrote with `delay` can be fixed delays again.
+    """
+
+    def __init__(self, model: sbml.Model, mathematics: Mathematics) -> None:
+        self.graph = mathematics.graph
+        self._model = model
+        self._mathematics = mathematics
+        self.variables = _checked_variables(model)
         rules = model.getListOfRules()
         self.assigned = self.formulas([rule for rule in rules if rule.isAssignment()], "the rule for")
         self.rate_rules = self.formulas([rule for rule in rules if rule.isRate()], "the rate rule for")
         self.initial = self.formulas(model.getListOfInitialAssignments(), "the initial assignment to")
         self.reactions = {each.getId(): self._reaction(each) for each in model.getListOfReactions()}
-        # Waits that `to_sbml` wrote out as delays are waits again, unless someone has edited them since.
-        waits = [each for each in model.getListOfReactions() if self.reactions[each.getId()].note.after]
-        self.has_waits = all(self.reactions[each.getId()].note.law == fingerprint(each) for each in waits)
-        # What the reactions add to each species' amount in a unit of time.
-        self.turnover: dict[str, int] = {}
-        for name, reaction in self.reactions.items():
-            for op, end in (("subtract", reaction.reactants), ("add", reaction.products)):
-                for species, count in end:
-                    term = self.graph.apply("multiply", (count, mathematics.symbol(name)))
-                    self.turnover[species] = self.graph.apply(op, (self.turnover.get(species, ZERO), term))
-        setters = Counter([*self.assigned, *self.rate_rules, *self.turnover])
+        self.restores_waits = self._waits_are_as_written()
+        self.reaction_rates = self._sum_reactions()
+        setters = Counter([*self.assigned, *self.rate_rules, *self.reaction_rates])
         if twice := [name for name, count in setters.items() if count > 1]:
             raise ValueError(f"{listing(twice)} is set by a rule, and also by a reaction or another rule.")
 
-    def formulas(self, elements: Sequence[Any], title: str) -> dict[str, int]:
+    def _waits_are_as_written(self) -> bool:
+        """Whether no delayed flow has had its kinetic law edited, or its annotation removed."""
+        cohorts = {name for name, variable in self.variables.items() if variable.note.role == "cohort"}
+        for element in self._model.getListOfReactions():
+            reaction = self.reactions[element.getId()]
+            if reaction.note.after and reaction.note.law != fingerprint(element):
+                return False
+            if cohorts and not reaction.note.role and cohorts & self.ids_read_by(reaction.rate):
+                return False
+        return True
+
+    def _sum_reactions(self) -> dict[str, int]:
+        sums: dict[str, int] = {}
+        for name, reaction in self.reactions.items():
+            for op, end in (("subtract", reaction.reactants), ("add", reaction.products)):
+                for species, count in end:
+                    term = self.graph.apply("multiply", (count, self._mathematics.symbol(name)))
+                    sums[species] = self.graph.apply(op, (sums.get(species, ZERO), term))
+        return sums
+
+    def ids_read_by(self, formula: int) -> set[str]:
+        """The ids that a formula reads, directly or through assignment rules."""
+        found: set[str] = set()
+        waiting = [formula]
+        while waiting:
+            leaves = self.graph.find([waiting.pop()], SYMBOL)
+            names = {self.graph.nodes[leaf][2][1] for leaf in leaves} - found
+            found |= names
+            waiting += [self.assigned[name] for name in names if name in self.assigned]
+        return found
+
+    def formulas(self, elements: Sequence[sbml.SBase], title: str) -> dict[str, int]:
         """By the id that each element sets. One without math has no effect, as SBML says."""
         found: dict[str, int] = {}
         for element in elements:
@@ -111,16 +159,16 @@ class Symbols:
                 found[name] = self._mathematics.formula(element.getMath(), f"{title} {name}")
         return found
 
-    def _reaction(self, reaction: Any) -> Reaction:
+    def _reaction(self, reaction: sbml.Reaction) -> Reaction:
         name, law, mathematics = reaction.getId(), reaction.getKineticLaw(), self._mathematics
         if law is None or not law.isSetMath():
             raise ValueError(f"the reaction {name} has no kinetic law, so its rate is unknown.")
         local = {each.getId(): mathematics.symbol(f"{name}.{each.getId()}") for each in _locals(reaction)}
         rate = mathematics.formula(law.getMath(), f"the kinetic law of {name}", local)
         ends = (self._end(name, end) for end in (reaction.getListOfReactants(), reaction.getListOfProducts()))
-        return Reaction(rate, next(ends), next(ends), read_note(reaction))
+        return Reaction(rate, next(ends), next(ends), read_note(reaction), reaction.getReversible())
 
-    def _end(self, reaction: str, references: Sequence[Any]) -> list[tuple[str, int]]:
+    def _end(self, reaction: str, references: Sequence[sbml.SpeciesReference]) -> list[tuple[str, int]]:
         graph, model, end = self.graph, self._model, []
         for reference in references:
             name = reference.getSpecies()
@@ -162,12 +210,13 @@ class Symbols:
         return Definitions(self.graph, define)
 
     def _define(self, what: str, name: str, leaves: Mapping[int, int]) -> int:
+        """One step of the definition of an id's VALUE or AMOUNT, converting by the compartment's size."""
         if name in self.reactions:
             return self.reactions[name].rate
         if name not in self.variables:
             raise ValueError(f"a formula reads {name}, which is not declared.")
         variable, graph = self.variables[name], self.graph
-        size = self.of(variable.compartment) if variable.is_dense else 1.0
+        size = self.of(variable.compartment) if variable.means_concentration else 1.0
         formula = self.assigned.get(name, self.initial.get(name))
         other = self.of(name, VALUE if what == AMOUNT else AMOUNT)
         if other.node in leaves or (what == AMOUNT and formula is not None):
@@ -177,10 +226,10 @@ class Symbols:
         if variable.number is None:
             raise ValueError(f"the {variable.kind} {name} has no value.")
         number = Tracer(graph, graph.const(variable.number))
-        if variable.is_number_dense == (variable.is_dense and what == VALUE):
+        if variable.number_is_concentration == (variable.means_concentration and what == VALUE):
             return number.node
         size = self.of(variable.compartment)
-        return node_of(graph, number * size if variable.is_number_dense else number / size)
+        return node_of(graph, number * size if variable.number_is_concentration else number / size)
 
     def _rate(self, name: str) -> int:
         """The rate of an id's value. A concentration c = n/V has the rate (n′ − c·V′)/V."""
@@ -190,8 +239,8 @@ class Symbols:
             )
         if name in self.rate_rules:
             return self.rate_rules[name]
-        variable, change = self.variables[name], Tracer(self.graph, self.turnover.get(name, ZERO))
-        if not variable.is_dense:
+        variable, change = self.variables[name], Tracer(self.graph, self.reaction_rates.get(name, ZERO))
+        if not variable.means_concentration:
             return change.node
         diluted = self.of(name) * self.of(variable.compartment, RATE)
         return node_of(self.graph, (change - diluted) / self.of(variable.compartment))
@@ -199,34 +248,54 @@ class Symbols:
     def ruled_rate(self, name: str) -> int:
         """The rate of a `quantity` that has a rate rule. An amount n = c·V has the rate c′·V + c·V′."""
         variable, rule = self.variables[name], Tracer(self.graph, self.rate_rules[name])
-        if not variable.is_dense:
+        if not variable.means_concentration:
             return rule.node
         home = variable.compartment
         return node_of(self.graph, rule * self.of(home) + self.of(name) * self.of(home, RATE))
 
 
-def _variables(model: Any) -> Iterator[tuple[str, Variable]]:
-    def entry(element: Any, kind: str, number: float | None, prefix: str = "", **more: Any) -> Any:
+def _checked_variables(model: sbml.Model) -> dict[str, Quantity]:
+    listed = list(_variables(model))
+    names = [*(name for name, _ in listed), *(each.getId() for each in model.getListOfReactions())]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"the id {listing(repeated)} is used twice.")
+    variables = dict(listed)
+    for name, variable in listed:
+        home = variables.get(variable.compartment)
+        if variable.kind == "species" and not (home and home.kind == "compartment"):
+            raise ValueError(f"the species {name} is in {variable.compartment!r}, which is no compartment.")
+    return variables
+
+
+def _variables(model: sbml.Model) -> Iterator[tuple[str, Quantity]]:
+    def entry(
+        element: sbml.SBase,
+        kind: str,
+        number: float | None,
+        prefix: str = "",
+    ) -> tuple[str, Quantity]:
         name, doc = element.getId(), element.getName()
         if not name:
             raise ValueError(f"{title_of(element)} has no id.")
         unit = element.getUnits() if kind != "stoichiometry" else ""
-        return prefix + name, Variable(
-            kind, number, read_note(element), "" if doc == name else doc, unit, **more
-        )
+        return prefix + name, Quantity(kind, number, read_note(element), "" if doc == name else doc, unit)
 
     for each in model.getListOfSpecies():
         home = model.getCompartment(each.getCompartment())
         has_size = home is not None and home.getSpatialDimensionsAsDouble() != 0
-        is_given_dense = each.isSetInitialConcentration()
+        has_concentration = each.isSetInitialConcentration()
         amount = each.getInitialAmount() if each.isSetInitialAmount() else None
-        yield entry(
-            each,
-            "species",
-            each.getInitialConcentration() if is_given_dense else amount,
-            compartment=each.getCompartment(),
-            is_dense=has_size and not each.getHasOnlySubstanceUnits(),
-            is_number_dense=is_given_dense,
+        name, species = entry(
+            each, "species", each.getInitialConcentration() if has_concentration else amount
+        )
+        yield (
+            name,
+            replace(
+                species,
+                compartment=each.getCompartment(),
+                means_concentration=has_size and not each.getHasOnlySubstanceUnits(),
+                number_is_concentration=has_concentration,
+            ),
         )
     for each in model.getListOfCompartments():
         # Level 1 has this default. Later levels leave the size unknown, and simulators take 1 too.
@@ -243,13 +312,13 @@ def _variables(model: Any) -> Iterator[tuple[str, Variable]]:
                 yield entry(each, "stoichiometry", _stoichiometry(each))
 
 
-def _locals(reaction: Any) -> Sequence[Any]:
+def _locals(reaction: sbml.Reaction) -> Sequence[sbml.Parameter]:
     if (law := reaction.getKineticLaw()) is None:
         return ()
     return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 
 
-def _stoichiometry(reference: Any) -> float | None:
+def _stoichiometry(reference: sbml.SpeciesReference) -> float | None:
     if reference.getLevel() > 2 and not reference.isSetStoichiometry():
         return None
     return float(reference.getStoichiometry() / reference.getDenominator())

@@ -21,8 +21,11 @@ from machines import (
     equations,
     from_sbml,
     infection,
+    load,
     oapply,
     r0,
+    save,
+    simulate,
     solve,
     to_sbml,
 )
@@ -386,3 +389,81 @@ def test_an_edit_to_an_exported_file_counts(tmp_path):
     to_sbml(ContinuousMachine(states={"x": 0}, dynamics=lambda u, x, p, t: [7.0]), path)
     path.write_text(re.sub(r"> 7 <", "> 9 <", path.read_text()))
     assert run(from_sbml(path), [1.0])["x"][0] == pytest.approx(9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "x", "expected"),
+    [
+        ("floor(log10(1000))", 0, 3),
+        ("floor(log10(x))", 1000, 3),
+        ("ceil(log10(x))", 0.001, -3),
+        ("floor(log(3, x))", 243, 5),
+        ("ceil(log(5, x))", 125, 3),
+        ("ceil(log(2, x))", 2**29, 29),
+        ("floor(root(3, x))", 1000, 10),
+        ("ceil(root(3, x))", -64, -4),
+        ("floor(root(3, x))", 0, 0),
+        ("floor(log10(x))", 999.999, 2),
+        ("piecewise(1, log10(x) < -300, 2)", 0, 1),
+    ],
+)
+def test_whole_logarithms_and_roots_are_exact(sbml, formula, x, expected):
+    machine = from_sbml(sbml(params={"x": x, "y": None, "z": 0}, rules={"y": formula}, rates={"z": "1"}))
+    assert run(machine, [0, 1])["y"][-1] == expected
+
+
+def reversible(model):
+    for reaction in model.getListOfReactions():
+        reaction.setReversible(True)
+
+
+@pytest.mark.parametrize("rate", ["A - B", "c * (A - B) / (1 + A)", "A + -2 * B"])
+def test_a_net_rate_is_refused_by_simulate_even_after_saving(sbml, rate, tmp_path):
+    machine = from_sbml(sbml(species={"A": 100, "B": 0}, reactions={"J0": ("A", "B", rate)}, edit=reversible))
+    save(machine, tmp_path / "net.json")
+    to_sbml(machine, tmp_path / "net.xml")
+    for each in (machine, load(tmp_path / "net.json"), from_sbml(tmp_path / "net.xml")):
+        with pytest.raises(ValueError, match="J0 is reversible"):
+            simulate(each, (0, 1))
+
+
+@pytest.mark.slow
+def test_a_reaction_that_is_reversible_only_in_name_is_simulated(sbml):
+    reactions = {"J0": ("A", "B", "(1 - e) * A")}
+    path = sbml(species={"A": 10, "B": 0}, params={"e": 0.5}, reactions=reactions, edit=reversible)
+    assert simulate(from_sbml(path), (0, 100), runs=1)["B"][0, -1] == 10
+
+
+def test_only_a_rate_that_can_be_negative_is_written_as_reversible(tmp_path):
+    machine = ContinuousMachine(
+        states={"A": 1, "B": 0},
+        params={"β": 0.5, "décès": 0.1},
+        flows=lambda u, x, p, t: {
+            "net": Flow("A", "B", u.A - u.B),
+            "tide": Flow("A", "B", np.sin(t) * u.A),
+            "seasonal": Flow("A", "B", (1 + p.β * np.sin(t)) * (1 - u.B / (u.A + u.B)) * p.décès),
+        },
+    )
+    to_sbml(machine, tmp_path / "m.xml")
+    document = libsbml.readSBMLFromFile(str(tmp_path / "m.xml"))
+    assert [each.getReversible() for each in document.getModel().getListOfReactions()] == [True, True, False]
+    assert [each.getId() for each in document.getModel().getListOfParameters()] == ["beta", "deces"]
+
+
+@pytest.mark.parametrize("stripped", ["Events", "Reactions"])
+def test_our_file_means_the_same_without_some_annotations(tmp_path, stripped):
+    machine = ContinuousMachine(
+        states={"E": 10, "I": 0},
+        flows=lambda u, x, p, t: {
+            "onset": Flow("E", "I", after=2),
+            "dies": Flow("E", None, np.where(t > 1, 0.3, 0.1) * u.E),
+        },
+        events=[Event(when=lambda u, x, p, t: u.I - 3, effect=lambda u, x, p, t: {"I": 1}, direction=1)],
+    )
+    path = tmp_path / "m.xml"
+    to_sbml(machine, path)
+    document = libsbml.readSBMLFromFile(str(path))
+    for element in getattr(document.getModel(), f"getListOf{stripped}")():
+        element.unsetAnnotation()
+    libsbml.writeSBMLToFile(document, str(path))
+    assert_allclose(run(from_sbml(path), [0, 1.8])["I"], run(machine, [0, 1.8])["I"], rtol=1e-6)
