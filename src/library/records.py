@@ -1,8 +1,9 @@
 """From a table of weather by date to series by day number."""
 
 from collections.abc import Iterable
+from datetime import date
 from numbers import Number, Real
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,14 @@ import pandas as pd
 from library.ages import YEAR
 from machines import Series
 
+DateLike: TypeAlias = str | date | np.datetime64 | pd.Period
+
 _LIMITS = {"temperature": (-90, 60, "°C"), "rainfall": (0, 2000, "mm a day")}
 
 
-def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tuple[Series, Series, float]:
+def weather_series(
+    table: pd.DataFrame, start: DateLike | None, rain_window: int, outside: Literal["error", "hold", "repeat"]
+) -> tuple[Series, Series, float]:
     """The temperature, the rainfall averaged over the window, and the usual rainfall."""
     if not (isinstance(rain_window, Real) and float(rain_window) >= 1 and float(rain_window).is_integer()):
         raise ValueError(f"rain_window must be a whole number of days from 1, not {rain_window!r}.")
@@ -21,7 +26,7 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
     day_zero = daily.index[0] if start is None else date_of(start)
     times = (daily.index[0] - day_zero).days + np.arange(len(daily) + 1)
 
-    def series(name: str, values: Any) -> Series:
+    def series(name: str, values: np.ndarray) -> Series:
         # The solver stops at each time of a series, so keep only the changes and the end of the last day.
         kept = np.r_[True, np.diff(values) != 0, True]
         values = np.r_[values, values[-1]]
@@ -34,24 +39,25 @@ def weather_series(table: Any, start: Any, rain_window: Any, outside: Any) -> tu
     return series("temperature", daily["temperature"].to_numpy()), series("rainfall", rain), usual
 
 
-def _trailing_mean(values: Any, window: int, is_cycle: bool) -> Any:
+def _trailing_mean(values: np.ndarray, window: int, is_cycle: bool) -> np.ndarray:
     """Near the start, the window wraps round a cycle and is cut short otherwise."""
     earlier = np.take(values, np.arange(1 - window, 0), mode="wrap") if is_cycle else values[:0]
     means = pd.Series(np.r_[earlier, values]).rolling(window, min_periods=1).mean()
-    return np.maximum(means.to_numpy()[len(earlier) :], 0)
+    return np.asarray(means.clip(lower=0))[len(earlier) :]
 
 
-def date_of(start: Any) -> Any:
+def date_of(start: DateLike) -> pd.Timestamp:
+    """The day that the user means, at midnight and without a time zone."""
     try:
-        date = start.start_time if isinstance(start, pd.Period) else pd.Timestamp(start)
+        day = start.start_time if isinstance(start, pd.Period) else pd.Timestamp(start)
     except (TypeError, ValueError):
-        date = pd.NaT
-    if isinstance(start, Number) or date is pd.NaT:
+        day = pd.NaT
+    if isinstance(start, Number) or day is pd.NaT:
         raise ValueError(f'start must be a date, such as "2020-01-01", not {start!r}.')
-    return date.tz_localize(None).normalize()
+    return day.tz_localize(None).normalize()
 
 
-def by_day(table: Any, needed: Iterable[str] = ()) -> Any:
+def by_day(table: pd.DataFrame, needed: Iterable[str] = ()) -> pd.DataFrame:
     """A row for each day, with every value checked. It has the `needed` columns, or else at least one."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
@@ -83,7 +89,7 @@ def by_day(table: Any, needed: Iterable[str] = ()) -> Any:
     return numbers.loc[days.to_period(periods.freq)].set_axis(days)
 
 
-def _periods(table: Any) -> Any:
+def _periods(table: pd.DataFrame) -> pd.PeriodIndex:
     """The rows as days, or as months if they are a month apart."""
     index = pd.Index(table["date"]) if "date" in table.columns else table.index
     if isinstance(index, pd.PeriodIndex):

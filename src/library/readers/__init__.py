@@ -1,4 +1,16 @@
-"""Read weather and case counts from CSV, TSV and xlsx files, as people and services save them."""
+"""Read weather and case counts from CSV, TSV and xlsx files, as people and services save them.
+
+A file goes through these steps:
+
+1. `sheets` decodes it to rows of text.
+2. `blocks` finds the tables among the titles and notes, and names their columns.
+3. `table` picks one table and dates its rows, with `dates`, `spellings` and `years`.
+4. `reshaping` turns wide and long tables to one column for each series.
+5. `naming` finds the column or the place that the user asked for.
+6. `cases` or `weather` reads its numbers, and `periods` says which period each row covers.
+
+`source` holds the request and collects the warnings, and `vocabulary` has the words of several languages.
+"""
 
 from __future__ import annotations
 

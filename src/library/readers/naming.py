@@ -10,7 +10,8 @@ import numpy as np
 from wiring import listing
 
 from .blocks import unmerged
-from .columns import Column, Table
+from .columns import Column, DatedTable
+from .reshaping import rejoined
 from .vocabulary import BRACKETS, bare, words
 
 _UNIT = re.compile(r"(.*?) *(\([^()]*\)|\[[^][]*\])")
@@ -21,12 +22,13 @@ _QUALIFIED = re.compile(r"(.+?) *\[(.+)\]")
 class Choice:
     """The column that a keyword names, or else the part of the table in which to look for one."""
 
-    table: Table
+    table: DatedTable
     column: Column | None = None
     place: str = ""
 
 
-def choose(table: Table, keyword: str) -> Choice:
+def choose(table: DatedTable, keyword: str) -> Choice:
+    """Find what the user gave for this keyword. Brackets at its end that name nothing are a unit."""
     name = table.source.named[keyword]
     if name is None:
         return Choice(table)
@@ -42,10 +44,11 @@ def choose(table: Table, keyword: str) -> Choice:
     raise table.source.error(f"{keyword}={name!r} names no column of values, and no place. {table.choices()}")
 
 
-def _find(table: Table, name: str, keyword: str) -> Choice | None:
+def _find(table: DatedTable, name: str, keyword: str) -> Choice | None:
+    """Try a name as a column, a place, a column at a place, and the bracketed part of a column's name."""
     key = words(name)
 
-    def column(part: Table, *tests: Callable[[str], bool]) -> Choice | None:
+    def column(part: DatedTable, *tests: Callable[[str], bool]) -> Choice | None:
         for test in tests:
             if found := [column for column in part.columns if test(column.name)]:
                 return Choice(part, part.only(found, keyword))
@@ -63,7 +66,7 @@ def _find(table: Table, name: str, keyword: str) -> Choice | None:
     return column(table, lambda own: bool(key) and key in map(words, BRACKETS.findall(own)))
 
 
-def at_place(table: Table, place: str) -> Table | None:
+def at_place(table: DatedTable, place: str) -> DatedTable | None:
     """The rows that carry a label, such as 'North', or several: 'North, female'. None if none do."""
     rows = _labelled(table, place)
     if rows is None:
@@ -71,10 +74,10 @@ def at_place(table: Table, place: str) -> Table | None:
         if len(each) <= place.count(","):
             return None
         rows = np.logical_and.reduce(each)
-    return table.part(rows) if rows.any() else None
+    return rejoined(table.part(rows)) if rows.any() else None
 
 
-def _labelled(table: Table, label: str) -> np.ndarray | None:
+def _labelled(table: DatedTable, label: str) -> np.ndarray | None:
     """Which rows carry a label, in any column or, as in 'District=North', in one."""
     heading, _, value = label.rpartition("=")
     key = words(value)
@@ -92,7 +95,7 @@ def _labelled(table: Table, label: str) -> np.ndarray | None:
     return next(iter(found.values()), None)
 
 
-def _filled(table: Table, column: Column) -> list[str]:
+def _filled(table: DatedTable, column: Column) -> list[str]:
     """A column's labels. One that is never written twice running stands for the blanks below it."""
     cells = column.cells.tolist()
     given = [cell for cell in cells if cell]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from .columns import Column, Table
+from .columns import Column, DatedTable
 from .vocabulary import words
 
 # A country, a network and eight more characters, most of them digits.
@@ -15,44 +15,45 @@ _TENTHS = {"temperature": "tenths of °C", "rainfall": "tenths of mm"}
 _HOTTEST = 135  # °F
 
 
-def _is_ghcn(table: Table) -> bool:
+def _is_ghcn(table: DatedTable) -> bool:
     return any(_GHCN_STATION.fullmatch(column.cells.iloc[0]) for column in table.labels)
 
 
-def _is_gsod(table: Table) -> bool:
+def _is_gsod(table: DatedTable) -> bool:
     return any(words(column.name) == "frshtt" for column in table.labels)
 
 
-def noaa_units(table: Table) -> dict[str, str]:
-    """The files come in three systems of units, which only their values tell apart."""
+def noaa_units(table: DatedTable) -> dict[str, str]:
+    """The units to assume, by keyword, if the table is NOAA's. Only the values tell its systems apart."""
     if _is_gsod(table):
         return _CUSTOMARY
     if not _is_ghcn(table):
         return {}
-    rain, heat = (
-        [
-            cell.replace(",", ".")
-            for column in table.columns
-            if re.search(rf"\b({names})\b(?! attributes)", words(column.name))
-            for cell in column.cells.unique()
-            if cell
-        ]
-        for names in ("prcp", "tavg|tmax|tmin")
-    )
-    if any(re.search(r"\.0*[1-9]", cell) for cell in heat):
+    return _ghcn_units(_cells_of(table, "prcp"), _cells_of(table, "tavg|tmax|tmin"))
+
+
+def _cells_of(table: DatedTable, names: str) -> list[str]:
+    """The distinct values of the columns with these names, with a point as the decimal mark."""
+    columns = [c for c in table.columns if re.search(rf"\b({names})\b(?! attributes)", words(c.name))]
+    return [cell.replace(",", ".") for column in columns for cell in column.cells.unique() if cell]
+
+
+def _ghcn_units(rain: list[str], temperatures: list[str]) -> dict[str, str]:
+    """Metric files have decimals in the temperature, customary ones two in the rain, and raw ones none."""
+    if any(re.search(r"\.0*[1-9]", cell) for cell in temperatures):
         return {}
-    highest = max((int(cell) for cell in heat if cell.isdecimal()), default=0)
-    places = max((len(cell.partition(".")[2]) for cell in rain), default=None)
-    if places == 2 or (places and 60 < highest < _HOTTEST):
+    highest = max((int(cell) for cell in temperatures if cell.isdecimal()), default=0)
+    decimals = max((len(cell.partition(".")[2]) for cell in rain), default=None)
+    if decimals == 2 or (decimals and 60 < highest < _HOTTEST):
         return _CUSTOMARY
-    if places == 0 or (places is None and highest >= _HOTTEST):
+    if decimals == 0 or (decimals is None and highest >= _HOTTEST):
         return _TENTHS
-    if heat and not any("." in cell for cell in heat):
-        return {"temperature": "°C" if places else "°F"}
+    if temperatures and not any("." in cell for cell in temperatures):
+        return {"temperature": "°C" if decimals else "°F"}
     return {}
 
 
-def without_flagged(table: Table) -> Table:
+def without_flagged(table: DatedTable) -> DatedTable:
     """Blank the values that failed GHCN's quality checks, and the rain that GSOD has no report of."""
     ghcn, gsod = _is_ghcn(table), _is_gsod(table)
     if not ghcn and not gsod:

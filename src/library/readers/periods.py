@@ -1,22 +1,93 @@
-"""Work out from the spacing of dates which period each row covers."""
+"""Work out which period each row covers: from the spacing of the dates, or from what the file says."""
+
+import re
 
 import numpy as np
 import pandas as pd
 
-from .columns import Column, Table
+from .columns import Column, DatedTable
 from .source import row_name
+from .spellings import Conventions, stamp
+from .vocabulary import END, PARTS, START, says, words
 
 _WEEKDAYS = ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"]
 _SPANS = range(5, 17)  # From pentads to half-months. Rows that are closer are daily ones with gaps.
 _SLACK = 3  # Days by which a span may differ from the usual: February's last dekad has 8.
 
+# From the shortest up: the words for each kind of period, and the days from its first date to its last, or
+# to the first date of the next.
+_KINDS = {
+    # A row of one day may be the stub of a week at the end of a year, so only the word tells.
+    "days": ("day|daily", range(0)),
+    "weeks": (rf"{PARTS['week']}|weekly|semanal|hebdomadaire", range(6, 8)),
+    "months": (rf"{PARTS['month']}|monthly|mens(ual|al|uel)", range(27, 32)),
+    "quarters": (rf"{PARTS['quarter']}|quarterly|trimestr\w+", range(89, 93)),
+    "years": (rf"{PARTS['year']}|yearly|ann?ual|annuel", range(363, 367)),
+}
+
+
+def stated_periods(names: list[str], cells: pd.DataFrame, dates: list[str], timed: set[int]) -> np.ndarray:
+    """For each row, the kind of period that a column of words or of end dates gives it, or else "".
+
+    `dates` are the rows' dates as text, and `timed` the columns that are about time.
+    """
+    for i in cells:
+        # A patient's age may be given in years or in months too.
+        if any(map(_kind_named, set(cells[i].iloc[:20]))) and not says(names[i], "age|edad|idade"):
+            kinds = cells[i].map({cell: _kind_named(cell) for cell in cells[i].unique()}).to_numpy()
+            if 2 * (kinds != "").sum() > len(kinds):
+                return np.asarray(kinds)
+    starts, ends = (
+        next((cells[i].tolist() for i in sorted(timed) if says(names[i], side)), dates)
+        for side in (START, END)
+    )
+    if starts != ends:
+        pairs = list(zip(starts, ends, strict=True))
+        for conventions in (Conventions(day_first=True), Conventions(day_first=False)):
+            kind_of = {pair: _kind_between(*pair, conventions) for pair in set(pairs)}
+            if sum(map(bool, kind_of.values())) > 0.8 * len(kind_of):
+                return np.array([kind_of[pair] for pair in pairs], dtype=object)
+    return np.full(len(cells), "", dtype=object)
+
+
+def _kind_named(cell: str) -> str:
+    return next((kind for kind, (names, _) in _KINDS.items() if re.fullmatch(names, words(cell))), "")
+
+
+def _kind_between(start: str, end: str, conventions: Conventions) -> str:
+    first, last = stamp(start, conventions), stamp(end, conventions)
+    if not first or not last:
+        return ""
+    days = (last[1] - first[1]).days
+    if first[0] == last[0] == "M":
+        # From January to March is three months, and from January to January one.
+        days += 29
+    return next((kind for kind, (_, lengths) in _KINDS.items() if days in lengths), "")
+
+
+def of_one_kind(table: DatedTable, column: Column) -> tuple[DatedTable, Column]:
+    """Where a series mixes periods, such as years and months, keep the shortest kind with several rows."""
+    kinds = table.row_periods[column.rows]
+    present = [kind for kind in _KINDS if (kinds == kind).any()]
+    if len(present) < 2:
+        return table, column
+    wanted = next((kind for kind in present if (kinds == kind).sum() > 1), present[0])
+    dropped = (kinds != wanted) & (kinds != "")
+    others = " or ".join(kind for kind in present if kind != wanted)
+    table.source.remarks.append(
+        f"Only the {wanted} were read. Left out the rows that are {others}: {dropped.sum()}, "
+        f"the first of them {row_name(column.cells.index[dropped.argmax()])}."
+    )
+    return table.part(~np.isin(table.labels[0].rows, column.rows[dropped])), column.part(~dropped)
+
 
 def is_subdaily(column: Column) -> bool:
+    """Whether days usually have several readings."""
     moments = column.when.unique()
     return bool(len(moments) >= 1.5 * moments.normalize().nunique())
 
 
-def periods(table: Table, column: Column) -> pd.PeriodIndex:
+def periods(table: DatedTable, column: Column) -> pd.PeriodIndex:
     """The period of each cell."""
     when = column.when.normalize()
     unit = _spacing(table, column, when) if table.unit == "D" else table.unit
@@ -34,7 +105,7 @@ def periods(table: Table, column: Column) -> pd.PeriodIndex:
     return found
 
 
-def spans(table: Table, column: Column) -> pd.DataFrame | None:
+def spans(table: DatedTable, column: Column) -> pd.DataFrame | None:
     """The `start` and `days` of rows that each stand for several days, such as five, ten or a ragged week."""
     when = column.when.normalize()
     days = when.unique().sort_values()
@@ -57,7 +128,7 @@ def _steps(days: pd.DatetimeIndex) -> np.ndarray:
     return np.asarray(np.diff(days.to_numpy()) // np.timedelta64(1, "D"))
 
 
-def _refuse_fiscal_years(table: Table, column: Column, months: pd.PeriodIndex) -> None:
+def _refuse_fiscal_years(table: DatedTable, column: Column, months: pd.PeriodIndex) -> None:
     """A year from July to June that is labelled 2020 throughout would put half its months a year out."""
     steps = np.diff(months.asi8)
     wraps = (steps == -11) & (months.month[1:] == 1)
@@ -69,7 +140,7 @@ def _refuse_fiscal_years(table: Table, column: Column, months: pd.PeriodIndex) -
         )
 
 
-def refuse_duplicates(table: Table, column: Column, dates: pd.Index, remedy: str = "") -> None:
+def refuse_duplicates(table: DatedTable, column: Column, dates: pd.Index, remedy: str = "") -> None:
     again = dates.duplicated() & dates.notna()
     if again.any():
         at = again.argmax()
@@ -81,7 +152,8 @@ def refuse_duplicates(table: Table, column: Column, dates: pd.Index, remedy: str
         )
 
 
-def _spacing(table: Table, column: Column, when: pd.DatetimeIndex) -> str:
+def _spacing(table: DatedTable, column: Column, when: pd.DatetimeIndex) -> str:
+    """The period of rows that are dated by a day: "D", "W", "M", "Q" or "Y". Any other spacing is refused."""
     days = when.unique().sort_values()
     steps = _steps(days)
     if not len(steps):

@@ -8,7 +8,7 @@ import numpy as np
 
 from wiring import listing
 
-from .columns import Column, Table
+from .columns import Column, DatedTable, without_lagged
 from .units import Unit, rain_unit, temperature_unit
 from .vocabulary import bare, says, words
 
@@ -33,6 +33,7 @@ _EXTREMES = {
     "min": r"(t|tas|temp)?min\w*|low\w*|tnk?|\w*tiefst\w*",
 }
 _MEAN = r"(t|temp)?(mean|avg|ave|average|med|moy)(temp)?|moyenne|media|promedio|mittel\w*"
+# Weather services write these for a missing value.
 _CODES = [999.9, 8888, 9999, 9999.9, 99999]
 _SUFFIX = re.compile(r"(?<=\d) ?([°º]? ?[CFK]|°|mm|cm|in)$")
 _ROUNDING = 0.01  # mm. A reanalysis packs its numbers, which leaves a dry day this close to zero.
@@ -47,7 +48,7 @@ def is_rain(name: str) -> bool:
     return says(name, _RAIN) and not says(name, f"{_NOT_DEPTH}|{_ANNOTATION}") and "%" not in name
 
 
-def temperature_columns(table: Table) -> tuple[Column | None, list[Column]]:
+def temperature_columns(table: DatedTable) -> tuple[Column | None, list[Column]]:
     """The mean, and the minimum and maximum if there is one of each. Either may stand in for the other."""
     found = _usable([column for column in table.columns if is_temperature(column.quantity)])
     lows, highs = ([c for c in found if says(c.quantity, _EXTREMES[end])] for end in ("min", "max"))
@@ -66,7 +67,7 @@ def temperature_columns(table: Table) -> tuple[Column | None, list[Column]]:
     return table.only(stated if len(stated) == 1 else means, "temperature", advice=advice), extremes
 
 
-def rain_column(table: Table) -> Column:
+def rain_column(table: DatedTable) -> Column:
     found = _usable([column for column in table.columns if is_rain(column.quantity)])
     # NASA POWER gives monthly rain twice, and Open-Meteo gives rain as a part of precipitation.
     for twins in ["prectotcorr", "prectotcorr sum"], ["precipitation sum", "rain sum"]:
@@ -80,11 +81,11 @@ def _same_rows(one: Column, other: Column) -> bool:
 
 
 def _usable(columns: list[Column]) -> list[Column]:
-    return [column for column in columns if column.is_numeric()] or columns
+    return without_lagged([column for column in columns if column.is_numeric()] or columns)
 
 
 def celsius(
-    table: Table, column: Column, assumed: dict[str, str], name: str
+    table: DatedTable, column: Column, assumed: dict[str, str], name: str
 ) -> tuple[np.ndarray, Unit | None]:
     """A column in °C, and the unit that it had. `name` is how the user would ask for it."""
     values, unit = _measure(table, column, temperature_unit, is_temperature, assumed.get("temperature"))
@@ -100,7 +101,7 @@ def celsius(
     return values, unit
 
 
-def millimetres(table: Table, column: Column, assumed: dict[str, str]) -> tuple[np.ndarray, Unit | None]:
+def millimetres(table: DatedTable, column: Column, assumed: dict[str, str]) -> tuple[np.ndarray, Unit | None]:
     traces = {cell: "0" for cell in column.cells.unique() if _TRACE.fullmatch(cell)}
     cleaned = (
         replace(column, cells=column.cells.map(lambda cell: traces.get(cell, cell))) if traces else column
@@ -122,22 +123,14 @@ def millimetres(table: Table, column: Column, assumed: dict[str, str]) -> tuple[
 
 
 def _measure(
-    table: Table,
+    table: DatedTable,
     column: Column,
     unit_in: Callable[[str], Unit | None],
     about: Callable[[str], bool],
     assumed: str | None,
 ) -> tuple[np.ndarray, Unit | None]:
     """A column's numbers, and their unit as given in its cells, its name or the notes."""
-    lettered = (cell for cell in column.cells.unique() if not cell[-1:].isdecimal())
-    suffixes = {cell: found[1] for cell in lettered if (found := _SUFFIX.search(cell))}
-    in_cells = {unit_in(suffix) for suffix in suffixes.values() if suffix != "°"}
-    unit = unit_in(column.name)
-    if suffixes and len(in_cells) <= 1 and None not in in_cells:
-        own = next(iter(in_cells), None)
-        if not (own and unit and own.name != unit.name):
-            unit = unit or own
-            column = replace(column, cells=column.cells.map(lambda cell: _SUFFIX.sub("", cell)))
+    column, unit = _without_suffixes(column, unit_in)
     noted = _noted(table.notes, column.name, unit_in, about)
     if not unit and noted and noted.name != "m":  # In a note, metres are a height.
         unit = noted
@@ -149,6 +142,23 @@ def _measure(
     # In tenths of a degree, -99 is a frost and not a code.
     values = table.numbers(column, real="-99" if unit and unit.name == "°C" and unit.tenths else None)
     return np.where(np.isin(values, _CODES), np.nan, values), unit
+
+
+def _without_suffixes(column: Column, unit_in: Callable[[str], Unit | None]) -> tuple[Column, Unit | None]:
+    """Take the unit off cells such as '21 °C', and return it, or the one in the column's name.
+
+    Units that disagree are left in the cells, which are then refused as not numbers.
+    """
+    named = unit_in(column.name)
+    lettered = (cell for cell in column.cells.unique() if not cell[-1:].isdecimal())
+    suffixes = {found[1] for cell in lettered if (found := _SUFFIX.search(cell))}
+    in_cells = {unit_in(suffix) for suffix in suffixes if suffix != "°"}
+    if not suffixes or len(in_cells) > 1 or None in in_cells:
+        return column, named
+    own = next(iter(in_cells), None)
+    if own and named and own.name != named.name:
+        return column, named
+    return replace(column, cells=column.cells.map(lambda cell: _SUFFIX.sub("", cell))), named or own
 
 
 def _noted(

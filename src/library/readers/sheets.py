@@ -44,6 +44,15 @@ _WAY_OUT = "Save the table as CSV or xlsx."
 
 
 class Sheet(NamedTuple):
+    """The rows of a text file or of one worksheet.
+
+    Attributes:
+        name: The worksheet's name, or "".
+        separator: The character at which lines were cut into cells, or "" if they came as cells.
+        rows: Its rows.
+        epoch: The day from which the workbook numbers its dates.
+    """
+
     name: str
     separator: str
     rows: list[Row]
@@ -77,14 +86,8 @@ def _frame_rows(source: Source, frame: pd.DataFrame) -> list[Row]:
         names = [f"{name} ({units[name]})" if name in units else name for name in names]
     columns = [frame.iloc[:, i] for i in range(len(names))]
     for level in map(frame.index.get_level_values, reversed(range(frame.index.nlevels))):
-        dated = looks_dated(_text(level[0])) if len(level) else False
-        if (
-            level.name is not None
-            or level.dtype.kind not in "iu"
-            or (dated and not any(map(names_time, names)))
-        ):
-            unnamed = "series" if not dated else "year" if len(_text(level[0])) == 4 else "date"
-            names.insert(0, _text(level.name) or unnamed)
+        if name := _name_of_index(level, names):
+            names.insert(0, name)
             columns.insert(0, level.to_series())
     for column in columns:
         if isinstance(column.dtype, pd.PeriodDtype) and not _PLAIN_PERIOD.fullmatch(column.array.freqstr):
@@ -93,6 +96,16 @@ def _frame_rows(source: Source, frame: pd.DataFrame) -> list[Row]:
             )
     cells = [["" if absent else _text(v) for v, absent in zip(c, c.isna(), strict=True)] for c in columns]
     return [(0, tuple(names)), *enumerate(zip(*cells, strict=True), 1)]
+
+
+def _name_of_index(level: pd.Index, columns: list[str]) -> str:
+    """What to call one level of an index as a column, or "" if it only numbers the rows."""
+    dated = len(level) > 0 and looks_dated(_text(level[0]))
+    is_only_date = dated and not any(map(names_time, columns))
+    if level.name is None and level.dtype.kind in "iu" and not is_only_date:
+        return ""
+    unnamed = "series" if not dated else "year" if len(_text(level[0])) == 4 else "date"
+    return _text(level.name) or unnamed
 
 
 def _decode(source: Source, data: bytes) -> str:
@@ -120,6 +133,7 @@ def _decode(source: Source, data: bytes) -> str:
 
 
 def _split(source: Source, text: str) -> tuple[str, list[Row]]:
+    """Cut text into cells, at the separator that gives most rows of dated data in the first 200 lines."""
     head = list(islice(io.StringIO(text[:500_000], newline=None), 200))
     scores: dict[str, int] = {}
     for separator in filter("".join(head).count, "\t;|, "):

@@ -11,7 +11,15 @@ _LAST_RESORT = "(A DataFrame that you have tidied can be passed in place of the 
 
 @dataclass(frozen=True)
 class Source:
-    """A file or a DataFrame, the columns named for it by keyword, and the remarks of the one warning."""
+    """One request to read a table.
+
+    Attributes:
+        path: The file, or what messages call the DataFrame.
+        frame: The DataFrame, if one was given in place of a file.
+        day_first, combine: The reader's arguments of those names.
+        named: For each of the keywords `column`, `temperature` and `rainfall` in use, what the user gave.
+        remarks: Sentences about what was filled, assumed or left out. They become one warning.
+    """
 
     path: str
     frame: pd.DataFrame | None

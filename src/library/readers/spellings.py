@@ -10,7 +10,7 @@ Stamp = tuple[str, datetime]  # The kind of period, as pandas names it, and when
 SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
-class Habits(NamedTuple):
+class Conventions(NamedTuple):
     """What a cell cannot say for itself, and so is settled for its whole column."""
 
     day_first: bool = True
@@ -47,38 +47,49 @@ def looks_dated(cell: str) -> bool:
         return True
     if not 3 <= len(cell) <= 50 or cell.lstrip("-").replace(".", "").replace(",", "").isdecimal():
         return False
-    return is_month(cell) or stamp(cell, Habits()) is not None
+    return is_month(cell) or stamp(cell, Conventions()) is not None
 
 
-def stamp(text: str, habits: Habits) -> Stamp | None:
+def stamp(text: str, conventions: Conventions) -> Stamp | None:
     """The period that a cell names, if it names one. Times are taken as written, in their own zone."""
     try:
-        if _ISO.fullmatch(text):
-            return "D", datetime.fromisoformat(text)
-        if found := _YEAR_FIRST.fullmatch(text):
-            year, month, day, yday = found.groups()
-            if yday:
-                return _day_of_year(int(year), int(yday))
-            return "D", datetime(int(year), int(month), int(day))
-        if found := _YEAR_LAST.fullmatch(text):
-            day, month, name, year = found.groups()
-            if not name and not habits.day_first:
-                day, month = month, day
-            if month or name.lower() in MONTHS:
-                return "D", datetime(_year(year), int(month or MONTHS[name.lower()]), int(day))
-        if len(text) > 60:
-            return None
-        if number := re.fullmatch(r"(\d{4}(?=\.0$|$)|\d{5,})([.,]\d+)?", text):
-            return _from_digits(number[1], float((number[2] or "0").replace(",", ".")), habits)
-        if span := _RANGE.search(text):
-            text = span[1]
-        if not (clock := _CLOCK.search(text)):
-            return _from_words(text, habits)
-        unit, start = _from_words(text[: clock.start()], habits)
-        hour = int(clock[1]) % 12 + 12 * (clock[5] in "pP") if clock[5] else int(clock[1])
-        return unit, _at(start, hour, int(clock[2] or clock[4] or 0), int(clock[3] or 0))
+        return _from_usual_forms(text, conventions) or _from_rarer_forms(text, conventions)
     except (ValueError, OverflowError):
         return None
+
+
+def _from_usual_forms(text: str, conventions: Conventions) -> Stamp | None:
+    """Read 2024-01-31, 2024-031, 31/01/2024 and 31-Jan-24, which is much faster than going by words."""
+    if _ISO.fullmatch(text):
+        return "D", datetime.fromisoformat(text)
+    if found := _YEAR_FIRST.fullmatch(text):
+        year, month, day, yday = found.groups()
+        if yday:
+            return _day_of_year(int(year), int(yday))
+        return "D", datetime(int(year), int(month), int(day))
+    if found := _YEAR_LAST.fullmatch(text):
+        day, month, name, year = found.groups()
+        if not name and not conventions.day_first:
+            day, month = month, day
+        if month or name.lower() in MONTHS:
+            return "D", datetime(_year(year), int(month or MONTHS[name.lower()]), int(day))
+    return None
+
+
+def _from_rarer_forms(text: str, conventions: Conventions) -> Stamp | None:
+    """Read a run of digits, the start of a range, or words with perhaps a time of day."""
+    if len(text) > 60:
+        return None
+    if number := re.fullmatch(r"(\d{4}(?=\.0$|$)|\d{5,})([.,]\d+)?", text):
+        return _from_digits(number[1], float((number[2] or "0").replace(",", ".")), conventions)
+    if span := _RANGE.search(text):
+        text = span[1]
+    if not (clock := _CLOCK.search(text)):
+        return _from_words(text, conventions)
+    unit, start = _from_words(text[: clock.start()], conventions)
+    hour, minute, second, minute_without_colon, am_or_pm = clock.groups()
+    hours = int(hour) % 12 + 12 * (am_or_pm in "pP") if am_or_pm else int(hour)
+    return unit, _at(start, hours, int(minute or minute_without_colon or 0), int(second or 0))
 
 
 def _at(day: datetime, hour: int, minute: int, second: int = 0) -> datetime:
@@ -87,17 +98,22 @@ def _at(day: datetime, hour: int, minute: int, second: int = 0) -> datetime:
     return day.replace(hour=hour, minute=minute, second=second)
 
 
-def _from_digits(digits: str, fraction: float, habits: Habits) -> Stamp:
+def _from_digits(digits: str, fraction: float, conventions: Conventions) -> Stamp:
+    """Read a spreadsheet's day number, Unix time, or a year with its finer parts run together."""
     if len(digits) == 5 and digits[0] in "123456":
-        return "D", habits.epoch + timedelta(int(digits), minutes=round(fraction * 1440))
-    if habits.seconds and len(digits) in (9, 10):
+        return "D", conventions.epoch + timedelta(int(digits), minutes=round(fraction * 1440))
+    if conventions.seconds and len(digits) in (9, 10):
         return "D", datetime(1970, 1, 1) + timedelta(seconds=int(digits))
     year, rest = _year(digits[:4]), digits[4:]
     match 0.5 if fraction else len(rest):
         case 0:
             return "Y", datetime(year, 1, 1)
         case 2:
-            return _week(year, int(rest), habits) if habits.weeks else ("M", datetime(year, int(rest), 1))
+            return (
+                _week(year, int(rest), conventions)
+                if conventions.weeks
+                else ("M", datetime(year, int(rest), 1))
+            )
         case 3:
             return _day_of_year(year, int(rest))
         case 4 | 6 | 8:
@@ -106,9 +122,31 @@ def _from_digits(digits: str, fraction: float, habits: Habits) -> Stamp:
     raise ValueError(digits)
 
 
-def _from_words(text: str, habits: Habits) -> Stamp:
-    """Go by the order of years (Y), other numbers (n or d), month names (M) and markers (w, q)."""
-    shape, numbers = "", []
+def _from_words(text: str, conventions: Conventions) -> Stamp:
+    """Read a date by the order of its parts, as `_shape_of` spells it: '31 March 2024' is "nMY"."""
+    shape, numbers = _shape_of(text)
+    if "Y" in shape:
+        year = _year(numbers.pop(re.sub("[wq?]", "", shape).index("Y")))
+    elif shape in ("nnn", "nMn", "Mnn", "Mn", "nM"):
+        year = _year(numbers.pop(0 if shape == "nM" else -1))
+    else:
+        raise ValueError(text)
+    first, last = (int(numbers[0]), int(numbers[-1])) if numbers else (0, 0)
+    if shape in ("Ywn", "wnY") or (shape in ("Yn", "nY") and conventions.weeks):
+        # DHIS2 names a week's first day where that is not Monday: 2024SunW5.
+        named = [i for i, day in enumerate(_WEEKDAYS) if day in text.lower() and "w" in shape]
+        return _week(year, first, conventions._replace(week_start=named[0]) if named else conventions)
+    return _from_shape(shape, year, first, last, conventions.day_first)
+
+
+def _shape_of(text: str) -> tuple[str, list[str]]:
+    """A letter for each part of a date, and the numbers among them.
+
+    Y is four digits, d three, and n one or two. M is a month's name, w a word for week, q a word for
+    quarter, and ? anything else.
+    """
+    shape = ""
+    numbers = []
     for token in re.findall(r"\d+|[^\W\d]+", words(text) if re.search(r"[^\d/.-]", text) else text):
         if token.isdecimal():
             shape += {1: "n", 2: "n", 3: "d", 4: "Y"}.get(len(token), "?")
@@ -118,16 +156,12 @@ def _from_words(text: str, habits: Habits) -> Stamp:
             numbers.append(str(MONTHS[token]))
         elif not _NOISE.fullmatch(token):
             shape += next((marker for marker, names in _MARKERS.items() if names.fullmatch(token)), "?")
-    if "Y" in shape:
-        year = _year(numbers.pop(re.sub("[wq?]", "", shape).index("Y")))
-    elif shape in ("nnn", "nMn", "Mnn", "Mn", "nM"):
-        year = _year(numbers.pop(0 if shape == "nM" else -1))
-    else:
-        raise ValueError(text)
-    first, last = (int(numbers[0]), int(numbers[-1])) if numbers else (0, 0)
+    return shape, numbers
+
+
+def _from_shape(shape: str, year: int, first: int, last: int, day_first: bool) -> Stamp:
+    """`first` and `last` are the first and last of the numbers other than the year."""
     match shape:
-        case "Yn" | "nY" if habits.weeks:
-            return _week(year, first, habits)
         case "Yn" | "nY" | "YM" | "MY" | "Mn" | "nM":
             return "M", datetime(year, first, 1)
         case "Ynn" | "YMn" | "MnY" | "Mnn":
@@ -135,20 +169,16 @@ def _from_words(text: str, habits: Habits) -> Stamp:
         case "nMY" | "nMn" | "YnM":
             return "D", datetime(year, last, first)
         case "nnY" | "nnn":
-            return "D", datetime(year, last, first) if habits.day_first else datetime(year, first, last)
+            return "D", datetime(year, last, first) if day_first else datetime(year, first, last)
         case "Yd":
             return _day_of_year(year, first)
-        case "Ywn" | "wnY":
-            # DHIS2 names a week's first day where that is not Monday: 2024SunW5.
-            named = [i for i, day in enumerate(_WEEKDAYS) if day in text.lower()]
-            return _week(year, first, habits._replace(week_start=named[0]) if named else habits)
         case "Ywnn":
             return "D", datetime.fromisocalendar(year, first, last)
         case "Yqn" | "qnY" | "nqY":
             return "Q", datetime(year, 3 * first - 2, 1)
         case "MMY" if first % 3 == 1 and last == first + 2:
             return "Q", datetime(year, first, 1)
-    raise ValueError(text)
+    raise ValueError(shape)
 
 
 def _year(digits: str) -> int:
@@ -166,10 +196,10 @@ def _day_of_year(year: int, number: int) -> Stamp:
     return "D", day
 
 
-def _week(year: int, number: int, habits: Habits) -> Stamp:
+def _week(year: int, number: int, conventions: Conventions) -> Stamp:
     """A week belongs to the year that has four or more of its days."""
     fourth = datetime(year, 1, 4)
-    start = fourth + timedelta(7 * (number - 1) - (fourth.weekday() - habits.week_start) % 7)
-    if (start + timedelta(3)).year != year and not (habits.spill and number == 53):
+    start = fourth + timedelta(7 * (number - 1) - (fourth.weekday() - conventions.week_start) % 7)
+    if (start + timedelta(3)).year != year and not (conventions.spill and number == 53):
         raise ValueError(number)
     return "W", start

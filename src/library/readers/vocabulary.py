@@ -53,6 +53,8 @@ WEEKDAYS = (
     "|segunda|terca|quarta|quinta|sexta|feira"
     "|(?:mon|diens|donners|frei|sams|sonn)tag|mittwoch|mo|di|mi|do|fr|sa|so"
 )
+# A column that repeats another from an earlier or later period, as tables made for regression have.
+_LAGGED = r"lag(?:s|ged)?(?:\d+[dwm]?)?|lead\d+|prev|previous|last (?:week|month|year)|shift(?:ed)?\d*"
 BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -74,6 +76,10 @@ def says(text: str, pattern: str) -> bool:
 def bare(name: str) -> str:
     """A name's words without its brackets, which hold units and the like."""
     return words(BRACKETS.sub(" ", name))
+
+
+def is_lagged(name: str) -> bool:
+    return says(name, _LAGGED)
 
 
 def names_time(name: str, pattern: str = TIME) -> bool:

@@ -6,10 +6,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from .columns import Column, Table
+from .columns import Column, DatedTable
 from .naming import Choice, at_place, choose
 from .noaa import noaa_units, without_flagged
-from .periods import is_subdaily, periods, refuse_duplicates, spans
+from .periods import is_subdaily, of_one_kind, periods, refuse_duplicates, spans
 from .quantities import (
     celsius,
     is_rain,
@@ -30,24 +30,18 @@ _LEAST_COVER = 0.75  # The share of a day's readings that is enough to stand for
 
 
 def weather(source: Source, max_gap: float) -> pd.DataFrame:
+    """The temperature and rain of a file, for every day or month from its first to its last."""
     if not isinstance(max_gap, Real) or not max_gap >= 0:
         raise source.error(f"max_gap must be a number of days, 0 or more, not {max_gap!r}.")
-    tables = read_tables(source, *(_wanted(source, keyword, _USUAL[keyword]) for keyword in source.named))
-    # Usually one table holds both.
-    ready = {id(table): spread(without_flagged(table)) for table in {id(t): t for t in tables}.values()}
-    whole = {keyword: ready[id(table)] for keyword, table in zip(source.named, tables, strict=True)}
-    choices = {keyword: choose(table, keyword) for keyword, table in whole.items()}
-    place = next((choice.place for choice in choices.values() if choice.place), "")
-    for keyword, choice in choices.items():
-        if place and not choice.place and not choice.column:
-            choices[keyword] = Choice(at_place(choice.table, place) or choice.table, place=place)
-    found, fahrenheit = {}, False
+    tables = _tables(source)
+    choices = _choices(tables)
+    found = {}
+    fahrenheit = False
     if "temperature" in choices:
-        found["temperature"], fahrenheit = _temperature(
-            choices["temperature"], noaa_units(whole["temperature"])
-        )
+        assumed = noaa_units(tables["temperature"])
+        found["temperature"], fahrenheit = _temperature(choices["temperature"], assumed)
     if "rainfall" in choices:
-        found["rainfall"] = _rainfall(choices["rainfall"], noaa_units(whole["rainfall"]), fahrenheit)
+        found["rainfall"] = _rainfall(choices["rainfall"], noaa_units(tables["rainfall"]), fahrenheit)
     if len({series.index.freq for series in found.values()}) > 1:
         raise source.error(
             "temperature and rain are given for different periods. Give both by day or by month."
@@ -66,6 +60,24 @@ def weather(source: Source, max_gap: float) -> pd.DataFrame:
     return frame
 
 
+def _tables(source: Source) -> dict[str, DatedTable]:
+    """The table for each keyword. Usually one holds both temperature and rain, and it is prepared once."""
+    tables = read_tables(source, *(_wanted(source, keyword, _USUAL[keyword]) for keyword in source.named))
+    distinct = {id(table): table for table in tables}
+    ready = {key: spread(without_flagged(table)) for key, table in distinct.items()}
+    return {keyword: ready[id(table)] for keyword, table in zip(source.named, tables, strict=True)}
+
+
+def _choices(tables: dict[str, DatedTable]) -> dict[str, Choice]:
+    """What each keyword names. A place that is named for one holds for the other too."""
+    choices = {keyword: choose(table, keyword) for keyword, table in tables.items()}
+    place = next((choice.place for choice in choices.values() if choice.place), "")
+    for keyword, choice in choices.items():
+        if place and not choice.place and not choice.column:
+            choices[keyword] = Choice(at_place(choice.table, place) or choice.table, place=place)
+    return choices
+
+
 def _wanted(source: Source, keyword: str, usual: Callable[[str], bool]) -> Wanted:
     name = source.named[keyword]
     return usual if name is None or not bare(name) else lambda label: bare(label) == bare(name)
@@ -77,6 +89,7 @@ def _temperature(choice: Choice, assumed: dict[str, str]) -> tuple[pd.Series, bo
     mean, extremes = (choice.column, []) if choice.column else temperature_columns(table)
 
     def read(column: Column) -> pd.Series:
+        _, column = of_one_kind(table, column)
         values, unit = celsius(table, column, assumed, mean.name if mean else choice.place)
         units.append(unit and unit.name)
         return _by_period(table, column, values)
@@ -97,8 +110,7 @@ def _temperature(choice: Choice, assumed: dict[str, str]) -> tuple[pd.Series, bo
 
 def _rainfall(choice: Choice, assumed: dict[str, str], fahrenheit: bool) -> pd.Series:
     """Rain in mm a day, by period."""
-    table = choice.table
-    column = choice.column or rain_column(table)
+    table, column = of_one_kind(choice.table, choice.column or rain_column(choice.table))
     values, unit = millimetres(table, column, assumed)
     per = unit.days if unit else None
     if is_subdaily(column):
@@ -109,15 +121,15 @@ def _rainfall(choice: Choice, assumed: dict[str, str], fahrenheit: bool) -> pd.S
         daily = values / (per or lengths)
         flood = daily * lengths > np.where(lengths > 1, _WETTEST_MONTH, _WETTEST_DAY)
         table.refuse(column, flood, "is more rain than has ever fallen. Correct it, or its unit")
-    if not unit and (doubt := _doubt(table, column, values, fahrenheit)):
+    if not unit and (suspected := _suspected_unit(table, column, values, fahrenheit)):
         table.source.remarks.append(
             f"{column.name!r} has no unit, and was read as totals in mm, though they are small. If it is in "
-            f"{doubt}, pass rainfall='{column.name} ({doubt})'."
+            f"{suspected}, pass rainfall='{column.name} ({suspected})'."
         )
     return _not_empty(table, _by_period(table, column, daily, adds=not per), column, "rainfall")
 
 
-def _doubt(table: Table, column: Column, values: np.ndarray, fahrenheit: bool) -> str:
+def _suspected_unit(table: DatedTable, column: Column, values: np.ndarray, fahrenheit: bool) -> str:
     """The unit that would explain why rain without one is so slight. Empty if it is not."""
     most = np.nanmax(values, initial=0)
     # No gauge reads less than 0.05 mm.
@@ -129,7 +141,7 @@ def _doubt(table: Table, column: Column, values: np.ndarray, fahrenheit: bool) -
     return "mm/day" if longer else ""
 
 
-def _not_empty(table: Table, series: pd.Series, column: Column, keyword: str) -> pd.Series:
+def _not_empty(table: DatedTable, series: pd.Series, column: Column, keyword: str) -> pd.Series:
     if not series.count():
         raise table.source.error(
             f"{column.name!r} has no values, or too few for any one day. Name another column with {keyword}=."
@@ -137,7 +149,7 @@ def _not_empty(table: Table, series: pd.Series, column: Column, keyword: str) ->
     return series
 
 
-def _by_period(table: Table, column: Column, values: np.ndarray, adds: bool = False) -> pd.Series:
+def _by_period(table: DatedTable, column: Column, values: np.ndarray, adds: bool = False) -> pd.Series:
     """Values by day, week or month. Finer ones are averaged over each day that has enough of them.
 
     `adds` says that the readings are amounts, so that a day with extra readings has more in all.
@@ -186,7 +198,7 @@ def _step(when: pd.DatetimeIndex) -> float:
     return float(1 / usual if days.nunique() > 2 or steps.empty else min(1, steps.mode().min()))
 
 
-def _days_in_rows(table: Table, column: Column) -> np.ndarray:
+def _days_in_rows(table: DatedTable, column: Column) -> np.ndarray:
     rows = spans(table, column)
     return _lengths(periods(table, column)) if rows is None else np.asarray(rows["days"])
 
@@ -200,6 +212,7 @@ def _values(count: int, name: str) -> str:
 
 
 def _fill(source: Source, series: pd.Series, max_gap: float) -> pd.Series:
+    """Fill the missing periods of one series, and say how. A gap of over `max_gap` days is refused."""
     missing = series.isna().to_numpy()
     if not missing.any():
         return series

@@ -7,7 +7,7 @@ from itertools import pairwise
 from statistics import median_low
 
 from .source import Source
-from .spellings import Habits, Stamp, looks_dated, stamp
+from .spellings import Conventions, Stamp, looks_dated, stamp
 from .vocabulary import YEAR
 
 DECIMAL_YEAR = re.compile(rf"({YEAR})(?:[.,](\d+))?")
@@ -53,11 +53,16 @@ def decimal_years(texts: Sequence[str]) -> dict[str, Stamp | None] | None:
         return None
     stamps: dict[str, Stamp | None] = dict.fromkeys(texts)
     if decimals <= {"1", "2", "3", "4"}:
-        return stamps | {text: stamp(f"{m[1]}Q{m[2]}", Habits()) for text, m in found.items()}
+        return stamps | {text: stamp(f"{m[1]}Q{m[2]}", Conventions()) for text, m in found.items()}
     if decimals <= {"1", *(f"{month:02}" for month in range(1, 13))}:
         # These are months, of which 2014.10 may have lost its zero.
-        return stamps | {text: stamp(f"{m[1]}-{m[2]:0<2}", Habits()) for text, m in found.items()}
-    years = {text: float(text.replace(",", ".")) for text in found}
+        return stamps | {text: stamp(f"{m[1]}-{m[2]:0<2}", Conventions()) for text, m in found.items()}
+    return stamps | _from_fractions({text: float(text.replace(",", ".")) for text in found})
+
+
+def _from_fractions(years: dict[str, float]) -> dict[str, Stamp | None]:
+    """Read true fractions of a year as years, quarters, months, weeks or days, by their usual step."""
+    stamps: dict[str, Stamp | None] = {}
     step = median_low([b - a for a, b in pairwise(sorted(set(years.values())))] or [1])
     in_52nds = 0.017 < step < 0.022 and all(abs(y * 104 - round(y * 104)) < 0.06 for y in years.values())
     for text, value in years.items():
@@ -68,7 +73,7 @@ def decimal_years(texts: Sequence[str]) -> dict[str, Stamp | None] | None:
             month = int(fraction * 12 / months + 0.25) * months
             stamps[text] = unit, datetime(year + month // 12, month % 12 + 1, 1)
         elif in_52nds:
-            stamps[text] = stamp(f"{year}W{int(fraction * 52 + 0.25) + 1}", Habits())
+            stamps[text] = stamp(f"{year}W{int(fraction * 52 + 0.25) + 1}", Conventions())
         else:
             length = (datetime(year + 1, 1, 1) - datetime(year, 1, 1)).days
             stamps[text] = "D", datetime(year, 1, 1) + timedelta(int(fraction * length + 0.25))

@@ -21,6 +21,47 @@ def quietly(reader, source, **keywords):
         return reader(LAYOUTS / source if isinstance(source, str) else source, **keywords)
 
 
+@pytest.mark.parametrize("combine", [None, "sum"])
+@pytest.mark.parametrize("dropped", [[], ["T_res"], ["calendar_end_date"]])
+@pytest.mark.parametrize("name", ["years_then_months.csv", "years_and_months.csv"])
+def test_a_years_total_is_not_read_as_januarys(name, dropped, combine):
+    with pytest.warns(UserWarning, match="rows that are years: ., the first of them row 1"):
+        counts = read_cases(pd.read_csv(LAYOUTS / name).drop(columns=dropped), combine=combine)
+    assert str(counts.index[0]) == "2021-01"
+    assert counts.tolist() == [10] * 12
+
+
+def test_years_that_nothing_declares_are_pointed_out():
+    columns = ["calendar_start_date", "dengue_total"]
+    with pytest.warns(UserWarning, match="2019-01 is the only row of its year"):
+        read_cases(pd.read_csv(LAYOUTS / "years_then_months.csv")[columns])
+    with pytest.raises(ValueError, match=r"row 3: '120' .* is the total of its year"):
+        read_cases(pd.read_csv(LAYOUTS / "years_and_months.csv")[columns], combine="sum")
+
+
+def test_sources_that_follow_each_other_are_one_series_but_diseases_are_not():
+    assert read_cases(LAYOUTS / "two_sources.csv", "Aland, Month").tolist() == [10, 11, 12, 13]
+    diseases = pd.read_csv(LAYOUTS / "two_sources.csv").rename(columns={"sourceID": "disease"})
+    for table, place in ((LAYOUTS / "two_sources.csv", "Bland, Month"), (diseases, "Aland, Month")):
+        with pytest.raises(ValueError, match="more than one column"):
+            read_cases(table, place)
+
+
+def test_lagged_columns_and_other_totals_are_passed_over():
+    table = pd.read_csv(LAYOUTS / "lagged_columns.csv").assign(cases_lag1=1, prcp_lag_2=5)
+    assert quietly(read_weather, table).iloc[0].tolist() == pytest.approx([25.1, 51 / 31])
+    assert read_cases(table).tolist() == list(range(3, 37, 3))
+
+
+def test_typhoid_is_no_id():
+    counts = read_cases(LAYOUTS / "typhoid_column.xlsx", "Inpatient - Malaria [North]")
+    assert (len(counts), counts.sum()) == (24, 740)
+
+
+def test_a_long_note_is_no_header():
+    assert quietly(read_weather, "long_note_above.txt")["temperature"].tolist() == [11, 9, 6, 4]
+
+
 @pytest.mark.parametrize(
     ("name", "keywords", "first", "counts"),
     [
