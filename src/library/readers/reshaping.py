@@ -112,7 +112,8 @@ def spread(table: DatedTable) -> DatedTable:
 def _keys(table: DatedTable) -> list[Column]:
     """The columns that tell apart rows with the same date, from left to right."""
     when = table.labels[0].when
-    texts, codes = [], []
+    texts: list[Column] = []
+    codes: list[Column] = []
     for column in table.columns:
         is_numeric = column.is_numeric()
         if not is_numeric or re.fullmatch(rf"(\w+ )?({_KEY})", bare(column.name)):

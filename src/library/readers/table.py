@@ -226,7 +226,7 @@ def _check_undated(
             if at == last + 1 and re.fullmatch(r"\w+\.?( \w+)?", label):
                 source.remarks.append(f"Left out {row_name(cells.index[at])}, as {label!r} is not a date.")
             continue
-        summed = _rows_it_could_total(label, dating, dated, is_just_below=last < at < last + 4)
+        summed = _rows_it_could_total(label, dating, dated, is_just_below=bool(last < at < last + 4))
         if summed is None or not _sums_up(grid[summed], row, numbers):
             raise source.error(_why_undated(source, dating, text), cells.index[at])
     if not dated.any():

@@ -237,7 +237,7 @@ class _BoxWriter:
     def record(self) -> records.SavedBox:
         spec, system, layout = self._spec, self._system, self._spec.params.layout
         inputs = zip(port_records(spec.inputs), system.inputs.shapes, strict=True)
-        parameters = zip(_entries(layout, ()), spec.params.meanings, strict=True)
+        parameters = zip(_entries(layout, range(layout.size)), spec.params.meanings, strict=True)
         for name, flow in zip(system.flow_names.labels, system.flows, strict=True):
             if flow.noise is not None:
                 raise ValueError(f"the flow {name} has noise=, which the saved format cannot hold.")

@@ -100,7 +100,7 @@ def table_of(record: records.SavedTable) -> Table:
             raise ValueError("a table needs times that do not decrease, and one value for each.")
         if record.outside == "repeat" and times[0] == times[-1]:
             raise ValueError("a table needs two times to repeat.")
-        day = record.day_zero and np.datetime64(record.day_zero, "D")
+        day = np.datetime64(record.day_zero, "D") if record.day_zero else None
         return Table.through(times, values, record.kind, _OUTSIDE[record.outside], record.name, day)
 
 

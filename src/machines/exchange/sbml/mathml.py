@@ -9,13 +9,13 @@ from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from itertools import pairwise
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from machines.exchange.sbml.annotations import read_note
 from machines.expression.graph import NOW, Graph
-from machines.expression.tracer import Tracer, apply, node_of, where
+from machines.expression.tracer import Scalar, Tracer, apply, node_of, where
 from machines.model.infection import IMPORTED
 
 if TYPE_CHECKING:
@@ -33,19 +33,18 @@ _DISCONTINUOUS = re.compile(r"\b(floor|ceil|ceiling|quotient|rem|eq|neq|lt|leq|g
 # Beyond this, a power of a usual base is no longer an exact float.
 _LARGEST_EXPONENT = 64
 
-_Value: TypeAlias = Tracer | float
 
-
-def _chain(compare: Callable[[_Value, _Value], _Value]) -> Callable[..., _Value]:
+def _chain(compare: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Scalar]:
     """A comparison of any number of sides, as in a < b < c."""
     return lambda *sides: _all(*(compare(a, b) for a, b in pairwise(sides)))
 
 
-def _all(*conditions: _Value) -> _Value:
-    return reduce(np.logical_and, conditions, 1.0)
+def _all(*conditions: Scalar) -> Scalar:
+    both: Callable[..., Scalar] = np.logical_and
+    return reduce(both, conditions, 1.0)
 
 
-def _piecewise(*parts: _Value) -> _Value:
+def _piecewise(*parts: Scalar) -> Scalar:
     """The parts are value, condition, value, condition and so on, and perhaps a last value for otherwise."""
     value = parts[-1] if len(parts) % 2 else math.nan
     for k in range(len(parts) // 2 * 2 - 2, -1, -2):
@@ -53,7 +52,7 @@ def _piecewise(*parts: _Value) -> _Value:
     return value
 
 
-def _root(degree: Tracer, x: Tracer | None = None, *, exact: bool = False) -> _Value:
+def _root(degree: Tracer, x: Tracer | None = None, *, exact: bool = False) -> Scalar:
     """MathML's root, whose degree is 2 if it is left out. An odd root of a negative number is negative."""
     known = degree.graph.constants.get(degree.node, math.nan)
     if x is None or known == 2:
@@ -65,10 +64,10 @@ def _root(degree: Tracer, x: Tracer | None = None, *, exact: bool = False) -> _V
         # 1000^(1/3) is 9.999999999999998. Taken relative to the nearest whole root, it is 10·1^(1/3).
         whole = apply("maximum", apply("rint", root), 1.0)
         root = whole * (size / whole**degree) ** (1 / degree)
-    return np.sign(x) * root if is_odd else root
+    return where(x < 0, -root, root) if is_odd else root
 
 
-def _log(base: Tracer, x: Tracer | None = None, *, exact: bool = False) -> _Value:
+def _log(base: Tracer, x: Tracer | None = None, *, exact: bool = False) -> Scalar:
     """MathML's log, whose base is 10 if it is left out."""
     if x is None:
         base, x = Tracer(base.graph, base.graph.const(10.0)), base
@@ -84,15 +83,15 @@ def _log(base: Tracer, x: Tracer | None = None, *, exact: bool = False) -> _Valu
     return whole + apply("log", x / power) / scale
 
 
-def _of_reciprocal(function: Callable[[_Value], _Value]) -> Callable[[_Value], _Value]:
+def _of_reciprocal(function: Callable[..., Scalar]) -> Callable[[Scalar], Scalar]:
     return lambda x: function(1 / x)
 
 
-def _reciprocal_of(function: Callable[[_Value], _Value]) -> Callable[[_Value], _Value]:
+def _reciprocal_of(function: Callable[..., Scalar]) -> Callable[[Scalar], Scalar]:
     return lambda x: 1 / function(x)
 
 
-def _unary(function: Callable[[_Value], _Value]) -> Callable[[_Value], _Value]:
+def _unary(function: Callable[..., Scalar]) -> Callable[[Scalar], Scalar]:
     """A ufunc would take a second argument for the place to write its result."""
     return lambda x: function(x)
 
@@ -108,7 +107,7 @@ _RECIPROCALS = {
 _PLAIN = "exp floor sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh"
 
 # By libSBML's name for the kind of node, without AST_.
-_MEANINGS: dict[str, Callable[..., _Value]] = {
+_MEANINGS: dict[str, Callable[..., Scalar]] = {
     "CONSTANT_E": lambda: math.e,
     "CONSTANT_PI": lambda: math.pi,
     "CONSTANT_TRUE": lambda: 1.0,

@@ -15,7 +15,7 @@ from machines.exchange.sbml.source import title_of
 from machines.exchange.sbml.symbols import Symbols
 from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, Node
 from machines.expression.operations import COMPARISONS, JUMPS
-from machines.expression.tracer import Tracer, node_of, where
+from machines.expression.tracer import Tracer, maximum, node_of, where
 from machines.model.system import Trigger
 from machines.trace.conditions import crossing_of
 
@@ -207,10 +207,11 @@ def _both(a: _Margin, b: _Margin) -> _Margin:
 
 def _either(a: _Margin, b: _Margin) -> _Margin:
     """The margin of "a or b", which is the larger. A constant side decides it, or drops out."""
-    for known, other in ((a, b), (b, a)):
-        if not isinstance(known, Tracer):
-            return known if known > 0 else other
-    return np.maximum(a, b)
+    if not isinstance(a, Tracer):
+        return a if a > 0 else b
+    if not isinstance(b, Tracer):
+        return b if b > 0 else a
+    return maximum(a, b)
 
 
 def _margin_of_equality(graph: Graph, equality: int, moving: Container[int], title: str) -> _Margin:

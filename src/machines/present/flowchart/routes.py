@@ -267,7 +267,7 @@ def _as_pairs(points: _Points) -> _Floats:
 def _inside(points: _Points, rects: _Floats) -> _Mask:
     """Whether each point (a row) lies in each rectangle (a column)."""
     x, y, (left, top, right, bottom) = points.real[:, None], points.imag[:, None], rects.T
-    return (left < x) & (x < right) & (top < y) & (y < bottom)
+    return np.asarray((left < x) & (x < right) & (top < y) & (y < bottom))
 
 
 def _overlaps(some: _Floats, others: _Floats) -> _Mask:
