@@ -176,9 +176,11 @@ def _is_other_total(column: Column) -> bool:
 
 
 def _is_other(column: Column) -> bool:
-    """Whether a column's name says that it holds something other than cases."""
+    """Whether a column holds something other than cases: by its name, or as a total that has decimals."""
     name = column.quantity
     if says(name, _OTHER) or "%" in name:
+        return True
+    if _is_other_total(column) and column.cells.str.contains(r"[.,](?:[1-9]\d?|0[1-9])$").mean() > 0.5:
         return True
     return not says(name, _LIKELY) and (says(name, _OTHER_UNLESS_LIKELY) or _is_weather(name))
 

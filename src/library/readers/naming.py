@@ -34,7 +34,9 @@ def choose(table: DatedTable, keyword: str) -> Choice:
         return Choice(table)
     if found := _find(table, name.strip(), keyword):
         return found
-    if split := _UNIT.fullmatch(name.strip()):
+    # Counts have no unit, so in 'cases [North]' the brackets can only be a place that the table lacks.
+    is_place = keyword == "column" and name.strip().endswith("]")
+    if not is_place and (split := _UNIT.fullmatch(name.strip())):
         stem, unit = split.groups()
         if found := _find(table, stem, keyword) if stem else Choice(table):
             if found.column:
@@ -92,7 +94,14 @@ def _labelled(table: DatedTable, label: str) -> np.ndarray | None:
     if len({rows.tobytes() for rows in found.values()}) > 1:
         ways = listing(repr(f"{name}={value}") for name in found)
         raise table.source.error(f"{label!r} is in more than one column. Write one of these: {ways}.")
-    return next(iter(found.values()), None)
+    return next(iter(found.values())) if found else _on_sheet(table, label)
+
+
+def _on_sheet(table: DatedTable, name: str) -> np.ndarray | None:
+    """Which rows are on the sheet of this name. None if none are."""
+    sheets = table.labels[0].cells.index.get_level_values(0)
+    matching = [sheet for sheet in sheets.unique() if words(sheet) and words(sheet) == words(name)]
+    return np.asarray(sheets.isin(matching)) if matching else None
 
 
 def _filled(table: DatedTable, column: Column) -> list[str]:

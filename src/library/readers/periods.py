@@ -27,27 +27,33 @@ _KINDS = {
 
 
 def stated_periods(names: list[str], cells: pd.DataFrame, dates: list[str], timed: set[int]) -> np.ndarray:
-    """For each row, the kind of period that a column of words or of end dates gives it, or else "".
+    """For each row, the kind of period that its end date or a column of words gives it, or else "".
 
     `dates` are the rows' dates as text, and `timed` the columns that are about time.
     """
-    for i in cells:
-        # A patient's age may be given in years or in months too.
-        if any(map(_kind_named, set(cells[i].iloc[:20]))) and not says(names[i], "age|edad|idade"):
-            kinds = cells[i].map({cell: _kind_named(cell) for cell in cells[i].unique()}).to_numpy()
-            if 2 * (kinds != "").sum() > len(kinds):
-                return np.asarray(kinds)
     starts, ends = (
         next((cells[i].tolist() for i in sorted(timed) if says(names[i], side)), dates)
         for side in (START, END)
     )
+    by_dates = _kinds_by_dates(starts, ends)
+    for i in cells:
+        # A patient's age may be given in years or in months too.
+        if any(map(_kind_named, set(cells[i].iloc[:20]))) and not says(names[i], "age|edad|idade"):
+            by_words = cells[i].map({cell: _kind_named(cell) for cell in cells[i].unique()}).to_numpy()
+            if 2 * (by_words != "").sum() > len(by_words):
+                return np.where(by_words != "", by_words, by_dates)
+    return by_dates
+
+
+def _kinds_by_dates(starts: list[str], ends: list[str]) -> np.ndarray:
+    """Unless nearly all rows span a calendar period, the dates are of something else, such as stays."""
     if starts != ends:
         pairs = list(zip(starts, ends, strict=True))
         for conventions in (Conventions(day_first=True), Conventions(day_first=False)):
             kind_of = {pair: _kind_between(*pair, conventions) for pair in set(pairs)}
             if sum(map(bool, kind_of.values())) > 0.8 * len(kind_of):
                 return np.array([kind_of[pair] for pair in pairs], dtype=object)
-    return np.full(len(cells), "", dtype=object)
+    return np.full(len(starts), "", dtype=object)
 
 
 def _kind_named(cell: str) -> str:

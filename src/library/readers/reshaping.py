@@ -178,9 +178,14 @@ def rejoined(part: DatedTable) -> DatedTable:
         may_join = says(key.name, _PROVENANCE) or not (is_unnamed or says(key.name, _SUBJECT))
         others = [other for other in keys if other is not key]
         varies = key.cells.iloc[rows].nunique() > 1
-        if may_join and varies and others and not _repeats([other.part(rows) for other in others], when):
+        if may_join and varies and not _repeats([other.part(rows) for other in others], when):
             keys = others
     if keys is part.splitting.keys:
         return part
+    # With no key left, the series is named for all the labels that it joins.
+    first = part.splitting.keys[0]
+    keys = keys or [
+        replace(first, cells=pd.Series(" + ".join(first.cells.iloc[rows].unique()), first.cells.index))
+    ]
     splitting = replace(part.splitting, keys=keys)
     return replace(part, columns=list(_series(splitting, rows)), splitting=splitting)

@@ -58,6 +58,16 @@ def test_typhoid_is_no_id():
     assert (len(counts), counts.sum()) == (24, 740)
 
 
+def test_a_place_that_the_table_lacks_is_not_taken_for_a_unit(saved):
+    with pytest.raises(ValueError, match="names no column of values, and no place"):
+        read_cases(saved("month,place,cases // 2020-01,South,3 // 2020-02,South,4"), "cases [North]")
+
+
+def test_joining_sources_does_not_depend_on_the_order_of_columns():
+    table = pd.read_csv(LAYOUTS / "two_sources.csv").iloc[:, ::-1]
+    assert read_cases(table, "Aland, Month").tolist() == [10, 11, 12, 13]
+
+
 def test_a_long_note_is_no_header():
     assert quietly(read_weather, "long_note_above.txt")["temperature"].tolist() == [11, 9, 6, 4]
 
