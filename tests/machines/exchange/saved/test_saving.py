@@ -174,7 +174,7 @@ def test_every_operation_has_a_name_in_the_format_and_is_in_a_file():
 def test_no_field_of_a_machine_is_unknown_to_the_format():
     """A new field must be saved, or follow from those that are. Then it is added here."""
     known = {
-        Transition: "source target rate size after speed keeps_wait",
+        Transition: "source target rate size after speed keeps_wait noise is_net",
         Event: "at when effect direction terminal",
         Trigger: "event box condition effect is_truth times schedule is_once is_simultaneous can_lapse",
         OpenSystem: "graph inputs parameters rates initial history signals shapes triggers checks callbacks "
