@@ -38,7 +38,7 @@ class PeriodHeader:
 
 
 @dataclass
-class Block:
+class SheetBlock:
     """One table on a sheet.
 
     Attributes:
@@ -56,7 +56,7 @@ class Block:
     size: int = 0
 
 
-def blocks(rows: list[Row]) -> list[Block]:
+def blocks(rows: list[Row]) -> list[SheetBlock]:
     """Cut a sheet wherever a new header follows data."""
     cutter = _BlockCutter()
     for row in rows:
@@ -77,8 +77,8 @@ class _BlockCutter:
     """
 
     def __init__(self) -> None:
-        self.found: list[Block] = []
-        self.block = Block([])
+        self.found: list[SheetBlock] = []
+        self.block = SheetBlock([])
         self.title = ""
         self.after_data = False
         self.date_column = 0
@@ -115,7 +115,7 @@ class _BlockCutter:
         if across or (not dated and block.rows and _starts_table(cells, block)):
             # A block without data was metadata, which may give the new block's units.
             notes = [] if block.size else (block.above + block.rows)[-200:]
-            self.block = Block([*notes, row], across)
+            self.block = SheetBlock([*notes, row], across)
         elif dated or block.rows or (any(map(is_number, cells)) and _has_header(block)):
             self._add_data(row, dated)
         else:
@@ -137,7 +137,7 @@ def _is_header(cells: tuple[str, ...]) -> bool:
     return any(map(names_time, cells)) and not any(re.match(r"\W*\d", cell) for cell in cells)
 
 
-def _has_header(block: Block) -> bool:
+def _has_header(block: SheetBlock) -> bool:
     """Whether numbers from here on are data, so that a first row with a mistyped date is not lost."""
     last = block.above[-1][1] if block.above else ()
     return bool(block.across) or (
@@ -149,7 +149,7 @@ def _is_labels(cells: tuple[str, ...]) -> bool:
     return any(cells) and not any(is_number(cell) or looks_dated(cell) for cell in cells)
 
 
-def _starts_table(cells: tuple[str, ...], block: Block) -> bool:
+def _starts_table(cells: tuple[str, ...], block: SheetBlock) -> bool:
     """Whether a row of words is a header, and not a note among the data."""
     if not _is_labels(cells) or sum(map(bool, cells)) < 2:
         return False
@@ -219,7 +219,7 @@ def _numbered_part(names: list[str], cells: tuple[str, ...]) -> str | None:
     return "year" if len(names[0]) == 4 else "date"
 
 
-def header(block: Block) -> tuple[list[str], int]:
+def header(block: SheetBlock) -> tuple[list[str], int]:
     """The names of a block's columns, and how many cells the header's row has (0 if there is none)."""
     widths = Counter(len(cells) for _, cells in block.rows[:50])
     width = widths.most_common(1)[0][0]
@@ -247,7 +247,7 @@ def header(block: Block) -> tuple[list[str], int]:
     return _full_names(above, names, below), len(near[main])
 
 
-def _header_row(near: list[tuple[str, ...]], block: Block, width: int, widest: int) -> int | None:
+def _header_row(near: list[tuple[str, ...]], block: SheetBlock, width: int, widest: int) -> int | None:
     """Which of the rows just above the data names the columns. Data rows usually have `width` cells."""
     filled = [sum(map(bool, cells)) for cells in near]
     # A note that was cut at its spaces or commas can have far more cells than the table.

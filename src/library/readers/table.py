@@ -11,7 +11,7 @@ from math import isclose
 import numpy as np
 import pandas as pd
 
-from .blocks import ENOUGH_ROWS, Block, blocks, header
+from .blocks import ENOUGH_ROWS, SheetBlock, blocks, header
 from .columns import Column, DatedTable
 from .dates import DateColumn, find_dates, read_dates
 from .numerals import is_missing, is_number, readings
@@ -41,7 +41,7 @@ class _NamedBlock:
     sheet: str
     separator: str
     epoch: datetime
-    block: Block
+    block: SheetBlock
     names: list[str]
     header_cells: int
 

@@ -41,7 +41,7 @@ def _chain(compare: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Scalar]
 
 def _all(*conditions: Scalar) -> Scalar:
     both: Callable[..., Scalar] = np.logical_and
-    return reduce(both, conditions, 1.0)
+    return reduce(both, (1.0, *conditions))
 
 
 def _piecewise(*parts: Scalar) -> Scalar:

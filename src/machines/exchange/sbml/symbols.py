@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Quantity:
+class SbmlVariable:
     """A species, compartment, parameter or stoichiometry of the file.
 
     Attributes:
@@ -92,7 +92,7 @@ class Symbols:
     """The model's variables, and its formulas with ids as leaves. A local parameter is `reaction.id`.
 
     Attributes:
-        variables: Each `Quantity`, by id.
+        variables: Each `SbmlVariable`, by id.
         assigned, rate_rules, initial: The nodes of assignment rules, rate rules and initial assignments.
         reactions: The reactions, by id.
         reaction_rates: What all reactions together add to each species' amount in a unit of time.
@@ -254,7 +254,7 @@ class Symbols:
         return node_of(self.graph, rule * self.of(home) + self.of(name) * self.of(home, RATE))
 
 
-def _checked_variables(model: sbml.Model) -> dict[str, Quantity]:
+def _checked_variables(model: sbml.Model) -> dict[str, SbmlVariable]:
     listed = list(_variables(model))
     names = [*(name for name, _ in listed), *(each.getId() for each in model.getListOfReactions())]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -267,18 +267,18 @@ def _checked_variables(model: sbml.Model) -> dict[str, Quantity]:
     return variables
 
 
-def _variables(model: sbml.Model) -> Iterator[tuple[str, Quantity]]:
+def _variables(model: sbml.Model) -> Iterator[tuple[str, SbmlVariable]]:
     def entry(
         element: sbml.SBase,
         kind: str,
         number: float | None,
         prefix: str = "",
-    ) -> tuple[str, Quantity]:
+    ) -> tuple[str, SbmlVariable]:
         name, doc = element.getId(), element.getName()
         if not name:
             raise ValueError(f"{title_of(element)} has no id.")
         unit = element.getUnits() if kind != "stoichiometry" else ""
-        return prefix + name, Quantity(kind, number, read_note(element), "" if doc == name else doc, unit)
+        return prefix + name, SbmlVariable(kind, number, read_note(element), "" if doc == name else doc, unit)
 
     for each in model.getListOfSpecies():
         home = model.getCompartment(each.getCompartment())

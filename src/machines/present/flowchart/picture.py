@@ -6,7 +6,7 @@ import graphviz
 
 from machines.present.flowchart.chart import Chart, Compartment
 from machines.present.flowchart.grid import DRIFT_SIZE, NAME_SIZE, TEXT_SIZE, Rect, drift_line, node_size
-from machines.present.flowchart.routes import Bezier, Placement, layout_of
+from machines.present.flowchart.routes import Bezier, ChartLayout, layout_of
 from wiring.drawing import INK, OUTLINE, QUIET, escape
 
 # The fonts of each list have the same widths, which the layout relies on.
@@ -80,7 +80,7 @@ def _node(compartment: Compartment) -> dict[str, str]:
     }
 
 
-def _add_frames(graph: graphviz.Digraph, chart: Chart, layout: Placement, ids: dict[str, str]) -> None:
+def _add_frames(graph: graphviz.Digraph, chart: Chart, layout: ChartLayout, ids: dict[str, str]) -> None:
     for k, (box, wall) in enumerate(layout.walls.items()):
         title, note = chart.frames[box]
         note = f'<FONT COLOR="{QUIET}">  {note}</FONT>' if note else ""
@@ -100,7 +100,9 @@ def _add_frames(graph: graphviz.Digraph, chart: Chart, layout: Placement, ids: d
         graph.subgraph(cluster)
 
 
-def _add_arrows(graph: graphviz.Digraph, chart: Chart, layout: Placement | None, ids: dict[str, str]) -> None:
+def _add_arrows(
+    graph: graphviz.Digraph, chart: Chart, layout: ChartLayout | None, ids: dict[str, str]
+) -> None:
     def end(path: str | None, k: int, side: int) -> str:
         """Graphviz needs a node even where an arrow comes from nowhere."""
         if path is None:

@@ -56,7 +56,7 @@ class Bezier(NamedTuple):
 
 
 @dataclass
-class Placement:
+class ChartLayout:
     """Where each part of a chart goes.
 
     Attributes:
@@ -74,7 +74,7 @@ class Placement:
     labels: dict[int, Rect]
 
 
-def layout_of(chart: Chart) -> Placement:
+def layout_of(chart: Chart) -> ChartLayout:
     """Place a chart. Its rows are moved apart until each has room for its own arrows."""
     rows = nodes_of(chart)
     boxes = {path: compartment.box for path, compartment in chart.compartments.items()}
@@ -83,7 +83,7 @@ def layout_of(chart: Chart) -> Placement:
     for attempt in range(_STACKINGS):
         drops, walls = stacked(chart, extents)
         nodes = {path: rect.moved(drops[boxes[path]]) for path, rect in rows.items()}
-        layout = Placement(
+        layout = ChartLayout(
             nodes, walls, {box: _title(chart, box, wall) for box, wall in walls.items()}, {}, {}
         )
         _route(chart, layout)
@@ -106,7 +106,7 @@ def _extents(rects: Sequence[tuple[str, Rect]]) -> dict[str, Rect]:
     return extents
 
 
-def _owned(chart: Chart, layout: Placement, boxes: Mapping[str, str]) -> Iterator[tuple[str, Rect]]:
+def _owned(chart: Chart, layout: ChartLayout, boxes: Mapping[str, str]) -> Iterator[tuple[str, Rect]]:
     """The room taken by each curve and label that stays within one box. Others need only width."""
     ends = [[path for path in arrow[:2] if path] for arrow in chart.arrows]
     ends += [[cause, *([at] if isinstance(at, str) else ends[at])] for cause, at in chart.infections]
@@ -119,7 +119,7 @@ def _owned(chart: Chart, layout: Placement, boxes: Mapping[str, str]) -> Iterato
         yield boxes[first], rect
 
 
-def _route(chart: Chart, layout: Placement) -> None:
+def _route(chart: Chart, layout: ChartLayout) -> None:
     """Arrows give way only to each other. Dashed lines give way to arrows, and labels to all."""
     options = [list(_curves_of(arrow, layout.nodes)) for arrow in chart.arrows]
     count = len(options)
@@ -140,14 +140,14 @@ def _route(chart: Chart, layout: Placement) -> None:
             _place_arrow(layout, k, curves, chart.arrows[k].text, count)
 
 
-def _goals(layout: Placement, at: int | str) -> list[Rect]:
+def _goals(layout: ChartLayout, at: int | str) -> list[Rect]:
     """Where a dashed line may end: at a compartment, or at one of three points on an arrow."""
     if isinstance(at, str):
         return [layout.nodes[at]]
     return [Rect.around(layout.curves[at].at(share)[0], 0) for share in (0.5, 0.7, 0.3)]
 
 
-def _place_arrow(layout: Placement, k: int, curves: Sequence[Bezier], text: str, count: int) -> None:
+def _place_arrow(layout: ChartLayout, k: int, curves: Sequence[Bezier], text: str, count: int) -> None:
     """Give arrow `k` the cheapest pair of a curve and a place for its label. There are `count` arrows."""
     solid = _samples(curve for i, curve in layout.curves.items() if i < count)
     # An arrow that could still move would flee from the dashed lines that end on it.
@@ -174,7 +174,7 @@ def _place_arrow(layout: Placement, k: int, curves: Sequence[Bezier], text: str,
 
 
 def _costs(
-    curves: Sequence[Bezier], layout: Placement, others: _Points, labels: Iterable[Rect], weight: float
+    curves: Sequence[Bezier], layout: ChartLayout, others: _Points, labels: Iterable[Rect], weight: float
 ) -> _Floats:
     """The cost of each candidate curve. `weight` scales that of nearing `others` or crossing `labels`."""
     tree, nodes = KDTree(_as_pairs(others)), np.array([rect.grown(5) for rect in layout.nodes.values()])
