@@ -1,100 +1,188 @@
-"""The loop that keeps the lanes full: it reads each run's output, and gives a free lane the next run."""
+"""The compiled loop that keeps the SIMD lanes full.
+
+Each lane holds one run. One call of the step routine (see `step.py`) attempts a step in every lane. This loop
+then stores the output times that each lane has passed, and gives a lane whose run has ended the next run.
+
+The lanes' numbers lie in a block of rows, with a column for each lane. The rows are, in order:
+
+- the control rows that are named below;
+- a row for each state, then for each state's rate, then for each state's lowest value so far;
+- `COEFFICIENTS` rows for each sampled state: its polynomial over the last step, in the share of that step.
+"""
 
 from ctypes import Structure
-from typing import Any
 
-from machines.native.functions import call_routine, doubles, entry, inlined, integers, native, record_at
-from machines.native.view import fields
+from machines.native.functions import (
+    call_routine,
+    doubles,
+    doubles_from,
+    entry,
+    inlined,
+    integers,
+    integers_from,
+    native,
+)
+from machines.native.records import Address, record
 
-# The first rows of a block: the time, the next step, the last step, the last error's logarithm, a number that
-# turns negative if the run needs the full solver, and a time within which a switch is known to lie (or 0).
-BLOCK = TIME, WANTED, TAKEN, LOG_ERROR, LOWEST, TO_SWITCH = range(6)
-STATES = len(BLOCK)
-FIRST_STEP = 1e-5
+TIME = 0
+NEXT_STEP = 1  # The size of the step to attempt next. It is 0 when a run begins.
+LAST_STEP = 2  # The size of the step that was last attempted.
+LOG_ERROR = 3  # The base-2 logarithm of the last accepted step's error, for the step size controller.
+HEALTH = 4  # It turns negative, and stays so, if the run needs something that only the full solver does.
+TO_SWITCH = 5  # A length of time within which a time switch is known to lie, or 0.
+CONTROL_ROWS = 6
+ROWS_FOR_A_STATE = 3
+# The dense output of the Dormand-Prince pair is a quartic.
+COEFFICIENTS = 5
+# The number of steps of a run that the lanes have not done.
+UNFINISHED = -1
+_IDLE = -1
 
 
-class Fleet(Structure):
-    """Row r of `values` and `starts` is a run; it fills row r of `out`, and of `steps` (−1 if it fails)."""
+@record
+class LaneBatch(Structure):
+    """Some runs of one system, and the lanes that work through them.
 
-    _fields_ = fields(
-        "prepare step lanes memory fixed block places size parameters runs values starts "
-        "times count columns width out steps most_steps",
-        "start shortest",
-    )
+    Attributes:
+        prepare: The routine that computes what depends only on the parameters, or 0.
+        step: The routine that attempts one step in every lane.
+        lanes: The number of lanes.
+        memory: The routines' memory, which begins with a row of lanes for each parameter.
+        fixed: Where in that memory `prepare` writes.
+        block: The block that the module's docstring describes.
+        lane_runs: For each lane, the number of its run.
+        lane_outputs: For each lane, the position of its next output time.
+        lane_steps: For each lane, how many steps its run has attempted.
+        size: The number of states.
+        parameters: The length of a run's parameter vector.
+        runs: The number of runs.
+        values: The parameter vector of each run.
+        starts: The initial state of each run.
+        times: The output times.
+        count: The number of output times.
+        columns: The positions of the states to store.
+        width: The number of states to store.
+        out: The results, by run, output time and column.
+        steps: For each run, the number of steps that it took, or `UNFINISHED`.
+        most_steps: A run is left unfinished if it needs more steps than this.
+        start: The time at which the runs start.
+        shortest: A run is left unfinished if it needs a step as short as this.
+    """
+
+    prepare: Address
+    step: Address
+    lanes: int
+    memory: Address
+    fixed: Address
+    block: Address
+    lane_runs: Address
+    lane_outputs: Address
+    lane_steps: Address
+    size: int
+    parameters: int
+    runs: int
+    values: Address
+    starts: Address
+    times: Address
+    count: int
+    columns: Address
+    width: int
+    out: Address
+    steps: Address
+    most_steps: int
+    start: float
+    shortest: float
 
 
-_fleet_at = record_at(Fleet)
-
-
-def _drive(at: int) -> int:
-    run_fleet(_fleet_at(at))
+def _drive(batch: LaneBatch) -> int:
+    run_batch(batch)
     return 0
 
 
-drive = entry(_drive, "ii")
+drive = entry(_drive)
 
 
 @inlined
-def run_fleet(fleet: Any) -> None:
-    lanes, block, times, steps = (
-        fleet.lanes,
-        doubles(fleet.block),
-        doubles(fleet.times),
-        integers(fleet.steps),
-    )
-    # For each lane: its run or −1, its next output, and the turn at which it began.
-    run, due, began = (
-        integers(fleet.places),
-        integers(fleet.places + 8 * lanes),
-        integers(fleet.places + 16 * lanes),
-    )
-    waiting = busy = turn = 0
-    for lane in range(lanes):
-        run[lane] = -1
-    while busy or waiting < fleet.runs:
-        if busy < lanes and waiting < fleet.runs:
-            for lane in range(lanes):
-                if run[lane] < 0 and waiting < fleet.runs:
-                    _board(fleet, lane, waiting)
-                    run[lane], due[lane], began[lane] = waiting, 0, turn
-                    waiting, busy = waiting + 1, busy + 1
-            if fleet.prepare:
-                call_routine(fleet.prepare, 0.0, fleet.block, fleet.memory, fleet.fixed, fleet.block)
-        call_routine(fleet.step, 0.0, fleet.block, fleet.memory, fleet.block, fleet.block)
-        turn += 1
-        for lane in range(lanes):
-            if run[lane] < 0:
-                continue
-            while due[lane] < fleet.count and times[due[lane]] <= block[TIME * lanes + lane]:
-                _read(fleet, lane, run[lane], due[lane])
-                due[lane] += 1
-            is_done, taken = due[lane] == fleet.count, turn - began[lane]
-            if is_done or taken > fleet.most_steps or not block[WANTED * lanes + lane] > fleet.shortest:
-                steps[run[lane]] = taken if is_done and block[LOWEST * lanes + lane] >= 0 else -1
-                run[lane], busy = -1, busy - 1
+def run_batch(batch: LaneBatch) -> None:
+    """Do all the runs, filling `out` and `steps`."""
+    lane_runs = integers(batch.lane_runs)
+    for lane in range(batch.lanes):
+        lane_runs[lane] = _IDLE
+    begun = 0
+    ended = 0
+    while ended < batch.runs:
+        if begun - ended < batch.lanes and begun < batch.runs:
+            begun = _fill_idle_lanes(batch, begun)
+        call_routine(batch.step, 0.0, batch.block, batch.memory, batch.block, batch.block)
+        for lane in range(batch.lanes):
+            if lane_runs[lane] != _IDLE and _has_ended(batch, lane):
+                lane_runs[lane] = _IDLE
+                ended += 1
+
+
+@inlined
+def _fill_idle_lanes(batch: LaneBatch, next_run: int) -> int:
+    """Begin runs from `next_run` on, and return the number of the first that is still waiting."""
+    for lane in range(batch.lanes):
+        if integers(batch.lane_runs)[lane] == _IDLE and next_run < batch.runs:
+            _begin(batch, lane, next_run)
+            next_run += 1
+    if batch.prepare:
+        call_routine(batch.prepare, 0.0, batch.block, batch.memory, batch.fixed, batch.block)
+    return next_run
 
 
 @native
-def _board(fleet: Any, lane: int, run: int) -> None:
-    lanes, n = fleet.lanes, fleet.size
-    memory, block = doubles(fleet.memory + 8 * lane), doubles(fleet.block + 8 * lane)
-    values, start = doubles(fleet.values + 8 * run * fleet.parameters), doubles(fleet.starts + 8 * run * n)
-    for i in range(fleet.parameters):
+def _begin(batch: LaneBatch, lane: int, run: int) -> None:
+    lanes = batch.lanes
+    memory = doubles_from(batch.memory, lane)
+    values = doubles_from(batch.values, run * batch.parameters)
+    for i in range(batch.parameters):
         memory[i * lanes] = values[i]
-    for i in range(STATES + 3 * n):
-        block[i * lanes] = start[i - STATES] if STATES <= i < STATES + n else 0.0
-    block[TIME * lanes] = fleet.start
+    block = doubles_from(batch.block, lane)
+    for row in range(CONTROL_ROWS + ROWS_FOR_A_STATE * batch.size):
+        block[row * lanes] = 0.0
+    start = doubles_from(batch.starts, run * batch.size)
+    for i in range(batch.size):
+        block[(CONTROL_ROWS + i) * lanes] = start[i]
+    block[TIME * lanes] = batch.start
+    integers(batch.lane_runs)[lane] = run
+    integers(batch.lane_outputs)[lane] = 0
+    integers(batch.lane_steps)[lane] = 0
+
+
+@inlined
+def _has_ended(batch: LaneBatch, lane: int) -> bool:
+    """Store the outputs that a lane's step has passed. If its run is done or given up, note that too."""
+    lanes = batch.lanes
+    block = doubles_from(batch.block, lane)
+    output = integers_from(batch.lane_outputs, lane)
+    steps = integers_from(batch.lane_steps, lane)
+    run = integers(batch.lane_runs)[lane]
+    steps[0] += 1
+    while output[0] < batch.count and doubles(batch.times)[output[0]] <= block[TIME * lanes]:
+        _store_output(batch, lane, run, output[0])
+        output[0] += 1
+    is_done = output[0] == batch.count
+    # The comparison is false for a step size that is NaN, too.
+    can_go_on = steps[0] <= batch.most_steps and block[NEXT_STEP * lanes] > batch.shortest
+    if can_go_on and not is_done:
+        return False
+    integers(batch.steps)[run] = steps[0] if is_done and block[HEALTH * lanes] >= 0 else UNFINISHED
+    return True
 
 
 @native
-def _read(fleet: Any, lane: int, run: int, due: int) -> None:
-    lanes, block, columns = fleet.lanes, doubles(fleet.block + 8 * lane), integers(fleet.columns)
-    out = doubles(fleet.out + 8 * (run * fleet.count + due) * fleet.width)
-    back = block[TIME * lanes] - doubles(fleet.times)[due]
-    x = 1 - back / block[TAKEN * lanes]
-    for j in range(fleet.width):
-        if back == 0:
-            out[j] = block[(STATES + columns[j]) * lanes]
+def _store_output(batch: LaneBatch, lane: int, run: int, output: int) -> None:
+    lanes = batch.lanes
+    block = doubles_from(batch.block, lane)
+    out = doubles_from(batch.out, (run * batch.count + output) * batch.width)
+    before_end = block[TIME * lanes] - doubles(batch.times)[output]
+    x = 1 - before_end / block[LAST_STEP * lanes]
+    polynomials = CONTROL_ROWS + ROWS_FOR_A_STATE * batch.size
+    for j in range(batch.width):
+        if before_end == 0:
+            out[j] = block[(CONTROL_ROWS + integers(batch.columns)[j]) * lanes]
         else:
-            c = doubles(fleet.block + 8 * ((STATES + 3 * fleet.size + 5 * j) * lanes + lane))
+            c = doubles_from(batch.block, (polynomials + COEFFICIENTS * j) * lanes + lane)
             out[j] = c[0] + x * (c[lanes] + x * (c[2 * lanes] + x * (c[3 * lanes] + x * c[4 * lanes])))

@@ -4,6 +4,7 @@ Sweeps, fits, stochastic simulations and MCMC chains all come through `share_wor
 the caller's thread only waits, so it is free to move the progress bar and to receive Ctrl-C.
 """
 
+import os
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -13,7 +14,6 @@ from functools import partial
 from itertools import islice
 from typing import TypeVar
 
-from machines.compile.cores import cores
 from machines.integrate.interrupts import check_interrupt, until
 from machines.present.progress import progress
 
@@ -82,6 +82,13 @@ def share_work(
                 take(position, work(item))
                 report(position + 1)
     return [results[position] for position in sorted(results)]
+
+
+def cores() -> int:
+    """How many threads may work at once. `NUMBA_NUM_THREADS` limits them, as it does Numba's own."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("NUMBA_NUM_THREADS", "")
+    return min(usable, max(1, int(limit))) if limit.isdigit() else usable
 
 
 def worker_count(executor: Executor | None) -> int:

@@ -1,14 +1,18 @@
-"""A whole Dormand-Prince step as one graph, with no branch, so that each lane can have its own step size."""
+"""One adaptive Dormand-Prince step as a graph without branches, so that each SIMD lane has its own step size.
+
+The graph maps a lane's rows of the block (see `driver.py`) to their next values. Where an ordinary solver
+would branch, as on whether the step is accepted, both results are computed and `where` picks one.
+"""
 
 from collections.abc import Sequence
-from functools import reduce
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from machines.batch.driver import BLOCK, FIRST_STEP
+from machines.batch import driver
 from machines.compile.lanes import LaneProgram
 from machines.expression.graph import NOW, ONE, Graph
-from machines.expression.tracer import Tracer, apply, node_of, where
+from machines.expression.tracer import Scalar, Tracer, apply, node_of, where
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import DORMAND_PRINCE
 from machines.solvers.methods.explicit import DENSE, ERRORS
@@ -16,102 +20,291 @@ from machines.solvers.underflow import CLOSE, DEEP, RISE
 from machines.transform.switches import JUMP_PROPAGATIONS
 from wiring import ForkSafeLock
 
-SETTINGS = 4
-_LARGEST_FIELD = 600
+# The step holds six copies of the rates. With more operations than this in each, it compiles too slowly.
+_MOST_OPERATIONS = 600
+# The first step, as a share of the span.
+_FIRST_STEP = 1e-5
+# A step that would end within 1% of its length from the end is stretched to end there.
+_STRETCH = 1.01
+# The step size controller is the PI controller of Hairer, Nørsett and Wanner's DOPRI5, in base-2 logarithms.
+_LAST_ERROR_GAIN, _ERROR_GAIN, _REJECTED_GAIN = 0.04, 0.17, 0.2
+_LOG_SAFETY = -0.15  # A factor of 0.9.
+_LEAST_LOG_GROWTH, _MOST_LOG_GROWTH = -2.3, 3.3  # A fifth, and ten times.
+_LEAST_LOG_ERROR = -13.0  # An error of 1e-4.
+# The error that stands for NaN or infinity, and the least whose logarithm is taken.
+_HUGE_ERROR, _TINY_ERROR = 1e10, 1e-10
+# A nonnegative state counts as negative once it is below zero by this many times its absolute tolerance.
+_NEGATIVE = 100
+# The relative error to which a step must follow the argument of a kink. For a wave, it allows about a radian.
+_KINK_RTOL = 1e-5
+# Across a kink, the method's error estimate can be about 70 times too small.
+_KINK_PENALTY = 100
+# No pulse is looked for in a step below this many shortest steps, or a curve that only touches its threshold
+# could never be passed. It is about 2e-9 of the time.
+_NARROWEST_PULSE = 1e6
+
+_TABLEAU = DORMAND_PRINCE.tableau
+_ERROR_WEIGHTS = _TABLEAU.rows[DORMAND_PRINCE.stages + ERRORS]
+
 _programs: WeakKeyDictionary[CompiledSystem, dict[tuple[int, ...], LaneProgram]] = WeakKeyDictionary()
 _lock = ForkSafeLock()
 
 
+class LaneSettings(NamedTuple):
+    """What all runs of a batch share. In memory, they lie between the parameters and each state's atol.
+
+    Attributes:
+        end: The time at which the runs end.
+        shortest: The shortest step that rounding can tell from none.
+        longest: The longest step allowed.
+        rtol: The relative error allowed in one step.
+    """
+
+    end: Scalar
+    shortest: Scalar
+    longest: Scalar
+    rtol: Scalar
+
+
 def suits_lanes(system: CompiledSystem) -> bool:
-    """Lanes take small ODEs whose only jumps are at times known ahead. The error control sees to kinks."""
-    program, propagations = system.program, map(system.graph.constants.get, system.switches.roots.values())
-    has_more = (
+    """Whether it is a small, fully traced ODE whose rates jump only at times that are known ahead."""
+    program = system.program
+    propagations = [system.graph.constants.get(node) for node in system.switches.roots.values()]
+    needs_full_solver = (
         system.delayed
         or system.triggers
         or program.tables
         or program.calls
         or JUMP_PROPAGATIONS in propagations
     )
-    return not has_more and system.size > 0 and program.cost <= _LARGEST_FIELD
+    return not needs_full_solver and system.size > 0 and program.cost <= _MOST_OPERATIONS
 
 
 def step_program(system: CompiledSystem, sampled: tuple[int, ...], lanes: int) -> LaneProgram:
+    """The compiled routine "step". Only the `sampled` states can be read between the ends of its steps."""
     with _lock:
-        programs, key = _programs.setdefault(system, {}), (lanes, *sampled)
-        return programs.get(key) or programs.setdefault(key, _compile_step(system, sampled, lanes))
+        programs = _programs.setdefault(system, {})
+        key = (lanes, *sampled)
+        if key not in programs:
+            programs[key] = _StepGraph(system).compiled(sampled, lanes)
+        return programs[key]
 
 
-def _compile_step(system: CompiledSystem, sampled: Sequence[int], lanes: int) -> LaneProgram:
-    """A routine that maps a lane's block to the next. Between steps, only the `sampled` states are known.
+@dataclass(frozen=True)
+class _Attempt:
+    """A step that is tried.
 
-    The block is the numbers that `driver.BLOCK` names, the states, their rates and troughs, and the
-    polynomials. After the system's parameters come the end, the shortest and longest steps, rtol, and each
-    state's atol.
+    Attributes:
+        h: Its size.
+        times: The time of each stage.
+        points: The states at each stage. The last are those at the end of the step.
+        rates: The rates at each stage.
     """
-    graph, n = Graph(), system.size
-    block = [Tracer(graph, leaf) for leaf in graph.leaves("state", len(BLOCK) + 3 * n)]
-    t, wanted, _, last_log, lowest, to_switch = block[: len(BLOCK)]
-    y, first_rates, troughs = (block[len(BLOCK) + part * n :][:n] for part in range(3))
-    k = [first_rates]
-    settings = [Tracer(graph, leaf) for leaf in graph.leaves("param", SETTINGS + n, system.parameters)]
-    end, shortest, longest, rtol, *atol = settings
-    states, switches = system.graph.leaves("state", n), list(system.switches.timed)
-    tableau, stages, degree = DORMAND_PRINCE.tableau, DORMAND_PRINCE.stages, DORMAND_PRINCE.degree
 
-    def at(nodes: Sequence[int], time: Tracer, point: list[Tracer]) -> list[Tracer]:
-        new = {NOW: time.node, **{leaf: each.node for leaf, each in zip(states, point, strict=True)}}
-        graph.inline(system.graph, system.graph.reach(nodes), new)
-        return [Tracer(graph, new[node]) for node in nodes]
+    h: Tracer
+    times: list[Tracer]
+    points: list[list[Tracer]]
+    rates: list[list[Tracer]]
 
-    def mix(row: int, i: int) -> Any:
-        return sum(weight * rates[i] for weight, rates in zip(tableau.rows[row], k, strict=False))
+    def combined(self, row: int, state: int) -> Scalar:
+        """One state's rates at the stages, weighted by a row of the tableau."""
+        return _weighted(_TABLEAU.rows[row], [rates[state] for rates in self.rates])
 
-    # A step that meets a switch is refused. The next ones halve the way to it, until one may cross.
-    crosses = to_switch <= shortest
-    way = where(crosses, to_switch, to_switch / 2)
-    is_halving = (to_switch > 0) & (way < wanted) if switches else False
-    h, new = where(is_halving, way, wanted), y
-    is_last = t + 1.01 * h >= end
-    h = where(is_last, end - t, h)
-    for stage in range(1, stages):
-        new = [y[i] + h * mix(stage, i) for i in range(n)]
-        k.append(at(system.rates, t + tableau.times[stage] * h, new))
-    errors = [
-        abs(mix(stages + ERRORS, i)) / (atol[i] + rtol * _largest([abs(y[i]), abs(new[i])])) for i in range(n)
-    ]
-    # The sum is NaN if any term is, which the largest need not be.
-    error = where(sum(errors) < 1e300, h * _largest(errors), 1e10)
-    meets = (h > shortest) & sum(
-        (a < b) + (b < a) for a, b in zip(at(switches, t, y), at(switches, t + h, y), strict=True)
-    )
-    accepted, log = (error <= 1) & ~meets, apply("rough_log2", _largest([error, 1e-10]))
-    growth = _largest([where(accepted, 0.04 * last_log - 0.17 * log, -0.2 * log) - 0.15, -2.3])
-    following = -_largest([-h * apply("rough_exp2", -_largest([-growth, -3.3])), -longest])
-    following = where(meets | (is_halving & accepted), wanted, following)
-    faults = [-y[i] - 100 * atol[i] for i in system.nonnegative.tolist()]
-    for i in system.infected.tolist():
-        troughs[i], returned = _trough(troughs[i], abs(y[i]), atol[i], wanted == 0)
-        faults.append(returned)
-    roots = [
-        where(accepted, where(is_last, end, t + h), t),
-        # A lane begins with a step of length 0, which does nothing but find the first rates.
-        where(wanted == 0, where(accepted, FIRST_STEP * (end - t), -1.0), following),
-        h,
-        where(accepted, _largest([log, -13.0]), last_log),
-        -_largest([-lowest, *faults]),
-        where(meets, h, where(accepted, _largest([to_switch - h, 0.0]), to_switch)) if switches else 0.0,
-        *(where(accepted, *pair) for pair in zip([*new, *k[-1]], [*y, *k[0]], strict=True)),
-        *troughs,
-        *(term for i in sampled for term in (y[i], *(h * mix(stages + DENSE + p, i) for p in range(degree)))),
-    ]
-    nodes = _without_division(graph, [node_of(graph, root) for root in roots])
-    return LaneProgram(graph, {"step": nodes}, system.parameters + len(settings), lanes)
+
+class _StepGraph:
+    """Builds the step of one system. Its attributes are the rows of the block before the step."""
+
+    def __init__(self, system: CompiledSystem) -> None:
+        self.system = system
+        self.graph = Graph()
+        n = system.size
+        rows = self._leaves("state", driver.CONTROL_ROWS + driver.ROWS_FOR_A_STATE * n, 0)
+        self.control = rows[: driver.CONTROL_ROWS]
+        self.y, self.rates, self.minima = (
+            rows[first : first + n] for first in range(len(self.control), len(rows), n)
+        )
+        self.t = self.control[driver.TIME]
+        self.wanted = self.control[driver.NEXT_STEP]
+        shared = len(LaneSettings._fields)
+        self.settings = LaneSettings(*self._leaves("param", shared, system.parameters))
+        self.atol = self._leaves("param", n, system.parameters + shared)
+        self.parameters = system.parameters + shared + n
+
+    def compiled(self, sampled: Sequence[int], lanes: int) -> LaneProgram:
+        t, wanted, end = self.t, self.wanted, self.settings.end
+        h, is_bisecting = self._size_before_switch()
+        is_last = t + _STRETCH * h >= end
+        attempt = self._attempt(where(is_last, end - t, h))
+        h = attempt.h
+
+        error = self._with_kinks(self._error(attempt), attempt)
+        meets_switch = self._meets_switch(h)
+        is_accepted = (error <= 1) & ~meets_switch
+        log_error = apply("rough_log2", _larger(error, _TINY_ERROR))
+        # A step that was cut short for a switch says nothing of how long the next may be.
+        keeps_size = meets_switch | (is_bisecting & is_accepted)
+        next_size = where(keeps_size, wanted, self._controlled_size(h, log_error, is_accepted))
+        # A run begins with a step of size 0, which finds the first rates, and fails unless they are finite.
+        first_size = where(is_accepted, _FIRST_STEP * (end - t), -1.0)
+        minima, health = self._monitored()
+
+        control: dict[int, Scalar] = {
+            driver.TIME: where(is_accepted, where(is_last, end, t + h), t),
+            driver.NEXT_STEP: where(wanted == 0, first_size, next_size),
+            driver.LAST_STEP: h,
+            driver.LOG_ERROR: where(
+                is_accepted, _larger(log_error, _LEAST_LOG_ERROR), self.control[driver.LOG_ERROR]
+            ),
+            driver.HEALTH: health,
+            driver.TO_SWITCH: self._time_to_switch(h, meets_switch, is_accepted),
+        }
+        pairs = zip([*attempt.points[-1], *attempt.rates[-1]], [*self.y, *self.rates], strict=True)
+        rows = [
+            *(control[row] for row in range(driver.CONTROL_ROWS)),
+            *(where(is_accepted, new, old) for new, old in pairs),
+            *minima,
+            *(coefficient for i in sampled for coefficient in self._polynomial(attempt, i)),
+        ]
+        nodes = _without_division(self.graph, [node_of(self.graph, row) for row in rows])
+        return LaneProgram(self.graph, {"step": nodes}, self.parameters, lanes)
+
+    def _leaves(self, op: str, count: int, first: int) -> list[Tracer]:
+        return [Tracer(self.graph, leaf) for leaf in self.graph.leaves(op, count, first)]
+
+    def _at(self, nodes: Sequence[int], time: Tracer, point: list[Tracer]) -> list[Tracer]:
+        """Nodes of the system's graph, at this time and these states."""
+        source = self.system.graph
+        states = zip(source.leaves("state", len(point)), point, strict=True)
+        new = {NOW: time.node, **{leaf: value.node for leaf, value in states}}
+        self.graph.inline(source, source.reach(nodes), new)
+        return [Tracer(self.graph, new[node]) for node in nodes]
+
+    def _attempt(self, h: Tracer) -> _Attempt:
+        """The Runge-Kutta stages. The first is the last of the step before."""
+        attempt = _Attempt(h, [self.t], [self.y], [self.rates])
+        for stage in range(1, DORMAND_PRINCE.stages):
+            time = self.t + _TABLEAU.times[stage] * h
+            point = [y + h * attempt.combined(stage, i) for i, y in enumerate(self.y)]
+            attempt.times.append(time)
+            attempt.points.append(point)
+            attempt.rates.append(self._at(self.system.rates, time, point))
+        return attempt
+
+    def _polynomial(self, attempt: _Attempt, state: int) -> list[Tracer]:
+        first_row = DORMAND_PRINCE.stages + DENSE
+        rows = range(first_row, first_row + DORMAND_PRINCE.degree)
+        return [self.y[state], *(attempt.h * attempt.combined(row, state) for row in rows)]
+
+    def _error(self, attempt: _Attempt) -> Tracer:
+        """The largest of the states' local errors, each as a share of its tolerance."""
+        errors = []
+        for i, (old, new) in enumerate(zip(self.y, attempt.points[-1], strict=True)):
+            tolerance = self.atol[i] + self.settings.rtol * _larger(abs(old), abs(new))
+            errors.append(abs(attempt.combined(DORMAND_PRINCE.stages + ERRORS, i)) / tolerance)
+        # The sum is NaN if any term is, which the largest need not be.
+        is_finite = sum(errors[1:], errors[0]) < 1e300
+        return where(is_finite, attempt.h * _largest(errors), _HUGE_ERROR)
+
+    def _with_kinks(self, error: Tracer, attempt: _Attempt) -> Tracer:
+        """The error, raised above 1 if a rate such as max(0, g(t)) could have a pulse between the stages."""
+        kinks = list(self.system.switches.roots)
+        if not kinks:
+            return error
+        by_stage = [self._at(kinks, *stage) for stage in zip(attempt.times, attempt.points, strict=True)]
+        arguments = list(zip(*by_stage, strict=True))
+        raised = where(sum(map(_crosses, arguments)), _KINK_PENALTY * error, error)
+        for g in arguments:
+            # A NaN, as on the unused side of a `where`, is passed over.
+            raised = _larger(_risk_of_pulse(g), raised)
+        return where(attempt.h > _NARROWEST_PULSE * self.settings.shortest, raised, error)
+
+    def _controlled_size(self, h: Tracer, log_error: Tracer, is_accepted: Tracer) -> Tracer:
+        after_success = _LAST_ERROR_GAIN * self.control[driver.LOG_ERROR] - _ERROR_GAIN * log_error
+        log_growth = where(is_accepted, after_success, -_REJECTED_GAIN * log_error) + _LOG_SAFETY
+        log_growth = _smaller(_larger(log_growth, _LEAST_LOG_GROWTH), _MOST_LOG_GROWTH)
+        return _smaller(h * apply("rough_exp2", log_growth), self.settings.longest)
+
+    def _size_before_switch(self) -> tuple[Tracer, Tracer | bool]:
+        """The size to attempt, and whether it was cut short because a time switch lies ahead.
+
+        A step that meets a switch is rejected. The next ones bisect the way to it, until the rest is too
+        short to matter and may be crossed.
+        """
+        if not self.system.switches.timed:
+            return self.wanted, False
+        to_switch = self.control[driver.TO_SWITCH]
+        way = where(to_switch <= self.settings.shortest, to_switch, to_switch / 2)
+        is_bisecting = (to_switch > 0) & (way < self.wanted)
+        return where(is_bisecting, way, self.wanted), is_bisecting
+
+    def _meets_switch(self, h: Tracer) -> Tracer:
+        switches = list(self.system.switches.timed)
+        before = self._at(switches, self.t, self.y)
+        after = self._at(switches, self.t + h, self.y)
+        # Unlike `a != b`, this is 0 for a switch that is NaN.
+        changes = sum((a < b) + (b < a) for a, b in zip(before, after, strict=True))
+        return (h > self.settings.shortest) & changes
+
+    def _time_to_switch(self, h: Tracer, meets_switch: Tracer, is_accepted: Tracer) -> Scalar:
+        if not self.system.switches.timed:
+            return 0.0
+        to_switch = self.control[driver.TO_SWITCH]
+        return where(meets_switch, h, where(is_accepted, _larger(to_switch - h, 0.0), to_switch))
+
+    def _monitored(self) -> tuple[list[Tracer], Tracer]:
+        """Each state's new minimum, and the run's new health.
+
+        The full solver must take over if a nonnegative state is negative, in order to report it; or if an
+        infection returns from below its tolerance, in order to follow it more closely.
+        """
+        minima = list(self.minima)
+        faults = [-self.control[driver.HEALTH]]
+        faults += [-self.y[i] - _NEGATIVE * self.atol[i] for i in self.system.nonnegative.tolist()]
+        for i in self.system.infected.tolist():
+            minima[i], has_returned = _followed(minima[i], abs(self.y[i]), self.atol[i], self.wanted == 0)
+            faults.append(has_returned)
+        return minima, -_largest(faults)
+
+
+def _crosses(g: Sequence[Tracer]) -> Tracer:
+    """Whether the first and the last of some values lie on different sides of zero."""
+    return abs((g[0] > 0) - (g[-1] > 0))
+
+
+def _risk_of_pulse(g: Sequence[Tracer]) -> Tracer:
+    """A number that is at most 1 if g crosses zero no more often than its values at the step's ends show.
+
+    `g` is the argument of a kink at each stage. Where the rate is flat on one side of the kink, the states'
+    error is 0 however g moves, so two conditions are put on g itself. The step must resolve it, by the
+    method's own error estimate. And g must bend too little to reach zero unseen: at the share x of the step,
+    it is about `bend`·x(1 − x) from its chord, so at most `bend`/4. Each bound below has a margin of 2.
+    """
+    first, last = g[0], g[-1]
+    rise = last - first
+    inner = [(x, value) for x, value in zip(_TABLEAU.times, g, strict=True) if 0 < x < 1]
+    bend = _largest([abs(value - first - x * rise) * (1 / (x * (1 - x))) for x, value in inner])
+    # With one crossing, g must be monotone. With none, it must stay clear of zero.
+    most_bend = where(_crosses(g), 0.5 * abs(rise), 2 * _smaller(abs(first), abs(last)))
+    unresolved = abs(_weighted(_ERROR_WEIGHTS, g)) / (_KINK_RTOL * _larger(abs(first), abs(last)))
+    return _larger(unresolved, bend / most_bend)
+
+
+def _followed(minimum: Tracer, size: Tracer, atol: Tracer, is_first: Tracer) -> tuple[Tracer, Tracer]:
+    """An infected state's new minimum, and a number above 0 if it is back from a deep one.
+
+    The rule is that of `solvers/underflow.py`. The minimum is 0 until the state has been large, or was given.
+    """
+    deep = DEEP * atol
+    begun = where(size > where(is_first, 0.0, deep), size, 0.0)
+    lowest = where(minimum > 0, _smaller(minimum, size + CLOSE), begun)
+    has_returned = _smaller(deep - minimum, size - RISE * _larger(minimum, atol))
+    return lowest, where(minimum > 0, has_returned, 0.0)
 
 
 def _without_division(graph: Graph, nodes: Sequence[int]) -> list[int]:
-    """A stage waits three times as long for a quotient as for a product with the divisor's inverse."""
+    """With x·(1/p) for x/p, where p is constant in a run. A quotient takes three times as long."""
 
-    def inverted(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+    def inverted(node: int, op: str, args: tuple[int, ...], data: object) -> int | None:
         if op == "divide" and graph.varies[args[0]] and not graph.varies[args[1]]:
             return graph.apply("multiply", (args[0], graph.apply("divide", (ONE, args[1]))))
         return None
@@ -120,16 +313,21 @@ def _without_division(graph: Graph, nodes: Sequence[int]) -> list[int]:
     return [new[node] for node in nodes]
 
 
-def _trough(old: Tracer, size: Tracer, atol: Tracer, is_first: Tracer) -> tuple[Tracer, Tracer]:
-    """As `has_returned`: the new trough, and a number above zero if the state is back from a deep one."""
-    deep = DEEP * atol
-    new = where(
-        old > 0, -_largest([-old, -size - CLOSE]), where(size > where(is_first, 0.0, deep), size, 0.0)
-    )
-    return new, where(old > 0, -_largest([old - deep, RISE * _largest([old, atol]) - size]), 0.0)
+def _weighted(weights: Sequence[float], values: Sequence[Tracer]) -> Scalar:
+    return sum(weight * value for weight, value in zip(weights, values, strict=False))
 
 
-def _largest(terms: Sequence[Any]) -> Any:
-    if len(terms) > 2:
-        terms = [_largest(terms[::2]), _largest(terms[1::2])]
-    return reduce(lambda a, b: apply("larger", a, b), terms)
+def _larger(a: Tracer, b: Scalar) -> Tracer:
+    """It is b if either is NaN, which makes it one instruction."""
+    return apply("larger", a, b)
+
+
+def _smaller(a: Tracer, b: Scalar) -> Tracer:
+    return -_larger(-a, -b)
+
+
+def _largest(terms: Sequence[Tracer]) -> Tracer:
+    """The terms are compared as a tree, so that the processor can work on both halves at once."""
+    if len(terms) == 1:
+        return terms[0]
+    return _larger(_largest(terms[::2]), _largest(terms[1::2]))

@@ -8,8 +8,8 @@ import numpy as np
 
 from machines.api.inputs import Closed, close
 from machines.api.machine import Machine
+from machines.batch.parallel import cores
 from machines.batch.runs import has_lanes, problem_of, run_rows
-from machines.compile.cores import cores
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.autodiff import Tangents

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.batch.driver import Fleet, run_fleet
+from machines.batch.driver import LaneBatch, run_batch
 from machines.native.functions import call_entry, call_routine, doubles, entry, integers, native, record_at
 from machines.native.view import fields
 from machines.study.search.priors import KNOTS
@@ -43,7 +43,7 @@ class Datum(Structure):
 class Target(Structure):
     """The first `varied` values are the machine's. `readings` has a row of `count`, then one for each.
 
-    With a `fleet`, `setting` sets it going and `summing` turns its states into rows of `sums`. Otherwise,
+    With a `batch`, `setting` sets it going and `summing` turns its states into rows of `sums`. Otherwise,
     and where a lane fails, `python` fills the readings. `impossible` is the datum last ruled out, or −1.
     """
 
@@ -51,14 +51,14 @@ class Target(Structure):
         ("setting", Routine),
         ("summing", Routine),
         *fields(
-            "size varied unknowns centre root values data count readings fleet sums quantities python "
+            "size varied unknowns centre root values data count readings batch sums quantities python "
             "scratch impossible",
             "impossible_mean",
         ),
     )
 
 
-_target_at, _unknown_at, _datum_at, _fleet_at = map(record_at, (Target, Unknown, Datum, Fleet))
+_target_at, _unknown_at, _datum_at, _batch_at = map(record_at, (Target, Unknown, Datum, LaneBatch))
 _UNKNOWN, _DATUM = (np.dtype(kind).itemsize for kind in (Unknown, Datum))
 
 
@@ -74,7 +74,7 @@ def _log_density(at: int, position: int, gradient: int) -> float:
         doubles(target.values)[i], unknown.stretch = _value(unknown, w)
         score, slope = _score(unknown, w)
         total, unknown.by_w, unknown.by_x = total - score**2 / 2, -score * slope, 0.0
-    if not (target.fleet and _read_in_lane(target)):
+    if not (target.batch and _read_in_lane(target)):
         call_entry(target.python, at, 0, 0)
     total += _log_likelihood(target)
     for k in range(n):
@@ -132,18 +132,18 @@ def _score(unknown: Any, w: float) -> tuple[float, float]:
 
 @native
 def _read_in_lane(target: Any) -> bool:
-    fleet, width = _fleet_at(target.fleet), target.quantities * (1 + target.varied)
-    _run(target.setting, 0.0, target.values, fleet.values)
-    run_fleet(fleet)
-    if integers(fleet.steps)[0] < 0:
+    batch, width = _batch_at(target.batch), target.quantities * (1 + target.varied)
+    _run(target.setting, 0.0, target.values, batch.values)
+    run_batch(batch)
+    if integers(batch.steps)[0] < 0:
         return False
     summing = target.summing
-    for i in range(fleet.parameters):
-        doubles(summing.memory)[i] = doubles(fleet.values)[i]
+    for i in range(batch.parameters):
+        doubles(summing.memory)[i] = doubles(batch.values)[i]
     if summing.prepare:
-        call_routine(summing.prepare, 0.0, fleet.out, summing.memory, summing.fixed, summing.context)
-    for j in range(fleet.count):
-        _run(summing, doubles(fleet.times)[j], fleet.out + 8 * j * fleet.width, target.sums + 8 * j * width)
+        call_routine(summing.prepare, 0.0, batch.out, summing.memory, summing.fixed, summing.context)
+    for j in range(batch.count):
+        _run(summing, doubles(batch.times)[j], batch.out + 8 * j * batch.width, target.sums + 8 * j * width)
     for i in range(target.count):
         datum = _datum_at(target.data + i * _DATUM)
         for k in range(1 + target.varied):

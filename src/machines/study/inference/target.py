@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from machines.batch.runs import fleet_for, has_lanes
+from machines.batch.runs import has_lanes, lane_batch
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.autodiff import jacobian
@@ -114,17 +114,17 @@ class Density:
             return
         summing = predictor.body.remember(("summing", system), lambda: _summing(runs))
         # Only one lane is used, and the narrowest vectors are the quickest.
-        fleet = self._keep(fleet_for(problem, predictor.times, np.arange(system.size), 2))
-        fleet.runs, fleet.values = 1, address(self._keep(np.zeros(system.parameters + system.size)))
-        fleet.starts, fleet.steps = (
-            fleet.values + 8 * system.parameters,
+        batch = self._keep(lane_batch(problem, predictor.times, np.arange(system.size), 2))
+        batch.runs, batch.values = 1, address(self._keep(np.zeros(system.parameters + system.size)))
+        batch.starts, batch.steps = (
+            batch.values + 8 * system.parameters,
             address(self._keep(np.zeros(1, int))),
         )
-        fleet.out = address(self._keep(np.zeros((fleet.count, system.size))))
+        batch.out = address(self._keep(np.zeros((batch.count, system.size))))
         target.setting = self._routine(runs.setting, predictor.fixed)
         target.summing = self._routine(summing, np.zeros(system.parameters))
-        target.fleet, target.quantities = addressof(fleet), len(self._calibration.streams)
-        target.sums = address(self._keep(np.zeros((fleet.count, summing.sizes["values"]))))
+        target.batch, target.quantities = addressof(batch), len(self._calibration.streams)
+        target.sums = address(self._keep(np.zeros((batch.count, summing.sizes["values"]))))
 
     def _read(self, *_: int) -> float:
         self._readings[:] = np.nan

@@ -133,6 +133,58 @@ def test_lanes_see_switches_and_pulses_wherever_they_fall(rate, area, monkeypatc
     assert found["x"].values == approx(np.exp(-area), 1e-6)
 
 
+def area_above(level):
+    """Of max(0, sin x − level) over one cycle, for each radian of it."""
+    return (np.sqrt(1 - level**2) - level * np.arccos(level)) / np.pi
+
+
+def test_a_daily_pulse_is_not_lost_in_a_year():
+    machine = ContinuousMachine(
+        states={"x": 0},
+        params={"a": 1},
+        dynamics=lambda u, x, p, t: [p.a * np.maximum(0, np.sin(2 * np.pi * t) - 0.5)],
+    )
+    found = sweep(solve, machine, (0, 365), over={"a": [1]}, t_eval=[365])
+    assert found["x"].item() == approx(365 * area_above(0.5), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda wave, level: np.maximum(0, wave - level),
+        lambda wave, level: (abs(wave - level) + wave - level) / 2,
+        lambda wave, level: level - np.minimum(level, -wave + 2 * level),
+        lambda wave, level: np.maximum(0, abs(wave) - level) / 2,
+    ],
+)
+def test_lanes_see_pulses_of_any_period_and_width(pulse, monkeypatch):
+    def dynamics(u, x, p, t):
+        rate = pulse(np.sin(2 * np.pi * t / p.period + p.phase), p.level)
+        return [rate / p.area]
+
+    machine = ContinuousMachine(
+        states={"x": 0}, params={"period": 1, "phase": 0, "level": 0, "area": 1}, dynamics=dynamics
+    )
+    random = np.random.default_rng(1)
+    # A whole number of cycles, each with a pulse that fills from half of it to a thousandth.
+    cycles = np.rint(np.exp(random.uniform(0, np.log(30), 300)))
+    level = np.cos(np.pi * np.exp(random.uniform(np.log(1e-3), np.log(0.5), 300)))
+    phase = random.uniform(0, 2 * np.pi, 300) * random.integers(2, size=300)
+    runs = pd.DataFrame({"period": 120 / cycles, "phase": phase, "level": level, "area": area_above(level)})
+    monkeypatch.setattr("machines.batch.runs._alone", lambda *_: pytest.fail("it left its lane"))
+    found = sweep(solve, machine, (0, 120), over=runs, t_eval=[120], rtol=1e-8)
+    assert found["x"].values == approx(120, 1e-3)
+
+
+def test_a_wave_that_only_touches_its_threshold_stays_in_its_lane(monkeypatch):
+    machine = ContinuousMachine(
+        states={"x": 0}, params={"k": 1}, dynamics=lambda u, x, p, t: [np.maximum(0, p.k + np.cos(t))]
+    )
+    monkeypatch.setattr("machines.batch.runs._alone", lambda *_: pytest.fail("it left its lane"))
+    found = sweep(solve, machine, (0, 20 * np.pi), over={"k": [1, -1]}, t_eval=[20 * np.pi])
+    assert found["x"].values.ravel() == approx([20 * np.pi, 0], 1e-5)
+
+
 def test_equilibria_come_with_their_stability(sis):
     betas = np.linspace(0.02, 0.5, 97)
     found = sweep(equilibrium, sis, over={"beta": betas})
