@@ -1,37 +1,75 @@
-"""What `simulate` returns."""
+"""`Ensemble`: many stochastic runs, as `simulate` returns them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from machines.batch.chunks import run_in_chunks
-from machines.expression.tables import Array
+from machines.api.dates import as_dates, time_index
+from machines.expression.tables import Array, Index
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.system import CompiledSystem
 from machines.model.names import BadName, Layout, Selection, unused_name
 from machines.solvers.memory import check_fits
-from machines.stochastic.worker import Watch
+from machines.stochastic.process import JumpProcess
+from machines.stochastic.snapshot import RecordedColumns
 from wiring import listing
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
     from matplotlib.axes import Axes
 
 
-def watch_for(system: CompiledSystem, columns: Columns | None) -> Watch:
-    """The chosen states and outputs, and the totals of the chosen flows; or all of them."""
-    states = np.arange(system.own) if columns is None else columns.state_index
-    readings = np.arange(system.outputs.size) if columns is None else columns.output_index
-    first = system.outputs.starts[system.outputs.preferred]
-    parts = states, readings[readings >= first] - first, system.own + readings[readings < first]
-    return Watch(*(tuple(part.tolist()) for part in parts))  # type: ignore[arg-type]
+class RecordedRuns(NamedTuple):
+    """What has been recorded of some runs.
+
+    Attributes:
+        data: An array of runs by times by columns.
+        ends: When each run ended.
+        errors: Why runs failed, by their numbers.
+    """
+
+    data: Array
+    ends: Array
+    errors: dict[int, str]
+
+    @classmethod
+    def empty(cls, runs: int, times: int, columns: RecordedColumns) -> RecordedRuns:
+        advice = "Keep fewer names with keep=, or fewer times with t_eval=."
+        check_fits(runs * (1 + times * columns.width), f"the results of {runs:,} runs", advice)
+        return cls(np.empty((runs, times, columns.width)), np.empty(runs), {})
+
+
+class RunSource(Protocol):
+    """What an `Ensemble` gets its runs from: a simulation, or a particle filter."""
+
+    @property
+    def system(self) -> CompiledSystem: ...
+
+    @property
+    def times(self) -> Array: ...
+
+    def record(self, columns: RecordedColumns, executor: Executor | None) -> RecordedRuns:
+        """Do the runs. They are the same ones each time, whatever is recorded of them."""
+
+
+def first_flow_position(system: CompiledSystem) -> int:
+    """Whatever can be read has a position: first the states, then the outputs, and from here on the flows."""
+    return system.own + system.outputs.starts[system.outputs.preferred]
+
+
+def waiting_flow_positions(system: CompiledSystem) -> set[int]:
+    """The positions of the flows that end a fixed wait. In a stochastic run they have no rate."""
+    assert isinstance(system.hidden, JumpProcess)
+    return {first_flow_position(system) + wait.flow for wait in system.hidden.waits}
 
 
 class Ensemble:
-    """Random runs. `ensemble["I"]` is an array with a row for each run, and time as its last axis.
+    """Stochastic runs. `ensemble["I"]` is an array with a row for each run, and time as its last axis.
 
     Attributes:
         t: The output times.
@@ -40,141 +78,133 @@ class Ensemble:
     """
 
     def __init__(
-        self, jobs: Callable[[Array, Watch], Any], t: Array, runs: int, columns: Columns | None, executor: Any
+        self,
+        source: RunSource,
+        kept: Columns | None = None,
+        is_dated: bool = False,
+        executor: Executor | None = None,
     ) -> None:
-        self.t, self.ends, self._columns = t, np.empty(0), columns
-        self.errors: dict[int, str] = {}
-        self._runs, self._job = runs, jobs(t, Watch())
-        # By whether it is a total, and by position among the states and outputs: an array of runs by times.
+        self.t = source.times
+        self._source = source
+        self._kept = kept
+        self._is_dated = is_dated
+        self._first_flow = first_flow_position(source.system)
+        # By whether it is a total, and by position: an array of runs by times.
         self._stored: dict[tuple[bool, int], Array] = {}
-        self._run(watch_for(self._system, columns), executor)
+        _, self.ends, self.errors = self._store(self._first_columns(), executor)
 
     @property
     def _system(self) -> CompiledSystem:
-        system: CompiledSystem = self._job.plan.system
-        return system
+        return self._source.system
+
+    def _first_columns(self) -> RecordedColumns:
+        """The kept states and outputs, and the totals of the kept flows."""
+        states, others = self._kept_positions
+        flows = others[others >= self._first_flow] - self._first_flow
+        outputs = others[others < self._first_flow]
+        return RecordedColumns(tuple(states.tolist()), tuple(flows.tolist()), tuple(outputs.tolist()))
 
     @property
-    def _first_flow(self) -> int:
-        outputs = self._system.outputs
-        return self._system.own + outputs.starts[outputs.preferred]
-
-    def _run(self, watch: Watch, executor: Any = None) -> None:
-        advice = "Keep fewer names with keep=, or fewer times with t_eval=."
-        check_fits(
-            self._runs * (1 + len(self.t) * watch.width), f"the results of {self._runs:,} runs", advice
-        )
-        data, self.ends = np.empty((self._runs, len(self.t), watch.width)), np.empty(self._runs)
-
-        def collect(part: slice, result: tuple[Array, Array, dict[int, str]]) -> None:
-            data[part], self.ends[part], errors = result
-            self.errors |= errors
-
-        run_in_chunks(self._job.watching(self.t, watch), range(self._runs), collect, executor)
-        plan, counts = self._job.plan, slice(len(watch.states), len(watch.states) + len(watch.flows))
-        sizes = plan.sizes[np.argsort(plan.code.positions)[list(watch.flows)]]
-        if (sizes != 1).any():
-            data[:, :, counts] *= sizes
-        keys = [
-            *((False, i) for i in watch.states),
-            *((True, self._first_flow + k) for k in watch.flows),
-            *((watch.integrates, i) for i in watch.readings),
-        ]
-        self._stored |= zip(keys, np.moveaxis(data, 2, 0), strict=True)
-
-    def _select(self, name: str) -> tuple[Selection, Any]:
-        """What a name stands for, and the positions of its numbers among the states and outputs."""
-        if not isinstance(name, str):
-            raise TypeError(f'an Ensemble is read by name, not by {name!r}. Run 0 of I is ensemble["I"][0].')
-        system, columns = self._system, self._columns
-        layout = layout_for(name, system.spec.states, lambda: system.outputs)
-        selection, is_state = layout.reading(name), layout.what == "state"
-        if (
-            columns
-            and not np.isin(
-                selection.positions, columns.state_index if is_state else columns.output_index
-            ).all()
-        ):
-            raise BadName(f"{name!r} was not kept. Kept: {listing(self._names)}.")
-        return selection, selection.positions + (0 if is_state else system.own)
+    def _kept_positions(self) -> tuple[Index, Index]:
+        """Those of the states, and those of the outputs and flows."""
+        system = self._system
+        if self._kept:
+            return self._kept.state_index, system.own + self._kept.output_index
+        return np.arange(system.own), system.own + np.arange(system.outputs.size)
 
     @property
     def _layouts(self) -> tuple[Layout, Layout]:
-        columns = self._columns
-        return (
-            (columns.states, columns.outputs) if columns else (self._system.spec.states, self._system.outputs)
-        )
+        """The names that go with `_kept_positions`."""
+        if self._kept:
+            return self._kept.states, self._kept.outputs
+        return self._system.spec.states, self._system.outputs
 
     @property
     def _names(self) -> list[str]:
         return [path for layout in self._layouts for path in layout.paths]
 
+    def _store(self, columns: RecordedColumns, executor: Executor | None = None) -> RecordedRuns:
+        recorded = self._source.record(columns, executor)
+        flows = [self._first_flow + flow for flow in columns.flows]
+        positions = [*columns.states, *flows, *columns.readings, *columns.integrals]
+        keys = zip(columns.is_total, positions, strict=True)
+        self._stored |= zip(keys, np.moveaxis(recorded.data, 2, 0), strict=True)
+        return recorded
+
+    def _select(self, name: str) -> tuple[Selection, Index]:
+        """What a name stands for, and the positions of its numbers."""
+        if not isinstance(name, str):
+            raise TypeError(f'an Ensemble is read by name, not by {name!r}. Run 0 of I is ensemble["I"][0].')
+        system = self._system
+        layout = layout_for(name, system.spec.states, lambda: system.outputs)
+        selection = layout.reading(name)
+        positions = np.asarray(selection.positions + (0 if layout.what == "state" else system.own))
+        if self._kept and not np.isin(positions, np.concatenate(self._kept_positions)).all():
+            raise BadName(f"{name!r} was not kept. Kept: {listing(self._names)}.")
+        return selection, positions
+
     def _read(self, name: str, is_total: bool) -> Array:
         selection, positions = self._select(name)
-        wanted = np.ravel(positions).tolist()
-        waits = {self._first_flow + wait.flow for wait in self._job.plan.process.waits}
-        if not is_total and waits.intersection(wanted):
+        wanted = positions.ravel().tolist()
+        if not is_total and waiting_flow_positions(self._system).intersection(wanted):
             raise ValueError(
                 f"the flow {name} waits, so in a random run it has no rate. Count it with total()."
             )
         if missing := tuple(i for i in wanted if (is_total, i) not in self._stored):
-            self._run(Watch(readings=missing, integrates=is_total))
+            self._store(RecordedColumns(integrals=missing) if is_total else RecordedColumns(readings=missing))
         rows = np.stack([self._stored[is_total, i] for i in wanted])
-        reading: Array = selection.gathered(rows.reshape(*np.shape(positions), *rows.shape[1:]))
-        return np.moveaxis(reading, -2, 0)
+        gathered = selection.gathered(rows.reshape(*positions.shape, *rows.shape[1:]))
+        return np.moveaxis(gathered, -2, 0)
 
     def __getitem__(self, name: str) -> Array:
-        """A state, an output, or a flow's rate, for which the same runs are done again."""
-        return self._read(name, False)
+        """A state, an output, or a flow's rate. For a rate, the same runs are done again."""
+        return self._read(name, is_total=False)
 
     def total(self, name: str) -> Array:
         """How much a flow has moved since the start. For a state or an output, its integral over time.
 
-        That takes the same runs again.
+        For an integral, the same runs are done again.
         """
-        return self._read(name, True)
+        return self._read(name, is_total=True)
 
     def __contains__(self, name: str) -> bool:
         try:
-            return bool(self._select(name))
+            self._select(name)
         except BadName:
             return False
+        return True
 
     def __len__(self) -> int:
-        return self._runs
+        return len(self.ends)
 
     def to_pandas(self, names: Iterable[str] | None = None) -> pandas.DataFrame:
         """A table by run and time, of the states or of `names`. A flow gives its total."""
         import pandas
 
         titles, curves = zip(*self._curves(names), strict=True)
-        axes = [unused_name(name, titles) for name in ("run", "t")]
-        index = pandas.MultiIndex.from_product([range(self._runs), self.t], names=axes)
+        times = time_index(self._system.spec, self.t, self._is_dated, titles)
+        axes = [unused_name("run", titles), times.name]
+        index = pandas.MultiIndex.from_product([range(len(self)), times], names=axes)
         return pandas.DataFrame(np.reshape(curves, (len(titles), -1)).T, index, list(titles))
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> xarray.Dataset:
         """A Dataset along `run` and `t`, of each state and output, and each flow's `<flow>.total`."""
         import xarray
 
-        arrays: dict[str, Any] = {}
-        for layout in self._layouts:
+        arrays: dict[str, tuple[list[str], Array]] = {}
+        for layout, positions in zip(self._layouts, self._kept_positions, strict=True):
             for entry, (path, shape) in enumerate(zip(layout.paths, layout.shapes, strict=True)):
-                places = np.arange(layout.starts[entry], layout.starts[entry + 1])
-                is_state, is_flow = layout.what == "state", entry >= layout.preferred
-                if self._columns:
-                    places = (self._columns.state_index if is_state else self._columns.output_index)[places]
-                rows = [
-                    self._stored[is_flow, i]
-                    for i in (places + (0 if is_state else self._system.own)).tolist()
-                ]
-                title = (
-                    f"{path}.total" if is_flow else f"{layout.what}.{path}" if path in ("run", "t") else path
-                )
-                dims = ["run", "t", *(f"{title}.axis_{k}" for k in range(len(shape)))]
-                arrays.setdefault(
-                    title, (dims, np.stack(rows, axis=-1).reshape(self._runs, len(self.t), *shape))
-                )
-        return xarray.Dataset(arrays, {"run": np.arange(self._runs), "t": self.t})
+                is_flow = entry >= layout.preferred
+                own = positions[layout.starts[entry] : layout.starts[entry + 1]]
+                values = np.stack([self._stored[is_flow, i] for i in own.tolist()], axis=-1)
+                title = f"{layout.what}.{path}" if path in ("run", "t") else path
+                title = f"{path}.total" if is_flow else title
+                dimensions = ["run", "t", *(f"{title}.axis_{k}" for k in range(len(shape)))]
+                arrays.setdefault(title, (dimensions, values.reshape(len(self), len(self.t), *shape)))
+        dataset = xarray.Dataset(arrays, {"run": np.arange(len(self)), "t": self.t})
+        if self._is_dated:
+            dataset.coords[unused_name("date", list(arrays))] = "t", as_dates(self._system.spec, self.t)
+        return dataset
 
     def plot(self, names: Iterable[str] | None = None, ax: Axes | None = None) -> Axes:
         """Draw the median, the band that holds 90% of the runs, and a few single runs.
@@ -183,20 +213,23 @@ class Ensemble:
         """
         from machines.present.ensemble import plot_ensemble
 
-        return plot_ensemble(self.t, self._curves(names), ax)
+        times = as_dates(self._system.spec, self.t) if self._is_dated else self.t
+        return plot_ensemble(times, self._curves(names), ax)
 
     def _curves(self, names: Iterable[str] | None) -> list[tuple[str, Array]]:
         """For each number a title, and an array of runs by times."""
-        listed = self._layouts[0].paths or self._names if names is None else names
+        if names is None:
+            names = self._layouts[0].paths or self._names
         curves: list[tuple[str, Array]] = []
-        for name in [listed] if isinstance(listed, str) else listed:
+        for name in [names] if isinstance(names, str) else names:
             selection, positions = self._select(name)
             is_flow = bool(np.min(positions) >= self._first_flow)
-            values = self._read(name, is_flow).reshape(self._runs, -1, len(self.t))
+            values = self._read(name, is_flow).reshape(len(self), -1, len(self.t))
             titles = [f"{label} (total)" if is_flow else label for label in selection.labels]
             curves += zip(titles, values.swapaxes(0, 1), strict=True)
         return curves
 
     def __repr__(self) -> str:
+        runs = f"{len(self):,} run{'s' * (len(self) > 1)}"
         span = f"t = {self.t[0]:g} to {self.t[-1]:g} at {len(self.t)} times"
-        return f"<Ensemble of {self._runs:,} run{'s' * (self._runs > 1)}, {span}: {listing(self._names, 5)}>"
+        return f"<Ensemble of {runs}, {span}: {listing(self._names, 5)}>"

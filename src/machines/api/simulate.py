@@ -1,122 +1,145 @@
-"""`simulate`: a machine's flows, one individual at a time."""
+"""`simulate`: stochastic runs of a machine, in which its flows move whole individuals."""
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from machines.api.ensemble import Ensemble, watch_for
+from machines.api.dates import Time, Times, as_days, has_dates
+from machines.api.ensemble import Ensemble, RecordedRuns
+from machines.api.inputs import Inputs
 from machines.api.machine import Machine, check_machine
 from machines.api.problem import build_problem
-from machines.batch.chunks import SharedJob
+from machines.batch.chunks import SharedJob, run_in_chunks
 from machines.expression.tables import Array
-from machines.integrate.interrupts import check_interrupt
 from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
 from machines.integrate.problem import Problem, SolverOptions, checked_span
+from machines.integrate.system import CompiledSystem
 from machines.integrate.trajectory import totals_at
+from machines.model.errors import callers_level
 from machines.model.event import Event, as_events
-from machines.stochastic.plan import Plan
-from machines.stochastic.process import between_jumps
-from machines.stochastic.runs import Runs
-from machines.stochastic.samplers.state import COUPLED
-from machines.stochastic.worker import Watch, Worker
-from machines.transform.passes import JumpPass
+from machines.model.model import Model
+from machines.solvers.memory import check_fits
+from machines.stochastic.particles import Particles
+from machines.stochastic.simulation import STOCHASTIC_METHODS, Simulation, check_method
+from machines.stochastic.snapshot import RecordedColumns
 
-# Jumps in one run: so many prompt an estimate of all of them, and so many would take some minutes.
-_MANY, _MOST, _MOST_WITH_SOLVER = 1e6, 1e10, 1e9
-_MOST_LEAPS = 1e9
+Seed: TypeAlias = int | np.random.Generator | None
+_InitialValues: TypeAlias = Mapping[str, ArrayLike] | ArrayLike | None
+
+# How the solver follows the continuous states between jumps. These are the defaults of `solve`.
+_SOLVER_OPTIONS = SolverOptions("auto", 1e-6, 1e-9, None)
+_MOST_ERRORS_SHOWN = 3
 
 
 def simulate(
     machine: Machine,
-    tspan: Sequence[float],
-    u0: Mapping[str, Any] | Sequence[float] | Array | None = None,
-    params: Mapping[str, Any] | None = None,
+    tspan: Sequence[Time],
+    u0: Mapping[str, ArrayLike] | ArrayLike | None = None,
+    params: Mapping[str, ArrayLike] | None = None,
     *,
     runs: int = 1,
-    seed: Any = None,
+    seed: Seed = None,
     method: str = "exact",
     dt: float | None = None,
-    t_eval: Sequence[float] | Array | None = None,
-    inputs: Mapping[str, Any] | None = None,
+    t_eval: Times | None = None,
+    inputs: Inputs | None = None,
     events: Iterable[Event] | Event = (),
     keep: Iterable[str] | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Ensemble:
-    """Run a machine by chance: its flows move whole individuals, and `dynamics` holds in between.
+    """Simulate a machine stochastically: its flows move whole individuals, and `dynamics` holds in between.
 
     A run that fails leaves NaN, and one warning says which and why. If all fail, that is a `ValueError`.
 
     Args:
         machine: What to run. It must have flows.
-        tspan: The start and the end.
-        u0: Initial values, as for `solve`. They are rounded to whole individuals, and totals are kept.
+        tspan: The start and the end. They may be dates if the machine has a day 0.
+        u0: Initial values, as for `solve`. They are rounded to whole individuals, and totals are kept. A
+            value may have an extra first axis, with one entry for each run.
         params: Parameter values by name, for these runs.
         runs: How many runs.
         seed: A whole number or a NumPy generator. It gives the same runs on any number of threads or workers.
-        method: `"exact"`, or `"leap"` for large populations.
-        dt: The longest leap. By default, leaps are chosen so that no rate changes much in one.
-        t_eval: The times to output. By default there are 101, evenly spaced.
+        method: `"exact"` for Gillespie's algorithm, `"leap"` for tau-leaping, or `"binomial"` for fixed
+            Euler-multinomial steps. Only the last takes flows with `noise`.
+        dt: The step of `"binomial"`, which needs one. For `"leap"` it is the longest leap, and by default
+            leaps are chosen so that no rate changes much in one.
+        t_eval: The times to output. By default there are 101, evenly spaced. With `"binomial"` they must be
+            ends of steps, and the default times are moved to the nearest ends.
         inputs: For each outer input a number, a function of `t` or a `Series`.
         events: Events besides the boxes' own. Their functions take `(u, x, p, t)`.
         keep: The only states, outputs and flows to store.
         executor: A `concurrent.futures.Executor` or a Dask `Client`. By default, a thread for each core.
     """
     check_machine(machine, "what simulate runs")
-    span = checked_span(tspan)
-    _check_options(runs, method, dt, span)
-    given = {"u0": u0, "params": params, "inputs": inputs, "events": as_events(events)}
-    job = _Job(machine, span, given, method == "leap", dt, _key(seed))
-    system = job.plan.system
-    _warn_of_rounding(job.plan, job.unrounded)
-    columns = None if keep is None else Columns.named(system, keep)
-    watch = watch_for(system, columns)
-    times = checked_times(np.linspace(*span, DEFAULT_TIMES) if t_eval is None else t_eval, span, watch.width)
-    ensemble = Ensemble(job.watching, times, int(runs), columns, executor)
-    if len(ensemble.errors) == runs:
-        raise ValueError(ensemble.errors[0])
-    if ensemble.errors:
-        lines = [f"  run {run}: {ensemble.errors[run]}" for run in sorted(ensemble.errors)[:3]]
-        heading = (
-            f"{len(ensemble.errors):,} of {runs:,} runs failed, and left NaN. Ensemble.errors lists them:"
-        )
-        warnings.warn("\n".join([heading, *lines]), stacklevel=2)
+    spec = machine.model.spec
+    span = checked_span(as_days(spec, tspan, "tspan"))
+    runs = checked_count(runs, "runs")
+    check_method(method, dt, span)
+    u0, starts = _starts_by_run(machine.model, u0, runs)
+    build = partial(build_simulation, machine, span, method, dt, u0, params, inputs, as_events(events))
+    job = _SimulationJob(build, starts, random_key(seed))
+    warn_of_rounding(job.simulation, job.starts)
+
+    kept = None if keep is None else Columns.named(job.simulation.system, keep)
+    asked = None if t_eval is None else as_days(spec, t_eval, "t_eval")
+    times = _output_times(job.simulation, asked, kept)
+    is_dated = has_dates(tspan) or has_dates(t_eval)
+    ensemble = Ensemble(_SimulatedRuns(job, runs, times), kept, is_dated, executor)
+    _report_failures(ensemble)
     return ensemble
 
 
-def _warn_of_rounding(plan: Plan, unrounded: Array) -> None:
-    infected = list(plan.system.spec.infected)
-    if unrounded[infected].any() and not plan.start[infected].any():
-        fault = "the infected at the start are less than one individual, and are rounded to none"
-    elif len(shares := plan.rounded.shares_in(unrounded)):
-        fault = f"{plan.system.label(shares[0])} is part of a population of only one individual"
-    else:
-        return
-    advice = "Start with more; or, if the states are shares, give their flows size=1 / population."
-    warnings.warn(f"{fault}. {advice}", stacklevel=3)
+def build_simulation(
+    machine: Machine,
+    span: tuple[float, float],
+    method: str,
+    dt: float | None,
+    u0: _InitialValues = None,
+    params: Mapping[str, ArrayLike] | None = None,
+    inputs: Inputs | None = None,
+    events: tuple[Event, ...] = (),
+) -> Simulation:
+    """The arguments are those of `simulate`, once checked. With new numbers, nothing is compiled again."""
+    build = partial(build_problem, machine, span, _SOLVER_OPTIONS, u0, params, inputs, events=events)
+    problem = build(jump_pass=STOCHASTIC_METHODS[method].jump_pass)
+    return Simulation(problem, method, dt, partial(_expected_jumps, build))
 
 
-def _check_options(runs: Any, method: Any, dt: Any, span: tuple[float, float]) -> None:
-    if isinstance(runs, bool) or not isinstance(runs, Integral) or runs < 1:
-        raise ValueError(f"runs must be a whole number of at least 1, not {runs!r}.")
-    if method not in ("exact", "leap"):
-        raise ValueError(
-            f'there is no method {method!r} for random runs. The methods are "exact" and "leap".'
-        )
-    SolverOptions.checked("auto", 0, 0, dt, 0)
-    if dt and method == "exact":
-        raise ValueError('an exact run takes no steps, so dt goes with method="leap".')
-    if dt and (span[1] - span[0]) / dt > _MOST_LEAPS:
-        raise ValueError(f"dt={dt:g} makes {(span[1] - span[0]) / dt:.0e} leaps, which would not finish.")
+def _expected_jumps(build_deterministic: Callable[[], Problem], simulation: Simulation) -> float:
+    """As many individuals as the machine's equations move; infinitely many if those blow up."""
+    try:
+        problem = build_deterministic()
+    except ValueError:  # A stochastic run can follow some waits that the equations cannot.
+        return 0.0
+    system = problem.system
+    first_flow = system.own + len(system.signals) - len(simulation.sizes)
+    flows = first_flow + simulation.code.positions
+    sizes = np.unique(simulation.sizes)
+    flows_by_size = tuple(tuple(flows[simulation.sizes == size].tolist()) for size in sizes)
+    try:
+        return float(totals_at(problem, flows_by_size, np.array(problem.span[1:]))[0] @ (1 / sizes))
+    except ValueError:
+        return math.inf
 
 
-def _key(seed: Any) -> int:
+def checked_count(count: object, name: str) -> int:
+    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}.")
+    return int(count)
+
+
+def random_key(seed: Seed) -> int:
+    """The number from which all the random streams of a simulation are seeded."""
     try:
         return int(np.random.default_rng(seed).integers(2**62))
     except (TypeError, ValueError):
@@ -125,78 +148,142 @@ def _key(seed: Any) -> int:
         ) from None
 
 
-class _Job(SharedJob[range, tuple[Array, Array, dict[int, str]]]):
-    """`job(runs)` gives their data, when they ended, and their errors."""
+def _starts_by_run(model: Model, u0: _InitialValues, runs: int) -> tuple[_InitialValues, Array | None]:
+    """The first run's `u0`; and if the runs differ, a row of initial values for each, NaN where computed."""
 
-    fewest_runs, starts_alone = 1, False
-
-    def __init__(
-        self,
-        machine: Machine,
-        span: tuple[float, float],
-        given: Mapping[str, Any],
-        is_leaping: bool,
-        dt: float | None,
-        key: int,
-        times: Array | None = None,
-        watch: Watch = Watch(),  # noqa: B008
-    ) -> None:
-        super().__init__(machine, span, given, is_leaping, dt, key, times, watch)
-        self._dt, self._key, self._times, self._watch = dt, key, times, watch
-        problem = self._problem(between_jumps)
-        self.plan, self.unrounded = Plan(problem, is_leaping), problem.start
-        self._expected: list[float] = []
-
-    def _problem(self, jump_pass: JumpPass | None) -> Problem:
-        machine, span, given = self._arguments[:3]
-        return build_problem(
-            machine, span, SolverOptions("auto", 1e-6, 1e-9, None), jump_pass=jump_pass, **given
-        )
-
-    def watching(self, times: Array, watch: Watch) -> Any:
-        """The same runs, recording this."""
-        job = copy.copy(self)
-        SharedJob.__init__(job, *self._arguments[:-2], times, watch)
-        job._times, job._watch, job.size = times, watch, 1 + len(times) * watch.width
-        return job
-
-    def __copy__(self) -> _Job:
-        job = object.__new__(_Job)
-        vars(job).update(vars(self))
-        return job
-
-    def __call__(self, table: range) -> tuple[Array, Array, dict[int, str]]:
-        runs = Runs(Worker(self.plan, self._watch, self._times, self._key, table, self._dt), self._check)
-        runs.go()
-        return runs.worker.data, runs.ends, runs.errors
-
-    def _check(self, jumps: float) -> None:
-        """Give up if nobody waits any more, or if the run that has come so far could not finish."""
-        check_interrupt()
-        if jumps < _MANY or self.plan.is_leaping:
-            return
-        if not self._expected:
-            self._expected.append(self._expected_jumps())
-        count = max(jumps, self._expected[0])
-        # Where the equations read the counts, each jump costs a step of the solver.
-        steps = 1 + (self.plan.kinds & COUPLED).any() * self.plan.system.program.cost / 100
-        if count > (_MOST_WITH_SOLVER / steps if self.plan.code.needs_solver else _MOST):
-            many = f"about {count:.0e}" if count < math.inf else "endlessly many"
-            raise ValueError(
-                f"one run would take {many} events, which is too many to finish. "
-                'Use method="leap", which takes many at a time.'
-            )
-
-    def _expected_jumps(self) -> float:
-        """As many as the machine's equations move; infinitely many if those blow up."""
+    def is_by_run(initial_values: _InitialValues, value: ArrayLike) -> bool:
+        """A shape that `solve` accepts means what it does there."""
         try:
-            problem = self._problem(None)
-        except ValueError:  # A random run can follow some waits that the equations cannot.
-            return 0.0
-        plan, system = self.plan, problem.system
-        first, sizes = system.own + len(system.signals) - len(plan.sizes), np.unique(plan.sizes)
-        sums = tuple(tuple((first + plan.code.positions[plan.sizes == size]).tolist()) for size in sizes)
-        try:
-            return float(totals_at(problem, sums, np.array(problem.span[1:]))[0] @ (1 / sizes))
+            model.started(initial_values)
         except ValueError:
-            return math.inf
+            return np.iterable(value) and np.shape(np.asarray(value, dtype=object))[:1] == (runs,)
+        return False
+
+    if hasattr(u0, "items"):
+        given = dict(u0.items())
+        by_run = {name: np.asarray(value) for name, value in given.items() if is_by_run({name: value}, value)}
+    else:
+        given = None
+        by_run = {"": np.asarray(u0)} if np.ndim(u0) == 2 and is_by_run(u0, u0) else {}
+    if not by_run:
+        return u0, None
+
+    def of_run(run: int) -> _InitialValues:
+        own = {name: value[run] for name, value in by_run.items()}
+        return own[""] if given is None else given | own
+
+    check_fits(runs * len(model.start), f"the initial values of {runs:,} runs", "Ask for fewer runs.")
+    return of_run(0), np.array([model.started(of_run(run)) for run in range(runs)])
+
+
+def warn_of_rounding(simulation: Simulation, starts: Array | None = None) -> None:
+    """Warn if rounding to whole individuals changes what the initial values, or any row of them, mean."""
+    starts = simulation.problem.start[None] if starts is None else starts
+    infected = list(simulation.system.spec.infected)
+    whole = simulation.whole(starts)
+    if np.any(starts[:, infected].any(axis=1) & ~whole[:, infected].any(axis=1)):
+        fault = "the infected at the start are less than one individual, and are rounded to none"
+    elif len(shares := simulation.rounding.parts_of_one(starts[0])):
+        fault = f"{simulation.system.label(shares[0])} is part of a population of only one individual"
+    else:
+        return
+    advice = "Start with more; or, if the states are shares, give their flows size=1 / population."
+    warnings.warn(f"{fault}. {advice}", stacklevel=callers_level())
+
+
+def _output_times(simulation: Simulation, t_eval: ArrayLike | None, kept: Columns | None) -> Array:
+    system = simulation.system
+    start, end = span = simulation.problem.span
+    width = kept.size if kept else system.own + system.outputs.size
+    if t_eval is not None:
+        times = checked_times(t_eval, span, width)
+        # The last step is shortened, so that it ends with the span.
+        simulation.check_reachable(times[times < end], lambda _: "a time in t_eval")
+        return times
+    times = np.linspace(start, end, DEFAULT_TIMES)
+    if simulation.method == "binomial" and simulation.dt:
+        steps = np.unique(np.rint((times - start) / simulation.dt))
+        ends = start + simulation.dt * steps
+        times = np.append(ends[ends < end - 1e-6 * simulation.dt], end)
+    return checked_times(times, span, width)
+
+
+def _report_failures(ensemble: Ensemble) -> None:
+    errors = ensemble.errors
+    if len(errors) == len(ensemble):
+        raise ValueError(errors[0])
+    if errors:
+        heading = (
+            f"{len(errors):,} of {len(ensemble):,} runs failed, and left NaN. Ensemble.errors lists them:"
+        )
+        lines = [f"  run {run}: {errors[run]}" for run in sorted(errors)[:_MOST_ERRORS_SHOWN]]
+        warnings.warn("\n".join([heading, *lines]), stacklevel=callers_level())
+
+
+@dataclass(frozen=True)
+class _RunRequest:
+    """Which runs to do, and what to record of them at which times. A slice of it has some of the runs."""
+
+    runs: range
+    columns: RecordedColumns
+    times: Array
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __getitem__(self, rows: slice) -> _RunRequest:
+        return replace(self, runs=self.runs[rows])
+
+
+class _SimulationJob(SharedJob[_RunRequest, RecordedRuns]):
+    """Does a chunk of runs as one set of particles, which it advances once, from the start to the end.
+
+    Attributes:
+        simulation: What is run.
+        starts: The initial values of each run, or None if all have the simulation's.
+    """
+
+    fewest_runs = 1
+    starts_alone = False
+
+    def __init__(self, build: Callable[[], Simulation], starts: Array | None, key: int) -> None:
+        super().__init__(build, starts, key)
+        self.simulation = build()
+        self.starts = (
+            None if starts is None else np.where(np.isnan(starts), self.simulation.problem.start, starts)
+        )
+        self._key = key
+
+    def __call__(self, table: _RunRequest) -> RecordedRuns:
+        runs = table.runs
+        starts = None if self.starts is None else self.starts[runs.start : runs.stop]
+        particles = Particles.at_start(self.simulation, len(runs), self._key, first=runs.start, starts=starts)
+        end = self.simulation.problem.span[1]
+        data = particles.advance(end, table.columns, table.times, is_last=True)
+        errors = {runs[row]: error for row, error in particles.now.errors.items()}
+        return RecordedRuns(data, np.minimum(particles.now.ends, end), errors)
+
+
+@dataclass(frozen=True)
+class _SimulatedRuns:
+    """The `RunSource` of `simulate`: so many runs of a job, recorded at these times."""
+
+    job: _SimulationJob
+    runs: int
+    times: Array
+
+    @property
+    def system(self) -> CompiledSystem:
+        return self.job.simulation.system
+
+    def record(self, columns: RecordedColumns, executor: Executor | None) -> RecordedRuns:
+        whole = RecordedRuns.empty(self.runs, len(self.times), columns)
+
+        def collect(rows: slice, chunk: RecordedRuns) -> None:
+            whole.data[rows] = chunk.data
+            whole.ends[rows] = chunk.ends
+            whole.errors.update(chunk.errors)
+
+        self.job.size = len(self.times) * columns.width + 2 * self.system.size
+        run_in_chunks(self.job, _RunRequest(range(self.runs), columns, self.times), collect, executor)
+        return whole

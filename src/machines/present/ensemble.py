@@ -1,44 +1,51 @@
-"""Random runs as a plot."""
+"""Stochastic runs as a plot: the median, a band, and a few single runs."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from machines.expression.tables import Array
 from machines.present.plot import as_typed, axes, panels_by_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
-_SINGLE_RUNS, _MOST_CURVES = 5, 20
+_SINGLE_RUNS = 5
+_MOST_BANDS = 20
 
 
-def plot_ensemble(times: Any, curves: Sequence[tuple[str, Any]], ax: Axes | None) -> Axes:
+def plot_ensemble(times: ArrayLike, curves: Sequence[tuple[str, Array]], ax: Axes | None) -> Axes:
     """Each curve is a title and a row for each run. Without `ax`, it returns the top of several panels."""
-    if len(curves) > _MOST_CURVES:
+    if len(curves) > _MOST_BANDS:
         raise ValueError(
             f'{len(curves):,} bands would hide each other. Name a few, as in plot(["{curves[0][0]}"]).'
         )
-    curves = [(title, rows[~np.isnan(rows).all(axis=1)]) for title, rows in curves]
-    for panel, drawn in (panels := panels_by_scale(curves) if ax is None else [(axes(ax), curves)]):
-        lines = [_draw(panel, times, *curve) for curve in drawn]
+    without_failed = [(title, rows[~np.isnan(rows).all(axis=1)]) for title, rows in curves]
+    panels: Sequence[tuple[Axes, Sequence[tuple[str, Array]]]]
+    panels = panels_by_scale(without_failed) if ax is None else [(axes(ax), without_failed)]
+    for panel, drawn in panels:
+        lines = [_draw(panel, times, title, rows) for title, rows in drawn]
         runs = len(drawn[0][1])
         heading = f"median and 90% of {runs:,} runs" if runs > 1 else None
-        panel.legend(
-            lines,
-            [line.get_label() for line in lines],
-            title=heading,
-            fontsize="small",
-            title_fontsize="small",
-        )
+        labels = [str(line.get_label()) for line in lines]
+        panel.legend(lines, labels, title=heading, fontsize="small", title_fontsize="small")
         panel.margins(x=0)
-    panels[-1][0].set_xlabel("time")
+    bottom = panels[-1][0]
+    if np.asarray(times).dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        bottom.xaxis.set_major_formatter(ConciseDateFormatter(bottom.xaxis.get_major_locator()))
+    else:
+        bottom.set_xlabel("time")
     return panels[0][0]
 
 
-def _draw(ax: Axes, times: Any, title: str, rows: Any) -> Any:
+def _draw(ax: Axes, times: ArrayLike, title: str, rows: Array) -> Line2D:
     low, median, high = np.percentile(rows, [5, 50, 95], axis=0)
     (line,) = ax.plot(times, median, linewidth=2, label=as_typed(title), zorder=3)
     if len(rows) > 1:

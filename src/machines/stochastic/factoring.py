@@ -7,76 +7,96 @@ one operation for its whole group.
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from functools import reduce
 from math import sqrt
+from typing import NamedTuple
 
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.transform.waits.factors import Factors
 
-# A node, and whether it divides.
-Term = tuple[int, bool]
+# A term that fewer flows share is cheaper to leave in their weights than to give a group of its own.
 _FEWEST_SHARING = 64
 
 
+class ProductTerm(NamedTuple):
+    """One term of a product: a node, and whether it divides."""
+
+    node: int
+    divides: bool
+
+
 def changing_between_jumps(graph: Graph, roots: Sequence[int], continuous: Collection[int]) -> set[int]:
-    """The nodes that read the time, the past, or one of the `continuous` states."""
-    found = set[int]()
-    for node in graph.reach(roots):
-        op, args, data = graph.nodes[node]
-        # A table is read by a routine, and not by a cell.
-        is_source = op in ("time", "past", "integral") or (op == "table" and graph.varies[node])
-        if is_source or (op == "state" and data in continuous) or not found.isdisjoint(args):
-            found.add(node)
-    return found
+    """The nodes that read the time, the past, a table, or one of the `continuous` states."""
+    sources = graph.find(roots, "time", "past", "integral")
+    # The cells of a dependency graph cannot read tables, so even a table of a count is left to the solver.
+    sources += [node for node in graph.find(roots, "table") if graph.varies[node]]
+    sources += [node for node in graph.find(roots, "state") if graph.nodes[node][2] in continuous]
+    return graph.dependents(roots, sources)
 
 
-def split(graph: Graph, rates: Sequence[int], continuous: Collection[int]) -> tuple[list[int], list[int]]:
-    """The weight and the factor of each rate."""
-    moving = changing_between_jumps(graph, rates, continuous)
-    counts = [node for node in graph.find(rates, "state") if node not in moving]
-    factors = Factors(graph, [rate for rate in rates if rate in moving], counts)
-    products = [_product(graph, rate, moving, factors) for rate in rates]
-    users = Counter(term for _, terms in products for term in set(terms) if graph.varies[term[0]])
-    many = max(_FEWEST_SHARING, 2 * sqrt(len(rates)))
-    shared = {term for term, count in users.items() if count >= many}
-    if len({frozenset(shared.intersection(terms)) for _, terms in products}) > 2 * many:
-        shared = set()
-    weights, common = [], []
+def weights_and_factors(
+    graph: Graph, propensities: Sequence[int], continuous: Collection[int]
+) -> tuple[list[int], list[int]]:
+    """The weight and the factor of each propensity."""
+    changing = changing_between_jumps(graph, propensities, continuous)
+    counts = [node for node in graph.find(propensities, "state") if node not in changing]
+    count_factors = Factors(graph, [node for node in propensities if node in changing], counts)
+    products = [_as_product(graph, node, changing, count_factors) for node in propensities]
+    shared = _widely_shared(graph, [terms for _, terms in products])
+
+    weights, factors = [], []
     for is_negated, terms in products:
-        theirs = [term for term in terms if term[0] in moving or term in shared]
-        pair = [_multiplied(graph, part) for part in ([term for term in terms if term not in theirs], theirs)]
-        if is_negated:
-            pair[bool(theirs)] = graph.apply("negative", (pair[bool(theirs)],))
-        weights.append(pair[0])
-        common.append(pair[1])
-    return weights, common
+        of_factor = [term for term in terms if term.node in changing or term in shared]
+        weight = _multiplied(graph, [term for term in terms if term not in of_factor])
+        factor = _multiplied(graph, of_factor)
+        if is_negated and of_factor:
+            factor = graph.apply("negative", (factor,))
+        elif is_negated:
+            weight = graph.apply("negative", (weight,))
+        weights.append(weight)
+        factors.append(factor)
+    return weights, factors
 
 
-def _product(graph: Graph, rate: int, moving: set[int], factors: Factors) -> tuple[bool, list[Term]]:
-    """Whether the rate is negated, and its terms. `moving` gains the nodes that this makes."""
-    is_negated, terms, waiting = False, [], [(rate, False)]
+def _widely_shared(graph: Graph, products: Sequence[list[ProductTerm]]) -> set[ProductTerm]:
+    """The terms that many flows read; or none, if those would make too many groups."""
+    users = Counter(term for terms in products for term in set(terms) if graph.varies[term.node])
+    many = max(_FEWEST_SHARING, 2 * sqrt(len(products)))
+    shared = {term for term, count in users.items() if count >= many}
+    groups = {frozenset(shared.intersection(terms)) for terms in products}
+    return shared if len(groups) <= 2 * many else set()
+
+
+def _as_product(
+    graph: Graph, propensity: int, changing: set[int], count_factors: Factors
+) -> tuple[bool, list[ProductTerm]]:
+    """Whether the propensity is negated, and its terms. `changing` gains the nodes that this makes."""
+    is_negated = False
+    terms = []
+    waiting = [ProductTerm(propensity, False)]
     while waiting:
         node, divides = waiting.pop()
         op, args, _ = graph.nodes[node]
         if op in ("multiply", "divide", "negative", "infection"):
             is_negated ^= op == "negative"
-            waiting += [(arg, divides ^ (op == "divide" and k == 1)) for k, arg in enumerate(args)]
-        elif node in moving and factors.states_in(node):
-            # Tracing `if t < 5` leaves a whole rate on each side.
+            waiting += [ProductTerm(arg, divides ^ (op == "divide" and k == 1)) for k, arg in enumerate(args)]
+        elif node in changing and count_factors.states_in(node):
+            # Tracing `if t < 5` leaves a whole rate on each side, from which the counts must be taken out.
             rest = node
-            while states := Factors(graph, [rest], factors.states_in(node)).states_in(rest):
+            while states := Factors(graph, [rest], count_factors.states_in(node)).states_in(rest):
                 rest = Factors(graph, [rest], states[:1]).without(rest, states[0]) or ZERO
-                terms.append((states[0], divides))
-            moving.add(rest)
-            terms.append((rest, divides))
+                terms.append(ProductTerm(states[0], divides))
+            changing.add(rest)
+            terms.append(ProductTerm(rest, divides))
         else:
-            terms.append((node, divides))
+            terms.append(ProductTerm(node, divides))
     return is_negated, terms
 
 
-def _multiplied(graph: Graph, terms: Sequence[Term]) -> int:
-    """What is fixed comes first, so that it is multiplied out once for the run."""
-    ordered = sorted(terms, key=lambda term: (bool(graph.varies[term[0]]), term[1], term[0]))
-    return reduce(
-        lambda a, term: graph.apply("divide" if term[1] else "multiply", (a, term[0])), ordered, ONE
-    )
+def _multiplied(graph: Graph, terms: Sequence[ProductTerm]) -> int:
+    """The product. Its constant terms come first, so that they are multiplied out once for the run."""
+    product = ONE
+    for node, divides in sorted(
+        terms, key=lambda term: (bool(graph.varies[term.node]), term.divides, term.node)
+    ):
+        product = graph.apply("divide" if divides else "multiply", (product, node))
+    return product

@@ -1,8 +1,8 @@
 """From flows to a jump process, and the system that holds between its jumps.
 
-That system has the rates that `dynamics` gives, and hidden states: the integral of each factor that changes
-between jumps, and a clock for each wait whose speed varies. Together they are a piecewise deterministic
-process (Davis, "Piecewise-deterministic Markov processes").
+That system has the rates that `dynamics` gives, and hidden states that serve the sampler. Together they are a
+piecewise deterministic process (Davis, "Piecewise-deterministic Markov processes"). The two functions
+`between_jumps` and `between_steps` are passes, which `build_problem` takes as its `jump_pass`.
 """
 
 import math
@@ -10,46 +10,59 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from machines.expression.graph import ONE, ZERO
-from machines.expression.lags import steady
+from machines.expression.lags import LAGS, steady
 from machines.expression.tracer import Tracer, where
 from machines.model.flow import Transition, weighted_sum
 from machines.model.system import OpenSystem
-from machines.stochastic.factoring import changing_between_jumps, split
+from machines.stochastic.factoring import changing_between_jumps, weights_and_factors
 from machines.transform.states import Hidden, NewStates
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.stages import is_move, rates_per_member, scaled_and_added, waiting_flows
 
 
 class Wait(NamedTuple):
-    """A stage's state and flow, and the node of the rate at which its members leave otherwise.
+    """A fixed wait.
 
-    `clock` is the hidden state that runs at its speed, and `added` the one that counts whom events put in.
-    Each is −1 if none is needed.
+    Attributes:
+        state: The stage in which the members wait.
+        flow: The position of the flow by which they leave it.
+        exit_rate: The node of the rate at which each member leaves by other flows.
+        clock: The hidden state that integrates the wait's speed, or −1 if none is needed.
+        added: The hidden state that counts those whom events put in, or −1 if none is needed.
     """
 
     state: int
     flow: int
-    exit: int
+    exit_rate: int
     clock: int
     added: int
 
 
 @dataclass
 class JumpProcess(Hidden):
-    """`order` has the positions in `flows` of those with a rate, group by group; `weights` go with them.
+    """The jumps of a system. The flows with a rate are in groups, and those of a group share a factor.
 
-    Group k begins at `starts[k]`. The first groups have the nodes `factors`, which hold still between jumps,
-    and the rest have hidden states `integrals`. `continuous` are the machine's states that `dynamics` moves.
+    Euler-multinomial steps need no factoring. They have one group, and no weights or factors.
+
+    Attributes:
+        flows: The system's flows, as they were before the pass.
+        names: Their names.
+        order: The positions of the flows that have a rate, group by group.
+        starts: Where each group begins in `order`, and where the last one ends.
+        weights: For each flow in `order`, the node by which its group's factor is multiplied.
+        factors: The factor of each of the first groups, which is constant between jumps.
+        integrals: For each of the other groups, the hidden state that is the integral of its factor.
+        continuous: The machine's states that `dynamics` moves.
+        waits: The fixed waits.
+        moves: The positions of the flows that take members from stage to stage with the time waited.
     """
 
     flows: Sequence[Transition] = ()
     names: Sequence[str] = ()
     order: list[int] = field(default_factory=list)
-    weights: list[int] = field(default_factory=list)
     starts: list[int] = field(default_factory=list)
+    weights: list[int] = field(default_factory=list)
     factors: list[int] = field(default_factory=list)
     integrals: list[int] = field(default_factory=list)
     continuous: list[int] = field(default_factory=list)
@@ -58,39 +71,65 @@ class JumpProcess(Hidden):
 
 
 def between_jumps(system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem, JumpProcess]:
-    """`labels` are the states'."""
-    _check(system)
-    system = replace(system.editable(), rates=system.drift)
-    system = replace(system, triggers=[replace(each, effect=dict(each.effect)) for each in system.triggers])
-    graph, flows, names = system.graph, system.flows, system.flow_names.labels
-    new = NewStates(system)
-    process = JumpProcess(flows=flows, names=names)
-    new.hidden, process.continuous = process, [i for i, rate in enumerate(system.drift) if rate != ZERO]
+    """For Gillespie's algorithm and tau-leaping, where the solver integrates all that varies between jumps.
 
-    rated, continuous = [k for k, flow in enumerate(flows) if flow.after is None], set(process.continuous)
-    weights, factors = split(graph, [_propensity(system, flows[k]) for k in rated], continuous)
-    groups: dict[int, list[int]] = {ONE: []}
-    for place, factor in enumerate(factors):
-        groups.setdefault(factor, []).append(place)
-    moving = changing_between_jumps(graph, list(groups), continuous)
-    for factor in sorted(groups, key=lambda factor: factor in moving):
-        if factor in moving:
-            label = f"the number moved by the flow {names[rated[groups[factor][0]]]}"
-            process.integrals.append(new.position(new.add(label, Tracer(graph, factor))))
-        else:
-            process.factors.append(factor)
-        process.starts.append(len(process.order))
-        process.order += [rated[place] for place in groups[factor]]
-        process.weights += [weights[place] for place in groups[factor]]
-    process.starts.append(len(process.order))
-    _add_waits(system, labels, new, process)
-
-    # A wait has no rate in a random run.
-    flows = [f if f.after is None else f._replace(rate=graph.const(math.nan), after=None) for f in flows]
+    `labels` are the states'. The flow of a wait is given the rate NaN, since it has none.
+    """
+    system, new, process = _without_flows_in_rates(system)
+    for name, flow in zip(process.names, process.flows, strict=True):
+        if flow.noise is not None:
+            raise ValueError(
+                f'the flow {name} has noise=, which needs fixed steps. Use method="binomial" with dt.'
+            )
+    _add_groups(system, new, process)
+    _add_waits(system, labels, new, process, has_clocks=True)
+    no_rate = system.graph.const(math.nan)
+    flows = [flow if flow.after is None else flow._replace(rate=no_rate, after=None) for flow in system.flows]
     return replace(new.system(), flows=flows), process
 
 
+def between_steps(system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem, JumpProcess]:
+    """For Euler-multinomial steps, which read each rate only at the start of a step.
+
+    The flow of a wait is given, as its rate, the share of the wait that passes in a unit of time.
+    """
+    system, new, process = _without_flows_in_rates(system)
+    graph = system.graph
+    process.order = [k for k, flow in enumerate(system.flows) if flow.after is None]
+    process.starts = [0, len(process.order)]
+    _add_waits(system, labels, new, process, has_clocks=False)
+    flows = []
+    for name, flow in zip(process.names, process.flows, strict=True):
+        if flow.noise is not None and graph.find([flow.noise], *LAGS):
+            raise ValueError(f"the noise of the flow {name} reads the past. It may read only the present.")
+        if flow.after is not None:
+            speed = Tracer(graph, flow.speed)
+            progress = where(speed == 0, 0.0, speed / Tracer(graph, flow.after))
+            flow = flow._replace(rate=progress.node, after=None)
+        flows.append(flow)
+    return replace(new.system(), flows=flows), process
+
+
+def _without_flows_in_rates(system: OpenSystem) -> tuple[OpenSystem, NewStates, JumpProcess]:
+    """An editable system whose rates are those of `dynamics` alone, and where to put its hidden states."""
+    _check(system)
+    triggers = [replace(trigger, effect=dict(trigger.effect)) for trigger in system.triggers]
+    system = replace(system.editable(), rates=system.drift, triggers=triggers)
+    continuous = [i for i, rate in enumerate(system.drift) if rate != ZERO]
+    process = JumpProcess(flows=system.flows, names=system.flow_names.labels, continuous=continuous)
+    new = NewStates(system)
+    new.hidden = process
+    return system, new, process
+
+
 def _check(system: OpenSystem) -> None:
+    if not system.flows:
+        raise ValueError(
+            "this machine has no flows, so nothing in it can happen by chance. Rates do not say who goes "
+            'where: give a box flows=, such as {"recovered": Flow("I", "R", p.recovery * u.I)}.'
+        )
+    if system.callbacks:
+        raise ValueError(f"a random run needs every function traced, but {system.callbacks[0].complaint}")
     for name, flow in zip(system.flow_names.labels, system.flows, strict=True):
         if flow.is_net:
             raise ValueError(
@@ -98,27 +137,43 @@ def _check(system: OpenSystem) -> None:
                 "simulation needs each direction's own rate. In the SBML file, split it into two reactions, "
                 'or set reversible="false" if it only goes forward.'
             )
-    if not system.flows:
-        raise ValueError(
-            "this machine has no flows, so nothing in it can happen by chance. Rates do not say who goes "
-            'where: give a box flows=, such as {"recovered": Flow("I", "R", p.recovery * u.I)}.'
-        )
-    for callback in system.callbacks:
-        raise ValueError(f"a random run needs every function traced, but {callback.complaint}")
-    for flow, name in zip(system.flows, system.flow_names.labels, strict=True):
         if system.graph.varies[flow.size]:
             raise ValueError(
                 f"the size of the flow {name} changes during a run. It may read only parameters."
             )
 
 
-def _propensity(system: OpenSystem, flow: Transition) -> int:
-    """Individuals in a unit of time."""
-    return system.graph.apply("divide", (flow.rate, flow.size))
+def _add_groups(system: OpenSystem, new: NewStates, process: JumpProcess) -> None:
+    """Group the flows that have a rate by their factor. The first group has the factor 1."""
+    graph = system.graph
+    continuous = set(process.continuous)
+    rated = {k: flow for k, flow in enumerate(system.flows) if flow.after is None}
+    propensities = [graph.apply("divide", (flow.rate, flow.size)) for flow in rated.values()]
+    weights, factors = weights_and_factors(graph, propensities, continuous)
+    groups: dict[int, dict[int, int]] = {ONE: {}}
+    for k, weight, factor in zip(rated, weights, factors, strict=True):
+        groups.setdefault(factor, {})[k] = weight
+
+    changing = changing_between_jumps(graph, list(groups), continuous)
+    for factor in sorted(groups, key=lambda factor: factor in changing):
+        group = groups[factor]
+        if factor in changing:
+            label = f"the number moved by the flow {process.names[min(group)]}"
+            process.integrals.append(new.position(new.add(label, Tracer(graph, factor))))
+        else:
+            process.factors.append(factor)
+        process.starts.append(len(process.order))
+        process.order += group.keys()
+        process.weights += group.values()
+    process.starts.append(len(process.order))
 
 
-def _add_waits(system: OpenSystem, labels: Sequence[str], new: NewStates, process: JumpProcess) -> None:
-    graph, flows, stages = system.graph, system.flows, waiting_flows(system, labels)
+def _add_waits(
+    system: OpenSystem, labels: Sequence[str], new: NewStates, process: JumpProcess, has_clocks: bool
+) -> None:
+    graph = system.graph
+    flows = system.flows
+    stages = waiting_flows(system, labels)
     if not stages:
         return
     process.moves = [k for k, flow in enumerate(flows) if is_move(flow, stages)]
@@ -127,23 +182,24 @@ def _add_waits(system: OpenSystem, labels: Sequence[str], new: NewStates, proces
         if not is_move(flows[k], stages):
             exits[state].append((-flows[k].change[state], rate))
     added = _count_additions(system, labels, new, stages)
-    rates = steady(graph, [weighted_sum(graph, terms) for terms in exits.values()], {})
-    for (state, k), rate in zip(stages.items(), rates, strict=True):
-        speed, clock = Tracer(graph, flows[k].speed), -1
-        if graph.varies[speed.node]:
+    exit_rates = steady(graph, [weighted_sum(graph, terms) for terms in exits.values()], {})
+    for (state, k), exit_rate in zip(stages.items(), exit_rates, strict=True):
+        speed = Tracer(graph, flows[k].speed)
+        clock = -1
+        if has_clocks and graph.varies[speed.node]:
             label = f"the clock of {labels[state]} (whose speed may not be negative)"
-            clock = new.position(new.add(label, where(speed >= 0, speed, np.nan)))
-        process.waits.append(Wait(state, k, rate, clock, added.get(state, -1)))
+            clock = new.position(new.add(label, where(speed >= 0, speed, math.nan)))
+        process.waits.append(Wait(state, k, exit_rate, clock, added.get(state, -1)))
 
 
 def _count_additions(
     system: OpenSystem, labels: Sequence[str], new: NewStates, stages: dict[int, int]
 ) -> dict[int, int]:
-    """By stage, a state that follows the members whom events add. They start new waits."""
-    graph, added = system.graph, dict[int, Tracer]()
+    """For each stage that an event changes, a hidden state with those whom it adds. They start new waits."""
     changes = [(trigger, state) for trigger in system.triggers for state in trigger.effect if state in stages]
     effects = [trigger.effect[state] for trigger, state in changes]
-    factors = Factors(graph, effects, [new.state(state).node for _, state in changes])
+    factors = Factors(system.graph, effects, [new.state(state).node for _, state in changes])
+    added: dict[int, Tracer] = {}
     for trigger, state in changes:
         scale, more = scaled_and_added(factors, trigger, new.state(state), labels[state])
         if state not in added:

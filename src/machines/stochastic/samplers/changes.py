@@ -1,62 +1,106 @@
-"""What both methods do with a process: change its states, and begin and end their part of a solver's step."""
+"""What all three samplers do with a process: read its stoichiometry, change its states, and return."""
 
-from typing import Any
+import math
 
 import numpy as np
 
-from machines.native.functions import doubles, integers, native
-from machines.solvers.step import NEXT, row
-from machines.stochastic.samplers.pieces import column_of, rise_and_slope
-from machines.stochastic.samplers.record import fill_continuous
-from machines.stochastic.samplers.state import BAD_RATE, FULL, PAUSED
+from machines.native.functions import call_routine, doubles, doubles_from, integers, kernel, native
+from machines.native.records import Doubles
+from machines.solvers.step import NEXT, Step, row
+from machines.stochastic.samplers.polynomials import fill_continuous
+from machines.stochastic.samplers.state import BAD_RATE, DRAINED, FULL, PAUSED, Process, Routine
 
-# A factor below 0 by less than this, and this share of its size, is the solver's error.
-_FAINT, _SHARE = 1e-7, 1e-4
-_PROBES = 4
+
+@kernel
+def evaluate(routine: Routine, t: float, x: Doubles, results: Doubles) -> None:
+    call_routine(routine.code, t, x, routine.memory, results, routine.context)
+
+
+@kernel
+def entries(process: Process, flow: int) -> range:
+    """The flow's entries in the stoichiometry."""
+    starts = integers(process.changes.starts)
+    return range(starts[flow], starts[flow + 1])
+
+
+@kernel
+def state_of(process: Process, entry: int) -> int:
+    return integers(process.changes.states)[entry]
+
+
+@kernel
+def amount_of(process: Process, entry: int) -> float:
+    return doubles(process.changes.amounts)[entry]
+
+
+@kernel
+def individuals(process: Process, state: int, amount: float) -> float:
+    """How many individuals this amount of a state is, whatever its sign."""
+    return float(np.rint(abs(amount) * doubles(process.changes.members)[state]))
+
+
+@kernel
+def working_row(process: Process, which: int) -> Doubles:
+    return doubles_from(process.steps.rows, which * process.steps.row_length)
+
+
+@kernel
+def scarcest_source(process: Process, flow: int, x: Doubles) -> tuple[int, float]:
+    """The entry of the source that would run out first, or −1; and for how many jumps it is enough."""
+    source = -1
+    fewest = math.inf
+    for entry in entries(process, flow):
+        if amount_of(process, entry) < 0:
+            enough = x[state_of(process, entry)] / -amount_of(process, entry)
+            if enough < fewest:
+                source = entry
+                fewest = enough
+    return source, fewest
+
+
+@kernel
+def whole_jumps_in(process: Process, pool: Doubles, entry: int) -> float:
+    """For how many jumps the pool of a source is enough."""
+    return max(float(np.floor(pool[state_of(process, entry)] / -amount_of(process, entry) + 1e-6)), 0.0)
 
 
 @native
-def add(process: Any, state: int, amount: float) -> None:
-    """A state that counts individuals in shares is rounded to a whole number of them, so it can reach 0."""
-    x, members = doubles(process.x), doubles(process.changes.members)[state]
+def add(process: Process, state: int, amount: float) -> None:
+    """Change a state. One that holds shares is rounded to whole individuals, so that it can reach 0."""
+    x = doubles(process.x)
+    members = doubles(process.changes.members)[state]
     x[state] = np.rint((x[state] + amount) * members) / members if members else x[state] + amount
 
 
 @native
-def until_negative(process: Any, step: Any, group: int, end: float) -> float:
-    """The time in the step at which a group's factor goes below 0, or else `end`."""
-    polynomial = column_of(step, integers(process.rates.integrals)[group - process.rates.still])
-    low, length, size = process.t - step.t, end - process.t, 0.0
-    for k in range(_PROBES + 1):
-        size = max(size, rise_and_slope(polynomial, low + k * length / _PROBES)[1])
-    floor = -_FAINT - _SHARE * size
-    for k in range(_PROBES + 1):
-        high = low + k * length / _PROBES
-        if rise_and_slope(polynomial, high)[1] < floor:
-            for _ in range(40):
-                middle = (low + high) / 2
-                low, high = (low, middle) if rise_and_slope(polynomial, middle)[1] < floor else (middle, high)
-            return float(step.t + high)
-    return end
+def report_bad_rate(process: Process, flow: int) -> None:
+    process.jumps.status = BAD_RATE
+    process.faulty_flow = flow
 
 
 @native
-def blame(process: Any, group: int) -> None:
-    process.jumps.status, process.flow = BAD_RATE, integers(process.rates.starts)[group]
+def report_drained(process: Process, flow: int, state: int) -> None:
+    process.jumps.status = DRAINED
+    process.faulty_flow = flow
+    process.faulty_state = state
 
 
 @native
-def hand_back(process: Any, step: Any, is_filled: bool) -> float:
-    """Leave the states for the solver's next step, if there is a solver, and give the time reached."""
+def hand_back(process: Process, step: Step, has_continuous_states: bool) -> float:
+    """End a sampler's call: set the status, give the solver its next states, and return the time reached.
+
+    `has_continuous_states` says that those in `process.x` are already at that time.
+    """
     jumps = process.jumps
-    if process.waits.is_full:
+    if process.waits.wanted:
         jumps.status = FULL
     elif process.until_pause <= 0 and not jumps.status:
         jumps.status = PAUSED
     if jumps.routine:
-        x, new = doubles(process.x), row(step, NEXT)
-        if not is_filled:
-            fill_continuous(process.record, step, process.t, x)
+        x = doubles(process.x)
+        if not has_continuous_states:
+            fill_continuous(process, step, process.t, x)
+        following = row(step, NEXT)
         for i in range(process.size):
-            new[i] = x[i]
-    return float(process.t)
+            following[i] = x[i]
+    return process.t

@@ -1,108 +1,94 @@
-"""The flows' weights, kept up to date and summed, so that one can be drawn in proportion to its weight.
+"""For Gillespie's algorithm: keeping the flows' weights summed, and choosing a flow in proportion to its own.
 
-A small model computes running sums in one routine. A large one computes only the cells that read a changed
-state, and keeps each group's weights at the leaves of a binary tree of sums.
+A small model computes running sums in one routine. A large one computes only the cells of its dependency
+graph that read a changed state, and keeps each group's weights at the leaves of a binary tree of sums.
 """
 
 import math
-from ctypes import Structure
-from typing import Any
 
-from machines.native.functions import call_routine, doubles, integers, native
-from machines.native.view import fields
+from machines.native.functions import call_routine, doubles, doubles_from, integers, integers_from, native
+from machines.native.records import Address
+from machines.stochastic.samplers.state import ROUNDING, Propensities
 
-# A rate this little below 0 is rounding, as in 1 − E − I.
-ROUNDING = 1e-9
-_IDLE, END = -2, -1
-
-
-class Dependencies(Structure):
-    """The arrays of `compile.cells.Cells`. Cells to compute are in a list for each level, linked by `after`.
-
-    `homes` has, for each flow's weight, where its tree begins in the sums, and its leaf in that tree.
-    """
-
-    _fields_ = fields(
-        "count first kernels leaves leaf_starts readers reader_starts levels heads after homes", ""
-    )
-
-
-class Propensities(Structure):
-    """Of the `groups`, group k has the flows from `starts[k]` on, and its total weight is `sums[tops[k]]`.
-
-    The `still` groups come first, with their `factors`; the rest have the states `integrals`. `routine`
-    writes a small model's sums, factors, and least weight. `scratch` holds one polynomial. A plain model
-    has the routine `jump` too, and two rows of `trials` for its results.
-    """
-
-    _fields_ = (
-        ("cells", Dependencies),
-        *fields("flows groups still starts tops sums factors integrals scratch", ""),
-        *fields("routine memory context pending is_bad jump trials", ""),
-    )
+# In `Dependencies.links`: the cell is up to date, or it is the last in its list.
+_FRESH = -2
+_END = -1
 
 
 @native
-def weight_of(rates: Any, group: int) -> float:
-    weight: float = doubles(rates.sums)[integers(rates.tops)[group]]
-    return weight
+def total_weight(rates: Propensities, group: int) -> float:
+    return doubles(rates.sums)[integers(rates.totals)[group]]
 
 
 @native
-def mark_readers(rates: Any, number: int) -> None:
-    """Note that a state or a cell has changed."""
+def mark_readers(rates: Propensities, number: int) -> None:
+    """Mark as stale the cells that read a state or a cell which has changed."""
     cells = rates.cells
-    starts, after, heads = integers(cells.reader_starts), integers(cells.after), integers(cells.heads)
+    starts = integers(cells.reader_starts)
+    links = integers(cells.links)
+    heads = integers(cells.heads)
     for k in range(starts[number], starts[number + 1]):
         cell = integers(cells.readers)[k]
-        if after[cell] == _IDLE:
+        if links[cell] == _FRESH:
             level = integers(cells.levels)[cell]
-            after[cell], heads[level] = heads[level], cell
-            rates.pending += 1
+            links[cell] = heads[level]
+            heads[level] = cell
+            cells.stale += 1
 
 
 @native
-def mark_all(rates: Any) -> None:
+def mark_all(rates: Propensities) -> None:
     cells = rates.cells
-    after, heads, levels = integers(cells.after), integers(cells.heads), integers(cells.levels)
+    links = integers(cells.links)
+    heads = integers(cells.heads)
+    levels = integers(cells.levels)
     for cell in range(cells.count):
-        heads[levels[cell]] = END
+        heads[levels[cell]] = _END
     for cell in range(cells.count):
-        after[cell], heads[levels[cell]] = heads[levels[cell]], cell
-    rates.pending, rates.is_bad = cells.count, False
+        links[cell] = heads[levels[cell]]
+        heads[levels[cell]] = cell
+    cells.stale = cells.count
+    rates.is_bad = False
 
 
 @native
-def update_cells(rates: Any, x_at: int) -> int:
-    """Compute the marked cells, lowest level first, and give their number. Only a change is passed on."""
-    cells, level, done = rates.cells, 0, 0
-    after, heads = integers(cells.after), integers(cells.heads)
-    while rates.pending:
+def update_cells(rates: Propensities, x: Address) -> int:
+    """Compute the stale cells, lowest level first, and return their number. Only a change is passed on."""
+    cells = rates.cells
+    links = integers(cells.links)
+    heads = integers(cells.heads)
+    level = 0
+    computed = 0
+    while cells.stale:
         cell = heads[level]
-        if cell == END:
+        if cell == _END:
             level += 1
             continue
-        heads[level], after[cell], rates.pending, done = after[cell], _IDLE, rates.pending - 1, done + 1
-        value, leaves = (
-            doubles(x_at + 8 * (cells.first + cell)),
-            cells.leaves + 8 * integers(cells.leaf_starts)[cell],
-        )
+        heads[level] = links[cell]
+        links[cell] = _FRESH
+        cells.stale -= 1
+        computed += 1
+
+        value = doubles_from(x, cells.first + cell)
         old = value[0]
-        call_routine(integers(cells.kernels)[cell], 0.0, doubles(leaves), x_at, value, 0)
-        if cell < rates.flows + rates.still:
+        # A kernel takes the places of its leaves where other routines take the states.
+        leaves = doubles_from(cells.leaves, integers(cells.leaf_starts)[cell])
+        call_routine(integers(cells.kernels)[cell], 0.0, leaves, x, value, 0)
+        if cell < rates.flows + rates.steady:
             rates.is_bad |= not -ROUNDING <= value[0] < math.inf
         if value[0] != old and cell < rates.flows:
-            _set_leaf(rates, cell, max(value[0], 0.0))
+            _set_weight(rates, cell, max(value[0], 0.0))
         elif value[0] != old:
             mark_readers(rates, cells.first + cell)
-    return done
+    return computed
 
 
 @native
-def _set_leaf(rates: Any, flow: int, weight: float) -> None:
-    """Sums are made anew and never adjusted, so rounding does not build up."""
-    home = integers(rates.cells.homes + 16 * flow)
-    tree, node = doubles(rates.sums + 8 * home[0]), home[1]
+def _set_weight(rates: Propensities, flow: int, weight: float) -> None:
+    """Set a leaf of a tree. The sums above it are made anew, not adjusted, so rounding does not build up."""
+    home = integers_from(rates.cells.homes, 2 * flow)
+    tree = doubles_from(rates.sums, home[0])
+    node = home[1]
     tree[node] = weight
     while node > 1:
         weight += tree[node ^ 1]
@@ -111,17 +97,22 @@ def _set_leaf(rates: Any, flow: int, weight: float) -> None:
 
 
 @native
-def flow_at(rates: Any, group: int, share: float) -> int:
+def flow_at(rates: Propensities, group: int, share: float) -> int:
     """The flow that lies at this share of the group's total weight."""
-    first, end = integers(rates.starts)[group], integers(rates.starts)[group + 1]
-    point, flow = share * weight_of(rates, group), first
+    first = integers(rates.starts)[group]
+    end = integers(rates.starts)[group + 1]
+    point = share * total_weight(rates, group)
     if not rates.cells.count:
+        flow = first
         while flow < end - 1 and doubles(rates.sums)[flow] <= point:
             flow += 1
-        return int(flow)
-    tree, node = doubles(rates.sums + 8 * (integers(rates.tops)[group] - 1)), 1
-    while node < end - first:
+        return flow
+    tree = doubles_from(rates.sums, integers(rates.totals)[group] - 1)
+    leaves = end - first
+    node = 1
+    while node < leaves:
         left = tree[2 * node]
         goes_right = (point >= left) & (tree[2 * node + 1] > 0)
-        point, node = point - left * goes_right, 2 * node + goes_right
-    return int(node + 2 * first - end)
+        point -= left * goes_right
+        node = 2 * node + goes_right
+    return first + node - leaves
