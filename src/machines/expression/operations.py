@@ -189,6 +189,7 @@ def operations_of(*forms: Form) -> frozenset[str]:
 
 
 COMPARISONS = operations_of(Form.COMPARISON)
+INEQUALITIES = COMPARISONS - {"equal"}
 # Those whose value is a whole number, and all those whose value can jump.
 STAIRCASES = operations_of(Form.ROUNDING) | {"floor_divide"}
 JUMPS = COMPARISONS | STAIRCASES | {"remainder"}

@@ -12,7 +12,11 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from machines.expression.graph import Graph, NodeData, Untraceable
-from machines.expression.operations import OPERATIONS
+from machines.expression.operations import OPERATIONS, Form, operations_of
+
+
+class CaretForPower(TypeError):
+    """`^` was applied to a real number."""
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -129,6 +133,25 @@ def _truth(a: Scalar) -> Scalar:
     return where(a, 1.0, 0.0)
 
 
+def _logical_xor(a: Scalar, b: Scalar) -> Scalar:
+    return where(a, _not(b), _truth(b))
+
+
+def _caret(a: Scalar, b: Scalar) -> Scalar:
+    """a ^ b. A trace would not fail where Python does, so the mistake of meaning a power is caught here."""
+    if any(isinstance(operand, Traced) and _is_real(operand) for operand in (a, b)):
+        raise CaretForPower("^ is not defined for real numbers")
+    return _logical_xor(a, b)
+
+
+def _is_real(value: Traced) -> bool:
+    """Whether in Python it would certainly be a float, and not a truth value or a whole number."""
+    graph = value.graph
+    arithmetic = operations_of(Form.SUM, Form.PRODUCTS, Form.QUOTIENT, Form.POWER, Form.LINEAR, Form.DELAYED)
+    terms = graph.reach([value.node], lambda node: node[1] if node[0] in arithmetic else ())
+    return any(not graph.nodes[term][1] and term not in graph.constants for term in terms)
+
+
 def _logaddexp(a: Scalar, b: Scalar) -> Scalar:
     return apply("maximum", a, b) + apply("log1p", apply("exp", -apply("absolute", a - b)))
 
@@ -141,7 +164,8 @@ DERIVED: dict[str, Callable[..., Scalar | tuple[Scalar, Scalar]]] = {
     **dict.fromkeys(("logical_not", "invert"), _not),
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: where(a, _truth(b), 0.0)),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: where(a, 1.0, _truth(b))),
-    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: where(a, _not(b), _truth(b))),
+    "logical_xor": _logical_xor,
+    "bitwise_xor": _caret,
     **dict.fromkeys(("positive", "conjugate", "real"), lambda a: a),
     "fmin": lambda a, b: where(b == b, where(a == a, np.minimum(a, b), b), a),
     "fmax": lambda a, b: where(b == b, where(a == a, np.maximum(a, b), b), a),

@@ -1,17 +1,19 @@
 """An event's condition as a number that crosses zero, which is what the solver can find."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, Node
-from machines.expression.operations import COMPARISONS, JUMPS
+from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, Node, NodeData
+from machines.expression.operations import COMPARISONS, FORMS, INEQUALITIES, JUMPS, Form
 from machines.expression.tracer import Tracer, node_of
 
+# An equality in time is made to hold for this long, relative to the time, so that root finding can see it.
 _INSTANT = 1e-12
+# The arithmetic with which people write "and" and "or".
+_AND_OR = ("multiply", "minimum", "add", "maximum")
 
 
 def crossing_of(graph: Graph, condition: int) -> tuple[int, bool]:
-    """That number, and whether the condition was true or false."""
+    """The node of that number, and whether the condition was a truth value and not already a number."""
     condition = _noticeable(graph, condition)
     return (_margin(graph, condition), True) if _is_truth(graph, condition) else (condition, False)
 
@@ -23,7 +25,7 @@ def _noticeable(graph: Graph, condition: int) -> int:
         # The difference crosses zero there. That of `t % 30 == 10` would also jump across it.
         return graph.apply("subtract", args)
 
-    def widen(node: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+    def widen(node: int, op: str, args: tuple[int, ...], data: NodeData) -> int | None:
         if graph.varies[node] != TIME:
             return None
         moving, goal = (Tracer(graph, arg) for arg in sorted(args, key=lambda arg: not graph.varies[arg]))
@@ -34,12 +36,17 @@ def _noticeable(graph: Graph, condition: int) -> int:
 
 
 def _is_truth(graph: Graph, condition: int) -> bool:
-    """`(t > 5) * (u.I < 1)` is one too. As a number it would rest on zero, and never cross it."""
+    """Whether a condition is made only of truth values, as `(t > 5) * (u.I < 1)` is.
+
+    Taken as a number, such a condition would rest on zero and never cross it.
+    """
 
     def parts(node: Node) -> Sequence[int]:
         op, args, _ = node
-        joins = op in ("multiply", "add", "minimum", "maximum") or (op == "subtract" and args[0] == ONE)
-        return args[1:] if op == "where" else args if joins else ()
+        if FORMS.get(op) is Form.SELECTION:
+            return args[1:]
+        is_negation = op == "subtract" and args[0] == ONE
+        return args if is_negation or op in _AND_OR else ()
 
     def is_plain_truth(node: int) -> bool:
         op, args, _ = graph.nodes[node]
@@ -53,6 +60,6 @@ def _is_truth(graph: Graph, condition: int) -> bool:
 def _margin(graph: Graph, truth: int) -> int:
     """A number that is above zero just when a condition holds."""
     op, args, _ = graph.nodes[truth]
-    if op in ("less", "less_equal"):
+    if op in INEQUALITIES:
         return graph.apply("subtract", args[::-1])
     return graph.apply("subtract", (truth, graph.const(0.5)))

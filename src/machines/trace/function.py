@@ -1,226 +1,199 @@
-"""Tracing one function, and checking that the trace means what the function does."""
+"""Tracing one of a user's functions: calling it with tracers, which record its arithmetic in a graph.
 
-import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+These are tried in turn, until one gives a graph that agrees with the function on plain numbers:
+
+1. the function itself, on each path through its comparisons (`branches`);
+2. a copy in which `math` and lookups in sets and dicts accept tracers (`substitutes`);
+3. a graph that calls the function in Python during the run (`fallback`).
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from operator import sub
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
-
-from machines.expression.graph import PRODUCT, Graph, Node
+from machines.expression.graph import Graph, Untraceable
 from machines.expression.matrices import has_products
-from machines.expression.tracer import Untraceable
+from machines.expression.scalars import CaretForPower
 from machines.model.errors import ChangingAnswer, check_signature
 from machines.model.names import BadName, Layout
 from machines.model.system import Checks
 from machines.trace.branches import BranchingGraph
+from machines.trace.bytecode import tests_identity_of_truth
 from machines.trace.closures import Closure
 from machines.trace.fallback.callback import Callback
 from machines.trace.fallback.switch_finder import SwitchFinder
-from machines.trace.function_spec import FunctionSpec, Point, made_up_past
-from machines.trace.substitutes import tests_identity_of_truth, with_substitutes
+from machines.trace.function_spec import FunctionSpec
+from machines.trace.mistakes import check_place_of_time, explained
+from machines.trace.substitutes import with_substitutes
+from machines.trace.verification import LARGE_GRAPH, verify
 from wiring import ForkSafeLock, collector_paused
 
-_THRESHOLDS = 16
-_LARGE = 20_000
-_KEPT = 1024
+# A node for each number that a function returns, or None where it leaves one out.
+_Results: TypeAlias = list[int | None]
+
+_MOST_TRACES_KEPT = 1024
 _ARITHMETIC_ERRORS = ("ZeroDivisionError", "OverflowError", "FloatingPointError", "ArithmeticError")
 _traces: dict[Hashable, "Trace"] = {}
+# Tracing undoes what a function writes, which two threads must not do at once.
 _lock = ForkSafeLock()
 
 
 @dataclass(frozen=True)
 class Trace:
-    """A function's results as nodes, and what must stay unchanged for them to hold."""
+    """A function as a graph.
+
+    Attributes:
+        graph: The graph, which holds this function alone.
+        nodes: The node of each number that it returns, or None where it leaves one out.
+        results: The names and shapes of those numbers.
+        checks: What must stay unchanged, outside the function, for the graph to hold.
+        callback: If it could not be traced, the object through which the graph calls it.
+        deferred: For a function that is called just once before a run, what takes the values of `nodes`.
+    """
 
     graph: Graph
-    nodes: list[int | None]
+    nodes: _Results
     results: Layout
     checks: Checks
     callback: Callback | None = None
-    # For a function that is called once before a run: it takes the values of `nodes`.
     deferred: Callable[[Sequence[float]], Any] | None = None
 
     def into(self, graph: Graph) -> list[Any]:
+        """Copy the nodes into another graph, and return their indices there."""
         new: dict[int, int] = {}
         graph.inline(self.graph, self.graph.reach(n for n in self.nodes if n is not None), new)
         return [None if node is None else new[node] for node in self.nodes]
 
 
 def trace(spec: FunctionSpec) -> Trace:
-    """The function as a graph, or as a call back into Python where it cannot be one."""
+    """The function as a graph. Functions that compute the same, with the same names, share one."""
     closure = Closure(spec.function)
     task = (spec.arguments, spec.scope.key, spec.names, spec.shapes, spec.missing, spec.bare)
-    key = (closure.key, task)
     with _lock, collector_paused():
-        known = _traces.get(key)
-        if known and not (known.callback and known.callback.spec.function != spec.function):
-            return known if known.callback else replace(known, checks=closure.checks)
+        known = _traces.get((closure.key, task))
+        if known and not known.callback:
+            return replace(known, checks=closure.checks)
+        if known and known.callback and known.callback.spec.function == spec.function:
+            return known
         check_signature(spec.function, spec.title, spec.arguments)
-        random_state = closure.random_state()
+        check_place_of_time(spec)
         try:
-            graph, nodes = _shortest(spec, closure, random_state)
-        except (BadName, ChangingAnswer):
+            found, closure = _Tracing(spec, closure).run()
+        except Exception as error:
+            if better := explained(spec, error):
+                raise better from error
             raise
-        except Exception as failure:
-            found = _called_back(spec, closure, random_state, failure)
-        else:
-            assert spec.results is not None
-            closure = Closure(spec.function)
-            key, found = (closure.key, task), Trace(graph, nodes, spec.results, closure.checks)
         # Which short names count as one parameter depends on values, and probed lags on the machine.
         is_particular = spec.compared_values or (found.callback and "h" in spec.arguments)
-        if not is_particular and len(found.graph.nodes) < _LARGE:
-            _traces[key] = found
-        if len(_traces) > _KEPT:
+        if not is_particular and len(found.graph.nodes) < LARGE_GRAPH:
+            _traces[closure.key, task] = found
+        if len(_traces) > _MOST_TRACES_KEPT:
             del _traces[next(iter(_traces))]
         return found
 
 
-def _explored(
-    spec: FunctionSpec, closure: Closure, new: Callable[[], BranchingGraph]
-) -> tuple[BranchingGraph, list[int | None], bool]:
-    """The function's graph and results, and whether it took a copy with substitutes to get them."""
-    try:
-        graph = new()
-        return graph, graph.results(spec), False
-    except Untraceable:
-        if (function := with_substitutes(spec.function, closure)) is None:
+class _Tracing:
+    """The attempts to trace one function."""
+
+    def __init__(self, spec: FunctionSpec, closure: Closure) -> None:
+        self._spec = spec
+        self._closure = closure
+        self._random_state = closure.random_state()
+        self._is_eager = tests_identity_of_truth(closure.codes)
+        self._graphs_tried: list[BranchingGraph] = []
+
+    def run(self) -> tuple[Trace, Closure]:
+        """The trace, and the closure for which it holds."""
+        try:
+            graph, nodes = self._smallest()
+        except (BadName, ChangingAnswer, CaretForPower):
             raise
-    closure.restore()
-    graph, copy = new(), replace(spec, function=function)
-    try:
-        return graph, graph.results(copy), True
-    finally:
-        spec.results, spec.compared_values = copy.results, copy.compared_values
+        except Exception as failure:
+            return self._called_back(failure), self._closure
+        # Verifying has called the function again, and it may have added to a log.
+        closure = Closure(self._spec.function)
+        assert self._spec.results is not None
+        return Trace(graph, nodes, self._spec.results, closure.checks), closure
 
+    def _new_graph(self, keeps_matrices: bool) -> BranchingGraph:
+        self._graphs_tried.append(BranchingGraph(self._is_eager, keeps_matrices))
+        return self._graphs_tried[-1]
 
-def _shortest(spec: FunctionSpec, closure: Closure, random_state: Any) -> tuple[Graph, list[int | None]]:
-    """A trace in which large matrices stay whole, or if the function does not let them, one without."""
-    tried, is_eager = list[BranchingGraph](), tests_identity_of_truth(closure)
+    def _smallest(self) -> tuple[Graph, _Results]:
+        """A trace in which large matrices stay whole, or if the function does not let them, one without."""
+        try:
+            graph, nodes = self._faithful(keeps_matrices=True)
+            if self._spec.scope.keeps_products or not (graph.has_matrices and has_products(graph)):
+                return graph, nodes
+        except Exception:
+            if not any(graph.has_matrices for graph in self._graphs_tried):
+                raise
+        self._closure.restore()
+        return self._faithful(keeps_matrices=False)
 
-    def keeping_matrices() -> BranchingGraph:
-        tried.append(BranchingGraph(is_eager, keeps_matrices=True))
-        return tried[-1]
+    def _faithful(self, keeps_matrices: bool) -> tuple[Graph, _Results]:
+        """A trace, or an exception that says why it would not mean what the function does."""
+        spec = self._spec
+        closure = self._closure
+        graph = self._new_graph(keeps_matrices)
+        is_copy = False
+        try:
+            nodes = graph.results(spec)
+        except Untraceable:
+            graph, nodes = self._of_a_copy(keeps_matrices)
+            is_copy = True
+        if closure.random_state() != self._random_state:
+            raise Untraceable("it draws random numbers")
+        for error in _ARITHMETIC_ERRORS:
+            if error in closure.names:
+                raise Untraceable(f"it expects {error}, which compiled arithmetic does not raise")
+        if closure.changed():
+            # It may only keep a log. If it also reads what it wrote, each path depends on those run before.
+            again = self._new_graph(keeps_matrices)
+            is_same = not is_copy and again.results(spec, closure.restore) == nodes
+            closure.restore()
+            if not (is_same and again.nodes == graph.nodes):
+                raise Untraceable("it keeps a value from one call to the next")
+        verify(spec, graph, nodes)
+        return graph, nodes
 
-    try:
-        graph, nodes = _faithful(spec, closure, random_state, keeping_matrices)
-        if spec.scope.keeps_products or not (graph.has_matrices and has_products(graph)):
-            return graph, nodes
-    except Exception:
-        if not any(graph.has_matrices for graph in tried):
+    def _of_a_copy(self, keeps_matrices: bool) -> tuple[BranchingGraph, _Results]:
+        """The trace of a copy with substitutes: first outside the user's objects, and then in them too."""
+        try:
+            return self._with_substitutes(keeps_matrices, in_objects=False)
+        except Untraceable:
+            # If this fails too, the first failure is the one that speaks of the user's own code.
+            with suppress(Exception):
+                return self._with_substitutes(keeps_matrices, in_objects=True)
             raise
-    closure.restore()
-    return _faithful(spec, closure, random_state, lambda: BranchingGraph(is_eager))
 
+    def _with_substitutes(self, keeps_matrices: bool, in_objects: bool) -> tuple[BranchingGraph, _Results]:
+        spec = self._spec
+        self._closure.restore()
+        graph = self._new_graph(keeps_matrices)
+        copy = replace(spec, function=with_substitutes(spec.function, self._closure, in_objects))
+        try:
+            return graph, graph.results(copy)
+        finally:
+            spec.results = copy.results
+            spec.compared_values = copy.compared_values
 
-def _faithful(
-    spec: FunctionSpec, closure: Closure, random_state: Any, new: Callable[[], BranchingGraph]
-) -> tuple[Graph, list[int | None]]:
-    """The trace, or an exception that says why it would not mean what the function does."""
-    graph, nodes, is_copy = _explored(spec, closure, new)
-    if closure.random_state() != random_state:
-        raise Untraceable("it draws random numbers")
-    for error in [name for name in _ARITHMETIC_ERRORS if name in closure.names][:1]:
-        raise Untraceable(f"it expects {error}, which compiled arithmetic does not raise")
-    if closure.changed():
-        # It may only keep a log. If it also reads what it wrote, each path depends on those run before.
-        afresh = new()
-        same = not is_copy and afresh.results(spec, closure.restore) == nodes and afresh.nodes == graph.nodes
-        closure.restore()
-        if not same:
-            raise Untraceable("it keeps a value from one call to the next")
-    _verify(spec, graph, nodes)
-    return graph, nodes
-
-
-def _called_back(spec: FunctionSpec, closure: Closure, random_state: Any, failure: Exception) -> Trace:
-    graph, finder = Graph(), SwitchFinder(tests_identity_of_truth(closure))
-    try:
-        switches = finder.switches(spec, before=closure.restore)
-        closure.restore()
-        callback = Callback(spec, failure)
-        new: dict[int, int] = {}
-        graph.inline(finder, finder.reach([switches]), new)
-        nodes = callback.nodes(graph, new[switches])
-        callback.is_random |= closure.random_state() != random_state
-        written = callback.written = closure.changed()
-    finally:
-        closure.restore()
-    checks = {place: check for place, check in closure.checks.items() if place not in written}
-    return Trace(graph, nodes, callback.results, checks | callback.checks, callback)
-
-
-def _verify(spec: FunctionSpec, graph: Graph, nodes: list[int | None]) -> None:
-    roots = [node for node in nodes if node is not None]
-    order = graph.reach(roots)
-    # A large graph comes from arrays, whose elements are themselves many trials.
-    is_large = len(order) > _LARGE or graph.has_matrices
-    points = list(spec.scope.points(3))[2:] if is_large else spec.scope.trials
-    requirements = [node for node in order if graph.nodes[node][0] == "require"]
-    for point in (*points, *_past_thresholds(graph, points[0])):
-        if any(graph.evaluate(requirements, partial(_leaf, graph, point))):
-            continue  # The point lies outside the function's domain, and proves nothing.
-        traced = graph.evaluate(roots, partial(_leaf, graph, point), order)
-        if not any(_agrees(spec, each, traced) for each in _as_numbers(point)):
-            raise Untraceable("it gives other values for plain numbers than for traced ones")
-
-
-def _as_numbers(point: Point) -> Iterator[Point]:
-    """NumPy's and Python's truth values differ under + and ~, and the trace may follow either."""
-    yield Point(np.float64(point.t), *map(np.array, point[1:]))
-    yield Point(point.t, *(list(map(float, group)) for group in point[1:]))
-
-
-def _past_thresholds(graph: Graph, point: Point) -> Iterator[Point]:
-    """A point just across each comparison, as random ones miss a narrow window. Those made true stay so."""
-    found = [
-        i for i, (op, _, _) in enumerate(graph.nodes) if op in ("less", "less_equal") and graph.varies[i]
-    ]
-    for comparison in found[: min(_THRESHOLDS, _LARGE // len(graph.nodes))]:
-        sides = graph.nodes[comparison][1]
-        for leaf in graph.find(sides, "time", "state", "input")[:1]:
-            moved = partial(_moved, point, graph.nodes[leaf])
-            here, there = (sub(*graph.evaluate(sides, partial(_leaf, graph, moved(by)))) for by in (0, 0.01))
-            if here != there and math.isfinite(here - there):
-                root = 0.01 * here / (here - there)
-                across = moved(root + math.copysign(1e-6 * (1 + abs(root)), (here - there) * (here or 1)))
-                point = across if here >= 0 else point
-                yield across
-
-
-def _moved(point: Point, leaf: Node, by: float) -> Point:
-    op, _, index = leaf
-    if op == "time":
-        return point._replace(t=point.t + by)
-    values = np.array(getattr(point, op))
-    values[index] += by
-    return point._replace(**{op: values})
-
-
-def _agrees(spec: FunctionSpec, point: Point, traced: list[float]) -> bool:
-    try:
-        with np.errstate(all="ignore"):
-            real = np.array([v for v in spec.call(point, made_up_past(point)) if v is not None], dtype=float)
-    except (ArithmeticError, ValueError, Warning):
-        return True  # The point lies outside the function's domain, and proves nothing.
-    with np.errstate(all="ignore"):
-        finite = np.isfinite(real)
-        error, size = abs(real - traced)[finite], abs(real[finite])
-        return bool(np.all(error <= 1e-7 * size + 1e-11 * size.max(initial=1e-3)))
-
-
-def _leaf(graph: Graph, point: Point, node: Node, values: Mapping[int, float]) -> Any:
-    op, args, data = node
-    if op == PRODUCT:
-        first = 0 if data.numbers else graph.nodes[args[0]][2]
-        return data.times([values[arg] for arg in args[1:]], point.param[first:])
-    if op == "table":
-        x = values[args[0]]
-        return float(data.table(x)) if data.table.covers(x) else np.nan
-    if op in ("past", "integral"):
-        of, _, index = graph.nodes[args[0]]
-        return float(made_up_past(point)(op, of, values[args[1]])[index])
-    return float(point.t if op == "time" else getattr(point, op)[data])
+    def _called_back(self, failure: Exception) -> Trace:
+        """A graph that calls the function in Python, with whatever switches in time could be found in it."""
+        closure = self._closure
+        graph = Graph()
+        finder = SwitchFinder(self._is_eager)
+        try:
+            switches = finder.switches(self._spec, before=closure.restore)
+            closure.restore()
+            callback = Callback(self._spec, failure)
+            new: dict[int, int] = {}
+            graph.inline(finder, finder.reach([switches]), new)
+            nodes = callback.nodes(graph, new[switches])
+            callback.is_random |= closure.random_state() != self._random_state
+            callback.written = closure.changed()
+        finally:
+            closure.restore()
+        checks = {place: check for place, check in closure.checks.items() if place not in callback.written}
+        return Trace(graph, nodes, callback.results, checks | callback.checks, callback)

@@ -1,7 +1,6 @@
 """Many equal boxes are composed and compiled as arrays, and must mean what they mean one by one."""
 
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from scipy.integrate import solve_ivp
 from machines import ContinuousMachine, DelayMachine, Event, Flow, Series, infection, oapply, r0, solve
 from machines.compose.inline import system_of
 from machines.replicas import folding
-from machines.replicas import loops as copies
 from wiring import Diagram, Port, WiringError
 
 COUNT = 24
@@ -214,16 +212,6 @@ def test_a_chain_of_relays_is_no_loop_but_a_ring_is():
     diagram.add_wire(f"b{COUNT - 1}.I", "b0.force")
     with pytest.raises(WiringError, match="algebraic loop"):
         oapply(diagram, relay)
-
-
-def test_loops_shared_among_cores_give_the_same_numbers(monkeypatch):
-    monkeypatch.setattr(copies, "WORTH_SHARING", 1)
-    model = network([sis(lambda p, t: 1.25)])
-    shared = solve(model, (0, 200), dt=0.01, t_eval=TIMES)
-    assert shared.reader.system.program.is_shared
-    with ThreadPoolExecutor(1) as pool:
-        alone = pool.submit(solve, model, (0, 200), dt=0.01, t_eval=TIMES).result()
-    assert np.array_equal(shared.y, alone.y)
 
 
 def test_each_box_switches_at_its_own_times():

@@ -1,12 +1,19 @@
 """A function that cannot be traced stays in Python, and the graph calls it with plain numbers.
 
-Each time that it asks `h` for something is a slot. The function is first run up to that question, to learn
-the time; the graph then supplies the answer as more arguments. So lags need no second mechanism.
+What tracing would have shown is found by probing: calling the function at made-up points. That gives the
+shapes of its results, whether it is random, its lags, and which outputs ignore which inputs.
+
+A delay machine's function asks `h` about the past. Each such question has a slot among the arguments of the
+call. The function is first run up to that question, to learn the time that it asks about. The graph then
+supplies the answer in the slot, by its ordinary `past` nodes, so lags need no second mechanism.
+
+The arguments of a call are, in order: the time; the factors of its new and its imported infections; the
+states, the inputs and the parameters; for each slot, a time and the answers at that time; and a last one
+that the function never sees, which shows the solver its switches.
 """
 
 from __future__ import annotations
 
-import dis
 import math
 import traceback
 from collections.abc import Hashable, Sequence
@@ -17,22 +24,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from machines.expression.graph import NOW, ONE, ZERO, Graph
-from machines.expression.tables import Array
-from machines.expression.tracer import Untraceable
+from machines.expression.graph import NOW, ONE, ZERO, Graph, Untraceable
+from machines.expression.tables import Array, Mask
 from machines.model.errors import BadFunction
 from machines.model.infection import IMPORTED, MARKING, Marking
 from machines.model.names import BadName, Layout
 from machines.model.system import Checks
+from machines.trace.bytecode import may_read
 from machines.trace.closures import Closure
 from machines.trace.fallback.line_budget import PACKAGES, BudgetExceeded, LineBudget
 from machines.trace.function_spec import FunctionSpec, Point, made_up_past
+from machines.trace.mistakes import explained
 from wiring import WiringError
 
 _PROBES = 40
 _MOST_SLOTS = 64
+# The time and the two factors of infection come before the states.
+_FIRST_STATE = 3
+# Values to try for an input that is not yet known.
 _STAND_INS = (1.0, 1e3, 1e-3, -1.0)
+# A probe is given up after this many lines, plus this many times as many as the first probe took.
 _SPARE_LINES = 20_000
+_SLOWEST_PROBE = 20
+# Two times differ by no more than rounding: absolutely in a probe, and relatively in a run.
+_SAME_LAG = 1e-11
+_SAME_TIME = 1e-9
 _ADVICE = (
     "To trace it, leave out float(), write NumPy's functions such as np.exp, np.floor for int, a Series "
     "for a lookup or an interpolator, and return a list instead of filling np.zeros."
@@ -40,24 +56,34 @@ _ADVICE = (
 
 
 class Call(NamedTuple):
-    """The data of a `call` node: run up to this slot's question, or with None to the end."""
+    """The data of a `call` node. The function is run up to the question in `slot`, or if None to its end."""
 
     callback: Callback
     slot: int | None
 
 
 class Pick(NamedTuple):
-    """The data of a `pick` node: which result, and which arguments probing found it to ignore."""
+    """The data of a `pick` node: which result it is, and which arguments probing found it to ignore."""
 
     result: int
     ignored: frozenset[int] = frozenset()
 
 
+class _Question(NamedTuple):
+    """One use of `h`. `op` is "past" or "integral", and `of` is "state" or "input"."""
+
+    op: str
+    of: str
+    time: float
+
+
 @dataclass
 class _Probe:
+    """What a function returned at a point, and what it asked `h` on the way."""
+
     point: Point
-    results: list[Any]
-    questions: list[tuple[str, str, float]]
+    results: list[float | None]
+    questions: list[_Question]
 
 
 class NewQuestion(BadFunction):
@@ -65,52 +91,69 @@ class NewQuestion(BadFunction):
 
 
 class _Asked(BaseException):
-    """Stops a function at the question whose time is wanted."""
+    """Stops a function at the question whose time is wanted. The function's own `except` lets it pass."""
 
 
 class Callback:
+    """A function that a graph calls in Python. Making one probes the function.
+
+    Attributes:
+        spec: The function and its task.
+        complaint: The warning that says why it could not be traced.
+        results: The names and shapes of what it returns.
+        marks: Has False if it marks new infections, and True if it marks imported ones.
+        is_truth: Whether it returns only true or false, as an event's condition may.
+        is_random: Whether it gives different results at one point.
+        written: The keys of the checks for what it writes to, such as a log.
+        checks: A check that fails once a run has shown that it needs more slots.
+    """
+
     def __init__(self, spec: FunctionSpec, failure: Exception) -> None:
-        self.spec, self.complaint, self.marks = spec, _complaint(spec, failure), set[bool]()
-        self._most_lines = math.inf
+        self.spec = spec
+        self.complaint = _complaint(spec, failure)
+        self.marks: set[bool] = set()
         self.written: list[Hashable] = []
+        self._most_lines = math.inf
         self._probes = self._probe(failure)
         if spec.results is None:
             spec.results = Layout(spec.what, spec.names, [shape or () for shape in spec.shapes])
         self.results = spec.results
-        first = self._probes[0] if self._probes else None
-        self._given = [value is not None for value in first.results] if first else [True] * self.results.size
-        answers = [value for probe in self._probes for value in probe.results]
-        self.is_truth = {*answers} == {0, 1} or (
-            {*answers} < {0, 1} and not all(isinstance(answer, float) for answer in answers)
-        )
-        last = self._probes[-1] if self._probes else None
-        self.is_random = bool(last and len({repr(self._try(last.point).results) for _ in range(3)}) > 1)
-        self._slots = max((len(probe.questions) for probe in self._probes), default=0)
-        self._asks = sorted({question[:2] for probe in self._probes for question in probe.questions})
-        learnt, key = spec.scope.learnt, id(spec.function)
-        self._known_lags = learnt.get(key)
-        if self._known_lags:
-            self._slots, self._asks = self._known_lags
-        self.checks: Checks = {(id(learnt), key): (lambda: learnt.get(key), self._known_lags, learnt)}
-        if "h" not in spec.arguments:
-            self.checks = {}
-        self._ends = list(
-            accumulate([3, spec.scope.state.size, spec.scope.input.size, spec.scope.param.size])
-        )
-        self._width = 1 + sum(getattr(spec.scope, of).size for _, of in self._asks)
-        # By slot, the arguments that each result seems to ignore.
+        self.is_truth = _are_truth_values([value for probe in self._probes for value in probe.results])
+        self.is_random = self._varies_at_one_point()
+
+        scope = spec.scope
+        key = id(spec.function)
+        # The number of slots, and the kinds of question that each can answer. Runs may have taught more.
+        self._learnt_slots = scope.learnt.get(key)
+        self._slots, self._kinds = self._learnt_slots or self._probed_slots()
+        self.checks: Checks = {}
+        if "h" in spec.arguments:
+            self.checks[id(scope.learnt), key] = (
+                lambda: scope.learnt.get(key),
+                self._learnt_slots,
+                scope.learnt,
+            )
+        # Where the states, the inputs, the parameters and the slots begin among the arguments.
+        self._starts = list(accumulate([_FIRST_STATE, scope.state.size, scope.input.size, scope.param.size]))
+        # Where the answer to each kind of question begins within a slot, and where the slot ends.
+        self._answer_starts = list(accumulate([1, *(getattr(scope, of).size for _, of in self._kinds)]))
+        # For each call, by its slot: the arguments that each result seems to ignore.
         self._ignored: dict[int | None, list[set[int]]] = {}
 
     def outside(self) -> Checks:
-        """What the function now reads from outside, but for its own logs and counters."""
+        """Checks for what the function now reads from outside, apart from its own logs and counters."""
         checks = Closure(self.spec.function).checks
         return {place: check for place, check in checks.items() if place not in self.written}
 
+    # Probing.
+
     def _try(self, point: Point) -> _Probe:
-        questions, past, marking = [], made_up_past(point), Marking()
+        questions = []
+        past = made_up_past(point)
+        marking = Marking()
 
         def ask(op: str, of: str, s: Any) -> Sequence[Any]:
-            questions.append((op, of, float(s)))
+            questions.append(_Question(op, of, float(s)))
             return past(op, of, s)
 
         token = MARKING.set(marking)
@@ -122,7 +165,9 @@ class Callback:
             self.marks |= marking.used
 
     def _probe(self, failure: Exception) -> list[_Probe]:
-        probes, errors = [], []
+        """The probes that succeed. If none does because the function is simply wrong, that is raised."""
+        probes = []
+        errors = []
         for point in self.spec.scope.points(_PROBES):
             budget = LineBudget(self._most_lines)
             try:
@@ -132,17 +177,31 @@ class Callback:
                 errors.append(error)
             # The first point is the machine's own start, and shows how long a call should take.
             if self._most_lines == math.inf:
-                self._most_lines = _SPARE_LINES + 20 * budget.lines
-        ours = errors and isinstance(errors[0], BadName | BadFunction)
-        if not probes and (ours or isinstance(errors[0], type(failure) | NameError)):
-            raise errors[0] from None
+                self._most_lines = _SPARE_LINES + _SLOWEST_PROBE * budget.lines
+        if not probes:
+            # Any other error may only mean that the made-up points are outside the function's domain.
+            is_known_mistake = explained(self.spec, errors[0]) is not None
+            if is_known_mistake or isinstance(errors[0], (BadName, BadFunction, NameError, type(failure))):
+                raise errors[0] from None
         return probes
 
+    def _varies_at_one_point(self) -> bool:
+        if not self._probes:
+            return False
+        return len({repr(self._try(self._probes[-1].point).results) for _ in range(3)}) > 1
+
+    def _probed_slots(self) -> tuple[int, list[tuple[str, str]]]:
+        count = max((len(probe.questions) for probe in self._probes), default=0)
+        kinds = {(question.op, question.of) for probe in self._probes for question in probe.questions}
+        return count, sorted(kinds)
+
+    # Writing the calls into a graph.
+
     def nodes(self, graph: Graph, switches: int) -> list[int | None]:
-        """The function's results, as calls in a graph. `switches` is passed only for the solver to see."""
+        """The function's results, as nodes. The node `switches` is passed only for the solver to see."""
         spec = self.spec
         leaves = {of: graph.leaves(of, getattr(spec.scope, of).size) for of in ("state", "input", "param")}
-        # The factors of its marked terms, new and imported. An analysis sets them to 0.
+        # Its marked terms are multiplied by these factors, which an analysis can set to 0.
         new = graph.apply("infection", (ONE,)) if False in self.marks else ONE
         imported = graph.apply("infection", (ONE,), IMPORTED) if self.marks else ONE
         args = [NOW if _reads_time(spec) else ZERO, new, imported]
@@ -150,24 +209,29 @@ class Callback:
             args += group if letter in spec.arguments else [ZERO] * len(group)
         for slot in range(self._slots):
             then = self._constant_lag(graph, slot, leaves["param"]) or self._picks(graph, args, slot, 1)[0]
-            args += [then, *(graph.apply(op, (leaf, then)) for op, of in self._asks for leaf in leaves[of])]
+            args += [then, *(graph.apply(op, (leaf, then)) for op, of in self._kinds for leaf in leaves[of])]
         picks = self._picks(graph, [*args, switches], None, self.results.size)
-        return [pick if given else None for pick, given in zip(picks, self._given, strict=True)]
+        if not self._probes:
+            return list(picks)
+        given = self._probes[0].results
+        return [None if value is None else pick for pick, value in zip(picks, given, strict=True)]
 
     def _constant_lag(self, graph: Graph, slot: int, params: list[int]) -> int | None:
-        """t − a parameter, or t − a number, if that is what was asked at every probe."""
-        if self._known_lags or any(len(probe.questions) != self._slots for probe in self._probes):
+        """The node for t − a parameter, or t − a number, if that is what every probe asked in this slot."""
+        if self._learnt_slots or any(len(probe.questions) != self._slots for probe in self._probes):
             return None
-        lags = np.array([probe.point.t - probe.questions[slot][2] for probe in self._probes])
+        lags = np.array([probe.point.t - probe.questions[slot].time for probe in self._probes])
         values = np.array([probe.point.param for probe in self._probes]).T
         for node, column in (*zip(params, values, strict=True), (graph.const(lags[0]), lags[0])):
-            if len(lags) > 2 and np.allclose(lags, column, rtol=0, atol=1e-11) and lags[0]:
+            if len(lags) > 2 and np.allclose(lags, column, rtol=0, atol=_SAME_LAG) and lags[0]:
                 return graph.apply("subtract", (NOW, node))
         return None
 
     def _picks(self, graph: Graph, args: list[int], slot: int | None, count: int) -> list[int]:
+        """A call, and the nodes of its `count` results."""
         call = graph.node("call", tuple(args), Call(self, slot))
         ignored: list[set[int]] = [set() for _ in range(count)]
+        # It matters only for outputs, where reading an input can close an algebraic loop.
         if self.spec.what == "output" and self._probes:
             for k, arg in enumerate(args):
                 if graph.find([arg], "input"):
@@ -176,17 +240,12 @@ class Callback:
         self._ignored[slot] = ignored
         return [graph.node("pick", (call,), Pick(j, frozenset(ignored[j]))) for j in range(count)]
 
-    def _depends(self, k: int, length: int, slot: int | None, count: int) -> Any:
-        """Which results change with the k-th argument, at any probe."""
+    def _depends(self, k: int, length: int, slot: int | None, count: int) -> Mask:
+        """Which results change with the k-th of the call's `length` arguments, at any probe."""
         depends = np.zeros(count, dtype=bool)
-        # A long vector of inputs gets fewer probes each. `_early` catches what they miss.
+        # A long vector of inputs gets fewer probes each. `_before_inputs` catches what they miss.
         for probe in self._probes[: max(2, 16 * _PROBES // self.spec.scope.input.size)]:
-            point, past = probe.point, made_up_past(probe.point)
-            args = [point.t, 1.0, 1.0, *point.state, *point.input, *point.param]
-            for s in [*(question[2] for question in probe.questions), *[point.t] * self._slots][
-                : self._slots
-            ]:
-                args += [s, *(value for ask in self._asks for value in past(*ask, s))]
+            args = self._arguments_of(probe)[:length]
             answers = []
             for value in (args[k], 1.7 * args[k] + 0.1, 0.0, -1e3 * args[k], 1e6, np.nan):
                 with (
@@ -194,21 +253,34 @@ class Callback:
                     np.errstate(all="ignore"),
                     LineBudget(self._most_lines),
                 ):
-                    answers.append(self._answer(slot, np.array([*args[:k], value, *args[k + 1 : length]])))
+                    answers.append(self._answer(slot, np.array([*args[:k], value, *args[k + 1 :]])))
             for answer in answers[1:]:
                 depends |= (answer != answers[0]) & ~np.isnan(answers[0])
         return depends
 
+    def _arguments_of(self, probe: _Probe) -> list[float]:
+        """The arguments of the call that would repeat a probe."""
+        point = probe.point
+        past = made_up_past(point)
+        args = [point.t, 1.0, 1.0, *point.state, *point.input, *point.param]
+        for slot in range(self._slots):
+            time = probe.questions[slot].time if slot < len(probe.questions) else point.t
+            args += [time, *(value for op, of in self._kinds for value in past(op, of, time))]
+        return args
+
+    # Being called during a run.
+
     def __call__(self, slot: int | None, args: Array) -> Array:
+        """The time that it asks about in `slot`, or if that is None, its results."""
         ignored = self._ignored[slot]
         unknown = np.flatnonzero(np.isnan(args)).tolist() if any(ignored) else []
         ready = [j for j, each in enumerate(ignored) if each.issuperset(unknown)] if unknown else []
-        return self._early(slot, args, ready) if ready else self._answer(slot, args, learn=True)
+        return self._before_inputs(slot, args, ready) if ready else self._answer(slot, args, learn=True)
 
-    def _early(self, slot: int | None, args: Array, ready: list[int]) -> Array:
-        """Results that are needed before some inputs are known, which arrive as NaN.
+    def _before_inputs(self, slot: int | None, args: Array, ready: list[int]) -> Array:
+        """The results, when those in `ready` are needed before some inputs are known. These arrive as NaN.
 
-        Probing found that they ignore those inputs, but only at the points that it tried.
+        Probing found that they ignore those inputs, but only at the points that it tried, so it is checked.
         """
         answers = []
         for value in _STAND_INS:
@@ -224,36 +296,25 @@ class Callback:
                 )
         return first
 
-    def _learn(self, op: str, of: str, asked: int, s: float) -> BadFunction:
-        slots = self._slots if asked <= self._slots else min(2 * asked - 1, _MOST_SLOTS)
-        lags = slots, sorted({*self._asks, (op, of)})
-        if lags == self._known_lags:
-            return BadFunction(
-                f"{self.spec.title} asks h more than {_MOST_SLOTS} times in one call, or about times that do "
-                f"not repeat (t = {s:g}). Use h.integral for a sum over the past, or make it traceable."
-            )
-        self.spec.scope.learnt[id(self.spec.function)] = lags
-        return NewQuestion(
-            f"{self.spec.title} asked h about t = {s:g}, which it did not when it was tried. "
-            "That lag is now known: run it again."
-        )
-
     def _answer(self, slot: int | None, args: Array, learn: bool = False) -> Array:
-        a, b, c, d = self._ends
-        point, asked = Point(float(args[0]), args[a:b], args[b:c], args[c:d]), 0
+        """Run the function. With `learn`, a question that has no slot is noted for the next trace."""
+        states, inputs, params, slots = self._starts
+        point = Point(float(args[0]), args[states:inputs], args[inputs:params], args[params:slots])
+        asked = 0
 
-        def ask(op: str, of: str, s: Any) -> Sequence[Any]:
+        def ask(op: str, of: str, s: Any) -> Any:
             nonlocal asked
             if asked == slot:
                 raise _Asked(s)
-            answer, asked = args[d + asked * self._width :], asked + 1
-            if asked > self._slots or (op, of) not in self._asks or abs(answer[0] - s) > 1e-9 * (1 + abs(s)):
-                raise self._learn(op, of, asked, s) if learn else BadFunction
-            sizes = [getattr(self.spec.scope, group).size for _, group in self._asks]
-            start = 1 + sum(sizes[: self._asks.index((op, of))])
-            return answer[start : start + getattr(self.spec.scope, of).size]  # type: ignore[return-value]
+            answers = args[slots + asked * self._answer_starts[-1] :]
+            asked += 1
+            has_slot = asked <= self._slots and (op, of) in self._kinds
+            if not has_slot or abs(answers[0] - s) > _SAME_TIME * (1 + abs(s)):
+                raise self._learn(_Question(op, of, s), asked) if learn else BadFunction
+            kind = self._kinds.index((op, of))
+            return answers[self._answer_starts[kind] : self._answer_starts[kind + 1]]
 
-        token = MARKING.set(Marking(*args[1:3].tolist()) if self.marks else None)
+        token = MARKING.set(Marking(*args[1:_FIRST_STATE].tolist()) if self.marks else None)
         try:
             results = self.spec.call(point, ask)
         except _Asked as question:
@@ -261,6 +322,28 @@ class Callback:
         finally:
             MARKING.reset(token)
         return np.array(results if slot is None else [point.t], dtype=float)
+
+    def _learn(self, question: _Question, asked: int) -> BadFunction:
+        """Note that the function needs a slot for its `asked`-th question, and give the error to raise."""
+        count = self._slots if asked <= self._slots else min(2 * asked - 1, _MOST_SLOTS)
+        slots = count, sorted({*self._kinds, (question.op, question.of)})
+        if slots == self._learnt_slots:
+            return BadFunction(
+                f"{self.spec.title} asks h more than {_MOST_SLOTS} times in one call, or about times that do "
+                f"not repeat (t = {question.time:g}). Use h.integral for a sum over the past, or make it "
+                "traceable."
+            )
+        self.spec.scope.learnt[id(self.spec.function)] = slots
+        return NewQuestion(
+            f"{self.spec.title} asked h about t = {question.time:g}, which it did not when it was tried. "
+            "That lag is now known: run it again."
+        )
+
+
+def _are_truth_values(answers: Sequence[float | None]) -> bool:
+    """Both 0 and 1 and nothing else, or only one of them and not as a float."""
+    distinct = set(answers)
+    return distinct == {0, 1} or (distinct < {0, 1} and not all(isinstance(each, float) for each in answers))
 
 
 def _reads_time(spec: FunctionSpec) -> bool:
@@ -270,31 +353,24 @@ def _reads_time(spec: FunctionSpec) -> bool:
         return False
     if code is None or code.co_argcount != len(spec.arguments) or "h" in spec.arguments:
         return True
-    name = code.co_varnames[code.co_argcount - 1]
-    used = [
-        step.argval if isinstance(step.argval, tuple) else (step.argval,)
-        for step in dis.get_instructions(code)
-    ]
-    return hasattr(spec.function, "__self__") or any(name in each or "locals" in each for each in used)
+    return hasattr(spec.function, "__self__") or may_read(code, code.co_varnames[code.co_argcount - 1])
 
 
 def _complaint(spec: FunctionSpec, failure: Exception) -> str:
-    cause = failure.__cause__ if isinstance(failure.__cause__, Untraceable) else failure
+    """The warning, with the last line of the user's code that tracing reached."""
+    code = getattr(spec.function, "__code__", None)
+    own_file = code.co_filename if code else None
     frames = [
         frame
         for frame in traceback.extract_tb(failure.__traceback__)
-        if not frame.filename.startswith(PACKAGES) or _is_own(spec, frame.filename)
+        if not frame.filename.startswith(PACKAGES) or frame.filename == own_file
     ]
-    code = getattr(spec.function, "__code__", None)
-    place = f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(spec.function)
+    place = f"{own_file}, line {code.co_firstlineno}" if code else repr(spec.function)
     if frames:
         place = f"{frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}".rstrip(": ")
+    cause = failure.__cause__ if isinstance(failure.__cause__, Untraceable) else failure
     reason = cause if isinstance(cause, Untraceable) else f"{type(cause).__name__}: {cause}"
     return (
         f"{spec.title} cannot be traced ({reason}), so it is called in Python, which is slower.\n"
         f"  {place}\n  {_ADVICE}"
     )
-
-
-def _is_own(spec: FunctionSpec, file: str) -> bool:
-    return file == getattr(getattr(spec.function, "__code__", None), "co_filename", None)

@@ -17,23 +17,26 @@ PACKAGES = (
 
 
 class BudgetExceeded(BaseException):
-    """Not an `Exception`, which the loop itself might catch."""
+    """A call has run too long. This is not an `Exception`, because the function itself might catch that."""
 
 
 class LineBudget:
     """Within `with`, raises `BudgetExceeded` after `most` lines of the user's code. `lines` counts them."""
 
     def __init__(self, most: float) -> None:
-        self.most, self.lines = most, 0
+        self.most = most
+        self.lines = 0
 
     def __enter__(self) -> None:
-        self.lines, self._previous = 0, sys.gettrace()
+        self.lines = 0
+        self._previous = sys.gettrace()
         sys.settrace(self._count)
 
     def __exit__(self, *_: object) -> None:
         sys.settrace(self._previous)
 
-    def _count(self, frame: FrameType, event: str, _: Any) -> Any:
+    def _count(self, frame: FrameType, event: str, _: object) -> Any:
+        """The hook for `sys.settrace`, which returns itself to go on being called in a frame."""
         if event == "call" and frame.f_code.co_filename.startswith(PACKAGES):
             return None
         self.lines += 1

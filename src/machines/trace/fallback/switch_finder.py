@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -13,26 +12,32 @@ from machines.trace.branches import BranchingGraph
 from machines.trace.fallback.line_budget import BudgetExceeded, LineBudget
 from machines.trace.function_spec import Ask, FunctionSpec, Point
 
+# The search is given up after this many made-up numbers, or this many lines of the user's code.
 _MOST_GUESSES = 2000
-_DEEPEST = 24
 _MOST_LINES = 200_000
+# On one path, only this many comparisons of states are explored both ways.
+_DEEPEST = 24
 
 
 class SwitchFinder(BranchingGraph):
-    """Gives a made-up number where a real one is needed, and goes on. Only its comparisons are of use."""
+    """Traces a function as far as it can, with a made-up number wherever a plain one is needed.
+
+    The results mean nothing, but the comparisons of the time that were met on the way are real.
+    """
 
     def __init__(self, is_eager: bool) -> None:
         super().__init__(is_eager)
-        self._guesses = self._turns = 0
+        self._guesses = 0
+        self._turns = 0
 
     def decide(self, condition: int) -> bool:
-        """Deep among comparisons of states, answer now yes, now no. That ends a loop, and adds no path."""
+        """After many comparisons of states, answer now yes and now no, which ends a loop and adds no path."""
         if self.varies[condition] == TIME or condition in self._assumed:
             return super().decide(condition)
         if sum(self.varies[each] != TIME for each in self._assumed) < _DEEPEST:
             return super().decide(condition)
         self._turns += 1
-        # With no period, which a loop of two or three comparisons could fall in step with.
+        # The Thue-Morse sequence has no period, with which a loop of a few comparisons could fall in step.
         return self._turns.bit_count() % 2 == 1
 
     def plain(self, node: int, use: str) -> float:
@@ -43,7 +48,7 @@ class SwitchFinder(BranchingGraph):
             self.apply("floor", (node,))
         return 0.0 if use == "int" else 1.0
 
-    def _run(self, spec: FunctionSpec, point: Point, ask: Ask) -> list[Any]:
+    def _run(self, spec: FunctionSpec, point: Point, ask: Ask) -> list[None]:
         with suppress(Exception), LineBudget(_MOST_LINES):
             spec.answer(point, ask)
         return []
