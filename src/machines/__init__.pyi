@@ -13,6 +13,7 @@ from .api.equations import equations as equations
 from .api.machine import Machine as Machine
 from .api.oapply import CompositeMachine as CompositeMachine
 from .api.oapply import oapply as oapply
+from .api.oapply import wire as wire
 from .api.primitives import ContinuousMachine as ContinuousMachine
 from .api.primitives import DelayMachine as DelayMachine
 from .api.simulate import simulate as simulate

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from wiring.catlab import read_netlist, write_netlist
 from wiring.collector import collector_paused
@@ -21,9 +22,12 @@ if TYPE_CHECKING:
     import graphviz
     import networkx
 
+# A wire as a user gives it: `(source, target)` or `(source, target, weight)`.
+WireLike: TypeAlias = Sequence[str | float]
+
 
 class Diagram:
-    """Who talks to whom. An output may feed many inputs; wires that meet add, each times its weight.
+    """Which box feeds which. An output may feed many inputs; wires that meet add, each times its weight.
 
     ```python
     loop = Diagram(outputs=["x"])
@@ -73,27 +77,39 @@ class Diagram:
         self.netlist.add(make_box(check_name(name, "a box"), inputs, outputs, shared))
 
     def add_wire(self, source: str, target: str, weight: float = 1.0) -> None:
-        """Wire `"box.output"` to `"box.input"`. A bare name is the diagram's own port."""
-        netlist = self.netlist
-        try:
-            ends = netlist.sources[source], netlist.targets[target]
-        except (KeyError, TypeError):
-            ends = None
-        netlist.connect(*ends or (netlist.end(source, True), netlist.end(target, False)), weight)
+        """Wire `"box.output"` to `"box.input"`. A bare name is the diagram's own port.
 
-    def add_wires(self, wires: Iterable[Sequence[Any]]) -> None:
+        If the two ports' units differ, the wire converts between them.
+        """
+        self._add_wire(source, target, weight)
+
+    def _add_wire(self, source: str, target: str, weight: float = 1.0) -> None:
+        netlist = self.netlist
+        ends = netlist.end(source, True), netlist.end(target, False)
+        if ends in netlist.autowired:
+            warnings.warn(
+                f"autowire has already wired {source} to {target}. Wires that meet add, so the signal now "
+                "arrives twice. Leave this wire out, or add it before autowire.",
+                stacklevel=3,
+            )
+        netlist.connect(*ends, weight)
+
+    def add_wires(self, wires: Iterable[WireLike]) -> None:
         """Add `(source, target)` pairs or `(source, target, weight)` triples: all of them, or none."""
-        count, typed = len(self.netlist.wires), len(self.netlist.types.known)
+        count = len(self.netlist.wires)
+        typed = len(self.netlist.types.known)
         try:
             with collector_paused():
                 wires = list(wires)
-                for wire in () if self.netlist.connect_plain(wires) else wires:
+                if self.netlist.connect_plain(wires):
+                    return
+                for wire in wires:
                     if not isinstance(wire, (tuple, list)) or len(wire) not in (2, 3):
                         raise WiringError(
                             f"a wire is (source, target) or (source, target, weight), not {wire!r}. "
                             'add_wires takes a list of them, as in [("a.y", "b.x")].'
                         )
-                    self.add_wire(*wire)
+                    self._add_wire(*wire)
         except BaseException:
             del self.netlist.wires[count:]
             self.netlist.types.rewind(typed, self.netlist.wires)
@@ -126,27 +142,27 @@ class Diagram:
     def autowire(self) -> None:
         """Wire each open input to the one output that has its name and a fitting type.
 
-        The diagram's own ports take part. A box is not wired to itself, nor the diagram's input to its
-        output. An input that nothing fits stays open; one that several outputs fit is refused.
+        An output of an equal type is preferred to one whose unit must be converted. The diagram's own ports
+        take part. A box is not wired to itself, nor the diagram's input to its output. An input that several
+        outputs fit is refused. One that nothing fits stays open, with a warning if an output has its name.
         """
-        by_name: dict[str, list[End]] = {}
-        for source in self.netlist.sources.values():
-            by_name.setdefault(source.port, []).append(source)
-        wires = []
-        for target in self.netlist.open_targets():
-            wanted = self.netlist.types.known.get(target)
-            fitting = [
-                source
-                for source in by_name.get(target.port, ())
-                if source.box != target.box
-                and (not wanted or self.netlist.types.known.get(source, wanted) == wanted)
-            ]
+        netlist = self.netlist
+        pairs: list[tuple[End, End]] = []
+        for target, fitting, namesakes in netlist.namesakes():
             if len(fitting) > 1:
                 raise WiringError(
                     f"{target} could be fed by {listing(fitting)}. Wire it with add_wire first."
                 )
-            wires += [(str(source), str(target)) for source in fitting]
-        self.add_wires(wires)
+            if namesakes and not fitting:
+                found = listing(f"{source} ({netlist.type(source)})" for source in namesakes)
+                warnings.warn(
+                    f"{target} ({netlist.type(target)}) is left open, because its type does not fit {found}. "
+                    "To join them, give them one type with with_ports; if they are unrelated, rename one.",
+                    stacklevel=2,
+                )
+            pairs += [(source, target) for source in fitting]
+        self.add_wires([(str(source), str(target)) for source, target in pairs])
+        netlist.autowired.update(pairs)
 
     def substitute(self, diagrams: Mapping[str, Diagram]) -> Diagram:
         """A new diagram with these boxes opened up; box `b` inside `a` becomes `a.b`."""

@@ -1,33 +1,46 @@
 """The plain data that a diagram is made of."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from wiring.errors import WiringError, check_name
-from wiring.ports import Ports, as_ports
+from wiring.ports import Ports, PortsLike, as_ports
 
 
 @dataclass(frozen=True)
 class Box:
-    """A place for a machine. After `substitute`, a dotted name says which box it came out of."""
+    """A place for a machine.
+
+    Attributes:
+        name: Its name. After `substitute`, a dotted name says which box it came out of. The box whose ports
+            are the diagram's own has the empty name.
+        inputs: Its input ports, by name.
+        outputs: Its output ports, by name.
+        shared: The states that it exposes to junctions.
+    """
 
     name: str
     inputs: Ports
     outputs: Ports
     shared: tuple[str, ...] = ()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Box"], tuple[str, Ports, Ports, tuple[str, ...]]]:
         return make_box, (self.name, dict(self.inputs), dict(self.outputs), self.shared)
 
 
-def make_box(name: str, inputs: Any, outputs: Any, shared: Any = ()) -> Box:
+def make_box(name: str, inputs: PortsLike, outputs: PortsLike, shared: Iterable[str] = ()) -> Box:
+    """A box from ports and shared states as a user gives them."""
     owner = name or "the diagram"
-    ins, outs = as_ports(inputs, f"the inputs of {owner}"), as_ports(outputs, f"the outputs of {owner}")
-    return Box(name, ins, outs, _as_states(shared, owner))
+    return Box(
+        name,
+        as_ports(inputs, f"the inputs of {owner}"),
+        as_ports(outputs, f"the outputs of {owner}"),
+        _as_states(shared, owner),
+    )
 
 
-def _as_states(shared: Any, owner: str) -> tuple[str, ...]:
+def _as_states(shared: Iterable[str], owner: str) -> tuple[str, ...]:
     if type(shared) in (tuple, list) and not shared:
         return ()
     if isinstance(shared, str) or not isinstance(shared, Iterable):
@@ -42,9 +55,13 @@ def _as_states(shared: Any, owner: str) -> tuple[str, ...]:
 
 
 class End(NamedTuple):
-    """One end of a wire; `box` is empty for the diagram's own port.
+    """One end of a wire.
 
-    Wires leave box outputs and diagram inputs (sources), and reach box inputs and diagram outputs.
+    Attributes:
+        box: The box's name, which is empty for a port of the diagram itself.
+        port: The port's name.
+        is_source: True for a box's output or the diagram's input, where wires start. False for a box's input
+            or the diagram's output, the targets where they end.
     """
 
     box: str

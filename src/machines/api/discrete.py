@@ -1,9 +1,8 @@
 """Machines that move in steps."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 from machines.api.machine import Machine, check_machine
 from machines.api.oapply import CompositeMachine, machine_of, oapply, parts_of
@@ -12,9 +11,13 @@ from machines.compose.inline import composed_system
 from machines.expression.graph import ZERO
 from machines.model.errors import check_signature
 from machines.model.event import Event, as_events
-from machines.model.spec import Composite, GraphBox, ModelSpec
+from machines.model.names import Numbers
+from machines.model.parameter import Parameter
+from machines.model.spec import Composite, GraphBox, ModelSpec, UserFunction
+from machines.model.state import InitialValue
 from machines.model.system import OpenSystem
 from machines.model.ticks import Tick, checked_step
+from machines.model.values import Values
 from machines.transform.discrete import forward_euler
 from wiring import PortsLike
 
@@ -34,17 +37,18 @@ class DiscreteMachine(Machine):
         self,
         *,
         inputs: PortsLike = (),
-        states: Mapping[str, Any] | Iterable[str] = (),
+        states: Mapping[str, InitialValue] | Iterable[str] = (),
         outputs: PortsLike = (),
-        params: Mapping[str, Any] | Iterable[str] = (),
-        dynamics: Callable[..., Any] | None = None,
-        readout: Callable[..., Any] | None = None,
+        params: Mapping[str, Numbers | Parameter] | Iterable[str] = (),
+        dynamics: UserFunction | None = None,
+        readout: UserFunction | None = None,
         events: Iterable[Event] = (),
         infected: Iterable[str] = (),
         nonnegative: Iterable[str] = (),
         step: float = 1,
     ) -> None:
-        step, events = checked_step(step, "step"), as_events(events)
+        step = checked_step(step, "step")
+        events = as_events(events)
         if (states or dynamics is not None) and not callable(dynamics):
             raise TypeError(f"dynamics must be a function that returns the next states, not {dynamics!r}.")
         if dynamics is not None:
@@ -65,13 +69,14 @@ class DiscreteMachine(Machine):
         ).model
 
 
-def _holding(u: Any, x: Any, p: Any, t: Any) -> list[float]:
+def _holding(u: Values, x: Values, p: Values, t: float) -> list[float]:
+    """The rates between two steps."""
     return [0.0] * len(u)
 
 
 # Boxes made from the same function share their trace only if their ticks are the same object.
 @lru_cache(maxsize=64)
-def _tick(dynamics: Callable[..., Any], step: float) -> Tick:
+def _tick(dynamics: UserFunction, step: float) -> Tick:
     return Tick(effect=dynamics, step=step)
 
 
@@ -85,6 +90,7 @@ def discretize(machine: Machine, dt: float) -> Machine:
 
 
 def _discretized(machine: Machine, dt: float, known: dict[ModelSpec, ModelSpec]) -> Machine:
+    """`known` has the boxes done so far, so that copies of one box stay copies of one."""
     spec = machine.model.spec
     if isinstance(machine, CompositeMachine) and isinstance(spec, Composite) and not spec.strata:
         parts = {name: _discretized(part, dt, known) for name, part in parts_of(machine).items()}

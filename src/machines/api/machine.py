@@ -1,4 +1,4 @@
-"""The machine: what users hold, and what every verb takes."""
+"""The machine: what users hold, and what `solve`, `r0` and the other functions take."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from machines.compose.inline import composed_system, system_of
+from machines.compose.renaming import with_ports
 from machines.expression.tables import Array
 from machines.model.flow import FlowEnds
 from machines.model.model import Model
@@ -21,17 +22,21 @@ from machines.model.parameter import Parameters
 from machines.model.spec import Composite
 from machines.model.starts import check_start
 from machines.model.ticks import check_continuous
-from wiring import Diagram, Port, listing, suggestion
+from wiring import Diagram, Port, PortType, listing, suggestion
 
 
 class Machine:
-    """What `ContinuousMachine`, its kin and `oapply` make. It never changes, and can be pickled."""
+    """A model with inputs and outputs, as `ContinuousMachine`, `wire` and the library's factories make.
 
-    # The record that the verbs work on. It is not for users: its form may change in any release.
+    It never changes, and can be pickled.
+    """
+
+    # The record that `solve` and the analyses work on. It is not for users: its form may change in any release.
     model: Model
 
     @classmethod
     def holding(cls, model: Model) -> Self:
+        """A machine around a record. It is not for users."""
         machine = object.__new__(cls)
         vars(machine)["model"] = model
         return machine
@@ -41,11 +46,11 @@ class Machine:
         vars(machine).update(self._notes())
         return machine
 
-    def _notes(self) -> dict[str, Any]:
+    def _notes(self) -> dict[str, object]:
         """What a subclass knows of its machine, which stays when numbers change or it is pickled."""
         return {name: note for name, note in vars(self).items() if name != "model"}
 
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
+    def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a machine cannot be changed; with_params and with_states make new ones.")
 
     @property
@@ -96,13 +101,16 @@ class Machine:
         return self._with(replace(self.model, start=self.model.started(mapping)))
 
     def with_inputs(self, mapping: Mapping[str, Any]) -> Self:
-        """The same machine with these numbers as its outer inputs' defaults, which every verb then uses."""
+        """The same machine with these numbers as its outer inputs' defaults, for runs and analyses."""
         spec = self.model.spec
         if unknown := [name for name in mapping if name not in spec.inputs]:
             raise BadName(f"there is no input {unknown[0]!r}. {suggestion(unknown[0], spec.inputs)}")
         if not mapping:
             return self
-        ports = {**spec.inputs, **{name: Port(spec.inputs[name].type, x) for name, x in mapping.items()}}
+        ports = {
+            **spec.inputs,
+            **{name: replace(spec.inputs[name], default=x) for name, x in mapping.items()},
+        }
         # The systems stay shared, as none reads the defaults of its own inputs, but for their shapes.
         is_alike = all(
             np.shape(ports[name].default) == np.shape(spec.inputs[name].default) for name in mapping
@@ -113,6 +121,17 @@ class Machine:
         else:
             spec = replace(spec, inputs=ports)
         return self.holding(replace(self.model, spec=spec))
+
+    def with_ports(self, mapping: Mapping[str, str | tuple[str, PortType]]) -> Self:
+        """The same machine with other names for these ports, so that it fits other boxes.
+
+        ```python
+        vector.with_ports({"exposure": "ill", "infectious": ("biting", PortType("mosquitoes"))})
+        ```
+
+        A pair gives the port another type too. That says what the numbers mean, and does not change them.
+        """
+        return self._with(replace(self.model, spec=with_ports(self.model.spec, mapping)))
 
     def initial_state(self) -> Array:
         """The initial values, in the order of `state_names`."""
@@ -146,7 +165,7 @@ class Machine:
 
         draw(self.model.spec, path, view, composed_system)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         import cloudpickle
 
         model = self.model
@@ -173,7 +192,8 @@ class Machine:
         return machine_html(self.model, lambda: system_of(self.model.spec))
 
 
-def check_machine(machine: Any, where: str) -> None:
+def check_machine(machine: object, where: str) -> None:
+    """Refuse anything but a machine. `where` is what the message calls the argument."""
     if not isinstance(machine, Machine):
         hint = " Call it to get one." if callable(machine) else ""
         hint = " A Solution goes in r0's at=." if hasattr(machine, "event_times") else hint

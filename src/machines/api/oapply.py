@@ -1,32 +1,45 @@
-"""Filling a diagram's boxes with machines."""
+"""Composing machines: `wire` makes the diagram for them, and `oapply` fills one that is given."""
 
 from __future__ import annotations
 
+import warnings
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace as changed
-from typing import Any
 
 import numpy as np
 
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
+from machines.model.errors import callers_level
 from machines.model.model import Model
-from machines.model.spec import Composite, ModelSpec
+from machines.model.spec import Composite, ModelSpec, fill_with
 from machines.model.starts import joined_start, parted_start
 from machines.model.strata import Strata
 from machines.present.picture import opened
-from wiring import Diagram, Filled, Port, WiringError, collector_paused, fill, listing, suggestion
+from wiring import (
+    Diagram,
+    Filled,
+    PortsLike,
+    WireLike,
+    WiringError,
+    collector_paused,
+    listing,
+    ports_key,
+    suggestion,
+)
 
 # One small diagram filled again and again with other numbers is composed once.
 _recent: deque[Composite] = deque(maxlen=32)
-_SMALL = 64
+# Only a composite with at most this many boxes and states is kept, as a large one holds much memory.
+_MOST_BOXES_KEPT = 64
+_MOST_STATES_KEPT = 1024
 # Names and properties are gathered from the boxes by recursion, and Python allows about this much.
 _DEEPEST = 240
 
 
 class CompositeMachine(Machine):
-    """What `oapply` returns: a machine that remembers its diagram."""
+    """What `wire` and `oapply` return: a machine that remembers its diagram."""
 
     @property
     def diagram(self) -> Diagram:
@@ -47,7 +60,88 @@ def composite_of(machine: CompositeMachine) -> Composite:
 
 
 def machine_of(model: Model) -> Machine:
+    """The machine that holds a model."""
     return (CompositeMachine if isinstance(model.spec, Composite) else Machine).holding(model)
+
+
+def wire(
+    boxes: Mapping[str, Machine],
+    wires: Iterable[WireLike] = (),
+    *,
+    inputs: PortsLike = (),
+    outputs: PortsLike = (),
+    junctions: Mapping[str, Iterable[str]] | None = None,
+) -> CompositeMachine:
+    """One machine from several: each input is fed by the output that has its name and a fitting type.
+
+    ```python
+    malaria = wire({"people": people, "mosquitoes": mosquitoes})
+    ```
+
+    It makes a `Diagram` from the machines' own ports, adds `wires`, autowires the inputs that are still
+    open, and calls `oapply`. The result has that diagram as `.diagram`.
+
+    Args:
+        boxes: The machines, by the names that their boxes get.
+        wires: Wires that names alone do not give, as `("box.output", "box.input")`, or with a weight third.
+        inputs: The inputs of the whole. Each feeds the open inputs of its name.
+        outputs: The outputs of the whole. Each is fed by the box's output of its name.
+        junctions: For each state that boxes share, its name and its ends, as in `{"S": ["a.S", "b.S"]}`.
+    """
+    if not isinstance(boxes, Mapping):
+        hint = " To fill a Diagram, use oapply." if isinstance(boxes, Diagram) else ""
+        raise TypeError(
+            f'wire takes a dict that names each machine, as in {{"host": host}}, not {boxes!r}.{hint}'
+        )
+    ends_by_junction = _junction_ends(junctions)
+    shared: dict[str, list[str]] = {}
+    for ends in ends_by_junction.values():
+        for box, _, state in (end.partition(".") for end in ends if "." in end):
+            shared.setdefault(box, []).append(state)
+    diagram = Diagram(inputs, outputs)
+    for name, machine in boxes.items():
+        check_machine(machine, f"what fills the box {name}")
+        diagram.add_box(name, machine.inputs, machine.outputs, shared.get(name, ()))
+    for name, ends in ends_by_junction.items():
+        diagram.add_junction(name, ends)
+    diagram.add_wires(wires)
+    _check_namesakes(diagram)
+    diagram.autowire()
+    whole = oapply(diagram, boxes)
+    used = {each.source.port for each in diagram.netlist.wires if not each.source.box}
+    if unused := [name for name in diagram.inputs if name not in used]:
+        known = (port for machine in boxes.values() for port in machine.inputs)
+        warnings.warn(
+            f"the input {listing(unused)} feeds no box. {suggestion(unused[0], known)}",
+            stacklevel=callers_level(),
+        )
+    return whole
+
+
+def _junction_ends(junctions: Mapping[str, Iterable[str]] | None) -> dict[str, list[str]]:
+    if not isinstance(junctions, Mapping | None):
+        raise TypeError(f'junctions must be a dict such as {{"S": ["a.S", "b.S"]}}, not {junctions!r}.')
+    found = {}
+    for name, ends in (junctions or {}).items():
+        found[name] = list(ends) if isinstance(ends, Iterable) and not isinstance(ends, str) else []
+        if not found[name] or not all(isinstance(end, str) for end in found[name]):
+            raise WiringError(
+                f'the ends of the junction {name} are a list such as ["a.S", "b.S"], not {ends!r}.'
+            )
+    return found
+
+
+def _check_namesakes(diagram: Diagram) -> None:
+    """Refuse an input that several outputs fit, or that needs a wire from a namesake that does not fit."""
+    netlist = diagram.netlist
+    for target, fitting, namesakes in netlist.namesakes():
+        if len(fitting) > 1:
+            raise WiringError(
+                f"{target} could be fed by {listing(fitting)}. Choose with "
+                f"wires=[({str(fitting[0])!r}, {str(target)!r})], or list them all there to add them up."
+            )
+        if namesakes and not fitting and netlist.port(target).default is None:
+            raise netlist.mismatch(namesakes[0], target)
 
 
 def oapply(
@@ -70,33 +164,59 @@ def composed(
     """`oapply` on records in box order. With `strata` the boxes are levels, and `rates` are the moves'."""
     parts = {name: model.spec for name, model in models.items()}
     alike = (each for each in tuple(_recent) if each.strata == strata and _is_same(each, diagram, parts))
-    composite = next(alike, None)
-    is_new = composite is None
-    if composite is None:
-        with collector_paused():
-            filled = _with_matrices(fill(diagram.netlist, parts), strata)
-            composite = Composite(diagram.copy(), parts, filled, strata=strata)
-        if composite.filled.unwired:
-            raise WiringError(
-                f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"
-                "  Wire each of these, or give its port a default: Port(type, default=0.0)."
-            )
-        if composite.depth > _DEEPEST:
-            raise WiringError(
-                f"diagrams are nested more than {_DEEPEST} deep. If each adds a box to the last, put all the "
-                "boxes side by side in one diagram instead."
-            )
+    known = next(alike, None)
+    composite = known or _new_composite(diagram, parts, strata)
     start, stated = joined_start(composite, [model.start for model in models.values()])
     if stated != composite.stated:
-        composite, is_new = Composite(composite.diagram, parts, composite.filled, stated, strata), True
-    if is_new:
+        composite = Composite(composite.diagram, parts, composite.filled, stated, strata)
+    if composite is not known:
         _compose(composite)
-        if len(parts) <= _SMALL and composite.states.size <= 16 * _SMALL:
+        if len(parts) <= _MOST_BOXES_KEPT and composite.states.size <= _MOST_STATES_KEPT:
             _recent.appendleft(composite)
+    _check_conversions(composite)
     values = np.concatenate([*[model.values for model in models.values()], np.array(rates, dtype=float)])
     if strata:
         composite.params.check(values)
     return CompositeMachine.holding(Model(composite, values, start))
+
+
+def _new_composite(diagram: Diagram, parts: Mapping[str, ModelSpec], strata: Strata | None) -> Composite:
+    with collector_paused():
+        diagram = diagram.copy()
+        composite = Composite(
+            diagram, parts, _with_matrices(fill_with(diagram, parts), strata), strata=strata
+        )
+    if composite.filled.unwired:
+        raise WiringError(
+            f"nothing is wired to {listing(composite.filled.unwired, 200)}.\n"
+            "  Wire each of these, or give its port a default: Port(type, default=0.0)."
+        )
+    if composite.depth > _DEEPEST:
+        raise WiringError(
+            f"diagrams are nested more than {_DEEPEST} deep. If each adds a box to the last, put all the "
+            "boxes side by side in one diagram instead."
+        )
+    return composite
+
+
+def _check_conversions(composite: Composite) -> None:
+    """Warn of a weight on a wire that converts, which may be the same factor applied again by hand."""
+    filled = composite.filled
+    weighted = []
+    for source, target, weight in filled.conversions:
+        units = f"from {filled.types[source].unit} to {filled.types[target].unit}"
+        if composite.strata and not (source.box and target.box):
+            raise WiringError(
+                f"the levels of a stratified machine must have the same units, but the wire from {source} to "
+                f"{target} would convert {units}."
+            )
+        if weight != 1:
+            weighted.append(f"from {source} to {target} converts {units}, and also has the weight {weight:g}")
+    if weighted:
+        warnings.warn(
+            f"the wire {listing(weighted, 3)}. Both apply, so drop the weight if it was meant to convert.",
+            stacklevel=callers_level(),
+        )
 
 
 def _with_matrices(filled: Filled, strata: Strata | None) -> Filled:
@@ -105,7 +225,8 @@ def _with_matrices(filled: Filled, strata: Strata | None) -> Filled:
     for name, rows in strata.matrices.items() if strata else ():
         port = inputs[name]
         if port.type and not port.type.size:
-            inputs[name] = Port(changed(port.type, size=len(next(iter(rows.values())))), port.default)
+            columns = len(next(iter(rows.values())))
+            inputs[name] = changed(port, type=changed(port.type, size=columns))
     return changed(filled, inputs=inputs)
 
 
@@ -113,8 +234,17 @@ def _is_same(composite: Composite, diagram: Diagram, parts: Mapping[str, ModelSp
     return (
         list(composite.parts.items()) == list(parts.items())
         and composite.diagram == diagram
-        and (list(composite.inputs), list(composite.outputs)) == (list(diagram.inputs), list(diagram.outputs))
+        and _details(composite.diagram) == _details(diagram)
     )
+
+
+def _details(diagram: Diagram) -> Hashable:
+    """What equal diagrams may differ in: the order and meaning of ports, and types left by `substitute`."""
+    netlist = diagram.netlist
+    boxes = (netlist.outer, *netlist.boxes.values())
+    ports = tuple((ports_key(box.inputs), ports_key(box.outputs)) for box in boxes)
+    types = netlist.types
+    return ports, frozenset((end, each.unit) for end, each in types.known.items() if types.has_own_unit(end))
 
 
 def _compose(composite: Composite) -> None:
@@ -127,7 +257,10 @@ def _compose(composite: Composite) -> None:
             raise
 
 
-def _by_box(diagram: Diagram, fillers: Any) -> dict[str, Machine]:
+def _by_box(
+    diagram: Diagram, fillers: Mapping[str, Machine] | Sequence[Machine] | Machine
+) -> dict[str, Machine]:
+    """The machine for each box, in the diagram's order."""
     boxes = diagram.netlist.boxes
     if isinstance(fillers, (list, tuple)):
         if len(fillers) != len(boxes):
@@ -158,7 +291,9 @@ def parts_of(machine: CompositeMachine) -> dict[str, Machine]:
 
 
 def replace(machine: CompositeMachine, boxes: Mapping[str, Machine]) -> CompositeMachine:
-    parts, inside = parts_of(machine), dict[str, dict[str, Machine]]()
+    """The composite with other machines in these boxes. A dotted path names a box inside a box."""
+    parts = parts_of(machine)
+    inside: dict[str, dict[str, Machine]] = {}
     for path, new in boxes.items():
         name, _, rest = path.partition(".")
         if path not in parts and isinstance(parts.get(name), CompositeMachine):

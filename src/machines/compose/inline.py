@@ -1,29 +1,29 @@
 """Composition itself: copy each box's graph into one, with every input replaced by the sum of its wires."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
-from machines.compose.agreement import agreed
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
+from machines.compose.shared_states import CopiedBox, joined_ticks, shared_start
 from machines.compose.strata import Level, as_one_population
-from machines.compose.ticks import joined_ticks
 from machines.expression.graph import MIX, ONE, ZERO, Graph
 from machines.model.errors import BadFunction
 from machines.model.flow import Transition
 from machines.model.names import BadName, Layout, Shape
 from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
-from machines.model.system import Checks, OpenSystem, Trigger, Untraced
+from machines.model.system import NO_FLOWS, Checks, OpenSystem, Trigger, Untraced
 from machines.model.ticks import without_ticks
 from machines.replicas.copies import Wires
 from machines.replicas.folding import kinds_in
 from machines.replicas.unfolding import plain, unfolded, with_products
 from machines.trace.closures import watching
 from machines.trace.primitive import trace_primitive
-from wiring import End, WiringError, collector_paused
+from wiring import End, Wire, WiringError, collector_paused
 
 
 class WrongShape(WiringError, TypeError):
@@ -31,16 +31,20 @@ class WrongShape(WiringError, TypeError):
 
 
 def system_of(spec: ModelSpec, inputs: tuple[Shape, ...] | None = None) -> OpenSystem:
-    """The machine as a graph. It is traced again only if something that its functions read has changed."""
-    system: OpenSystem | None = spec.systems.get(inputs)
-    if system is None or (system.cache.get("is stale") or _watch(system))():
+    """The machine's equations, for inputs of these shapes, or by default of those that its ports declare.
+
+    It is traced again only if something that its functions read from outside has changed.
+    """
+    system = spec.systems.get(inputs)
+    if system is None or _is_stale(system):
         system = system_of(spec, declared_inputs(spec)) if inputs is None else _built(spec, inputs)
         spec.systems[inputs] = system
     return system
 
 
-def _watch(system: OpenSystem) -> Callable[[], bool]:
-    return system.remember("is stale", lambda: watching(system.checks))
+def _is_stale(system: OpenSystem) -> bool:
+    has_changed: Callable[[], bool] = system.remember("is stale", lambda: watching(system.checks))
+    return has_changed()
 
 
 def composed_system(spec: ModelSpec) -> OpenSystem:
@@ -61,7 +65,8 @@ def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
         parts = spec.parts.items() if vectors else ()
         shapes = {name: input_shapes(name, part, vectors) for name, part in parts}
         if kinds := kinds_in(spec, shapes):
-            # A loop among the kinds need not be one among the boxes, and a true fault is best told of a box.
+            # Many copies of a few kinds of box are composed as one box of each kind. If that fails, they are
+            # composed one by one: a loop among the kinds need not be one among the boxes.
             with suppress(WiringError):
                 inliner = _Inliner(kinds.small, inputs, vectors)
                 system = inliner.run()
@@ -71,6 +76,16 @@ def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
 
 
 class _Output(NamedTuple):
+    """One output of a box, in the box's own graph.
+
+    Attributes:
+        nodes: The node of each of its numbers.
+        shape: Its shape.
+        order: The nodes that it needs, but for leaves, with arguments first.
+        reads: The inputs that it may read.
+        surely_reads: The same, without those that an untraced function was seen to ignore.
+    """
+
     nodes: Sequence[int]
     shape: Shape
     order: list[int]
@@ -79,98 +94,118 @@ class _Output(NamedTuple):
 
 
 class _Template:
-    """What is the same each time that a system is copied."""
+    """A box's system with its nodes sorted by role, which is done once for all the boxes that it fills.
+
+    Attributes:
+        body: The system.
+        states: Its state leaves, each with the state's position.
+        params: Its parameter leaves, each with the parameter's position.
+        inputs: For each input, its leaves, each with a position in that input.
+        shared: Its constants and time, which are the same in every copy.
+        inner: All its other nodes, with arguments first.
+    """
 
     def __init__(self, part: ModelSpec, body: OpenSystem) -> None:
-        self.body, graph, layout = body, body.graph, body.inputs
-        leaves = [(i, *graph.nodes[i]) for i in body.order if not graph.nodes[i][1]]
-        self.states, self.params, inputs = (
-            [(i, data) for i, op, _, data in leaves if op == kind] for kind in ("state", "param", "input")
-        )
-        self.inputs = {
-            name: [(i, data - start) for i, data in inputs if start <= data < end]
-            for name, start, end in zip(layout.paths, layout.starts, layout.starts[1:], strict=False)
-        }
-        self.shared = [i for i, op, _, _ in leaves if op in ("const", "time")]
-        self.inner = [i for i in body.order if graph.nodes[i][1]]
+        self.body = body
+        self.inner: list[int] = []
+        self.shared: list[int] = []
+        leaves: dict[str, list[tuple[int, int]]] = {"state": [], "param": [], "input": []}
+        for node in body.order:
+            op, args, position = body.graph.nodes[node]
+            if args:
+                self.inner.append(node)
+            elif op in leaves:
+                leaves[op].append((node, position))
+            elif op in ("const", "time"):
+                self.shared.append(node)
+        self.states = leaves["state"]
+        self.params = leaves["param"]
+        self.inputs: dict[str, list[tuple[int, int]]] = {}
+        for entry, name in enumerate(body.inputs.paths):
+            span = body.inputs.span(entry)
+            self.inputs[name] = [(node, k - span.start) for node, k in leaves["input"] if k in span]
         self._layout = Layout("output", part.outputs, body.shapes[: len(part.outputs)])
         self._outputs: dict[str, _Output] = {}
 
     def output(self, name: str) -> _Output:
-        """Only those that are wired are looked into."""
+        """An output, analysed when first asked for, since only those that are wired need it."""
         if name not in self._outputs:
-            body, layout, k = self.body, self._layout, self._layout.entries[name]
-            nodes = body.signals[layout.starts[k] : layout.starts[k + 1]]
-            order = [i for i in body.graph.reach(nodes) if body.graph.nodes[i][1]]
+            body = self.body
+            entry = self._layout.entries[name]
+            nodes = [body.signals[k] for k in self._layout.span(entry)]
+            order = [node for node in body.graph.reach(nodes) if body.graph.nodes[node][1]]
             reads = body.inputs_read(nodes)
-            surely = body.inputs_read(nodes, probed=True) if body.callbacks else reads
-            self._outputs[name] = _Output(nodes, layout.shapes[k], order, reads, surely)
+            surely_reads = body.inputs_read(nodes, probed=True) if body.callbacks else reads
+            self._outputs[name] = _Output(nodes, self._layout.shapes[entry], order, reads, surely_reads)
         return self._outputs[name]
 
 
 class _Inliner:
+    """The work of composing one diagram.
+
+    Attributes:
+        composite: The filled diagram.
+        graph: The graph into which all the boxes are copied.
+        inputs: The layout of the diagram's own inputs.
+        vectors: The shape of each port that is not a scalar.
+        boxes: For each box, its template, and the node of `graph` that each of its nodes has become so far.
+        signals: The nodes of each port whose value has been worked out.
+        weights: The node of each weight.
+        checks: What the boxes' functions read from outside.
+        callbacks: The boxes' functions that stay in Python.
+        probed: Outputs of such functions that are in a loop only through inputs that they ignore.
+    """
+
     def __init__(self, composite: Composite, inputs: tuple[Shape, ...], vectors: dict[End, Shape]) -> None:
-        self.composite, self.graph = composite, Graph()
+        self.composite = composite
+        self.graph = Graph()
         self.inputs = Layout("input", composite.inputs, inputs)
-        self.checks: Checks = {}
-        self.callbacks: list[Untraced] = []
         self.vectors = vectors
+        self.boxes: dict[str, tuple[_Template, dict[int, int]]] = {}
         self.signals: dict[End, list[int]] = {}
         self.weights: dict[float, int] = {}
-        self.boxes: dict[str, tuple[_Template, dict[int, int]]] = {}
-        # Outputs of Python functions that are in a loop only through inputs that they ignore.
+        self.checks: Checks = {}
+        self.callbacks: list[Untraced] = []
         self.probed: set[End] = set()
 
     def run(self) -> OpenSystem:
+        """Copy the outputs in the order that their wires need, then sum the inputs, then copy the rest."""
         self._open_boxes()
-        layout, filled = self.inputs, self.composite.filled
-        for name, start, end in zip(layout.paths, layout.starts, layout.starts[1:], strict=False):
-            self.signals[End("", name, True)] = self.graph.leaves("input", end - start, start)
+        filled = self.composite.filled
+        for entry, name in enumerate(self.inputs.paths):
+            span = self.inputs.span(entry)
+            self.signals[End("", name, True)] = self.graph.leaves("input", len(span), span.start)
         for source in self._order():
             self._read_out(source)
         for target in (*filled.wires, *filled.constants):
             self._sum(target)
-        system = self._joined()
+        copied: list[CopiedBox] = []
+        for place in self.composite.places:
+            template, new = self.boxes[place.name]
+            self.graph.inline(template.body.graph, template.inner, new)
+            copied.append((place, template.body, new))
+        system = self._joined(copied)
+        if any(body.flows for _, body, _ in copied):
+            system = self._with_flows(system, copied)
         if self.composite.strata is None:
             return system
-        boxes = zip(self.composite.places, self.boxes.values(), strict=True)
-        levels = [Level(place, template.body, new) for place, (template, new) in boxes]
-        return as_one_population(system, self.composite, levels)
+        return as_one_population(system, self.composite, [Level(*box) for box in copied])
 
-    def _joined(self) -> OpenSystem:
+    def _joined(self, boxes: Sequence[CopiedBox]) -> OpenSystem:
         """Each box's states reach the whole through its index map. Where two meet, their rates add."""
-        graph, size = self.graph, self.composite.states.size
-        ends = [End("", name, False) for name in self.composite.outputs]
-        signals = [node for end in ends for node in self.signals[end]]
-        shapes = [self.vectors.get(end, ()) for end in ends]
-        rates, triggers = [ZERO] * size, list[Trigger]()
-        initial: list[int | None] = [None] * size
-        history = initial.copy()
-        has_flows = any(template.body.flows for template, _ in self.boxes.values())
-        drift, flows, flow_names = [ZERO] * size if has_flows else [], list[Transition](), []
-        for name, _, states, _ in self.composite.places:
-            template, new = self.boxes[name]
-            inner = template.body
-            graph.inline(inner.graph, template.inner, new)
-            for i, rate, first, before in zip(states, inner.rates, inner.initial, inner.history, strict=True):
+        graph = self.graph
+        outer_outputs = [End("", name, False) for name in self.composite.outputs]
+        signals = [node for end in outer_outputs for node in self.signals[end]]
+        shapes = [self.vectors.get(end, ()) for end in outer_outputs]
+        rates = [ZERO] * self.composite.states.size
+        triggers: list[Trigger] = []
+        for place, body, new in boxes:
+            for i, rate in zip(place.states, body.rates, strict=True):
                 rates[i] = new[rate] if rates[i] == ZERO else graph.apply("add", (rates[i], new[rate]))
-                if first is not None:
-                    initial[i] = new[first]
-                if before is not None:
-                    history[i] = new[before]
-            signals += [new[node] for node in inner.signals]
-            shapes += inner.shapes
-            triggers += [trigger.moved(new, states, name) for trigger in without_ticks(inner.triggers)]
-            if has_flows:
-                for i, rate in zip(states, inner.drift or inner.rates, strict=True):
-                    if rate != ZERO:
-                        drift[i] = graph.apply("add", (drift[i], new[rate]))
-                flows += [flow.moved(new, states) for flow in inner.flows]
-                flow_names.append((f"{name}.", inner.flow_names))
-        boxes = zip(self.composite.places, self.boxes.values(), strict=True)
-        triggers += joined_ticks(graph, ((at.name, of.body, new, at.states) for at, (of, new) in boxes))
-        for i, members in self.composite.meetings.items():
-            initial[i], history[i] = self._shared_start(i, members)
+            signals += [new[node] for node in body.signals]
+            shapes += body.shapes
+            triggers += [each.moved(new, place.states, place.name) for each in without_ticks(body.triggers)]
+        initial, history = self._starts(boxes)
         return OpenSystem(
             graph,
             self.inputs,
@@ -180,48 +215,49 @@ class _Inliner:
             history=history,
             signals=signals,
             shapes=shapes,
-            triggers=triggers,
+            triggers=triggers + joined_ticks(graph, boxes),
             checks=self.checks,
             callbacks=self.callbacks,
-            flows=flows,
-            flow_names=Layout.joined("flow", flow_names).in_levels(self.composite.states.levels),
-            drift=drift,
+            flow_names=NO_FLOWS.in_levels(self.composite.states.levels),
         )
 
-    def _shared_start(self, state: int, members: list[tuple[str, int]]) -> tuple[int | None, int | None]:
-        """The initial value and the history on which the boxes at a junction agree."""
-        graph, stated, firsts, pasts = self.graph, self.composite.stated, [], []
-        for box, k in members:
-            template, new = self.boxes[box]
-            number, first, past = stated.get((box, k)), template.body.initial[k], template.body.history[k]
-            if number is not None:
-                firsts.append(graph.const(number))
-            elif first is not None and (box, k) in stated:
-                firsts.append(new[first])
-            if past is not None:
-                pasts.append(new[past])
-        history = agreed(graph, pasts)
-        if history is not None and math.isnan(graph.constants.get(history, 0.0)):
-            raise WiringError(
-                f"the boxes that share {self.composite.states.labels[state]} give it different histories. "
-                "Give history= to only one of them."
-            )
-        return agreed(graph, firsts), history
+    def _starts(self, boxes: Sequence[CopiedBox]) -> tuple[list[int | None], list[int | None]]:
+        """The node of each state's initial value and of its history, where those are functions."""
+        initial: list[int | None] = [None] * self.composite.states.size
+        history = initial.copy()
+        for place, body, new in boxes:
+            for i, first, before in zip(place.states, body.initial, body.history, strict=True):
+                if first is not None:
+                    initial[i] = new[first]
+                if before is not None:
+                    history[i] = new[before]
+        by_name = {box[0].name: box for box in boxes}
+        for i in self.composite.meetings:
+            initial[i], history[i] = shared_start(self.graph, self.composite, i, by_name)
+        return initial, history
+
+    def _with_flows(self, system: OpenSystem, boxes: Sequence[CopiedBox]) -> OpenSystem:
+        """The system with the boxes' flows listed, and the part of each rate that is not a flow."""
+        drift = [ZERO] * self.composite.states.size
+        flows: list[Transition] = []
+        for place, body, new in boxes:
+            for i, rate in zip(place.states, body.drift or body.rates, strict=True):
+                if rate != ZERO:
+                    drift[i] = self.graph.apply("add", (drift[i], new[rate]))
+            flows += [flow.moved(new, place.states) for flow in body.flows]
+        names = Layout.joined("flow", [(f"{place.name}.", body.flow_names) for place, body, _ in boxes])
+        return replace(
+            system, flows=flows, flow_names=names.in_levels(self.composite.states.levels), drift=drift
+        )
 
     def _open_boxes(self) -> None:
+        """Give each box its template, and the nodes that its states and parameters are in the whole."""
         templates: dict[tuple[ModelSpec, tuple[Shape, ...]], tuple[_Template, dict[int, int]]] = {}
         states = self.graph.leaves("state", self.composite.states.size)
         for name, part, state_map, param_map in self.composite.places:
             key = (part, input_shapes(name, part, self.vectors))
             if key not in templates:
-                inner = _system_in_box(name, *key)
-                checks = inner.checks
-                inner = inner if self.composite.strata else with_products(inner)
-                template, shared = inner.remember("template", lambda: _Template(part, inner)), {}  # type: ignore[var-annotated]  # noqa: B023
-                self.graph.inline(inner.graph, template.shared, shared)
-                templates[key] = template, shared
-                self.checks |= checks
-                self.callbacks += inner.callbacks
+                templates[key] = self._template(name, *key)
             template, shared = templates[key]
             new = shared.copy()
             for i, k in template.states:
@@ -230,27 +266,48 @@ class _Inliner:
                 new[i] = self.graph.node("param", (), param_map[k])
             self.boxes[name] = template, new
 
+    def _template(
+        self, name: str, part: ModelSpec, inputs: tuple[Shape, ...]
+    ) -> tuple[_Template, dict[int, int]]:
+        """The template of what fills a box, and what its constants have become in the whole."""
+        system = _system_in_box(name, part, inputs)
+        body = system if self.composite.strata else with_products(system)
+        template = body.remember("template", lambda: _Template(part, body))
+        shared: dict[int, int] = {}
+        self.graph.inline(body.graph, template.shared, shared)
+        self.checks |= system.checks
+        self.callbacks += body.callbacks
+        return template, shared
+
     def _order(self) -> list[End]:
         """The boxes' outputs that are wired, each after those that it needs at the same instant."""
-        sources = {wire[0]: None for wires in self.composite.filled.wires.values() for wire in wires}
-        through = {source: None for source in sources if source.box and self._output(source).reads}
-        first = [source for source in sources if source.box and source not in through]
+        sources = {wire.source: None for wires in self.composite.filled.wires.values() for wire in wires}
+        outputs = [source for source in sources if source.box]
+        # An output with direct feedthrough reads an input, and so must wait for what feeds that.
+        feedthrough = {source: None for source in outputs if self._output(source).reads}
+        first = [source for source in outputs if source not in feedthrough]
+        return first + self._sorted(feedthrough)
+
+    def _sorted(self, outputs: Collection[End]) -> list[End]:
+        """A topological order of outputs that read inputs. A loop among them is refused."""
         while True:
-            needs = {end: [s for s, _ in self._feeding(end) if s in through] for end in through}
+            needs = {end: [s for s, _ in self._feeding(end) if s in outputs] for end in outputs}
             try:
-                return [*first, *TopologicalSorter(needs).static_order()]
+                return list(TopologicalSorter(needs).static_order())
             except CycleError as error:
                 loop = error.args[1]
-            doubtful = {end for end in loop if self._reads(end) != self._output(end).surely_reads}
-            if not doubtful:
+            # An untraced function seems to read all its inputs. Try again with those that it really uses.
+            untraced = {end for end in loop if self._reads(end) != self._output(end).surely_reads}
+            if not untraced:
                 steps = (f"{a} -> {dict(self._feeding(b))[a]} -> " for a, b in pairwise(loop))
                 raise WiringError(
                     f"algebraic loop: {''.join(steps)}{loop[0]}.\n  Each output here is computed from an "
                     "input, so none can go first. Put a state into the loop, or solve it inside one box."
                 )
-            self.probed |= doubtful
+            self.probed |= untraced
 
     def _reads(self, source: End) -> list[str]:
+        """The inputs that must be known before this output."""
         output = self._output(source)
         return output.surely_reads if source in self.probed else output.reads
 
@@ -263,12 +320,15 @@ class _Inliner:
         return self.boxes[port.box][0].output(port.port)
 
     def _read_out(self, port: End) -> None:
-        (template, new), output = self.boxes[port.box], self._output(port)
+        """Copy the nodes of a box's output, after summing the inputs that it reads."""
+        template, new = self.boxes[port.box]
+        output = self._output(port)
         if output.shape != self.vectors.get(port, ()):
             raise WiringError(f"{port} has the shape {output.shape}, but its type has {self.vectors[port]}.")
         for name in self._reads(port):
             self._sum(End(port.box, name, False))
         if port in self.probed:
+            # The inputs that it ignores are not known yet, so it is called with NaN for them.
             unknown = set(output.reads) - set(output.surely_reads)
             new = {i: new[i] for i in new if not template.body.graph.nodes[i][1]}
             new |= {i: self.graph.const(math.nan) for name in unknown for i, _ in template.inputs[name]}
@@ -276,38 +336,46 @@ class _Inliner:
         self.signals[port] = [new[node] for node in output.nodes]
 
     def _sum(self, port: End) -> None:
-        signals, vectors, const = self.signals, self.vectors, self.graph.const
-        if port in signals:
+        """Work out what reaches a target: the weighted sum over its wires, plus its constant."""
+        if port in self.signals:
             return
-        filled, shape = self.composite.filled, vectors.get(port, ())
-        sums: list[list[int]] = [[] for _ in range(math.prod(shape))]
-        matrices = self.composite.strata.matrices if self.composite.strata else {}
-        for source, _, weight in filled.wires.get(port, ()):
-            if not source.box and source.port in matrices:
-                row = list(map(const, matrices[source.port][port.box]))
-                _add_row(sums, row, signals[source], source.port)
-                continue
-            if vectors and (found := vectors.get(source, ())) != shape:
-                raise WiringError(f"cannot wire {source}, of shape {found}, to {port}, of shape {shape}.")
-            if isinstance(weight, Wires):
-                for pairs, node in zip(sums, signals[source], strict=True):
-                    pairs += ONE, self.graph.apply(MIX, (node,), weight)
-                continue
-            factor = self.weights.get(weight) or self.weights.setdefault(weight, const(weight))
-            if shape:
-                for pairs, node in zip(sums, signals[source], strict=True):
-                    pairs += factor, node
-            else:
-                sums[0] += factor, signals[source][0]
+        filled = self.composite.filled
+        # For each number of the signal, the factors and values of its terms, in turn.
+        sums: list[list[int]] = [[] for _ in range(math.prod(self.vectors.get(port, ())))]
+        for wire in filled.wires.get(port, ()):
+            self._add_wire(sums, wire)
         if port in filled.constants:
             given = filled.constants[port]
             for pairs, x in zip(sums, given if isinstance(given, tuple) else repeat(given), strict=False):
-                pairs += ONE, const(x)
-        total = signals[port] = list(map(self.graph.dot, sums))
+                pairs += ONE, self.graph.const(x)
+        total = list(map(self.graph.dot, sums))
+        self.signals[port] = total
         if port.box:
             template, new = self.boxes[port.box]
-            for i, k in template.inputs[port.port]:
-                new[i] = total[k]
+            for node, k in template.inputs[port.port]:
+                new[node] = total[k]
+
+    def _add_wire(self, sums: list[list[int]], wire: Wire) -> None:
+        """Add one wire's terms to the sums at its target."""
+        source, target, weight = wire
+        fed = self.signals[source]
+        strata = self.composite.strata
+        if strata and not source.box and source.port in strata.matrices:
+            row = list(map(self.graph.const, strata.matrices[source.port][target.box]))
+            _add_row(sums, row, fed, source.port)
+            return
+        if self.vectors and (found := self.vectors.get(source, ())) != (
+            shape := self.vectors.get(target, ())
+        ):
+            raise WiringError(f"cannot wire {source}, of shape {found}, to {target}, of shape {shape}.")
+        if isinstance(weight, Wires):
+            # Between kinds of box, the weight is the sparse matrix of the wires between all their copies.
+            for pairs, node in zip(sums, fed, strict=True):
+                pairs += ONE, self.graph.apply(MIX, (node,), weight)
+            return
+        factor = self.weights.get(weight) or self.weights.setdefault(weight, self.graph.const(weight))
+        for pairs, node in zip(sums, fed, strict=True):
+            pairs += factor, node
 
 
 def _add_row(sums: list[list[int]], row: list[int], fed: list[int], name: str) -> None:
@@ -320,6 +388,7 @@ def _add_row(sums: list[list[int]], row: list[int], fed: list[int], name: str) -
 
 
 def _system_in_box(name: str, part: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
+    """`system_of`, with the box's name added to any error."""
     try:
         return system_of(part, inputs)
     except (BadName, BadFunction) as error:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from machines.model.names import Description, Layout
-from wiring import Netlist, WiringError, listing, suggestion
+from wiring import SAME_UNIT, Netlist, WiringError, conversion, listing, suggestion
 
 
 def glued(parts: Mapping[str, Layout], diagram: Netlist) -> tuple[Layout, Sequence[int]]:
@@ -76,7 +76,7 @@ class _Merger:
 
 
 def _common_description(junction: str, ends: Mapping[str, Description]) -> Description:
-    """The first symbol, unit, doc and labels that the ends give. They must agree on the labels."""
+    """The first symbol, unit, doc and labels that the ends give. They must agree on labels and unit."""
     labels = {end: each.labels for end, each in ends.items() if each.labels}
     if len(set(labels.values())) > 1:
         found = listing(f"{end} has {[list(axis) for axis in axes]}" for end, axes in labels.items())
@@ -86,6 +86,12 @@ def _common_description(junction: str, ends: Mapping[str, Description]) -> Descr
         )
     units = {end: each.unit for end, each in ends.items() if each.unit}
     unit = next(iter(units.values()), None)
+    if any(conversion(unit, other) != SAME_UNIT for other in units.values()):
+        found = listing(f"{end} is in {each}" for end, each in units.items())
+        raise WiringError(
+            f"the junction {junction} joins states with different units: {found}. They are one number, which "
+            "cannot be converted as a wire's signal is, so write the boxes in one unit."
+        )
     symbol = next((each.symbol for each in ends.values() if each.symbol), None)
     doc = next((each.doc for each in ends.values() if each.doc), None)
     return Description(symbol, unit, doc, next(iter(labels.values()), ()))

@@ -1,50 +1,96 @@
-"""All of a machine but its numbers. Machines that differ only in numbers share one, and its compiled code."""
+"""The specification of a machine: all of it but the values of its parameters and initial states.
+
+Machines that differ only in those numbers share one specification, and with it their compiled code. There are
+three kinds: a `Primitive` has a user's functions, a `GraphBox` has a graph, and a `Composite` has a diagram.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from machines.expression.lags import LAGS
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index
 from machines.model.event import Event
 from machines.model.junctions import glued
-from machines.model.names import Layout
+from machines.model.names import Layout, Shape
 from machines.model.parameter import ParameterSpace
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem
-from wiring import Diagram, Filled, Ports, cached_property
+from wiring import Diagram, Filled, Ports, cached_property, fill
 
 # What boxes say of the start of their shared states, by box and position: a number, or None for no number.
 Stated: TypeAlias = Mapping[tuple[str, int], float | None]
+# A specification's systems, by the shapes of the inputs. None stands for the shapes that its ports declare.
+Systems: TypeAlias = dict[tuple[Shape, ...] | None, OpenSystem]
+UserFunction: TypeAlias = Callable[..., object]
+# For each untraced function, by its id: how many times it reads the past, and which of `h`'s kinds it reads.
+LagsSeen: TypeAlias = dict[int, tuple[int, list[tuple[str, str]]]]
 
 
 @dataclass(eq=False)
 class Primitive:
-    """One box's equations. `typical` holds initial states and parameters at which to try its functions."""
+    """One box's equations, as the functions that a user wrote.
+
+    Attributes:
+        inputs: The input ports.
+        outputs: The output ports.
+        states: The names and shapes of the states.
+        params: The names, shapes and meanings of the parameters.
+        initial: The initial values that are functions of the parameters, by state.
+        dynamics: The function that gives the rates, if there is one.
+        readout: The function that gives the outputs, if there is one.
+        history: The function that gives the states before the start, if there is one.
+        flows: The function that gives the flows, if there is one.
+        events: The box's own events.
+        infected: The positions of the infected states.
+        nonnegative: The positions of the states that may not fall below 0.
+        delayed: Whether the functions take `h`, the past.
+        typical: Initial states and parameters at which to try the functions.
+        written_ports: After `with_ports`, the inputs' and outputs' names as the functions still use them.
+        learnt: What runs have shown of how untraced functions read the past.
+        systems: The systems traced so far.
+    """
 
     inputs: Ports
     outputs: Ports
     states: Layout
     params: ParameterSpace
-    initial: Mapping[str, Callable[..., Any]]
-    dynamics: Callable[..., Any] | None
-    readout: Callable[..., Any] | None
-    history: Callable[..., Any] | None
-    flows: Callable[..., Any] | None
+    initial: Mapping[str, UserFunction]
+    dynamics: UserFunction | None
+    readout: UserFunction | None
+    history: UserFunction | None
+    flows: UserFunction | None
     events: tuple[Event, ...]
     infected: tuple[int, ...]
     nonnegative: tuple[int, ...]
     delayed: bool
     typical: tuple[Array, Array]
-    learnt: dict[int, Any] = field(default_factory=dict)
-    systems: dict[Hashable, Any] = field(default_factory=dict)
+    written_ports: tuple[tuple[str, ...], tuple[str, ...]] | None = None
+    learnt: LagsSeen = field(default_factory=dict)
+    systems: Systems = field(default_factory=dict)
+
+    @property
+    def written_inputs(self) -> tuple[str, ...]:
+        """The inputs' names, as the functions know them."""
+        return self.written_ports[0] if self.written_ports else tuple(self.inputs)
+
+    @property
+    def written_outputs(self) -> tuple[str, ...]:
+        """The outputs' names, as the functions know them."""
+        return self.written_ports[1] if self.written_ports else tuple(self.outputs)
+
+    @property
+    def arguments(self) -> str:
+        """A letter for each argument of its functions."""
+        return "uxhpt" if self.delayed else "uxpt"
 
     @property
     def signals(self) -> tuple[str, ...]:
+        """The names of all the outputs that can be read."""
         return tuple(self.outputs)
 
     @cached_property
@@ -52,7 +98,7 @@ class Primitive:
         """The states whose initial values are functions of the parameters."""
         return frozenset(i for name in self.initial for i in self.states.select(name).index.ravel().tolist())
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "learnt": {}, "systems": {}}
 
 
@@ -60,7 +106,11 @@ class Primitive:
 class GraphBox:
     """A box given by its graph alone, as one read from a file is.
 
-    The signals of `system` are its outputs, and then those in `inner`, which can be read but not wired.
+    Attributes:
+        system: The equations. Its signals are the outputs, and then those in `inner`.
+        inner: The names of signals that can be read but not wired.
+
+    The other attributes are those of a `Primitive`.
     """
 
     inputs: Ports
@@ -71,7 +121,7 @@ class GraphBox:
     infected: tuple[int, ...] = ()
     nonnegative: tuple[int, ...] = ()
     inner: tuple[str, ...] = ()
-    systems: dict[Hashable, Any] = field(default_factory=dict)
+    systems: Systems = field(default_factory=dict)
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -85,12 +135,19 @@ class GraphBox:
     def computed(self) -> frozenset[int]:
         return frozenset(i for i, node in enumerate(self.system.initial) if node is not None)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "system": replace(self.system), "systems": {}}
 
 
 class Place(NamedTuple):
-    """A box in a composite, with the index maps from its states and parameters to the composite's."""
+    """A box in a composite.
+
+    Attributes:
+        name: The box's name.
+        part: What fills it.
+        states: The position in the composite of each of its states.
+        params: The position in the composite of each of its parameters.
+    """
 
     name: str
     part: ModelSpec
@@ -102,7 +159,13 @@ class Place(NamedTuple):
 class Composite:
     """A diagram, and what fills each box. Its states and parameters are theirs, in box order.
 
-    With `strata`, the boxes are the levels of one population, and the moves' rates are its last parameters.
+    Attributes:
+        diagram: The diagram.
+        parts: What fills each box.
+        filled: What reaches each port.
+        stated: What the boxes say of the initial values of shared states, where they do not simply agree.
+        strata: Set if the boxes are the levels of one population. Its parameters come last.
+        systems: The systems composed so far.
     """
 
     diagram: Diagram
@@ -110,7 +173,7 @@ class Composite:
     filled: Filled
     stated: Stated = field(default_factory=dict)
     strata: Strata | None = None
-    systems: dict[Hashable, Any] = field(default_factory=dict)
+    systems: Systems = field(default_factory=dict)
 
     @property
     def inputs(self) -> Ports:
@@ -148,6 +211,7 @@ class Composite:
 
     @cached_property
     def computed(self) -> frozenset[int]:
+        """The states whose initial values are worked out from the parameters when a run starts."""
         found = {states[k] for _, part, states, _ in self.places for k in part.computed} - set(self.meetings)
         for i, members in self.meetings.items():
             stated = (
@@ -181,20 +245,32 @@ class Composite:
 
     @cached_property
     def places(self) -> tuple[Place, ...]:
-        places, state, param = [], 0, 0
+        """The boxes, each with the index maps of its states and parameters."""
+        places = []
+        state = 0
+        param = 0
         for name, part in self.parts.items():
-            states = self._glued[1][state : (state := state + part.states.size)]
-            places.append(Place(name, part, states, range(param, param := param + part.params.layout.size)))
+            states = self._glued[1][state : state + part.states.size]
+            params = range(param, param + part.params.layout.size)
+            places.append(Place(name, part, states, params))
+            state += len(states)
+            param += len(params)
         return tuple(places)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"systems": {}}
 
 
 ModelSpec = Primitive | GraphBox | Composite
 
 
-def boxes_of_states(spec: ModelSpec) -> Any:
+def fill_with(diagram: Diagram, parts: Mapping[str, ModelSpec]) -> Filled:
+    """What reaches each port of a diagram that has these parts in its boxes."""
+    passes = {name: part.filled.passes for name, part in parts.items() if isinstance(part, Composite)}
+    return fill(diagram.netlist, parts, passes)
+
+
+def boxes_of_states(spec: ModelSpec) -> Index:
     """For each state, a number that it shares with the other states of its innermost box."""
     boxes = [path.rpartition(".")[0] for path in spec.states.paths]
     numbers = {box: i for i, box in enumerate(dict.fromkeys(boxes))}

@@ -14,16 +14,22 @@ from machines.model.names import UNDESCRIBED, Layout, Shape
 from wiring import cached_property, collector_paused
 
 _T = TypeVar("_T")
+# How many derived things, such as compiled programs, a system keeps.
 _KEPT = 32
 NO_FLOWS = Layout("flow", (), ())
 
-# For each thing outside a function that could change: how to read it, what was read, and what must stay
-# alive meanwhile.
+# For each thing outside a function that could change, such as a global variable: a function that reads it,
+# what that gave at tracing, and an object that must stay alive meanwhile.
 Checks: TypeAlias = dict[Hashable, tuple[Callable[[], Any], Any, Any]]
 
 
 class Untraced(Protocol):
-    """A function that stays in Python, as the stages after tracing see it."""
+    """A function that stays in Python, as the stages after tracing see it.
+
+    Attributes:
+        complaint: The warning that says why it could not be traced.
+        is_random: Whether it draws random numbers.
+    """
 
     complaint: str
     is_random: bool
@@ -33,22 +39,31 @@ class Untraced(Protocol):
 
 @dataclass(frozen=True)
 class Trigger:
-    """An event in a graph: its condition, and the new values of the states that it sets."""
+    """An event in a graph.
+
+    Attributes:
+        event: The event as it was declared.
+        box: The path of the box that it belongs to.
+        condition: The node whose crossing of 0 fires it, or None if it fires at given times.
+        effect: The node of the new value of each state that it sets.
+        is_truth: Whether the condition is true or false, and so by default fires only as it comes true.
+        times: If `at` is a function of the parameters, the nodes of its times. If that function could not be
+            traced, as when the number of times varies, the nodes of the parameters.
+        schedule: In that last case, the function from those parameters' values to the times.
+        is_once: Whether equal times count as one.
+        is_simultaneous: Whether, of several events at one instant, its effect is computed from the states
+            before any of them. SBML's events may ask for this.
+        can_lapse: Whether it is dropped if an earlier event at that instant has made its condition false.
+    """
 
     event: Event
     box: str
     condition: int | None
     effect: dict[int, int]
-    # A condition that is true or false fires as it comes true, unless the event says otherwise.
     is_truth: bool = False
-    # If `at` is a function of the parameters, the nodes of its times. If it could not be traced, as when
-    # their number varies, these are its parameters, and `schedule` gives the times from their values.
     times: Sequence[int] = ()
-    schedule: Callable[[Sequence[float]], Any] | None = None
-    # Whether equal times count as one.
+    schedule: Callable[[Sequence[float]], Iterable[float] | float] | None = None
     is_once: bool = False
-    # Two habits of SBML's events, when several fire at one instant: the effect is computed from the states
-    # before any of them, and it is dropped if an earlier one has made the condition false again.
     is_simultaneous: bool = False
     can_lapse: bool = False
 
@@ -93,11 +108,28 @@ class FoldedForm(Protocol):
 class OpenSystem:
     """u' = rates(u, x, p, t), with the outputs `signals`.
 
-    `rates`, `initial` and `history` have an entry for each state; the last two are None where the run's
-    initial value serves. `signals` holds all outputs flat, the machine's own first, and `shapes` has the
-    shape of each. `flows` has each element of those in `flow_names`. They are already summed into `rates`,
-    and `drift` is the rest of each rate. A transform takes `editable()`, adds nodes to its graph, and
-    returns a `replace` of it.
+    A transform takes `editable()`, adds nodes to its graph, and returns a `dataclasses.replace` of it.
+
+    Attributes:
+        graph: The graph that holds all its nodes.
+        inputs: The names and shapes of its inputs.
+        parameters: The length of its vector of parameters.
+        rates: The node of each state's rate. The flows are already summed into it.
+        initial: The node of each state's initial value, or None where that is a plain number.
+        history: The node of each state's value before the start, or None where the initial value serves.
+        signals: The nodes of all outputs, flat: the machine's own, and then those of the boxes inside it.
+        shapes: The shape of each of those outputs.
+        triggers: Its events.
+        checks: What its functions read from outside. If any of that changes, they are traced again.
+        callbacks: Its functions that stay in Python.
+        fed: Once a run has given the inputs, each node that has taken the place of one, with its name.
+        flows: A transition for each element of each flow.
+        flow_names: The names and shapes of the flows.
+        drift: The part of each rate that is not a flow. It is empty if there are no flows, and shorter than
+            `rates` once a transform has added states.
+        cache: What later stages have derived from it.
+        folded: The same system in fewer nodes, if it is large. `replace` forgets this and the cache, so
+            neither is ever out of date.
     """
 
     graph: Graph
@@ -111,14 +143,11 @@ class OpenSystem:
     triggers: Sequence[Trigger] = ()
     checks: Checks = field(default_factory=dict)
     callbacks: Sequence[Untraced] = ()
-    # The node that has taken the place of each outer input, with the input's name.
     fed: Sequence[tuple[int, str]] = ()
     flows: Sequence[Transition] = ()
     flow_names: Layout = NO_FLOWS
-    # Empty if there are no flows, and shorter than `rates` once a transform has added states.
     drift: Sequence[int] = ()
     cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
-    # The same system in fewer nodes, if it is large. A `replace` forgets it, so it is never out of date.
     folded: FoldedForm | None = field(default=None, init=False)
 
     def standing_for(self, folded: FoldedForm | None) -> OpenSystem:
@@ -158,6 +187,7 @@ class OpenSystem:
 
     @cached_property
     def has_waits(self) -> bool:
+        """Whether any flow has a fixed delay."""
         return bool(self.stages)
 
     @cached_property
@@ -197,7 +227,7 @@ class OpenSystem:
         return self.graph.reach([*self.roots, *self.starts])
 
     def inputs_read(self, roots: Iterable[int], probed: bool = False) -> list[str]:
-        """The inputs that these nodes need. `probed` leaves out those that probing found ignored."""
+        """The inputs that these nodes need. `probed` omits those that untraced functions ignore."""
         nodes = self.graph.nodes
 
         def follow(node: Node) -> Sequence[int]:

@@ -1,14 +1,16 @@
 """The `u`, `x` and `p` that a user's function gets."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 
 from machines.expression.arrays import array_of
+from machines.expression.tables import Index
 from machines.expression.tracer import Tracer
-from machines.model.names import BadName, Layout
+from machines.model.names import BadName, Identity, Layout, Numbers
 
 _ARRAY_ATTRIBUTES = ("sum", "mean", "copy", "shape", "reshape")
 
@@ -19,47 +21,53 @@ class Whole(float):
     def __index__(self) -> int:
         return int(self)
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Numbers) -> Numbers:
         return countable(float(self) + other)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Numbers) -> Numbers:
         return countable(float(self) - other)
 
     __radd__ = __add__
 
 
-def countable(value: Any) -> Any:
+def countable(value: Numbers) -> Numbers:
+    """A float that is a whole number as a `Whole`, so that `range(p.stages)` works. Anything else as it is."""
     if isinstance(value, Tracer) or not isinstance(value, float):
         return value
     return Whole(value) if value.is_integer() else float(value)
 
 
 class Values(NDArrayOperatorsMixin):
-    """Read by attribute, by name, by position or by unpacking; arithmetic treats them as one vector."""
+    """Named values, read as `u.S`, `u["S"]`, `u[0]` or `S, I = u`. Arithmetic treats them as one vector.
+
+    Its own attributes have mangled names, so that they cannot clash with the name of a state.
+    """
 
     __layout: Layout
-    __flat: Sequence[Any]
-    __items: Sequence[Any]
-    __identity: Any
+    __flat: Sequence[Numbers]
+    __items: Sequence[Numbers]
+    __identity: Identity | None
 
-    def __init__(self, layout: Layout, flat: Sequence[Any], identity: Any = None) -> None:
+    def __init__(self, layout: Layout, flat: Sequence[Numbers], identity: Identity | None = None) -> None:
         items = layout.split(flat, array_of) if any(layout.shapes) else list(flat)
         if layout.what == "parameter":
             items = list(map(countable, items))
         own = self.__dict__
-        own["_Values__layout"], own["_Values__flat"] = layout, flat
-        own["_Values__items"], own["_Values__identity"] = items, identity
+        own["_Values__layout"] = layout
+        own["_Values__flat"] = flat
+        own["_Values__items"] = items
+        own["_Values__identity"] = identity
         # The instance's own dict comes first, so a state may be called `keys` or `items`.
         own.update(zip(layout.paths, items, strict=True))
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Numbers:
         if name.startswith("_"):
             raise AttributeError(name)
         if name in _ARRAY_ATTRIBUTES and name not in self:
             return getattr(array_of(self.__flat), name)
         return self[name]
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: str | int | slice | Index) -> Numbers:
         if isinstance(key, str):
             if key in self.__layout.entries:
                 return self.__items[self.__layout.entries[key]]
@@ -68,7 +76,7 @@ class Values(NDArrayOperatorsMixin):
             return self.__items[int(key)]
         return self.__items[key] if any(self.__layout.shapes) else array_of(self.__flat)[key]
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: str, value: object) -> None:
         raise BadName(
             f"the {self.__layout.what}s cannot be assigned to ({key!r}). Use a local variable; "
             "an Event's effect returns the new values."
@@ -76,10 +84,10 @@ class Values(NDArrayOperatorsMixin):
 
     __setattr__ = __setitem__
 
-    def __contains__(self, name: Any) -> bool:
+    def __contains__(self, name: str) -> bool:
         return self.__layout.knows(name)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Numbers]:
         return iter(self.__items)
 
     def __len__(self) -> int:
@@ -88,25 +96,31 @@ class Values(NDArrayOperatorsMixin):
     def keys(self) -> tuple[str, ...]:
         return self.__layout.paths
 
-    def values(self) -> list[Any]:
+    def values(self) -> list[Numbers]:
         return list(self.__items)
 
-    def items(self) -> list[tuple[str, Any]]:
+    def items(self) -> list[tuple[str, Numbers]]:
         return list(zip(self.__layout.paths, self.__items, strict=True))
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Numbers:
         return np.asarray(array_of(self.__flat), dtype=dtype)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Numbers, **options: Any) -> Numbers:
         if any(isinstance(out, Values) for out in options.get("out", ())):
             self[ufunc.__name__] = None
         return getattr(ufunc, method)(*map(Values.__vector, args), **options)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., Numbers],
+        types: Iterable[type],
+        args: Iterable[Numbers],
+        options: Mapping[str, Numbers],
+    ) -> Numbers:
         return function(*map(Values.__vector, args), **{k: Values.__vector(v) for k, v in options.items()})
 
     @staticmethod
-    def __vector(given: Any) -> Any:
+    def __vector(given: Numbers) -> Numbers:
         if type(given) in (list, tuple):
             return type(given)(map(Values.__vector, given))
         return array_of(given.__flat) if isinstance(given, Values) else given

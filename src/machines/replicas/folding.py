@@ -95,7 +95,7 @@ def _matrices(composite: Composite, of_box: Any, firsts: list[str]) -> dict[End,
     copy = np.empty_like(kind)
     copy[order] = np.arange(len(kind)) - np.repeat([*accumulate(sizes[:-1], initial=0)], sizes)
     boxes = {name: i for i, name in enumerate([*composite.parts, ""])}
-    wires = composite.diagram.netlist.wires
+    wires = composite.filled.wire_list
 
     def side(k: int) -> tuple[Any, Any]:
         """Each wire's box, and a number for its port and kind. Many wires have one object as their end."""
