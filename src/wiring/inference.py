@@ -154,8 +154,8 @@ class Types:
             other = self.known[end]
             if other.name == first.name and conversion(first.unit, other.unit) != SAME_UNIT:
                 raise WiringError(
-                    f"{group[0]} has no unit of its own, and is wired both to {deciding[0]} (in {first.unit}) "
-                    f"and to {end} (in {other.unit}). Give it one, as in PortType({first.name!r}, "
-                    f"{first.unit!r}), and the wires will convert."
+                    f"{group[0]} has no unit of its own, and is wired both to {deciding[0]} "
+                    f"(in {first.unit}) and to {end} (in {other.unit}). Give it one, as in "
+                    f"PortType({first.name!r}, {first.unit!r}), and the wires will convert."
                 )
         return first

@@ -31,7 +31,7 @@ class Machine:
     It never changes, and can be pickled.
     """
 
-    # The record that `solve` and the analyses work on. It is not for users: its form may change in any release.
+    # The record that runs and analyses work on. It is not for users: its form may change in any release.
     model: Model
 
     @classmethod

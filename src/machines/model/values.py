@@ -31,7 +31,7 @@ class Whole(float):
 
 
 def countable(value: Numbers) -> Numbers:
-    """A float that is a whole number as a `Whole`, so that `range(p.stages)` works. Anything else as it is."""
+    """A float that is a whole number becomes a `Whole`, so that `range(p.stages)` works."""
     if isinstance(value, Tracer) or not isinstance(value, float):
         return value
     return Whole(value) if value.is_integer() else float(value)
