@@ -28,12 +28,26 @@ def draw(
 
 
 def opened(composite: Composite) -> Diagram:
-    """A diagram of many boxes is drawn as a summary, so there is no gain in opening them."""
+    """The diagram with nested boxes opened. If any wire converts units, ports have their machines' types."""
+    return _opened(composite, _converts_units(composite))
+
+
+def _converts_units(composite: Composite) -> bool:
+    nested = {part for part in composite.parts.values() if isinstance(part, Composite)}
+    return bool(composite.filled.conversions) or any(map(_converts_units, nested))
+
+
+def _opened(composite: Composite, shows_units: bool) -> Diagram:
+    diagram = composite.diagram
+    if shows_units:
+        diagram = Diagram()
+        diagram.netlist = composite.filled.typed
     nested = {name: part for name, part in composite.parts.items() if isinstance(part, Composite)}
+    # A diagram of many boxes is drawn as a summary, so there is no gain in opening them.
     if not nested or len(composite.parts) > _MOST_OPENED:
-        return composite.diagram
+        return diagram
     try:
-        return composite.diagram.substitute({name: opened(part) for name, part in nested.items()})
+        return diagram.substitute({name: _opened(part, shows_units) for name, part in nested.items()})
     except WiringError:
         # A state is shared under a short name, which only the machine in the box can resolve.
-        return composite.diagram
+        return diagram

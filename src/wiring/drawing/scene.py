@@ -6,6 +6,9 @@ from functools import reduce
 from math import prod
 from typing import Literal, NamedTuple, TypeAlias
 
+from wiring.errors import WiringError
+from wiring.filling import fill
+from wiring.inference import has_mixed_units
 from wiring.netlist import Netlist
 from wiring.parts import End
 from wiring.ports import PortType, Signal
@@ -68,12 +71,14 @@ class Bundle(NamedTuple):
         weight: Their weight, or None if their weights differ.
         type: Their type, or None if they have none or their types differ.
         across: Whether any joins two different boxes that a summary draws as one.
+        conversion: The caption of the conversion of units that they make, if any.
     """
 
     wires: int
     weight: float | None
     type: PortType | None
     across: bool = False
+    conversion: str = ""
 
 
 @dataclass(frozen=True)
@@ -95,10 +100,11 @@ def scene_of(diagram: Netlist) -> Scene:
     for end in diagram.targets.values():
         note = _unwired_part(diagram, end, end in wired)
         nodes[paths.get(end.box, OUTPUTS)].left[end.port] = Pin(diagram.type(end), note)
+    conversions = _conversions(diagram)
     links = [
         (
             Link(paths.get(source.box, INPUTS), source.port, paths.get(target.box, OUTPUTS), target.port),
-            Bundle(1, weight, diagram.type(source)),
+            Bundle(1, weight, diagram.type(source), conversion=conversions.get((source, target), "")),
         )
         for source, target, weight in diagram.wires
     ]
@@ -111,6 +117,21 @@ def scene_of(diagram: Netlist) -> Scene:
         nodes[path] = Node({"": Pin(SHARED)}, {})
         links += [(Link(paths[box], s + STATE_MARK, path, ""), Bundle(1, 1.0, SHARED)) for box, s in states]
     return Scene(nodes, bundled(links))
+
+
+def _conversions(diagram: Netlist) -> dict[tuple[End, End], str]:
+    """For the two ends of each wire that converts units, its caption, such as "1/hour → 1/day (×24)"."""
+    if not has_mixed_units(diagram.types.known.values()):
+        return {}
+    try:
+        filled = fill(diagram, {})
+    except WiringError:
+        return {}  # Some port's unit is left for the machine in its box to settle.
+    return {
+        (source, target): f"{filled.types[source].unit} → {filled.types[target].unit}"
+        + ("" if offset else f" (×{number(scale)})")
+        for (source, target, _), (scale, offset) in filled.conversions.items()
+    }
 
 
 def _merged(diagram: Netlist) -> list[tuple[str, list[tuple[str, str]]]]:
@@ -138,6 +159,7 @@ def bundled(links: Iterable[tuple[Link, Bundle]]) -> dict[Link, Bundle]:
                 old.weight if old.weight == new.weight else None,
                 old.type if old.type is new.type or old.type == new.type else None,
                 old.across or new.across,
+                old.conversion if old.conversion == new.conversion else "mixed units",
             )
     return found
 
@@ -161,8 +183,9 @@ def copies(path: Path) -> int:
 
 
 def caption(link: Link, bundle: Bundle) -> str:
-    """The weight if it is not 1, and the number of wires unless there is one for each copy of a box."""
+    """Any conversion, the weight if it is not 1, and the number of wires unless each copy of a box has 1."""
     weight = "" if bundle.weight in (1, None) else f"×{number(bundle.weight or 0)}"
+    weight = ", ".join(filter(None, (bundle.conversion, weight)))
     rest = "rest" in (link.tail[0].kind, link.head[0].kind)
     each = 1 if rest else max(copies(link.tail), copies(link.head))
     if bundle.wires == each and not bundle.across and bundle.weight is not None:

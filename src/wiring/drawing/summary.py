@@ -71,7 +71,7 @@ def _folded(scene: Scene, depth: int, by_name: bool) -> Scene:
     def moved(link: Link, bundle: Bundle) -> tuple[Link, Bundle]:
         tail, head = new_path[link.tail], new_path[link.head]
         if tail[: depth + 1] == head[: depth + 1] and len(shared(link.tail, link.head)) == depth:
-            bundle = Bundle(bundle.wires, bundle.weight, bundle.type, True)
+            bundle = bundle._replace(across=True)
         return Link(tail, link.source, head, link.target), bundle
 
     return Scene(nodes, bundled(moved(*item) for item in scene.links.items()))

@@ -125,7 +125,7 @@ def _empty_composite(record: records.SavedComposite) -> _EmptyComposite:
         netlist.add(make_box(slot.name, ports_of(slot.inputs), ports_of(slot.outputs), slot.shared))
     for is_source, types in ((True, record.source_types), (False, record.target_types)):
         for end, kind in types.items():
-            netlist.types.known.setdefault(netlist.end(end, is_source), type_of(kind))
+            netlist.types.known[netlist.end(end, is_source)] = type_of(kind)
     for wire in record.wires:
         diagram.add_wire(wire.source, wire.target, wire.weight)
     for end, value in record.constants.items():

@@ -103,8 +103,10 @@ class _Contents:
             number = self.machine(part, input_shapes(name, part, vectors), f"{path}{name}.")
             ports = port_records(box.inputs), port_records(box.outputs)
             slots.append(records.SavedSlot(str(name), number, *ports, tuple(map(str, box.shared))))
+        _check_conversions(spec, path)
         left = {
-            (end.is_source, str(end)): type_record(netlist.types.known[end]) for end in _left_types(netlist)
+            (end.is_source, str(end)): type_record(netlist.types.known[end])
+            for end in _left_types(netlist, bool(spec.filled.conversions))
         }
         defaults = {
             str(name): signal_record(port.default)
@@ -161,14 +163,33 @@ def _add_by_path(
         found[path + name] = numbers if shape else numbers[0]
 
 
-def _left_types(netlist: Netlist) -> list[End]:
-    """The ports whose types neither they nor their wires give: opening a box has left those behind."""
+def _check_conversions(spec: Composite, path: str) -> None:
+    """The file has no place for a unit that a type's name implies, so a wire could not convert from it."""
+    for source, target, _ in spec.filled.conversions:
+        for end in (source, target):
+            kind = spec.filled.types[end]
+            if kind.unit != kind.written_unit:
+                raise ValueError(
+                    f"the wire from {path}{source} to {path}{target} converts units, but a saved file cannot "
+                    f"hold the unit of {path}{end}. Use with_ports to give it the type "
+                    f"PortType({kind.name!r}, {kind.unit!r})."
+                )
+
+
+def _left_types(netlist: Netlist, converts: bool) -> list[End]:
+    """The ports whose types neither they nor their wires give: opening a box has left those behind.
+
+    If any wire `converts` units, a unit that was left behind counts too, as a neighbour's may differ from it.
+    """
     types = Types()
     for box in (netlist.outer, *netlist.boxes.values()):
         types.known |= {end: port.type for end, port in ends_of(box) if port.type}
+    units_left = {
+        end for end in netlist.types.known if netlist.types.has_own_unit(end) and not types.has_own_unit(end)
+    }
     for source, target, _ in netlist.wires:
         types.join(source, target)
-    return [end for end in netlist.types.known if end not in types.known]
+    return [end for end in netlist.types.known if end not in types.known or (converts and end in units_left)]
 
 
 def _strata_record(strata: Strata) -> records.SavedStrata:

@@ -40,7 +40,7 @@ def text_record(text: object) -> str | None:
 
 
 def type_record(kind: PortType) -> records.SavedPortType:
-    return records.SavedPortType(str(kind.name), text_record(kind.unit), kind.size and int(kind.size))
+    return records.SavedPortType(str(kind.name), text_record(kind.written_unit), kind.size and int(kind.size))
 
 
 def type_of(record: records.SavedPortType) -> PortType:
