@@ -1,124 +1,168 @@
 """A machine's rates and initial values as plain functions."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from machines.api.inputs import close
+from machines.api.inputs import Inputs, close
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.graph import ZERO, Node
-from machines.expression.tables import Array, Table
+from machines.expression.tables import Array, Mask, Table
 from machines.model.model import Model
 from machines.model.system import OpenSystem
 from machines.replicas.program import compile_program
 from machines.transform.waits.forms import lagged_waits
 from wiring import ForkSafeLock
 
-_Past = Callable[[float], Any]
+# Gives all the states at an earlier time.
+Past: TypeAlias = Callable[[float], ArrayLike]
+
+
+class _InitialValues(NamedTuple):
+    """A program for the initial values that are functions of the parameters, and which states have one."""
+
+    program: Program
+    has_function: Mask
+
+    def filled(self, start: Array, computed: Array) -> Array:
+        return np.where(np.isnan(start) & self.has_function, computed, start)
+
+
+def _initial_values(body: OpenSystem) -> _InitialValues:
+    def compiled() -> _InitialValues:
+        nodes = [ZERO if node is None else node for node in body.initial]
+        program = compile_program(body.graph, {"initial": nodes}, body.parameters, is_hot=False)
+        return _InitialValues(program, np.array([node is not None for node in body.initial]))
+
+    return body.remember("initial", compiled)
+
+
+def computed_start(body: OpenSystem, values: Array, start: Array) -> Array:
+    """The initial values, with each NaN in `start` computed from the parameter values."""
+    initial = _initial_values(body)
+    workspace = Workspace(initial.program, values[: body.parameters], {})
+    return initial.filled(start, workspace("initial", 0.0, start))
 
 
 def initial_states(body: OpenSystem, values: Array, start: Array) -> Array:
-    """For each row of parameter values, the row of `start` with its NaNs computed."""
+    """The same for each row of `values` and of `start`."""
     if not np.isnan(start).any():
         return start
     if len(values) == 1:
         return computed_start(body, values[0], start[0])[None]
-    workspace = Workspace(_initial_program(body), values[0, : body.parameters], {})
-    return _filled(body, start, workspace.rows("initial", 0.0, start, values[:, : body.parameters], True))
+    initial = _initial_values(body)
+    values = values[:, : body.parameters]
+    workspace = Workspace(initial.program, values[0], {})
+    return initial.filled(start, workspace.rows("initial", 0.0, start, values, True))
 
 
-def computed_start(body: OpenSystem, values: Array, start: Array) -> Array:
-    workspace = Workspace(_initial_program(body), values[: body.parameters], {})
-    return _filled(body, start, workspace("initial", 0.0, start))
+def vector_field(
+    model: Model, params: Mapping[str, ArrayLike] | None, inputs: Inputs | None
+) -> Callable[..., Array]:
+    """The rates as `f(t, y)`, or with delays as `f(t, y, history)`."""
+    spec = model.spec
+    closed = close(model, inputs)
+    values = closed.constants(spec.params.updated(model.values, params))
+    size = spec.states.size
+    if not (spec.delayed or closed.body.has_waits):
+        return _compiled_field(closed.body, values, closed.tables, size)
+    body = lagged_waits(closed.body, spec.states.labels)
+    interpret = Interpreter(body, values, closed.tables)
+    return lambda t, y, history: np.array(interpret(body.rates, t, _checked_states(y, size), history))
 
 
-def _initial_program(body: OpenSystem) -> Program:
-    def make() -> Program:
-        nodes = [node or ZERO for node in body.initial]
-        return compile_program(body.graph, {"initial": nodes}, body.parameters, is_hot=False)
-
-    return body.remember("initial", make)
-
-
-def _filled(body: OpenSystem, start: Array, computed: Array) -> Array:
-    has_formula = body.remember("formulas", lambda: (np.array([node is not None for node in body.initial]),))
-    return np.where(np.isnan(start) & has_formula[0], computed, start)
-
-
-def vector_field(model: Model, params: Any, inputs: Any) -> Callable[..., Array]:
-    closed, size = close(model, inputs), model.spec.states.size
-    body = closed.body
-    values = np.append(model.spec.params.updated(model.values, params), closed.numbers)
-
-    def checked(y: Any) -> Array:
-        array = np.asarray(y, dtype=float)
-        if array.shape[:1] != (size,):
-            raise ValueError(f"y must have {size} numbers, one for each state, not the shape {array.shape}.")
-        return array
-
-    if model.spec.delayed or body.has_waits:
-        body = lagged_waits(body, model.spec.states.labels)
-        evaluate = Interpreter(body, values, closed.tables)
-        return lambda t, y, history: np.array(evaluate(body.rates, t, checked(y), history))
+def _compiled_field(
+    body: OpenSystem, values: Array, tables: Mapping[str, Table], size: int
+) -> Callable[[float, ArrayLike], Array]:
     program = body.remember(
         "plain field", lambda: compile_program(body.graph, {"field": body.rates}, body.parameters)
     )
-    workspace, lock = Workspace(program, values, closed.tables), ForkSafeLock()
-    evaluate = Interpreter(body, values, closed.tables)
+    workspace = Workspace(program, values, tables)
+    lock = ForkSafeLock()
+    interpret = Interpreter(body, values, tables)
 
-    def field(t: float, y: Any) -> Array:
-        y = checked(y)
+    def field(t: float, y: ArrayLike) -> Array:
+        states = _checked_states(y, size)
         with lock:
-            rates = workspace("field", t, y) if y.ndim == 1 else workspace.rows("field", t, y.T).T
-        if program.tables and y.ndim == 1 and np.isnan(rates).any():
-            evaluate(body.rates, t, y, None)  # Raises if a table is the cause.
+            if states.ndim > 1:  # SciPy's `vectorized` gives a column for each point.
+                return workspace.rows("field", t, states.T).T
+            rates = workspace("field", t, states)
+        if program.tables and np.isnan(rates).any():
+            interpret(body.rates, t, states, None)  # Raises if a table is the cause.
         return rates
 
     return field
 
 
+def _checked_states(y: ArrayLike, size: int) -> Array:
+    array = np.asarray(y, dtype=float)
+    if array.shape[:1] != (size,):
+        raise ValueError(f"y must have {size} numbers, one for each state, not the shape {array.shape}.")
+    return array
+
+
 class Interpreter:
-    """Evaluates a body in Python, where the past is a function of the caller's."""
+    """Evaluates a closed system's nodes in Python, which lets the past be any function of the caller's."""
 
     def __init__(self, body: OpenSystem, values: Array, tables: Mapping[str, Table]) -> None:
-        self._graph, self._values, self._tables = body.graph, values, tables
+        self._graph = body.graph
+        self._values = values
+        self._tables = tables
         self._orders: dict[tuple[int, ...], list[int]] = {}
 
-    def __call__(self, roots: Any, t: float, y: Any, history: Any) -> list[float]:
-        roots, complaints = tuple(roots), list[str]()
+    def __call__(self, nodes: Iterable[int], t: float, y: Array, history: Past | None) -> list[float]:
+        """The nodes' values. Reading a table beyond its ends is an error if a result needs that value."""
+        roots = tuple(nodes)
         if roots not in self._orders:
-            # What lies under `past` is needed at another time, not now.
-            self._orders[roots] = self._graph.reach(roots, lambda n: n[1][n[0] in ("past", "integral") :])
+            self._orders[roots] = self._graph.reach(roots, _needed_now)
+        complaints: list[str] = []
 
-        def special(node: Node, known: Mapping[int, Any]) -> Any:
+        # The value of a call is the list of its results, and that of any other node is a number.
+        def from_outside(node: Node, known: Mapping[int, Any]) -> Any:
             op, args, data = node
             if op == "table":
-                table, x = self._tables.get(data.table, data.table), known[args[0]]
-                if table.covers(x):
-                    return float(table(x))
-                complaints.append(table.complaint(x, x))
-                return np.nan
+                return self._from_table(data.table, known[args[0]], complaints)
             if op in ("past", "integral"):
+                assert history is not None
                 return self._from_past(op, args[0], known[args[1]], t, y, history)
             if op == "call":
                 return data.callback(data.slot, np.array([known[arg] for arg in args]))
             if op == "pick":
                 return known[args[0]][data.result]
-            return float(t if op == "time" else y[data] if op == "state" else self._values[data])
+            if op == "time":
+                return float(t)
+            return float(y[data] if op == "state" else self._values[data])
 
-        results = self._graph.evaluate(roots, special, self._orders[roots])
+        results = self._graph.evaluate(roots, from_outside, self._orders[roots])
         if complaints and np.isnan(results).any():
             raise ValueError(complaints[0])
         return results
 
-    def _from_past(self, op: str, node: int, then: float, t: float, y: Any, history: _Past) -> float:
+    def _from_table(self, given: Table | str, x: float, complaints: list[str]) -> float:
+        table = self._tables[given] if isinstance(given, str) else given
+        if table.covers(x):
+            return float(table(x))
+        complaints.append(table.complaint(x, x))
+        return np.nan
+
+    def _from_past(self, op: str, node: int, then: float, t: float, y: Array, history: Past) -> float:
+        """A node's value at the time `then`, or its integral from then until now."""
+
         def at(s: float) -> float:
-            return self([node], s, y if s == t else np.atleast_1d(history(s)), history)[0]
+            states = y if s == t else np.array(history(s), dtype=float, ndmin=1)
+            return self([node], s, states, history)[0]
 
         if op == "past":
             return at(then)
         from scipy.integrate import quad
 
         return float(quad(at, then, t, epsabs=1e-12, epsrel=1e-10, limit=200)[0])
+
+
+def _needed_now(node: Node) -> Sequence[int]:
+    """The arguments to evaluate at the present time. What a lag reads is needed at another."""
+    op, args, _ = node
+    return args[1:] if op in ("past", "integral") else args

@@ -46,6 +46,8 @@ def table_complaint(
     readers = {
         i for i in graph.find([*system.signals, *system.rates], "table") if graph.nodes[i][2].table is given
     }
+    # Other boxes may read the same table within its range, and are not to blame.
+    readers = {node} if node in readers else readers
     # The nearest reader has the fewest nodes between it and the table.
     named = [*zip(system.signals, system.outputs.labels, strict=False)][::-1]
     named += [(rate, f"the rate of {system.label(i)}") for i, rate in enumerate(system.rates[: system.own])]

@@ -11,35 +11,66 @@ import numpy as np
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.graph import TIME, Graph
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index, Table
 from machines.model.event import Event
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
+from machines.native.view import View
 from machines.replicas.passes import unfolded_passes
 from machines.replicas.program import compile_program
 from machines.replicas.unfolding import folded_form
 from machines.solvers.linear.storage import Storage, storage_for
-from machines.transform.delays import Continuation
+from machines.transform.delays import Restart
 from machines.transform.extinction import can_die_out
 from machines.transform.jacobian import newton_matrix
 from machines.transform.parameter_vector import ParameterVector
-from machines.transform.passes import JumpPass, Passed, conditions_of, run_passes
+from machines.transform.passes import JumpPass, LoweredSystem, conditions_of, run_passes
 from machines.transform.sensitivities import Seeds
 from machines.transform.waits.cohorts import Totals
 from wiring import cached_property, collector_paused
 
+# How many extra programs, and how many variants with totals, a system holds on to.
 _KEPT = 64
 # With fewer time switches, searching for each stop costs less than compiling their forecasts.
 _MANY_SWITCHES = 32
 
 
 class CompiledSystem:
-    """The first `own` states are the machine's; those that the passes add follow them.
+    """A system after the passes of `transform`, with machine code that is compiled when it is first needed.
 
-    `powers` has the number of coefficients of each table that is given by name. The integral of the
-    k-th of `totals` is the state `self.totals[k]`. With a `jump_pass`, it is the system between jumps.
+    Its states are the machine's own, then the hidden ones for fixed delays and totals, then the integrals
+    over lags. With sensitivities, a block of the derivatives of all those follows for each direction.
+
+    Attributes:
+        spec: The names of the machine's states, parameters and outputs.
+        graph: The nodes that all the other attributes refer to.
+        rates: The node of each state's rate.
+        size: The number of states.
+        own: How many of the states are the machine's.
+        hidden: What the passes say of the hidden states.
+        totals: The position of the state that holds each total that was asked for.
+        infected: The states that could fade almost to zero and come back, which the solver must notice.
+        parameters: The length of the parameter vector.
+        vector: The layout of the parameter vector.
+        fed: The node that has taken the place of each outer input, with the input's name.
+        triggers: The events: the run's, the boxes', and then those that the passes add.
+        own_triggers: How many of the triggers come before those that the passes add.
+        conditions: The positions of the triggers that fire on a condition.
+        callbacks: The functions that stay in Python.
+        is_random: Whether any of those draws random numbers.
+        delayed: Whether the system reads its past.
+        delays: What the passes say of the lags.
+        lags: The node of each lag's length.
+        fixed_lags: Those of the lags that are constant during a run.
+        lead_in: The system that integrates over the time before the start, if a distributed lag needs that.
+        sensitivities: The directions of differentiation, and the sizes of their blocks.
+        switches: Where the rates jump or bend.
+        time_switches: How many of the switches depend on time alone, and so are found ahead.
+        root_functions: The nodes whose zeros are sought along each step: conditions, then other switches.
+        timed_tables: The readings of tables at times that are known ahead.
+        forced: Whether a smooth function of time could hide a pulse from a long step.
     """
 
     def __init__(
@@ -47,40 +78,59 @@ class CompiledSystem:
         spec: ModelSpec,
         system: OpenSystem,
         powers: Mapping[str, int],
-        continuation: Continuation | None = None,
+        continuation: Restart | None = None,
         is_lead_in: bool = False,
         wrt: Sequence[Direction] | Seeds = (),
         totals: Totals = (),
         jump_pass: JumpPass | None = None,
     ) -> None:
-        self.spec, self.delayed = spec, spec.delayed or (system.has_waits and not jump_pass)
-        self.own, self.own_triggers = 0 if is_lead_in else len(system.rates), len(system.triggers)
+        """Run the passes on a system that has no open inputs.
+
+        Args:
+            spec: The machine's names.
+            system: Its equations.
+            powers: The number of coefficients of each table that is given by name.
+            continuation: What differs from the earlier run, if the lags reach into one.
+            is_lead_in: Whether this is another system's `lead_in`, and so has none of the machine's states.
+            wrt: The directions of differentiation.
+            totals: For each integral to add as a state, the positions of the states and outputs that it sums.
+            jump_pass: For stochastic simulation, the pass that gives the system between jumps.
+        """
+        self.spec = spec
+        self.delayed = spec.delayed or (system.has_waits and not jump_pass)
+        self.own = 0 if is_lead_in else len(system.rates)
+        self.own_triggers = len(system.triggers)
         # Its checks hold modules and files, which do not pickle.
         system = replace(system, checks={}).standing_for(system.folded)
         self._source = system, powers, continuation
-        # The states to follow through troughs: the infected, or if none is listed, all that behave like them.
+        # If the machine lists no infected states, all that behave like them are watched.
         infected = spec.infected or can_die_out(system.graph, system.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
+        constants = system.parameters
         with collector_paused():
             passes = self._after_passes(wrt, totals, jump_pass)
-        constants = system.parameters
         system, self.hidden, self.delays, self.sensitivities, switches, pulses = passes
-        self.vector = ParameterVector(
-            constants, self.delayed, self.delays.past, len(self.sensitivities.directions)
-        )
-        last = self.own + len(self.hidden.labels)
-        self.totals = range(last - len(totals), last)
 
-        self.graph, self.rates, self.size = system.graph, system.rates, len(system.rates)
-        self.parameters, self.fed, self.triggers = system.parameters, system.fed, system.triggers
-        self._passed = system
+        self._lowered = system
+        self.graph = system.graph
+        self.rates = system.rates
+        self.size = len(system.rates)
+        hidden_end = self.own + len(self.hidden.labels)
+        self.totals = range(hidden_end - len(totals), hidden_end)
+        self.parameters = system.parameters
+        directions = len(self.sensitivities.directions)
+        self.vector = ParameterVector(constants, self.delayed, self.delays.past, directions)
+        self.fed = system.fed
+        self.triggers = system.triggers
         self.callbacks = list(dict.fromkeys(system.callbacks))
         self.is_random = any(callback.is_random for callback in system.callbacks)
 
-        self.lags, lead_in = self.delays.lags, self.delays.lead_in
+        self.lags = self.delays.lags
         self.fixed_lags = [lag for lag in self.lags if not self.graph.varies[lag]]
-        seeds, lead_in = self.sensitivities.seeds, lead_in and replace(lead_in, parameters=self.parameters)
-        self.lead_in = CompiledSystem(spec, lead_in, powers, is_lead_in=True, wrt=seeds) if lead_in else None
+        self.lead_in: CompiledSystem | None = None
+        if self.delays.lead_in:
+            before = replace(self.delays.lead_in, parameters=self.parameters)
+            self.lead_in = CompiledSystem(spec, before, powers, is_lead_in=True, wrt=self.sensitivities.seeds)
 
         # The last `landmarks` of the time switches mark no switch, only where a pulse could be.
         landmarks = {node: more for node, more in pulses.landmarks.items() if node not in switches.timed}
@@ -97,7 +147,7 @@ class CompiledSystem:
 
     def _after_passes(
         self, wrt: Sequence[Direction] | Seeds, totals: Totals, jump_pass: JumpPass | None
-    ) -> Passed:
+    ) -> LoweredSystem:
         """The passes run on the folded system, unless the run asks something of single copies or entries."""
         system, powers, continuation = self._source
         folded, labels = folded_form(system), self.spec.states.labels
@@ -122,7 +172,8 @@ class CompiledSystem:
         """
         return (*first, *[trigger.event for trigger in self.triggers[len(first) :]])
 
-    def check_requirements(self, values: Array, tables: Mapping[str, Any]) -> None:
+    def check_requirements(self, values: Array, tables: Mapping[str, Table | View]) -> None:
+        """Refuse parameter values that the hidden states cannot work with, such as a negative delay."""
         needs = self.hidden.requirements
         program = self.program_for("requirements", lambda: list(needs))
         holds = Workspace(program, values, tables)("values", 0.0, np.zeros(self.size))
@@ -143,6 +194,7 @@ class CompiledSystem:
 
     @cached_property
     def program(self) -> Program:
+        """The routines that the solver calls."""
         # Threads may both get here, and must go on with the same code.
         program: Program = vars(self).setdefault(
             "program", compile_program(self.graph, self._routines(), self.parameters)
@@ -159,7 +211,7 @@ class CompiledSystem:
         return program
 
     @cached_property
-    def jacobian(self) -> tuple[Any, Any, Program]:
+    def jacobian(self) -> tuple[Index, Index, Program]:
         """Rows, columns, and a program for the entries and for the lengths of the lags."""
         graph: Graph = self.graph.copy()
         with collector_paused():
@@ -178,29 +230,34 @@ class CompiledSystem:
 
     @property
     def signals(self) -> list[int]:
-        return self._passed.readings
+        """The nodes of the outputs, and then of the flows."""
+        return self._lowered.readings
 
     @cached_property
     def outputs(self) -> Layout:
+        """The names of the `signals`."""
         # A lead-in has the machine's structure but none of its outputs.
-        return self._passed.reading_names(self.spec.signals if self._passed.shapes else ())
+        return self._lowered.reading_names(self.spec.signals if self._lowered.shapes else ())
 
     @cached_property
-    def nonnegative(self) -> Any:
+    def nonnegative(self) -> Index:
+        """The positions of the states that must not go negative."""
         return np.array(self.spec.nonnegative if self.own else (), dtype=int)
 
-    def is_present(self, outputs: Any) -> bool:
+    def is_present(self, outputs: Index) -> bool:
         """Whether these outputs read nothing of the past."""
         return not (self.delayed and self.graph.find([self.signals[i] for i in outputs.tolist()], "recall"))
 
     def label(self, state: int) -> str:
+        """What to call a state in a message."""
         size, width = self.sensitivities.states, self.sensitivities.seeds.width
         if size <= state < size * (1 + width):
             return f"the sensitivity of {self.label(state % size)}"
         labels = (*self.spec.states.labels[: self.own], *self.hidden.labels)
         return labels[state] if state < len(labels) else "an integral over a lag"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
+        """Machine code does not pickle, and is compiled again when it is needed."""
         compiled = ("program", "jacobian", "storage")
         kept = {name: part for name, part in vars(self).items() if name not in compiled}
         return kept | {"_programs": {}, "_totalled": {}, "blanks": {}}

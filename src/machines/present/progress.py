@@ -15,7 +15,9 @@ def progress(total: int, unit: str) -> tqdm:
     """A bar that counts to `total`. Use it in a `with` block, and call its `update` as work is done."""
     from tqdm import tqdm
 
-    return tqdm(total=total, unit=unit, delay=_SECONDS_BEFORE_SHOWING, leave=False, disable=not _is_watched())
+    # Giving `disable` at all would override the environment variable TQDM_DISABLE.
+    hidden = {} if _is_watched() else {"disable": True}
+    return tqdm(total=total, unit=unit, delay=_SECONDS_BEFORE_SHOWING, leave=False, **hidden)
 
 
 def _is_watched() -> bool:

@@ -4,32 +4,37 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas
+from numpy.typing import ArrayLike
 
 from machines.analyse.reproduction.numbers import r0
 from machines.api.machine import Machine, check_machine
+from machines.expression.tables import Array
 from machines.model.names import Selection
 from machines.present.progress import progress
 from machines.present.ranking import Ranking
 from machines.study.sweeping.sweep import sweep
 from machines.study.variables import Settings, checked_ranges
+from wiring import cached_property
 
-# Differences of the fourth order allow a step long enough that a solver's error does not show.
-# Shorter ones are for a quantity that bends within it, as near a threshold.
+# Relative steps. Differences of the fourth order allow one long enough that a solver's error does not show.
+# The shorter ones are for a quantity that bends within it, as near a threshold.
 _STEPS = (1e-3, 1e-4, 1e-5, 1e-6)
-_BEND = 1e-3
+# A step is short enough once differences of the second and the fourth order agree to this.
+_AGREEMENT = 1e-3
+# The weight of the change in the quantity at each multiple of the step. One-sided ones serve at a bound.
 _CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 _FORWARD = {1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
-_STENCILS = (_CENTRAL, _FORWARD, {-k: -weight for k, weight in _FORWARD.items()})
+_BACKWARD = {-k: -weight for k, weight in _FORWARD.items()}
 
 
 def elasticities(
     quantity: Callable[..., float],
     machine: Machine,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, ArrayLike] | None = None,
     wrt: Iterable[str] | None = None,
 ) -> pandas.Series:
     """(p/q)·dq/dp for each parameter p: the percent by which q changes when p changes by one percent.
@@ -38,76 +43,106 @@ def elasticities(
     `wrt`; all that one name matches are changed together.
     """
     check_machine(machine, "what is analysed")
-    space, params = machine.model.spec.params, {} if params is None else dict(params)
-    values = space.updated(machine.model.values, params)
+    space = machine.model.spec.params
+    differences = _FiniteDifferences(quantity, machine, {} if params is None else dict(params))
     names = space.layout.labels if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
-    selections = [space.select(name, values) for name in names]
-    given = {name: space.select(name, machine.model.values) for name in params}
+    selections = [space.select(name, differences.values) for name in names]
+    if differences.base == 0:
+        raise ValueError("the quantity is 0 here, so it has no elasticities.")
+    found = []
+    with progress(len(names), "parameter") as bar:
+        for name, selection in zip(names, selections, strict=True):
+            found.append(differences.elasticity(name, selection) + 0.0)  # Adding 0 turns −0 into 0.
+            bar.update()
+    return pandas.Series(found, index=pandas.Index(names, name="parameter"), name="elasticity", dtype=float)
 
-    def at(changes: Mapping[str, Any]) -> float:
-        result = quantity(machine, Settings(machine, {**params, **changes}))
+
+class _Difference(NamedTuple):
+    """An estimate of an elasticity, and its relative distance from an estimate of lower order."""
+
+    elasticity: float
+    error: float
+
+
+class _FiniteDifferences:
+    """Differentiates a quantity numerically, about the machine's values as changed by `params`.
+
+    Attributes:
+        values: All the parameter values at that point.
+    """
+
+    def __init__(
+        self, quantity: Callable[..., float], machine: Machine, params: dict[str, ArrayLike]
+    ) -> None:
+        self._quantity = quantity
+        self._machine = machine
+        self._params = params
+        self._space = machine.model.spec.params
+        self.values = self._space.updated(machine.model.values, params)
+
+    @cached_property
+    def base(self) -> float:
+        """The quantity at the point itself."""
+        return self._at({})
+
+    def elasticity(self, name: str, selection: Selection) -> float:
+        value = selection.read(self.values)
+        if not np.any(np.isfinite(value) & (value != 0)):
+            return 0.0
+        best = _Difference(math.nan, math.inf)
+        for step in _STEPS:
+            best = min(best, self._difference(name, selection, step), key=lambda each: each.error)
+            if best.error < _AGREEMENT:
+                break
+        return best.elasticity
+
+    def _difference(self, name: str, selection: Selection, step: float) -> _Difference:
+        value = selection.read(self.values)
+        low, high = (bound[selection.index] for bound in self._space.bounds)
+        for weights in (_CENTRAL, _FORWARD, _BACKWARD):
+            points = {k: value * (1 + k * step) for k in weights}
+            if all(np.all((low <= point) & (point <= high)) for point in points.values()):
+                break
+        else:
+            raise ValueError(f"the bounds of {name} leave it no room to change.")
+        found = {k: self._at(self._changes(name, selection, point)) for k, point in points.items()}
+        rise = {k: (quantity - self.base) / (step * self.base) for k, quantity in found.items()}
+        fourth_order = sum(weight * rise[k] for k, weight in weights.items())
+        i, j = sorted(weights, key=abs)[:2]
+        second_order = (j * rise[i] / i - i * rise[j] / j) / (j - i)
+        return _Difference(fourth_order, abs(fourth_order - second_order) / max(abs(fourth_order), 1))
+
+    def _at(self, changes: Mapping[str, ArrayLike]) -> float:
+        result = self._quantity(self._machine, Settings(self._machine, {**self._params, **changes}))
         if np.ndim(result) or not math.isfinite(result):
             raise ValueError(
                 f"the quantity must be one finite number, not {result!r:.60} (with {dict(changes)})."
             )
         return float(result)
 
-    def elasticity(name: str, selection: Selection) -> float:
-        value = selection.read(values)
-        if not np.any(np.isfinite(value) & (value != 0)):
-            return 0.0
-        best, least = math.nan, math.inf
-        for step in _STEPS:
-            estimate, doubt = difference(name, selection, step)
-            if doubt < least:
-                best, least = estimate, doubt
-            if doubt < _BEND:
-                break
-        return best
-
-    def difference(name: str, selection: Selection, step: float) -> tuple[float, float]:
-        """The elasticity, and how far an estimate of lower order is from it."""
-        value, (low, high) = selection.read(values), (bound[selection.index] for bound in space.bounds)
-        for stencil in _STENCILS:
-            moved = {k: value * (1 + k * step) for k in stencil}
-            if all(np.all((low <= each) & (each <= high)) for each in moved.values()):
-                rise = {k: (at(changes(name, selection, moved[k])) - base) / (step * base) for k in stencil}
-                fine = sum(weight * rise[k] for k, weight in stencil.items())
-                i, j = sorted(stencil, key=abs)[:2]
-                rough = (j * rise[i] / i - i * rise[j] / j) / (j - i)
-                return fine, abs(fine - rough) / max(abs(fine), 1)
-        raise ValueError(f"the bounds of {name} leave it no room to change.")
-
-    def changes(name: str, selection: Selection, value: Any) -> dict[str, Any]:
-        if not params:
+    def _changes(self, name: str, selection: Selection, value: Array) -> dict[str, ArrayLike]:
+        """What to add to `params`, so that all that a name matches has this value."""
+        if not self._params:
             return {name: value}
-        moved, reached = values.copy(), set(selection.index.flat)
+        moved = self.values.copy()
         selection.write(moved, value)
         # The quantity may read these numbers under the names that they were given by.
+        reached = set(selection.index.flat)
+        given = {alias: self._space.select(alias, self._machine.model.values) for alias in self._params}
         aliases = {
             alias: each.read(moved) for alias, each in given.items() if reached.issuperset(each.index.flat)
         }
         if len(selection.paths) == 1:
-            return aliases | {name: value}
+            return {**aliases, name: value}
         # Full paths, since the machine's own values may differ where the given ones agree.
-        return aliases | dict(
-            zip(selection.paths, value if selection.every else [value] * len(selection.paths), strict=True)
-        )
-
-    base, found = at({}), []
-    if base == 0:
-        raise ValueError("the quantity is 0 here, so it has no elasticities.")
-    with progress(len(names), "parameter") as bar:
-        for name, selection in zip(names, selections, strict=True):
-            found.append(elasticity(name, selection) + 0.0)
-            bar.update()
-    return pandas.Series(found, index=pandas.Index(names, name="parameter"), name="elasticity", dtype=float)
+        by_path = list(value) if selection.every else [value] * len(selection.paths)
+        return {**aliases, **dict(zip(selection.paths, by_path, strict=True))}
 
 
 def prcc(
     quantity: Callable[..., float],
     machine: Machine,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, ArrayLike] | None = None,
     *,
     ranges: Mapping[str, tuple[float, float]],
     samples: int = 1000,
@@ -149,9 +184,10 @@ def prcc(
     )
 
 
-def _partial_correlation(ranks: Any, k: int) -> float:
+def _partial_correlation(ranks: Array, k: int) -> float:
     """Between column k and the last, once the other columns are regressed out of both."""
-    pair, others = ranks[:, [k, -1]], np.delete(ranks[:, :-1], k, axis=1)
+    pair = ranks[:, [k, -1]]
+    others = np.delete(ranks[:, :-1], k, axis=1)
     x, y = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
     if y @ y < 1e-20 * (pair[:, 1] @ pair[:, 1]):
         return 0.0  # The others explain it all.

@@ -17,7 +17,7 @@ from machines.analyse.readings import read_at_rest
 from machines.analyse.vector_field import GivenParameters, GivenStates, ParameterBatch, VectorField, study
 from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array
-from machines.model.names import BadName
+from machines.model.names import BadName, Layout
 from wiring import cached_property, listing
 
 # A multiplier this near 1 counts as 1.
@@ -140,6 +140,11 @@ class FixedPoint(Equilibrium):
             f"there is no equilibrium: by t = {t:g} the steps have not come to rest. They may cycle; "
             "look at them with solve."
         )
+
+
+def all_states(equilibrium: Equilibrium) -> tuple[Layout, Array]:
+    """The names and values of all its machine's states. A counter that grows for ever is infinite."""
+    return equilibrium._machine.model.spec.states, np.where(equilibrium._growing, np.inf, equilibrium._y)
 
 
 def state_in(rest: Equilibrium, machine: Machine) -> tuple[Array, Array] | None:

@@ -31,6 +31,7 @@ from machines.analyse.vector_field import (
     VectorField,
     study,
 )
+from machines.api.dates import Time, as_days, time_index
 from machines.api.machine import Machine, check_machine
 from machines.api.solution import Solution
 from machines.expression.tables import Array, Mask
@@ -77,7 +78,8 @@ def next_generation(
 
     Lags count as zero, and survival over a lag stays. `t` freezes a model that changes with time.
     """
-    check_times(t)
+    check_machine(machine, "what is analysed")
+    t = checked_time(machine, t)
     if isinstance(at, Solution):
         raise TypeError("next_generation takes one state, such as at=solution(100.0), not a whole Solution.")
     field, rows = _study_at(machine, params, at)
@@ -96,7 +98,7 @@ def r0(
     params: Mapping[str, Any] | None = None,
     at: GivenStates | Solution = None,
     through: str | None = None,
-    t: float | None = None,
+    t: Time | None = None,
     period: float | None = None,
     *,
     infected: Iterable[str] | None = None,
@@ -108,13 +110,14 @@ def r0(
         params: Parameter values by name.
         at: A state, for R_eff there; or a `Solution`, for a pandas Series of R_eff over its times.
         through: The name of a box. A generation then runs from that box back to it, as from host to host.
-        t: The time at which to freeze a model that changes with time.
+        t: The time or the date at which to freeze a model that changes with time.
         period: Instead, the number by which the marked terms (those of `through`, if given) must be divided
             for a small infection to neither grow nor fade over a period.
         infected: The states, or boxes, to take as the infected. With one strain's, and `at` the equilibrium
             of another, the result is that strain's invasion number.
     """
-    check_times(t, period)
+    check_machine(machine, "what is analysed")
+    t = checked_time(machine, t, period)
     if period is not None and at is not None:
         raise ValueError(
             "period= asks about a small infection in a disease-free cycle, so it cannot go with at=."
@@ -207,11 +210,14 @@ def counted_states(field: VectorField, generation: Generation, through: str | No
     return counted
 
 
-def check_times(t: object, period: object = None) -> None:
-    if not (t is None or (isinstance(t, Real) and math.isfinite(t))):
+def checked_time(machine: Machine, t: Time | None, period: object = None) -> float | None:
+    """The time, in days if it was a date."""
+    days = None if t is None else as_days(machine.model.spec, t, "t")
+    if not (days is None or (isinstance(days, Real) and math.isfinite(days))):
         raise ValueError(f"t must be a finite number, not {t!r}.")
     if not (period is None or (isinstance(period, Real) and 0 < float(period) < math.inf)):
         raise ValueError(f"period must be a number above 0, not {period!r}.")
+    return None if days is None else float(days)
 
 
 def _frozen_time(field: VectorField, rows: ParameterBatch, t: Times | None) -> Times:
@@ -294,7 +300,7 @@ def _effective_along(
         raise ValueError(f"at t = {solution.t[i]:g}, {error}")
     for note in dict.fromkeys(rows.notes.values()):
         warnings.warn(note, stacklevel=3)
-    return pandas.Series(found, index=pandas.Index(solution.t, name="t"), name="R_eff")
+    return pandas.Series(found, index=time_index(solution.spec, solution.t, solution.is_dated), name="R_eff")
 
 
 def _why_zero(field: VectorField, reference: ParameterBatch, y: Array) -> str:

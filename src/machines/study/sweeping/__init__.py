@@ -1,1 +1,1 @@
-"""One task done for many values: what a worker does, how work is shared out, and how results are labelled."""
+"""One task done for many values: the design, the jobs that workers do, and the labelled results."""

@@ -1,8 +1,8 @@
-"""What a worker does with a chunk of a sweep. Our own tasks take the whole chunk at once."""
+"""Sweeps of `solve`, `equilibrium` and `r0`, which work on a whole chunk of runs at once."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from machines.analyse.equilibria.equilibrium import equilibria, equilibrium
 from machines.analyse.equilibria.stability import roots
 from machines.analyse.marks import with_infected
-from machines.analyse.reproduction.numbers import check_times, numbers, r0
+from machines.analyse.reproduction.numbers import checked_time, numbers, r0
 from machines.analyse.vector_field import rows_of, study, study_rows
+from machines.api.dates import as_dates, as_days, has_dates
 from machines.api.inputs import close
 from machines.api.machine import Machine
 from machines.api.problem import build_problem
@@ -24,82 +25,105 @@ from machines.integrate.problem import SolverOptions, checked_span
 from machines.model.event import as_events
 from machines.model.names import Layout
 from machines.model.variables import Variable
-from machines.study.sweeping.forms import Chunk, Form
+from machines.study.sweeping.results import ResultChunk, ResultLabels
 from machines.study.variables import spread
 
+# An analysis holds about this many numbers for each state of a run: its path, and Newton's iterates.
+_NUMBERS_FOR_A_STATE = 20
 
-class Job(SharedJob[Array, Chunk]):
-    """`job(table)` does the task for each row. `given` are the task's other arguments, by name."""
+
+class SweepJob(SharedJob[Array, ResultChunk]):
+    """`job(table)` does a task once for each row of a table that has a column for each variable.
+
+    A subclass refuses in its constructor what would fail in every run, and compiles what all threads need.
+
+    Attributes:
+        machine: The machine, with the values that all runs share.
+        varied: The parameters and initial values that are swept.
+        given: The task's other arguments by name, with their defaults filled in.
+    """
 
     def __init__(self, machine: Machine, varied: Sequence[Variable], given: Mapping[str, Any]) -> None:
         super().__init__(machine, varied, given)
-        self.machine, self.varied, self.given = machine, varied, given
-        self._prepare()
-
-    def _prepare(self) -> None:
-        """Refuse now what would fail in every run, and compile once for all threads."""
-        self.size = 20 * len(self.machine.model.start) + len(self.machine.model.values)
-
-    def __call__(self, table: Array) -> Chunk:
-        raise NotImplementedError
+        self.machine = machine
+        self.varied = varied
+        self.given = given
+        self.size = _NUMBERS_FOR_A_STATE * len(machine.model.start) + len(machine.model.values)
 
 
-class _Solving(Job):
-    def _prepare(self) -> None:
-        machine, given = self.machine, self.given
-        method, rtol, atol, dt = (given[name] for name in ("method", "rtol", "atol", "dt"))
-        stepping = SolverOptions.checked(method, rtol, atol, dt, len(machine.model.start))
-        span, events = checked_span(given["tspan"]), as_events(given["events"])
-        self._problem = build_problem(
-            machine, span, stepping, None, None, given["inputs"], given["history"], events
+class _SolveJob(SweepJob):
+    def __init__(self, machine: Machine, varied: Sequence[Variable], given: Mapping[str, Any]) -> None:
+        super().__init__(machine, varied, given)
+        spec, inputs, t_eval = machine.model.spec, given["inputs"], given["t_eval"]
+        options = SolverOptions.checked(
+            given["method"], given["rtol"], given["atol"], given["dt"], spec.states.size
         )
-        self._body, system = close(machine.model, given["inputs"]).body, self._problem.system
-        self._columns = None if given["keep"] is None else Columns.named(system, given["keep"])
-        parts = (self._columns.states, self._columns.outputs) if self._columns else (system.spec.states,)
-        names = Layout.joined("name", [("", part) for part in parts])
-        times = np.linspace(*span, DEFAULT_TIMES) if given["t_eval"] is None else given["t_eval"]
-        self._times = checked_times(times, span, names.size)
-        self._form = Form({"t": self._times}, names)
-        held = system.size + system.parameters if self._columns and self._columns.outputs.size else names.size
-        self.size = len(self._times) * held + system.parameters + system.size
+        span = checked_span(as_days(spec, given["tspan"], "tspan"))
+        events = as_events(given["events"])
+        self._problem = build_problem(
+            machine, span, options, inputs=inputs, history=given["history"], events=events
+        )
+        self._body = close(machine.model, inputs).body
+        system = self._problem.system
 
-    def __call__(self, table: Array) -> Chunk:
+        columns = self._columns = None if given["keep"] is None else Columns.named(system, given["keep"])
+        names = Layout.joined(
+            "name", [("", columns.states), ("", columns.outputs)] if columns else [("", spec.states)]
+        )
+        times = np.linspace(*span, DEFAULT_TIMES) if t_eval is None else as_days(spec, t_eval, "t_eval")
+        self._times = checked_times(times, span, names.size)
+        is_dated = has_dates(given["tspan"]) or has_dates(t_eval)
+        dates = as_dates(spec, self._times) if is_dated else None
+        self._labels = ResultLabels({"t": self._times}, names, dates=dates)
+
+        # Outputs are computed from all the states and parameters, at each time.
+        whole = system.size + system.parameters
+        self.size = whole + len(self._times) * (whole if columns and columns.outputs.size else names.size)
+
+    def __call__(self, table: Array) -> ResultChunk:
         rows = rows_of(self.machine, self._body, *spread(self.machine, self.varied, table))
-        alive = np.flatnonzero(rows.alive)
-        outcome = run_rows(self._problem, rows.values[alive], rows.start[alive], self._times, self._columns)
+        valid = np.flatnonzero(rows.alive).tolist()
+        outcome = run_rows(self._problem, rows.values[valid], rows.start[valid], self._times, self._columns)
         data = outcome.data
         if rows.errors:
             data = np.full((len(table), *data.shape[1:]), np.nan)
-            data[alive] = outcome.data
-        errors = rows.errors | {int(alive[k]): error for k, error in outcome.errors.items()}
-        return Chunk(data, self._form, errors, {int(alive[k]): note for k, note in outcome.notes.items()})
+            data[valid] = outcome.data
+        errors = rows.errors | {valid[k]: error for k, error in outcome.errors.items()}
+        notes = {valid[k]: note for k, note in outcome.notes.items()}
+        return ResultChunk(data, self._labels, errors, notes)
 
 
-class _Settling(Job):
-    def __call__(self, table: Array) -> Chunk:
-        flow, rows = study_rows(self.machine, *spread(self.machine, self.varied, table))
-        found = equilibria(flow, rows, study(self.machine, None)[1], self.given["disease_free"])
-        alive, stable = rows.alive, np.full(len(table), np.nan)
-        each = roots(flow, found.t[alive], found.y[alive], rows.values[alive])
-        stable[alive] = [np.all(some.real < 0) for some in each]
-        data = np.column_stack([np.where(found.growing, np.inf, found.y), stable])
-        data[~alive] = np.nan
-        return Chunk(data, Form(names=flow.spec.states, has_stability=True), rows.errors, rows.notes)
+class _EquilibriumJob(SweepJob):
+    def __call__(self, table: Array) -> ResultChunk:
+        field, rows = study_rows(self.machine, *spread(self.machine, self.varied, table))
+        _, reference = study(self.machine, None)
+        found = equilibria(field, rows, reference, self.given["disease_free"])
+        valid = rows.alive
+        spectra = roots(field, found.t[valid], found.y[valid], rows.values[valid])
+        is_stable = np.full(len(table), np.nan)
+        is_stable[valid] = [np.all(eigenvalues.real < 0) for eigenvalues in spectra]
+        data = np.column_stack([np.where(found.growing, np.inf, found.y), is_stable])
+        data[~valid] = np.nan
+        labels = ResultLabels(names=field.spec.states, has_stability=True)
+        return ResultChunk(data, labels, rows.errors, rows.notes)
 
 
-class _Reproducing(Job):
-    def _prepare(self) -> None:
-        super()._prepare()
-        check_times(self.given["t"], self.given["period"])
+class _R0Job(SweepJob):
+    def __init__(self, machine: Machine, varied: Sequence[Variable], given: Mapping[str, Any]) -> None:
+        super().__init__(machine, varied, given)
+        self._t = checked_time(machine, given["t"], given["period"])
 
-    def __call__(self, table: Array) -> Chunk:
-        flow, rows = study_rows(self.machine, *spread(self.machine, self.varied, table))
-        options = (self.given[name] for name in ("through", "t", "period"))
-        reference = study(self.machine, None)[1]
-        data = numbers(
-            with_infected(flow, reference, self.given["infected"]), rows, reference, True, *options
-        )
-        return Chunk(data, Form(title="r0"), rows.errors, rows.notes)
+    def __call__(self, table: Array) -> ResultChunk:
+        given = self.given
+        field, rows = study_rows(self.machine, *spread(self.machine, self.varied, table))
+        _, reference = study(self.machine, None)
+        field = with_infected(field, reference, given["infected"])
+        data = numbers(field, rows, reference, True, given["through"], self._t, given["period"])
+        return ResultChunk(data, ResultLabels(title="r0"), rows.errors, rows.notes)
 
 
-OUR_JOBS: dict[Any, type[Job]] = {solve: _Solving, equilibrium: _Settling, r0: _Reproducing}
+BATCH_JOBS: dict[Callable[..., object], type[SweepJob]] = {
+    solve: _SolveJob,
+    equilibrium: _EquilibriumJob,
+    r0: _R0Job,
+}

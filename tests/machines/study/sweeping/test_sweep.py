@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from pytest import approx
 from scipy.integrate import solve_ivp
 
@@ -183,6 +184,27 @@ def test_a_wave_that_only_touches_its_threshold_stays_in_its_lane(monkeypatch):
     monkeypatch.setattr("machines.batch.runs._alone", lambda *_: pytest.fail("it left its lane"))
     found = sweep(solve, machine, (0, 20 * np.pi), over={"k": [1, -1]}, t_eval=[20 * np.pi])
     assert found["x"].values.ravel() == approx([20 * np.pi, 0], 1e-5)
+
+
+@pytest.mark.parametrize("as_table", [dict, pd.DataFrame])
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_a_sweep_over_a_pattern_can_be_written_as_netcdf(as_table, tmp_path):
+    pytest.importorskip("netCDF4")
+    model, over = models.ross_macdonald(), as_table({"*.recovery": [0.01, 0.04]})
+    runs, numbers = sweep(solve, model, (0, 10), over=over), sweep(r0, model, over=over)
+    assert (numbers[0] / numbers[1]).item() == approx(2)
+    ends = runs.isel(t=-1)
+    cases = [
+        (runs, runs["host.I"]),
+        (runs["host.I"], runs["host.I"]),
+        (ends, ends["host.I"]),
+        (numbers, numbers),
+    ]
+    for k, (result, expected) in enumerate(cases):
+        result.to_netcdf(tmp_path / f"{k}.nc", engine="netcdf4")
+        read = xarray.load_dataset(tmp_path / f"{k}.nc")
+        assert read["all.recovery"].values.tolist() == result["*.recovery"].values.tolist() == [0.01, 0.04]
+        assert np.array_equal(read[expected.name], expected)
 
 
 def test_equilibria_come_with_their_stability(sis):
