@@ -124,7 +124,9 @@ class Transition(NamedTuple):
                 net[state] = net.get(state, 0) + sign * count
         return {state: count for state, count in net.items() if count}
 
-    def moved(self, new: Mapping[int, int], states: Sequence[int] | None = None) -> "Transition":
+    def moved(
+        self, new: Mapping[int, int], states: Sequence[int] | Mapping[int, int] | None = None
+    ) -> "Transition":
         """The same transition in another graph.
 
         `new` maps its nodes to those of that graph. In a composite, `states` maps its box's states too.

@@ -17,7 +17,7 @@ from machines.model.names import Layout, Shape
 from machines.model.spec import Composite
 from machines.model.system import OpenSystem
 from machines.replicas.copies import Block, Copies, Numbering, Wires
-from machines.replicas.unfolding import Folded
+from machines.replicas.unfolding import FoldedSystem
 from wiring import End, Wire
 
 # Fewer boxes than this, in all or of each kind, are composed one by one as quickly.
@@ -34,7 +34,7 @@ class Kinds:
     small: Composite
     of_box: Any
 
-    def folded(self, system: OpenSystem, bodies: Sequence[OpenSystem]) -> Folded | None:
+    def folded(self, system: OpenSystem, bodies: Sequence[OpenSystem]) -> FoldedSystem | None:
         """From the small diagram's system and its boxes'. Events and Python calls are each box's own."""
         is_large = len(system.graph.nodes) > _MOST_NODES
         if is_large or system.triggers or system.callbacks or has_products(system.graph):
@@ -55,7 +55,7 @@ class Kinds:
         shapes = system.shapes[: len(self.whole.outputs)]
         own = Numbering([Block((len(bodies),), sum(map(prod, shapes)), np.array([0]))])
         flow_names = [(f"{name}.", body.flow_names) for name, body in zip(names, boxes, strict=True)]
-        return Folded(
+        return FoldedSystem(
             system,
             Copies([*map(len, members), 1], numberings),
             own.followed_by(blocks([len(body.signals) for body in bodies])),

@@ -1,8 +1,12 @@
-"""A folded graph as loops over its copies. One turn computes, in registers, all it can for four boxes."""
+"""Compiling a folded graph as loops over its copies.
+
+Nodes that have the same domain share a loop, in which their values stay in registers. A node that another
+loop reads is stored in the workspace. These functions write LLVM's text, in which `%y` points to the states,
+`%v` to the workspace, which begins with the parameters, and `%out` to the results.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,155 +17,160 @@ from machines.expression.tables import Index, Table
 from machines.native.view import INDICES, TABLES
 from machines.replicas.copies import Domain, along
 from machines.replicas.turns import LANES, Turn, sliced, turns
-from machines.replicas.unfolded_graph import Unfolded
+from machines.replicas.unfolded_graph import Origins, UnfoldedGraph
 
-# Where every box has the same number of wires, up to this many, their sum needs no loop.
+# Where every box has the same number of wires, up to this many, their sum is written out without a loop.
 _LONGEST_UNROLLED = 16
-_BEYOND_THE_CACHE = 1000  # Copies.
-
-
-class _Kernel(NamedTuple):
-    name: str
-    turns: int
+# With this many copies, a loop waits for memory more than for arithmetic.
+_COPIES_BEYOND_THE_CACHE = 1000
 
 
 class CopyLoops:
-    """Writes routines for the nodes of an unfolded graph, each of which computes those of all the copies.
+    """Writes the routines of one program. Call `write` for each, and then `write_prepare`.
 
-    What only parameters decide is computed by one more routine, `prepare`, and laid in the order of its use.
+    Attributes:
+        tables: The number that each table has been given.
+        cost: About how many operations the routines take, without `prepare`.
     """
 
-    def __init__(self, writer: Writer, graph: Unfolded, memory: Memory, indices: Indices) -> None:
-        self._writer, self._graph, self._memory, self._indices = writer, graph, memory, indices
-        self._nodes, self._domains, self._copies = graph.folded.nodes, graph.domains, graph.copies
-        self._slots: dict[Any, int] = {}
-        self._fixed: set[int] = set()
-        self._masks: dict[int, int] = {}
+    def __init__(self, writer: Writer, graph: UnfoldedGraph, memory: Memory, indices: Indices) -> None:
         self.tables: dict[Table | str, int] = {}
-        self.cost, self._is_preparing = 0, False
+        self.cost = 0
+        self._writer = writer
+        self._graph = graph
+        self._memory = memory
+        self._indices = indices
+        self._nodes = graph.folded.nodes
+        self._domains = graph.domains
+        self._copies = graph.copies
+        # Places in the workspace: of a node's values, of a matrix's weights, and of a fixed node's mask.
+        self._slots: dict[int, int] = {}
+        self._weight_slots: dict[tuple[Domain, int], int] = {}
+        self._mask_slots: dict[int, int] = {}
+        # The nodes that only parameters decide, which `prepare` computes once for a run.
+        self._fixed: set[int] = set()
+        self._is_preparing = False
 
     def write(self, title: str, roots: Sequence[int]) -> None:
+        """Write a routine whose results are these nodes of the unfolded graph."""
         origins = self._graph.origins(roots)
         assert origins
-        owners, elements = origins
-        varies, wanted = self._graph.folded.varies, np.unique(owners[owners >= 0]).tolist()
+        varies = self._graph.folded.varies
+        wanted = np.unique(origins.owners[origins.owners >= 0]).tolist()
         needed = self._graph.folded.sweep(wanted, varies)
-        read = (self._behind(node) for node in needed if not varies[node])
-        self._fixed.update(node for node in read if self._nodes[node][0] != "const")
+        fixed_arguments = (self._behind_outer(node) for node in needed if not varies[node])
+        self._fixed.update(node for node in fixed_arguments if node not in self._graph.folded.constants)
         self._fixed.update(node for node in wanted if not varies[node])
-        # A node whose elements are each one result goes straight there. Any other is stored, then copied.
-        direct: dict[int, Index] = {}
-        for node in (node for node in wanted if varies[node]):
-            places = np.flatnonzero(owners == node)
-            places = places[np.argsort(elements[places])]
-            if np.array_equal(elements[places], np.arange(self._copies.count(self._domains[node]))):
-                direct[node] = places
+        direct = self._direct_results([node for node in wanted if varies[node]], origins)
         stored = [node for node in wanted if node not in direct]
-        kernels = self._kernels([node for node in needed if varies[node]], stored, direct)
-        with self._function(f"@{title}({SIGNATURE})"):
-            self._run(kernels)
-            rest, slots = (
-                np.flatnonzero(~np.isin(owners, list(direct))),
-                np.zeros(len(self._nodes), dtype=int),
-            )
-            slots[stored] = [self._slot(node) for node in stored]
-            sources = np.where(owners >= 0, slots[owners] + elements, self._leaves(elements, owners < 0))[
-                rest
-            ]
-            with self._writer.loop("0", str(len(rest))) as (i,):
-                turn = Turn(self._writer, self._indices, i)
-                turn.store(turn.load("%v", sources), "%out", rest)
+        loops = self._write_loops([node for node in needed if varies[node]], stored, direct)
+        with self._function(f"@{title}"):
+            self._call(loops)
+            self._copy_other_results(origins, stored, direct)
 
     def write_prepare(self, title: str) -> None:
-        cost, self._is_preparing = self.cost, True
-        kernels = self._kernels(self._graph.folded.reach(self._fixed), list(self._fixed), {})
-        with self._function(f"@{title}({SIGNATURE})"):
-            self._run(kernels)
-            for node, mask in self._masks.items():
-                self._write_mask(node, mask)
+        """Write the routine that computes what only parameters decide."""
+        cost = self.cost
+        self._is_preparing = True
+        loops = self._write_loops(self._graph.folded.reach(self._fixed), list(self._fixed), {})
+        with self._function(f"@{title}"):
+            self._call(loops)
+            for node, slot in self._mask_slots.items():
+                self._write_mask(node, slot)
         self.cost = cost
 
-    def _write_mask(self, node: int, mask: int) -> None:
-        """All ones if the copies differ in a fixed value. If not, reading just the first spares the cache."""
-        writer, count = self._writer, self._copies.count(self._domains[node])
-        base, at = writer.place("%v", self._slot(node)), writer.place("%v", mask)
-        first = writer.load(base, 0, "i64")
-        writer.write(f"store i64 0, ptr {at}")
-        with (
-            writer.loop("1", str(count)) as (i,),
-            writer.when(writer.value(f"icmp ne i64 {writer.load(base, i, 'i64')}, {first}")),
-        ):
-            writer.write(f"store i64 -1, ptr {at}")
+    # Results.
 
-    def _run(self, kernels: list[_Kernel]) -> None:
-        for name, count in kernels:
-            self._writer.write(f"call void {name}({SIGNATURE}, i64 0, i64 {count})")
+    def _direct_results(self, nodes: list[int], origins: Origins) -> dict[int, Index]:
+        """The nodes whose elements are each exactly one result, with the places of those results."""
+        direct = {}
+        for node in nodes:
+            places = np.flatnonzero(origins.owners == node)
+            places = places[np.argsort(origins.elements[places])]
+            if np.array_equal(origins.elements[places], np.arange(self._count(node))):
+                direct[node] = places
+        return direct
 
-    def _leaves(self, ids: Index, is_leaf: Any) -> Any:
-        """Where in memory these lie, if they are states or parameters."""
-        first_state, first_param = self._graph.leaf_starts[:2]
-        is_state = is_leaf & (ids < first_param)
-        size = int(ids[is_state].max(initial=first_state - 1)) + 1 - first_state
-        place = self._memory.reserve(size)
-        self._writer.copy(self._writer.place("%v", place), "%y", str(8 * size))
-        return np.where(is_state, place + ids - first_state, ids - first_param)
+    def _copy_other_results(self, origins: Origins, stored: list[int], direct: dict[int, Index]) -> None:
+        """Write a loop that copies from the workspace the results that no loop has put in their places."""
+        owners, elements = origins
+        slots = np.zeros(len(self._nodes), dtype=int)
+        slots[stored] = [self._slot(node) for node in stored]
+        # A result may be a state itself, so the states that it could be are copied to the workspace too.
+        first_state, first_parameter = self._graph.leaf_starts[:2]
+        is_state = (owners < 0) & (elements < first_parameter)
+        state_count = int(elements[is_state].max(initial=first_state - 1)) + 1 - first_state
+        states_slot = self._memory.reserve(state_count)
+        self._writer.copy(self._writer.place("%v", states_slot), "%y", str(8 * state_count))
+        sources = np.select(
+            [owners >= 0, is_state],
+            [slots[owners] + elements, states_slot + elements - first_state],
+            default=elements - first_parameter,
+        )
+        places = np.flatnonzero(~np.isin(owners, list(direct)))
+        with self._writer.loop("0", str(len(places))) as (i,):
+            turn = Turn(self._writer, self._indices, i)
+            turn.store(turn.load("%v", sources[places]), "%out", places)
 
-    def _behind(self, node: int) -> int:
-        """An `outer` has no values of its own."""
-        op, args, _ = self._nodes[node]
-        return self._behind(args[0]) if op == OUTER else node
+    # Loops.
 
-    def _slot(self, node: int) -> int:
-        if node not in self._slots:
-            self._slots[node] = self._memory.reserve(self._copies.count(self._domains[node]))
-        return self._slots[node]
+    def _write_loops(self, order: list[int], stored: list[int], direct: dict[int, Index]) -> list[str]:
+        """Write the loops that compute these nodes, each as a function, and return their names in order.
 
-    def _kernels(self, order: list[int], stored: list[int], direct: dict[int, Index]) -> list[_Kernel]:
-        """Each node goes into the last loop that it can, so that few must be kept for a later one."""
-        nodes, domains = self._nodes, self._domains
-        early, kept = dict.fromkeys(order, 0), set(stored)
+        Each node goes into the last loop that it can, so that few must be stored for a later one.
+        """
+        nodes = self._nodes
+        domains = self._domains
+        loops_after = dict.fromkeys(order, 0)
         for node in reversed(order):
-            for arg in early.keys() & nodes[node][1]:
-                is_apart = nodes[node][0] in (MIX, OUTER) or domains[arg] != domains[node]
-                early[arg] = max(early[arg], early[node] + is_apart)
+            op, args, _ = nodes[node]
+            for arg in loops_after.keys() & args:
+                needs_all_copies = op in (MIX, OUTER) or domains[arg] != domains[node]
+                loops_after[arg] = max(loops_after[arg], loops_after[node] + needs_all_copies)
+        kept = set(stored)
         loops: dict[tuple[int, Domain], list[int]] = {}
         for node in order:
-            if nodes[node][0] != OUTER and (nodes[node][1] or node in kept or node in direct):
-                loops.setdefault((early[node], domains[node]), []).append(node)
+            op, args, _ = nodes[node]
+            if op != OUTER and (args or node in kept or node in direct):
+                loops.setdefault((loops_after[node], domains[node]), []).append(node)
         loop_of = {node: key for key, members in loops.items() for node in members}
         for node in order:
             kept.update(arg for arg in nodes[node][1] if loop_of.get(arg) != loop_of.get(node))
-        in_order = sorted(loops.items(), key=lambda loop: -loop[0][0])
-        return [self._kernel(domain, members, kept, direct) for (_, domain), members in in_order]
+        earliest_first = sorted(loops, key=lambda key: -key[0])
+        return [self._write_loop(key[1], loops[key], kept, direct) for key in earliest_first]
 
-    def _kernel(
+    def _write_loop(
         self, domain: Domain, members: list[int], kept: set[int], direct: dict[int, Index]
-    ) -> _Kernel:
-        count, nodes = self._copies.count(domain), self._nodes
+    ) -> str:
+        nodes = self._nodes
+        count = self._copies.count(domain)
         # A table notes where it was last read, so only one lane at a time may read it.
         is_arithmetic = all(nodes[node][0] not in OUTSIDE for node in members)
         is_wide = is_arithmetic and count >= LANES and not self._is_preparing
         writer = self._writer.with_lanes(LANES if is_wide else 1)
-        name, values = f"@kernel{len(writer.lines)}", dict[int, str]()
-        loop = turns(writer, self._indices, count, "%first", "%end")
-        with self._function(f"{name}({SIGNATURE}, i64 %first, i64 %end)"), loop as (row, turn):
+        name = f"@loop{len(writer.lines)}"
+        values: dict[int, str] = {}
+        with self._function(name), turns(writer, self._indices, count) as (row, turn):
             for node in members:
-                if nodes[node][0] != MIX:
+                op, _, wires = nodes[node]
+                if op != MIX:
                     values[node] = self._value(node, domain, turn, values)
                 elif node not in values:
-                    alike = [each for each in members if nodes[each][::2] == nodes[node][::2]]
-                    values |= zip(alike, self._mixes(alike, row, writer), strict=True)
+                    alike = [each for each in members if nodes[each][0] == MIX and nodes[each][2] is wires]
+                    values |= zip(alike, self._sums_over_wires(alike, row, writer), strict=True)
                 if node in kept:
                     turn.store(values[node], "%v", self._slot(node) + np.arange(count))
                 if node in direct:
                     turn.store(values[node], "%out", direct[node])
         self.cost += len(members) * count
-        return _Kernel(name, -(-count // writer.lanes))
+        return name
 
     def _value(self, node: int, domain: Domain, turn: Turn, values: dict[int, str]) -> str:
-        writer, (op, args, data) = turn.writer, self._nodes[node]
+        """Compute a node for the copies of one turn. `values` has what the turn has computed or read."""
+        writer = turn.writer
+        op, args, data = self._nodes[node]
         if not args:
-            return self._read(node, self._copies.within(domain, domain), turn)
+            return self._read(node, np.arange(self._copies.count(domain)), turn)
         for arg in args:
             if arg not in values:
                 values[arg] = self._read(arg, self._copies.within(domain, self._domains[arg]), turn)
@@ -175,8 +184,9 @@ class CopyLoops:
         return writer.operation(op, [*operands, table, column], data.asked)
 
     def _read(self, node: int, elements: Index, turn: Turn) -> str:
-        """The turn's share of these elements of a node that no operation of this loop computes."""
-        writer, (op, args, data) = turn.writer, self._nodes[node]
+        """Load the turn's share of these elements of a node that this loop does not compute."""
+        writer = turn.writer
+        op, args, data = self._nodes[node]
         if op == OUTER:
             return self._read(args[0], self._copies.paths(self._domains[node]).targets[elements], turn)
         if op == "const":
@@ -184,50 +194,91 @@ class CopyLoops:
         if op == "time":
             return writer.joined(["%t"] * writer.lanes)
         if op == "state" or (op == "param" and self._is_preparing):
-            places = self._copies.numbering(op).find(data)[1][elements]
+            places = self._copies.numbering(op).find(data).positions[elements]
             return turn.load("%y" if op == "state" else "%v", places)
         base = writer.place("%v", self._slot(node), "double")
-        is_long = node in self._fixed and not self._is_preparing and len(elements) >= _BEYOND_THE_CACHE
-        if is_long and np.array_equal(elements, np.arange(self._copies.count(self._domains[node]))):
-            if node not in self._masks:
-                self._masks[node] = self._memory.reserve(1)
-            return turn.load_or_first(base, writer.load("%v", self._masks[node], "i64"))
+        is_long = node in self._fixed and not self._is_preparing and len(elements) >= _COPIES_BEYOND_THE_CACHE
+        if is_long and np.array_equal(elements, np.arange(self._count(node))):
+            if node not in self._mask_slots:
+                self._mask_slots[node] = self._memory.reserve(1)
+            return turn.load_or_first(base, writer.load("%v", self._mask_slots[node], "i64"))
         return turn.load(base, elements)
 
-    def _mixes(self, mixes: list[int], row: str, writer: Writer) -> list[str]:
-        """Sums over the same wires, which share their weights and their loop."""
-        wires, terms = self._nodes[mixes[0]][2], [self._nodes[node][1][0] for node in mixes]
-        domain, zero = along(self._domains[mixes[0]], wires), writer.number(0)
-        starts, _, last = self._copies.paths(domain)
-        firsts, entries = sliced(starts, writer.lanes)
-        if (key := (domain, writer.lanes)) not in self._slots:
-            self._slots[key] = self._memory.holding(np.where(entries < 0, 0, wires.weights[last[entries]]))
-        self.cost += 2 * len(last) * len(mixes)
-        weights, is_padded = self._slots[key] + np.arange(len(entries)), entries.min(initial=0) < 0
+    def _sums_over_wires(self, mixes: list[int], row: str, writer: Writer) -> list[str]:
+        """Compute `mix` nodes over the same wires, which share their weights and their inner loop."""
+        wires = self._nodes[mixes[0]][2]
+        terms = [self._nodes[node][1][0] for node in mixes]
+        domain = along(self._domains[mixes[0]], wires)
+        paths = self._copies.paths(domain)
+        first_slices, entries = sliced(paths.starts, writer.lanes)
+        if (domain, writer.lanes) not in self._weight_slots:
+            weights = np.where(entries < 0, 0, wires.weights[paths.wires[entries]])
+            self._weight_slots[domain, writer.lanes] = self._memory.holding(weights)
+        weight_places = self._weight_slots[domain, writer.lanes] + np.arange(len(entries))
         elements = [self._copies.within(domain, self._domains[term])[entries] for term in terms]
+        is_padded = entries.min(initial=0) < 0
+        zero = writer.number(0)
+        self.cost += 2 * len(paths.wires) * len(mixes)
 
-        def added(k: str, *totals: str) -> list[str]:
+        def with_slice_added(k: str, *totals: str) -> list[str]:
             turn = Turn(writer, self._indices, writer.value(f"mul i64 {k}, {writer.lanes}"))
-            weight = turn.load("%v", weights)
+            weight = turn.load("%v", weight_places)
             values = [self._read(term, each, turn) for term, each in zip(terms, elements, strict=True)]
-            if is_padded:  # A lane whose row has ended may have read a NaN.
+            if is_padded:
+                # A lane whose row has ended may have read a NaN, which its weight of 0 would not cancel.
                 is_wire = writer.truth(weight)
                 values = [writer.select(is_wire, value, zero) for value in values]
-            return [writer.fused(weight, *pair) for pair in zip(values, totals, strict=True)]
+            return [writer.fused(weight, value, total) for value, total in zip(values, totals, strict=True)]
 
-        own, totals, counts = Turn(self._writer, self._indices, row), [zero] * len(mixes), np.diff(firsts)
-        (first,) = own.numbers(firsts[:-1])
-        if counts.min() == counts.max() <= _LONGEST_UNROLLED:
-            for k in range(counts[0]):
-                totals = added(writer.value(f"add i64 {first}, {k}"), *totals)
+        by_row = Turn(self._writer, self._indices, row)
+        (first,) = by_row.numbers(first_slices[:-1])
+        totals = [zero] * len(mixes)
+        slice_counts = np.diff(first_slices)
+        if slice_counts.min() == slice_counts.max() <= _LONGEST_UNROLLED:
+            for k in range(slice_counts[0]):
+                totals = with_slice_added(writer.value(f"add i64 {first}, {k}"), *totals)
             return totals
-        with writer.loop(first, *own.numbers(firsts[1:]), *totals) as carried:
-            carried[1:] = added(*carried)
+        (end,) = by_row.numbers(first_slices[1:])
+        with writer.loop(first, end, *totals) as carried:
+            carried[1:] = with_slice_added(*carried)
         return carried[1:]
 
+    def _write_mask(self, node: int, slot: int) -> None:
+        """Set a fixed node's mask to all ones if its copies differ, and otherwise to zero.
+
+        Most parameters are the same in every copy. Reading only the first of those spares the cache.
+        """
+        writer = self._writer
+        base = writer.place("%v", self._slot(node))
+        mask = writer.place("%v", slot)
+        first = writer.load(base, 0, "i64")
+        writer.write(f"store i64 0, ptr {mask}")
+        with writer.loop("1", str(self._count(node))) as (i,):
+            differs = writer.value(f"icmp ne i64 {writer.load(base, i, 'i64')}, {first}")
+            with writer.when(differs):
+                writer.write(f"store i64 -1, ptr {mask}")
+
+    def _count(self, node: int) -> int:
+        return self._copies.count(self._domains[node])
+
+    def _slot(self, node: int) -> int:
+        """Where a node's values lie in the workspace."""
+        if node not in self._slots:
+            self._slots[node] = self._memory.reserve(self._count(node))
+        return self._slots[node]
+
+    def _behind_outer(self, node: int) -> int:
+        """The node whose values this one shows. An `outer` has none of its own."""
+        op, args, _ = self._nodes[node]
+        return self._behind_outer(args[0]) if op == OUTER else node
+
+    def _call(self, functions: list[str]) -> None:
+        for name in functions:
+            self._writer.write(f"call void {name}({SIGNATURE})")
+
     @contextmanager
-    def _function(self, head: str) -> Iterator[None]:
-        self._writer.write(f"define void {head} {{")
+    def _function(self, name: str) -> Iterator[None]:
+        self._writer.write(f"define void {name}({SIGNATURE}) {{")
         self._writer.write(f"%indices = load ptr, ptr {self._writer.place('%ctx', INDICES, 'ptr')}")
         yield
         self._writer.write("ret void", "}")

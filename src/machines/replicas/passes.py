@@ -13,8 +13,8 @@ import numpy as np
 
 from machines.model.system import OpenSystem
 from machines.replicas.copies import Block, Copies, Domain, Numbering
-from machines.replicas.unfolded_graph import Unfolded
-from machines.replicas.unfolding import Folded, spread, unfolded
+from machines.replicas.unfolded_graph import UnfoldedGraph
+from machines.replicas.unfolding import FoldedSystem, spread, unfolded
 from machines.transform.delays import DENSE_OUTPUT, LEAD_IN
 from machines.transform.findings import Holds
 from machines.transform.parameter_vector import ParameterVector
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _Record = TypeVar("_Record", bound="DataclassInstance")
 
 
-def unfolded_passes(folded: Folded, lowered: LoweredSystem) -> LoweredSystem | None:
+def unfolded_passes(folded: FoldedSystem, lowered: LoweredSystem) -> LoweredSystem | None:
     """What the passes would give for the whole system, from what they gave for the folded one.
 
     It is None if they gave each copy an event on a condition of its own, which a loop cannot hold.
@@ -72,8 +72,8 @@ def _nodes_in(record: "DataclassInstance") -> Iterator[int]:
 class _Unfolder:
     """Repeats a pass's findings for every copy. `system` is the unfolded result of the passes."""
 
-    def __init__(self, folded: Folded, system: OpenSystem) -> None:
-        assert isinstance(system.graph, Unfolded)
+    def __init__(self, folded: FoldedSystem, system: OpenSystem) -> None:
+        assert isinstance(system.graph, UnfoldedGraph)
         self._folded = folded
         self._system = system
         self._graph = system.graph
@@ -139,7 +139,7 @@ class _Unfolder:
         return [text.replace(f" {names[0]}.", f" {name}.") for name in names]
 
 
-def _with_added_states(folded: Folded, lowered: LoweredSystem) -> Copies:
+def _with_added_states(folded: FoldedSystem, lowered: LoweredSystem) -> Copies:
     """The copies, with places in the whole for the states and parameters that the passes added."""
     copies = folded.copies
     own_states = copies.numbering("state")

@@ -7,7 +7,7 @@ from machines.compile.memory import Indices, Memory
 from machines.compile.program import Program
 from machines.expression.graph import Graph
 from machines.replicas.loops import CopyLoops
-from machines.replicas.unfolded_graph import Unfolded
+from machines.replicas.unfolded_graph import UnfoldedGraph
 
 
 def compile_program(
@@ -17,7 +17,7 @@ def compile_program(
 
     Calling `Program` itself gives the same numbers, but it first makes a node for every copy.
     """
-    if not isinstance(graph, Unfolded):
+    if not isinstance(graph, UnfoldedGraph):
         return Program(graph, routines, parameters, is_hot)
     if not all(map(graph.origins, routines.values())):
         return Program(graph.copy(), routines, parameters, is_hot)
@@ -33,7 +33,7 @@ class _LoopProgram(Program):
     def write_routines(
         self, writer: Writer, indices: Indices, graph: Graph, routines: Mapping[str, Sequence[int]]
     ) -> dict[str, str]:
-        assert isinstance(graph, Unfolded)
+        assert isinstance(graph, UnfoldedGraph)
         memory = Memory(self.parameters)
         loops = CopyLoops(writer, graph, memory, indices)
         titles = {name: f"routine{i}" for i, name in enumerate(routines)}
