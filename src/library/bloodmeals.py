@@ -1,10 +1,9 @@
 """Where mosquitoes meet people: from counts of both to the bites that pass on infection."""
 
-from typing import Any
-
 from library.imperial.feeding import feeding_cycle
 from library.interfaces import BLOODMEAL_INPUTS, BLOODMEAL_OUTPUTS
 from library.keywords import factory
+from library.signatures import Array, ByName, Results
 from machines import ContinuousMachine, Machine
 
 __all__ = ["feeding_cycle", "frequency_dependent", "standard"]
@@ -22,7 +21,7 @@ def standard() -> Machine:
     return ContinuousMachine(inputs=BLOODMEAL_INPUTS, outputs=BLOODMEAL_OUTPUTS, readout=_standard)
 
 
-def _standard(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _standard(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {"eir": x.biting_rate * x.infectious_vectors / x.hosts, "exposure": _exposure(x)}
 
 
@@ -38,9 +37,9 @@ def frequency_dependent() -> Machine:
     return ContinuousMachine(inputs=BLOODMEAL_INPUTS, outputs=BLOODMEAL_OUTPUTS, readout=_frequency_dependent)
 
 
-def _frequency_dependent(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _frequency_dependent(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {"eir": x.biting_rate * x.infectious_vectors / x.vectors, "exposure": _exposure(x)}
 
 
-def _exposure(x: Any) -> Any:
+def _exposure(x: ByName) -> Array:
     return x.biting_rate * x.infectious_hosts / x.hosts

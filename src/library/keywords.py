@@ -1,73 +1,107 @@
-"""From a factory's keywords to parameters with meanings, or to an error that names the factory."""
+"""Checking the keywords of a factory, which is a function that makes a box, and making parameters of them."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import lru_cache, wraps
 from inspect import signature
 from math import inf, isinf
 from numbers import Real
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from machines import Parameter
+from library.signatures import Array, InitialValue, PlainValues
+from machines import Parameter, State
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
-ANY, NONNEGATIVE, SHARE = (-inf, inf), (0.0, inf), (0.0, 1.0)
+# A factory's arguments by name, as `locals()` gives them. They have not been checked, so may be anything.
+Keywords: TypeAlias = Mapping[str, object]
+
+UNBOUNDED = (-inf, inf)
+NONNEGATIVE = (0.0, inf)
+SHARE = (0.0, 1.0)
 # Bounds are closed, so "above zero" is written as "at least a very small number".
 POSITIVE = (1e-12, inf)
 
 
-class Meaning(NamedTuple):
-    """A parameter without its value. `endless` allows infinity, as in a half-life."""
+class Metadata(NamedTuple):
+    """All that describes a parameter, but for its value.
+
+    Attributes:
+        symbol: How equations print it, in LaTeX.
+        unit: Its unit, which is "1" for a pure number.
+        bounds: The least and the greatest value that it may have.
+        doc: One line that says what it is.
+        may_be_infinite: Whether infinity is a meaningful value, as it is for a half-life.
+    """
 
     symbol: str
     unit: str
     bounds: tuple[float, float]
     doc: str
-    endless: bool = False
+    may_be_infinite: bool = False
+
+    def with_value(self, value: Array | float) -> Parameter:
+        return Parameter(value, symbol=self.symbol, unit=self.unit, doc=self.doc, bounds=self.bounds)
 
 
-def parameters(meanings: Mapping[str, Meaning], keywords: Mapping[str, Any]) -> dict[str, Parameter]:
-    """A parameter for each keyword that has a meaning and a value."""
+def parameters(described: Mapping[str, Metadata], keywords: Keywords) -> dict[str, Parameter]:
+    """A checked parameter for each keyword that is described and is not None."""
     found = {}
     for name, value in keywords.items():
-        if name in meanings and value is not None:
-            make = _known_parameter if type(value) in (float, int) else _parameter
-            found[name] = make(name, value, meanings[name])
+        if name in described and value is not None:
+            make = _cached_parameter if type(value) in (float, int) else _parameter
+            found[name] = make(name, value, described[name])
     return found
 
 
-def _parameter(name: str, value: Any, meaning: Meaning) -> Parameter:
-    symbol, unit, bounds, doc, _ = meaning
-    return Parameter(_checked(name, value, meaning), symbol=symbol, unit=unit, doc=doc, bounds=bounds)
+def _parameter(name: str, value: object, info: Metadata) -> Parameter:
+    return info.with_value(checked_number(name, value, info))
 
 
 # The boxes of ten thousand villages differ in few of their values.
-_known_parameter = lru_cache(_parameter)
+_cached_parameter = lru_cache(_parameter)
 
 
-def _checked(name: str, value: Any, meaning: Meaning) -> float:
-    if isinstance(value, bool) or not (isinstance(value, float | Real) or getattr(value, "ndim", 1) == 0):
+def with_initial_values(
+    described: Mapping[str, State], **values: InitialValue | float | None
+) -> dict[str, State]:
+    """The states that are named, each with its description and this initial value."""
+    return {name: replace(described[name], value=value) for name, value in values.items()}
+
+
+def values_of(params: Mapping[str, Parameter]) -> PlainValues:
+    """The parameters' values, in the form in which a box's functions get them as `p`."""
+    return PlainValues({name: parameter.value for name, parameter in params.items()})
+
+
+def checked_number(name: str, value: object, info: Metadata) -> float:
+    """The value as a float, if it is one number within the bounds."""
+    is_scalar = isinstance(value, float | Real) or getattr(value, "ndim", 1) == 0
+    if isinstance(value, bool) or not is_scalar or not isinstance(value, SupportsFloat):
         raise TypeError(f"{name} must be one number, not {value!r}.")
-    number, (low, high) = float(value), meaning.bounds
-    if low <= number <= high and (meaning.endless or not isinf(number)):
+    number = float(value)
+    low, high = info.bounds
+    if low <= number <= high and (info.may_be_infinite or not isinf(number)):
         return number
-    if isinf(number) or meaning.bounds == ANY:
-        allowed = "a finite number"
-    elif high < inf:
-        allowed = f"from {low:g} to {high:g}"
-    else:
-        allowed = "above 0" if meaning.bounds == POSITIVE else f"at least {low:g}"
-    is_percentage = low == 0 and high <= 1 and 2 <= number <= 100 * high
-    hint = f" For {number:g}%, write {number / 100:g}." if is_percentage else ""
-    raise ValueError(f"{name} must be {allowed}, not {number:g}.{hint}")
+    looks_like_percentage = low == 0 and high <= 1 and 2 <= number <= 100 * high
+    hint = f" For {number:g}%, write {number / 100:g}." if looks_like_percentage else ""
+    raise ValueError(f"{name} must be {_allowed(number, info.bounds)}, not {number:g}.{hint}")
 
 
-def numbers(name: str, given: Any) -> NDArray[np.float64]:
+def _allowed(number: float, bounds: tuple[float, float]) -> str:
+    low, high = bounds
+    if isinf(number) or bounds == UNBOUNDED:
+        return "a finite number"
+    if high < inf:
+        return f"from {low:g} to {high:g}"
+    return "above 0" if bounds == POSITIVE else f"at least {low:g}"
+
+
+def numbers(name: str, given: object) -> Array:
     """A list of finite numbers, as an array."""
     try:
         values = np.array(given, dtype=float)
@@ -78,30 +112,42 @@ def numbers(name: str, given: Any) -> NDArray[np.float64]:
     return values
 
 
+def chosen_from(options: Mapping[str, _T], name: str, given: object) -> _T:
+    """The entry of a table that a keyword such as `drug="AL"` picks."""
+    if not isinstance(given, str) or given not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {given!r}.")
+    return options[given]
+
+
+def checked_flag(name: str, given: object) -> bool:
+    """A keyword that must be True or False. The text "no" would otherwise count as true."""
+    if not isinstance(given, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {given!r}.")
+    return bool(given)
+
+
 def factory(make: Callable[_P, _T]) -> Callable[_P, _T]:
     """Put a factory's name on its errors, and answer a misspelt keyword with the right ones."""
-    return factory_in(make.__module__.split(".")[1])(make)
+    family = make.__module__.split(".")[1]
+    return factory_in(family)(make)
 
 
 def factory_in(family: str, more: Collection[str] = ()) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
-    """As `factory`, for one that users find in another module than its own, or whose `**` takes `more`."""
+    """As `factory`, with two choices.
+
+    Args:
+        family: The public module in which users find the factory, such as "hosts", or "" for the package.
+        more: The names that the factory's `**` argument accepts. Each takes a number.
+    """
 
     def decorate(make: Callable[_P, _T]) -> Callable[_P, _T]:
         title = f"{family}.{make.__name__}".lstrip(".")
         own = [each for each in signature(make).parameters.values() if each.kind != each.VAR_KEYWORD]
-        known = {each.name: each.default for each in own} | dict.fromkeys(more, 0.0)
+        defaults = {each.name: each.default for each in own} | dict.fromkeys(more, 0.0)
 
         @wraps(make)
         def checked(*args: _P.args, **keywords: _P.kwargs) -> _T:
-            for name, value in keywords.items():
-                if name not in known:
-                    near = "".join(f" Did you mean {each}?" for each in get_close_matches(name, known, n=1))
-                    raise TypeError(
-                        f"{title} has no keyword {name!r} (given {value!r}).{near} "
-                        f"It takes: {', '.join(known) or 'none'}."
-                    )
-                if value is None and isinstance(known[name], Real):
-                    raise TypeError(f"{title}: {name} must be given a value, not None.")
+            _check_keywords(title, keywords, defaults)
             try:
                 return make(*args, **keywords)
             except (TypeError, ValueError) as error:
@@ -112,3 +158,15 @@ def factory_in(family: str, more: Collection[str] = ()) -> Callable[[Callable[_P
         return checked
 
     return decorate
+
+
+def _check_keywords(title: str, keywords: Keywords, defaults: Keywords) -> None:
+    for name, value in keywords.items():
+        if name not in defaults:
+            near = "".join(f" Did you mean {each}?" for each in get_close_matches(name, defaults, n=1))
+            raise TypeError(
+                f"{title} has no keyword {name!r} (given {value!r}).{near} "
+                f"It takes: {', '.join(defaults) or 'none'}."
+            )
+        if value is None and isinstance(defaults[name], Real):
+            raise TypeError(f"{title}: {name} must be given a value, not None.")

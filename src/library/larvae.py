@@ -5,47 +5,57 @@ of adults, and the vector's `population` only says how many there are at the sta
 breeding water relative to its usual level, and `larviciding` (κ) an optional rate per larva.
 """
 
-from types import SimpleNamespace
-from typing import Any
-
 import numpy as np
 
-from library.keywords import NONNEGATIVE, POSITIVE, Meaning, factory, parameters
-from library.ports import Capacity, Emergence, Mosquitoes, PerLarva
-from machines import ContinuousMachine, Flow, Machine
-from wiring import Port
+from library.interfaces import LARVAE_INPUTS, LARVAE_OUTPUTS
+from library.keywords import (
+    NONNEGATIVE,
+    POSITIVE,
+    Metadata,
+    factory,
+    parameters,
+    values_of,
+    with_initial_values,
+)
+from library.signatures import Array, ByName, InitialValue, Numeric, Results
+from machines import ContinuousMachine, Flow, Machine, State
 
 __all__ = ["logistic", "staged"]
 
-_MEANINGS = {
-    "eggs": Meaning(r"\beta_L", "1/day", NONNEGATIVE, "The eggs that one adult lays."),
-    "maturation": Meaning(r"\psi_L", "1/day", NONNEGATIVE, "The rate at which a larva becomes an adult."),
-    "mortality": Meaning(r"\mu_L", "1/day", NONNEGATIVE, "The rate at which uncrowded larvae die."),
-    "crowding": Meaning(r"\theta_L", "1/(larva day)", NONNEGATIVE, "The mortality that each larva adds."),
-    "initial_larvae": Meaning("L_0", "larvae", NONNEGATIVE, "The number of larvae at the start."),
-    "early_days": Meaning("d_{EL}", "day", POSITIVE, "The time spent as an early larva."),
-    "late_days": Meaning("d_{LL}", "day", POSITIVE, "The time spent as a late larva."),
-    "pupal_days": Meaning("d_{PL}", "day", POSITIVE, "The time spent as a pupa."),
-    "early_mortality": Meaning(
+_PARAMETERS = {
+    "eggs": Metadata(r"\beta_L", "1/day", NONNEGATIVE, "The eggs that one adult lays."),
+    "maturation": Metadata(r"\psi_L", "1/day", NONNEGATIVE, "The rate at which a larva becomes an adult."),
+    "mortality": Metadata(r"\mu_L", "1/day", NONNEGATIVE, "The rate at which uncrowded larvae die."),
+    "crowding": Metadata(r"\theta_L", "1/(larva day)", NONNEGATIVE, "The mortality that each larva adds."),
+    "initial_larvae": Metadata("L_0", "larvae", NONNEGATIVE, "The number of larvae at the start."),
+    "early_days": Metadata("d_{EL}", "day", POSITIVE, "The time spent as an early larva."),
+    "late_days": Metadata("d_{LL}", "day", POSITIVE, "The time spent as a late larva."),
+    "pupal_days": Metadata("d_{PL}", "day", POSITIVE, "The time spent as a pupa."),
+    "early_mortality": Metadata(
         r"\mu_{EL}", "1/day", POSITIVE, "The rate at which uncrowded early larvae die."
     ),
-    "late_mortality": Meaning(r"\mu_{LL}", "1/day", POSITIVE, "The rate at which uncrowded late larvae die."),
-    "pupal_mortality": Meaning(r"\mu_{PL}", "1/day", NONNEGATIVE, "The rate at which pupae die."),
-    "late_crowding": Meaning(r"\gamma_L", "1", POSITIVE, "Crowding's effect on late larvae, against early."),
-    "carrying_capacity": Meaning("K_0", "larvae", POSITIVE, "The larvae that double the early ones' deaths."),
-    "adults": Meaning("M", "mosquitoes", POSITIVE, "The adults that the usual breeding water sustains."),
-    "adult_mortality": Meaning(
+    "late_mortality": Metadata(
+        r"\mu_{LL}", "1/day", POSITIVE, "The rate at which uncrowded late larvae die."
+    ),
+    "pupal_mortality": Metadata(r"\mu_{PL}", "1/day", NONNEGATIVE, "The rate at which pupae die."),
+    "late_crowding": Metadata(r"\gamma_L", "1", POSITIVE, "Crowding's effect on late larvae, against early."),
+    "carrying_capacity": Metadata(
+        "K_0", "larvae", POSITIVE, "The larvae that double the early ones' deaths."
+    ),
+    "adults": Metadata("M", "mosquitoes", POSITIVE, "The adults that the usual breeding water sustains."),
+    "adult_mortality": Metadata(
         "g_0", "1/day", POSITIVE, "The adults' mortality at which larvae start at rest."
     ),
 }
-_INPUTS = {
-    "population": Port(Mosquitoes),
-    "capacity": Port(Capacity, 1.0),
-    "larviciding": Port(PerLarva, 0.0),
+_STATES = {
+    "L": State(None, unit="larvae", symbol="L", doc="Larvae."),
+    "EL": State(None, unit="larvae", symbol="L_E", doc="Early larvae."),
+    "LL": State(None, unit="larvae", symbol="L_L", doc="Late larvae."),
+    "PL": State(None, unit="pupae", symbol="P_L", doc="Pupae, of both sexes."),
 }
-_OUTPUTS = {"emergence": Emergence}
 # The library's vectors have this population, and its constant environment this mortality.
-_ADULTS, _ADULT_MORTALITY = 20_000, 0.1
+_ADULTS = 20_000
+_ADULT_MORTALITY = 0.1
 
 
 @factory
@@ -70,7 +80,7 @@ def logistic(
     Unless `initial_larvae` is given, the larvae start at that steady state.
     """
     keywords = dict(locals())
-    parameters(_MEANINGS, keywords)
+    parameters(_PARAMETERS, keywords)
     _check_one_scale("crowding", crowding, adults)
     if crowding is None:
         surplus = eggs * maturation / adult_mortality - maturation - mortality
@@ -81,26 +91,26 @@ def logistic(
         raise ValueError("without crowding there is no steady state to start from. Give initial_larvae.")
     unused = {"adults": None} if initial_larvae is None else {"adults": None, "adult_mortality": None}
     return ContinuousMachine(
-        params=parameters(_MEANINGS, keywords | unused),
-        inputs=_INPUTS,
-        states={"L": _initial_larvae},
-        outputs=_OUTPUTS,
+        params=parameters(_PARAMETERS, keywords | unused),
+        inputs=LARVAE_INPUTS,
+        states=with_initial_values(_STATES, L=_initial_larvae),
+        outputs=LARVAE_OUTPUTS,
         dynamics=_logistic,
         readout=_logistic_readout,
         nonnegative=["L"],
     )
 
 
-def _logistic(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _logistic(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     dying = p.mortality + x.larviciding + p.crowding * u.L / x.capacity
     return {"L": p.eggs * x.population - (p.maturation + dying) * u.L}
 
 
-def _logistic_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _logistic_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {"emergence": p.maturation * u.L}
 
 
-def _initial_larvae(p: Any) -> Any:
+def _initial_larvae(p: ByName) -> Numeric:
     if hasattr(p, "initial_larvae"):
         return p.initial_larvae
     return np.maximum(p.eggs * p.maturation / p.adult_mortality - p.maturation - p.mortality, 0) / p.crowding
@@ -138,23 +148,22 @@ def staged(
     keywords = dict(locals())
     _check_one_scale("carrying_capacity", carrying_capacity, adults)
     if carrying_capacity is None:
-        values = {name: each.value for name, each in parameters(_MEANINGS, keywords).items()}
-        stages, crowding = _for_each_adult(SimpleNamespace(**values))
+        stages, crowding = _for_each_adult(values_of(parameters(_PARAMETERS, keywords)))
         if not crowding > 0:
             raise _dying_out(eggs, adult_mortality, "carrying_capacity")
         keywords["carrying_capacity"] = (adults or _ADULTS) * (stages["EL"] + stages["LL"]) / crowding
     return ContinuousMachine(
-        params=parameters(_MEANINGS, keywords | {"adults": None}),
-        inputs=_INPUTS,
-        states=_INITIAL_STAGES,
-        outputs=_OUTPUTS,
+        params=parameters(_PARAMETERS, keywords | {"adults": None}),
+        inputs=LARVAE_INPUTS,
+        states=with_initial_values(_STATES, **_INITIAL_STAGES),
+        outputs=LARVAE_OUTPUTS,
         flows=_staged,
         readout=_staged_readout,
         nonnegative=list(_INITIAL_STAGES),
     )
 
 
-def _staged(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+def _staged(u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
     crowding = (u.EL + u.LL) / (p.carrying_capacity * x.capacity)
     return {
         "laid": Flow(None, "EL", p.eggs * x.population),
@@ -169,11 +178,11 @@ def _staged(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
     }
 
 
-def _staged_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _staged_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {"emergence": u.PL / (2 * p.pupal_days)}
 
 
-def _for_each_adult(p: Any) -> tuple[dict[str, Any], Any]:
+def _for_each_adult(p: ByName) -> tuple[dict[str, Array], Array]:
     """The steady state for one adult, and its crowding C, which is not positive if the larvae die out."""
     pupae = 2 * p.pupal_days * p.adult_mortality
     late = p.late_days * (p.pupal_mortality + 1 / p.pupal_days) * pupae
@@ -185,10 +194,11 @@ def _for_each_adult(p: Any) -> tuple[dict[str, Any], Any]:
     return {"EL": ratio * late, "LL": late, "PL": pupae}, crowding
 
 
-def _initial_stage(name: str) -> Any:
-    def initial(p: Any) -> Any:
+def _initial_stage(name: str) -> InitialValue:
+    def initial(p: ByName) -> Numeric:
         stages, crowding = _for_each_adult(p)
-        return stages[name] * p.carrying_capacity * np.maximum(crowding, 0) / (stages["EL"] + stages["LL"])
+        crowded = stages[name] * p.carrying_capacity * np.maximum(crowding, 0)
+        return crowded / (stages["EL"] + stages["LL"])
 
     return initial
 

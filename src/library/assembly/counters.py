@@ -1,15 +1,19 @@
-"""Running totals."""
+"""A box that keeps a running total."""
 
-from typing import Any
+from collections.abc import Iterable
 
-from machines import ContinuousMachine, Machine
-from wiring import PortType
+from library.signatures import Array, ByName
+from machines import ContinuousMachine, Machine, State
+from wiring import Port
 
 
-def counter(port: str, flow: PortType) -> Machine:
+def counter(name: str, flow: Port, unit: str) -> Machine:
     """A box whose state `total` adds up the output that has this name and type: total' = flow."""
-    return ContinuousMachine(inputs={port: flow}, states={"total": 0.0}, dynamics=_add, nonnegative=["total"])
+    total = State(0.0, unit=unit, symbol=r"\Sigma", doc=f"The total of {name} since the start.")
+    return ContinuousMachine(
+        inputs={name: flow}, states={"total": total}, dynamics=_add, nonnegative=["total"]
+    )
 
 
-def _add(u: Any, x: Any, p: Any, t: Any) -> list[Any]:
+def _add(u: ByName, x: Iterable[Array], p: ByName, t: float) -> list[Array]:
     return list(x)

@@ -1,18 +1,23 @@
 """The one diagram that joins a host, a vector and an environment."""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 from library import bloodmeals
 from library.assembly.attachment import Boxes, Wires, attach, diagram_of
+from library.assembly.measures import Interventions, by_name, fitted_to_ages
 from library.assembly.slots import check_machine, check_slot
-from library.assembly.species import PerSpecies, by_species, species_of
-from library.interventions.box import BySpecies
+from library.assembly.species import (
+    GivenBoxes,
+    PerSpecies,
+    by_species,
+    check_same_species,
+    machines_in,
+    species_of,
+)
+from library.imperial.protection import with_one_coverage
 from machines import CompositeMachine, Machine, oapply
-from wiring import WiringError
-
-Interventions: TypeAlias = Iterable[PerSpecies] | Mapping[str, Any] | Machine | None
 
 # The wires within one place, but for the biting rate, which passes through the interventions.
 MOSQUITO_WIRES: Wires = [
@@ -57,76 +62,84 @@ def assemble(
     one output of its name and type; `host_population` says whose. Boxes with `biting_rate` both in and out
     are chained between the environment and the bloodmeal. The model's output `cost` is the sum of theirs.
     """
-    main = main_boxes(host, vector, environment, bloodmeals.standard() if bloodmeal is None else bloodmeal)
-    more = {name: box for name, box in more_boxes.items() if not (name == "larvae" and box is None)}
-    boxes, wires = planned(main, [*MOSQUITO_WIRES, *_STAYING_HOME], interventions, more)
+    bloodmeal = bloodmeals.standard() if bloodmeal is None else bloodmeal
+    main = {"environment": environment, "bloodmeal": bloodmeal, "host": host, "vector": vector}
+    check_main_boxes(main)
+    more = {
+        name: _added_box(name, box) for name, box in more_boxes.items() if name != "larvae" or box is not None
+    }
+    parts = ModelParts.of(main, interventions, more).fitted_to_ages()
+    boxes, wires = parts.wired([*MOSQUITO_WIRES, *_STAYING_HOME])
     _warn_of_dead_ends({name: boxes[name] for name in boxes if name not in main}, wires)
-    return oapply(diagram_of(boxes, wires), boxes)
+    return with_one_coverage(oapply(diagram_of(boxes, wires), boxes), host, machines_in(bloodmeal))
 
 
-def main_boxes(host: Any, vector: Any, environment: Any, bloodmeal: Any) -> dict[str, Any]:
-    """The four boxes, each checked against its slot."""
-    boxes = {"environment": environment, "bloodmeal": bloodmeal, "host": host, "vector": vector}
-    for slot, given in boxes.items():
-        for machine in [given] if slot == "host" else _each(given):
-            check_slot(slot, machine)
-    return boxes
+@dataclass(frozen=True)
+class ModelParts:
+    """The boxes of one place, by name, before they are wired. Each may be a dict by species.
 
-
-def planned(
-    main: Mapping[str, Any], wires: Wires, interventions: Interventions, more: Mapping[str, Any]
-) -> tuple[Boxes, Wires]:
-    """All boxes and wires: those of the main boxes, and the others attached to them."""
-    for name, given in more.items():
-        for machine in _each(given):
-            if not isinstance(machine, Machine) and not callable(machine):
-                raise TypeError(
-                    "assemble takes host, vector, environment, larvae, bloodmeal and interventions. "
-                    f"Any other keyword adds a box and must be a machine, but {name} is {given!r}. "
-                    "Set parameters with with_params."
-                )
-            check_machine(name, machine)
-    vector = main.get("vector")
-    species = species_of(vector, {**main, **more})
-    measures = by_name(interventions, taken=[*main, *more], species=species)
-    if not species:
-        return {**main, **measures, **more}, attach(main, measures, more, wires)
-    return by_species(species, main, measures, more, wires)
-
-
-def _each(given: Any) -> list[Any]:
-    return list(given.values()) if isinstance(given, Mapping) else [given]
-
-
-def by_name(interventions: Any, taken: Iterable[str], species: Iterable[str] = ()) -> dict[str, Any]:
-    """The interventions by the names of their boxes. A user's own machine is `intervention0`, and so on.
-
-    In a dict, a key that is a species holds the measures for that species alone.
+    Attributes:
+        main: The host, and the vector, bloodmeal and environment if there are mosquitoes.
+        interventions: The boxes that must act on something.
+        more: The other boxes, such as larvae and counters.
     """
-    species = list(species)
-    if isinstance(interventions, Mapping) and not isinstance(interventions, BySpecies):
-        pairs = [(name, each) for name, each in interventions.items() if name not in species]
-        own = {each: by_name(interventions[each], taken) for each in species if each in interventions}
-    else:
-        listed: Any = [] if interventions is None else interventions
-        listed = listed if is_list(listed) else [listed]
-        pairs, own = [(getattr(each, "name", f"intervention{i}"), each) for i, each in enumerate(listed)], {}
-    for name, given in pairs:
-        for machine in _each(given):
-            check_machine("an intervention", machine)
-        species_of(dict.fromkeys(species) or None, {name: given})
-    for name in dict.fromkeys(name for measures in own.values() for name in measures):
-        pairs.append((name, {each: measures[name] for each, measures in own.items() if name in measures}))
-    named: dict[str, Any] = {}
-    for name, given in pairs:
-        if name in named or name in taken:
-            raise WiringError(f"two boxes are called {name!r}. Give the intervention another with name=.")
-        named[name] = given
-    return named
+
+    main: GivenBoxes
+    interventions: GivenBoxes
+    more: GivenBoxes
+
+    @classmethod
+    def of(cls, main: GivenBoxes, interventions: Interventions, more: GivenBoxes) -> "ModelParts":
+        """Name the interventions, and check that all boxes agree on the species."""
+        species = species_of(main.get("vector"))
+        check_same_species(species, {**main, **more})
+        return cls(main, by_name(interventions, [*main, *more], species), more)
+
+    @property
+    def boxes(self) -> GivenBoxes:
+        return {**self.main, **self.interventions, **self.more}
+
+    def fitted_to_ages(self) -> "ModelParts":
+        """The same, with any measures that are aimed at some ages made to fit the host."""
+        host = check_machine("host", self.main["host"])
+        host, interventions = fitted_to_ages(host, self.interventions)
+        host, more = fitted_to_ages(host, self.more)
+        return replace(self, main={**self.main, "host": host}, interventions=interventions, more=more)
+
+    def wired(self, wires: Wires) -> tuple[Boxes, Wires]:
+        """One machine for each box, and these wires among the main boxes followed by all the others."""
+        if species := species_of(self.main.get("vector")):
+            return by_species(species, self.main, self.interventions, self.more, wires)
+        main, interventions, more = map(_single_machines, (self.main, self.interventions, self.more))
+        return {**main, **interventions, **more}, attach(main, interventions, more, wires)
 
 
-def is_list(given: Any) -> bool:
-    return isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+def _single_machines(boxes: GivenBoxes) -> Boxes:
+    return {name: check_machine(name, box) for name, box in boxes.items()}
+
+
+def check_main_boxes(main: GivenBoxes) -> None:
+    """Check each of the main boxes against its slot. There is one host for all species."""
+    for slot, given in main.items():
+        for machine in [given] if slot == "host" else machines_in(given):
+            check_slot(slot, machine)
+
+
+def _added_box(name: str, given: object) -> PerSpecies:
+    """What was given for a keyword that `assemble` does not know, if it is a box."""
+    if isinstance(given, Mapping):
+        return {species: _added_machine(name, each, given) for species, each in given.items()}
+    return _added_machine(name, given, given)
+
+
+def _added_machine(name: str, machine: object, given: object) -> Machine:
+    if not isinstance(machine, Machine) and not callable(machine):
+        raise TypeError(
+            "assemble takes host, vector, environment, larvae, bloodmeal and interventions. "
+            f"Any other keyword adds a box and must be a machine, but {name} is {given!r}. "
+            "Set parameters with with_params."
+        )
+    return check_machine(name, machine)
 
 
 def _warn_of_dead_ends(added: Boxes, wires: Wires) -> None:

@@ -1,28 +1,38 @@
 """A district's breeding water: a smooth season, the weather as a departure from it, and a drift."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from library.districts.departures import departures
-from library.keywords import ANY, NONNEGATIVE, POSITIVE, Meaning, parameters
-from library.ports import Capacity
-from machines import ContinuousMachine, Machine, Parameter, Series
+from library.interfaces import CAPACITY
+from library.keywords import NONNEGATIVE, POSITIVE, UNBOUNDED, Metadata, parameters
+from library.signatures import Array, ByName, Numeric, Results
+from machines import ContinuousMachine, Machine, Parameter, Series, State
 
 YEAR = 365.2425
 QUARTER = YEAR / 4
 # Four harmonics can draw two rainy seasons a year, or one as short as three months.
 HARMONICS = np.arange(1, 5)
 
-_MEANINGS = {
-    "level": Meaning("K_0", "1", POSITIVE, "The geometric mean of breeding water in a usual year."),
-    "rainfall_effect": Meaning(r"\beta_R", "1", ANY, "The power by which rain raises breeding."),
-    "temperature_effect": Meaning(r"\beta_T", "1/°C", ANY, "The rise in log breeding for an unusual degree."),
-    "filling": Meaning(r"\tau_W", "day", POSITIVE, "How long pools take to fill or to dry."),
-    "drift_size": Meaning(r"\sigma_D", "1", NONNEGATIVE, "The standard deviation of the drift."),
-    "drift_memory": Meaning(r"\tau_D", "day", POSITIVE, "How long the drift takes to fade by a factor of e."),
+_PARAMETERS = {
+    "level": Metadata("K_0", "1", POSITIVE, "The geometric mean of breeding water in a usual year."),
+    "rainfall_effect": Metadata(r"\beta_R", "1", UNBOUNDED, "The power by which rain raises breeding."),
+    "temperature_effect": Metadata(
+        r"\beta_T", "1/°C", UNBOUNDED, "The rise in log breeding for an unusual degree."
+    ),
+    "filling": Metadata(r"\tau_W", "day", POSITIVE, "How long pools take to fill or to dry."),
+    "drift_size": Metadata(r"\sigma_D", "1", NONNEGATIVE, "The standard deviation of the drift."),
+    "drift_memory": Metadata(
+        r"\tau_D", "day", POSITIVE, "How long the drift takes to fade by a factor of e."
+    ),
+}
+_STATES = {
+    "water": State(
+        0.0, unit="1", symbol="W", doc="The log of the breeding water that season and weather give."
+    ),
+    "drift": State(0.0, unit="1", symbol="D", doc="The log of a factor on it that has no known cause."),
 }
 _EFFECTS = {"rainfall": 0.3, "temperature": 0.0}
 
@@ -43,11 +53,11 @@ def breeding(
     """
     unusual = {} if weather is None else departures(weather, day_zero)
     values = {"level": 1.0, "filling": 7} | {f"{name}_effect": _EFFECTS[name] for name in unusual}
-    params = parameters(_MEANINGS, values | {"drift_size": 0.3, "drift_memory": YEAR / 2})
+    params = parameters(_PARAMETERS, values | {"drift_size": 0.3, "drift_memory": YEAR / 2})
     zeros = np.zeros(len(HARMONICS))
     params["cosines"] = _array(zeros, "A", "The cosine terms of the log of the season, from 1 January.")
     params["sines"] = _array(zeros, "B", "The sine terms of the log of the season, from 1 January.")
-    quarters: Any = np.zeros(0)
+    quarters: Array = np.zeros(0)
     if drifting is not None:
         # A quarter begins on day 0, so that the shocks of the past do not depend on how far ahead one looks.
         quarters = QUARTER * np.arange(
@@ -56,9 +66,10 @@ def breeding(
         params["shocks"] = _array(0 * quarters[1:], r"\epsilon", "What pushes the drift in each quarter.")
     new_year = (pd.Timestamp(2000, 1, 1) - day_zero).days % YEAR
 
-    def dynamics(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+    def dynamics(u: ByName, x: ByName, p: ByName, t: float) -> Results:
         weathered = sum(p[f"{name}_effect"] * departure(t) for name, departure in unusual.items())
-        supply, push = season(p.cosines, p.sines, t - new_year) + weathered, 0.0
+        supply = season(p.cosines, p.sines, t - new_year) + weathered
+        push: Numeric = 0.0
         if len(quarters):
             shock = Series(np.r_[quarters[0] - 1, quarters], [0, *p.shocks, 0], "step", "hold")(t)
             push = p.drift_size * shock / np.sqrt(np.tanh(QUARTER / (2 * p.drift_memory)))
@@ -66,22 +77,22 @@ def breeding(
 
     return ContinuousMachine(
         params=params,
-        states={"water": 0.0, "drift": 0.0},
-        outputs={"capacity": Capacity},
+        states=_STATES,
+        outputs={"capacity": CAPACITY},
         dynamics=dynamics,
         readout=_capacity,
     )
 
 
-def _capacity(u: Any, x: Any, p: Any, t: Any) -> list[Any]:
+def _capacity(u: ByName, x: ByName, p: ByName, t: float) -> list[Array]:
     return [p.level * np.exp(u.water + u.drift)]
 
 
-def season(cosines: Any, sines: Any, day: Any) -> Any:
+def season(cosines: Array, sines: Array, day: float) -> Array:
     """The logarithm of the season's factor on a `day` after 1 January."""
-    angles = 2 * np.pi * HARMONICS * day / YEAR
+    angles: Array = 2 * np.pi * HARMONICS * day / YEAR
     return cosines @ np.cos(angles) + sines @ np.sin(angles)
 
 
-def _array(values: Any, symbol: str, doc: str) -> Parameter:
+def _array(values: Array, symbol: str, doc: str) -> Parameter:
     return Parameter(values, symbol=symbol, unit="1", doc=doc, bounds=(None, None))

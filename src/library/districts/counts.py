@@ -3,7 +3,6 @@
 import math
 import warnings
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,12 @@ import pandas as pd
 from library.districts.breeding import YEAR
 
 # A season can be told from a trend only once some of it has come round again.
-LEAST_DAYS, LEAST_COUNTS = 540, 12
+LEAST_DAYS = 540
+LEAST_COUNTS = 12
 _MOST_YEARS_AHEAD = 10
 
 
-def chosen(cases: Any, since: Any, until: Any) -> pd.Series:
+def chosen(cases: object, since: object, until: object) -> pd.Series:
     """Every period from the first count to the last, within the dates."""
     if not (isinstance(cases, pd.Series) and isinstance(cases.index, pd.PeriodIndex)):
         raise TypeError("cases must be a Series by period. For a file or another table, use read_cases.")
@@ -35,7 +35,7 @@ def chosen(cases: Any, since: Any, until: Any) -> pd.Series:
     return counts.reindex(pd.period_range(counts.index[0], counts.index[-1]))
 
 
-def _span(keyword: str, given: Any, default: pd.Period) -> pd.Period:
+def _span(keyword: str, given: object, default: pd.Period) -> pd.Period:
     """The year, month or day that is meant."""
     if given is None or isinstance(given, pd.Period):
         return given or default
@@ -58,7 +58,7 @@ def days_of(counts: pd.Series) -> int:
     return int(((counts.index[-1] + 1).start_time - counts.index[0].start_time).days)
 
 
-def check(counts: pd.Series, population: Any, reporting: Any) -> None:
+def check(counts: pd.Series, population: float, reporting: float) -> None:
     if not (isinstance(population, Real) and 1 <= float(population) < math.inf):
         raise ValueError(f"population must be a number of people, at least 1, not {population!r}.")
     if not (isinstance(reporting, Real) and 0 < float(reporting) <= 1):
@@ -84,9 +84,10 @@ def periods_a_year(counts: pd.Series) -> int:
     return max(1, round(YEAR * len(counts) / days_of(counts)))
 
 
-def periods_ahead(counts: pd.Series, ahead: Any) -> pd.PeriodIndex:
+def periods_ahead(counts: pd.Series, ahead: int | None) -> pd.PeriodIndex:
     a_year = periods_a_year(counts)
-    ahead, most = a_year if ahead is None else ahead, _MOST_YEARS_AHEAD * a_year
+    ahead = a_year if ahead is None else ahead
+    most = _MOST_YEARS_AHEAD * a_year
     if not (isinstance(ahead, int | np.integer) and 0 <= ahead <= most):
         raise ValueError(f"ahead must be a whole number of periods from 0 to {most}, not {ahead!r}.")
     return pd.period_range(counts.index[-1] + 1, periods=int(ahead))
@@ -110,7 +111,7 @@ def check_weather(days: pd.DatetimeIndex, counts: pd.Series, ahead: pd.PeriodInd
 def monthly_means(counts: pd.Series, periods: pd.PeriodIndex) -> pd.Series:
     """For each period, the mean count of those whose middles lie in the same calendar month."""
 
-    def months(index: Any) -> Any:
+    def months(index: pd.PeriodIndex) -> pd.Index:
         return (index.start_time + (index.end_time - index.start_time) / 2).month
 
     means = counts.groupby(months(counts.index)).mean()

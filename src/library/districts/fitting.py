@@ -14,11 +14,13 @@ from library.assembly import Interventions
 from library.districts import counts, report
 from library.districts.calibration import BURN_IN
 from library.districts.model import district
-from library.districts.place import Place, is_district
+from library.districts.place import DistrictSetting, is_district
 from library.records import by_day
 from machines import Fit, Machine, solve
 
 if TYPE_CHECKING:
+    from datetime import date
+
     from matplotlib.axes import Axes
 
 
@@ -27,11 +29,11 @@ class DistrictFit:
     """A fitted district. Print it for the fitted values in words, and the errors.
 
     Attributes:
-        table: `observed`, `predicted`, and a 95% band from `low` to `high`, by `period`: first those that
-            were fitted, then those `ahead`.
+        table: `observed`, `predicted`, and a 95% prediction interval from `low` to `high`, by `period`:
+            first those that were fitted, then those `ahead`.
         ahead: The periods that are forecast.
         errors: The mean absolute error of the `model` and of the `monthly_means`, with the `first` and `last`
-            period and the share `within` the band. Its rows are `"fitted"` and, if one could be tested
+            period and the share `within` that interval. Its rows are `"fitted"` and, if one could be tested
             against counts that the fit had not seen, `"forecast"`.
         fit: The `Fit` behind it, with every value and its interval.
     """
@@ -40,7 +42,7 @@ class DistrictFit:
     ahead: pd.PeriodIndex
     errors: pd.DataFrame
     fit: Fit
-    _place: Place
+    _place: DistrictSetting
 
     @property
     def machine(self) -> Machine:
@@ -68,7 +70,7 @@ class DistrictFit:
         return found.iloc[1:].rename_axis("period")
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The counts, the prediction with its band, and the monthly means ahead."""
+        """The counts, the prediction with its 95% interval, and the monthly means ahead."""
         return report.plot(self.table, counts.monthly_means(self.fit.data, self.ahead), ax)
 
     def _wired(self, interventions: Interventions) -> Machine:
@@ -85,8 +87,8 @@ def fit_district(
     weather: pd.DataFrame | None = None,
     *,
     population: float,
-    since: Any = None,
-    until: Any = None,
+    since: str | int | date | pd.Period | None = None,
+    until: str | int | date | pd.Period | None = None,
     ahead: int | None = None,
     reporting: float = 1.0,
     model: Callable[..., Machine] | Machine | None = None,
@@ -117,9 +119,9 @@ def fit_district(
     if weather is not None:
         counts.check_weather(by_day(weather).index, fitted, periods)
 
-    def place_for(seen: pd.Series, count: int) -> Place:
+    def place_for(seen: pd.Series, count: int) -> DistrictSetting:
         index = pd.period_range(seen.index[0], periods=len(seen) + count, name="period")
-        return Place(model or district, weather, population, index, (seen.index[-1] + 1).start_time)
+        return DistrictSetting(model or district, weather, population, index, (seen.index[-1] + 1).start_time)
 
     place = place_for(fitted, len(periods))
     found = place.fitted(fitted, reporting, free)
@@ -137,7 +139,7 @@ def fit_district(
     return DistrictFit(table, periods, pd.DataFrame.from_dict(errors, orient="index"), found, place)
 
 
-def _errors(table: pd.DataFrame, fitted: pd.Series) -> dict[str, Any]:
+def _errors(table: pd.DataFrame, fitted: pd.Series) -> dict[str, float | pd.Period]:
     table = table.dropna()
     observed, periods = table["observed"], pd.PeriodIndex(table.index)
     return {

@@ -2,33 +2,43 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from library import environments, hosts, vectors
 from library.assembly import Interventions, assemble
-from library.keywords import NONNEGATIVE, POSITIVE, Meaning, factory, parameters
-from library.ports import Capacity, Emergence, Mosquitoes, People, PerLarva
-from machines import CompositeMachine, ContinuousMachine, Machine, infection
-from wiring import Port
+from library.interfaces import INFECTIOUS_PEOPLE, LARVAE_INPUTS, LARVAE_OUTPUTS
+from library.keywords import NONNEGATIVE, POSITIVE, Metadata, factory, parameters
+from library.signatures import Array, ByName, Results
+from machines import CompositeMachine, ContinuousMachine, Machine, State, infection
 
 if TYPE_CHECKING:
+    from datetime import date
+
     import pandas as pd
 
 # Counts of cases cannot tell local chains of infection from a reservoir outside, so each starts with half.
 LOCAL_R0 = 0.5
 _PREVALENCE = 0.01
-_BITING, _MORTALITY, _SUSCEPTIBILITY, _COMPETENCE, _STAGE = 0.3, 0.1, 0.55, 0.15, 0.2
-_RECOVERY, _WANING = 1 / 200, 1 / 365
-_EGGS, _MATURATION, _LARVAL_MORTALITY = 5, 0.1, 0.1
+# The other constants are the defaults of the library's boxes, but for immunity, which lasts a year.
+_BITING = 0.3
+_MORTALITY = 0.1
+_SUSCEPTIBILITY = 0.55
+_COMPETENCE = 0.15
+_STAGE = 0.2
+_RECOVERY = 1 / 200
+_WANING = 1 / 365
+_EGGS = 5
+_MATURATION = 0.1
+_LARVAL_MORTALITY = 0.1
 
 _LARVAE = {
-    "eggs": Meaning(r"\beta_L", "1/day", POSITIVE, "The eggs that one adult lays."),
-    "room": Meaning("C_L", "larvae/day", POSITIVE, "The most that can hatch where the capacity is 1."),
-    "maturation": Meaning(r"\psi_L", "1/day", NONNEGATIVE, "The rate at which a larva becomes an adult."),
-    "mortality": Meaning(r"\mu_L", "1/day", NONNEGATIVE, "The rate at which larvae die."),
+    "eggs": Metadata(r"\beta_L", "1/day", POSITIVE, "The eggs that one adult lays."),
+    "room": Metadata("C_L", "larvae/day", POSITIVE, "The most that can hatch where the capacity is 1."),
+    "maturation": Metadata(r"\psi_L", "1/day", NONNEGATIVE, "The rate at which a larva becomes an adult."),
+    "mortality": Metadata(r"\mu_L", "1/day", NONNEGATIVE, "The rate at which larvae die."),
 }
 _VISITORS = {
-    "carriers": Meaning("V", "people", NONNEGATIVE, "Infectious people from elsewhere, at any time.")
+    "carriers": Metadata("V", "people", NONNEGATIVE, "Infectious people from elsewhere, at any time.")
 }
 
 
@@ -37,7 +47,7 @@ def district(
     weather: pd.DataFrame | None = None,
     *,
     population: float,
-    start: Any = None,
+    start: str | date | pd.Period | None = None,
     interventions: Interventions = (),
 ) -> CompositeMachine:
     """One place under its own weather, as `fit_district` fits it to cases.
@@ -96,34 +106,33 @@ def _larvae(adults: float) -> Machine:
     values = {"eggs": _EGGS, "room": room, "maturation": _MATURATION, "mortality": _LARVAL_MORTALITY}
     return ContinuousMachine(
         params=parameters(_LARVAE, values),
-        inputs={
-            "population": Mosquitoes,
-            "capacity": Port(Capacity, 1.0),
-            "larviciding": Port(PerLarva, 0.0),
-        },
-        states={"L": larvae},
-        outputs={"emergence": Emergence},
+        inputs=LARVAE_INPUTS,
+        states={"L": State(larvae, unit="larvae", symbol="L", doc="Larvae.")},
+        outputs=LARVAE_OUTPUTS,
         dynamics=_growing,
         readout=_emerging,
         nonnegative=["L"],
     )
 
 
-def _growing(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    laid, room = p.eggs * x.population, x.capacity * p.room
+def _growing(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    laid = p.eggs * x.population
+    room = x.capacity * p.room
     return {"L": laid * room / (laid + room) - (p.maturation + p.mortality + x.larviciding) * u.L}
 
 
-def _emerging(u: Any, x: Any, p: Any, t: Any) -> list[Any]:
+def _emerging(u: ByName, x: ByName, p: ByName, t: float) -> list[Array]:
     return [p.maturation * u.L]
 
 
 def _visitors(carriers: float) -> Machine:
     """Importation as carriers whom the local mosquitoes bite. Their own infections are counted elsewhere."""
     return ContinuousMachine(
-        params=parameters(_VISITORS, locals()), outputs={"infectious_hosts": People}, readout=_carriers
+        params=parameters(_VISITORS, locals()),
+        outputs={"infectious_hosts": INFECTIOUS_PEOPLE},
+        readout=_carriers,
     )
 
 
-def _carriers(u: Any, x: Any, p: Any, t: Any) -> list[Any]:
+def _carriers(u: ByName, x: ByName, p: ByName, t: float) -> list[Array]:
     return [infection(p.carriers, imported=True)]

@@ -15,10 +15,12 @@ from library.districts.breeding import YEAR, breeding
 from library.districts.calibration import BURN_IN, OBSERVE, calibrated
 from library.districts.departures import usual_weather
 from library.records import by_day
+from library.signatures import Array
 from machines import CompositeMachine, Fit, Machine, Observed, fit, solve
 
 # The priors of a model that is no district, unless it comes with its own.
-_MOSQUITOES_SD, _REPORTING = 1.5, (1e-6, 1)
+_MOSQUITOES_SD = 1.5
+_REPORTING = (1e-6, 1)
 
 
 def is_district(machine: Machine) -> bool:
@@ -26,8 +28,16 @@ def is_district(machine: Machine) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
-    """What it takes to wire the model over the `periods`, with any interventions."""
+class DistrictSetting:
+    """What it takes to wire a model for one place and span of time, with any interventions.
+
+    Attributes:
+        model: A function that makes the model, or the model itself.
+        weather: The place's weather by date, if it is known.
+        population: The number of people at risk.
+        periods: The periods that are fitted, followed by those that are forecast.
+        day_zero: The date of time 0, which is the first day that is forecast.
+    """
 
     model: Callable[..., Machine] | Machine
     weather: pd.DataFrame | None
@@ -36,10 +46,11 @@ class Place:
     day_zero: pd.Timestamp
 
     @property
-    def edges(self) -> Any:
+    def edges(self) -> Array:
         """The days on which the periods begin, and the day after the last."""
         starts = pd.period_range(self.periods[0], periods=len(self.periods) + 1).start_time
-        return (starts - self.day_zero).days.to_numpy()
+        days: Array = (starts - self.day_zero).days.to_numpy()
+        return days
 
     def wired(self, interventions: Interventions = ()) -> Machine:
         machine = self._made(interventions)
@@ -103,7 +114,7 @@ class Place:
         return fit(machine, [observed], free=free, burn_in=_burn_in(machine), starts=3)
 
     def predicted(self, found: Fit, reporting: float) -> pd.Series:
-        """The counts in all the periods. For a district it spares the band, which is slower than the fit."""
+        """The counts in all the periods. For a district it skips the interval, which is slow."""
         if not is_district(found.machine):
             return found.forecast(self.periods)["predicted"]
         run = solve(found.machine, (self.edges[0] - BURN_IN, self.edges[-1]), t_eval=self.edges)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -98,11 +98,12 @@ def plot(table: pd.DataFrame, means: pd.Series, ax: Axes | None) -> Axes:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(9, 4), layout="constrained")[1]
-    periods: Any = table.index
+    periods = pd.PeriodIndex(table.index)
     middles = np.asarray(periods.start_time + (periods.end_time - periods.start_time) / 2)
     (line,) = ax.plot(middles, table["predicted"], label="predicted")
-    band: Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0, "label": "95% band"}
-    ax.fill_between(middles, table["low"], table["high"], **band)
+    ax.fill_between(
+        middles, table["low"], table["high"], color=line.get_color(), alpha=0.2, linewidth=0, label="95% band"
+    )
     ax.plot(middles, table["observed"], "o", color="black", markersize=3, label="observed")
     if len(means):
         ax.plot(middles[-len(means) :], means, "--", color="tab:orange", label="monthly means")

@@ -1,38 +1,35 @@
 """Biting, mortality and breeding water: constants, or a response to the present weather."""
 
-from typing import Any
-
 import numpy as np
 
-from library.assembly.slots import SLOTS
-from library.environments.weather import WEATHER, under
-from library.keywords import ANY, NONNEGATIVE, POSITIVE, Meaning, factory, parameters
-from library.ports import Capacity, Temperature
+from library.environments.weather import with_weather
+from library.interfaces import ENVIRONMENT_OUTPUTS, TEMPERATURE, WEATHER_OUTPUTS
+from library.keywords import NONNEGATIVE, POSITIVE, UNBOUNDED, Metadata, factory, parameters
+from library.signatures import Array, ByName, Readout, Results
 from machines import CompositeMachine, ContinuousMachine, Machine, Parameter
 
-MEANINGS = {
-    "biting_rate": Meaning("a", "1/day", NONNEGATIVE, "Bites on people by one mosquito."),
-    "mortality": Meaning("g", "1/day", NONNEGATIVE, "The rate at which mosquitoes die."),
-    "mortality_scale": Meaning(r"\alpha_1", "1/day", NONNEGATIVE, "Mortality at 0 °C."),
-    "mortality_slope": Meaning(r"\alpha_2", "1/°C", ANY, "The rise in log mortality for each degree."),
-    "biting_scale": Meaning(r"\beta_1", "1/(°C mm)", NONNEGATIVE, "Biting for each degree and mm of rain."),
-    "biting_factor": Meaning("q", "1/(day °C^2.5)", NONNEGATIVE, "The height of the biting curve."),
-    "coldest_biting": Meaning("T_{min}", "°C", NONNEGATIVE, "The temperature below which none bite."),
-    "hottest_biting": Meaning("T_{max}", "°C", NONNEGATIVE, "The temperature above which none bite."),
-    "survival_0": Meaning("p_0", "1", ANY, "The constant term of daily survival."),
-    "survival_1": Meaning("p_1", "1/°C", ANY, "The linear term of daily survival."),
-    "survival_2": Meaning("p_2", "1/°C^2", ANY, "The quadratic term of daily survival."),
-    "least_survival": Meaning("p_{min}", "1", (POSITIVE[0], 1), "Daily survival in extreme heat or cold."),
-    "capacity": Meaning("K", "1", POSITIVE, "Breeding water, relative to its usual level."),
-    "air_temperature": Meaning("T", "°C", (-90, 60), "The temperature in which the parasite develops."),
-    "dry_capacity": Meaning(
+PARAMETERS = {
+    "biting_rate": Metadata("a", "1/day", NONNEGATIVE, "Bites on people by one mosquito."),
+    "mortality": Metadata("g", "1/day", NONNEGATIVE, "The rate at which mosquitoes die."),
+    "mortality_scale": Metadata(r"\alpha_1", "1/day", NONNEGATIVE, "Mortality at 0 °C."),
+    "mortality_slope": Metadata(r"\alpha_2", "1/°C", UNBOUNDED, "The rise in log mortality for each degree."),
+    "biting_scale": Metadata(r"\beta_1", "1/(°C mm)", NONNEGATIVE, "Biting for each degree and mm of rain."),
+    "biting_factor": Metadata("q", "1/(day °C^2.5)", NONNEGATIVE, "The height of the biting curve."),
+    "coldest_biting": Metadata("T_{min}", "°C", NONNEGATIVE, "The temperature below which none bite."),
+    "hottest_biting": Metadata("T_{max}", "°C", NONNEGATIVE, "The temperature above which none bite."),
+    "survival_0": Metadata("p_0", "1", UNBOUNDED, "The constant term of daily survival."),
+    "survival_1": Metadata("p_1", "1/°C", UNBOUNDED, "The linear term of daily survival."),
+    "survival_2": Metadata("p_2", "1/°C^2", UNBOUNDED, "The quadratic term of daily survival."),
+    "least_survival": Metadata("p_{min}", "1", (POSITIVE[0], 1), "Daily survival in extreme heat or cold."),
+    "capacity": Metadata("K", "1", POSITIVE, "Breeding water, relative to its usual level."),
+    "air_temperature": Metadata("T", "°C", (-90, 60), "The temperature in which the parasite develops."),
+    "dry_capacity": Metadata(
         "K_{dry}", "1", (POSITIVE[0], 1), "The share of breeding water that needs no rain."
     ),
-    "half_rainfall": Meaning("R_{1/2}", "mm/day", POSITIVE, "The rain that fills half of the other sites."),
-    "usual_rainfall": Meaning("R_u", "mm/day", POSITIVE, "The rain at which the capacity is 1."),
+    "half_rainfall": Metadata("R_{1/2}", "mm/day", POSITIVE, "The rain that fills half of the other sites."),
+    "usual_rainfall": Metadata("R_u", "mm/day", POSITIVE, "The rain at which the capacity is 1."),
 }
-OUTPUTS = SLOTS["environment"]["outputs"] | {"capacity": Capacity}
-_WARM = OUTPUTS | {"air_temperature": Temperature}
+_WITH_TEMPERATURE = ENVIRONMENT_OUTPUTS | {"air_temperature": TEMPERATURE}
 
 
 @factory
@@ -47,13 +44,14 @@ def constant(
 
     The capacity is 1 unless given. `air_temperature` serves a vector that incubates by degree-days.
     """
-    params = parameters(MEANINGS, locals())
-    outputs = OUTPUTS if air_temperature is None else _WARM
+    params = parameters(PARAMETERS, locals())
+    outputs = ENVIRONMENT_OUTPUTS if air_temperature is None else _WITH_TEMPERATURE
     return ContinuousMachine(params=params, outputs=outputs, readout=_constant)
 
 
-def _constant(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return {"capacity": 1.0} | {name: p[name] for name in _WARM if hasattr(p, name)}
+def _constant(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    given = {name: p[name] for name in _WITH_TEMPERATURE if hasattr(p, name)}
+    return {"capacity": 1.0, **given}
 
 
 @factory
@@ -78,10 +76,10 @@ def climate(
     The constants are illustrative. One day of heavy rain gives absurd biting, so average daily rain with
     `observed(table, rain_window=30)`.
     """
-    return _responding(weather, parameters(MEANINGS, locals()), _climate)
+    return _responding(weather, parameters(PARAMETERS, locals()), _climate)
 
 
-def _climate(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _climate(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {
         "biting_rate": p.biting_scale * np.maximum(x.temperature, 0) * x.rainfall,
         "mortality": p.mortality_scale * np.exp(p.mortality_slope * x.temperature),
@@ -113,7 +111,7 @@ def thermal(
 
     The capacity follows the rain as in `climate`, with illustrative constants.
     """
-    params = parameters(MEANINGS, locals())
+    params = parameters(PARAMETERS, locals())
     if coldest_biting >= hottest_biting:
         raise ValueError(
             f"coldest_biting must be below hottest_biting ({hottest_biting}), not {coldest_biting}."
@@ -121,7 +119,7 @@ def thermal(
     return _responding(weather, params, _thermal)
 
 
-def _thermal(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _thermal(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     survival = p.survival_0 + p.survival_1 * x.temperature + p.survival_2 * x.temperature**2
     # The biting curve is zero at both limits, so clipping makes it zero beyond them.
     T = np.clip(x.temperature, p.coldest_biting, p.hottest_biting)
@@ -132,13 +130,18 @@ def _thermal(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
     }
 
 
-def _from_weather(x: Any, p: Any) -> dict[str, Any]:
-    def filled(rainfall: Any) -> Any:
+def _from_weather(x: ByName, p: ByName) -> Results:
+    """The outputs that `climate` and `thermal` have in common."""
+
+    def filled(rainfall: Array) -> Array:
         return rainfall / (rainfall + p.half_rainfall)
 
     capacity = p.dry_capacity + (1 - p.dry_capacity) * filled(x.rainfall) / filled(p.usual_rainfall)
     return {"capacity": capacity, "air_temperature": x.temperature}
 
 
-def _responding(weather: Machine | None, params: dict[str, Parameter], readout: Any) -> CompositeMachine:
-    return under(weather, ContinuousMachine(inputs=WEATHER, outputs=_WARM, params=params, readout=readout))
+def _responding(weather: Machine | None, params: dict[str, Parameter], readout: Readout) -> CompositeMachine:
+    return with_weather(
+        weather,
+        ContinuousMachine(inputs=WEATHER_OUTPUTS, outputs=_WITH_TEMPERATURE, params=params, readout=readout),
+    )

@@ -2,28 +2,39 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from library.assembly.slots import SLOTS, check_slot
-from library.keywords import ANY, NONNEGATIVE, POSITIVE, SHARE, Meaning, factory, parameters
+from library.assembly.slots import check_slot
+from library.interfaces import WEATHER_OUTPUTS
+from library.keywords import (
+    NONNEGATIVE,
+    POSITIVE,
+    SHARE,
+    UNBOUNDED,
+    Metadata,
+    factory,
+    parameters,
+)
+from library.signatures import Array, ByName, Results
 from machines import CompositeMachine, ContinuousMachine, Machine, oapply
 from wiring import Diagram
 
 if TYPE_CHECKING:
+    from datetime import date
+
     import pandas as pd
 
-_MEANINGS = {
-    "mean_temperature": Meaning(r"\bar{T}", "°C", (-90, 60), "The mean temperature."),
-    "temperature_amplitude": Meaning("A_T", "°C", NONNEGATIVE, "How far the peak lies above the mean."),
-    "hottest_day": Meaning("t_T", "day", ANY, "When the temperature peaks."),
-    "mean_rainfall": Meaning(r"\bar{R}", "mm/day", NONNEGATIVE, "The mean rainfall."),
-    "rainfall_amplitude": Meaning("A_R", "1", SHARE, "The peak's excess, as a share of the mean."),
-    "wettest_day": Meaning("t_R", "day", ANY, "When the rainfall peaks."),
-    "period": Meaning("L", "day", POSITIVE, "The length of the cycle."),
+_PARAMETERS = {
+    "mean_temperature": Metadata(r"\bar{T}", "°C", (-90, 60), "The mean temperature."),
+    "temperature_amplitude": Metadata("A_T", "°C", NONNEGATIVE, "How far the peak lies above the mean."),
+    "hottest_day": Metadata("t_T", "day", UNBOUNDED, "When the temperature peaks."),
+    "mean_rainfall": Metadata(r"\bar{R}", "mm/day", NONNEGATIVE, "The mean rainfall."),
+    "rainfall_amplitude": Metadata("A_R", "1", SHARE, "The peak's excess, as a share of the mean."),
+    "wettest_day": Metadata("t_R", "day", UNBOUNDED, "When the rainfall peaks."),
+    "period": Metadata("L", "day", POSITIVE, "The length of the cycle."),
 }
-WEATHER = SLOTS["weather"]["outputs"]
 
 
 @factory
@@ -44,11 +55,13 @@ def seasons(
     R = 3.6·(1 + 0.9·cos(2π(t − 210)/365))
     ```
     """
-    return ContinuousMachine(params=parameters(_MEANINGS, locals()), outputs=WEATHER, readout=_seasons)
+    return ContinuousMachine(
+        params=parameters(_PARAMETERS, locals()), outputs=WEATHER_OUTPUTS, readout=_seasons
+    )
 
 
-def _seasons(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    def wave(peak: Any) -> Any:
+def _seasons(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    def wave(peak: Array) -> Array:
         return np.cos(2 * np.pi * (t - peak) / p.period)
 
     return {
@@ -57,8 +70,12 @@ def _seasons(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
     }
 
 
-class Observed(ContinuousMachine):
-    """Weather that knows its table's mean rainfall, which no run of one year could tell."""
+class ObservedWeather(ContinuousMachine):
+    """The box that `observed` makes.
+
+    Attributes:
+        usual_rainfall: The mean over the whole years of its table, which a run of one year could not tell.
+    """
 
     usual_rainfall: float
 
@@ -66,7 +83,7 @@ class Observed(ContinuousMachine):
 @factory
 def observed(
     table: pd.DataFrame,
-    start: Any = None,
+    start: str | date | pd.Period | None = None,
     rain_window: int = 1,
     outside: Literal["error", "hold", "repeat"] = "error",
 ) -> Machine:
@@ -83,17 +100,17 @@ def observed(
     from library.records import weather_series
 
     temperature, rainfall, usual = weather_series(table, start, rain_window, outside)
-    box = Observed(outputs=WEATHER, readout=lambda u, x, p, t: [temperature(t), rainfall(t)])
+    box = ObservedWeather(outputs=WEATHER_OUTPUTS, readout=lambda u, x, p, t: [temperature(t), rainfall(t)])
     vars(box)["usual_rainfall"] = usual
     return box
 
 
-def under(weather: Machine | None, response: Machine) -> CompositeMachine:
+def with_weather(weather: Machine | None, response: Machine) -> CompositeMachine:
     """An environment of two boxes: the weather, by default `seasons()`, and a response to it."""
     weather = seasons() if weather is None else weather
     check_slot("weather", weather)
     diagram = Diagram(outputs=response.outputs)
-    diagram.add_box("weather", outputs=WEATHER)
+    diagram.add_box("weather", outputs=WEATHER_OUTPUTS)
     diagram.add_box("response", response.inputs, response.outputs)
     diagram.autowire()
     return oapply(diagram, [weather, response])

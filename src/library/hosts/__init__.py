@@ -5,6 +5,7 @@ rates per person.
 """
 
 from library.hosts.compartments import seir, sia, sis
+from library.hosts.relapsing import vivax
 from library.imperial.host import imperial
 
-__all__ = ["imperial", "seir", "sia", "sis"]
+__all__ = ["imperial", "seir", "sia", "sis", "vivax"]

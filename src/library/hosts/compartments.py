@@ -1,22 +1,20 @@
 """People of one age, in a few compartments."""
 
-from typing import Any
-
-from library.hosts.vocabulary import MEANINGS
-from library.interfaces import HOST_INPUTS, HOST_OUTPUTS
-from library.keywords import factory, parameters
-from library.ports import PeoplePerDay, PerPerson
+from library.declarations import Individuals, declare
+from library.hosts.vocabulary import PARAMETERS, STATES, initial_infectious, initial_susceptible
+from library.interfaces import HOST_INPUTS, HOST_OUTPUTS, HUMAN_DEATHS, VACCINATION, optional
+from library.keywords import factory, parameters, with_initial_values
+from library.signatures import Array, ByName, Numeric, Results
 from machines import ContinuousMachine, Flow, Machine, infection
-from wiring import Port
 
 # Ports can be read by position, so the newest comes last.
 _IMMUNE_INPUTS = {
     "eir": HOST_INPUTS["eir"],
     "treatment": HOST_INPUTS["treatment"],
-    "vaccination": Port(PerPerson, 0.0),
+    "vaccination": optional(VACCINATION, 0.0),
     "importation": HOST_INPUTS["importation"],
 }
-_MORTAL_OUTPUTS = {**HOST_OUTPUTS, "deaths": PeoplePerDay}
+_MORTAL_OUTPUTS = {**HOST_OUTPUTS, "deaths": HUMAN_DEATHS}
 
 
 @factory
@@ -34,24 +32,25 @@ def sis(
     I' = λS − (r + τ)I
     ```
     """
-    return ContinuousMachine(
-        params=parameters(MEANINGS, locals()),
+    host = ContinuousMachine(
+        params=parameters(PARAMETERS, locals()),
         inputs=HOST_INPUTS,
-        states={"S": _initial_susceptible, "I": _initial_infectious},
+        states=with_initial_values(STATES, S=initial_susceptible, I=initial_infectious),
         outputs=HOST_OUTPUTS,
         flows=_sis,
         readout=_sis_readout,
         infected=["I"],
         nonnegative=["S", "I"],
     )
+    return declare(host, Individuals(("S", "I")))
 
 
-def _sis(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+def _sis(u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
     return {**_infections(u, x, p, "I"), "recovered": Flow("I", "S", (p.recovery + x.treatment) * u.I)}
 
 
-def _sis_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return _census(u, x, p, p.population)
+def _sis_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    return _outputs(u, x, p, p.population)
 
 
 @factory
@@ -76,19 +75,20 @@ def sia(
 
     The output `population` is the fixed parameter, or with `count_living` S + I + A.
     """
-    return ContinuousMachine(
-        params=parameters(MEANINGS, locals()),
+    host = ContinuousMachine(
+        params=parameters(PARAMETERS, locals()),
         inputs=_IMMUNE_INPUTS,
-        states={"S": _initial_with_surplus, "I": _initial_infectious, "A": 0.0},
+        states=with_initial_values(STATES, S=_initial_with_surplus, I=initial_infectious, A=0.0),
         outputs=_MORTAL_OUTPUTS,
         flows=_sia,
         readout=_sia_living_readout if count_living else _sia_readout,
         infected=["I"],
         nonnegative=["S", "I", "A"],
     )
+    return declare(host, Individuals(("S", "I", "A")))
 
 
-def _sia(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+def _sia(u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
     return {
         **_infections(u, x, p, "I"),
         "recovered": Flow("I", "S", (p.recovery + x.treatment) * u.I),
@@ -98,12 +98,12 @@ def _sia(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
     }
 
 
-def _sia_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return _census(u, x, p, p.population, deaths=p.fatality * u.I)
+def _sia_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    return _outputs(u, x, p, p.population, deaths=p.fatality * u.I)
 
 
-def _sia_living_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return _census(u, x, p, u.S + u.I + u.A, deaths=p.fatality * u.I)
+def _sia_living_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    return _outputs(u, x, p, u.S + u.I + u.A, deaths=p.fatality * u.I)
 
 
 @factory
@@ -128,19 +128,20 @@ def seir(
     R' = rI + vS − (ω + μ)R
     ```
     """
-    return ContinuousMachine(
-        params=parameters(MEANINGS, locals()),
+    host = ContinuousMachine(
+        params=parameters(PARAMETERS, locals()),
         inputs=_IMMUNE_INPUTS,
-        states={"S": _initial_susceptible, "E": 0.0, "I": _initial_infectious, "R": 0.0},
+        states=with_initial_values(STATES, S=initial_susceptible, E=0.0, I=initial_infectious, R=0.0),
         outputs=_MORTAL_OUTPUTS,
         flows=_seir,
         readout=_seir_readout,
         infected=["E", "I"],
         nonnegative=["S", "E", "I", "R"],
     )
+    return declare(host, Individuals(("S", "E", "I", "R"), birth_rate="turnover"))
 
 
-def _seir(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+def _seir(u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
     return {
         **_infections(u, x, p, "E"),
         "onset": Flow("E", "I", p.progression * u.E),
@@ -153,19 +154,19 @@ def _seir(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
     }
 
 
-def _seir_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _seir_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     living = u.S + u.E + u.I + u.R
-    return _census(u, x, p, living, deaths=p.turnover * living)
+    return _outputs(u, x, p, living, deaths=p.turnover * living)
 
 
-def _infections(u: Any, x: Any, p: Any, into: str) -> dict[str, Flow]:
+def _infections(u: ByName, x: ByName, p: ByName, into: str) -> dict[str, Flow]:
     return {
         "infected": Flow("S", into, infection(p.susceptibility * x.eir * u.S)),
         "imported": Flow("S", into, infection(x.importation * u.S, imported=True)),
     }
 
 
-def _census(u: Any, x: Any, p: Any, population: Any, **more: Any) -> dict[str, Any]:
+def _outputs(u: ByName, x: ByName, p: ByName, population: Array, **more: Array) -> Results:
     return {
         "infectious": u.I,
         "population": population,
@@ -176,13 +177,5 @@ def _census(u: Any, x: Any, p: Any, population: Any, **more: Any) -> dict[str, A
     }
 
 
-def _initial_infectious(p: Any) -> Any:
-    return p.initial_prevalence * p.population
-
-
-def _initial_susceptible(p: Any) -> Any:
-    return p.population - _initial_infectious(p)
-
-
-def _initial_with_surplus(p: Any) -> Any:
-    return _initial_susceptible(p) + p.initial_surplus
+def _initial_with_surplus(p: ByName) -> Numeric:
+    return initial_susceptible(p) + p.initial_surplus

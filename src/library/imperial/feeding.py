@@ -1,57 +1,77 @@
 """The feeding cycle of the Imperial College model, with nets and spraying."""
 
+from collections.abc import Mapping
 from functools import cache
-from math import inf
-from types import SimpleNamespace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from library.ages import YEAR
 from library.imperial import protection
-from library.interfaces import BLOODMEAL_INPUTS, BLOODMEAL_OUTPUTS
-from library.interventions.schedules import rounds_a_day, strength
-from library.keywords import ANY, NONNEGATIVE, POSITIVE, SHARE, Meaning, factory_in, parameters
-from library.ports import Cost, PerMosquito
-from machines import DelayMachine, Machine
-from wiring import Port
+from library.imperial.nets import effects_of_net
+from library.interfaces import BLOODMEAL_INPUTS, BLOODMEAL_OUTPUTS, COST, KILLING, MORTALITY, optional
+from library.interventions.schedules import rounds_a_day, strength, time_since_round
+from library.keywords import (
+    NONNEGATIVE,
+    POSITIVE,
+    SHARE,
+    UNBOUNDED,
+    Keywords,
+    Metadata,
+    factory_in,
+    parameters,
+    values_of,
+)
+from library.signatures import Array, BoxHistory, ByName, DelayReadout, Numeric, Results
+from machines import DelayMachine, Machine, Parameter
 
 _ALWAYS = {
-    "gametocyte_lag": Meaning("d_G", "day", NONNEGATIVE, "The time that infectivity lags infection by.")
+    "gametocyte_lag": Metadata("d_G", "day", NONNEGATIVE, "The time that infectivity lags infection by.")
 }
 _HABITS = {
-    "human_share": Meaning("Q_0", "1", (POSITIVE[0], 1), "The share of blood meals taken from people."),
-    "search_time": Meaning(r"\tau_1", "day", NONNEGATIVE, "The time spent on one attempt to feed."),
-    "bites_in_bed": Meaning(r"\Phi_B", "1", SHARE, "The share of bites on people who are in bed."),
-    "bites_indoors": Meaning(r"\Phi_I", "1", SHARE, "The share of bites on people indoors, in bed or not."),
+    "human_share": Metadata("Q_0", "1", (POSITIVE[0], 1), "The share of blood meals taken from people."),
+    "search_time": Metadata(r"\tau_1", "day", NONNEGATIVE, "The time spent on one attempt to feed."),
+    "bites_in_bed": Metadata(r"\Phi_B", "1", SHARE, "The share of bites on people who are in bed."),
+    "bites_indoors": Metadata(r"\Phi_I", "1", SHARE, "The share of bites on people indoors, in bed or not."),
 }
 _MEASURES = {
     "nets": {
-        "net_repellency": Meaning("r_{N0}", "1", SHARE, "The chance that a new net turns a mosquito away."),
-        "old_net_repellency": Meaning("r_{N1}", "1", SHARE, "The same once its insecticide has gone."),
-        "net_killing": Meaning("d_{N0}", "1", SHARE, "The chance that a new net kills it."),
-        "net_half_life": Meaning(
-            "h_N", "day", POSITIVE, "The half-life of a net's insecticide.", endless=True
+        "net_repellency": Metadata("r_{N0}", "1", SHARE, "The chance that a new net turns a mosquito away."),
+        "old_net_repellency": Metadata("r_{N1}", "1", SHARE, "The same once its insecticide has gone."),
+        "net_killing": Metadata("d_{N0}", "1", SHARE, "The chance that a new net kills it."),
+        "net_half_life": Metadata(
+            "h_N", "day", POSITIVE, "The half-life of a net's insecticide.", may_be_infinite=True
         ),
-        "net_start": Meaning("t_N", "day", ANY, "When nets are first given out."),
-        "net_every": Meaning("e_N", "day", POSITIVE, "The time from one net campaign to the next."),
-        "net_cost": Meaning("c_N", "money/person", NONNEGATIVE, "A campaign's cost for each person reached."),
+        "net_retention": Metadata(
+            "k_N", "day", POSITIVE, "The mean time for which a net is kept.", may_be_infinite=True
+        ),
+        "net_start": Metadata("t_N", "day", UNBOUNDED, "When nets are first given out."),
+        "net_every": Metadata("e_N", "day", POSITIVE, "The time from one net campaign to the next."),
+        "net_cost": Metadata(
+            "c_N", "money/person", NONNEGATIVE, "A campaign's cost for each person reached."
+        ),
     },
     "spraying": {
-        "resting_indoors": Meaning(
+        "resting_indoors": Metadata(
             r"\chi", "1", SHARE, "The share of mosquitoes that rest indoors once fed."
         ),
-        "spray_repellency": Meaning(
+        "spray_repellency": Metadata(
             "r_{S0}", "1", SHARE, "The chance that fresh spray turns a mosquito away."
         ),
-        "spray_killing": Meaning("d_{S0}", "1", SHARE, "The chance that it kills one that rests on it."),
-        "spray_half_life": Meaning("h_S", "day", POSITIVE, "The half-life of the spray.", endless=True),
-        "spray_start": Meaning("t_S", "day", ANY, "When houses are first sprayed."),
-        "spray_every": Meaning("e_S", "day", POSITIVE, "The time from one round of spraying to the next."),
-        "spray_cost": Meaning("c_S", "money/person", NONNEGATIVE, "A round's cost for each person reached."),
+        "spray_killing": Metadata("d_{S0}", "1", SHARE, "The chance that it kills one that rests on it."),
+        "spray_half_life": Metadata(
+            "h_S", "day", POSITIVE, "The half-life of the spray.", may_be_infinite=True
+        ),
+        "spray_start": Metadata("t_S", "day", UNBOUNDED, "When houses are first sprayed."),
+        "spray_every": Metadata("e_S", "day", POSITIVE, "The time from one round of spraying to the next."),
+        "spray_cost": Metadata("c_S", "money/person", NONNEGATIVE, "A round's cost for each person reached."),
     },
 }
 _PREFIXES = {"nets": "net", "spraying": "spray"}
+# The net of Griffin et al. (2010), which is used when no `net_type` is given.
+_NET_REPELLENCY = 0.56
+_NET_KILLING = 0.41
+_NET_HALF_LIFE = 2.64 * YEAR
 
 
 @factory_in("bloodmeals")
@@ -65,10 +85,10 @@ def feeding_cycle(
     bites_in_bed: float = 0.89,
     bites_indoors: float = 0.97,
     resting_indoors: float = 0.86,
-    net_repellency: float = 0.56,
+    net_repellency: float = _NET_REPELLENCY,
     old_net_repellency: float = 0.24,
-    net_killing: float = 0.41,
-    net_half_life: float = 2.64 * YEAR,
+    net_killing: float = _NET_KILLING,
+    net_half_life: float = _NET_HALF_LIFE,
     net_start: float = 0,
     net_every: float = 3 * YEAR,
     net_cost: float | None = None,
@@ -78,6 +98,9 @@ def feeding_cycle(
     spray_start: float = 0,
     spray_every: float = YEAR,
     spray_cost: float | None = None,
+    net_type: str | None = None,
+    resistance: float | None = None,
+    net_retention: float | None = None,
 ) -> Machine:
     """A bloodmeal in which a mosquito tries again until it feeds or dies (Griffin et al. 2010).
 
@@ -85,42 +108,108 @@ def feeding_cycle(
     death, which sets the biting rate and the output `killing`. `exposure` is that of `gametocyte_lag` days
     ago. The defaults are the authors' for An. gambiae.
 
+    `net_type` is `"pyrethroid"`, `"pbo"` or `"pyrrole"`. With `resistance`, the share of mosquitoes that
+    survive a pyrethroid bioassay (by default 0), it sets `net_killing`, `net_repellency` and `net_half_life`
+    from the tables of the R package site. With `net_retention`, people discard their nets after so many days
+    on average; by default they keep them.
+
     A host with classes of protection, such as `hosts.imperial(nets=0.6)`, gets each class's own bites, and
-    its coverage is the one that counts. Any other host gets the mean.
+    must have the same coverage. Any other host gets the mean.
     """
     keywords = dict(locals())
-    covered = {name: each.value for name, each in protection.coverages(nets, spraying).items()}
-    meanings = _ALWAYS | {
-        name: each for measure in covered for name, each in (_HABITS | _MEASURES[measure]).items()
-    }
-    parameters(_ALWAYS | _HABITS | _MEASURES["nets"] | _MEASURES["spraying"], keywords)
-    if bites_in_bed > bites_indoors:
-        raise ValueError(
-            f"bites_in_bed ({bites_in_bed:g}) are among bites_indoors ({bites_indoors:g}), so no more."
-        )
-    if max(net_repellency + net_killing, old_net_repellency) > 1:
-        raise ValueError(
-            f"net_repellency and net_killing must add up to at most 1, not {net_repellency + net_killing:g}."
-        )
-    params = parameters(meanings, keywords)
-    inputs, outputs = dict(BLOODMEAL_INPUTS), dict(BLOODMEAL_OUTPUTS)
-    if types := protection.port_types(covered):
-        shares = Port(types["protection"], protection.shares(SimpleNamespace(**covered)))
-        inputs |= {"mortality": PerMosquito, "protection": shares} | protection.optional(
-            types, "extra_infectious"
-        )
-        outputs |= {"killing": PerMosquito, "extra_eir": types["extra_eir"]}
+    keywords |= _set_by_net_type(keywords, effects_of_net(net_type, resistance))
+    covered = protection.coverages(nets, spraying)
+    params = _parameters(keywords, tuple(covered))
+    inputs = dict(BLOODMEAL_INPUTS)
+    outputs = dict(BLOODMEAL_OUTPUTS)
+    if covered:
+        by_class = protection.class_ports(covered)
+        inputs["mortality"] = MORTALITY
+        inputs["protection"] = optional(by_class["protection"], protection.shares(values_of(covered)))
+        inputs["extra_infectious"] = optional(by_class["extra_infectious"], 0.0)
+        outputs |= {"killing": KILLING, "extra_eir": by_class["extra_eir"]}
     if params.keys() & {"net_cost", "spray_cost"}:
-        outputs["cost"] = Cost
+        outputs["cost"] = COST
     return DelayMachine(params=params, inputs=inputs, outputs=outputs, readout=_readout(tuple(covered)))
 
 
+def _set_by_net_type(keywords: Keywords, effects: Mapping[str, float]) -> Mapping[str, float]:
+    """The effects of a type of net, if the user has not given any of them as well."""
+    defaults = {
+        "net_repellency": _NET_REPELLENCY,
+        "net_killing": _NET_KILLING,
+        "net_half_life": _NET_HALF_LIFE,
+    }
+    for name in effects:
+        # By identity, so that a user's own number is noticed even if it equals the default.
+        if keywords[name] is not defaults[name]:
+            raise ValueError(f"give net_type or {name}, not both: the type of net sets {name}.")
+    return effects
+
+
+def _parameters(keywords: Keywords, measures: tuple[str, ...]) -> dict[str, Parameter]:
+    """The parameters of the measures that are used. All keywords are checked, used or not."""
+    checked = parameters(_ALWAYS | _HABITS | _MEASURES["nets"] | _MEASURES["spraying"], keywords)
+    p = values_of(checked)
+    if p.bites_in_bed > p.bites_indoors:
+        raise ValueError(
+            f"bites_in_bed ({p.bites_in_bed:g}) are among bites_indoors ({p.bites_indoors:g}), so no more."
+        )
+    if (stopped := p.net_repellency + p.net_killing) > 1:
+        raise ValueError(f"net_repellency and net_killing must add up to at most 1, not {stopped:g}.")
+    used = {*_ALWAYS, *(name for measure in measures for name in _HABITS | _MEASURES[measure])}
+    return {name: parameter for name, parameter in checked.items() if name in used}
+
+
+class _OneMeasure:
+    """The parameters of nets or of spraying, by the names that a schedule uses: `start` for `net_start`."""
+
+    def __init__(self, p: ByName, measure: str) -> None:
+        self._p = p
+        self._prefix = _PREFIXES[measure]
+
+    def __getattr__(self, name: str) -> Array:
+        value: Array = getattr(self._p, f"{self._prefix}_{name}")
+        return value
+
+    __getitem__ = __getattr__
+
+
+class _Attempt(NamedTuple):
+    """How one attempt to feed on a person ends. Each chance has a value for each class of protection.
+
+    Attributes:
+        bites: y, the chance that the mosquito bites.
+        survives: w, the chance that it bites and lives.
+        retreats: z, the chance that it is turned away alive.
+    """
+
+    bites: Array
+    survives: Array
+    retreats: Array
+
+
+class _Feeding(NamedTuple):
+    """What a mosquito does in a day, over all its attempts.
+
+    Attributes:
+        biting: β, its bites on people if all were of one class, for each class.
+        feeding: α, the same for the bites that it survives, and which can therefore infect it.
+        mortality: μ, its death rate, with and without control together.
+    """
+
+    biting: Array
+    feeding: Array
+    mortality: Array
+
+
 @cache
-def _readout(measures: tuple[str, ...]) -> Any:
+def _readout(measures: tuple[str, ...]) -> DelayReadout:
+    """Boxes that share a function are traced once, hence the cache."""
     return (lambda u, x, h, p, t: _controlled(measures, x, h, p, t)) if measures else _uncontrolled
 
 
-def _uncontrolled(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, Any]:
+def _uncontrolled(u: ByName, x: ByName, h: BoxHistory, p: ByName, t: float) -> Results:
     then = h.inputs(t - p.gametocyte_lag)
     return {
         "eir": x.biting_rate * x.infectious_vectors / x.hosts,
@@ -128,63 +217,65 @@ def _uncontrolled(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, Any]:
     }
 
 
-def _controlled(measures: tuple[str, ...], x: Any, h: Any, p: Any, t: Any) -> dict[str, Any]:
-    biting, _, mortality = _cycle(measures, x, p, t)
-    by_class = biting * x.infectious_vectors / x.hosts
-    eir = x.protection @ by_class
+def _controlled(measures: tuple[str, ...], x: ByName, h: BoxHistory, p: ByName, t: float) -> Results:
+    now = _cycle(measures, x, p, t)
+    eir_by_class = now.biting * x.infectious_vectors / x.hosts
+    eir = x.protection @ eir_by_class
     then = h.inputs(t - p.gametocyte_lag)
-    _, feeding, _ = _cycle(measures, then, p, t - p.gametocyte_lag)
-    outputs = {
+    feeding_then = _cycle(measures, then, p, t - p.gametocyte_lag).feeding
+    infectious_then = then.protection * then.infectious_hosts + then.extra_infectious
+    outputs: Results = {
         "eir": eir,
-        "extra_eir": by_class - eir,
-        "exposure": feeding @ (then.protection * then.infectious_hosts + then.extra_infectious) / then.hosts,
-        "killing": mortality - x.mortality,
+        "extra_eir": eir_by_class - eir,
+        "exposure": feeding_then @ infectious_then / then.hosts,
+        "killing": now.mortality - x.mortality,
     }
-    costs = [
-        p[f"{_PREFIXES[name]}_cost"] * rounds_a_day(_schedule(name, p), t) * x.hosts * (x.protection @ has)
-        for name, has in _holders(measures).items()
-        if hasattr(p, f"{_PREFIXES[name]}_cost")
-    ]
+    costs = []
+    for name, has in protection.holders(measures).items():
+        measure = _OneMeasure(p, name)
+        if hasattr(measure, "cost"):
+            costs.append(measure.cost * rounds_a_day(measure, t) * x.hosts * (x.protection @ has))
     return outputs | {"cost": sum(costs)} if costs else outputs
 
 
-def _cycle(measures: tuple[str, ...], x: Any, p: Any, t: Any) -> tuple[Any, Any, Any]:
-    """β and α, a mosquito's bites and the bites that it survives if all were of one class; and μ."""
-    bites, survives, retreats = _attempt(measures, p, t)
-    fed = 1 - p.human_share + p.human_share * (x.protection @ survives)
-    repeats = p.human_share * (x.protection @ retreats)
+def _cycle(measures: tuple[str, ...], x: ByName, p: ByName, t: Numeric) -> _Feeding:
+    attempt = _attempt(measures, p, t)
+    # W and Z: the chances that an attempt on any host, human or not, ends in a meal or in another attempt.
+    fed = 1 - p.human_share + p.human_share * (x.protection @ attempt.survives)
+    repeats = p.human_share * (x.protection @ attempt.retreats)
+    # f₀, the feeding rate without control, and f/f₀, written so that it holds when none bite.
     undisturbed = x.biting_rate / p.human_share
-    # f/f₀, written so that it holds when none bite.
-    pace = 1 / (1 + undisturbed * p.search_time * repeats / (1 - repeats))
-    lives = np.exp(-x.mortality * p.search_time)
-    finds_a_meal = fed * lives / (1 - repeats * lives)
-    mortality = pace * (x.mortality * (1 - undisturbed * p.search_time) - undisturbed * np.log(finds_a_meal))
-    attempts = pace * x.biting_rate / fed
-    return attempts * bites, attempts * survives, mortality
+    slowing = 1 / (1 + undisturbed * p.search_time * repeats / (1 - repeats))
+    survives_search = np.exp(-x.mortality * p.search_time)
+    finds_a_meal = fed * survives_search / (1 - repeats * survives_search)
+    deaths_at_rest = x.mortality * (1 - undisturbed * p.search_time)
+    mortality = slowing * (deaths_at_rest - undisturbed * np.log(finds_a_meal))
+    attempts = slowing * x.biting_rate / fed
+    return _Feeding(attempts * attempt.bites, attempts * attempt.survives, mortality)
 
 
-def _attempt(measures: tuple[str, ...], p: Any, t: Any) -> tuple[Any, Any, Any]:
-    """y, w and z: for each class, the chance of a bite, of a bite that is survived, and of a retreat."""
-    holders = _holders(measures)
-    net_repels = net_kills = spray_repels = spray_kills = 0.0
-    if "nets" in measures:
-        fresh, given = strength(_schedule("nets", p), t), np.where(t >= p.net_start, 1.0, 0.0)
-        net_repels = holders["nets"] * (p.net_repellency * fresh + p.old_net_repellency * (given - fresh))
-        net_kills = holders["nets"] * p.net_killing * fresh
-    if "spraying" in measures:
-        fresh = holders["spraying"] * strength(_schedule("spraying", p), t)
-        spray_repels, spray_kills = p.spray_repellency * fresh, p.resting_indoors * p.spray_killing * fresh
+def _attempt(measures: tuple[str, ...], p: ByName, t: Numeric) -> _Attempt:
+    holders = protection.holders(measures)
+    net_repels, net_kills = _net(holders["nets"], p, t) if "nets" in measures else (0.0, 0.0)
+    spray_repels, spray_kills = _spray(holders["spraying"], p, t) if "spraying" in measures else (0.0, 0.0)
     outdoors = 1 - p.bites_indoors
     indoors = (1 - spray_repels) * (p.bites_indoors - p.bites_in_bed * (net_repels + net_kills))
     retreats = p.bites_indoors * spray_repels + p.bites_in_bed * (1 - spray_repels) * net_repels
-    return outdoors + indoors, outdoors + indoors * (1 - spray_kills), retreats
+    return _Attempt(outdoors + indoors, outdoors + indoors * (1 - spray_kills), retreats)
 
 
-def _holders(measures: tuple[str, ...]) -> dict[str, Any]:
-    """For each measure, 1 for the classes that have it and 0 for the others."""
-    return {name: np.array([float(each[name]) for each in protection.classes(measures)]) for name in measures}
+def _net(has_net: Array, p: ByName, t: Numeric) -> tuple[Array, Array]:
+    """rN and dN: for each class, the chances that a net turns a mosquito away, and that it kills it."""
+    campaign = _OneMeasure(p, "nets")
+    fresh = strength(campaign, t)
+    given = np.where(t >= p.net_start, 1.0, 0.0)
+    if hasattr(p, "net_retention"):
+        has_net = has_net * np.exp(-time_since_round(campaign, t) / p.net_retention)
+    repels = has_net * (p.net_repellency * fresh + p.old_net_repellency * (given - fresh))
+    return repels, has_net * p.net_killing * fresh
 
 
-def _schedule(measure: str, p: Any) -> SimpleNamespace:
-    times = {name: p[f"{_PREFIXES[measure]}_{name}"] for name in ("start", "every", "half_life")}
-    return SimpleNamespace(**times, stop=inf)
+def _spray(is_sprayed: Array, p: ByName, t: Numeric) -> tuple[Array, Array]:
+    """For each class, the chances that spray turns a mosquito away, and that it kills one that has fed."""
+    fresh = is_sprayed * strength(_OneMeasure(p, "spraying"), t)
+    return p.spray_repellency * fresh, p.resting_indoors * p.spray_killing * fresh

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from library.ages import YEAR, age_edges, stable_shares
+from library.ages import YEAR, age_edges
+from library.signatures import Array
 from wiring import cached_property
 
-AGES = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 3.5, 5, 7.5, 10, 15, 20, 30, 40, 50, 60, 70, 80)
+# The outputs for ages 2 to 10, and for those under 5, need age groups that end at these ages.
 _BAND_EDGES = (2, 5, 10)
 _MOTHERS_AGE = 20 * YEAR
 # Ages such as 0.1 + 0.2 are not exact, yet are meant to meet a band's edge, or to tie.
@@ -19,14 +21,20 @@ _MOST_CLASSES = 100
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Age groups by their lower edges in years, and classes of people who are bitten more or less."""
+class PeopleGrid:
+    """Age groups, and classes of people who are bitten more or less. Its arrays broadcast over the cells.
+
+    Attributes:
+        years: The age groups' lower edges in years.
+        classes: The number of biting classes.
+    """
 
     years: tuple[float, ...]
     classes: int
 
     @classmethod
-    def of(cls, ages: Any, classes: Any) -> Self:
+    def of(cls, ages: ArrayLike, classes: object) -> Self:
+        """The grid for a user's `ages` and `biting_classes`, which are checked."""
         years = tuple(age_edges("ages", ages).round(_DIGITS).tolist())
         if missing := [edge for edge in _BAND_EDGES if edge not in years]:
             raise ValueError(
@@ -44,21 +52,23 @@ class Cells:
         return cls(years, int(classes))
 
     @cached_property
-    def lower(self) -> Any:
-        """Each group's first day of age."""
-        return YEAR * np.array(self.years)[:, None, None]
+    def lower(self) -> Array:
+        """The age in days at which each group begins."""
+        return np.array([YEAR * edge for edge in self.years])[:, None, None]
 
     @cached_property
-    def upper(self) -> Any:
-        """Its last. The open group is given its lower edge, which is then its typical age."""
+    def upper(self) -> Array:
+        """The age at which it ends. The open group is given its lower edge, which is then its typical age."""
         return np.concatenate([self.lower[1:], self.lower[-1:]])
 
     @cached_property
-    def middle(self) -> Any:
+    def middle(self) -> Array:
+        """Each group's typical age in days."""
         return (self.lower + self.upper) / 2
 
     @cached_property
-    def ageing(self) -> Any:
+    def ageing(self) -> Array:
+        """The daily rate at which people leave each group for the next."""
         return np.concatenate([1 / np.diff(self.lower, axis=0), np.zeros((1, 1, 1))])
 
     @cached_property
@@ -67,23 +77,22 @@ class Cells:
         return int(np.abs(self.middle.ravel() - _MOTHERS_AGE).round(_DIGITS - 3).argmin())
 
     @cached_property
-    def nodes(self) -> Any:
-        """Gauss-Hermite nodes for the standard normal that log biting follows."""
+    def nodes(self) -> Array:
+        """Each biting class's Gauss-Hermite node, for the standard normal that log biting follows."""
         return np.polynomial.hermite_e.hermegauss(self.classes)[0][None, :, None]
 
     @cached_property
-    def weights(self) -> Any:
-        weights = np.polynomial.hermite_e.hermegauss(self.classes)[1]
-        return (weights / weights.sum())[None, :, None]
+    def weights(self) -> Array:
+        """Each biting class's share of the people."""
+        weights: Array = np.polynomial.hermite_e.hermegauss(self.classes)[1]
+        return weights[None, :, None] / float(weights.sum())
 
     def band(self, low: float, high: float) -> slice:
+        """The age groups between two edges."""
         return slice(self.years.index(low), self.years.index(high))
 
-    def shares(self, turnover: float) -> Any:
-        """The stable share of all people in each age group and biting class."""
-        return stable_shares(self.ageing.ravel(), turnover)[:, None, None] * self.weights
 
-
-def by_age(values: Any) -> Any:
+def by_age(values: Array) -> Array:
     """The sum over each age group's cells."""
-    return values.reshape(len(values), -1).sum(axis=1)
+    sums: Array = values.reshape(len(values), -1).sum(axis=1)
+    return sums

@@ -1,76 +1,76 @@
 """The people's steady state under a constant EIR, and the EIR that gives a prevalence."""
 
-from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from library.ages import YEAR
+from library.ages import IMPERIAL_AGES, YEAR
 from library.imperial import immunity
-from library.imperial.constants import NAMES, constants
-from library.imperial.grid import AGES, Cells
-from library.keywords import NONNEGATIVE, SHARE, Meaning, factory_in, parameters
-from machines import Parameter
+from library.imperial.constants import CONSTANT_NAMES, constants
+from library.imperial.grid import PeopleGrid
+from library.keywords import NONNEGATIVE, SHARE, Metadata, checked_number, factory_in, values_of
+from library.signatures import Array, ByName, Numeric, PlainValues
 
 COMPARTMENTS = ("S", "T", "D", "A", "U", "P")
-_MEANINGS = {
-    "eir": Meaning("E", "1/year", NONNEGATIVE, "Infectious bites on an adult."),
-    "prevalence": Meaning("x", "1", SHARE, "The share of people who test positive."),
-}
+ANNUAL_EIR = Metadata("E", "1/year", NONNEGATIVE, "Infectious bites on an adult.")
+_PREVALENCE = Metadata("x", "1", SHARE, "The share of people who test positive.")
 _MEASURES = ("prevalence_2_10", "prevalence_pcr", "prevalence")
 # Yearly EIRs, from far below any that can be measured to ten times the highest that has been.
 _SEARCHED = np.r_[0, np.logspace(-4, 4, 17)]
 
 
-def values_of(params: Mapping[str, Parameter]) -> SimpleNamespace:
-    return SimpleNamespace(**{name: each.value for name, each in params.items()})
+def steady_state(eir: float, grid: PeopleGrid, p: ByName) -> dict[str, Array]:
+    """Each compartment's share of all people, and each level of immunity, at this yearly EIR.
 
-
-def steady_state(eir: float, cells: Cells, p: Any) -> SimpleNamespace:
-    """Shares of all people, and levels of immunity. Each age group follows from the one below it."""
-    bites = parameters(_MEANINGS, {"eir": eir})["eir"].value / YEAR * immunity.relative_biting(cells, p)
-    leaving = cells.ageing + p.turnover
-
-    def acquired(exposure: Any, gap: float, memory: float) -> Any:
-        levels = [0.0]
-        for boost, g in zip(immunity.boost(exposure, gap), leaving, strict=True):
-            levels.append((boost + g * levels[-1]) / (g + 1 / memory))
-        return np.array(levels[1:])
-
-    IB = acquired(bites, p.infection_gap, p.infection_memory)
+    Nobody is protected, so the last axis has one class. Each age group follows from the one below it.
+    """
+    bites = checked_number("eir", eir, ANNUAL_EIR) / YEAR * immunity.relative_biting(grid, p)
+    leaving = grid.ageing + p.turnover
+    # IB is boosted by bites alone, and then gives the force of infection that boosts the other kinds.
+    IB = _steady_immunity(immunity.Boosting(bites, p.infection_gap, p.infection_memory), leaving)
     force = immunity.infected_by_bite(IB, p) * bites
-    ICA = acquired(force, p.illness_gap, p.illness_memory)
-    ID = acquired(force, p.detection_gap, p.detection_memory)
-    rates = _transitions(force, immunity.made_ill(ICA, cells, p), p)
+    levels = {
+        name: _steady_immunity(kind, leaving) for name, kind in immunity.boosting(bites, force, p).items()
+    }
+
+    rates = _transitions(force, immunity.made_ill(levels["ICA"], grid, p), p)
     shares = np.zeros((*force.shape, len(COMPARTMENTS)))
     entering = np.zeros_like(shares[0])
-    entering[..., 0] = p.turnover * cells.weights[0]
+    entering[..., 0] = p.turnover * grid.weights[0]
     for age, g in enumerate(leaving.ravel()):
         shares[age] = np.linalg.solve(g * np.eye(len(COMPARTMENTS)) - rates[age], entering[..., None])[..., 0]
-        entering = cells.ageing[age].item() * shares[age]
-    people = dict(zip(COMPARTMENTS, np.moveaxis(shares, -1, 0), strict=True))
-    return SimpleNamespace(**people, IB=IB, ICA=ICA, ID=ID)
+        entering = grid.ageing[age].item() * shares[age]
+    return dict(zip(COMPARTMENTS, np.moveaxis(shares, -1, 0), strict=True)) | levels
 
 
-def _transitions(force: Any, ill: Any, p: Any) -> Any:
+def _steady_immunity(kind: immunity.Boosting, leaving: Array) -> Array:
+    """I = (boosts + g·the younger group's I)/(g + 1/memory), where g is the rate of `leaving` a group."""
+    levels: list[Numeric] = [0.0]
+    for boosts, g in zip(kind.boosts, leaving, strict=True):
+        levels.append((boosts + g * levels[-1]) / (g + 1 / kind.memory))
+    return np.array(levels[1:])
+
+
+def _transitions(force: Array, ill: Array, p: ByName) -> Array:
     """For each cell, the matrix of rates from one compartment (the column) to another."""
     rates = np.zeros((*force.shape, len(COMPARTMENTS), len(COMPARTMENTS)))
     for (source, target), rate in (outcomes(force, ill, p) | recoveries(p)).items():
-        i, j = COMPARTMENTS.index(target), COMPARTMENTS.index(source)
+        i = COMPARTMENTS.index(target)
+        j = COMPARTMENTS.index(source)
         rates[..., i, j] += rate
         rates[..., j, j] -= rate
     return rates
 
 
-def outcomes(force: Any, ill: Any, p: Any) -> dict[tuple[str, str], Any]:
+def outcomes(force: Array, ill: Array, p: ByName) -> dict[tuple[str, str], Array]:
     """The rate for each person at which an infection leads from one compartment to another."""
     cases = force * ill
     by_target = {"T": p.treated * cases, "D": (1 - p.treated) * cases, "A": force - cases}
     return {(source, target): by_target[target] for source in "SAU" for target in "TDA" if source != target}
 
 
-def recoveries(p: Any) -> dict[tuple[str, str], Any]:
+def recoveries(p: ByName) -> dict[tuple[str, str], Array]:
+    """The rate for each person at which an infection, or the drug's protection, runs its course."""
     return {
         ("T", "P"): p.treated_recovery,
         ("P", "S"): p.drug_waning,
@@ -80,11 +80,11 @@ def recoveries(p: Any) -> dict[tuple[str, str], Any]:
     }
 
 
-@factory_in("", NAMES)
+@factory_in("", CONSTANT_NAMES)
 def imperial_eir(
     prevalence: float,
     treated: float = 0.4,
-    ages: Sequence[float] = AGES,
+    ages: Sequence[float] = IMPERIAL_AGES,
     biting_classes: int = 5,
     *,
     measure: str = "prevalence_2_10",
@@ -103,11 +103,12 @@ def imperial_eir(
 
     if measure not in _MEASURES:
         raise ValueError(f"measure must be one of {', '.join(map(repr, _MEASURES))}, not {measure!r}.")
-    wanted = parameters(_MEANINGS, {"prevalence": prevalence})["prevalence"].value
-    cells, p = Cells.of(ages, biting_classes), values_of(constants(treated, changes))
+    wanted = checked_number("prevalence", prevalence, _PREVALENCE)
+    grid = PeopleGrid.of(ages, biting_classes)
+    p = values_of(constants(treated, changes))
 
     def reached(eir: float) -> float:
-        return float(immunity.prevalences(steady_state(eir, cells, p), cells, p)[measure])
+        return float(immunity.prevalences(PlainValues(steady_state(eir, grid, p)), grid, p)[measure])
 
     found = [reached(eir) for eir in _SEARCHED]
     if wanted > max(found):

@@ -6,18 +6,24 @@ and halves in each `half_life` since the latest round.
 
 With a `unit_cost` for each person reached, a box has the output `cost`, whose total over a run is what was
 spent. In a model with several species, an effect on mosquitoes may be a dict by species.
+
+`chemoprevention` and `vaccine` are aimed at some ages, so they need a host with age groups.
 """
 
 from library.interventions.box import Intervention as Intervention
+from library.interventions.drugs import chemoprevention
 from library.interventions.mosquitoes import bed_nets, fumigation, indoor_spraying, larviciding
 from library.interventions.people import importation, mass_treatment, vaccination
+from library.interventions.vaccines import vaccine
 
 __all__ = [
     "bed_nets",
+    "chemoprevention",
     "fumigation",
     "importation",
     "indoor_spraying",
     "larviciding",
     "mass_treatment",
     "vaccination",
+    "vaccine",
 ]

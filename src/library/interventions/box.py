@@ -1,21 +1,25 @@
 """What all interventions share: a name, a schedule, a cost, and effects that may differ by species."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
+from library.interfaces import COST, PEOPLE
 from library.interventions.schedules import schedule, strength
-from library.keywords import NONNEGATIVE, Meaning, parameters
-from library.ports import Cost, People
+from library.keywords import NONNEGATIVE, Keywords, Metadata, parameters
+from library.signatures import ByName, Numeric, Readout
 from machines import ContinuousMachine, Machine
+from wiring import Ports
 
-Readout: TypeAlias = Callable[[Any, Any, Any, Any], dict[str, Any]]
-# The people whom a measure reaches in a day, from (x, p, t).
-Reach: TypeAlias = Callable[[Any, Any, Any], Any]
+# The number of people whom a measure reaches in a day, as a function of (x, p, t).
+Reach: TypeAlias = Callable[[ByName, ByName, float], Numeric]
 
-_COST = {"unit_cost": Meaning("c_u", "money/person", NONNEGATIVE, "The cost for each person reached.")}
+_COST = {"unit_cost": Metadata("c_u", "money/person", NONNEGATIVE, "The cost for each person reached.")}
+# Added to the number who are left, so that a removal fades as the last one goes and nothing turns negative.
+_LAST_INDIVIDUAL = 0.01
 
 
 class Intervention(ContinuousMachine):
@@ -23,7 +27,8 @@ class Intervention(ContinuousMachine):
 
     name: str
 
-    def called(self, name: str) -> Self:
+    def called(self, name: object) -> Self:
+        """Give a machine that has just been made its name. `assemble` checks that it is a valid one."""
         vars(self)["name"] = name
         return self
 
@@ -37,24 +42,53 @@ class BySpecies(dict[str, Machine]):
 Measure: TypeAlias = Machine | BySpecies
 
 
-def box(
-    meanings: Mapping[str, Meaning],
-    keywords: Mapping[str, Any],
-    *,
-    inputs: Mapping[str, Any] | None = None,
-    outputs: Mapping[str, Any],
-    readout: Readout,
-    reach: Reach,
-) -> Machine:
-    """The machine for a factory's keywords. Only one with a `unit_cost` reads the number of people."""
-    params = parameters(meanings, keywords) | schedule(keywords) | parameters(_COST, keywords)
-    inputs = inputs or {}
-    if "unit_cost" in params:
-        inputs, outputs = {**inputs, "host_population": People}, {**outputs, "cost": Cost}
-        readout = _with_cost(readout, reach)
-    return Intervention(params=params, inputs=inputs, outputs=outputs, readout=readout).called(
-        keywords["name"]
-    )
+@dataclass(frozen=True)
+class InterventionKind:
+    """What the boxes from one factory have in common.
+
+    Attributes:
+        effects: Its parameters, other than those of the schedule and the cost.
+        outputs: The ports through which it acts.
+        readout: The function that gives those outputs.
+        reach: The people whom it reaches in a day, for each of whom `unit_cost` is paid.
+        inputs: What the two functions read. A box with a cost can read `host_population` as well.
+    """
+
+    effects: Mapping[str, Metadata]
+    outputs: Ports
+    readout: Readout
+    reach: Reach
+    inputs: Ports = field(default_factory=dict)
+
+    def box(self, keywords: Keywords) -> Machine:
+        """The machine for a factory's keywords."""
+        params = parameters(self.effects, keywords) | schedule(keywords) | parameters(_COST, keywords)
+        inputs = dict(self.inputs)
+        outputs = dict(self.outputs)
+        readout = self.readout
+        if "unit_cost" in params:
+            inputs["host_population"] = PEOPLE
+            outputs["cost"] = COST
+            readout = _with_cost(readout, self.reach)
+        machine = Intervention(params=params, inputs=inputs, outputs=outputs, readout=readout)
+        return machine.called(keywords["name"])
+
+    def by_species(self, keywords: Keywords) -> Measure:
+        """As `box`, but any effect may be a dict by species. Coverage, schedule and cost are the people's."""
+        may_differ = [name for name in (*self.effects, "half_life") if name != "coverage"]
+        dicts = {name: given for name in may_differ if isinstance(given := keywords.get(name), Mapping)}
+        if not dicts:
+            return self.box(keywords)
+        (first, species), *others = dicts.items()
+        for name, values in others:
+            if values.keys() != species.keys():
+                raise ValueError(f"{first} has the species {list(species)}, but {name} has {list(values)}.")
+        made = BySpecies()
+        for each in species:
+            own_effects = {name: values[each] for name, values in dicts.items()}
+            made[each] = self.box({**keywords, **own_effects})
+        vars(made)["name"] = keywords["name"]
+        return made
 
 
 @cache
@@ -63,30 +97,14 @@ def _with_cost(readout: Readout, reach: Reach) -> Readout:
     return lambda u, x, p, t: readout(u, x, p, t) | {"cost": p.unit_cost * reach(x, p, t)}
 
 
-def by_species(meanings: Mapping[str, Meaning], keywords: Mapping[str, Any], **definition: Any) -> Measure:
-    """As `box`, but any effect may be a dict by species. Coverage, schedule and cost are the people's."""
-    effects = [name for name in (*meanings, "half_life") if name != "coverage"]
-    dicts = {name: keywords[name] for name in effects if isinstance(keywords.get(name), Mapping)}
-    if not dicts:
-        return box(meanings, keywords, **definition)
-    (first, species), *others = dicts.items()
-    for name, values in others:
-        if values.keys() != species.keys():
-            raise ValueError(f"{first} has the species {list(species)}, but {name} has {list(values)}.")
-    made = BySpecies(
-        (each, box(meanings, {**keywords, **{name: dicts[name][each] for name in dicts}}, **definition))
-        for each in species
-    )
-    made.name = keywords["name"]
-    return made
-
-
-def check_one_rate(rate: Any, per_day: Any) -> None:
+def check_one_rate(rate: object, per_day: object) -> None:
     if (rate is None) == (per_day is None):
         raise ValueError(f"give exactly one of rate and per_day, not rate={rate} and per_day={per_day}.")
 
 
-def removal(left: Any, p: Any, t: Any) -> Any:
-    """The rate for each individual that removes `per_day` of those who are left."""
-    # The hundredth of an individual lets the removal fade as the last one goes, so nothing turns negative.
-    return strength(p, t) * p.per_day / (np.maximum(left, 0) + 0.01)
+def removal_rate(x: ByName, p: ByName, t: float, counted: str) -> Numeric:
+    """The rate for each individual: `rate`, or whatever removes `per_day` of the input `counted`."""
+    if hasattr(p, "rate"):
+        return strength(p, t) * p.rate
+    left = np.maximum(x[counted], 0) + _LAST_INDIVIDUAL
+    return strength(p, t) * p.per_day / left

@@ -1,32 +1,36 @@
 """Measures that act on mosquitoes."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-from library.interventions.box import Measure, by_species, check_one_rate, removal
+from library.interfaces import BITING_RATE, KILLING, LARVICIDING, MOSQUITOES, port
+from library.interventions.box import InterventionKind, Measure, check_one_rate, removal_rate
 from library.interventions.schedules import rounds_a_day, strength
-from library.keywords import NONNEGATIVE, SHARE, Meaning, factory
-from library.ports import BitingRate, Mosquitoes, PerLarva, PerMosquito
+from library.keywords import NONNEGATIVE, SHARE, Metadata, factory
+from library.ports import BitingRate
+from library.signatures import Array, ByName, Readout, Results
 
+# An effect on mosquitoes: one number, or one for each species.
 Effect: TypeAlias = float | Mapping[str, float]
 
+_REDUCED_BITING = port(BitingRate, "a^*", "The biting rate that is left under this measure.")
 _FUMIGATION = {
-    "rate": Meaning(r"\kappa_F", "1/day", NONNEGATIVE, "The rate at which each mosquito is killed."),
-    "per_day": Meaning("K_F", "mosquitoes/day", NONNEGATIVE, "The number of mosquitoes killed a day."),
+    "rate": Metadata(r"\kappa_F", "1/day", NONNEGATIVE, "The rate at which each mosquito is killed."),
+    "per_day": Metadata("K_F", "mosquitoes/day", NONNEGATIVE, "The number of mosquitoes killed a day."),
 }
 _NETS = {
-    "coverage": Meaning("C_N", "1", SHARE, "The share of people who sleep under a net."),
-    "efficacy": Meaning("e_N", "1", SHARE, "The share of its user's bites that a new net stops."),
-    "killing": Meaning(r"\kappa_N", "1/day", NONNEGATIVE, "Added mortality if everyone has a new net."),
+    "coverage": Metadata("C_N", "1", SHARE, "The share of people who sleep under a net."),
+    "efficacy": Metadata("e_N", "1", SHARE, "The share of its user's bites that a new net stops."),
+    "killing": Metadata(r"\kappa_N", "1/day", NONNEGATIVE, "Added mortality if everyone has a new net."),
 }
 _SPRAYING = {
-    "coverage": Meaning("C_S", "1", SHARE, "The share of houses that are sprayed."),
-    "repellency": Meaning("e_S", "1", SHARE, "The share of bites stopped in a freshly sprayed house."),
-    "killing": Meaning(r"\kappa_S", "1/day", NONNEGATIVE, "Added mortality if all houses are just sprayed."),
+    "coverage": Metadata("C_S", "1", SHARE, "The share of houses that are sprayed."),
+    "repellency": Metadata("e_S", "1", SHARE, "The share of bites stopped in a freshly sprayed house."),
+    "killing": Metadata(r"\kappa_S", "1/day", NONNEGATIVE, "Added mortality if all houses are just sprayed."),
 }
 _LARVICIDE = {
-    "coverage": Meaning("C_L", "1", SHARE, "The share of breeding sites that are treated."),
-    "killing": Meaning(
+    "coverage": Metadata("C_L", "1", SHARE, "The share of breeding sites that are treated."),
+    "killing": Metadata(
         r"\kappa_L", "1/day", NONNEGATIVE, "Added mortality of larvae in a site just treated."
     ),
 }
@@ -54,25 +58,25 @@ def fumigation(
     """
     keywords = dict(locals())
     check_one_rate(rate, per_day)
-    inputs, outputs = {} if per_day is None else {"population": Mosquitoes}, {"killing": PerMosquito}
-    return by_species(
-        _FUMIGATION, keywords, inputs=inputs, outputs=outputs, readout=_fumigation, reach=_covered
+    inputs = {} if per_day is None else {"population": MOSQUITOES}
+    return InterventionKind(_FUMIGATION, {"killing": KILLING}, _fumigation, _covered, inputs).by_species(
+        keywords
     )
 
 
-def _fumigation(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return {"killing": strength(p, t) * p.rate if hasattr(p, "rate") else removal(x.population, p, t)}
+def _fumigation(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    return {"killing": removal_rate(x, p, t, "population")}
 
 
-def _covered(x: Any, p: Any, t: Any) -> Any:
+def _covered(x: ByName, p: ByName, t: float) -> Array:
+    """The people reached in a day: the share `coverage` of them, or all, in each round."""
     return rounds_a_day(p, t) * getattr(p, "coverage", 1) * x.host_population
 
 
-_BARRIER: dict[str, Any] = {
-    "inputs": {"biting_rate": BitingRate},
-    "outputs": {"biting_rate": BitingRate, "killing": PerMosquito},
-    "reach": _covered,
-}
+def _barrier_kind(effects: Mapping[str, Metadata], readout: Readout) -> InterventionKind:
+    """A measure that stands between mosquitoes and people, and so both cuts biting and kills."""
+    outputs = {"biting_rate": _REDUCED_BITING, "killing": KILLING}
+    return InterventionKind(effects, outputs, readout, _covered, inputs={"biting_rate": BITING_RATE})
 
 
 @factory
@@ -95,10 +99,10 @@ def bed_nets(
     killing     = s(t)·coverage·killing
     ```
     """
-    return by_species(_NETS, locals(), **_BARRIER, readout=_bed_nets)
+    return _barrier_kind(_NETS, _bed_nets).by_species(locals())
 
 
-def _bed_nets(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _bed_nets(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return _barrier(x, strength(p, t) * p.coverage, p.efficacy, p.killing)
 
 
@@ -122,14 +126,14 @@ def indoor_spraying(
     killing     = s(t)·coverage·killing
     ```
     """
-    return by_species(_SPRAYING, locals(), **_BARRIER, readout=_indoor_spraying)
+    return _barrier_kind(_SPRAYING, _indoor_spraying).by_species(locals())
 
 
-def _indoor_spraying(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _indoor_spraying(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return _barrier(x, strength(p, t) * p.coverage, p.repellency, p.killing)
 
 
-def _barrier(x: Any, covered: Any, stopped: Any, killing: Any) -> dict[str, Any]:
+def _barrier(x: ByName, covered: Array, stopped: Array, killing: Array) -> Results:
     return {"biting_rate": (1 - covered * stopped) * x.biting_rate, "killing": covered * killing}
 
 
@@ -153,9 +157,10 @@ def larviciding(
 
     The model needs `larvae`. A round reaches the share `coverage` of the people.
     """
-    outputs = {"larviciding": PerLarva}
-    return by_species(_LARVICIDE, locals(), outputs=outputs, readout=_larviciding, reach=_covered)
+    return InterventionKind(_LARVICIDE, {"larviciding": LARVICIDING}, _larviciding, _covered).by_species(
+        locals()
+    )
 
 
-def _larviciding(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _larviciding(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {"larviciding": strength(p, t) * p.coverage * p.killing}

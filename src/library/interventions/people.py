@@ -1,23 +1,22 @@
 """Measures that act on people."""
 
-from typing import Any
-
 import numpy as np
 
-from library.interventions.box import box, check_one_rate, removal
+from library.interfaces import IMPORTATION, PEOPLE, SUSCEPTIBLE_PEOPLE, TREATMENT, VACCINATION
+from library.interventions.box import InterventionKind, check_one_rate, removal_rate
 from library.interventions.schedules import rounds_a_day, strength
-from library.keywords import NONNEGATIVE, Meaning, factory
-from library.ports import People, PerPerson
+from library.keywords import NONNEGATIVE, Metadata, factory
+from library.signatures import Array, ByName, Results
 from machines import Machine
 
 _VACCINATION = {
-    "rate": Meaning("v", "1/day", NONNEGATIVE, "The rate at which each susceptible person is immunised."),
-    "per_day": Meaning("K_V", "people/day", NONNEGATIVE, "The number of people immunised a day."),
+    "rate": Metadata("v", "1/day", NONNEGATIVE, "The rate at which each susceptible person is immunised."),
+    "per_day": Metadata("K_V", "people/day", NONNEGATIVE, "The number of people immunised a day."),
 }
 # Curing everyone would take an infinite rate.
-_TREATMENT = {"share": Meaning(r"\phi", "1", (0, 0.999999), "The share of infections that a round cures.")}
+_TREATMENT = {"share": Metadata(r"\phi", "1", (0, 0.999999), "The share of infections that a round cures.")}
 _IMPORTATION = {
-    "per_day": Meaning(
+    "per_day": Metadata(
         r"\iota", "people/day", NONNEGATIVE, "Infections from elsewhere, if all were susceptible."
     )
 }
@@ -46,17 +45,18 @@ def vaccination(
     """
     keywords = dict(locals())
     check_one_rate(rate, per_day)
-    inputs = {} if per_day is None and unit_cost is None else {"susceptible": People}
-    outputs = {"vaccination": PerPerson}
-    return box(_VACCINATION, keywords, inputs=inputs, outputs=outputs, readout=_vaccination, reach=_immunised)
+    inputs = {} if per_day is None and unit_cost is None else {"susceptible": SUSCEPTIBLE_PEOPLE}
+    return InterventionKind(_VACCINATION, {"vaccination": VACCINATION}, _vaccination, _immunised, inputs).box(
+        keywords
+    )
 
 
-def _vaccination(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return {"vaccination": strength(p, t) * p.rate if hasattr(p, "rate") else removal(x.susceptible, p, t)}
+def _vaccination(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    return {"vaccination": removal_rate(x, p, t, "susceptible")}
 
 
-def _immunised(x: Any, p: Any, t: Any) -> Any:
-    return _vaccination(None, x, p, t)["vaccination"] * x.susceptible
+def _immunised(x: ByName, p: ByName, t: float) -> Array:
+    return removal_rate(x, p, t, "susceptible") * x.susceptible
 
 
 @factory
@@ -78,14 +78,14 @@ def mass_treatment(
 
     `unit_cost` is paid for that share of all people, infected or not.
     """
-    return box(_TREATMENT, locals(), outputs={"treatment": PerPerson}, readout=_mass_treatment, reach=_dosed)
+    return InterventionKind(_TREATMENT, {"treatment": TREATMENT}, _mass_treatment, _dosed).box(locals())
 
 
-def _mass_treatment(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _mass_treatment(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {"treatment": -strength(p, t) * np.log(1 - p.share) / p.duration}
 
 
-def _dosed(x: Any, p: Any, t: Any) -> Any:
+def _dosed(x: ByName, p: ByName, t: float) -> Array:
     return rounds_a_day(p, t) * p.share * x.host_population
 
 
@@ -109,19 +109,16 @@ def importation(
     With `every`, each round lasts `duration` days, by default one. `unit_cost` is paid for each of the
     `per_day` people as they return.
     """
-    return box(
-        _IMPORTATION,
-        locals(),
-        inputs={"host_population": People},
-        outputs={"importation": PerPerson},
-        readout=_importation,
-        reach=_returning,
+    keywords = dict(locals())
+    inputs = {"host_population": PEOPLE}
+    return InterventionKind(_IMPORTATION, {"importation": IMPORTATION}, _importation, _returning, inputs).box(
+        keywords
     )
 
 
-def _importation(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _importation(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {"importation": _returning(x, p, t) / x.host_population}
 
 
-def _returning(x: Any, p: Any, t: Any) -> Any:
+def _returning(x: ByName, p: ByName, t: float) -> Array:
     return strength(p, t) * p.per_day

@@ -5,10 +5,11 @@ from __future__ import annotations
 from library import bloodmeals, environments, hosts, vectors
 from library.assembly.attachment import diagram_of
 from library.assembly.counters import counter
-from library.assembly.diagram import Interventions, assemble, planned
+from library.assembly.diagram import ModelParts, assemble
+from library.assembly.measures import Interventions
+from library.interfaces import HUMAN_DEATHS, MOSQUITO_DEATHS
 from library.keywords import factory
 from library.models.kumari import contact
-from library.ports import MosquitoesPerDay, PeoplePerDay
 from machines import CompositeMachine, Machine, oapply
 
 
@@ -68,8 +69,8 @@ def sia_si(interventions: Interventions = ()) -> CompositeMachine:
         vector=vectors.si(population=300, competence=1, birth_rate=0.01),
         environment=environments.constant(biting_rate=0.3, mortality=0.01),
         interventions=interventions,
-        host_deaths=counter("deaths", PeoplePerDay),
-        vector_deaths=counter("deaths", MosquitoesPerDay),
+        host_deaths=counter("deaths", HUMAN_DEATHS, "people"),
+        vector_deaths=counter("deaths", MOSQUITO_DEATHS, "mosquitoes"),
     )
 
 
@@ -77,7 +78,9 @@ def sia_si(interventions: Interventions = ()) -> CompositeMachine:
 def seir_direct(interventions: Interventions = ()) -> CompositeMachine:
     """SEIR people who infect one another (Kumari; illustrative values)."""
     main = {"host": _kumari_host(susceptibility=1), "contact": contact(transmission=0.225)}
-    boxes, wires = planned(main, [("contact.eir", "host.eir")], interventions, {})
+    boxes, wires = (
+        ModelParts.of(main, interventions, {}).fitted_to_ages().wired([("contact.eir", "host.eir")])
+    )
     return oapply(diagram_of(boxes, wires), boxes)
 
 

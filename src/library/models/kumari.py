@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from math import exp, inf
-from typing import Any
 
-from library.keywords import NONNEGATIVE, Meaning, parameters
-from library.ports import EIR, People
+from library.interfaces import EIR, INFECTIOUS_PEOPLE, PEOPLE
+from library.keywords import NONNEGATIVE, Metadata, parameters
+from library.signatures import ByName, Results
 from machines import ContinuousMachine, Machine
 
-_MEANINGS = {
-    "transmission": Meaning(
+_PARAMETERS = {
+    "transmission": Metadata(
         r"\beta", "1/day", NONNEGATIVE, "Infectious contacts made by one infectious person."
     )
 }
@@ -18,18 +18,18 @@ _MEANINGS = {
 def contact(transmission: float) -> Machine:
     """A box that stands in for the mosquitoes: eir = β·I/N."""
     return ContinuousMachine(
-        params=parameters(_MEANINGS, locals()),
-        inputs={"infectious": People, "population": People},
+        params=parameters(_PARAMETERS, locals()),
+        inputs={"infectious": INFECTIOUS_PEOPLE, "population": PEOPLE},
         outputs={"eir": EIR},
         readout=_contact,
     )
 
 
-def _contact(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
+def _contact(u: ByName, x: ByName, p: ByName, t: float) -> Results:
     return {"eir": p.transmission * x.infectious / x.population}
 
 
-def kumari_r0_as_printed(machine: Machine, params: Mapping[str, Any] | None = None) -> float:
+def kumari_r0_as_printed(machine: Machine, params: Mapping[str, float] | None = None) -> float:
     """m·a²·b·c·exp(−r)/r, as Kumari prints it, for a model with a constant environment.
 
     This is not the reproduction number of any model here; `machines.r0` is. The formula takes the mosquitoes'

@@ -2,30 +2,37 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from library.keywords import NONNEGATIVE, Meaning, parameters
-from library.ports import Mosquitoes
-from library.structure.headcount import headcounts, left_open, shapes_of
-from machines import ContinuousMachine, Flow, Machine
+from library.assembly.species import PerSpecies
+from library.interfaces import MOSQUITOES
+from library.keywords import NONNEGATIVE, Metadata, parameters
+from library.signatures import ByName, Numeric
+from library.structure.headcount import borrowed_state, headcounts, shapes_of
+from machines import ContinuousMachine, Flow, Machine, Parameter
 from wiring import Diagram, WiringError
 
-# The rate from the first patch to the second.
+# For each pair of patches, the rate at which a mosquito flies from the first to the second.
 Flights = Mapping[tuple[str, str], float]
 # Keeps a ratio defined in an empty patch, for the instant until the first mosquitoes arrive.
-_TRACE = 1e-100
+_EMPTY_PATCH = 1e-100
 
 
-class Holding(NamedTuple):
-    """The states of a vector that hold its mosquitoes, with their shapes, and whether they are shares."""
+class MosquitoStates(NamedTuple):
+    """The states of a vector that hold its mosquitoes.
+
+    Attributes:
+        shapes: The shape of each of those states.
+        are_shares: Whether they are shares of the vector's `population`, rather than counts.
+    """
 
     shapes: dict[str, tuple[int, ...]]
     are_shares: bool
 
 
-def holding_of(vector: Machine) -> Holding:
+def mosquito_states(vector: Machine) -> MosquitoStates:
     """A state holds mosquitoes if it adds to the output `population`. Others, such as counters, stay put."""
     held = headcounts(vector)
     if not held:
@@ -38,51 +45,59 @@ def holding_of(vector: Machine) -> Holding:
             f"dispersal needs a vector whose states ({', '.join(held)}) are all counts, or all shares of one "
             "number, and whose output population adds them up."
         )
-    return Holding(shapes_of(vector, held), not np.allclose(list(held.values()), 1))
+    return MosquitoStates(shapes_of(vector, held), not np.allclose(list(held.values()), 1))
 
 
-def common_holding(vectors: Mapping[str, Machine]) -> Holding:
-    """That of the vectors in these patches, which must agree."""
-    known: dict[int, Holding] = {}
+def common_states(vectors: Mapping[str, Machine]) -> MosquitoStates:
+    """The states that hold mosquitoes in these patches' vectors, which must all have the same."""
+    known: dict[int, MosquitoStates] = {}
     first = next(iter(vectors))
     for patch, vector in vectors.items():
         if id(vector) not in known:
-            known[id(vector)] = holding_of(vector)
-        if (holding := known[id(vector)]) != (usual := known[id(vectors[first])]):
+            known[id(vector)] = mosquito_states(vector)
+        if (held := known[id(vector)]) != (usual := known[id(vectors[first])]):
             raise WiringError(
                 f"mosquitoes cannot disperse between {first} and {patch}, whose vectors have different "
-                f"states: {', '.join(usual.shapes)} and {', '.join(holding.shapes)}. Give both the same kind."
+                f"states: {', '.join(usual.shapes)} and {', '.join(held.shapes)}. Give both the same kind."
             )
     return known[id(vectors[first])]
 
 
 @dataclass(frozen=True)
-class Fliers:
-    """The flights of one species, whose name is empty if it is the only one."""
+class SpeciesDispersal:
+    """The movement of one species between patches.
+
+    Attributes:
+        species: Its name, which is empty if it is the only one.
+        flights: The rates between patches.
+        patches: The patches that it leaves or reaches.
+        held: The states that move.
+    """
 
     species: str
     flights: Flights
     patches: list[str]
-    holding: Holding
+    held: MosquitoStates
 
     @classmethod
-    def of(cls, species: str, flights: Flights, vectors: Mapping[str, Any]) -> Self:
+    def of(cls, species: str, flights: Flights, vectors: Mapping[str, PerSpecies]) -> Self:
         visited = {patch for flight in flights for patch in flight}
         own = {
-            patch: each[species] if species else each for patch, each in vectors.items() if patch in visited
+            patch: each[species] if isinstance(each, Mapping) else each
+            for patch, each in vectors.items()
+            if patch in visited
         }
-        return cls(species, flights, list(own), common_holding(own))
+        return cls(species, flights, list(own), common_states(own))
 
     @property
     def box(self) -> str:
+        """The name of the box that holds the flows."""
         return f"dispersal_{self.species}".removesuffix("_")
 
     @property
     def paths(self) -> dict[str, str]:
         """Where each state is within a patch."""
-        return {
-            state: ".".join(filter(None, ("vector", self.species, state))) for state in self.holding.shapes
-        }
+        return {state: ".".join(filter(None, ("vector", self.species, state))) for state in self.held.shapes}
 
     @property
     def count(self) -> str:
@@ -91,7 +106,7 @@ class Fliers:
 
     def add_to(self, diagram: Diagram) -> Machine:
         """Join a box to the patches that the diagram has, and return what fills it."""
-        machine = flying(self.flights, self.patches, self.holding)
+        machine = dispersal_box(self.flights, self.patches, self.held)
         ends = {
             own_name(patch, state): f"{patch}.{path}"
             for patch in self.patches
@@ -109,42 +124,46 @@ def own_name(patch: str, state: str) -> str:
     return f"{patch}_{state.replace('.', '_')}"
 
 
-def flying(flights: Flights, patches: Sequence[str], holding: Holding) -> Machine:
+def dispersal_box(flights: Flights, patches: Sequence[str], held: MosquitoStates) -> Machine:
     """X[j]' += d[i, j]·X[i] and X[i]' −= d[i, j]·X[i], for each state X that holds mosquitoes.
 
     For states that are shares, the box reads each patch's number of mosquitoes, and converts.
     """
 
-    def flows(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
-        def share_of_one(patch: str) -> Any:
-            whole = sum(np.sum(u[own_name(patch, state)]) for state in holding.shapes)
-            return (whole + _TRACE) / (x[patch] + _TRACE)
+    def flows(u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
+        def share_of_one(patch: str) -> Numeric:
+            """How much of a state one mosquito is, in this patch."""
+            whole: Numeric = sum(np.sum(u[own_name(patch, state)]) for state in held.shapes)
+            return (whole + _EMPTY_PATCH) / (x[patch] + _EMPTY_PATCH)
 
-        one = {patch: share_of_one(patch) for patch in patches if holding.are_shares}
+        one = {patch: share_of_one(patch) for patch in patches if held.are_shares}
         found = {}
         for source, target in flights:
-            for state in holding.shapes:
-                here, there = own_name(source, state), own_name(target, state)
-                name, rate = own_name(f"{source}_to_{target}", state), p[f"{source}_to_{target}"] * u[here]
-                if holding.are_shares:
+            for state in held.shapes:
+                here = own_name(source, state)
+                there = own_name(target, state)
+                name = own_name(f"{source}_to_{target}", state)
+                rate = p[f"{source}_to_{target}"] * u[here]
+                if held.are_shares:
                     found[f"{name}_left"] = Flow(here, None, rate)
                     found[name] = Flow(None, there, rate * one[target] / one[source])
                 else:
                     found[name] = Flow(here, there, rate, keeps_wait=True)
         return found
 
-    params: dict[str, Any] = {}
+    params: dict[str, Parameter] = {}
     for (source, target), rate in flights.items():
-        name, pair = f"{source}_to_{target}", f"{source.removeprefix('patch')},{target.removeprefix('patch')}"
+        name = f"{source}_to_{target}"
+        pair = f"{source.removeprefix('patch')},{target.removeprefix('patch')}"
         doc = f"The rate at which a mosquito flies from {source} to {target}."
-        params |= parameters({name: Meaning(f"d_{{{pair}}}", "1/day", NONNEGATIVE, doc)}, {name: rate})
+        params |= parameters({name: Metadata(f"d_{{{pair}}}", "1/day", NONNEGATIVE, doc)}, {name: rate})
     return ContinuousMachine(
         params=params,
-        inputs=dict.fromkeys(patches if holding.are_shares else (), Mosquitoes),
+        inputs=dict.fromkeys(patches if held.are_shares else (), MOSQUITOES),
         states={
-            own_name(patch, state): left_open(shape)
+            own_name(patch, state): borrowed_state(f"{patch}.{state}", shape)
             for patch in patches
-            for state, shape in holding.shapes.items()
+            for state, shape in held.shapes.items()
         },
         flows=flows,
     )

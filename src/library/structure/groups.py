@@ -1,16 +1,22 @@
 """Any host, divided by age or by how much its people are bitten. The result is a host again."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from library.ages import YEAR, age_edges, stable_shares
+from library.ages import YEAR, AgeGroups, age_edges, stable_shares
 from library.assembly.slots import check_slot
+from library.declarations import declare, declared
 from library.keywords import factory_in, numbers
+from library.signatures import Array
+from library.structure.companions import with_companions
 from library.structure.demography import mortal
+from library.structure.targeting import GROUP, targeting_companions
 from machines import CompositeMachine, Machine, stratify
+from wiring import WiringError
 
 # Enough for shares that were rounded to single precision.
 _ROUNDING = 1e-6
@@ -48,19 +54,39 @@ def age_groups(
     """
     _check_divisible(host, "ages")
     years = age_edges("edges", edges)
+    return _by_age(host, years, life_expectancy, biting, newborn, is_targeted=False)
+
+
+def _by_age(
+    host: Machine,
+    years: Array,
+    life_expectancy: float | None,
+    biting: Sequence[float] | None,
+    newborn: str | None,
+    is_targeted: bool,
+) -> CompositeMachine:
+    """The host by age. If `is_targeted`, it also has the ports for measures that are aimed at some ages."""
     names = [f"age_{edge:.10g}".replace(".", "_") for edge in years]
     ageing = 1 / (YEAR * np.diff(years))
-    host, death_rate = mortal(host, life_expectancy, newborn)
+    people, companions, death_rate = mortal(host, life_expectancy, newborn)
+    ages = AgeGroups(tuple(years.tolist()), death_rate)
     shares = stable_shares(np.r_[ageing, 0], death_rate)
-    return stratify(
-        host,
+    if is_targeted:
+        companions += targeting_companions(people, ages, newborn)
+    divided = stratify(
+        with_companions(people, companions),
         names,
+        params={f"*.{GROUP}": list(range(len(names)))} if is_targeted else None,
         shares=shares,
         weights={} if biting is None else _bitten(biting, shares, "age group"),
         moves=dict(zip(pairwise(names), ageing.tolist(), strict=True)),
         born=names[0],
         balanced=True,
     )
+    if is_targeted:
+        return declare(divided, ages=ages)
+    build_targeted = partial(_by_age, host, years, life_expectancy, biting, newborn, is_targeted=True)
+    return declare(divided, ages=ages, with_age_ports=partial(_rebuilt, build_targeted))
 
 
 @factory_in("")
@@ -80,11 +106,46 @@ def biting_classes(host: Machine, shares: Sequence[float], biting: Sequence[floa
         raise ValueError(
             f"shares must be at least 0 and sum to 1, not {parts.tolist()}, with the sum {parts.sum():g}."
         )
-    names = [f"class{i}" for i in range(len(parts))]
-    return stratify(host, names, shares=parts, weights=_bitten(biting, parts, "share"))
+    return _by_class(host, parts, _bitten(biting, parts, "share"))
 
 
-def _bitten(biting: Any, shares: Any, level: str) -> dict[str, Any]:
+def _by_class(host: Machine, shares: Array, weights: dict[str, Array]) -> CompositeMachine:
+    """The host in classes. What it has declared of its individuals and ages holds for the whole too."""
+    names = [f"class{i}" for i in range(len(shares))]
+    divided = stratify(host, names, shares=shares, weights=weights)
+    declaration = declared(host)
+    individuals = declaration.individuals
+    if individuals:
+        states = tuple(f"{name}.{state}" for name in names for state in individuals.states)
+        individuals = replace(individuals, states=states)
+    if declaration.with_age_ports is None:
+        return declare(divided, individuals, declaration.ages)
+    build_targeted = partial(_targeted_by_class, host, shares, weights)
+    return declare(divided, individuals, declaration.ages, partial(_rebuilt, build_targeted))
+
+
+def _targeted_by_class(host: Machine, shares: Array, weights: dict[str, Array]) -> CompositeMachine:
+    with_age_ports = declared(host).with_age_ports
+    return _by_class(with_age_ports(host) if with_age_ports else host, shares, weights)
+
+
+def _rebuilt(build: Callable[[], Machine], present: Machine) -> Machine:
+    """The host that `build` makes, with any values that have been set on the `present` one since it was made.
+
+    The two have the same states and parameters in the same order, but for the number of each age group.
+    """
+    host = build()
+    if not (present.inputs.keys() <= host.inputs.keys() and present.outputs.keys() <= host.outputs.keys()):
+        raise WiringError(
+            "for a measure that is aimed at some ages, rename the host's ports before age_groups."
+        )
+    names = [name for name in host.params if name.rpartition(".")[2] != GROUP]
+    host = host.with_params(dict(zip(names, present.params.values(), strict=True)))
+    starts = zip(host.state_names, host.initial_state(), present.initial_state(), strict=True)
+    return host.with_states({label: value for label, usual, value in starts if value != usual})
+
+
+def _bitten(biting: Sequence[float], shares: Array, level: str) -> dict[str, Array]:
     """The weights on the ports. Those who get more bites also give mosquitoes more of their blood."""
     rates = numbers("biting", biting)
     if len(rates) != len(shares):

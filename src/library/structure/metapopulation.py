@@ -1,26 +1,37 @@
-"""Villages joined by human travel, as weighted wires, and by mosquitoes that fly."""
+"""A metapopulation: villages joined by human travel, as weighted wires, and by mosquitoes that fly."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from operator import is_
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from library import bloodmeals
-from library.assembly.attachment import Wires, diagram_of
-from library.assembly.diagram import MOSQUITO_WIRES, Interventions, by_name, is_list, main_boxes, planned
+from library import bloodmeals, ports
+from library.assembly.attachment import Boxes, Wires, diagram_of
+from library.assembly.diagram import MOSQUITO_WIRES, ModelParts, check_main_boxes
+from library.assembly.measures import Interventions, as_list
 from library.assembly.slots import check_machine
-from library.assembly.species import PerSpecies, species_of
+from library.assembly.species import PerSpecies, check_same_species, species_of
+from library.interfaces import COST, EIR, MOSQUITOES, optional, port
 from library.interventions import Intervention
-from library.ports import EIR, Cost, Mosquitoes, People
-from library.structure.dispersal import Fliers
+from library.signatures import Array
+from library.structure.dispersal import SpeciesDispersal
 from machines import CompositeMachine, Machine, oapply
-from wiring import Diagram, Port, WiringError, collector_paused
+from wiring import Diagram, WiringError, collector_paused
 
-# The defaults serve residents who are never at risk, and a place that nobody visits. There, one uninfected
-# visitor keeps a·Z/H finite; no wire carries the bites that they get.
-_INPUTS = {"eir": Port(EIR, 0.0), "present": Port(People, 1.0), "infectious_present": Port(People, 0.0)}
-_OUTPUTS = {"local_eir": Port(EIR), "residents": Port(People), "infectious_residents": Port(People)}
+# The ports of one village. The defaults serve residents who are never at risk, and a place that nobody
+# visits. There, one uninfected visitor keeps a·Z/H finite; no wire carries the bites that they get.
+_INPUTS = {
+    "eir": optional(EIR, 0.0),
+    "present": port(ports.People, "H_p", "The people who are in this place, residents or not.", 1.0),
+    "infectious_present": port(ports.People, "I_p", "The infectious among them.", 0.0),
+}
+_OUTPUTS = {
+    "local_eir": port(ports.EIR, r"\mathrm{EIR}_p", "The infectious bites a day on someone in this place."),
+    "residents": port(ports.People, "H", "The people who live in this place."),
+    "infectious_residents": port(ports.People, "I_h", "The infectious among them."),
+}
 _TRAVELLING: Wires = [
     ("eir", "host.eir"),
     ("present", "bloodmeal.hosts"),
@@ -33,15 +44,38 @@ _TRAVELLING: Wires = [
 _ROUNDING = 1e-6
 
 
+# A square matrix: nested lists, an array, a DataFrame or any `scipy.sparse` kind. They share no type.
+SquareMatrix = Any
+
+
+class MatrixEntries(NamedTuple):
+    """A square matrix, as its number of rows, and the row, column and value of each entry that is not 0."""
+
+    size: int
+    rows: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    values: Array
+
+
+class PatchContents(NamedTuple):
+    """What `patches` was given for one patch."""
+
+    host: Machine
+    vector: PerSpecies
+    environment: PerSpecies
+    larvae: PerSpecies | None
+    interventions: Interventions
+
+
 def patches(
-    time_at_risk: Any,
+    time_at_risk: SquareMatrix,
     *,
     host: Machine | Sequence[Machine],
     vector: PerSpecies | Sequence[PerSpecies],
     environment: PerSpecies | Sequence[PerSpecies],
     interventions: Interventions | Sequence[Interventions] = (),
     larvae: PerSpecies | Sequence[PerSpecies | None] | None = None,
-    dispersal: Any = None,
+    dispersal: SquareMatrix = None,
 ) -> CompositeMachine:
     """Villages `patch0`, `patch1` and so on, whose residents spend the share P[i, j] of their time in j.
 
@@ -64,127 +98,153 @@ def patches(
         dispersal: A matrix like P, whose [i, j] is the daily rate at which a mosquito moves from patch i to
             patch j, whatever its state. Incubation goes on meanwhile. It may be a dict by species.
     """
-    slots = {"host": host, "vector": vector, "environment": environment, "larvae": larvae}
     with collector_paused():
-        return _patches(time_at_risk, slots, interventions, dispersal)
+        travel = _shares_of_time(time_at_risk)
+        given = {"host": host, "vector": vector, "environment": environment, "larvae": larvae}
+        columns = [_for_each(name, each, travel.size) for name, each in given.items()]
+        rows = zip(*columns, _measures(interventions, travel.size), strict=True)
+        contents = {f"patch{i}": PatchContents._make(row) for i, row in enumerate(rows)}
+
+        villages = _villages(contents, {})
+        dispersals = _dispersals(dispersal, {name: each.vector for name, each in contents.items()})
+        # To move mosquitoes that are held as shares, the dispersal box needs each village's number of them.
+        counts = {
+            f"local_{each.count}": f"vector.{each.count}" for each in dispersals if each.held.are_shares
+        }
+        if counts:
+            villages = _villages(contents, counts)
+        diagram = _joined_by_travel(villages, travel, dispersals)
+        return oapply(diagram, villages | {each.box: each.add_to(diagram) for each in dispersals})
 
 
-def _patches(
-    time_at_risk: Any, slots: Mapping[str, Any], interventions: Any, dispersal: Any
-) -> CompositeMachine:
-    count, homes, places, shares = _shares_of_time(time_at_risk)
-    columns = {name: _for_each(name, given, count) for name, given in slots.items()}
-    names = [f"patch{i}" for i in range(count)]
-    contents = list(zip(*columns.values(), _measures(interventions, count), strict=True))
-    villages = _villages(names, contents, {})
-    fliers = _fliers(dispersal, dict(zip(names, columns["vector"], strict=True)))
-    counts = {f"local_{each.count}": f"vector.{each.count}" for each in fliers if each.holding.are_shares}
-    villages = _villages(names, contents, counts) if counts else villages
+def _joined_by_travel(villages: Boxes, travel: MatrixEntries, dispersals: list[SpeciesDispersal]) -> Diagram:
+    """The diagram of the villages and the wires of travel. It offers the states that are to disperse."""
     paying = [name for name, village in villages.items() if "cost" in village.outputs]
-    diagram = Diagram(outputs={"cost": Cost} if paying else ())
-    shared: dict[str, list[str]] = {name: [] for name in names}
-    for each in fliers:
+    diagram = Diagram(outputs={"cost": COST} if paying else ())
+    shared: dict[str, list[str]] = {name: [] for name in villages}
+    for each in dispersals:
         for name in each.patches:
             shared[name] += each.paths.values()
     for name, village in villages.items():
         diagram.add_box(name, _INPUTS, village.outputs, shared[name])
 
-    def ends(port: str, patches: Any) -> Any:
-        return np.array([f"{name}.{port}" for name in names], dtype=object)[patches].tolist()
+    def ends(port: str, indices: NDArray[np.intp]) -> list[str]:
+        return list(np.array([f"{name}.{port}" for name in villages], dtype=object)[indices])
 
+    homes = travel.rows
+    visited = travel.columns
     for sources, targets in (
-        (ends("residents", homes), ends("present", places)),
-        (ends("infectious_residents", homes), ends("infectious_present", places)),
-        (ends("local_eir", places), ends("eir", homes)),
+        (ends("residents", homes), ends("present", visited)),
+        (ends("infectious_residents", homes), ends("infectious_present", visited)),
+        (ends("local_eir", visited), ends("eir", homes)),
     ):
-        diagram.add_wires(zip(sources, targets, shares.tolist(), strict=True))
+        diagram.add_wires(zip(sources, targets, travel.values.tolist(), strict=True))
     diagram.add_wires((f"{name}.cost", "cost") for name in paying)
-    return oapply(diagram, villages | {each.box: each.add_to(diagram) for each in fliers})
+    return diagram
 
 
-def _fliers(dispersal: Any, vectors: Mapping[str, Any]) -> list[Fliers]:
-    """One for each species that goes anywhere."""
+def _dispersals(dispersal: SquareMatrix, vectors: Mapping[str, PerSpecies]) -> list[SpeciesDispersal]:
+    """One for each species that goes anywhere. `vectors` has each patch's."""
     if dispersal is None:
         return []
-    names, first = list(vectors), next(iter(vectors.values()))
-    species = species_of(first, {"dispersal": dispersal})
+    names = list(vectors)
+    species = species_of(vectors[names[0]])
+    check_same_species(species, {"dispersal": dispersal})
     for name, vector in vectors.items():
-        if set(species_of(vector, {})) != set(species):
+        if set(species_of(vector)) != set(species):
             raise WiringError(
                 f"mosquitoes cannot disperse between {names[0]} and {name}: their species differ."
             )
     found = []
     for each in species or [""]:
         matrix = dispersal[each] if isinstance(dispersal, Mapping) else dispersal
-        count, sources, targets, rates = _entries("dispersal", matrix, "a rate", "at least 0")
-        if count != len(names):
-            raise ValueError(f"dispersal has {count} rows, but time_at_risk has {len(names)} patches.")
+        size, sources, targets, rates = _entries("dispersal", matrix, "a rate", "at least 0")
+        if size != len(names):
+            raise ValueError(f"dispersal has {size} rows, but time_at_risk has {len(names)} patches.")
         # A move from a patch to itself changes nothing.
         flights = {(names[i], names[j]): r for i, j, r in zip(sources, targets, rates, strict=True) if i != j}
         if flights:
-            found.append(Fliers.of(each, flights, vectors))
+            found.append(SpeciesDispersal.of(each, flights, vectors))
     return found
 
 
-def _villages(
-    names: list[str], contents: list[tuple[Any, ...]], counts: Mapping[str, str]
-) -> dict[str, Machine]:
-    """Patches with the same machines share one village, and those with the same ports one diagram.
-
-    `counts` are more outputs, each with the number of mosquitoes that feeds it.
-    """
-    bloodmeal, outputs = bloodmeals.standard(), _OUTPUTS | dict.fromkeys(counts, Mosquitoes)
-    wires = [*MOSQUITO_WIRES, *_TRAVELLING]
-    diagrams: dict[Any, Diagram] = {}
-    made: dict[Any, Machine] = {}
-    villages, last, before = dict[str, Machine](), None, None
-    for name, content in zip(names, contents, strict=True):
-        if before and all(map(is_, content, before)):
-            villages[name] = next(reversed(villages.values()))
-            continue
-        host, vector, environment, larvae, interventions = before = content
-        try:
-            main = {"environment": environment, "bloodmeal": bloodmeal, "host": host, "vector": vector}
-            more = {} if larvae is None else {"larvae": larvae}
-            species = vector if isinstance(vector, Mapping) else ()
-            measures = by_name(interventions, [*main, *more], species) if interventions != [] else {}
-            boxes: Mapping[str, Any] = main | measures | more
-            identity = (*boxes, *map(_identity, boxes.values()))
-            if identity not in made:
-                # The boxes of several species are grouped as they are wired, so they share no diagram.
-                ports = name if species else tuple(_ports(*each) for each in boxes.items())
-                # Comparing ports with the last patch's is far quicker than hashing them.
-                if ports != last:
-                    if ports not in diagrams:
-                        boxes, inner = planned(main_boxes(**main), wires, interventions, more)
-                        counted = [(source, output) for output, source in counts.items()]
-                        diagrams[ports] = diagram_of(boxes, [*inner, *counted], _INPUTS, outputs)
-                    last, diagram = ports, diagrams[ports]
-                made[identity] = oapply(diagram, boxes)
-        except (TypeError, ValueError) as error:
-            error.args = (f"in {name}: {error}",)
-            raise
-        villages[name] = made[identity]
+def _villages(contents: Mapping[str, PatchContents], counts: Mapping[str, str]) -> dict[str, Machine]:
+    """The machine of each patch. `counts` are more outputs, each with the vector's output that feeds it."""
+    builder = _VillageBuilder(counts)
+    villages: dict[str, Machine] = {}
+    previous: tuple[PatchContents, Machine] | None = None
+    for name, content in contents.items():
+        if previous is None or not all(map(is_, content, previous[0])):
+            try:
+                previous = content, builder.village(content)
+            except (TypeError, ValueError) as error:
+                error.args = (f"in {name}: {error}",)
+                raise
+        villages[name] = previous[1]
     return villages
 
 
-def _identity(given: Any) -> Any:
-    if isinstance(given, Machine) or not isinstance(given, Mapping):
-        return id(given)
-    return tuple((key, id(each)) for key, each in given.items())
+class _VillageBuilder:
+    """Wires the boxes of one patch after another, and does no work twice, since there may be thousands.
+
+    Patches with the same machines share one village, and those with the same ports one diagram.
+    """
+
+    def __init__(self, counts: Mapping[str, str]) -> None:
+        self._bloodmeal = bloodmeals.standard()
+        self._outputs = _OUTPUTS | dict.fromkeys(counts, MOSQUITOES)
+        self._count_wires = [(source, output) for output, source in counts.items()]
+        self._villages: dict[Hashable, Machine] = {}
+        self._diagrams: dict[Hashable, Diagram] = {}
+        self._latest: tuple[Hashable, Diagram] | None = None
+
+    def village(self, content: PatchContents) -> Machine:
+        main = {
+            "environment": content.environment,
+            "bloodmeal": self._bloodmeal,
+            "host": content.host,
+            "vector": content.vector,
+        }
+        more = {} if content.larvae is None else {"larvae": content.larvae}
+        parts = ModelParts.of(main, content.interventions, more)
+        machines = tuple([(name, _identity(name, box)) for name, box in parts.boxes.items()])
+        if machines not in self._villages:
+            self._villages[machines] = self._wired(parts.fitted_to_ages())
+        return self._villages[machines]
+
+    def _wired(self, parts: ModelParts) -> Machine:
+        boxes = {name: box for name, box in parts.boxes.items() if isinstance(box, Machine)}
+        if "vector" not in boxes:
+            # The boxes of several species are grouped as they are wired, so they share no diagram.
+            return oapply(*self._diagram_and_boxes(parts))
+        ports = tuple(
+            [(name, *box.inputs.items(), None, *box.outputs.items()) for name, box in boxes.items()]
+        )
+        # Comparing ports with the last patch's is far quicker than hashing them.
+        if self._latest is None or ports != self._latest[0]:
+            if ports not in self._diagrams:
+                self._diagrams[ports], _ = self._diagram_and_boxes(parts)
+            self._latest = ports, self._diagrams[ports]
+        return oapply(self._latest[1], boxes)
+
+    def _diagram_and_boxes(self, parts: ModelParts) -> tuple[Diagram, Boxes]:
+        check_main_boxes(parts.main)
+        boxes, wires = parts.wired([*MOSQUITO_WIRES, *_TRAVELLING])
+        return diagram_of(boxes, [*wires, *self._count_wires], _INPUTS, self._outputs), boxes
 
 
-def _ports(name: str, machine: Machine) -> tuple[Any, ...]:
-    if not isinstance(machine, Machine):
-        species_of(None, {name: machine})
-        check_machine(name, machine)
-    return name, tuple(machine.inputs.items()), tuple(machine.outputs.items())
+def _identity(name: str, box: PerSpecies) -> Hashable:
+    """A key that is equal only for the very same machines."""
+    if isinstance(box, Machine) or not isinstance(box, Mapping):
+        return check_machine(name, box)
+    return tuple([(species, check_machine(name, each)) for species, each in box.items()])
 
 
-def _for_each(name: str, given: Any, count: int) -> list[Any]:
-    if not is_list(given):
+def _for_each(name: str, given: object, count: int) -> list[object]:
+    """An argument's entry for each patch, whether it is a list of them or one for all."""
+    listed = as_list(given)
+    if listed is None:
         return [given] * count
-    listed = list(given)
     if len(listed) != count:
         raise ValueError(
             f"{name} has {len(listed)} entries, but time_at_risk has {count} patches. "
@@ -193,35 +253,36 @@ def _for_each(name: str, given: Any, count: int) -> list[Any]:
     return listed
 
 
-def _measures(interventions: Any, count: int) -> list[Any]:
-    """A flat list of machines serves every patch, whatever its length."""
-    if is_list(interventions):
-        interventions = list(interventions)
-        if any(each is None or isinstance(each, list | tuple | Mapping) for each in interventions):
-            return _for_each("interventions", interventions, count)
-        names = [each.name for each in interventions if isinstance(each, Intervention)]
-        if len(interventions) == count and len(set(names)) < len(names):
-            raise WiringError(
-                f"two interventions are called {max(names, key=names.count)!r}, and a flat list serves every "
-                "patch. For one each, give a list of lists, as in [[first], [second]]. "
-                "For both everywhere, give one another name with name=."
-            )
-    return [interventions] * count
+def _measures(interventions: object, count: int) -> list[object]:
+    """The interventions of each patch. A flat list of machines serves every patch, whatever its length."""
+    listed = as_list(interventions)
+    if listed is None:
+        return [interventions] * count
+    if any(each is None or isinstance(each, list | tuple | Mapping) for each in listed):
+        return _for_each("interventions", listed, count)
+    names = [each.name for each in listed if isinstance(each, Intervention)]
+    if len(listed) == count and len(set(names)) < len(names):
+        raise WiringError(
+            f"two interventions are called {max(names, key=names.count)!r}, and a flat list serves every "
+            "patch. For one each, give a list of lists, as in [[first], [second]]. "
+            "For both everywhere, give one another name with name=."
+        )
+    return [listed] * count
 
 
-def _shares_of_time(matrix: Any) -> tuple[int, Any, Any, Any]:
-    count, homes, places, shares = _entries("time_at_risk", matrix, "a share of time", "from 0 to 1")
-    totals = np.bincount(homes, shares, count)
+def _shares_of_time(matrix: SquareMatrix) -> MatrixEntries:
+    travel = _entries("time_at_risk", matrix, "a share of time", "from 0 to 1")
+    totals = np.bincount(travel.rows, travel.values, travel.size)
     if (over := np.flatnonzero(totals > 1 + _ROUNDING)).size:
         raise ValueError(
             f"row {over[0]} of time_at_risk sums to {totals[over[0]]:.7g}. It holds the shares of their time "
             f"that residents of patch{over[0]} spend in each patch, so its sum must be at most 1."
         )
-    return count, homes, places, shares
+    return travel
 
 
-def _entries(name: str, matrix: Any, kind: str, allowed: str) -> tuple[int, Any, Any, Any]:
-    """The size, and the row, column and value of each entry that is not zero."""
+def _entries(name: str, matrix: SquareMatrix, kind: str, allowed: str) -> MatrixEntries:
+    """The argument `name`, checked. For errors, `kind` is what an entry is, and `allowed` its range."""
     is_sparse = hasattr(matrix, "tocoo")
     if hasattr(matrix, "columns") and matrix.index.is_unique and set(matrix.columns) == set(matrix.index):
         matrix = matrix.loc[:, list(matrix.index)]
@@ -243,4 +304,4 @@ def _entries(name: str, matrix: Any, kind: str, allowed: str) -> tuple[int, Any,
             f"{name}[{rows[bad[0]]}, {columns[bad[0]]}] is {values[bad[0]]:g}, but {kind} cannot be negative "
             f"or missing. It must be {allowed}."
         )
-    return matrix.shape[0], rows, columns, values
+    return MatrixEntries(matrix.shape[0], rows, columns, values)

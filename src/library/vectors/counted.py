@@ -1,22 +1,21 @@
 """Mosquitoes as counts, with no incubation or a fixed one."""
 
-from typing import Any
-
 import numpy as np
 
-from library.keywords import factory, parameters
-from library.ports import Temperature
+from library.declarations import Individuals, declare
+from library.interfaces import TEMPERATURE, VECTOR_OUTPUTS
+from library.keywords import factory, parameters, with_initial_values
+from library.signatures import ByName, Numeric, Results
 from library.vectors.vocabulary import (
     BREEDING_INPUTS,
-    MEANINGS,
-    OUTPUTS,
+    PARAMETERS,
+    STATES,
     births,
-    census,
     deaths,
-    with_possible_start,
+    incubating_parameters,
+    vector_outputs,
 )
 from machines import ContinuousMachine, Flow, Machine, infection
-from wiring import Port
 
 
 @factory
@@ -36,28 +35,30 @@ def si(
 
     Given a `birth_rate`, births are `birth_rate`·M instead of gM. The input `emergence` replaces either.
     """
-    return ContinuousMachine(
-        params=parameters(MEANINGS, locals()),
+    vector = ContinuousMachine(
+        params=parameters(PARAMETERS, locals()),
         inputs=BREEDING_INPUTS,
-        states={"S": _initial_susceptible, "I": _initial_infectious},
-        outputs=OUTPUTS,
+        states=with_initial_values(STATES, S=_initial_susceptible, I=_initial_infectious),
+        outputs=VECTOR_OUTPUTS,
         flows=_si,
         readout=_si_readout,
         infected=["I"],
         nonnegative=["S", "I"],
     )
+    return declare(vector, Individuals(("S", "I")))
 
 
-def _si(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+def _si(u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
+    birth_rate = getattr(p, "birth_rate", x.mortality)
     return {
-        "born": Flow(None, "S", births(x, getattr(p, "birth_rate", x.mortality) * p.population)),
+        "born": Flow(None, "S", births(x, birth_rate * p.population)),
         "infected": Flow("S", "I", infection(p.competence * x.exposure * u.S)),
         **deaths(u, x, "SI"),
     }
 
 
-def _si_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return census(x, u.I, u.S + u.I)
+def _si_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    return vector_outputs(x, u.I, u.S + u.I)
 
 
 @factory
@@ -85,26 +86,30 @@ def sei(
     16 °C. Detinova (1962) gives 111 for P. falciparum. T is the input `air_temperature`. The input
     `emergence` replaces the births gM.
     """
-    keywords, inputs = dict(locals()), dict(BREEDING_INPUTS)
+    keywords = dict(locals())
+    inputs = dict(BREEDING_INPUTS)
     if degree_days is None:
         keywords |= {"incubation": 10 if incubation is None else incubation, "coldest_development": None}
     elif incubation is None:
-        inputs["air_temperature"] = Port(Temperature)
+        inputs["air_temperature"] = TEMPERATURE
     else:
         raise ValueError("give incubation or degree_days, not both: each sets how long the parasite takes.")
-    return ContinuousMachine(
-        params=with_possible_start(keywords),
+    vector = ContinuousMachine(
+        params=incubating_parameters(keywords),
         inputs=inputs,
-        states={"S": _initial_susceptible, "E": _initial_incubating, "I": _initial_infectious},
-        outputs=OUTPUTS,
+        states=with_initial_values(
+            STATES, S=_initial_susceptible, E=_initial_incubating, I=_initial_infectious
+        ),
+        outputs=VECTOR_OUTPUTS,
         flows=_sei,
         readout=_sei_readout,
         infected=["E", "I"],
         nonnegative=["S", "E", "I"],
     )
+    return declare(vector, Individuals(("S", "E", "I")))
 
 
-def _sei(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
+def _sei(u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
     if hasattr(p, "degree_days"):
         warmth = np.maximum(x.air_temperature - p.coldest_development, 0)
         matured = Flow("E", "I", after=p.degree_days, speed=warmth)
@@ -118,17 +123,17 @@ def _sei(u: Any, x: Any, p: Any, t: Any) -> dict[str, Flow]:
     }
 
 
-def _sei_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return census(x, u.I, u.S + u.E + u.I)
+def _sei_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    return vector_outputs(x, u.I, u.S + u.E + u.I)
 
 
-def _initial_infectious(p: Any) -> Any:
+def _initial_infectious(p: ByName) -> Numeric:
     return p.initial_prevalence * p.population
 
 
-def _initial_incubating(p: Any) -> Any:
+def _initial_incubating(p: ByName) -> Numeric:
     return p.initial_incubating * p.population
 
 
-def _initial_susceptible(p: Any) -> Any:
+def _initial_susceptible(p: ByName) -> Numeric:
     return (1 - p.initial_prevalence - getattr(p, "initial_incubating", 0)) * p.population

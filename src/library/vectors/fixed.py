@@ -1,12 +1,23 @@
 """The Ross-Macdonald mosquitoes: every death is replaced at once, so their number is fixed."""
 
-from typing import Any
-
 import numpy as np
 
-from library.keywords import factory, parameters
-from library.vectors.vocabulary import INPUTS, MEANINGS, OUTPUTS, census, deaths, dying, with_possible_start
+from library.declarations import Individuals, declare
+from library.interfaces import VECTOR_INPUTS, VECTOR_OUTPUTS
+from library.keywords import factory, parameters, with_initial_values
+from library.signatures import Array, BoxHistory, ByName, Numeric, Results
+from library.vectors.vocabulary import (
+    PARAMETERS,
+    STATES,
+    death_rate,
+    deaths,
+    incubating_parameters,
+    vector_outputs,
+)
 from machines import ContinuousMachine, DelayMachine, Flow, Machine, infection
+
+# Only the infected are followed, so no states add up to the population.
+_FIXED_NUMBER = Individuals(())
 
 
 @factory
@@ -23,25 +34,26 @@ def ross_macdonald(
     Z' = k(exp(−gn) − Z) − gZ
     ```
     """
-    return ContinuousMachine(
-        params=parameters(MEANINGS, locals()),
-        inputs=INPUTS,
-        states={"Z": _initial_prevalence},
-        outputs=OUTPUTS,
+    vector = ContinuousMachine(
+        params=parameters(PARAMETERS, locals()),
+        inputs=VECTOR_INPUTS,
+        states=with_initial_values(STATES, Z=_initial_prevalence),
+        outputs=VECTOR_OUTPUTS,
         dynamics=_ross_macdonald,
         readout=_fixed_readout,
         infected=["Z"],
         nonnegative=["Z"],
     )
+    return declare(vector, _FIXED_NUMBER)
 
 
-def _ross_macdonald(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    g = dying(x)
+def _ross_macdonald(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    g = death_rate(x)
     return {"Z": infection(p.competence * x.exposure * (np.exp(-g * p.incubation) - u.Z)) - g * u.Z}
 
 
-def _fixed_readout(u: Any, x: Any, p: Any, t: Any) -> dict[str, Any]:
-    return census(x, p.population * u.Z, p.population)
+def _fixed_readout(u: ByName, x: ByName, p: ByName, t: float) -> Results:
+    return vector_outputs(x, p.population * u.Z, p.population)
 
 
 @factory
@@ -68,45 +80,52 @@ def ross_macdonald_delay(
     `initial_incubating`, the past is held at the initial values instead, as Wu and Libkind do. That can drive
     Y negative after an early intervention.
     """
-    params = with_possible_start(locals())
-    alike: dict[str, Any] = {
-        "params": params,
-        "inputs": INPUTS,
-        "states": {"Y": 0.0 if initial_incubating is None else _initial_incubating, "Z": _initial_prevalence},
-        "outputs": OUTPUTS,
-        "infected": ["Y", "Z"],
-        "nonnegative": ["Y", "Z"],
-    }
-    if initial_incubating is None:
-        return DelayMachine(**alike, flows=_incubation, readout=_delay_readout)
-    return DelayMachine(**alike, dynamics=_ross_macdonald_delay, readout=_delay_readout)
+    params = incubating_parameters(locals())
+    holds_past = initial_incubating is not None
+    vector = DelayMachine(
+        params=params,
+        inputs=VECTOR_INPUTS,
+        states=with_initial_values(
+            STATES, Y=_initial_incubating if holds_past else 0.0, Z=_initial_prevalence
+        ),
+        outputs=VECTOR_OUTPUTS,
+        flows=None if holds_past else _incubation,
+        dynamics=_ross_macdonald_delay if holds_past else None,
+        readout=_delay_readout,
+        infected=["Y", "Z"],
+        nonnegative=["Y", "Z"],
+    )
+    return declare(vector, _FIXED_NUMBER)
 
 
-def _incubation(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, Flow]:
-    one = 1 / p.population
+def _incubation(u: ByName, x: ByName, h: BoxHistory, p: ByName, t: float) -> dict[str, Flow]:
+    size = 1 / p.population
     return {
-        "infected": Flow(None, "Y", infection(p.competence * x.exposure * (1 - (u.Y + u.Z))), size=one),
-        "matured": Flow("Y", "Z", after=p.incubation, size=one),
-        **deaths(u, x, "YZ", one),
+        "infected": Flow(None, "Y", infection(p.competence * x.exposure * (1 - (u.Y + u.Z))), size=size),
+        "matured": Flow("Y", "Z", after=p.incubation, size=size),
+        **deaths(u, x, "YZ", size),
     }
 
 
-def _ross_macdonald_delay(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, Any]:
-    def infected(u: Any, x: Any) -> Any:
-        return infection(p.competence * x.exposure * (1 - (u.Y + u.Z)))
+def _ross_macdonald_delay(u: ByName, x: ByName, h: BoxHistory, p: ByName, t: float) -> Results:
+    def infected(u: ByName, x: ByName) -> Array:
+        newly_infected: Array = infection(p.competence * x.exposure * (1 - (u.Y + u.Z)))
+        return newly_infected
 
-    then, g = t - p.incubation, dying(x)
-    matured = np.exp(-dying(h.inputs.integral(then))) * infected(h(then), h.inputs(then))
+    then = t - p.incubation
+    g = death_rate(x)
+    surviving = np.exp(-death_rate(h.inputs.integral(then)))
+    matured = surviving * infected(h(then), h.inputs(then))
     return {"Y": infected(u, x) - matured - g * u.Y, "Z": matured - g * u.Z}
 
 
-def _delay_readout(u: Any, x: Any, h: Any, p: Any, t: Any) -> dict[str, Any]:
+def _delay_readout(u: ByName, x: ByName, h: BoxHistory, p: ByName, t: float) -> Results:
     return _fixed_readout(u, x, p, t)
 
 
-def _initial_prevalence(p: Any) -> Any:
+def _initial_prevalence(p: ByName) -> Numeric:
     return p.initial_prevalence
 
 
-def _initial_incubating(p: Any) -> Any:
+def _initial_incubating(p: ByName) -> Numeric:
     return p.initial_incubating

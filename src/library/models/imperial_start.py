@@ -1,0 +1,173 @@
+"""Where the Imperial College model starts: at its steady state, or on the yearly cycle of its season."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from math import exp
+from typing import NamedTuple
+
+import numpy as np
+
+import machines
+from library import bloodmeals, larvae, vectors
+from library.ages import YEAR
+from library.assembly import Interventions, assemble
+from library.environments.breeding import GAMBIAE_BITING, GAMBIAE_MORTALITY
+from library.imperial import immunity
+from library.imperial.grid import PeopleGrid
+from library.imperial.host import eir_for, people
+from library.imperial.steady import steady_state
+from library.keywords import values_of
+from library.signatures import Array, PlainValues
+from machines import CompositeMachine, Machine, Parameter
+
+# The days for which the parasite develops in the mosquito.
+_INCUBATION = 10
+# The cycle is found by running the model, and correcting the number of mosquitoes after this many years.
+_YEARS_IN_A_STAGE = 5
+_MOST_STAGES = 100
+# It has settled once a stage changes no state, and the mean misses its target, by more than this share.
+_SETTLED = 3e-4
+_NOONS = np.arange(YEAR) + 0.5
+
+
+@dataclass(frozen=True)
+class ImperialStart:
+    """The model's start, for a population of one person without protection.
+
+    Attributes:
+        people: The host's states.
+        adults: The mosquitoes that the usual breeding water sustains.
+        incubating: The share of them in which the parasite is developing.
+        infectious: The share that are infectious.
+        others: By their paths, any states of the mosquitoes, larvae and environment that are not at rest.
+    """
+
+    people: Mapping[str, Array]
+    adults: float
+    incubating: float
+    infectious: float
+    others: Mapping[str, float] = field(default_factory=dict)
+
+
+class CycleMean(NamedTuple):
+    """The yearly mean that the settled cycle is to have, of the output `prevalence_2_10` or `annual_eir`."""
+
+    output: str
+    value: float
+
+
+def steady_start(eir: float, grid: PeopleGrid, params: Mapping[str, Parameter]) -> ImperialStart:
+    """The people at rest at this yearly EIR, and as many mosquitoes as give it."""
+    p = values_of(params)
+    at_rest = steady_state(eir, grid, p)
+    if eir == 0:
+        raise ValueError("eir and prevalence must be above 0, because they set the number of mosquitoes.")
+    force = GAMBIAE_BITING * float(immunity.infectious(PlainValues(at_rest), grid, p).sum())
+    infected = force / (force + GAMBIAE_MORTALITY)
+    infectious = infected * exp(-GAMBIAE_MORTALITY * _INCUBATION)
+    adults = float(immunity.mean_biting(p)) * eir / (YEAR * GAMBIAE_BITING * infectious)
+    return ImperialStart(at_rest, adults, infected - infectious, infectious)
+
+
+def assembled(
+    start: ImperialStart,
+    grid: PeopleGrid,
+    params: Mapping[str, Parameter],
+    environment: Machine,
+    bloodmeal: Machine,
+    interventions: Interventions = (),
+) -> CompositeMachine:
+    """The model, from this start. `params` are the host's."""
+    population = params["population"].value
+    adults = population * start.adults
+    model = assemble(
+        host=people(grid, params, start.people),
+        # The people's infectivity already holds the chance that a mosquito is infected.
+        vector=vectors.sei(
+            population=adults,
+            competence=1,
+            incubation=_INCUBATION,
+            initial_prevalence=start.infectious,
+            initial_incubating=start.incubating,
+        ),
+        larvae=larvae.staged(adults=adults, adult_mortality=GAMBIAE_MORTALITY),
+        environment=environment,
+        bloodmeal=bloodmeal,
+        interventions=interventions,
+    )
+    scaled = {path: population * x if _is_count(path) else x for path, x in start.others.items()}
+    return model.with_states(scaled) if scaled else model
+
+
+def _is_count(path: str) -> bool:
+    return path.startswith(("vector.", "larvae."))
+
+
+def settled_start(
+    target: CycleMean, grid: PeopleGrid, params: Mapping[str, Parameter], environment: Machine
+) -> ImperialStart:
+    """Day 0 of the yearly cycle without control that has the target mean.
+
+    Immunity takes decades to settle, so the model is run in stages. After each, the number of mosquitoes is
+    corrected by the factor that would turn the mean into the target if there were no season.
+    """
+    _check_yearly(environment)
+    one_person = {name: each for name, each in params.items() if name not in ("nets", "spraying")}
+    one_person["population"] = replace(params["population"], value=1.0)
+
+    def at_rest(mean: float) -> ImperialStart:
+        eir = mean if target.output == "annual_eir" else eir_for(mean, target.output, grid, one_person)
+        return steady_start(eir, grid, one_person)
+
+    wanted = at_rest(target.value)
+    model = assembled(wanted, grid, one_person, environment, bloodmeals.feeding_cycle())
+    capacity = float(model.params["larvae.carrying_capacity"])
+    end = _YEARS_IN_A_STAGE * YEAR
+    last_year = np.r_[end - YEAR + _NOONS, end]
+    states = model.initial_state()
+    scale = 1.0
+    for _ in range(_MOST_STAGES):
+        changed = {"larvae.carrying_capacity": scale * capacity}
+        run = machines.solve(model, (0, end), states, changed, t_eval=last_year, rtol=1e-6, atol=1e-12)
+        mean = float(run[target.output][:-1].mean())
+        drift = _largest_change(model, states, run.y[:, -1])
+        states = run.y[:, -1]
+        if max(drift, abs(mean / target.value - 1)) < _SETTLED:
+            return replace(
+                wanted,
+                people={name: run[f"host.{name}"][..., -1] for name in wanted.people},
+                adults=scale * wanted.adults,
+                others={
+                    path: x
+                    for path, x in zip(model.state_names, states, strict=True)
+                    if not path.startswith("host.")
+                },
+            )
+        scale *= wanted.adults / at_rest(mean).adults
+    raise ValueError(
+        f"with this season, no yearly cycle was found whose mean {target.output} is {target.value:g}. "
+        f"After {_MOST_STAGES * _YEARS_IN_A_STAGE} years it is {mean:.4g}."
+    )
+
+
+def _largest_change(model: Machine, before: Array, after: Array) -> float:
+    """The largest relative change in a state of the host, each summed over its cells."""
+    names = np.array([label.partition("[")[0] for label in model.state_names])
+    cells_of_each = [names == name for name in set(names) if name.startswith("host.")]
+    return max(float(abs(after - before)[cells].sum() / (after[cells].sum() or 1)) for cells in cells_of_each)
+
+
+def _check_yearly(environment: Machine) -> None:
+    """A season that differs from year to year has no cycle. The first year is left to run in."""
+    advice = 'Give the weather of one typical year of 365 days, as a table or with outside="repeat".'
+    days = np.arange(YEAR + 0.5, 5 * YEAR, dtype=float)
+    try:
+        run = machines.solve(environment, (0, 5 * YEAR), t_eval=days)
+    except ValueError as error:
+        raise ValueError(f"settled=True needs a season that goes on for ever, but {error} {advice}") from None
+    for output in ("capacity", "biting_rate", "mortality"):
+        years = run[output].reshape(-1, YEAR)
+        if not np.allclose(years, years[0], rtol=1e-3, atol=1e-3 * years.max()):
+            raise ValueError(
+                f"settled=True needs the same season every year, but its {output} differs. {advice}"
+            )
