@@ -6,6 +6,7 @@ from .analyse.reproduction.formula import r0_formula as r0_formula
 from .analyse.reproduction.numbers import next_generation as next_generation
 from .analyse.reproduction.numbers import r0 as r0
 from .analyse.reproduction.outbreak import outbreak_chance as outbreak_chance
+from .analyse.units import check_units as check_units
 from .api.discrete import DiscreteMachine as DiscreteMachine
 from .api.discrete import discretize as discretize
 from .api.ensemble import Ensemble as Ensemble

@@ -47,6 +47,15 @@ class Form(Enum):
     OTHER = auto()
 
 
+class UnitRule(Enum):
+    """What an operation does with units, where its `Form` does not tell. `check_units` reads it."""
+
+    PURE = auto()  # It takes a pure number and gives one, as exp does.
+    SAME = auto()  # Its arguments and its result all have one unit.
+    RATIO = auto()  # Its arguments have one unit, and it gives a pure number.
+    FREE = auto()  # It takes any unit, and its result fits any. So does log, as log(a) − log(b) is sound.
+
+
 @dataclass(frozen=True)
 class Operation:
     """One row of the table. Its name is that of NumPy's or SciPy's ufunc, which is how tracing finds it.
@@ -61,6 +70,7 @@ class Operation:
         sbml: A template in libSBML's infix syntax, or None if SBML has no such thing.
         form: Its algebraic form.
         levels_off: Whether its slope can be exactly 0 where its argument is infinite, as that of exp is.
+        units: What it does with units, if its form is `OTHER` or `THROUGH_ZERO`.
     """
 
     value: Callable[..., float]
@@ -70,6 +80,7 @@ class Operation:
     sbml: str | None = None
     form: Form = Form.OTHER
     levels_off: bool = False
+    units: UnitRule = UnitRule.PURE
 
     @property
     def is_proportional(self) -> bool:
@@ -114,13 +125,14 @@ OPERATIONS: dict[str, Operation] = {
     # Marks a term as new infections.
     "infection": Operation(lambda a: a, lambda y, a: [1], None, lambda s, a: a, "{0}", Form.LINEAR),
     # 0 if a condition holds, and NaN if not. The node's data says what is wrong then.
-    "require": Operation(lambda a: 0.0 if a else math.nan, None, None, lambda s, a: s.S.Zero, "0"),
+    "require": Operation(
+        lambda a: 0.0 if a else math.nan, None, None, lambda s, a: s.S.Zero, "0", units=UnitRule.FREE),
 
     "exp": Operation(np.exp, lambda y, a: [y], "@exp", "exp", "exp({0})", levels_off=True),
     "expm1": Operation(
         np.expm1, lambda y, a: [y + 1], "@expm1", lambda s, a: s.exp(a) - 1, "(exp({0}) - 1)",
         Form.THROUGH_ZERO),
-    "log": Operation(np.log, lambda y, a: [1 / a], "@log", "log", "ln({0})"),
+    "log": Operation(np.log, lambda y, a: [1 / a], "@log", "log", "ln({0})", units=UnitRule.FREE),
     "log1p": Operation(
         np.log1p, lambda y, a: [1 / (1 + a)], "@log1p", lambda s, a: s.log(1 + a), "ln(1 + {0})"),
     "sin": Operation(np.sin, lambda y, a: [np.cos(a)], "@sin", "sin", "sin({0})"),
@@ -140,7 +152,8 @@ OPERATIONS: dict[str, Operation] = {
     "arctanh": Operation(np.arctanh, lambda y, a: [1 / (1 - a * a)], "@atanh", "atanh", "arctanh({0})"),
     "arctan2": Operation(
         np.arctan2, lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), "@atan2", "atan2",
-        "piecewise(2 * arctan((sqrt({0}^2 + {1}^2) - {1}) / {0}), {0} != 0, pi, {1} < 0, 0)"),
+        "piecewise(2 * arctan((sqrt({0}^2 + {1}^2) - {1}) / {0}), {0} != 0, pi, {1} < 0, 0)",
+        units=UnitRule.RATIO),
     "erf": Operation(math.erf, lambda y, a: [_BELL * np.exp(-a * a)], "@erf", "erf"),
     "erfc": Operation(math.erfc, lambda y, a: [-_BELL * np.exp(-a * a)], "@erfc", "erfc"),
     "gamma": Operation(gamma, lambda y, a: [y * digamma(a)], "@tgamma", "gamma"),
@@ -161,9 +174,11 @@ OPERATIONS: dict[str, Operation] = {
         np.rint, None, "@llvm.rint", lambda s, a: s.floor(a + s.S.Half),
         "piecewise(2 * floor({0} / 2 + 0.5), {0} - floor({0}) == 0.5, floor({0} + 0.5))", Form.ROUNDING),
     "floor_divide": Operation(
-        np.floor_divide, None, None, lambda s, a, b: s.floor(a / b), "floor({0} / {1})"),
+        np.floor_divide, None, None, lambda s, a, b: s.floor(a / b), "floor({0} / {1})",
+        units=UnitRule.RATIO),
     "remainder": Operation(
-        np.remainder, lambda y, a, b: (1, -(a // b)), None, "Mod", "({0} - {1} * floor({0} / {1}))"),
+        np.remainder, lambda y, a, b: (1, -(a // b)), None, "Mod", "({0} - {1} * floor({0} / {1}))",
+        units=UnitRule.SAME),
     "less": _comparison(operator.lt, "olt", "Lt", "<"),
     "less_equal": _comparison(operator.le, "ole", "Le", "<="),
     "equal": _comparison(operator.eq, "oeq", "Eq", "=="),
