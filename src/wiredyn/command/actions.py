@@ -41,6 +41,9 @@ def _show(model: str, settings: list[tuple[str, float]]) -> None:
     if len(machine.state_names) > _MOST_ROWS and (flows := _flows(machine)):
         print("\nFlows")
         _print_table(flows, len(flows))
+    if findings := machines.check_units(machine):
+        print("\nUnits")
+        _print_table(([finding] for finding in findings), len(findings))
     print("\nR0")
     _print_table(_reproduction(machine))
 

@@ -60,7 +60,7 @@ def test_sound_models_give_nothing(machine):
             sir(recovery="1/year"),
             "The flow recovered is in people/year, but a flow of I should be in people/day.",
         ),
-        (sir(recovery="1/year", state_unit=None), "The flow recovered is in (the unit of I)/year, but"),
+        (sir(recovery="1/year", state_unit=None), "The flow recovered is in people/year, but"),
         (
             sir(recovered=lambda u, p: (p.gamma + u.I) * u.I),
             "The flow recovered adds or subtracts a term in 1/day and one in people.",
