@@ -1,4 +1,7 @@
-"""Between rates and steps: u ← u + dt·f(u), and back."""
+"""From differential equations to a map in discrete time, u ← u + dt·f(u), and back.
+
+A map is held as a system without rates, and an event, called a tick, that sets the states at every step.
+"""
 
 from dataclasses import replace
 
@@ -35,7 +38,9 @@ def forward_euler(system: OpenSystem, dt: float) -> OpenSystem:
 
 def as_rates(system: OpenSystem) -> OpenSystem:
     """u′ = (next − u)/step in place of each tick. This system rests where the ticks would change nothing."""
-    graph, rates, drift = system.graph.copy(), list(system.rates), list(system.drift)
+    graph = system.graph.copy()
+    rates = list(system.rates)
+    drift = list(system.drift)
     for trigger, tick in ticks_of(system):
         for i, node in trigger.effect.items():
             increment = graph.apply("subtract", (node, graph.node("state", (), i)))

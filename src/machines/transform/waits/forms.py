@@ -1,12 +1,11 @@
-"""Two forms of a fixed wait that add no state, for analysis: at rest, and as a delay equation."""
+"""Two forms of a fixed delay that add no state, for analysis: at steady state, and as a delay equation."""
 
 from collections.abc import Sequence
-from typing import Any, cast
 
 import numpy as np
 
-from machines.expression.graph import NOW, Graph
-from machines.expression.tracer import Tracer, apply, where
+from machines.expression.graph import NOW, ZERO, Graph
+from machines.expression.tracer import Scalar, Tracer, apply, exp, maximum, where
 from machines.model.system import OpenSystem
 from machines.transform.waits.matrices import solved, survival, times
 from machines.transform.waits.stages import Stage, stages_of, varies, written_out
@@ -18,28 +17,31 @@ _NEVER = 1e12
 def durations(graph: Graph, stage: Stage) -> list[Tracer]:
     """How long the wait lasts in each level, if its speed stays as it is."""
     return [
-        Tracer(graph, flow.after or 0) / np.maximum(Tracer(graph, flow.speed), 1 / _NEVER)
+        Tracer(graph, flow.after or ZERO) / maximum(Tracer(graph, flow.speed), 1 / _NEVER)
         for flow in stage.flows
     ]
 
 
-def are_equal(waits: Sequence[Tracer]) -> Any:
-    return sum(abs(wait - waits[0]) for wait in waits[1:]) <= 1e-12 * waits[0] if waits[1:] else True
+def are_equal(waits: Sequence[Tracer]) -> Scalar:
+    """Whether the delays of a stage's levels are the same, but for rounding."""
+    first, *others = waits
+    return sum(abs(wait - first) for wait in others) <= 1e-12 * first if others else True
 
 
 def steady_waits(system: OpenSystem, labels: Sequence[str]) -> OpenSystem:
     """Each stage's outflow as if a steady inflow had filled it: U·G⁻¹·E, or E·m/(exp(m·wait) − 1).
 
     The time spent in the stage and the share that gets through are exact, so equilibria and R0 are too.
-    `labels` are the states'.
+    U and G are as `survival` gives them, m is the rate of the other exits, and `labels` name the states.
     """
     if not system.has_waits:
         return system
     system = system.editable()
-    graph, outflows = system.graph, dict[int, int]()
+    graph = system.graph
+    outflows: dict[int, int] = {}
     for stage in stages_of(system, labels):
         waits = durations(graph, stage)
-        wait = where(are_equal(waits), np.maximum(waits[0], 1 / _NEVER), np.nan)
+        wait = where(are_equal(waits), maximum(waits[0], 1 / _NEVER), np.nan)
         left, spent = survival(graph, stage.exits, wait)
         members = [Tracer(graph, graph.node("state", (), i)) for i in stage.states]
         for flow, outflow in zip(stage.flows, times(graph, left, solved(graph, spent, members)), strict=True):
@@ -57,13 +59,15 @@ def lagged_waits(system: OpenSystem, labels: Sequence[str], near_rest: bool = Fa
     if not system.has_waits:
         return system
     system = system.editable()
-    graph, outflows = system.graph, dict[int, int]()
+    graph = system.graph
+    outflows: dict[int, int] = {}
     for stage in stages_of(system, labels):
-        is_alone, name = len(stage.states) == 1, stage.names[0]
-        has_pace = any(graph.varies[flow.speed] for flow in stage.flows)
-        if has_pace and not (near_rest and is_alone):
+        name = stage.names[0]
+        has_one_level = len(stage.states) == 1
+        speed_varies = any(graph.varies[flow.speed] for flow in stage.flows)
+        if speed_varies and not (near_rest and has_one_level):
             raise ValueError(f"the speed of the flow {name} varies, so its wait is not a fixed lag.")
-        if varies(graph, stage.exits) and not is_alone:
+        if varies(graph, stage.exits) and not has_one_level:
             raise ValueError(
                 f"those who wait for the flow {name} move between levels and leave at rates that vary, "
                 "so their survival is not a formula."
@@ -72,18 +76,22 @@ def lagged_waits(system: OpenSystem, labels: Sequence[str], near_rest: bool = Fa
         then = Tracer(graph, NOW) - where(are_equal(waits), waits[0], np.nan)
         left = survival(graph, stage.exits, waits[0])[0]
         if varies(graph, stage.exits):
-            left = [{0: np.exp(-apply("integral", Tracer(graph, stage.exits[0][0]), then)).node}]
+            left = [{0: exp(-apply("integral", Tracer(graph, stage.exits[0][0]), then)).node}]
         entered = [apply("past", inflow, then) for inflow in stage.inflows(graph, outflows)]
-        if has_pace:
-            entered = [entered[0] * _hastened(graph, stage, then)]
+        if speed_varies:
+            entered = [entered[0] * _factor_for_speed(graph, stage, then)]
         for flow, outflow in zip(stage.flows, times(graph, left, entered), strict=True):
             outflows[flow.rate] = outflow.node
     return written_out(system, outflows)
 
 
-def _hastened(graph: Graph, stage: Stage, then: Tracer) -> Tracer:
-    """A faster stage lets out more, and spares them the exits of the time that they gain."""
+def _factor_for_speed(graph: Graph, stage: Stage, then: Tracer) -> Tracer:
+    """How a varying speed changes the outflow, to first order.
+
+    A stage that has become faster lets out more, and they escape the other exits for the time that they gain.
+    """
     flow = stage.flows[0]
-    speed, wait, rate = (Tracer(graph, node or 0) for node in (flow.speed, flow.after, stage.exits[0][0]))
-    gained = (apply("integral", speed, then) - wait) / speed
-    return cast(Tracer, speed / apply("past", speed, then) * np.exp(rate * gained))
+    speed = Tracer(graph, flow.speed)
+    exit_rate = Tracer(graph, stage.exits[0][0])
+    time_gained = (apply("integral", speed, then) - Tracer(graph, flow.after or ZERO)) / speed
+    return speed / apply("past", speed, then) * exp(exit_rate * time_gained)

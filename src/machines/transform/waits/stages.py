@@ -6,6 +6,7 @@ A stage E obeys E' = F − ΩE − maturing(E). Where members move between level
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
+from typing import TypeAlias
 
 from machines.expression.graph import ZERO, Graph
 from machines.expression.tracer import Tracer
@@ -18,17 +19,28 @@ from wiring import listing
 # Survival is a dense matrix over the levels, and its exponential costs their number cubed.
 _MOST_LEVELS = 64
 EVENT_RULE = "An event may multiply such a state by a factor, or add to it, as in 0.5 * u.E or u.E + 1."
+# A weighted sum, as pairs of a whole number and a node.
+_Terms: TypeAlias = list[tuple[int, int]]
 
 
 @dataclass(frozen=True)
 class Stage:
-    """Each list has an entry for each level. `entering` has the counts and rates in F, and `exits` is Ω."""
+    """One stage, or several between which members move as they wait. Each list has an entry for each level.
+
+    Attributes:
+        states: The positions of the states.
+        labels: Their labels.
+        names: The names of the flows that leave them after the delay.
+        flows: Those flows.
+        entering: The terms of the inflow F, each a number of members and the node of a rate.
+        exits: The matrix Ω of the rates per member of all other ways out, and of moves between levels.
+    """
 
     states: list[int]
     labels: list[str]
     names: list[str]
     flows: list[Transition]
-    entering: list[list[tuple[int, int]]]
+    entering: list[_Terms]
     exits: Matrix
 
     def inflows(self, graph: Graph, outflows: dict[int, int]) -> list[Tracer]:
@@ -38,12 +50,14 @@ class Stage:
 
 
 def waiting_flows(system: OpenSystem, labels: Sequence[str]) -> dict[int, int]:
-    """For each stage's state, the position of its `after=` flow. `labels` are the states'."""
-    found, graph = dict[int, int](), system.graph
+    """For each stage's state, the position of its `after=` flow. `labels` name the states."""
+    graph = system.graph
+    found: dict[int, int] = {}
     for k, flow in enumerate(system.flows):
         if flow.after is None:
             continue
-        state, names = flow.source[0][0], system.flow_names.labels
+        state = flow.source[0][0]
+        names = system.flow_names.labels
         if state in found:
             raise ValueError(
                 f"the flows {names[found[state]]} and {names[k]} both leave {labels[state]} after a wait, "
@@ -65,7 +79,9 @@ def waiting_flows(system: OpenSystem, labels: Sequence[str]) -> dict[int, int]:
 
 def is_move(flow: Transition, stages: dict[int, int]) -> bool:
     """Whether it carries members from one stage to another with the time that they have waited."""
-    return flow.keeps_wait and all(len(end) == 1 and end[0][0] in stages for end in flow[:2])
+    return flow.keeps_wait and all(
+        len(end) == 1 and end[0][0] in stages for end in (flow.source, flow.target)
+    )
 
 
 def _touching(system: OpenSystem, stages: dict[int, int]) -> list[tuple[int, Transition]]:
@@ -76,7 +92,8 @@ def _touching(system: OpenSystem, stages: dict[int, int]) -> list[tuple[int, Tra
 
 def rates_per_member(system: OpenSystem, labels: Sequence[str]) -> dict[tuple[int, int], int]:
     """By flow and stage, the rate at which each member of the stage is taken by a flow without a wait."""
-    graph, stages = system.graph, waiting_flows(system, labels)
+    graph = system.graph
+    stages = waiting_flows(system, labels)
     taken = [
         (k, state)
         for k, flow in _touching(system, stages)
@@ -85,10 +102,12 @@ def rates_per_member(system: OpenSystem, labels: Sequence[str]) -> dict[tuple[in
         if count < 0 and state in stages
     ]
     leaves = {state: graph.node("state", (), state) for state in stages}
-    factors, rates = Factors(graph, [system.flows[k].rate for k, _ in taken], leaves.values()), {}
+    factors = Factors(graph, [system.flows[k].rate for k, _ in taken], leaves.values())
+    rates = {}
     for k, state in taken:
         if (rate := factors.without(system.flows[k].rate, leaves[state])) is None:
-            name, label = system.flow_names.labels[k], labels[state]
+            name = system.flow_names.labels[k]
+            label = labels[state]
             raise ValueError(
                 f"the flow {name} leaves {label}, whose members wait, so its rate must be {label} times a "
                 "factor, in a function that can be traced. Otherwise nobody knows which of them it takes."
@@ -97,11 +116,13 @@ def rates_per_member(system: OpenSystem, labels: Sequence[str]) -> dict[tuple[in
     return rates
 
 
-def stages_of(system: OpenSystem, labels: Sequence[str]) -> list[Stage]:
-    """The stages of an editable system, each after those that feed it by a wait."""
-    graph, waits, per_member = system.graph, waiting_flows(system, labels), rates_per_member(system, labels)
-    entering: dict[int, list[tuple[int, int]]] = {state: [] for state in waits}
-    exits: dict[int, dict[int, list[tuple[int, int]]]] = {state: {state: []} for state in waits}
+def _entries_and_exits(
+    system: OpenSystem, labels: Sequence[str], waits: dict[int, int]
+) -> tuple[dict[int, _Terms], dict[int, dict[int, _Terms]]]:
+    """By state, the terms of its inflow F, and those of each entry in its row of Ω."""
+    per_member = rates_per_member(system, labels)
+    entering: dict[int, _Terms] = {state: [] for state in waits}
+    exits: dict[int, dict[int, _Terms]] = {state: {state: []} for state in waits}
     for k, flow in _touching(system, waits):
         for state, count in flow.change.items():
             if (k, state) in per_member:
@@ -111,6 +132,14 @@ def stages_of(system: OpenSystem, labels: Sequence[str]) -> list[Stage]:
                 exits[state].setdefault(source, []).append((-1, per_member[k, source]))
             elif state in waits and count > 0:
                 entering[state].append((count, flow.rate))
+    return entering, exits
+
+
+def stages_of(system: OpenSystem, labels: Sequence[str]) -> list[Stage]:
+    """The stages of an editable system. Each comes after those that feed it by a flow with a delay."""
+    graph = system.graph
+    waits = waiting_flows(system, labels)
+    entering, exits = _entries_and_exits(system, labels, waits)
     stages = []
     for states in _connected(exits):
         if len(states) > _MOST_LEVELS:
@@ -132,7 +161,8 @@ def stages_of(system: OpenSystem, labels: Sequence[str]) -> list[Stage]:
     return _in_order(stages)
 
 
-def _connected(exits: dict[int, dict[int, list[tuple[int, int]]]]) -> list[list[int]]:
+def _connected(exits: dict[int, dict[int, _Terms]]) -> list[list[int]]:
+    """The groups of states between which members move, each in order."""
     group = {state: [state] for state in exits}
     for state, row in exits.items():
         for other in [other for other in row if group[other] is not group[state]]:
@@ -142,6 +172,7 @@ def _connected(exits: dict[int, dict[int, list[tuple[int, int]]]]) -> list[list[
 
 
 def _in_order(stages: list[Stage]) -> list[Stage]:
+    """The stages in topological order."""
     place = {state: i for i, stage in enumerate(stages) for state in stage.states}
     feeders: dict[int, set[int]] = {i: set() for i in range(len(stages))}
     for i, stage in enumerate(stages):
@@ -159,7 +190,7 @@ def _in_order(stages: list[Stage]) -> list[Stage]:
 def scaled_and_added(
     factors: Factors, trigger: Trigger, members: Tracer, label: str
 ) -> tuple[Tracer, Tracer]:
-    """a and b, where an event makes a stage E into a·E + b."""
+    """The factor a and the addition b, where an event makes a stage E into a·E + b."""
     graph = members.graph
     scale, added = factors.affine(trigger.effect[graph.nodes[members.node][2]], members.node)
     if scale == ZERO and members.node in graph.reach([added]):
@@ -176,4 +207,5 @@ def written_out(system: OpenSystem, outflows: dict[int, int]) -> OpenSystem:
 
 
 def varies(graph: Graph, matrix: Matrix) -> bool:
+    """Whether any entry changes during a run."""
     return any(graph.varies[entry] for row in matrix for entry in row.values())
