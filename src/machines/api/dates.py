@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from machines.compose.inline import system_of
 from machines.expression.tables import Array, Table
 from machines.model.names import unused_name
-from machines.model.spec import ModelSpec
+from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
 
 if TYPE_CHECKING:
@@ -38,9 +38,10 @@ _AMBIGUOUS_TEXT = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b")
 
 def day_zero_of(spec: ModelSpec, inputs: Iterable[Table] = ()) -> datetime.date | None:
     """The date of the time 0, if the machine has one. `inputs` are more tables, which must agree with it."""
-    system = system_of(spec)
-    tables = [*system.remember("dated tables", lambda: _dated_tables(system)), *inputs]
+    tables = [*_tables_of(spec), *inputs]
     sources: dict[datetime.date, str] = {}
+    for box, date in _declared(spec):
+        sources.setdefault(date, f"the box {box}" if box else "the machine")
     for table in tables:
         if table.day_zero is not None:
             sources.setdefault(table.day_zero.item(), f"the table {table.name}" if table.name else "a table")
@@ -51,6 +52,38 @@ def day_zero_of(spec: ModelSpec, inputs: Iterable[Table] = ()) -> datetime.date 
             "both the same date. A weather table takes it as start=."
         )
     return next(iter(sources), None)
+
+
+def check_day_zero(spec: ModelSpec, inputs: Iterable[Table] = ()) -> None:
+    """If the machine or a box in it has been given a day 0, refuse any other box or table that disagrees."""
+    if declared_day_zero(spec):
+        day_zero_of(spec, inputs)
+
+
+def declared_day_zero(spec: ModelSpec) -> datetime.date | None:
+    """The day 0 that the machine or a box in it was given, leaving aside its tables."""
+    return next((date for _, date in _declared(spec)), None)
+
+
+def _declared(spec: ModelSpec, path: str = "") -> Iterator[tuple[str, datetime.date]]:
+    """The path and the date of each box that was given a day 0. The machine itself has an empty path."""
+    if spec.day_zero is not None:
+        yield path, spec.day_zero
+    if isinstance(spec, Composite):
+        for name in spec.dated_parts:
+            yield from _declared(spec.parts[name], f"{path}.{name}" if path else name)
+
+
+def _tables_of(spec: ModelSpec) -> list[Table]:
+    # An input without a type may be a vector, whose size is known only once a run has fed it.
+    shapes = None if None in spec.systems else next(iter(spec.systems), None)
+    try:
+        system = system_of(spec, shapes)
+    except (TypeError, IndexError):
+        if all(port.type for port in spec.inputs.values()):
+            raise
+        return []
+    return system.remember("dated tables", lambda: _dated_tables(system))
 
 
 def _dated_tables(system: OpenSystem) -> list[Table]:

@@ -4,8 +4,9 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
 
+from machines.api.dates import declared_day_zero
 from machines.api.machine import Machine, check_machine
-from machines.api.oapply import CompositeMachine, machine_of, oapply, parts_of
+from machines.api.oapply import CompositeMachine, machine_of, oapply, parts_of, with_day_zero_of
 from machines.api.primitives import ContinuousMachine
 from machines.compose.inline import composed_system
 from machines.expression.graph import ZERO
@@ -95,7 +96,7 @@ def _discretized(machine: Machine, dt: float, known: dict[ModelSpec, ModelSpec])
     if isinstance(machine, CompositeMachine) and isinstance(spec, Composite) and not spec.strata:
         parts = {name: _discretized(part, dt, known) for name, part in parts_of(machine).items()}
         defaults = {name: port.default for name, port in spec.inputs.items() if port.default is not None}
-        return oapply(spec.diagram, parts).with_inputs(defaults)
+        return with_day_zero_of(spec, oapply(spec.diagram, parts).with_inputs(defaults))
     if spec not in known:
         system = composed_system(spec)
         is_still = all(rate == ZERO for rate in system.rates)
@@ -106,5 +107,8 @@ def _discretized(machine: Machine, dt: float, known: dict[ModelSpec, ModelSpec])
 def box_like(spec: ModelSpec, system: OpenSystem, more_signals: Iterable[str] = ()) -> GraphBox:
     """One box with a machine's ports and names, and other equations."""
     inner = (*spec.signals[len(spec.outputs) :], *more_signals)
+    day_zero = declared_day_zero(spec)
     marks = spec.infected, spec.nonnegative
-    return GraphBox(spec.inputs, spec.outputs, spec.states, spec.params, system, *marks, inner)
+    return GraphBox(
+        spec.inputs, spec.outputs, spec.states, spec.params, system, *marks, inner, day_zero=day_zero
+    )

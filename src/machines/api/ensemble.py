@@ -13,6 +13,7 @@ from machines.expression.tables import Array, Index
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.system import CompiledSystem
 from machines.model.names import BadName, Layout, Selection, unused_name
+from machines.model.spec import ModelSpec
 from machines.solvers.memory import check_fits
 from machines.stochastic.process import JumpProcess
 from machines.stochastic.snapshot import RecordedColumns
@@ -81,13 +82,14 @@ class Ensemble:
         self,
         source: RunSource,
         kept: Columns | None = None,
-        is_dated: bool = False,
+        dated: ModelSpec | None = None,
         executor: Executor | None = None,
     ) -> None:
+        """`dated` is the machine's specification if the runs were given dates, for its day 0."""
         self.t = source.times
         self._source = source
         self._kept = kept
-        self._is_dated = is_dated
+        self._dated = dated
         self._first_flow = first_flow_position(source.system)
         # By whether it is a total, and by position: an array of runs by times.
         self._stored: dict[tuple[bool, int], Array] = {}
@@ -182,7 +184,7 @@ class Ensemble:
         import pandas
 
         titles, curves = zip(*self._curves(names), strict=True)
-        times = time_index(self._system.spec, self.t, self._is_dated, titles)
+        times = time_index(self._dated or self._system.spec, self.t, bool(self._dated), titles)
         axes = [unused_name("run", titles), times.name]
         index = pandas.MultiIndex.from_product([range(len(self)), times], names=axes)
         return pandas.DataFrame(np.reshape(curves, (len(titles), -1)).T, index, list(titles))
@@ -202,8 +204,8 @@ class Ensemble:
                 dimensions = ["run", "t", *(f"{title}.axis_{k}" for k in range(len(shape)))]
                 arrays.setdefault(title, (dimensions, values.reshape(len(self), len(self.t), *shape)))
         dataset = xarray.Dataset(arrays, {"run": np.arange(len(self)), "t": self.t})
-        if self._is_dated:
-            dataset.coords[unused_name("date", list(arrays))] = "t", as_dates(self._system.spec, self.t)
+        if self._dated:
+            dataset.coords[unused_name("date", list(arrays))] = "t", as_dates(self._dated, self.t)
         return dataset
 
     def plot(self, names: Iterable[str] | None = None, ax: Axes | None = None) -> Axes:
@@ -213,7 +215,7 @@ class Ensemble:
         """
         from machines.present.ensemble import plot_ensemble
 
-        times = as_dates(self._system.spec, self.t) if self._is_dated else self.t
+        times = as_dates(self._dated, self.t) if self._dated else self.t
         return plot_ensemble(times, self._curves(names), ax)
 
     def _curves(self, names: Iterable[str] | None) -> list[tuple[str, Array]]:

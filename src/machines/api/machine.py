@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -12,6 +13,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
+from machines.api.dates import Date, check_day_zero, checked_day_zero, day_zero_of
 from machines.compose.inline import composed_system, system_of
 from machines.compose.renaming import with_ports
 from machines.expression.tables import Array
@@ -91,6 +93,20 @@ class Machine:
     def params(self) -> Mapping[str, Any]:
         """The parameters' values, by path. Each number also has its `symbol`, `unit`, `doc` and `bounds`."""
         return Parameters(self.model.spec.params, self.model.values)
+
+    @property
+    def day_zero(self) -> datetime.date | None:
+        """The date of the time 0, from `with_day_zero`, a box inside or a weather table; or None."""
+        return day_zero_of(self.model.spec)
+
+    def with_day_zero(self, date: Date) -> Self:
+        """The same machine with this date, such as `"2027-01-01"`, as its time 0, and days as its unit.
+
+        It then takes a date wherever it takes a time. A box or a table in it that has a day 0 must agree.
+        """
+        spec = replace(self.model.spec, day_zero=checked_day_zero(date))
+        check_day_zero(spec)
+        return self._with(replace(self.model, spec=spec))
 
     def with_params(self, mapping: Mapping[str, Any]) -> Self:
         """The same machine with other parameter values. Nothing is compiled again."""

@@ -9,6 +9,7 @@ from dataclasses import replace as changed
 
 import numpy as np
 
+from machines.api.dates import check_day_zero
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
 from machines.model.errors import callers_level
@@ -174,6 +175,7 @@ def composed(
         if len(parts) <= _MOST_BOXES_KEPT and composite.states.size <= _MOST_STATES_KEPT:
             _recent.appendleft(composite)
     _check_conversions(composite)
+    check_day_zero(composite)
     values = np.concatenate([*[model.values for model in models.values()], np.array(rates, dtype=float)])
     if strata:
         composite.params.check(values)
@@ -304,9 +306,15 @@ def replace(machine: CompositeMachine, boxes: Mapping[str, Machine]) -> Composit
         parts[name] = parts[name].replace(**inner)  # type: ignore[attr-defined]
     diagram, strata = composite_of(machine).diagram, composite_of(machine).strata
     if strata is None:
-        return oapply(diagram, parts)
+        return with_day_zero_of(composite_of(machine), oapply(diagram, parts))
     # A new machine in a level is taken as it is, and not as a whole of which the level has a share.
     shares = {name: share for name, share in strata.shares.items() if name not in boxes}
     models = {name: part.model for name, part in _by_box(diagram, parts).items()}
     rates = machine.model.values[len(machine.model.values) - len(strata.moves) :].tolist()
-    return composed(diagram, models, changed(strata, shares=shares), rates)
+    whole = composed(diagram, models, changed(strata, shares=shares), rates)
+    return with_day_zero_of(composite_of(machine), whole)
+
+
+def with_day_zero_of(old: Composite, new: CompositeMachine) -> CompositeMachine:
+    """A composite that is made again keeps the day 0 that was given to it as a whole."""
+    return new.with_day_zero(old.day_zero) if old.day_zero else new

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from machines.api.continuing import fired_at, history_until
+from machines.api.dates import check_day_zero
 from machines.api.derivatives import check_differentiable, checked_directions, with_sensitivities
 from machines.api.field import computed_start
 from machines.api.inputs import Closed, Inputs, close, with_inputs_fed
@@ -69,6 +70,7 @@ def build_problem(
     model, spec = machine.model, machine.model.spec
     start_time = span[0]
     closed = close(model, inputs)
+    check_day_zero(spec, closed.tables.values())
     constants = closed.constants(spec.params.updated(model.values, params))
     is_delayed = spec.delayed or (closed.body.has_waits and not jump_pass)
 

@@ -94,7 +94,7 @@ def simulate(
     asked = None if t_eval is None else as_days(spec, t_eval, "t_eval")
     times = _output_times(job.simulation, asked, kept)
     is_dated = has_dates(tspan) or has_dates(t_eval)
-    ensemble = Ensemble(_SimulatedRuns(job, runs, times), kept, is_dated, executor)
+    ensemble = Ensemble(_SimulatedRuns(job, runs, times), kept, spec if is_dated else None, executor)
     _report_failures(ensemble)
     return ensemble
 

@@ -17,8 +17,9 @@ class Series:
     """A table that boxes call as `series(t)`, and that `solve` takes as an input.
 
     Between its times it is a line, or with `kind="step"` the last value. Beyond them it is refused, held at
-    its end values, or repeated with the period `times[-1] - times[0]`. A `name`, and the date `day_zero`
-    of time 0, serve only to word the refusal. In a box's function, times and values may be parameters.
+    its end values, or repeated with the period `times[-1] - times[0]`. A `name` serves only to word the
+    refusal. `day_zero` is the date of time 0, and becomes that of any machine that reads the table. In a
+    box's function, times and values may be parameters.
     """
 
     def __init__(

@@ -6,6 +6,7 @@ three kinds: a `Primitive` has a user's functions, a `GraphBox` has a graph, and
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple, TypeAlias
@@ -53,6 +54,7 @@ class Primitive:
         written_ports: After `with_ports`, the inputs' and outputs' names as the functions still use them.
         learnt: What runs have shown of how untraced functions read the past.
         systems: The systems traced so far.
+        day_zero: The date of the time 0, if `with_day_zero` has given it one.
     """
 
     inputs: Ports
@@ -72,6 +74,7 @@ class Primitive:
     written_ports: tuple[tuple[str, ...], tuple[str, ...]] | None = None
     learnt: LagsSeen = field(default_factory=dict)
     systems: Systems = field(default_factory=dict)
+    day_zero: datetime.date | None = None
 
     @property
     def written_inputs(self) -> tuple[str, ...]:
@@ -122,6 +125,7 @@ class GraphBox:
     nonnegative: tuple[int, ...] = ()
     inner: tuple[str, ...] = ()
     systems: Systems = field(default_factory=dict)
+    day_zero: datetime.date | None = None
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -166,6 +170,7 @@ class Composite:
         stated: What the boxes say of the initial values of shared states, where they do not simply agree.
         strata: Set if the boxes are the levels of one population. Its parameters come last.
         systems: The systems composed so far.
+        day_zero: The date of the time 0, if `with_day_zero` has given the whole one.
     """
 
     diagram: Diagram
@@ -174,6 +179,7 @@ class Composite:
     stated: Stated = field(default_factory=dict)
     strata: Strata | None = None
     systems: Systems = field(default_factory=dict)
+    day_zero: datetime.date | None = None
 
     @property
     def inputs(self) -> Ports:
@@ -186,6 +192,15 @@ class Composite:
     @cached_property
     def delayed(self) -> bool:
         return any(part.delayed for part in self.parts.values())
+
+    @cached_property
+    def dated_parts(self) -> tuple[str, ...]:
+        """The boxes that were given a day 0, or that hold one that was."""
+        return tuple(
+            name
+            for name, part in self.parts.items()
+            if part.day_zero or (isinstance(part, Composite) and part.dated_parts)
+        )
 
     @cached_property
     def depth(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from machines.expression.tables import Array
-from machines.present.plot import as_typed, axes, panels_by_scale
+from machines.present.plot import as_typed, axes, label_time_axis, panels_by_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,13 +35,7 @@ def plot_ensemble(times: ArrayLike, curves: Sequence[tuple[str, Array]], ax: Axe
         labels = [str(line.get_label()) for line in lines]
         panel.legend(lines, labels, title=heading, fontsize="small", title_fontsize="small")
         panel.margins(x=0)
-    bottom = panels[-1][0]
-    if np.asarray(times).dtype.kind == "M":
-        from matplotlib.dates import ConciseDateFormatter
-
-        bottom.xaxis.set_major_formatter(ConciseDateFormatter(bottom.xaxis.get_major_locator()))
-    else:
-        bottom.set_xlabel("time")
+    label_time_axis(panels[-1][0], times)
     return panels[0][0]
 
 

@@ -41,6 +41,17 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def label_time_axis(ax: Axes, times: ArrayLike) -> None:
+    """The times may be numbers or dates. Dates get short tick labels, which do not overlap."""
+    if np.asarray(times).dtype.kind != "M":
+        ax.set_xlabel("time")
+        return
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+    ax.set_xlabel("date")
+
+
 def as_typed(text: str) -> str:
     """Escape a user's text, in which Matplotlib would read a pair of dollars as mathematics."""
     return text.replace("$", r"\$")
@@ -81,7 +92,7 @@ def plot_solution(
         panel.margins(x=0)
         panel.set_ylabel(panel.get_ylabel() or _caption([curve.title for curve in drawn]))
         width = max(width, _legend(panel, beside))
-    column[-1].set_xlabel("time")
+    label_time_axis(column[-1], times)
     if beside:  # The figure grows by the legend, so that long names do not squeeze the lines.
         figure = column[0].figure.figure
         figure.set_figwidth(figure.get_figwidth() + width / figure.dpi)

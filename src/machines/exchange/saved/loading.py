@@ -1,8 +1,10 @@
 """`load`: the boxes are rebuilt as graphs, and put in their diagrams by `oapply` as any others are."""
 
+import datetime
 import math
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -73,7 +75,7 @@ class _Loader:
         for number, record in enumerate(file.machines):
             with _within(f"in machines[{number}],"):
                 self._kinds.append(
-                    BoxReader(record, tables).box()
+                    replace(BoxReader(record, tables).box(), day_zero=_date(record.day_zero))
                     if isinstance(record, records.SavedBox)
                     else _empty_composite(record)
                 )
@@ -98,7 +100,9 @@ class _Loader:
         rates = self._take(path, strata.params.layout).tolist() if strata else ()
         with _within(f"in machines[{number}],"):
             defaults = {name: signal_of(value) for name, value in record.defaults.items()}
-            return composed(diagram, parts, strata, rates).with_inputs(defaults)
+            whole = composed(diagram, parts, strata, rates).with_inputs(defaults)
+            day_zero = _date(record.day_zero)
+            return whole.with_day_zero(day_zero) if day_zero else whole
 
     def _take(self, path: str, layout: Layout) -> Array:
         """Remove the values of one box's parameters or states from those unused, and return them in a row."""
@@ -113,6 +117,13 @@ class _Loader:
                 raise ValueError(f"the value of the {layout.what} {path}{name} must be {wanted}.")
             flat += numbers
         return np.array([math.nan if number is None else float(number) for number in flat])
+
+
+def _date(text: str | None) -> datetime.date | None:
+    try:
+        return None if text is None else datetime.date.fromisoformat(text)
+    except ValueError:
+        raise ValueError(f"its day_zero, {text}, is not a date.") from None
 
 
 def _empty_composite(record: records.SavedComposite) -> _EmptyComposite:

@@ -39,6 +39,7 @@ ARITY: dict[str, int | None] = {
     "dot": None,
 }
 Operation: Any = Literal[tuple(ARITY)]
+Day = Annotated[str, Meta(pattern=r"^-?\d{1,6}-\d\d-\d\d$")]
 
 
 class SavedRecord(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -63,7 +64,7 @@ class SavedTable(SavedRecord, frozen=True):
     kind: Literal["linear", "step"]
     outside: Literal["error", "hold", "repeat"]
     name: str = ""
-    day_zero: Annotated[str, Meta(pattern=r"^-?\d{1,6}-\d\d-\d\d$")] | None = None
+    day_zero: Day | None = None
 
 
 class SavedPortType(SavedRecord, frozen=True):
@@ -185,6 +186,7 @@ class SavedBox(SavedRecord, frozen=True, tag_field="kind", tag="box"):
     flows: tuple[SavedFlow, ...] = ()
     events: tuple[SavedEvent, ...] = ()
     formulas: tuple[SavedFormula, ...] = ()
+    day_zero: Day | None = None
 
 
 class SavedSlot(SavedRecord, frozen=True):
@@ -243,6 +245,7 @@ class SavedComposite(SavedRecord, frozen=True, tag_field="kind", tag="composite"
     target_types: dict[Name, SavedPortType] = {}
     defaults: dict[Name, Numbers] = {}
     strata: SavedStrata | None = None
+    day_zero: Day | None = None
 
 
 class SavedFile(SavedRecord, frozen=True):

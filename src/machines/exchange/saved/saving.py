@@ -6,6 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Literal, TypeVar
 
+import msgspec
+
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
@@ -18,6 +20,7 @@ from machines.exchange.saved.vocabulary import (
     port_records,
     signal_record,
     table_record,
+    text_record,
     type_record,
 )
 from machines.expression.graph import ONE, ZERO
@@ -33,6 +36,7 @@ from machines.model.ticks import Tick
 from wiring import End, Netlist, Types, collector_paused, ends_of, replace_file
 
 _Item = TypeVar("_Item")
+_Machine = TypeVar("_Machine", records.SavedBox, records.SavedComposite)
 
 
 def save(machine: Machine, path: str | PathLike[str]) -> None:
@@ -87,9 +91,9 @@ class _Contents:
         if (spec, shapes) not in self._numbers:
             record: records.SavedBox | records.SavedComposite
             if isinstance(spec, Composite):
-                record, number = self._composite(spec, shapes, path), len(self._machines)
+                record, number = _dated(self._composite(spec, shapes, path), spec), len(self._machines)
             else:
-                record = _BoxWriter(spec, _traced(spec, shapes, path), self._tables).record()
+                record = _dated(_BoxWriter(spec, _traced(spec, shapes, path), self._tables).record(), spec)
                 number = self._boxes.setdefault(record, len(self._machines))
             if number == len(self._machines):
                 self._machines.append(record)
@@ -144,6 +148,10 @@ class _Contents:
         if spec.strata:
             rates = values[len(values) - len(spec.strata.moves) :]
             _add_by_path(self._parameters, path, spec.strata.params.layout, list(map(number_record, rates)))
+
+
+def _dated(record: _Machine, spec: ModelSpec) -> _Machine:
+    return msgspec.structs.replace(record, day_zero=text_record(spec.day_zero))
 
 
 def _entries(layout: Layout, flat: Sequence[_Item]) -> Iterator[tuple[str, Shape, tuple[_Item, ...]]]:

@@ -115,7 +115,7 @@ def fit(
             `scipy.stats`.
         params: Other parameter values, which stay fixed.
         loss: `"least_squares"`, `"lognormal"`, `"poisson"` or `"negative_binomial"`.
-        start: For data with dates, the date of day 0: by default that of the machine's weather table, or
+        start: For data with dates, the date of day 0: by default the machine's `day_zero`, or
             else the data's first. For data with numbers, the time at which runs start, by default 0.
         burn_in: How many days earlier than that the runs begin.
         reporting: The share that is observed, or a `(low, high)` within which to find it.

@@ -10,9 +10,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas
 
-from machines.api.inputs import close
+from machines.api.dates import declared_day_zero
 from machines.api.machine import Machine
-from machines.expression.tables import Array, Table
+from machines.expression.tables import Array
 
 # The `start` of a fit: the date of day 0, or the time at which runs start.
 DateOrTime: TypeAlias = str | datetime.date | np.datetime64 | pandas.Period | float
@@ -36,7 +36,7 @@ class Timeline:
     def of(
         cls, machine: Machine, indexes: Sequence[pandas.Index], start: DateOrTime | None, burn_in: float
     ) -> "Timeline":
-        """Day 0 is `start`, or else that of the machine's tables, or else the first date of the data."""
+        """Day 0 is `start`, or else the machine's own, or else the first date of the data."""
         if not (isinstance(burn_in, Real) and 0 <= burn_in < math.inf):
             raise ValueError(f"burn_in must be a number of days, at least 0, not {burn_in!r}.")
         beginnings = [_edges(index)[0] for index in indexes if len(index)]
@@ -69,27 +69,23 @@ class Timeline:
 
 
 def day_zero(machine: Machine, start: DateOrTime | None) -> pandas.Timestamp | None:
-    """The date of day 0: as given, or as the machine's tables have it. The two must agree."""
-    body = close(machine.model, None).body
-    tables = {body.graph.nodes[node][2].table for node in body.graph.find(body.rates, "table")}
-    dates = {
-        pandas.Timestamp(table.day_zero)
-        for table in tables
-        if isinstance(table, Table) and table.day_zero is not None
-    }
+    """The date of day 0: as given, or as the machine has it. The two must agree."""
+    own = machine.day_zero
     if start is None:
-        return min(dates, default=None)
+        return None if own is None else pandas.Timestamp(own)
     if not (isinstance(start, str | np.datetime64) or hasattr(start, "year")):
         raise TypeError(
             f'start is the date of day 0, such as "2015-01-01", or the time when runs start, not {start!r}.'
         )
     date = pandas.Timestamp(getattr(start, "start_time", start)).tz_localize(None)
-    if others := dates - {date}:
-        raise ValueError(
-            f"start is {date.date()}, but day 0 of the machine's table is {min(others).date()}. "
-            "Give the table the same start, or leave start out."
-        )
-    return date
+    if own is None or pandas.Timestamp(own) == date:
+        return date
+    if declared_day_zero(machine.model.spec):
+        raise ValueError(f"start is {date.date()}, but day 0 of the machine is {own}. Leave start out.")
+    raise ValueError(
+        f"start is {date.date()}, but day 0 of the machine's table is {own}. "
+        "Give the table the same start, or leave start out."
+    )
 
 
 def _edges(index: pandas.Index) -> list[pandas.Index]:

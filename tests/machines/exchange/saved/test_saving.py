@@ -179,8 +179,8 @@ def test_no_field_of_a_machine_is_unknown_to_the_format():
         Trigger: "event box condition effect is_truth times schedule is_once is_simultaneous can_lapse",
         OpenSystem: "graph inputs parameters rates initial history signals shapes triggers checks callbacks "
         "fed flows flow_names drift cache folded",
-        GraphBox: "inputs outputs states params system infected nonnegative inner systems",
-        Composite: "diagram parts filled stated strata systems",
+        GraphBox: "inputs outputs states params system infected nonnegative inner systems day_zero",
+        Composite: "diagram parts filled stated strata systems day_zero",
         Strata: "shares moves born ratios matrices",
         Meaning: "symbol unit doc bounds",
     }
