@@ -1,14 +1,19 @@
-"""Two ways to be rid of `past`: push it down to the states, or let the lags count as zero."""
+"""Rewriting expressions that read the past.
+
+A run needs `past` only of states, so `push_down` turns past(a·b) into past(a)·past(b), and so on. A steady
+state needs no `past` at all, so `steady` removes it.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from machines.expression.graph import MIX, NOW, OUTER, TIME, ZERO, Graph
+from machines.expression.graph import MIX, NOW, OUTER, TIME, ZERO, Graph, NodeData
+from machines.expression.operations import FORMS, Form
 
 LAGS = ("past", "integral")
-# Leaves that are fixed for a run and all that continue it: the time at which it began, a state's initial
-# value (by position), and the value of an expression (by node) an instant before.
-ORIGIN, INITIAL, JUST_BEFORE = "origin", "initial", "just before"
+# Leaves that are fixed for a run and for all those that continue it.
+ORIGIN = "origin"  # The time at which it began.
+INITIAL = "initial"  # The initial value of the state whose position is the data.
+JUST_BEFORE = "just before"  # The value, an instant before, of the node that is the data.
 
 
 def push_down(graph: Graph, roots: Sequence[int]) -> list[int]:
@@ -17,7 +22,7 @@ def push_down(graph: Graph, roots: Sequence[int]) -> list[int]:
     An integral of something fixed becomes a product.
     """
 
-    def lower(index: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+    def lower(index: int, op: str, args: tuple[int, ...], data: NodeData) -> int | None:
         if op == "integral" and not graph.varies[args[0]]:
             return _span_times(graph, *args)
         return shift(graph, args[0], args[1]) if op == "past" else None
@@ -29,10 +34,11 @@ def push_down(graph: Graph, roots: Sequence[int]) -> list[int]:
 def shift(graph: Graph, root: int, then: int, *outside: int) -> int:
     """An expression, whose own `past` is already pushed down, as it was at another time.
 
-    Inside the sums over wires of a folded graph, `outside` has that time as it is seen outside each.
+    In a folded graph, each box may have its own time. Inside a `mix`, `then` is therefore carried across
+    the wires, and `outside` keeps it as it was before each `mix` that has been entered, innermost first.
     """
 
-    def move(index: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
+    def move(index: int, op: str, args: tuple[int, ...], data: NodeData) -> int | None:
         if op == "time":
             return then
         if op in ("state", "input"):
@@ -41,8 +47,9 @@ def shift(graph: Graph, root: int, then: int, *outside: int) -> int:
             times = (_across(graph, then, data), then, *outside) if op == MIX else outside
             (inner,) = graph.nodes[index][1]
             return graph.apply(op, (shift(graph, inner, *times),), data) if graph.varies[inner] else index
-        if op not in ("past", "integral"):
+        if op not in LAGS:
             return None
+        # The argument stays as it is, and only the times move. An integral now also ends earlier.
         inner = graph.nodes[index][1][0]
         moved = graph.apply(op, (inner, args[1]))
         return moved if op == "past" else graph.apply("subtract", (moved, graph.apply(op, (inner, then))))
@@ -50,10 +57,10 @@ def shift(graph: Graph, root: int, then: int, *outside: int) -> int:
     return graph.rewrite([root], move, closed=(MIX, OUTER))[root]
 
 
-def _across(graph: Graph, then: int, wires: Any) -> int:
+def _across(graph: Graph, then: int, wires: NodeData) -> int:
     """A time as the sources of wires see it. t − n keeps its form, by which the lag is known to be fixed."""
     op, args, _ = graph.nodes[then]
-    if op in ("add", "subtract") and graph.varies[then] == TIME:
+    if FORMS.get(op) is Form.SUM and graph.varies[then] == TIME:
         return graph.apply(op, tuple([_across(graph, arg, wires) for arg in args]))
     return graph.apply(OUTER, (then,), wires)
 
@@ -61,8 +68,8 @@ def _across(graph: Graph, then: int, wires: Any) -> int:
 def steady(graph: Graph, roots: Sequence[int], replacements: Mapping[int, int]) -> list[int]:
     """The values if the past had been like the present: lags vanish, and survival over a lag stays."""
 
-    def settle(index: int, op: str, args: tuple[int, ...], data: Any) -> int | None:
-        return args[0] if op == "past" else _span_times(graph, *args) if op == "integral" else None
+    def settle(index: int, op: str, args: tuple[int, ...], data: NodeData) -> int | None:
+        return args[0] if op == "past" else _span_times(graph, *args)
 
     new = graph.rewrite(roots, settle, LAGS)
     settled = [new[root] for root in roots]
@@ -70,8 +77,10 @@ def steady(graph: Graph, roots: Sequence[int], replacements: Mapping[int, int]) 
 
 
 def lag_of(graph: Graph, then: int) -> int:
+    """How long ago a time is."""
     return graph.apply("subtract", (NOW, then))
 
 
 def _span_times(graph: Graph, value: int, then: int) -> int:
+    """The integral of a constant value from a time until now."""
     return ZERO if value == ZERO else graph.apply("multiply", (value, lag_of(graph, then)))

@@ -146,7 +146,8 @@ class Closure:
         if isinstance(value, np.void | array):
             return _Same(value), self._watch(id(value), value.tobytes, value)
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
-            return type(value), value
+            typed: tuple[object, object] = (type(value), value)
+            return typed
         if isinstance(value, ModuleType | type):
             self._note_namespaces(value)
             return _Same(value)

@@ -40,7 +40,7 @@ def times(graph: Graph, matrix: Matrix, vector: list[Tracer]) -> list[Tracer]:
     return [Tracer(graph, row.get(0, ZERO)) for row in column]
 
 
-def survival(graph: Graph, exits: Matrix, wait: Tracer) -> tuple[Matrix, Matrix]:
+def survival(graph: Graph, exits: Matrix, wait: Scalar) -> tuple[Matrix, Matrix]:
     """The share U = exp(−Ω·wait) that is left after the delay, and its integral G, the mean time spent."""
     size = len(exits)
     if size == 1:
