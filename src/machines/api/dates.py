@@ -44,7 +44,8 @@ def day_zero_of(spec: ModelSpec, inputs: Iterable[Table] = ()) -> datetime.date 
         sources.setdefault(date, f"the box {box}" if box else "the machine")
     for table in tables:
         if table.day_zero is not None:
-            sources.setdefault(table.day_zero.item(), f"the table {table.name}" if table.name else "a table")
+            date = datetime.date.fromisoformat(str(table.day_zero))
+            sources.setdefault(date, f"the table {table.name}" if table.name else "a table")
     if len(sources) > 1:
         (first, one), (second, other), *_ = sources.items()
         raise ValueError(
@@ -56,7 +57,7 @@ def day_zero_of(spec: ModelSpec, inputs: Iterable[Table] = ()) -> datetime.date 
 
 def check_day_zero(spec: ModelSpec, inputs: Iterable[Table] = ()) -> None:
     """If the machine or a box in it has been given a day 0, refuse any other box or table that disagrees."""
-    if declared_day_zero(spec):
+    if spec.day_zero or (isinstance(spec, Composite) and spec.dated_parts):
         day_zero_of(spec, inputs)
 
 
@@ -104,8 +105,10 @@ def checked_day_zero(date: Date) -> datetime.date:
 
 def has_dates(times: object) -> bool:
     """Whether this is a date, or a list or an array with a date in it."""
-    if isinstance(times, list | tuple):
-        return any(not isinstance(each, float | int) and has_dates(each) for each in times)
+    if times is None or isinstance(times, (float, int)):
+        return False
+    if isinstance(times, (list, tuple)):
+        return any(map(has_dates, times))
     dtype = getattr(times, "dtype", None)
     if dtype is None:
         return _is_date(times)

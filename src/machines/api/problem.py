@@ -45,7 +45,7 @@ class _Additions(NamedTuple):
     """
 
     events: tuple[Event, ...] = ()
-    event_traces: tuple[tuple[Trace | None, ...], ...] = ()
+    event_traces: tuple[tuple[Trace | None, Trace | None], ...] = ()
     history: Trace | None = None
     constant_past: tuple[int, ...] = ()
 
@@ -148,7 +148,7 @@ def _traced_additions(
     values = constants[: params.layout.size]
     scope = Scope(spec.states, closed.inputs, params.layout, start, values, params.identity(values))
     history = None if function is None else trace(state_function(function, "history", "pt", scope, "omit"))
-    event_traces = tuple(tuple(trace_event(event, "uxpt", scope)) for event in events)
+    event_traces = tuple(trace_event(event, "uxpt", scope) for event in events)
     additions = _Additions(events, event_traces, history, constant_past)
     for complaint in {each.callback.complaint for each in additions.traces if each and each.callback}:
         warnings.warn(complaint, stacklevel=callers_level())
@@ -167,7 +167,7 @@ def _compiled_system(
 
     def compiled() -> CompiledSystem:
         system = closed.body
-        if any(additions.traces) or additions.constant_past:
+        if additions.events or additions.history or additions.constant_past:
             system = edited(system, lambda body: _with_additions(body, additions), by_position=True)
         if directions:
             check_differentiable(system, restart)
@@ -175,6 +175,7 @@ def _compiled_system(
         return CompiledSystem(spec, system, powers, restart, wrt=directions, jump_pass=jump_pass)
 
     graphs = [each and each.graph for each in additions.traces]
+    # An event that has no functions still needs a trigger, so the number of graphs counts too.
     key = ("system", additions.constant_past, restart, directions, jump_pass, *graphs)
     return closed.body.remember(key, compiled)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from typing import cast
 
 from numpy.typing import ArrayLike
 
@@ -20,6 +21,7 @@ from machines.integrate.ticks import step_times
 from machines.integrate.trajectory import Trajectory, integrate
 from machines.model.errors import callers_level
 from machines.model.event import Event, as_events
+from machines.model.spec import ModelSpec
 from machines.solvers.memory import check_fits
 from machines.trace.fallback.callback import NewQuestion
 from wiring import listing
@@ -63,9 +65,7 @@ def solve(
     check_machine(machine, "what solve runs")
     spec = machine.model.spec
     options = SolverOptions.checked(method, rtol, atol, dt, spec.states.size)
-    is_dated = has_dates(tspan) or has_dates(t_eval)
-    span = checked_span(as_days(spec, tspan, "tspan"))
-    asked_times = None if t_eval is None else as_days(spec, t_eval, "t_eval")
+    span, asked_times, is_dated = run_times(spec, tspan, t_eval)
     events = as_events(events)
     while True:
         problem = build_problem(machine, span, options, u0, params, inputs, history, events, wrt)
@@ -83,6 +83,16 @@ def solve(
     if columns:
         solution.reader.check_outputs(trajectory.outputs, columns.output_index, trajectory.times)
     return solution
+
+
+def run_times(
+    spec: ModelSpec, tspan: Sequence[Time], t_eval: Times | None
+) -> tuple[tuple[float, float], ArrayLike | None, bool]:
+    """The checked span and the output times, in days; and whether either had a date in it."""
+    if not (has_dates(tspan) or has_dates(t_eval)):
+        return checked_span(tspan), cast("ArrayLike | None", t_eval), False
+    span = checked_span(as_days(spec, tspan, "tspan"))
+    return span, None if t_eval is None else as_days(spec, t_eval, "t_eval"), True
 
 
 def _output_times(problem: Problem, t_eval: ArrayLike | None, columns: Columns | None) -> Array | None:

@@ -159,12 +159,14 @@ def _is_dask(executor: Executor) -> bool:
 
 def _submitter(executor: Executor, work: Callable[[Item], Result]) -> Callable[[Item], Future[Result]]:
     worker_count(executor)  # Refuses what is no executor.
+    submit: Callable[..., Future[Result]] = executor.submit
     # Dask would otherwise hash each item, in order to reuse the results of equal ones.
     options = {"pure": False} if _is_dask(executor) else {}
-    return lambda item: executor.submit(_call, work, item, **options)
+    return lambda item: submit(_call, work, item, **options)
 
 
 def _call(work: Callable[[Item], Result], item: Item) -> Result:
+    """Dask names each task after its function, which is quick only for a plain one like this."""
     return work(item)
 
 

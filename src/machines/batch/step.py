@@ -106,7 +106,7 @@ class _Attempt:
     points: list[list[Tracer]]
     rates: list[list[Tracer]]
 
-    def combined(self, row: int, state: int) -> Scalar:
+    def combined(self, row: int, state: int) -> Tracer:
         """One state's rates at the stages, weighted by a row of the tableau."""
         return _weighted(_TABLEAU.rows[row], [rates[state] for rates in self.rates])
 
@@ -313,8 +313,9 @@ def _without_division(graph: Graph, nodes: Sequence[int]) -> list[int]:
     return [new[node] for node in nodes]
 
 
-def _weighted(weights: Sequence[float], values: Sequence[Tracer]) -> Scalar:
-    return sum(weight * value for weight, value in zip(weights, values, strict=False))
+def _weighted(weights: Sequence[float], values: Sequence[Tracer]) -> Tracer:
+    first, *others = (weight * value for weight, value in zip(weights, values, strict=False))
+    return sum(others, first)
 
 
 def _larger(a: Tracer, b: Scalar) -> Tracer:

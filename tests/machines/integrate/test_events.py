@@ -217,3 +217,9 @@ def test_an_equality_in_time_fires_at_the_times_when_it_holds(when, times, metho
 )
 def test_arithmetic_on_comparisons_fires_as_it_comes_true(when):
     assert solve(CLOCK, (0, 9), events=Event(when=when)).event_times[0] == pytest.approx([5])
+
+
+def test_an_event_that_only_ends_the_run_needs_no_function():
+    machine = ContinuousMachine(states={"x": 0.0}, dynamics=lambda u, x, p, t: [1.0])
+    for time in (1, 2):
+        assert solve(machine, (0, 5), events=Event(at=time, terminal=True))["x"][-1] == pytest.approx(time)

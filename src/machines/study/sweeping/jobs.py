@@ -12,16 +12,16 @@ from machines.analyse.equilibria.stability import roots
 from machines.analyse.marks import with_infected
 from machines.analyse.reproduction.numbers import checked_time, numbers, r0
 from machines.analyse.vector_field import rows_of, study, study_rows
-from machines.api.dates import as_dates, as_days, has_dates
+from machines.api.dates import as_dates
 from machines.api.inputs import close
 from machines.api.machine import Machine
 from machines.api.problem import build_problem
-from machines.api.solve import solve
+from machines.api.solve import run_times, solve
 from machines.batch.chunks import SharedJob
 from machines.batch.runs import run_rows
 from machines.expression.tables import Array
 from machines.integrate.output import DEFAULT_TIMES, Columns, checked_times
-from machines.integrate.problem import SolverOptions, checked_span
+from machines.integrate.problem import SolverOptions
 from machines.model.event import as_events
 from machines.model.names import Layout
 from machines.model.variables import Variable
@@ -54,11 +54,11 @@ class SweepJob(SharedJob[Array, ResultChunk]):
 class _SolveJob(SweepJob):
     def __init__(self, machine: Machine, varied: Sequence[Variable], given: Mapping[str, Any]) -> None:
         super().__init__(machine, varied, given)
-        spec, inputs, t_eval = machine.model.spec, given["inputs"], given["t_eval"]
+        spec, inputs = machine.model.spec, given["inputs"]
         options = SolverOptions.checked(
             given["method"], given["rtol"], given["atol"], given["dt"], spec.states.size
         )
-        span = checked_span(as_days(spec, given["tspan"], "tspan"))
+        span, t_eval, is_dated = run_times(spec, given["tspan"], given["t_eval"])
         events = as_events(given["events"])
         self._problem = build_problem(
             machine, span, options, inputs=inputs, history=given["history"], events=events
@@ -70,9 +70,8 @@ class _SolveJob(SweepJob):
         names = Layout.joined(
             "name", [("", columns.states), ("", columns.outputs)] if columns else [("", spec.states)]
         )
-        times = np.linspace(*span, DEFAULT_TIMES) if t_eval is None else as_days(spec, t_eval, "t_eval")
+        times = np.linspace(*span, DEFAULT_TIMES) if t_eval is None else t_eval
         self._times = checked_times(times, span, names.size)
-        is_dated = has_dates(given["tspan"]) or has_dates(t_eval)
         dates = as_dates(spec, self._times) if is_dated else None
         self._labels = ResultLabels({"t": self._times}, names, dates=dates)
 

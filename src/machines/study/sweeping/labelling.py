@@ -73,9 +73,9 @@ def _quantities(
 
 def _netcdf_names(names: Iterable[Hashable]) -> dict[Hashable, str]:
     """Other names for those that NetCDF refuses: "all.k" for "*.k", and "a_b" for "a/b"."""
-    names = list(names)
-    legal = {name: re.sub(r"^\*", "all", str(name)).replace("/", "_") for name in names}
-    return {name: unused_name(new, names) for name, new in legal.items() if new != str(name)}
+    texts = [name for name in names if isinstance(name, str)]
+    legal = {name: re.sub(r"^\*", "all", name).replace("/", "_") for name in texts}
+    return {name: unused_name(new, texts) for name, new in legal.items() if new != name}
 
 
 class SweptDataArray(xarray.DataArray):  # type: ignore[no-untyped-call]

@@ -95,7 +95,7 @@ class TaskCall:
         arguments[next(iter(arguments))] = machine
         if self.params_name:
             arguments[self.params_name] = Settings(machine, params)
-        call = inspect.BoundArguments(self.bound.signature, arguments)  # type: ignore[arg-type]
+        call = inspect.BoundArguments(self.bound.signature, arguments)
         return self.task(*call.args, **call.kwargs)
 
 

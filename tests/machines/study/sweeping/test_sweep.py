@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 from library import interventions, models
-from machines import ContinuousMachine, DelayMachine, Event, equilibrium, r0, solve, sweep
+from machines import ContinuousMachine, DelayMachine, Event, Observed, equilibrium, fit, r0, solve, sweep
 
 DECAY = ContinuousMachine(
     states={"x": 1},
@@ -262,3 +262,15 @@ def test_a_task_may_be_a_plain_wrapper(sir):
 def test_a_task_whose_parts_differ_in_shape_is_told_what_to_return():
     with pytest.raises(TypeError, match="must return numbers"):
         sweep(lambda machine, params: (np.eye(2), [1]), models.sis_si(), over={"recovery": [0.1, 0.2]})
+
+
+def test_a_fit_in_lanes_counts_every_pulse():
+    machine = ContinuousMachine(
+        states={"x": 0},
+        params={"a": 1},
+        dynamics=lambda u, x, p, t: [p.a * np.maximum(0, np.sin(2 * np.pi * t) - 0.9)],
+    )
+    days = np.array([10, 20, 40])
+    data = pd.Series(3 * days * area_above(0.9), days)
+    found = fit(machine, [Observed(data, "x")], free={"a": (0.1, 10)})
+    assert found.params["a"] == approx(3, 1e-4)
