@@ -150,8 +150,8 @@ def _revised_dispersion(found: Fit, priors: Mapping[str, rv_frozen]) -> float:
     variances = pd.Series(np.diag(found.covariance), found.covariance.index)
     normal = [name for name, prior in priors.items() if prior.dist.name == "norm"]
     settled = (1 - variances[normal] / [priors[name].var() for name in normal]).clip(0, 1).sum()
-    y = found.data.to_numpy()
-    m = np.maximum(found.predicted.to_numpy(), 1e-12)
+    y = np.asarray(found.data)
+    m = np.maximum(np.asarray(found.predicted), 1e-12)
     # The level and the carriers together settle one more: the mean number of cases.
     freedom = max(len(y) - settled - 1, 0) + _WEIGHT
 

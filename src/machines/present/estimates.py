@@ -1,62 +1,164 @@
-"""Plots of what was estimated from data: a series with its band, and the draws of each unknown."""
+"""Plots of what was estimated from data: each series with its prediction interval, and the MCMC samples."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas
 
 from machines.expression.tables import Array
 from machines.present.plot import as_typed, axes
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
+
+# Up to this many series lie above each other. More go in a grid.
+_MOST_STACKED = 3
+# The width and the height of a panel in a grid, in inches, and the letters that fit on a line of its title.
+_GRID_PANEL = (3.3, 2.1)
+_TITLE_WIDTH = 38
 
 
-def panels_for(count: int, ax: Any) -> list[Axes]:
-    """One for each series: those given, or new ones above each other."""
+class FittedSeries(NamedTuple):
+    """One series to draw.
+
+    Attributes:
+        name: What was observed.
+        data: The observations, by time or by period.
+        predicted: The model's value for each.
+        band: The lower and the upper ends of a 95% interval for each, if there is one.
+        band_has_noise: Whether that interval is for an observation, rather than for its mean.
+        is_share: Whether the values are the shares of those tested that were positive.
+    """
+
+    name: str
+    data: pandas.Series
+    predicted: Array
+    band: tuple[Array, Array] | None = None
+    band_has_noise: bool = True
+    is_share: bool = False
+
+    @property
+    def kind(self) -> str:
+        """What the values are, if they are not simply those of `name`."""
+        if self.is_share:
+            return "share positive"
+        is_total = isinstance(self.data.index, pandas.PeriodIndex | pandas.IntervalIndex)
+        return "total in each period" if is_total else ""
+
+
+def is_grid(count: int) -> bool:
+    return count > _MOST_STACKED
+
+
+def panels_for(count: int, ax: Axes | Sequence[Axes] | None) -> list[Axes]:
+    """One panel for each series: those given, or those of a new figure."""
+    import matplotlib.pyplot as plt
+
+    if ax is None and is_grid(count):
+        return _grid_panels(plt.figure(layout="constrained", figsize=_grid_size(count)), count)
     if ax is None and count > 1:
-        import matplotlib.pyplot as plt
-
         return list(plt.subplots(count, layout="constrained", figsize=(6.4, 1.2 + 2.2 * count))[1])
-    panels = [axes(each) for each in (np.ravel(ax) if isinstance(ax, list | tuple | np.ndarray) else [ax])]
+    panels = [axes(each) for each in np.array(ax, dtype=object).flat]
     if len(panels) != count:
         raise ValueError(f"there are {count} series to draw, so ax must be a list of {count} Axes.")
     return panels
 
 
-def plot_fit(data: Any, band: Any, name: str, is_share: bool, ax: Axes) -> None:
-    """`band` has the columns `predicted`, `low` and `high`, at the data's labels."""
-    import pandas
+def plot_series(shown: Sequence[FittedSeries], panels: Sequence[Axes], in_grid: bool) -> None:
+    """In a grid the panels are small, so each has its name as a title, and all share one legend."""
+    for series, ax in zip(shown, panels, strict=True):
+        has_dates = _draw(series, ax, 2 if in_grid else 3.5)
+        ax.set_xlabel("date" if has_dates else "time")
+        if in_grid:
+            _label_small_panel(series, ax, has_dates)
+        else:
+            ax.set_ylabel(as_typed(f"{series.name} ({series.kind})" if series.kind else series.name))
+            ax.legend()
+    if in_grid:
+        entries: dict[str, Artist] = {}
+        for ax in panels:
+            handles, labels = ax.get_legend_handles_labels()
+            entries.update(zip(labels, handles, strict=True))
+        figure = panels[0].figure
+        figure.legend(list(entries.values()), list(entries), loc="outside upper left", ncols=4, frameon=False)
 
-    index, is_total = data.index, isinstance(data.index, pandas.PeriodIndex | pandas.IntervalIndex)
+
+def _draw(series: FittedSeries, ax: Axes, marker_size: float) -> bool:
+    """A period is drawn at its middle. It returns whether the times are dates."""
+    index = series.data.index
     if isinstance(index, pandas.PeriodIndex):
         index = index.start_time + (index.end_time - index.start_time) / 2
-    where = np.asarray(index.mid if isinstance(index, pandas.IntervalIndex) else index)
-    order = np.argsort(where)
-    predicted, low, high = band.to_numpy()[order].T
-    ax.plot(where, data.to_numpy(), "o", color="black", markersize=3.5, label="data")
-    (line,) = ax.plot(where[order], predicted, label="fit")
-    ax.fill_between(where[order], low, high, color=line.get_color(), alpha=0.2, linewidth=0, label="95% band")
-    per = " (share positive)" if is_share else " (total in each period)" if is_total else ""
-    ax.set(xlabel="time" if where.dtype.kind in "iuf" else "date", ylabel=as_typed(f"{name}{per}"))
-    ax.legend()
+    times = np.asarray(index.mid if isinstance(index, pandas.IntervalIndex) else index)
+    order = np.argsort(times)
+    ax.plot(times, series.data.to_numpy(), "o", color="black", markersize=marker_size, label="data")
+    (line,) = ax.plot(times[order], series.predicted[order], label="fit")
+    if series.band:
+        low, high = (end[order] for end in series.band)
+        label = "95% band" if series.band_has_noise else "95% band of the mean"
+        ax.fill_between(times[order], low, high, color=line.get_color(), alpha=0.2, linewidth=0, label=label)
+    return times.dtype.kind not in "iuf"
+
+
+def _label_small_panel(series: FittedSeries, ax: Axes, has_dates: bool) -> None:
+    from matplotlib import dates
+
+    ax.set_title(as_typed(textwrap.fill(series.name, _TITLE_WIDTH)), fontsize="medium")
+    ax.set_xlabel("" if has_dates else "time", fontsize="small")
+    ax.set_ylabel(series.kind, fontsize="small")
+    ax.tick_params(labelsize="small")
+    ax.locator_params(axis="y", nbins=4)
+    if has_dates:
+        locator = dates.AutoDateLocator(minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    else:
+        ax.locator_params(axis="x", nbins=4)
+
+
+def _grid_shape(count: int) -> tuple[int, int]:
+    columns = max(2, math.isqrt(count))
+    return math.ceil(count / columns), columns
+
+
+def _grid_size(count: int) -> tuple[float, float]:
+    rows, columns = _grid_shape(count)
+    return _GRID_PANEL[0] * columns, _GRID_PANEL[1] * rows + 0.4
+
+
+def _grid_panels(figure: Figure | SubFigure, count: int) -> list[Axes]:
+    grid = figure.add_gridspec(*_grid_shape(count))
+    return [figure.add_subplot(grid[k]) for k in range(count)]
 
 
 def plot_posterior(draws: Mapping[str, Array], series: int) -> tuple[Figure, list[Axes]]:
-    """Histograms of the draws, one for each chain, below a wide empty panel for each series."""
+    """A histogram of each unknown's samples by chain, below an empty panel for each series."""
     import matplotlib.pyplot as plt
 
     columns = max(1, min(len(draws), 3))
-    heights = [2.6] * series + [1.6] * math.ceil(len(draws) / columns)
-    figure = plt.figure(figsize=(7.5, sum(heights)), layout="constrained")
-    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
-    panels = [figure.add_subplot(grid[k, :]) for k in range(series)]
-    for k, (name, chains) in enumerate(draws.items()):
-        ax = figure.add_subplot(grid[series + k // columns, k % columns])
+    heights = [1.6] * math.ceil(len(draws) / columns)
+    if is_grid(series):
+        width, height = _grid_size(series)
+        figure = plt.figure(figsize=(width, height + sum(heights)), layout="constrained")
+        halves = figure.add_gridspec(2, 1, height_ratios=[height, sum(heights) or 0.01])
+        above, below = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+        panels = _grid_panels(above, series)
+        grid = below.add_gridspec(max(len(heights), 1), columns)
+        histograms = [below.add_subplot(grid[k]) for k in range(len(draws))]
+    else:
+        heights = [2.6] * series + heights
+        figure = plt.figure(figsize=(7.5, sum(heights)), layout="constrained")
+        grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+        panels = [figure.add_subplot(grid[k, :]) for k in range(series)]
+        histograms = [figure.add_subplot(grid[series * columns + k]) for k in range(len(draws))]
+
+    for k, (ax, (name, chains)) in enumerate(zip(histograms, draws.items(), strict=True)):
         # A heavy tail would squeeze all the rest into one bar.
         edges = np.histogram_bin_edges(chains, 25, tuple(np.quantile(chains, [0.001, 0.99])))
         for chain in chains:

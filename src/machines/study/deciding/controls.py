@@ -1,10 +1,11 @@
 """What `optimize` may choose: parameters, initial values, and inputs that are constant on each piece."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from machines.api.inputs import Closed, close
 from machines.api.machine import Machine
@@ -15,6 +16,8 @@ from machines.model.names import BadName
 from machines.model.series import Series
 from machines.model.system import OpenSystem
 from machines.model.variables import INITIAL, Variable, select_variable
+from machines.study.search.priors import Prior
+from machines.study.search.unknowns import Unknowns
 from machines.study.variables import checked_range, checked_ranges
 from wiring import suggestion
 
@@ -24,9 +27,10 @@ class Schedule(Series):
 
     def __init__(self, times: Array, values: Array, name: str) -> None:
         super().__init__(times, values, "step", "hold", name=name)
-        self.times, self.values = times, values
+        self.times = times
+        self.values = values
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __len__(self) -> int:
@@ -35,7 +39,7 @@ class Schedule(Series):
     def __iter__(self) -> Iterator[float]:
         return map(float, self.values)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> float | Array:
         return self.values[index]
 
     def __repr__(self) -> str:
@@ -44,67 +48,77 @@ class Schedule(Series):
 
 @dataclass(frozen=True)
 class Controls:
-    """The numbers to choose: first those of the `settings`, then one for each of the `inputs` at each time.
+    """The numbers to choose: first the parameters and initial values, and then each piece of each input.
 
-    `closed` is the machine's system with a parameter for each piece of an input.
+    Attributes:
+        unknowns: All of them, with their ranges. An array has one for each element.
+        closed: The machine's system, in which each piece of an input is one more parameter.
+        pieces: Those parameters.
+        shapes: The shape of each parameter or initial value that is chosen, by its name in `free`.
+        inputs: The names of the inputs that are chosen.
+        times: The time at which each piece starts.
     """
 
+    unknowns: Unknowns
     closed: Closed
-    varied: list[Variable]
-    low: Array
-    high: Array
-    present: Array
-    settings: dict[str, tuple[int, ...]]
+    pieces: list[Variable]
+    shapes: dict[str, tuple[int, ...]]
     inputs: list[str]
     times: Array
 
     @classmethod
-    def of(cls, machine: Machine, free: Any, span: tuple[float, float], pieces: int) -> "Controls":
+    def of(
+        cls, machine: Machine, free: Mapping[str, tuple[float, float]], span: tuple[float, float], pieces: int
+    ) -> "Controls":
         if not isinstance(free, Mapping) or not free:
             raise TypeError(
                 f"free must map at least one parameter or input to (low, high), not {free!r:.60}."
             )
-        spec, times = machine.model.spec, np.linspace(*span, pieces + 1)[:-1]
+        spec = machine.model.spec
         inputs = [name for name in free if name in spec.inputs and name not in spec.params.layout.entries]
         if pieces > 1 and not inputs:
             raise ValueError(
                 "pieces divides the run for outer inputs, but free names none. A parameter has one value; "
                 "for one that changes, make it an input."
             )
-        settings = {name: _shape(machine, name) for name in free if name not in inputs}
-        ranges = {label: free[name] for name, shape in settings.items() for label in _elements(name, shape)}
-        varied, low, high = (
-            checked_ranges(machine, ranges, "free") if ranges else ([], np.empty(0), np.empty(0))
-        )
-        start = machine.initial_state()
-        present = [(start if each.is_initial else machine.model.values)[each.index[0]] for each in varied]
-        bounds = np.reshape([checked_range(name, free[name]) for name in inputs], (-1, 2)).repeat(pieces, 0)
-        closed = close(machine.model, dict.fromkeys(inputs, 0.0))
-        first, key = closed.body.parameters, ("pieces", tuple(inputs), times.tobytes())
-        body = closed.body.remember(key, lambda: _in_pieces(closed.body, inputs, times))
-        varied += [Variable("", False, np.array([i]), "") for i in range(first, body.parameters)]
+        shapes = {name: _shape(machine, name) for name in free if name not in inputs}
+        ranges = {label: free[name] for name, shape in shapes.items() for label in _elements(name, shape)}
+        varied = checked_ranges(machine, ranges, "free")[0] if ranges else []
+        priors = {label: Prior(*checked_range(label, pair)) for label, pair in ranges.items()}
+        of_pieces = {
+            f"{name}, piece {k}": Prior(*checked_range(name, free[name]))
+            for name in inputs
+            for k in range(pieces)
+        }
+
+        times = np.linspace(*span, pieces + 1)[:-1]
+        plain = close(machine.model, dict.fromkeys(inputs, 0.0))
+        key = ("pieces", tuple(inputs), times.tobytes())
+        body = plain.body.remember(key, lambda: _in_pieces(plain.body, inputs, times))
+        numbers = np.append(plain.numbers, [prior.low for prior in of_pieces.values()])
+        positions = range(plain.body.parameters, body.parameters)
         return cls(
-            replace(closed, body=body, numbers=np.append(closed.numbers, bounds[:, 0])),
-            varied,
-            np.append(low, bounds[:, 0]),
-            np.append(high, bounds[:, 1]),
-            np.append(present, bounds.mean(axis=1)),
-            settings,
-            inputs,
-            times,
+            unknowns=Unknowns(machine, varied, priors | of_pieces),
+            closed=replace(plain, body=body, numbers=numbers),
+            pieces=[Variable("", False, np.array([i]), "") for i in positions],
+            shapes=shapes,
+            inputs=inputs,
+            times=times,
         )
 
-    def named(self, values: Array) -> tuple[dict[str, Any], dict[str, Schedule]]:
-        """The settings and the inputs, by name."""
-        *parts, rest = np.split(
-            values, np.cumsum([np.prod(shape) for shape in self.settings.values()], dtype=int)
-        )
-        pairs = zip(self.settings.items(), parts, strict=True)
-        pieces = zip(self.inputs, rest.reshape(-1, len(self.times)), strict=True)
-        return (
-            {name: part.reshape(shape) if shape else float(part[0]) for (name, shape), part in pairs},
-            {name: Schedule(self.times, each, name) for name, each in pieces},
-        )
+    def params_at(self, values: Array) -> dict[str, float | Array]:
+        """The parameters and initial values among these values of all the unknowns, by name."""
+        params: dict[str, float | Array] = {}
+        first = 0
+        for name, shape in self.shapes.items():
+            own = values[first : first + math.prod(shape)]
+            params[name] = own.reshape(shape) if shape else float(own[0])
+            first += len(own)
+        return params
+
+    def inputs_at(self, values: Array) -> dict[str, Schedule]:
+        rows = values[len(self.unknowns.varied) :].reshape(-1, len(self.times))
+        return {name: Schedule(self.times, row, name) for name, row in zip(self.inputs, rows, strict=True)}
 
 
 def _shape(machine: Machine, name: str) -> tuple[int, ...]:
@@ -122,8 +136,11 @@ def _elements(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def _in_pieces(system: OpenSystem, inputs: list[str], times: Array) -> OpenSystem:
-    system, steps = system.editable(), dict[int, int]()
-    graph, parameters = system.graph, system.parameters
+    """The system with a step function of time in place of each input, whose values are new parameters."""
+    system = system.editable()
+    graph = system.graph
+    parameters = system.parameters
+    steps: dict[int, int] = {}
     for name in inputs:
         leaf, *others = (node for node, port in system.fed if port == name)
         if others:

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from math import isfinite
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from machines.api.dates import Time
+from machines.api.inputs import close
 from machines.api.machine import Machine, check_machine
 from machines.api.solution import Solution
 from machines.api.solve import solve
 from machines.expression.tables import Array
 from machines.study.deciding.controls import Controls, Schedule
 from machines.study.deciding.outcomes import checked_period, outcome
-from machines.study.deciding.search import Found, Search
 from machines.study.fitting.prediction import RTOL, Predictor
-from machines.study.variables import spread
+from machines.study.search.multistart import latin_hypercube, multistart
+from machines.study.search.sqp import ConstrainedEnd, ConstrainedSearch
+from machines.study.search.unknowns import UnitCube
 from wiring import cached_property, listing
 
 if TYPE_CHECKING:
@@ -30,8 +34,12 @@ if TYPE_CHECKING:
 _AGREE = 1e-3
 # The share of a range by which a difference steps.
 _DIFFERENCE = 1e-4
+# A choice within this share of an end of its range is there but for rounding.
 _AT_AN_END = 1e-9
+# The most pieces, and the most starts. A search would not finish with more.
 _MOST_NUMBERS = 1000
+# A plot cuts the run into so many equal bins.
+_PLOT_BINS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +53,18 @@ class Optimum:
         totals: What `minimize` and each of the `limits` came to.
         starts: The value that each start led to, best first; infinite if it met no limit or failed.
         machine: The machine with `params`.
+        tspan: The start and the end of the run.
+        free: The range that each choice had.
     """
 
     value: float
-    params: dict[str, Any]
+    params: dict[str, float | Array]
     inputs: dict[str, Schedule]
     totals: dict[str, float]
     starts: tuple[float, ...]
     machine: Machine = field(repr=False)
     tspan: tuple[float, float] = field(repr=False)
-    free: Mapping[str, Any] = field(repr=False)
+    free: Mapping[str, tuple[float, float]] = field(repr=False)
 
     @cached_property
     def solution(self) -> Solution:
@@ -65,21 +75,36 @@ class Optimum:
         """Panels of what is minimised and limited over the run, then of the choices. Gives the first."""
         from machines.present.optimum import plot_optimum
 
-        times = np.linspace(*self.tspan, 500)
-        run = solve(self.machine, self.tspan, inputs=self.inputs, t_eval=times)
-        courses = {name: np.reshape(run[name], (-1, len(times))).sum(axis=0) for name in self.totals}
-        steps = {name: (np.append(each.times, times[-1]), each.values) for name, each in self.inputs.items()}
-        return plot_optimum(times, courses, steps, self.params, self.free)
+        edges = np.linspace(*self.tspan, _PLOT_BINS + 1)
+        binned = solve(self.machine, self.tspan, inputs=self.inputs, t_eval=edges, rtol=RTOL, atol=1e-12)
+        model = self.machine.model
+        body = close(model, self.inputs).body
+        outcomes = {}
+        for name in self.totals:
+            if outcome(model.spec, body, name, self.tspan).since is None:
+                times = np.union1d(edges, self.solution.t)
+                outcomes[name] = times, _summed(self.solution(times)[name], len(times))
+            else:
+                # A rate is shown by its mean in each bin, since samples could all miss a purchase of one day.
+                running_total = _summed(binned.total(name), len(edges))
+                outcomes[name] = (edges[:-1] + edges[1:]) / 2, np.diff(running_total) / np.diff(edges)
+        inputs = {name: (np.append(each.times, edges[-1]), each.values) for name, each in self.inputs.items()}
+        return plot_optimum(self.tspan, outcomes, inputs, self.params, self.free)
+
+
+def _summed(values: Array, times: int) -> Array:
+    """The sum of all that a name matches, at each time."""
+    return np.asarray(np.reshape(values, (-1, times)).sum(axis=0))
 
 
 def optimize(
     machine: Machine,
-    tspan: Sequence[float],
+    tspan: Sequence[Time],
     minimize: str,
     free: Mapping[str, tuple[float, float]],
     *,
     limits: Mapping[str, float] | None = None,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, ArrayLike] | None = None,
     pieces: int = 1,
     starts: int = 4,
     seed: int = 0,
@@ -91,7 +116,7 @@ def optimize(
 
     Args:
         machine: What to run.
-        tspan: The start and the end.
+        tspan: The start and the end. They may be dates if the machine has a day 0.
         minimize: The name of an output, a flow or a state.
         free: `(low, high)` for each parameter, initial value or outer input. An array is free by element.
         limits: The most that other outputs, flows or states may come to.
@@ -101,47 +126,54 @@ def optimize(
         seed: For that hypercube.
     """
     check_machine(machine, "what is optimised")
-    machine, span, limits = machine.with_params(params or {}), checked_period(tspan), _checked_limits(limits)
+    machine = machine.with_params(params or {})
+    span = checked_period(machine.model.spec, tspan)
+    limits = _checked_limits(limits)
     for name, count in (("pieces", pieces), ("starts", starts)):
         if not (isinstance(count, Integral) and 1 <= count <= _MOST_NUMBERS):
             raise ValueError(f"{name} must be a whole number from 1 to {_MOST_NUMBERS}, not {count!r}.")
-    controls, names = Controls.of(machine, free, span, pieces), [minimize, *limits]
-    readings = [outcome(machine.model.spec, controls.closed.body, name, span) for name in names]
-    predictor = Predictor(machine, controls.varied, readings, span[0], closed=controls.closed)
-    low, width = controls.low, controls.high - controls.low
-    points = _starting_points(np.clip((controls.present - low) / width, 0, 1), starts, seed)
-    run = partial(_with_slopes, predictor, low, width)
-    first = np.array([run(x)[0] for x in points])
-    if not (can_run := np.isfinite(first).all(axis=1)).any():
-        why = predictor.last_error or f"{names[int(np.isfinite(first[0]).argmin())]} is not finite."
+    controls = Controls.of(machine, free, span, pieces)
+    unknowns = controls.unknowns
+    names = [minimize, *limits]
+    measurements = [outcome(machine.model.spec, controls.closed.body, name, span) for name in names]
+    varied = [*unknowns.varied, *controls.pieces]
+    predictor = Predictor(machine, varied, measurements, span[0], closed=controls.closed)
+    cube = unknowns.linear_cube()
+    evaluate = partial(_outcomes_and_jacobian, predictor, cube, cube.high - cube.low)
+
+    # An input has no present value, so its first guess is the middle of its range.
+    guess = np.nan_to_num(cube.position(unknowns.present), nan=0.5)
+    points = np.vstack([guess, latin_hypercube(starts - 1, len(guess), seed)])
+    at_starts = np.array([evaluate(z)[0] for z in points])
+    can_run = np.isfinite(at_starts).all(axis=1)
+    if not can_run.any():
+        why = predictor.last_error or f"{names[int(np.isfinite(at_starts[0]).argmin())]} is not finite."
         raise ValueError(f"the run fails at every start: {why}")
+
     bounds = np.array([*limits.values()], dtype=float)
-    sizes = np.where(bounds != 0, abs(bounds), abs(first[can_run, 1:]).max(axis=0))
-    search = Search(run, bounds, np.where(sizes > 0, sizes, 1.0))
-    found = [_from_start(search, x) for x in points[can_run]]
-    allowed = sorted(filter(search.is_allowed, found), key=lambda each: each.outcomes[0])
-    if not allowed:
-        raise ValueError(_out_of_reach(search, found, names, controls))
-    # What is within rounding of an end of its range is at that end.
-    x = np.where(abs(allowed[0].x - 0.5) > 0.5 - _AT_AN_END, allowed[0].x.round(), allowed[0].x)
-    values, totals = np.where(x == 1, controls.high, low + width * x), run(x)[0]
-    totals = totals if np.isfinite(totals).all() else allowed[0].outcomes
-    for remark in _remarks(minimize, allowed, first[can_run, 0], starts):
+    search = ConstrainedSearch(evaluate, cube.bounds, bounds, _limit_sizes(bounds, at_starts[can_run, 1:]))
+    ends = multistart(list(points[can_run]), search.descend)
+    feasible = [end for end in ends if end.is_feasible]
+    if not feasible:
+        raise ValueError(_why_infeasible(search, ends, names, controls))
+    for remark in _remarks(minimize, feasible, at_starts[can_run, 0], starts):
         warnings.warn(remark, stacklevel=2)
-    own = [each for each in controls.varied if each.name]
-    numbers, start = spread(machine, own, values[None, : len(own)])
+
+    z, totals = _rounded_to_ends(feasible[0], evaluate)
+    values = cube.values(z)
     return Optimum(
-        float(totals[0]),
-        *controls.named(values),
-        dict(zip(names, totals.tolist(), strict=True)),
-        (*(float(each.outcomes[0]) for each in allowed), *[np.inf] * (starts - len(allowed))),
-        machine.holding(replace(machine.model, values=numbers[0], start=start[0])),
-        span,
-        dict(free),
+        value=float(totals[0]),
+        params=controls.params_at(values),
+        inputs=controls.inputs_at(values),
+        totals=dict(zip(names, totals.tolist(), strict=True)),
+        starts=(*(end.cost for end in feasible), *[np.inf] * (starts - len(feasible))),
+        machine=unknowns.machine_at(values),
+        tspan=span,
+        free=dict(free),
     )
 
 
-def _checked_limits(limits: Any) -> Mapping[str, float]:
+def _checked_limits(limits: Mapping[str, float] | None) -> Mapping[str, float]:
     if not (limits is None or isinstance(limits, Mapping)):
         raise TypeError(f'limits must map names to upper bounds, as in {{"cost": 1000}}, not {limits!r:.60}.')
     for name, bound in (limits or {}).items():
@@ -152,56 +184,59 @@ def _checked_limits(limits: Any) -> Mapping[str, float]:
     return limits or {}
 
 
-def _starting_points(present: Array, count: int, seed: int) -> Array:
-    random = np.random.default_rng(seed)
-    cells = random.permuted(np.tile(np.arange(count - 1), (len(present), 1)), axis=1).T
-    return np.vstack([present, (cells + random.random(cells.shape)) / max(count - 1, 1)])
+def _limit_sizes(bounds: Array, at_starts: Array) -> Array:
+    """The size against which to measure an excess: the limit, or if that is 0, the most at any start."""
+    sizes = np.where(bounds != 0, abs(bounds), abs(at_starts).max(axis=0))
+    return np.where(sizes > 0, sizes, 1.0)
 
 
-def _with_slopes(predictor: Predictor, low: Array, width: Array, x: Array) -> tuple[Array, Array]:
-    """Differences serve where sensitivities cannot: as for functions that stay in Python."""
+def _outcomes_and_jacobian(
+    predictor: Predictor, cube: UnitCube, widths: Array, z: Array
+) -> tuple[Array, Array]:
+    """Where sensitivities fail, or a function stays in Python, it takes central differences in the cube."""
     if not predictor.body.callbacks:
-        outcomes, slopes = predictor.with_slopes(low + width * x, width)
-        if np.isfinite(slopes).all():
-            return outcomes, slopes * width
-    outcomes = predictor((low + width * x)[None])[0]
+        outcomes, jacobian = predictor.with_jacobian(cube.values(z), widths)
+        if np.isfinite(jacobian).all():
+            return outcomes, jacobian * widths
+    (outcomes,) = predictor(cube.values(z[None]))
     if not np.isfinite(outcomes).all():
-        return outcomes, np.zeros((len(outcomes), len(x)))
-    ends = [np.clip(x + sign * _DIFFERENCE * np.eye(len(x)), 0, 1) for sign in (-1, 1)]
-    below, above = (predictor(low + width * each) for each in ends)
-    return outcomes, np.nan_to_num((above - below).T / np.diag(ends[1] - ends[0]))
+        return outcomes, np.zeros((len(outcomes), len(z)))
+    below = np.clip(z - _DIFFERENCE * np.eye(len(z)), 0, 1)
+    above = np.clip(z + _DIFFERENCE * np.eye(len(z)), 0, 1)
+    changes = predictor(cube.values(above)) - predictor(cube.values(below))
+    return outcomes, np.nan_to_num(changes.T / np.diag(above - below))
 
 
-def _from_start(search: Search, x: Array) -> Found:
-    """A search that ends beyond a limit first seeks a point within them all."""
-    found = search.descend(x)
-    if search.is_allowed(found) or not len(search.limits):
-        return found
-    within = search.nearest(found.x if np.isfinite(found.outcomes).all() else x)
-    if not search.is_allowed(within):
-        return within
-    found = search.descend(within.x)
-    return found if search.is_allowed(found) else within._replace(has_converged=False)
+def _rounded_to_ends(
+    best: ConstrainedEnd, evaluate: Callable[[Array], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """The position with each choice that is nearly at an end of its range put there, and the outcomes."""
+    z = np.where(abs(best.z - 0.5) > 0.5 - _AT_AN_END, best.z.round(), best.z)
+    outcomes, _ = evaluate(z)
+    return z, outcomes if np.isfinite(outcomes).all() else best.outcomes
 
 
-def _out_of_reach(search: Search, found: Sequence[Found], names: Sequence[str], controls: Controls) -> str:
-    nearest = min(found, key=lambda each: search.excess(each.outcomes).max(initial=0.0))
+def _why_infeasible(
+    search: ConstrainedSearch, ends: Sequence[ConstrainedEnd], names: Sequence[str], controls: Controls
+) -> str:
+    nearest = min(ends, key=lambda end: search.excess(end.outcomes).max(initial=0.0))
     if not np.isfinite(nearest.outcomes).all():
         return "every search ended where the run fails. Narrow the ranges in free."
     rows = zip(names[1:], nearest.outcomes[1:], search.limits, strict=True)
     reached = listing(
         f"{name} = {value:.6g} (limit {limit:g})" for name, value, limit in rows if value > limit
     )
-    settings, _ = controls.named(controls.low + (controls.high - controls.low) * nearest.x)
-    at = listing(f"{name} = {np.round(value, 6)}" for name, value in settings.items())
+    params = controls.params_at(controls.unknowns.linear_cube().values(nearest.z))
+    at = listing(f"{name} = {np.round(value, 6)}" for name, value in params.items())
     return (
         f"the limits cannot be met within the ranges in free. The nearest is {reached}"
-        f"{f', at {at}' if settings else ''}. Raise a limit that far, or widen a range."
+        f"{f', at {at}' if params else ''}. Raise a limit that far, or widen a range."
     )
 
 
-def _remarks(name: str, allowed: Sequence[Found], at_starts: Array, starts: int) -> list[str]:
-    remarks, values = [], np.array([each.outcomes[0] for each in allowed])
+def _remarks(name: str, feasible: Sequence[ConstrainedEnd], at_starts: Array, starts: int) -> list[str]:
+    remarks = []
+    values = np.array([end.cost for end in feasible])
     # Where the least is 0, a difference counts only beside what there was to gain.
     same = max(_AGREE * abs(values[0]), _AGREE**2 * abs(at_starts).max())
     if values[-1] - values[0] > same:
@@ -210,7 +245,7 @@ def _remarks(name: str, allowed: Sequence[Found], at_starts: Array, starts: int)
             f"{listing(f'{value:.6g}' for value in values)}. The best is returned, and more than "
             f"starts={starts} may find a better one."
         )
-    if not any(each.has_converged for each in allowed if each.outcomes[0] - values[0] <= same):
+    if not any(end.has_converged for end in feasible if end.cost - values[0] <= same):
         remarks.append(
             f"the search stopped before it had settled, so {name} may go lower. It may have a jump or a kink "
             "there; try more starts, or narrower ranges."

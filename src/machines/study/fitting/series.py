@@ -21,8 +21,8 @@ from machines.model.errors import callers_level
 from machines.model.names import BadName
 from machines.model.variables import Variable
 from machines.study.fitting.losses import Loss
+from machines.study.fitting.measurement import Measurement, ReportingDelay
 from machines.study.fitting.observations import Observed
-from machines.study.fitting.prediction import Measurement
 from machines.study.fitting.timeline import DateOrTime, Timeline
 from machines.study.fitting.traced_loss import TracedLoss, traced_built_in, traced_function
 from machines.study.search.priors import Prior
@@ -103,6 +103,11 @@ class DataSeries:
         """The built-in loss, which the series must have."""
         assert self.observed.built_in is not None
         return self.observed.built_in
+
+    @cached_property
+    def log_constants(self) -> Array:
+        """The terms of a built-in log density that depend on the data alone."""
+        return self.loss.log_constant(self.y, self.trials)
 
     @property
     def noise(self) -> ObservationParameter:
@@ -320,6 +325,10 @@ def _data_series(
         raise ValueError(f"there are 0 observations of {label}.")
     until, since = timeline.times(observed.data.index)
     measurement = Measurement(observed.observe, until[is_seen], None if since is None else since[is_seen])
+    if observed.delay is not None:
+        gaps = np.diff(np.unique([*until, timeline.begin])) if since is None else until - since
+        spacing = float(np.median(gaps)) if gaps.any() else 1.0
+        measurement = measurement._replace(delay=ReportingDelay.of(observed.delay, spacing))
     if isinstance(observed.loss, str):
         traced = traced_built_in(observed.loss)
         arguments: tuple[ObservationParameter, ...] = (binder.noise(observed, label),)

@@ -25,6 +25,8 @@ from wiring import cached_property
 # A user's loss: minus the log-likelihood from (y, mean, p), where p holds the machine's parameters.
 LossFunction = Callable[[float, float, Values], float]
 
+_NEGLIGIBLE_MEAN = 1e-12
+
 
 class LossDerivatives(NamedTuple):
     """The log density of each observation, with its derivatives by the mean and then by each argument.
@@ -103,9 +105,10 @@ def traced_built_in(name: str) -> TracedLoss:
     # The table's functions are typed for arrays, which tracers imitate.
     inputs: list[Any] = [Tracer(graph, leaf) for leaf in graph.leaves("state", 4)]
     y, trials, mean, noise = inputs
-    lenient = loss.log_kernel(y, mean, noise, trials)
-    strict = where(loss.forbids(y, mean, trials), np.nan, lenient)
-    return TracedLoss(graph, 1, node_of(graph, strict), node_of(graph, lenient))
+    lenient = node_of(graph, loss.log_kernel(y, mean, noise, trials))
+    is_impossible = node_of(graph, loss.forbids(y, mean, trials))
+    strict = graph.apply("where", (is_impossible, graph.const(np.nan), lenient))
+    return TracedLoss(graph, 1, strict, lenient)
 
 
 class _LossSpec(FunctionSpec):
@@ -149,6 +152,9 @@ def traced_function(
     parameters = source.find([root], "param")
     graph = Graph()
     y, _, mean, *arguments = graph.leaves("state", 3 + len(parameters))
+    # Many a density is NaN for y = 0 about a mean of 0, as 0·log 0 is. Its limit is what is meant.
+    is_empty = (Tracer(graph, y) == 0) & (abs(Tracer(graph, mean)) < _NEGLIGIBLE_MEAN)
+    mean = node_of(graph, where(is_empty, _NEGLIGIBLE_MEAN, Tracer(graph, mean)))
     copies = dict(zip(parameters, arguments, strict=True))
     copies |= {leaf: (y, mean)[source.nodes[leaf][2]] for leaf in source.find([root], "state")}
     graph.inline(source, source.reach([root]), copies)

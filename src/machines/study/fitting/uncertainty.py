@@ -1,185 +1,314 @@
-"""How well the data fix the fitted values, from the curvature of the loss at its lowest point."""
+"""Wald confidence intervals, from the curvature of the log-likelihood at its maximum.
+
+The work is done in the search's unit cube. The Jacobian J is such that JᵀJ is the information matrix there,
+and its singular values show which combinations of the unknowns are not identifiable.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from machines.expression.tables import Array
-from machines.study.fitting.calibration import Stream
-from machines.study.fitting.likelihood import noise_cost
-from machines.study.fitting.search import Best, Search
+from machines.expression.tables import Array, Mask
+from machines.study.fitting.maximum import LikelihoodSearch, LocalMaximum
+from machines.study.fitting.series import DataSeries
 from wiring import listing
 
-_STEP, _PROBES = 1e-4, 8
-# A combination that moves the predictions by less than this share of what its parts do is not determined.
+# An unknown has no effect if its whole range moves the means by less than this share of their size.
+_NO_EFFECT = 1e-6
+# A combination that moves the means by less than this share of what its parts do is not identifiable.
 _FLAT = 1e-3
-# Poisson counts scatter too much if chance would scatter them so this seldom.
-_SELDOM = 0.01
+# An unknown takes part in such a combination if it has this much of its direction.
+_PART_OF_FLAT = 0.05
+# Poisson counts are overdispersed if chance would scatter them so widely this seldom.
+_OVERDISPERSION_LEVEL = 0.01
+# A maximum is on a bound, or next to runs that fail, if they are this near in the cube.
+_NEAR = 1e-4
+# With many unknowns, runs that fail are first sought along so many random directions.
+_PROBES = 8
 
 
-@dataclass(frozen=True)
-class Scatter:
-    """A stream's residuals have `factor` times the variance that its loss and its fitted noise give them.
+class Scatter(NamedTuple):
+    """How widely a series' residuals scatter.
 
-    That is an estimate with `freedom` degrees of freedom, which are infinite if it is taken as known.
+    Attributes:
+        factor: Their variance, as a multiple of what the loss and its fitted noise give.
+        freedom: The degrees of freedom of that estimate, which are infinite if it is taken as known.
     """
 
     factor: float
     freedom: float
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    """In the cube: the residuals' `slopes` (the data's, then the priors'), and the places' covariance.
+class Linearisation(NamedTuple):
+    """The data's part of the curvature at one point.
 
-    `half` is half the width of each 95% interval; it is infinite for a value that is not determined.
+    Attributes:
+        jacobian: J for the data alone. For a sum of squares, it has a row for each observation.
+        precisions: One over the standard deviation of each observation, or the like for a user's loss.
     """
 
-    slopes: Array
+    jacobian: Array
+    precisions: Array
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """How well the data determine the position of a maximum.
+
+    Attributes:
+        jacobian: J, with the data's rows and then the priors'.
+        inverse_information: The inverse of JᵀJ, over the combinations that are identifiable.
+        covariance: The same, but with each series weighed by its scatter.
+        half_widths: Half the width of each 95% interval. It is infinite for what is not determined.
+        scatters: The scatter of each series.
+        is_regular: Whether the maximum lies inside the ranges, with every unknown identifiable.
+        remarks: What the user must be warned of.
+    """
+
+    jacobian: Array
+    inverse_information: Array
     covariance: Array
-    half: Array
+    half_widths: Array
     scatters: list[Scatter]
+    is_regular: bool
     remarks: list[str]
 
 
-def assess(search: Search, best: Best) -> Uncertainty:
-    cube, z, names = best.cube, best.z, np.array(search.calibration.names)
-    spread = best.likelihood.spread(best.expected)
-    by_data = search.with_slopes(cube, z)[1] / spread[:, None]
-    is_idle = np.linalg.norm(by_data, axis=0) <= 1e-6 * np.linalg.norm(best.expected / spread)
-    is_idle &= cube.is_range
-    slopes = np.vstack([np.where(is_idle, 0, by_data), cube.score_matrix(z)])
-    lengths = np.where(is_idle, np.inf, np.linalg.norm(slopes, axis=0))
-    left, sizes, right = np.linalg.svd(slopes / lengths, full_matrices=False)
-    # A prior holds what the data leave free, however much more precise the data are.
-    by_priors = np.linalg.norm((slopes / lengths)[len(spread) :] @ right.T, axis=0)
-    is_flat = (sizes < _FLAT) & (by_priors <= 0.1 * sizes + 1e-14)
-    left, inverse = left[:, ~is_flat], right[~is_flat].T / sizes[~is_flat] / lengths[:, None]
-    is_tied = (np.linalg.norm(right[is_flat], axis=0) > 0.05) & ~is_idle
-    covariance, half, scatters = _sampling_errors(best, left, inverse)
-    is_stuck = _beside_failures(search, best)
-    half[is_tied | is_idle | is_stuck] = np.inf
+class _Identifiability(NamedTuple):
+    """The singular value decomposition of J, split into what the data determine and what they do not.
 
-    remarks = list(filter(None, [search.calibration.impossible(best.expected)]))
-    if is_stuck.any():
-        why = search.predictor.last_error or "what is observed is not finite."
-        remarks.append(
-            f"the search ended next to values of {listing(names[is_stuck])} at which the run fails, so a "
-            f"better fit may lie beyond them: {why}"
-        )
-    if is_idle.any():
-        remarks.append(
-            f"the data say nothing of {listing(names[is_idle])}: it does not change what is observed."
-        )
-    if is_tied.any():
-        with np.errstate(all="ignore"):
-            relative = right[is_flat][:, is_tied] * (cube.stretch(z) / cube.values(z) / lengths)[is_tied]
-        remarks.append(_tie(names[is_tied].tolist(), relative))
-    for k in np.flatnonzero(cube.is_range & ~is_tied & ~is_idle & (np.minimum(z, 1 - z) < 1e-4)):
-        side, end = ("lower", cube.low[k]) if z[k] < 0.5 else ("upper", cube.high[k])
-        remarks.append(f"{names[k]} ends on its {side} bound, {end:g}. Widen its range, or fix it.")
-    if (is_loose := cube.is_range & (half > 1) & (half < np.inf)).any():
-        remarks.append(
-            f"the data barely determine {listing(names[is_loose])}: the interval is the whole range."
-        )
-    remarks += _noise_remarks(best, scatters)
-    if not best.converged:
+    Attributes:
+        left: The left singular vectors of the identifiable combinations.
+        root: A square root of the inverse information. `root @ left.T` is the pseudoinverse of J.
+        flat_directions: A row for each combination that is not identifiable.
+        is_confounded: Which unknowns take part in one.
+    """
+
+    left: Array
+    root: Array
+    flat_directions: Array
+    is_confounded: Mask
+
+
+def linearise(search: LikelihoodSearch, maximum: LocalMaximum, z: Array) -> Linearisation:
+    """At the position z, which is at the maximum or next to it."""
+    cube, likelihood = maximum.cube, maximum.likelihood
+    means, by_values = search.means_and_jacobian(cube, z)
+    if likelihood.is_sum_of_squares:
+        precisions = 1 / likelihood.standard_deviations(maximum.means)
+        return Linearisation(by_values * cube.dx_dz(z) * precisions[:, None], precisions)
+
+    information = np.zeros((len(z), len(z)))
+    curvatures = []
+    for series, scatter in zip(likelihood.data.series, _pooled_scatters(maximum), strict=True):
+        own, curvature = likelihood.information(series, means, by_values, cube.values(z))
+        information += own / scatter.factor
+        curvatures.append(curvature)
+    # The matrix is scaled to a unit diagonal, lest rounding hide its small eigenvalues.
+    scales = np.sqrt(abs(np.diag(information)))
+    divisors = np.where(scales > 0, scales, 1.0)
+    eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(divisors, divisors))
+    root = np.sqrt(np.maximum(eigenvalues, 0))[:, None] * eigenvectors.T * scales
+    return Linearisation(root * cube.dx_dz(z), np.sqrt(abs(np.concatenate(curvatures))))
+
+
+def assess(search: LikelihoodSearch, maximum: LocalMaximum) -> Uncertainty:
+    cube, z = maximum.cube, maximum.z
+    of_data, precisions = linearise(search, maximum, z)
+    effects = np.linalg.norm(of_data, axis=0)
+    has_no_effect = cube.is_range & (effects <= _NO_EFFECT * np.linalg.norm(maximum.means * precisions))
+    jacobian = np.vstack([np.where(has_no_effect, 0, of_data), cube.prior_jacobian(z)])
+    parts = _identifiability(jacobian, len(of_data), has_no_effect)
+    inverse_information = parts.root @ parts.root.T
+    if maximum.likelihood.is_sum_of_squares:
+        covariance, half_widths, scatters = _least_squares_errors(maximum, parts)
+    else:
+        covariance, scatters = inverse_information, _pooled_scatters(maximum)
+        half_widths = stats.norm.ppf(0.975) * np.sqrt(np.diag(covariance))
+
+    is_beside_failures = _is_beside_failures(search, maximum)
+    is_unidentified = parts.is_confounded | has_no_effect
+    half_widths[is_unidentified | is_beside_failures] = np.inf
+    is_on_bound = cube.is_range & ~is_unidentified & (np.minimum(z, 1 - z) < _NEAR)
+
+    names = np.array(search.calibration.unknowns.names)
+    remarks = [
+        *_failure_remarks(search, maximum, names[is_beside_failures].tolist()),
+        *_identifiability_remarks(maximum, names.tolist(), parts, has_no_effect),
+        *_range_remarks(maximum, names.tolist(), is_on_bound, half_widths),
+        *_noise_remarks(maximum, scatters),
+    ]
+    if not maximum.is_minimum:
         remarks.append("the search ended before it had converged. Narrow the ranges, or free fewer names.")
-    return Uncertainty(slopes, covariance, half, scatters, remarks)
+    is_regular = maximum.is_minimum and not (is_unidentified | is_beside_failures | is_on_bound).any()
+    return Uncertainty(jacobian, inverse_information, covariance, half_widths, scatters, is_regular, remarks)
 
 
-def _beside_failures(search: Search, best: Best) -> Any:
-    def fails(directions: Array) -> Array:
-        z = best.z + _STEP * np.vstack([directions, -directions])
-        nearby = search.expected(best.cube.values(np.clip(z, *best.cube.bounds)))
-        return np.asarray((~np.isfinite(nearby).all(axis=1)).reshape(2, -1).any(axis=0))
+def _identifiability(jacobian: Array, data_rows: int, has_no_effect: Mask) -> _Identifiability:
+    lengths = np.where(has_no_effect, np.inf, np.linalg.norm(jacobian, axis=0))
+    scaled = jacobian / lengths
+    left, singular_values, right = np.linalg.svd(scaled, full_matrices=False)
+    # A prior holds what the data leave free, however much more precise the data are.
+    held_by_priors = np.linalg.norm(scaled[data_rows:] @ right.T, axis=0)
+    is_flat = (singular_values < _FLAT) & (held_by_priors <= 0.1 * singular_values + 1e-14)
+    return _Identifiability(
+        left=left[:, ~is_flat],
+        root=right[~is_flat].T / singular_values[~is_flat] / lengths[:, None],
+        flat_directions=right[is_flat] / lengths,
+        is_confounded=(np.linalg.norm(right[is_flat], axis=0) > _PART_OF_FLAT) & ~has_no_effect,
+    )
 
-    count = len(best.z)
-    # An edge that one side's step would cross is nearly sure to be crossed by some step along all at once.
-    if (
-        count > 2 * _PROBES
-        and not fails(np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, count))).any()
-    ):
+
+def _is_beside_failures(search: LikelihoodSearch, maximum: LocalMaximum) -> Mask:
+    """For each unknown, whether the run fails after a tiny change in it."""
+
+    def fails_along(directions: Array) -> Mask:
+        nearby = np.clip(maximum.z + _NEAR * np.vstack([directions, -directions]), *maximum.cube.bounds)
+        fails = ~np.isfinite(search.means(maximum.cube.values(nearby))).all(axis=1)
+        return np.asarray(fails.reshape(2, -1).any(axis=0))
+
+    count = len(maximum.z)
+    # An edge that one unknown's step would cross is nearly sure to be crossed by some step along all at once.
+    diagonals = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, count))
+    if count > 2 * _PROBES and not fails_along(diagonals).any():
         return np.zeros(count, dtype=bool)
-    return fails(np.eye(count))
+    return fails_along(np.eye(count))
 
 
-def _sampling_errors(best: Best, left: Array, inverse: Array) -> tuple[Array, Array, list[Scatter]]:
-    """`inverse @ left.T` carries errors in the residuals to the places."""
-    likelihood, gain, leverage = best.likelihood, inverse @ left.T, np.sum(left**2, axis=1)
-    errors = (likelihood.data - best.expected) / likelihood.spread(best.expected)
-    scatters, plain, uneven = [], np.ones(len(left)), np.ones(len(left))
-    for stream in likelihood.streams:
-        rows, is_plain = stream.rows, stream.observed.loss == "least_squares"
-        residuals = likelihood.residuals(best.expected) if stream.loss.noise == "sd" else errors
-        scatters.append(scatter := _scatter(stream, residuals[rows], float(leverage[rows].sum())))
-        plain[rows] = uneven[rows] = scatter.factor
-        if is_plain and stream.observed.noise is None:
+def _least_squares_errors(
+    maximum: LocalMaximum, parts: _Identifiability
+) -> tuple[Array, Array, list[Scatter]]:
+    """The covariance, the half widths by Student's t, and the scatter of each series."""
+    all_series = maximum.likelihood.data.series
+    pseudoinverse = parts.root @ parts.left.T
+    leverages = np.sum(parts.left**2, axis=1)
+    scatters = [_scatter(maximum, series, float(leverages[series.rows].sum())) for series in all_series]
+
+    # The variance of each residual: as the model has it, and as a sandwich estimate does.
+    residuals = maximum.likelihood.residuals(maximum.means)
+    modelled = np.ones(len(leverages))
+    robust = np.ones(len(leverages))
+    for series, scatter in zip(all_series, scatters, strict=True):
+        rows = series.rows
+        modelled[rows] = robust[rows] = scatter.factor
+        if series.observed.loss == "least_squares" and series.observed.noise is None:
             # Noise that grows with the signal fools the usual formula, but not a sandwich estimate.
-            uneven[rows] = errors[rows] ** 2 / (1 - np.minimum(leverage[rows], 0.99))
-    covariance = (gain * plain) @ gain.T
-    variance = np.maximum(np.diag(covariance), gain**2 @ uneven)
+            robust[rows] = residuals[rows] ** 2 / (1 - np.minimum(leverages[rows], 0.99))
+    covariance = (pseudoinverse * modelled) @ pseudoinverse.T
+    variances = np.maximum(np.diag(covariance), pseudoinverse**2 @ robust)
+
     # Satterthwaite's degrees of freedom, for a sum of variances that were estimated apart.
-    parts = np.array([gain[:, s.rows] ** 2 @ plain[s.rows] for s in likelihood.streams])
+    contributions = np.array([pseudoinverse[:, each.rows] ** 2 @ modelled[each.rows] for each in all_series])
+    freedoms = np.array([[max(scatter.freedom, 1e-3)] for scatter in scatters])
     with np.errstate(all="ignore"):
-        shares = np.nan_to_num(parts / np.diag(covariance))
-        freedom = 1 / np.sum(shares**2 / np.array([[max(each.freedom, 1e-3)] for each in scatters]), axis=0)
-    half = stats.t.ppf(0.975, np.clip(freedom, 1, 1e9)) * np.sqrt(variance)
-    return covariance, np.where(freedom < 0.5, np.inf, half), scatters
+        shares = np.nan_to_num(contributions / np.diag(covariance))
+        freedom = 1 / np.sum(shares**2 / freedoms, axis=0)
+    half_widths = stats.t.ppf(0.975, np.clip(freedom, 1, 1e9)) * np.sqrt(variances)
+    return covariance, np.where(freedom < 0.5, np.inf, half_widths), scatters
 
 
-def _scatter(stream: Stream, residuals: Array, fitted: float) -> Scatter:
-    """`fitted` is how many of the unknowns this stream's data are spent on."""
-    count, squares = len(residuals), float(residuals @ residuals)
-    freedom, prior = count - fitted, stream.observed.noise_prior
-    if stream.noise_is_unknown and not (prior and prior.distribution):
-        is_free = stream.loss.noise == "sd" and not prior
-        return Scatter((squares if is_free else count) / max(freedom, 0.5), freedom)
-    if stream.observed.loss == "poisson" and freedom > 0.5 and stats.chi2.sf(squares, freedom) < _SELDOM:
-        return Scatter(squares / freedom, freedom)
+def _pooled_scatters(maximum: LocalMaximum) -> list[Scatter]:
+    """Without leverages, each series is taken to spend degrees of freedom in proportion to its length."""
+    spent = len(maximum.z) / len(maximum.means)
+    return [_scatter(maximum, series, spent * len(series.y)) for series in maximum.likelihood.data.series]
+
+
+def _scatter(maximum: LocalMaximum, series: DataSeries, spent: float) -> Scatter:
+    """`spent` is the number of degrees of freedom that fitting the unknowns takes from this series."""
+    count = len(series.y)
+    freedom = count - spent
+    means = maximum.means[series.rows]
+    prior = series.observed.noise_prior
+    if series.has_own_unknown_noise and (prior is None or prior.is_range):
+        squares = float(count)
+        if series.noise_kind == "sd" and prior is None and maximum.likelihood.is_sum_of_squares:
+            residuals = series.loss.residuals(series.y, means, series.noise.at(maximum.values), series.trials)
+            squares = float(residuals @ residuals)
+        return Scatter(squares / max(freedom, 0.5), freedom)
+    if series.observed.loss == "poisson" and freedom > 0.5:
+        pearson = (series.y - means) / series.loss.standard_deviation(means, np.ones(1), series.trials)
+        if stats.chi2.sf(pearson @ pearson, freedom) < _OVERDISPERSION_LEVEL:
+            return Scatter(float(pearson @ pearson) / freedom, freedom)
     return Scatter(1.0, math.inf)
 
 
-def noise_error(stream: Stream, best: Best, noise: float) -> float:
-    """The standard error of the noise's logarithm, which is independent of the other unknowns."""
-    y, m, step = stream.data.to_numpy(), best.expected[stream.rows], 0.01
-    below, at, above = (noise_cost(stream, y, m, noise * math.exp(by)) for by in (-step, 0, step))
-    curvature = (below - 2 * at + above) / step**2
-    return 1 / math.sqrt(curvature) if curvature > 0 else math.inf
-
-
-def _noise_remarks(best: Best, scatters: list[Scatter]) -> list[str]:
-    remarks, streams = [], best.likelihood.streams
-    for stream, noise, scatter in zip(streams, best.likelihood.noises, scatters, strict=True):
-        prior = stream.observed.noise_prior
-        if len(streams) > 1 and stream.noise_is_unknown and not prior and scatter.freedom < 1:
-            remarks.append(
-                f"{stream.label} has too few observations to show its own noise, so it was fitted exactly "
-                "and outweighs the rest. Give its Observed a noise."
-            )
-        ends = (("lower", prior.low), ("upper", prior.high)) if prior and not prior.distribution else ()
-        remarks += [
-            f"{stream.noise_name} ends on its {side} bound, {end:g}. Widen its range, or fix it."
-            for side, end in ends
-            if math.isclose(noise, end, rel_tol=1e-3)
-        ]
+def _failure_remarks(search: LikelihoodSearch, maximum: LocalMaximum, beside: Sequence[str]) -> list[str]:
+    impossible = search.calibration.why_impossible(maximum.means, maximum.values)
+    remarks = [impossible] if impossible else []
+    if beside:
+        why = search.predictor.last_error or "what is observed is not finite."
+        remarks.append(
+            f"the search ended next to values of {listing(beside)} at which the run fails, so a "
+            f"better fit may lie beyond them: {why}"
+        )
     return remarks
 
 
-def _tie(names: list[str], directions: Array) -> str:
-    """`directions` are the relative changes in these values that change no prediction."""
-    what = "a combination of them"
-    for direction in directions if len(names) == 2 else ():
-        if np.isfinite(direction).all() and np.isclose(
-            abs(direction[0]), abs(direction[1]), rtol=0.02, atol=0
-        ):
-            what = "their product" if direction[0] * direction[1] < 0 else "their ratio"
-    if len(names) > 2 and np.all(abs(directions.sum(axis=1)) < 0.01 * abs(directions).sum(axis=1)):
-        what = "their product" if len(directions) == len(names) - 1 else what
-    return (
-        f"the data cannot tell {', '.join(names[:-1])} and {names[-1]} apart: only {what} is determined. "
-        "Fix one of them with params=."
-    )
+def _identifiability_remarks(
+    maximum: LocalMaximum, names: Sequence[str], parts: _Identifiability, has_no_effect: Mask
+) -> list[str]:
+    remarks = []
+    if has_no_effect.any():
+        idle = listing(names[k] for k in np.flatnonzero(has_no_effect).tolist())
+        remarks.append(f"the data say nothing of {idle}: it does not change what is observed.")
+    if parts.is_confounded.any():
+        *others, last = (names[k] for k in np.flatnonzero(parts.is_confounded).tolist())
+        with np.errstate(all="ignore"):
+            relative = parts.flat_directions * maximum.cube.dx_dz(maximum.z) / maximum.x
+            combination = _identifiable_combination(relative[:, parts.is_confounded])
+        remarks.append(
+            f"the data cannot tell {', '.join(others)} and {last} apart: only {combination} is determined. "
+            "Fix one of them with params=."
+        )
+    return remarks
+
+
+def _identifiable_combination(directions: Array) -> str:
+    """In words. Each direction has relative changes in the confounded unknowns that change no mean."""
+    count = directions.shape[1]
+    if count == 2:
+        for first, second in directions:
+            if np.isfinite(first + second) and np.isclose(abs(first), abs(second), rtol=0.02, atol=0):
+                return "their product" if first * second < 0 else "their ratio"
+    keeps_product = np.all(abs(directions.sum(axis=1)) < 0.01 * abs(directions).sum(axis=1))
+    if count > 2 and keeps_product and len(directions) == count - 1:
+        return "their product"
+    return "a combination of them"
+
+
+def _range_remarks(
+    maximum: LocalMaximum, names: Sequence[str], is_on_bound: Mask, half_widths: Array
+) -> list[str]:
+    cube = maximum.cube
+    remarks = [
+        _on_bound(names[k], *(("lower", cube.low[k]) if maximum.z[k] < 0.5 else ("upper", cube.high[k])))
+        for k in np.flatnonzero(is_on_bound).tolist()
+    ]
+    is_loose = cube.is_range & (half_widths > 1) & (half_widths < np.inf)
+    if loose := [names[k] for k in np.flatnonzero(is_loose).tolist()]:
+        remarks.append(f"the data barely determine {listing(loose)}: the interval is the whole range.")
+    return remarks
+
+
+def _noise_remarks(maximum: LocalMaximum, scatters: Sequence[Scatter]) -> list[str]:
+    remarks = []
+    for series, scatter in zip(maximum.likelihood.data.series, scatters, strict=True):
+        prior = series.observed.noise_prior
+        if len(scatters) > 1 and series.has_own_unknown_noise and not prior and scatter.freedom < 1:
+            remarks.append(
+                f"{series.label} has too few observations to show its own noise, so it was fitted exactly "
+                "and outweighs the rest. Give its Observed a noise."
+            )
+        if prior and prior.is_range:
+            for side, end in (("lower", prior.low), ("upper", prior.high)):
+                if math.isclose(maximum.likelihood.noises[series.label], end, rel_tol=1e-3):
+                    remarks.append(_on_bound(series.noise_name, side, end))
+    return remarks
+
+
+def _on_bound(name: str, side: str, end: float) -> str:
+    return f"{name} ends on its {side} bound, {end:g}. Widen its range, or fix it."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
@@ -12,26 +12,29 @@ import pandas
 from machines.expression.tables import Array
 from machines.model.names import BadName
 from machines.study.fitting.calibration import Calibration
-from machines.study.fitting.forecast import Estimate
-from machines.study.inference.convergence import effective_size, r_hat
+from machines.study.fitting.estimate import SAMPLES, Estimate
+from machines.study.inference.convergence import effective_size, r_hat, tail_effective_size
 from wiring import cached_property, listing, suggestion
 
 if TYPE_CHECKING:
+    import arviz
     import xarray
     from matplotlib.figure import Figure
 
+# A plot shows no more unknowns than this, unless it is given their names.
 _MOST_PANELS = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior(Estimate):
-    """Draws of the unknowns, given the data.
+    """MCMC samples, or draws, from the posterior distribution of the unknowns.
 
     Attributes:
         draws: An xarray Dataset along `chain` and `draw`, with a variable for each name in `free`, and for
             each `reporting` and `noise.<observe>` that was unknown.
         statistics: The sampler's record of each draw, under ArviZ's names. `failed` marks those whose
             trajectory was cut at a run that failed.
+        calibration: The model and its data.
     """
 
     draws: xarray.Dataset
@@ -40,47 +43,56 @@ class Posterior(Estimate):
 
     @property
     def params(self) -> dict[str, float]:
-        """The median of each."""
+        """The posterior median of each unknown."""
         return {name: float(np.median(draws)) for name, draws in self._arrays.items()}
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """The central 95% of each, as `(low, high)`."""
+        """The central 95% credible interval of each unknown, as `(low, high)`."""
         ends = {name: np.quantile(draws, [0.025, 0.975]) for name, draws in self._arrays.items()}
         return {name: (float(low), float(high)) for name, (low, high) in ends.items()}
 
     def summary(self) -> pandas.DataFrame:
-        """By name: `mean`, `sd`, `ess` (effective draws), and `r_hat` (near 1 if the chains agree)."""
+        """A row for each unknown: `mean`, `sd`, `ess`, `r_hat` and `ess_tail`.
+
+        `ess` and `ess_tail` are the effective sample sizes for the bulk of the distribution and for its 5%
+        and 95% quantiles. `r_hat` is near 1 if the chains agree.
+        """
         return self._summary.copy()
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` for ArviZ 0.x, or the `xarray.DataTree` that ArviZ 1.x takes."""
+    def to_arviz(self) -> arviz.InferenceData | xarray.DataTree:
+        """An `InferenceData` for ArviZ 0.x, or the `xarray.DataTree` that ArviZ 1.x takes.
+
+        Its `log_likelihood` group has one variable, `observed`, with the observations of all the series end
+        to end, so that `arviz.loo` and `arviz.compare` need no more arguments.
+        """
         import xarray
 
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-        groups = {"posterior": self.draws.copy(), "sample_stats": self.statistics.copy()}
+        groups = {
+            "posterior": self.draws.copy(),
+            "sample_stats": self.statistics.copy(),
+            "log_likelihood": self._pointwise_log_likelihood.copy(deep=True),
+        }
         is_old = arviz.__version__.startswith("0.")
         return arviz.InferenceData(**groups) if is_old else xarray.DataTree.from_dict(groups)
 
     def plot(self, names: Iterable[str] | str | None = None) -> Figure:
-        """Each series with its 95% band, and each chain's draws of these names, or of the first 12."""
-        from machines.present.estimates import plot_posterior
+        """Each series with its 95% prediction interval, and the draws of these names, or of the first 12."""
+        from machines.present.estimates import is_grid, plot_posterior
 
         known = self._arrays
-        chosen = (
-            list(known)[:_MOST_PANELS]
-            if names is None
-            else [names]
-            if isinstance(names, str)
-            else list(names)
-        )
+        if names is None:
+            names = list(known)[:_MOST_PANELS]
+        chosen = [names] if isinstance(names, str) else list(names)
         if unknown := [name for name in chosen if name not in known]:
             raise BadName(f"there are no draws of {unknown[0]!r}. {suggestion(unknown[0], known)}")
-        figure, panels = plot_posterior({name: known[name] for name in chosen}, len(self.calibration.streams))
-        self._plot_series(panels)
+        count = len(self.calibration.data.series)
+        figure, panels = plot_posterior({name: known[name] for name in chosen}, count)
+        self._plot_series(panels, is_grid(count))
         return figure
 
     @cached_property
@@ -89,26 +101,46 @@ class Posterior(Estimate):
 
     @cached_property
     def _summary(self) -> pandas.DataFrame:
-        rows = [(x.mean(), x.std(ddof=1), effective_size(x), r_hat(x)) for x in self._arrays.values()]
-        return pandas.DataFrame(rows, list(self._arrays), ["mean", "sd", "ess", "r_hat"])
-
-    def _draws(self, count: int) -> tuple[Array, Array]:
-        """Evenly spaced through all the chains."""
-        flat = {name: draws.ravel() for name, draws in self._arrays.items()}
-        chosen = np.linspace(0, self.statistics["lp"].size, count, endpoint=False).astype(int)
-        noises = [
-            flat[s.noise_name][chosen] if s.observed.noise_prior else np.full(count, s.observed.noise or 1.0)
-            for s in self.calibration.streams
+        rows = [
+            (x.mean(), x.std(ddof=1), effective_size(x), r_hat(x), tail_effective_size(x))
+            for x in self._arrays.values()
         ]
-        return np.column_stack([flat[name][chosen] for name in self.calibration.names]), np.column_stack(
-            noises
-        )
+        return pandas.DataFrame(rows, list(self._arrays), ["mean", "sd", "ess", "r_hat", "ess_tail"])
 
-    def _centre(self) -> None:
-        return None
+    @cached_property
+    def _pointwise_log_likelihood(self) -> xarray.Dataset:
+        """The log density of each observation at each draw, for which the model is run again."""
+        import xarray
+
+        calibration, data = self.calibration, self.calibration.data
+        predictor = calibration.predictor()
+        samples = self._all_samples()
+        # A few hundred runs at a time keep the memory for their states small.
+        chunks = np.split(samples, range(SAMPLES, len(samples), SAMPLES))
+        log_densities = np.vstack(
+            [data.log_densities(calibration.means(predictor, each), each) for each in chunks]
+        )
+        by_chain = log_densities.reshape(self.draws.sizes["chain"], self.draws.sizes["draw"], -1)
+        coordinates = {
+            "chain": self.draws["chain"],
+            "draw": self.draws["draw"],
+            "observation": range(len(data.y)),
+            "series": ("observation", [each.label for each in data.series for _ in each.y]),
+            "label": ("observation", [str(label) for each in data.series for label in each.data.index]),
+        }
+        return xarray.Dataset({"observed": (("chain", "draw", "observation"), by_chain)}, coordinates)
+
+    def _all_samples(self) -> Array:
+        return np.column_stack([self._arrays[name].ravel() for name in self.calibration.names])
+
+    def _samples(self, count: int) -> Array:
+        """Draws that are evenly spaced through all the chains."""
+        samples = self._all_samples()
+        return np.asarray(samples[np.linspace(0, len(samples), count, endpoint=False).astype(int)])
 
     def __repr__(self) -> str:
-        intervals, (chains, draws) = self.intervals, self.statistics["lp"].shape
+        intervals = self.intervals
+        chains, draws = self.statistics["lp"].shape
         shown = (
             f"{n} = {x:.4g} ({intervals[n][0]:.4g} to {intervals[n][1]:.4g})" for n, x in self.params.items()
         )

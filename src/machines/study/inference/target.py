@@ -2,69 +2,102 @@
 
 import copy
 from collections.abc import Sequence
-from ctypes import CFUNCTYPE, addressof, c_double, c_int64, c_void_p, cast
-from functools import cache
-from typing import Any
+from ctypes import CFUNCTYPE, Structure, addressof, c_double, c_void_p, cast
 
 import numpy as np
 
 from machines.batch.runs import has_lanes, lane_batch
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
-from machines.expression.autodiff import jacobian
-from machines.expression.graph import ONE, ZERO, Graph
-from machines.expression.tables import Array
-from machines.expression.tracer import Tracer, node_of, where
+from machines.expression.graph import ONE
+from machines.expression.tables import Array, Index
+from machines.native.records import Address
 from machines.native.view import address
 from machines.study.fitting.calibration import Calibration
-from machines.study.fitting.losses import LOSSES
-from machines.study.fitting.prediction import Predictor, Runs
-from machines.study.fitting.slopes import Slopes
-from machines.study.inference.density import Datum, Routine, Target, Unknown, log_density
+from machines.study.fitting.prediction import MeasuredSystem, Predictor, ReadingJacobian
+from machines.study.fitting.series import DataSeries, ObservationParameter
+from machines.study.inference.density import BoundRoutine, LogPosterior, PriorTable, SeriesTerms, log_density
 from machines.study.search.priors import Prior
 
-_Callback = CFUNCTYPE(c_double, c_int64, c_int64, c_int64)
-# A gradient only steers, so a difference may be long enough to be clear of the solver's error.
+_Callback = CFUNCTYPE(c_double)
+# A gradient only steers, so a finite difference may be long enough to be clear of the solver's error.
 _DIFFERENCE = 0.02
+# Only one lane is used, and the narrowest vectors are the quickest.
+_LANES = 2
 
 
-def unknowns_of(calibration: Calibration) -> dict[str, Prior]:
-    """All that is sampled, by name: the calibration's unknowns, then the noises."""
-    noises = {s.noise_name: prior for s in calibration.streams if (prior := s.observed.noise_prior)}
-    return dict(zip(calibration.names, calibration.priors, strict=True)) | noises
+def priors_of(calibration: Calibration) -> dict[str, Prior]:
+    """The prior of everything that is sampled, by name. Each series' own unknown noise must have one."""
+    noises = {
+        each.noise_name: prior for each in calibration.data.series if (prior := each.observed.noise_prior)
+    }
+    return {**calibration.unknowns.priors, **noises}
 
 
 class Density:
-    """`density(q)` is the log posterior at `centre + root @ q`, with its gradient; NaN where there is none.
+    """`density(q)` is the log posterior density at `centre + root @ q`, with its gradient, or else NaN.
 
-    `units` are the sizes of likely changes in what the machine varies. `error` is what Python raised when
-    compiled code called it, other than a run's failure.
+    Args:
+        calibration: The model and its data.
+        predictor: Makes the runs.
+        scales: The size of a likely change in each of the machine's unknowns.
+
+    Attributes:
+        centre: The unbounded coordinates at the position 0. The sampler sets it in place.
+        root: The matrix that maps a position to coordinates. The sampler sets it in place.
+        target: The record that compiled code reads.
+        error: What Python raised when compiled code called it, other than a run's failure.
     """
 
-    def __init__(self, calibration: Calibration, predictor: Predictor, units: Array) -> None:
-        self._calibration, self._predictor, self._units = calibration, copy.copy(predictor), units
-        self._predictor.last_error, self._kept = None, list[Any]()
+    def __init__(self, calibration: Calibration, predictor: Predictor, scales: Array) -> None:
+        data = calibration.data
+        priors = list(priors_of(calibration).values())
+        varied = len(calibration.unknowns.varied)
+        self.centre = np.zeros(len(priors))
+        self.root = np.eye(len(priors))
         self.error: BaseException | None = None
-        unknowns = unknowns_of(calibration)
-        size, varied, count = len(unknowns), len(calibration.varied), len(predictor.until)
-        self._slopes = Slopes(self._predictor, varied, _DIFFERENCE)
-        self.centre, self.root = np.zeros(size), np.eye(size)
-        fixed = [
-            float(s.observed.noise or 1) if not s.observed.noise_prior else 1 for s in calibration.streams
-        ]
-        self._values, self._readings = np.array([*self.centre, *fixed, 1.0]), np.empty((1 + varied, count))
-        target = self.target = Target(size=size, varied=varied, count=count, impossible=-1)
-        target.centre, target.root = address(self.centre), address(self.root)
-        target.values, target.readings = address(self._values), address(self._readings)
-        target.scratch = address(self._keep(np.zeros(8)))
-        target.unknowns = self._listed(Unknown, [self._unknown(prior) for prior in unknowns.values()])
-        target.data = self._listed(Datum, self._data(list(unknowns)))
-        target.python = cast(self._keep(_Callback(self._read)), c_void_p).value
-        if self._slopes.is_exact:
+
+        self._data = data
+        self._scales = scales
+        self._predictor = copy.copy(predictor)
+        self._predictor.last_error = None
+        self._jacobian = ReadingJacobian(self._predictor, varied, _DIFFERENCE)
+        self._readings = np.empty((1 + varied, len(data.y)))
+        self._callback = _Callback(self._read_in_python)
+        # The records hold only addresses, so what they point to is kept alive here.
+        self._owned: list[Array | Index | Workspace | Sequence[Structure] | Structure] = []
+
+        values = [0.0] * len(priors)
+        terms = [self._series_terms(series, values) for series in data.series]
+        self._values = np.array(values)
+        room = 3 + max(len(series.arguments) for series in data.series)
+        self.target = LogPosterior(
+            size=len(priors),
+            varied=varied,
+            centre=address(self.centre),
+            root=address(self.root),
+            priors=self._records([self._prior_table(prior) for prior in priors]),
+            values=address(self._values),
+            places=len(values),
+            score=self._array(np.zeros(len(values))),
+            series=self._records(terms),
+            series_count=len(terms),
+            observations=len(data.y),
+            y=self._array(data.y),
+            trials=self._array(np.concatenate([series.trials for series in data.series])),
+            weights=self._array(np.concatenate([series.weights for series in data.series])),
+            readings=address(self._readings),
+            loss_inputs=self._array(np.zeros(room)),
+            loss_results=self._array(np.zeros(room)),
+            python=cast(self._callback, c_void_p).value,
+            impossible=-1,
+        )
+        if self._jacobian.has_sensitivities:
             self._add_lane()
 
     def __call__(self, position: Array) -> tuple[float, Array]:
-        position, gradient = np.ascontiguousarray(position), np.empty(len(position))
+        position = np.ascontiguousarray(position)
+        gradient = np.empty(len(position))
         density = log_density().call(addressof(self.target), address(position), address(gradient))
         if self.error:
             raise self.error
@@ -73,87 +106,108 @@ class Density:
     def why_not_finite(self) -> str:
         """The cause of the latest NaN."""
         if self.target.impossible >= 0:
-            expected = np.full(self.target.count, np.nan)
-            expected[self.target.impossible] = self.target.impossible_mean
-            return self._calibration.impossible(expected) or "the likelihood is not finite there."
+            return self._data.why_impossible(self.target.impossible, self.target.impossible_mean)
         return str(self._predictor.last_error or "what is observed, or its derivative, is not finite there.")
 
-    def _keep(self, owner: Any) -> Any:
-        self._kept.append(owner)
-        return owner
+    def _array(self, numbers: Array | Index) -> Address:
+        own = numbers.copy()
+        self._owned.append(own)
+        return address(own)
 
-    def _listed(self, kind: Any, records: Sequence[Any]) -> int:
-        return addressof(self._keep((kind * len(records))(*records)))
+    def _records(self, records: Sequence[Structure]) -> Address:
+        in_a_row = (type(records[0]) * len(records))(*records)
+        self._owned.append(in_a_row)  # type: ignore[arg-type]
+        return addressof(in_a_row)
 
-    def _routine(self, program: Program, values: Array) -> Routine:
-        workspace = self._keep(Workspace(program, values, {}))
-        places = workspace.memory_at, workspace.context_at
-        prepare = program.addresses.get("prepare", 0), workspace.memory_at + 8 * program.first_fixed
-        return Routine(program.addresses["values"], *places, *prepare)
+    def _routine(self, program: Program, parameters: Array) -> BoundRoutine:
+        workspace = Workspace(program, parameters, {})
+        self._owned.append(workspace)
+        return BoundRoutine(
+            code=program.addresses["values"],
+            memory=workspace.memory_at,
+            context=workspace.context_at,
+            prepare=program.addresses.get("prepare", 0),
+            fixed=workspace.memory_at + 8 * program.first_fixed,
+        )
 
-    def _unknown(self, prior: Prior) -> Unknown:
-        score = prior.residual
-        table = self._keep(np.concatenate([score.knots, score.values, score.slopes]))
-        return Unknown(address(table), prior.low, prior.high)
+    def _prior_table(self, prior: Prior) -> PriorTable:
+        residual = prior.residual
+        return PriorTable(
+            low=prior.low,
+            high=prior.high,
+            count=len(residual.knots),
+            knots=self._array(residual.knots),
+            residuals=self._array(residual.values),
+            slopes=self._array(residual.slopes),
+        )
 
-    def _data(self, names: list[str]) -> list[Datum]:
-        predictor, data = self._predictor, list[Datum]()
-        for j, stream in enumerate(self._calibration.streams):
-            term = self._routine(_term(stream.observed.loss), np.empty(0))
-            share = len(self._values) - 1 if stream.share is None else stream.share
-            noise = names.index(stream.noise_name) if stream.observed.noise_prior else len(names) + j
-            times = predictor.until[stream.rows], predictor.since[stream.rows]
-            columns = (each.tolist() for each in (*times, stream.data, stream.trials, stream.weights))
-            data += [Datum(term, share, noise, j, *row) for row in zip(*columns, strict=True)]
-        return data
+    def _series_terms(self, series: DataSeries, values: list[float]) -> SeriesTerms:
+        """Each fixed number that the series reads is appended to `values`."""
+
+        def place(parameter: ObservationParameter) -> int:
+            if parameter.unknown is not None:
+                return parameter.unknown
+            values.append(parameter.fixed)
+            return len(values) - 1
+
+        return SeriesTerms(
+            loss=self._routine(series.traced.gradient_program, np.empty(0)),
+            first=series.rows.start,
+            end=series.rows.stop,
+            reporting=place(series.reporting),
+            arguments=len(series.arguments),
+            argument_places=self._array(np.array([place(each) for each in series.arguments], dtype=np.int64)),
+        )
 
     def _add_lane(self) -> None:
-        predictor, target, runs = self._predictor, self.target, self._predictor.sensitive
-        problem, system = predictor.sensitive_problem(self._units), runs.system
+        """Let compiled code make the runs itself, if the system can run in a SIMD lane."""
+        predictor, target = self._predictor, self.target
+        measured = predictor.with_sensitivities
+        system = measured.system
+        problem = predictor.sensitivity_problem(self._scales)
         if not has_lanes(problem):
             return
-        summing = predictor.body.remember(("summing", system), lambda: _summing(runs))
-        # Only one lane is used, and the narrowest vectors are the quickest.
-        batch = self._keep(lane_batch(problem, predictor.times, np.arange(system.size), 2))
-        batch.runs, batch.values = 1, address(self._keep(np.zeros(system.parameters + system.size)))
-        batch.starts, batch.steps = (
-            batch.values + 8 * system.parameters,
-            address(self._keep(np.zeros(1, int))),
-        )
-        batch.out = address(self._keep(np.zeros((batch.count, system.size))))
-        target.setting = self._routine(runs.setting, predictor.fixed)
-        target.summing = self._routine(summing, np.zeros(system.parameters))
-        target.batch, target.quantities = addressof(batch), len(self._calibration.streams)
-        target.sums = address(self._keep(np.zeros((batch.count, summing.sizes["values"]))))
+        batch = lane_batch(problem, predictor.times, np.arange(system.size), _LANES)
+        batch.runs = 1
+        # The setup routine writes the parameters and the initial state end to end.
+        batch.values = self._array(np.zeros(system.parameters + system.size))
+        batch.starts = batch.values + 8 * system.parameters
+        batch.steps = self._array(np.zeros(1, dtype=np.int64))
+        batch.out = self._array(np.zeros((batch.count, system.size)))
+        self._owned.append(batch)
 
-    def _read(self, *_: int) -> float:
+        summing = predictor.body.remember(("summing", system), lambda: _summing_program(measured))
+        sums_at_a_time = summing.sizes["values"]
+        times, quantities = np.divmod(predictor.weights.indices.astype(np.int64), len(predictor.quantities))
+        target.batch = addressof(batch)
+        target.setup = self._routine(measured.setup, predictor.fixed)
+        target.summing = self._routine(summing, np.zeros(system.parameters))
+        target.sums = self._array(np.zeros((batch.count, sums_at_a_time)))
+        target.term_starts = self._array(predictor.weights.indptr.astype(np.int64))
+        target.term_sums = self._array(times * sums_at_a_time + quantities)
+        target.term_weights = self._array(predictor.weights.data)
+
+    def _read_in_python(self) -> float:
+        """An exception cannot travel through compiled code, so it is kept for later."""
         self._readings[:] = np.nan
         try:
             if not self.error:
                 with np.errstate(all="ignore"):
-                    read, slopes = self._slopes(self._values[: self.target.varied], self._units)
-                self._readings[0], self._readings[1:] = read, slopes.T
+                    readings, jacobian = self._jacobian(self._values[: self.target.varied], self._scales)
+                self._readings[0] = readings
+                self._readings[1:] = jacobian.T
         except BaseException as error:
             self.error = error
         return 0.0
 
 
-@cache
-def _term(name: str) -> Program:
-    graph, loss = Graph(), LOSSES[name]
-    y, mean, noise, trials = (Tracer(graph, leaf) for leaf in graph.leaves("state", 4))
-    value = node_of(graph, loss.log_kernel(y, mean, noise, trials))
-    (row,) = jacobian(graph, [value], [mean.node, noise.node])
-    allowed = node_of(graph, where(loss.forbids(y, mean, trials), np.nan, Tracer(graph, value)))
-    return Program(graph, {"values": [allowed, row.get(0, ZERO), row.get(1, ZERO)]}, 0)
-
-
-def _summing(runs: Runs) -> Program:
-    """The sums, from all the states."""
-    system, graph = runs.system, runs.system.graph.copy()
-    states = [graph.node("state", (), i) for i in runs.columns.state_index.tolist()]
-    outputs = [system.signals[i] for i in runs.columns.output_index.tolist()]
-    terms = [list[int]() for _ in range(runs.sums.max() + 1)]
-    for node, place in zip([*states, *outputs], runs.sums.tolist(), strict=True):
-        terms[place] += [ONE, node]
-    return Program(graph, {"values": [graph.dot(pairs) for pairs in terms]}, system.parameters)
+def _summing_program(measured: MeasuredSystem) -> Program:
+    """The sums at one time, from the whole state."""
+    system, columns = measured.system, measured.columns
+    graph = system.graph.copy()
+    states = [graph.node("state", (), i) for i in columns.state_index.tolist()]
+    outputs = [system.signals[i] for i in columns.output_index.tolist()]
+    weighted_terms: list[list[int]] = [[] for _ in range(measured.sums.max() + 1)]
+    for node, place in zip([*states, *outputs], measured.sums.tolist(), strict=True):
+        weighted_terms[place] += [ONE, node]
+    return Program(graph, {"values": [graph.dot(pairs) for pairs in weighted_terms]}, system.parameters)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -96,7 +96,7 @@ class Prior:
         if isinstance(given, stats.rv_continuous | stats.rv_discrete):
             raise TypeError(f"the prior of {name} needs its numbers, as in scipy.stats.{given.name}(...).")
         if isinstance(given, tuple) or getattr(given, "dist", None) is None:
-            return cls(*checked_range(name, given))
+            return cls(*checked_range(name, cast(ArrayLike, given)))
         family = given.dist
         if not isinstance(family, stats.rv_continuous):
             raise TypeError(f"the prior of {name} must be continuous, and {family.name} is not.")

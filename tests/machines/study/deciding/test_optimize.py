@@ -81,6 +81,20 @@ def test_starts_that_disagree_are_reported():
     assert best.plot().figure.axes[-1].get_yticklabels()[0].get_text() == "a = -1.04"
 
 
+def test_a_purchase_of_one_day_shows_in_the_plot():
+    buying = ContinuousMachine(
+        states={"y": 0},
+        params={"nets": 0.5},
+        outputs=["cost"],
+        dynamics=lambda u, x, p, t: [1 - p.nets],
+        readout=lambda u, x, p, t: [np.where((t >= 1096) & (t < 1097), 1000 * p.nets, 0)],
+    )
+    best = optimize(buying, (-730, 1826), "y", {"nets": (0, 1)}, limits={"cost": 400}, starts=1)
+    times, costs = best.plot().figure.axes[1].get_lines()[0].get_data()
+    assert np.trapezoid(costs, times) == approx(400)
+    assert times[costs.argmax()] == approx(1096, abs=6)
+
+
 def test_a_switching_time_a_lag_and_an_initial_value_can_be_chosen():
     window = plain(lambda p, t: np.where((p.day <= t) & (t < p.day + 2), (t - 7) ** 2, 0), day=1.0)
     assert optimize(window, (0, 12), "y", {"day": (0.5, 9)}).params == approx({"day": 6}, abs=1e-3)

@@ -12,6 +12,7 @@ from pytest import approx
 from scipy import stats
 
 from machines import ContinuousMachine, DelayMachine, Observed, Parameter, Series, infer, solve
+from machines.batch import parallel
 from machines.study.inference import chains
 
 SIR = ContinuousMachine(
@@ -58,9 +59,47 @@ def test_a_posterior_is_drawn_pickled_and_given_to_either_arviz(school, monkeypa
     assert school.to_arviz()["sample_stats"]["diverging"].dtype == bool
 
 
+def test_arviz_gets_each_observations_log_likelihood(monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", SimpleNamespace(__version__="1.0.0"))
+    series = [Observed(ROUGH, "x"), Observed(pd.Series([9, 30], [2, 11]), "x", "poisson")]
+    posterior = infer(LINE, series, {"a": (0, 9), "x": (0, 99)}, starts=1)
+    a, x, sd = (posterior.draws[name].to_numpy()[..., None] for name in ("a", "x", "noise.x"))
+    expected = [stats.norm.logpdf(ROUGH, x + a * DAYS, sd), stats.poisson.logpmf([9, 30], x + a * [2, 11])]
+    found = posterior.to_arviz()["log_likelihood"]["observed"]
+    assert found.to_numpy() == approx(np.concatenate(expected, axis=2))
+    assert found["series"].to_numpy().tolist() == ["x"] * 12 + ["x.2"] * 2
+    assert posterior.derived(lambda machine: 2 * machine.params["a"]) == approx(2 * a.ravel())
+    assert list(posterior.summary()) == ["mean", "sd", "ess", "r_hat", "ess_tail"]
+
+
+def test_a_users_loss_a_delay_and_shared_parameters_agree_with_quadrature():
+    machine = ContinuousMachine(
+        states={"x": 0}, params={"a": 2, "rho": 0.5, "sd": 1}, dynamics=lambda u, x, p, t: [p.a]
+    )
+
+    def laplace(y, mean, p):
+        return abs(y - mean) / p.sd + np.log(2 * p.sd)
+
+    series = [
+        Observed(ROUGH / 2, "x", reporting="rho", noise="sd"),
+        Observed(ROUGH / 2, "x", laplace, reporting="rho", delay=stats.expon(scale=2)),
+    ]
+    grids = np.meshgrid(np.linspace(0.4, 1, 200), np.linspace(0.8, 4, 200))
+    rho, sd = (grid.reshape(-1, 1) for grid in grids)
+    delayed = 2 * (DAYS + 2 * np.expm1(-DAYS / 2))
+    both = stats.norm.logpdf(ROUGH / 2, rho * 2 * DAYS, sd) + stats.laplace.logpdf(
+        ROUGH / 2, rho * delayed, sd
+    )
+    weights = np.exp(both.sum(axis=1))
+    posterior = infer(machine, series, {"rho": (0.4, 1), "sd": (0.8, 4)}, starts=1)
+    for name, grid in {"rho": rho.ravel(), "sd": sd.ravel()}.items():
+        mean = np.average(grid, weights=weights)
+        assert_agrees(posterior, name, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
+
+
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads(monkeypatch):
     first = infer(SIR, SCHOOL, PRIORS, seed=5, starts=1)
-    monkeypatch.setattr(chains, "cores", lambda: 1)
+    monkeypatch.setattr(parallel, "cores", lambda: 1)
     assert infer(SIR, SCHOOL, PRIORS, seed=5, starts=1).draws.equals(first.draws)
     assert not infer(SIR, SCHOOL, PRIORS, seed=6, starts=1).draws.equals(first.draws)
 
@@ -206,6 +245,10 @@ def test_ctrl_c_stops_the_chains(monkeypatch):
         ({"observed": [Observed(IN_BED, "ill")]}, "no state or output 'ill'"),
         ({"observed": IN_BED}, r"list such as \[Observed"),
         ({"draws": 0}, "draws must be"),
+        ({"draws": 10**11}, "draws=100000000000 would not fit in memory"),
+        ({"draws": 10**8, "chains": 100}, "would not fit in memory"),
+        ({"warmup": 10**11}, "warmup=100000000000 would not fit in memory"),
+        ({"starts": 10**11}, "would never finish"),
         ({"chains": 1.5}, "chains must be"),
         ({"acceptance": 1}, "acceptance must"),
     ],
