@@ -119,8 +119,8 @@ def _time_switches(field: VectorField) -> CompiledFunction:
     """Numbers that change at each switch, and at the peak of each pulse that comes only once."""
     graph = field.graph.copy()
     switches = find_switches(graph, field.nodes, {})
-    landmarks = find_pulses(graph, field.nodes, (), switches.kinds).landmarks
-    peaks = [node for node in landmarks if graph.nodes[node][0] in COMPARISONS]
+    extra_stops = find_pulses(graph, field.nodes, (), switches.kinds).extra_stops
+    peaks = [node for node in extra_stops if graph.nodes[node][0] in COMPARISONS]
     return CompiledFunction(graph, [*switches.timed, *peaks], field.parameters)
 
 

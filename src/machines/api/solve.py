@@ -13,7 +13,6 @@ from machines.api.problem import build_problem
 from machines.api.reading import RunReader
 from machines.api.solution import Solution, SolveError
 from machines.expression.tables import Array
-from machines.integrate.blank import FEWEST_POWERS
 from machines.integrate.history import GivenHistory
 from machines.integrate.output import Columns, checked_times
 from machines.integrate.problem import Problem, SolverOptions, checked_span
@@ -22,6 +21,7 @@ from machines.integrate.trajectory import Trajectory, integrate
 from machines.model.errors import callers_level
 from machines.model.event import Event, as_events
 from machines.model.spec import ModelSpec
+from machines.solvers.dense_output import FEWEST_POWERS
 from machines.solvers.memory import check_fits
 from machines.trace.fallback.callback import NewQuestion
 from wiring import listing
@@ -114,8 +114,7 @@ def _warn_about(trajectory: Trajectory) -> None:
     if trajectory.negative:
         label = trajectory.problem.system.label
         states = listing((f"{label(state)} at t = {t:.6g}" for t, state in trajectory.negative), 5)
-        warnings.warn(
-            f"a state that must be nonnegative went negative: {states}.", stacklevel=callers_level()
-        )
+        message = f"a state that must be nonnegative went negative: {states}. {trajectory.negative_cause}"
+        warnings.warn(message.rstrip(), stacklevel=callers_level())
     if trajectory.underflow:
         warnings.warn(trajectory.underflow, stacklevel=callers_level())

@@ -132,10 +132,11 @@ def _alone(problem: Problem, recorder: Recorder, outcome: Outcome, run: int) -> 
 
 def _work(run: Integrator) -> int:
     state = run.state
-    if run.system.program.calls or not state.stepper:
+    if run.system.program.calls or not state.selector.current:
         return int(state.steps * _PYTHON_STEP)
     explicit = run.step.evaluations / (DORMAND_PRINCE.stages - 1)
-    return int(max(explicit, state.steps + state.implicit_steps * state.switching.cost))
+    implicit = state.selector.implicit
+    return int(max(explicit, state.steps + implicit.steps * implicit.cost))
 
 
 def has_lanes(problem: Problem) -> bool:

@@ -15,9 +15,9 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 # What a table does beyond its ends: refuse, keep its end value, start again, or extrapolate.
 ERROR, HOLD, REPEAT, EXTEND = range(4)
-# What can be asked of a table at x: its value, its slope, a whole number that rises at every knot, and
-# the distance to the next knot.
-VALUE, SLOPE, PIECE, AHEAD = range(4)
+# What can be asked of a table at x: its value, its slope, a whole number that rises at every knot, the
+# distance to the next knot, and the distance to the nearest.
+VALUE, SLOPE, PIECE, AHEAD, DISTANCE = range(5)
 # A relative tolerance at the ends, because rounding in t − lag must not put a time outside a table.
 SLACK = 1e-12
 
@@ -110,7 +110,7 @@ class Reading(NamedTuple):
     Attributes:
         table: The table, or the name under which one is supplied when a run starts.
         column: Which of its columns is read.
-        asked: `VALUE`, `SLOPE`, `PIECE` or `AHEAD`.
+        asked: `VALUE`, `SLOPE`, `PIECE`, `AHEAD` or `DISTANCE`.
     """
 
     table: Table | str

@@ -1,20 +1,25 @@
-"""What `method="auto"` chooses: its explicit method, and when an implicit one is worth its cost."""
+"""What `method="auto"` decides before a run: its explicit method, and the thresholds for leaving it.
 
-from machines.integrate.problem import SolverOptions
+`solvers/selector.py` makes the choices during the run. Costs are rough counts of arithmetic operations.
+"""
+
+from machines.compile.program import Program
+from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import DOP853, DORMAND_PRINCE, STABILIZED, TSITOURAS
-from machines.solvers.stabilizing import PATIENCE, Stabilizing
+from machines.solvers.selector import STABILIZED_VOTES, Selector
 from machines.solvers.stepper import Method
-from machines.solvers.stiffness import Switching
 
-# Below this `rtol` the method of order 8 is the quicker, if nothing cuts its steps short.
-# Its sixteen stages of a large model do not fit in the cache, so there it pays later.
-_TIGHT, _TIGHT_IF_LONG = 5e-7, 2e-8
-LONG = 6000
-# A call of Python takes as long as some ten thousand operations.
-_CALL = 10_000
+# From this many states on, the stages of a step no longer fit in the processor's cache.
+_MANY_STATES = 6000
+# Below this `rtol` the method of order 8 is the quicker, if nothing cuts its steps short. With many states,
+# its sixteen stages make it pay later.
+_TIGHT = 5e-7
+_TIGHT_WITH_MANY_STATES = 2e-8
+# The cost of one call of a Python function.
+_CALL_COST = 10_000
 # An implicit step takes at least as long as this many explicit ones.
-_LEAST_COST = 2.0
+_LEAST_IMPLICIT_COST = 2.0
 # Through a Python function of more numbers than this, a Jacobian for every step is too dear.
 _MOST_ARGUMENTS = 50
 
@@ -23,36 +28,47 @@ def explicit_method(system: CompiledSystem, options: SolverOptions) -> Method:
     """The high order needs long smooth stretches, which lags, tables, pulses and switches on states spoil."""
     program = system.program
     is_rough = program.tables or program.calls or system.switches.roots or system.forced or options.dt
+    if system.size < _MANY_STATES:
+        return DOP853 if options.rtol < _TIGHT and not is_rough else DORMAND_PRINCE
     # Tsitouras's fewer steps tell only where the rates take most of the time.
-    tight, plain = (_TIGHT, DORMAND_PRINCE) if system.size < LONG else (_TIGHT_IF_LONG, TSITOURAS)
-    return DOP853 if options.rtol < tight and not is_rough else plain
+    return DOP853 if options.rtol < _TIGHT_WITH_MANY_STATES and not is_rough else TSITOURAS
+
+
+def allow_switching(selector: Selector, plain: Method, problem: Problem) -> None:
+    """Let the selector go from this explicit method to the stabilized and the implicit one."""
+    selector.plain = selector.current
+
+    stabilized = selector.stabilized
+    stabilized.stepper = STABILIZED.stepper()
+    stabilized.votes_needed = STABILIZED_VOTES
+    stabilized.plain_bound = 0.75 * plain.stability
+    stabilized.bound = 0.95 * STABILIZED.stability
+    stabilized.cost = (STABILIZED.stages - 1) / (plain.stages - 1)
+    stabilized.break_even = stabilized.cost * plain.stability / stabilized.bound
+
+    implicit, program = selector.implicit, problem.system.program
+    implicit.is_allowed = True
+    # At a tight tolerance a stiff state's accuracy limits the step, some way inside the stability region.
+    implicit.bound = plain.stability * min(0.75, 6 * problem.options.rtol ** (1 / plain.order))
+    implicit.cost = _LEAST_IMPLICIT_COST
+    # Compiling a Jacobian takes as long as some thousands of steps. A small model's is kept for many runs.
+    implicit.setup_cost = 100 if program.calls else min(1000 + program.cost, 5000)
+    implicit.end = problem.span[1]
 
 
 def step_cost(system: CompiledSystem) -> int:
-    """About how many operations a Dormand-Prince step takes."""
-    program = system.program
-    return 7 * (program.cost + _CALL * len(program.calls)) + 60 * system.size + 500
-
-
-def stabilizing_for(plain: Method) -> Stabilizing:
-    cost, reach = (STABILIZED.stages - 1) / (plain.stages - 1), 0.95 * STABILIZED.stability
-    limits = {"bound": 0.75 * plain.stability, "reach": reach, "even": cost * plain.stability / reach}
-    return Stabilizing(plain.stepper(), STABILIZED.stepper(), patience=PATIENCE, cost=cost, **limits)
-
-
-def switching_for(system: CompiledSystem, explicit: Method, rtol: float) -> Switching:
-    """At a tight tolerance a stiff state's accuracy limits the step, some way inside the stability region."""
-    bound = explicit.stability * min(0.75, 6 * rtol ** (1 / explicit.order))
-    # Making a Jacobian takes as long as some thousands of steps. A small model's is kept for many runs.
-    worth = 100 if system.program.calls else min(1000 + system.program.cost, 5000)
-    return Switching(is_on=True, bound=bound, cost=_LEAST_COST, worth=worth)
+    """The cost of a Dormand-Prince step: seven evaluations of the rates, its sums, and its control."""
+    return 7 * _evaluation_cost(system.program) + 60 * system.size + 500
 
 
 def implicit_cost(system: CompiledSystem, algebra: float) -> float:
-    """How many Dormand-Prince steps take as long as an implicit one, with so many operations of algebra."""
-    jacobian = system.jacobian[2]
-    return _LEAST_COST + (algebra + 2 * (jacobian.cost + _CALL * len(jacobian.calls))) / step_cost(system)
+    """How many Dormand-Prince steps take as long as an implicit one, whose linear algebra has this cost."""
+    return _LEAST_IMPLICIT_COST + (algebra + 2 * _evaluation_cost(system.jacobian[2])) / step_cost(system)
 
 
 def has_cheap_jacobian(system: CompiledSystem) -> bool:
     return all(count <= _MOST_ARGUMENTS for _, count in system.program.calls.values())
+
+
+def _evaluation_cost(program: Program) -> int:
+    return program.cost + _CALL_COST * len(program.calls)

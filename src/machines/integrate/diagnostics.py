@@ -6,16 +6,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from machines.compile.workspace import Workspace
 from machines.expression.autodiff import operands
 from machines.expression.tables import Array
-from machines.integrate.output import sampled
-from machines.integrate.run import Run
 from machines.integrate.system import CompiledSystem
 from machines.replicas.program import compile_program
-from machines.solvers.step import FLAGS, PEAKS
 from wiring import listing
 
 _SIGNS = {"add": "+", "subtract": "−", "multiply": "×", "divide": "/", "power": "**", "remainder": "%"}
@@ -90,19 +85,3 @@ def why_not_finite(
     formula = f" {_SIGNS[op]} ".join(numbers) if op in _SIGNS else f"{op}({', '.join(numbers)})"
     source = f", computed from {states}" if (states := names_in(system, node, "state")) else ""
     return f"it comes from {formula}{place}{source}."
-
-
-def went_negative(run: Run) -> list[tuple[float, int]]:
-    """The states that the loop has marked, each with the time at which it fell below zero."""
-    flags, knots = run.rows[FLAGS], run.dense.knots[: run.step.piece + 1]
-    states = np.flatnonzero(flags < 0)
-    flags[states] = 0
-    found = [(run.rows[PEAKS].item(i), int(i)) for i in states]
-    for k, (seen, i) in enumerate(found[:5]):
-        times = np.append(knots[knots <= seen], seen)
-        for _ in range(8):
-            above = np.flatnonzero(sampled(run.dense.view, times[:-1], 1, np.array([i]))[:, 0] >= 0)
-            last = above[-1] if len(above) else 0
-            times = np.linspace(times[last], times[last + 1], 50)
-        found[k] = (float(times[0]), i)
-    return found

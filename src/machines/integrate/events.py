@@ -15,7 +15,7 @@ from machines.integrate.diagnostics import IntegrationError, names_in
 from machines.integrate.run import Run
 from machines.integrate.ticks import clocks_of
 from machines.model.ticks import Tick
-from machines.solvers.roots import CROSSED, DEAD, DIRECTION, MIDDLE, SIDE
+from machines.solvers.roots import CROSSED, DEAD_BAND, DIRECTION, MIDDLE, SIDE
 
 # This many times are worth compiling.
 _MANY = 500
@@ -62,7 +62,7 @@ class Events:
             for j in [j for j, i in enumerate(system.conditions) if i in problem.spent]:
                 # The earlier run left it a rounding error past zero, and coming back is no crossing.
                 left = abs(run.workspace("root functions", start, run.y, lenient=True)[j])
-                run.root_values[DEAD, j] = 2 * left if left < 1e-9 else 0.0
+                run.root_values[DEAD_BAND, j] = 2 * left if left < 1e-9 else 0.0
 
     def _arm_at_start(self, start: float, spent: frozenset[int]) -> None:
         """A condition that the clock brings about at the very start fires there, as `at=` does.
@@ -141,7 +141,7 @@ class Events:
             if about_to.any():
                 now = self._workspace("root functions", t, y, lenient=True)[: len(crossed)]
                 about_to &= abs(now) < 1e-6 * (1 + abs(y).max(initial=0))
-                side[about_to], values[DEAD, about_to] = 0, 2 * abs(now[about_to])
+                side[about_to], values[DEAD_BAND, about_to] = 0, 2 * abs(now[about_to])
             crossed |= about_to
         return [conditions[j] for j in np.flatnonzero(crossed)]
 

@@ -1,72 +1,186 @@
-"""A run as far as it has got: the compiled loop's state, and the arrays that the state points to."""
+"""Setting up a run: the compiled loop's records, and the arrays that they point to."""
 
 from __future__ import annotations
 
+import math
 from ctypes import addressof
-from typing import Any
 
 import numpy as np
 
-from machines.compile.workspace import Workspace
-from machines.expression.tables import Array
-from machines.integrate.blank import blank_for
+from machines.compile.workspace import OPERATIONS_AT_A_TIME, Workspace
+from machines.expression.graph import STATE
+from machines.expression.tables import Array, Table
+from machines.integrate.automatic import allow_switching, explicit_method, step_cost
 from machines.integrate.problem import Problem
-from machines.native.view import address
+from machines.native.view import View, address
 from machines.solvers import roots
-from machines.solvers.dense_output import DenseOutput
+from machines.solvers.dense_output import FEWEST_POWERS, DenseOutput
+from machines.solvers.methods import DORMAND_PRINCE, FIXED_STEP, METHODS, RODAS5P, STABILIZED
+from machines.solvers.methods.external import SCIPY_POWERS
 from machines.solvers.state import IntegratorState
-from machines.solvers.step import PEAKS, Y
+from machines.solvers.step import ASKED_ATOL, ATOL, MINIMA, RATE, SIGN_FLAGS, Y
+from machines.solvers.stepper import Method
+from machines.solvers.underflow import CLOSE
 from machines.transform.delays import DENSE_OUTPUT
 from machines.transform.switches import BREAKPOINTS
 
+# An attempt whose error is this many times the tolerance may have met a jump that nothing announced. A Python
+# function announces none of its jumps, so there any failed attempt may have.
+_JUMP_ERROR = 30.0
+
 
 class Run:
-    """`rows` are the step's, and `y` the states now. `methods` names what ran, and `tables` what it reads."""
+    """A run as far as it has got.
+
+    Attributes:
+        problem: What is being integrated.
+        system: Its system.
+        state: The records that the compiled loop works on, which lie at the address `state_at`.
+        step: The `Step` among them.
+        rows: The step's rows.
+        y: The row of the present states.
+        methods: The names of the methods that Python has chosen, in order, as the keys of a dict.
+        dense: The polynomials of the steps.
+        breakpoints: The table of discontinuities, if the system has lags.
+        root_values: The rows of `Roots.values`, if the system has root functions.
+        tables: The tables that the system reads by name.
+        workspace: The system's routines with this run's numbers, once `open_workspace` has been called.
+    """
 
     breakpoints: DenseOutput | None = None
     workspace: Workspace
 
     def __init__(self, problem: Problem) -> None:
-        system, blank = problem.system, blank_for(problem)
-        self.problem, self.system = problem, system
-        self.methods = {blank.method: None}
-        state = self.state = IntegratorState.from_buffer_copy(blank.state)
-        step = self.step = state.step
-        self.state_at = addressof(state)
-
-        rows = self.rows = np.zeros((blank.rows, system.size))
-        rows[:PEAKS], step.rows = blank.first_rows, address(rows)
-        self.y: Array = rows[Y]
-        self.y[: len(problem.start)] = problem.start
-
-        dense = self.dense = DenseOutput.of_steps(system.size, blank.powers)
-        step.dense, state.capacity = dense.view.at, len(dense.knots)
-        self.tables: dict[str, Any] = problem.tables
-        if system.time_switches or system.paces:
-            self._readings = np.zeros(4 * system.time_switches + len(system.paces))
-            state.stops.readings = address(self._readings)
+        system = problem.system
+        self.problem = problem
+        self.system = system
+        self.tables: dict[str, Table | View] = {**problem.tables}
+        self.state = IntegratorState(restarts=True, offered=math.nan)
+        self.state_at = addressof(self.state)
+        self.step = self.state.step
+        is_fixed = problem.options.method in FIXED_STEP
+        self._set_up_step(self._select_method())
+        self._set_up_control(is_fixed)
+        self._set_up_monitors(is_fixed)
+        if system.time_switches or system.decay_rates:
+            self._set_up_stops(is_fixed)
         if system.root_functions:
-            self.root_values = np.zeros((roots.ROWS, 2 * len(system.root_functions)))
-            state.roots.values = address(self.root_values)
+            self._set_up_roots()
         if system.delayed:
-            self._open_past()
+            self._set_up_past()
 
-    def _open_past(self) -> None:
-        history, record = self.problem.history, self.state.breakpoints
-        table = self.breakpoints = DenseOutput.of_breakpoints(history.breakpoints if history else None)
-        record.table, record.capacity = table.view.at, len(table.knots)
-        system, start = self.system, self.problem.span[0]
+    def _select_method(self) -> Method | None:
+        """The first method, or None for one of SciPy's."""
+        options, selector = self.problem.options, self.state.selector
+        is_auto = options.method == "auto"
+        method = explicit_method(self.system, options) if is_auto else METHODS.get(options.method)
+        self.methods = {method.name if method else options.method: None}
+        if not self.system.size and options.method not in FIXED_STEP:
+            method = DORMAND_PRINCE  # Without states only time passes, and there is no Jacobian.
+        if method:
+            selector.current = method.stepper()
+            if is_auto:
+                allow_switching(selector, method, self.problem)
+        return method
+
+    def _set_up_step(self, method: Method | None) -> None:
+        problem, system, step = self.problem, self.system, self.step
+        if method is None:
+            row_count, powers = RATE + 1, SCIPY_POWERS
+        else:
+            row_count, powers = method.rows, max(FEWEST_POWERS, method.degree + 1)
+        if problem.options.method == "auto":
+            row_count = max(row_count, STABILIZED.rows, RODAS5P.rows)
+        self.rows = np.zeros((row_count, system.size))
+        self.y: Array = self.rows[Y]
+        self.y[: len(problem.start)] = problem.start
+        self.dense = DenseOutput.of_steps(system.size, powers)
+        self.state.capacity = len(self.dense.knots)
+
+        step.t = step.stop = problem.span[0]
+        step.size = system.size
+        step.own = system.own
+        step.rows = address(self.rows)
+        step.dense = self.dense.view.at
+        step.field = system.program.addresses["field"]
+
+    def _set_up_control(self, is_fixed: bool) -> None:
+        problem, state, control = self.problem, self.state, self.state.control
+        control.is_fixed = is_fixed
+        control.start, state.stops.until = problem.span
+        control.longest = problem.longest_step
+        control.jump_error = 1.0 if self.system.program.calls else _JUMP_ERROR
+        control.jump_until = -math.inf
+        state.budget.allowance = 1 + OPERATIONS_AT_A_TIME // step_cost(self.system)
+
+        self.step.rtol = problem.options.rtol
+        atol, both_rows = problem.options.atol, self.rows[ASKED_ATOL : ATOL + 1]
+        if isinstance(atol, np.ndarray):
+            # The states that the passes added get the smallest of the tolerances.
+            both_rows.fill(max(atol.min(initial=math.inf), CLOSE))
+            both_rows[:, : len(atol)] = np.maximum(atol, CLOSE)
+        else:
+            both_rows.fill(max(atol, CLOSE))
+
+    def _set_up_monitors(self, is_fixed: bool) -> None:
+        system = self.system
+        if len(system.watched_signs):
+            self.state.watches_signs = True
+            self.rows[SIGN_FLAGS][system.watched_signs] = 1.0
+        minima = self.rows[MINIMA]
+        minima.fill(-1.0)
+        if len(system.infected) and not is_fixed:
+            self.state.underflow.count = system.own
+            minima[system.infected] = 0.0
+
+    def _set_up_stops(self, is_fixed: bool) -> None:
+        system, stops = self.system, self.state.stops
+        addresses = system.program.addresses
+        self._readings = np.zeros(4 * system.time_switches + len(system.decay_rates))
+        stops.readings = address(self._readings)
+        stops.routine = addresses.get("time switches", 0)
+        stops.count = system.time_switches
+        stops.forecast_routine = addresses.get("forecasts", 0)
+        stops.forecast_count = system.program.sizes.get("forecasts", 0)
+        # Fixed steps are split at true switches, but take no precautions against smooth pulses.
+        stops.active = system.time_switches - (system.extra_stops if is_fixed else 0)
+        stops.decay_routine = addresses.get("decay rates", 0)
+        stops.decay_count = 0 if is_fixed else len(system.decay_rates)
+        stops.fine_step = self.problem.longest_step
+        stops.coarse_step = self.problem.hundredth
+
+    def _set_up_roots(self) -> None:
+        system, record = self.system, self.state.roots
+        record.routine = system.program.addresses["root functions"]
+        record.count = len(system.root_functions)
+        record.conditions = len(system.conditions)
+        self.root_values = np.zeros((roots.ROWS, 2 * record.count))
+        self.root_values[roots.READS_STATES, record.conditions : record.count] = [
+            bool(system.graph.varies[node] & STATE) for node in system.switches.roots
+        ]
+        record.values = address(self.root_values)
+        roots.attach_search(record)
+
+    def _set_up_past(self) -> None:
+        """Let the lags read the dense output, and take over what an earlier run left."""
+        problem, system, history = self.problem, self.system, self.problem.history
+        start = problem.span[0]
+        self.breakpoints = DenseOutput.of_breakpoints(history.breakpoints if history else None)
+        self.state.breakpoints.table = self.breakpoints.view.at
+        self.state.breakpoints.capacity = len(self.breakpoints.knots)
         if system.hidden.requirements:
-            system.check_requirements(self.problem.values, self.tables)
+            system.check_requirements(problem.values, problem.tables)
         if history and history.dense and history.hidden:
             self.y[system.own :][: len(history.hidden)] = history.dense(start, slice(system.own, None))
         self.dense.end_with(0, start, self.y)
-        self.tables = {**self.tables, DENSE_OUTPUT: self.dense.view, BREAKPOINTS: table.view}
+        self.tables[DENSE_OUTPUT] = self.dense.view
+        self.tables[BREAKPOINTS] = self.breakpoints.view
 
     def open_workspace(self) -> None:
-        """Once `tables` is complete."""
-        workspace = self.workspace = Workspace(self.system.program, self.problem.values, self.tables)
-        self.step.memory, self.step.context = workspace.memory_at, workspace.context_at
+        """Give the system's routines this run's numbers and tables. `tables` must be complete by now."""
+        self.workspace = Workspace(self.system.program, self.problem.values, self.tables)
+        self.step.memory = self.workspace.memory_at
+        self.step.context = self.workspace.context_at
 
     def rates(self, t: float, y: Array) -> Array:
         return self.workspace("field", t, y, lenient=True)

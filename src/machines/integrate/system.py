@@ -13,6 +13,7 @@ from machines.compile.workspace import Workspace
 from machines.expression.graph import TIME, Graph
 from machines.expression.tables import Array, Index, Table
 from machines.model.event import Event
+from machines.model.flow import Transition
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
@@ -70,6 +71,8 @@ class CompiledSystem:
         time_switches: How many of the switches depend on time alone, and so are found ahead.
         root_functions: The nodes whose zeros are sought along each step: conditions, then other switches.
         timed_tables: The readings of tables at times that are known ahead.
+        extra_stops: How many of the time switches, the last, only mark where a smooth pulse could peak.
+        decay_rates: The rates of the decays in time that limit the steps.
         forced: Whether a smooth function of time could hide a pulse from a long step.
     """
 
@@ -132,18 +135,21 @@ class CompiledSystem:
             before = replace(self.delays.lead_in, parameters=self.parameters)
             self.lead_in = CompiledSystem(spec, before, powers, is_lead_in=True, wrt=self.sensitivities.seeds)
 
-        # The last `landmarks` of the time switches mark no switch, only where a pulse could be.
-        landmarks = {node: more for node, more in pulses.landmarks.items() if node not in switches.timed}
-        timed = switches.timed | landmarks
-        self.switches, self.forced = replace(switches, timed=timed), pulses.possible
-        self.time_switches, self.landmarks, self.paces = len(timed), len(landmarks), pulses.paces
+        # The last `extra_stops` of the time switches mark no switch, only where a smooth pulse could peak.
+        extra_stops = {node: more for node, more in pulses.extra_stops.items() if node not in switches.timed}
+        switches = replace(
+            switches, timed=switches.timed | extra_stops, roots=switches.state_kinks | switches.roots
+        )
+        self.switches, self.forced, self.decay_rates = switches, pulses.possible, pulses.decay_rates
+        self.time_switches, self.extra_stops = len(switches.timed), len(extra_stops)
         self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
         self.root_functions = [*conditions_of(system), *switches.roots]
         self.timed_tables = switches.timed_tables
 
         self._programs: dict[Hashable, Program] = {}
         self._totalled: dict[Totals, CompiledSystem] = {}
-        self.blanks: dict[Hashable, Any] = {}
+        # What later stages derive from this system, such as the code of its stochastic jumps.
+        self.derived: dict[Hashable, Any] = {}
 
     def _after_passes(
         self, wrt: Sequence[Direction] | Seeds, totals: Totals, jump_pass: JumpPass | None
@@ -185,7 +191,7 @@ class CompiledSystem:
         routines = {
             "time switches": [*timed, *timed.values()],
             "forecasts": self.switches.forecasts if len(timed) >= _MANY_SWITCHES else [],
-            "paces": self.paces,
+            "decay rates": self.decay_rates,
             "root functions": [*roots, *roots[:conditions], *self.switches.roots.values()],
             "preflight": [*self.fixed_lags, *(self.graph.nodes[node][1][0] for node in self.timed_tables)],
             **{f"effect {i}": list(trigger.effect.values()) for i, trigger in enumerate(self.triggers)},
@@ -244,6 +250,19 @@ class CompiledSystem:
         """The positions of the states that must not go negative."""
         return np.array(self.spec.nonnegative if self.own else (), dtype=int)
 
+    @property
+    def flows(self) -> Sequence[Transition]:
+        """Their rates are the last of the `signals`."""
+        return self._lowered.flows
+
+    @cached_property
+    def watched_signs(self) -> Index:
+        """The states that are watched for going negative: the nonnegative ones, and all that flows change."""
+        source = self._source[0]
+        pairs = zip(source.rates[: self.own], source.drift, strict=False)
+        with_flows = [i for i, (rate, drift) in enumerate(pairs) if rate != drift]
+        return np.union1d(self.nonnegative, with_flows).astype(np.int64)
+
     def is_present(self, outputs: Index) -> bool:
         """Whether these outputs read nothing of the past."""
         return not (self.delayed and self.graph.find([self.signals[i] for i in outputs.tolist()], "recall"))
@@ -260,4 +279,4 @@ class CompiledSystem:
         """Machine code does not pickle, and is compiled again when it is needed."""
         compiled = ("program", "jacobian", "storage")
         kept = {name: part for name, part in vars(self).items() if name not in compiled}
-        return kept | {"_programs": {}, "_totalled": {}, "blanks": {}}
+        return kept | {"_programs": {}, "_totalled": {}, "derived": {}}

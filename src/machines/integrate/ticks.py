@@ -30,7 +30,8 @@ class Clock:
         self.event, self.position, self._is_forward = event, 1, tick.is_forward
         self.times = np.concatenate([times[:1] - tick.step, times, [math.inf] * (2 - bool(len(times)))])
         self.states = np.array(list(system.triggers[event].effect), dtype=np.int64)
-        self._state_at, self._map = run.state_at, None
+        self._state = run.state
+        self._map: Map | None = None
         needs_python = system.delayed or system.callbacks or system.root_functions
         if len(self.states) and _is_still(system) and not needs_python:
             self._floors = np.where(np.isin(self.states, system.nonnegative), 0, -np.finfo(float).max)
@@ -51,10 +52,14 @@ class Clock:
 
     def run_ahead(self, until: float) -> None:
         """If nothing else moves, take the steps before this time in compiled code, as far as they go well."""
-        if self._map:
-            end = min(int(self.times.searchsorted(until)), self.position + self._at_a_time)
-            if end > self.position:
-                self.position = iterate().call(self._state_at, addressof(self._map), self.position, end)
+        if not self._map:
+            return
+        state, first = self._state, self.position
+        room = state.capacity - state.step.piece - 2
+        end = min(int(self.times.searchsorted(until)), first + min(self._at_a_time, room))
+        if end > first:
+            self.position = iterate().call(addressof(self._map), addressof(state.step), first, end)
+            state.steps += self.position - first
 
 
 def clocks_of(run: Run, asked: Sequence[float] | Array) -> list[Clock]:

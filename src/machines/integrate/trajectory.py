@@ -42,6 +42,7 @@ class Trajectory:
         event_times: For each of the problem's events, the times at which it fired.
         stats: The method, and the counts of steps and evaluations.
         negative: For each nonnegative state that went negative, the time and the state's position.
+        negative_cause: A sentence that names the flows which took from an empty state, or an empty text.
         underflow: A warning that an infection fell below the range of floats, or an empty text.
         failure: If the run could not go on, the message that says when and why. Otherwise an empty text.
     """
@@ -57,6 +58,7 @@ class Trajectory:
     event_times: list[Array]
     stats: dict[str, Any]
     negative: list[tuple[float, int]]
+    negative_cause: str
     underflow: str
     failure: str
 
@@ -120,6 +122,7 @@ def integrate(problem: Problem, times: Array | None, columns: Columns | None) ->
         event_times=[np.array(fired) for fired in run.events.times] if run.events else [],
         stats=stats_of(run.methods, run.state),
         negative=run.negative,
+        negative_cause=run.negative_cause,
         underflow=run.underflow,
         failure=failure,
     )

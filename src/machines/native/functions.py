@@ -29,7 +29,7 @@ from numba.extending import intrinsic
 from machines.native.jit import once
 from machines.native.numba_internals import NO_RUNTIME, NO_WRAPPERS, CFunction, cached_cfunc, ignore_literals
 from machines.native.records import Address, Doubles, Integers, RecordT
-from wiring import collector_paused
+from wiring import collector_paused, hold_during_fork
 
 _FunctionT = TypeVar("_FunctionT", bound=Callable[..., object])
 _ResultT = TypeVar("_ResultT", int, float)
@@ -39,7 +39,7 @@ _Typed: TypeAlias = tuple[object, Callable[..., object]]
 # Dividing by zero gives infinity, as in NumPy, and a·b + c may be one instruction.
 _OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}, **NO_RUNTIME}
 _IMPORT = re.compile(rb"^from ([\w.]+) import \(?\s*(\w+)", re.MULTILINE)
-_lock = threading.Lock()
+_lock = hold_during_fork(threading.Lock())
 
 
 def native(function: _FunctionT, **options: bool) -> _FunctionT:

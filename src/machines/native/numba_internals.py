@@ -1,4 +1,4 @@
-"""The private parts of Numba that make compiling and loading quicker.
+"""The private parts of Numba that make compiling and loading quicker, and forking safe.
 
 None of them changes a result. Each is looked for when this module is imported, and is done without if this
 version of Numba lacks it. `MISSING` lists those, and a test fails unless it is empty.
@@ -11,6 +11,8 @@ from typing import Any, Protocol
 
 import numba
 from numba import types
+
+from wiring import hold_during_fork
 
 MISSING: list[str] = []
 
@@ -49,6 +51,10 @@ _FunctionCache = _find("numba.core.caching", "FunctionCache")
 _start_runtime = _find("numba.core.runtime", "rtsys.initialize")
 _load_overload = _find("numba.core.caching", "FunctionCache._load_overload")
 _flush = _find("numba.core.caching", "FunctionCache.flush")
+
+# A child that is forked while another thread compiles would wait for Numba's own lock for ever.
+if _compiler_lock := _find("numba.core.compiler_lock", "global_compiler_lock._lock"):
+    hold_during_fork(_compiler_lock)
 
 
 def ignore_literals(dispatcher: Any) -> None:

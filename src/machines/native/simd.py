@@ -1,104 +1,80 @@
-"""Four numbers as one value in compiled code, with +, -, * and / between such values.
+"""Four floats as one value in compiled code, so that one instruction works on them all.
 
-Rows are mostly short, and a loop that LLVM vectorises by itself spends its time checking for overlaps.
+A model's rows are mostly short, and a loop that LLVM vectorises by itself then spends its time checking for
+overlaps. The type is added through Numba's documented interface for extensions.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Protocol, cast
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from machines.native.functions import kernel
+from machines.native.records import Doubles
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _LANE = ir.IntType(32)
 
 
+class Four(Protocol):
+    """Four floats, which are added and multiplied element by element."""
+
+    def __add__(self, other: "Four") -> "Four": ...
+
+    def __mul__(self, other: "Four") -> "Four": ...
+
+
 class _FourType(types.Type):  # type: ignore[misc]
-    pass
+    """Numba's type for a `Four`."""
 
 
 _FOUR = _FourType("Four")
 register_model(_FourType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _function(result: Any, write: Callable[..., Any]) -> Callable[..., Any]:
-    """`write(builder, *arguments)` gives its instructions."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return write(builder, *args)
-
-    typers = {
-        1: lambda context, a: (result(a), generate),
-        2: lambda context, a, b: (result(a, b), generate),
-        3: lambda context, a, b, c: (result(a, b, c), generate),
-    }
-    function: Callable[..., Any] = intrinsic(typers[write.__code__.co_argcount - 1])
-    return function
-
-
-def _place(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
-
-
-def _load_apart(builder: Any, pointer: Any, index: Any) -> Any:
-    four = _VECTOR(None)
-    for k in range(4):
-        number = builder.load_atomic(
-            builder.gep(pointer, [builder.add(index, index.type(k))]), "unordered", 8
-        )
-        four = builder.insert_element(four, number, _LANE(k))
-    return four
-
-
-def _store(builder: Any, pointer: Any, index: Any, value: Any) -> None:
-    builder.store(value, _place(builder, pointer, index), align=8)
-
-
-def _spread(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), number, _LANE(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, 4)(None))
-
-
-def _size(builder: Any, a: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fabs.v4f64"), [a])
-
-
-def _operator(symbol: Any, instruction: str) -> None:
+def _define_operator(symbol: object, instruction: str) -> None:
     type_callable(symbol)(lambda context: lambda a, b: _FOUR if a == b == _FOUR else None)
     lower_builtin(symbol, _FourType, _FourType)(
         lambda context, builder, signature, args: getattr(builder, instruction)(*args, flags=["contract"])
     )
 
 
-_operator(operator.add, "fadd")
-_operator(operator.sub, "fsub")
-_operator(operator.mul, "fmul")
-_operator(operator.truediv, "fdiv")
-load = _function(
-    _FOUR, lambda builder, pointer, index: builder.load(_place(builder, pointer, index), align=8)
+_define_operator(operator.add, "fadd")
+_define_operator(operator.mul, "fmul")
+
+
+def _place(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value) -> ir.Value:
+    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+
+
+def _write_load(
+    context: object, builder: ir.IRBuilder, signature: object, args: Sequence[ir.Value]
+) -> object:
+    return builder.load(_place(builder, *args), align=8)
+
+
+def _write_store(context: object, builder: ir.IRBuilder, signature: object, args: Sequence[ir.Value]) -> None:
+    pointer, index, value = args
+    builder.store(value, _place(builder, pointer, index), align=8)
+
+
+def _write_spread(
+    context: object, builder: ir.IRBuilder, signature: object, args: Sequence[ir.Value]
+) -> object:
+    first = builder.insert_element(_VECTOR(None), args[0], _LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, 4)(None))
+
+
+# load(pointer, i) is the four floats from index i on, and store(pointer, i, four) writes them.
+load = cast(
+    Callable[[Doubles, int], Four],
+    intrinsic(lambda context, pointer, index: (_FOUR(pointer, index), _write_load)),
 )
-# Numbers that were just stored one by one reach a processor sooner if they are loaded in the same way.
-load_apart = _function(_FOUR, _load_apart)
-store = _function(types.void, _store)
-spread = _function(_FOUR, _spread)
-size_of = _function(_FOUR, _size)
-# Where either is NaN, these give b.
-larger = _function(_FOUR, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-smaller = _function(_FOUR, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-_lane = _function(types.float64, lambda builder, a, index: builder.extract_element(a, index))
-
-
-@kernel
-def largest(a: Any) -> float:
-    return float(max(max(_lane(a, 0), _lane(a, 1)), max(_lane(a, 2), _lane(a, 3))))
-
-
-@kernel
-def total(a: Any) -> float:
-    return float((_lane(a, 0) + _lane(a, 1)) + (_lane(a, 2) + _lane(a, 3)))
+store = cast(
+    Callable[[Doubles, int, Four], None],
+    intrinsic(lambda context, pointer, index, value: (types.void(pointer, index, value), _write_store)),
+)
+# spread(x) is four copies of x.
+spread = cast(Callable[[float], Four], intrinsic(lambda context, x: (_FOUR(types.float64), _write_spread)))

@@ -3,41 +3,50 @@
 import math
 from ctypes import Structure
 
-from machines.native.functions import doubles, entry, integers, record_at
-from machines.native.view import fields
-from machines.solvers.state import run_at
-from machines.solvers.step import SPARE, Y, begin_piece, call, row
+from machines.native.functions import doubles, entry, integers
+from machines.native.records import Address, record
+from machines.solvers.step import SPARE, Step, Y, begin_piece, call, row
 
 
+@record
 class Map(Structure):
-    """`routine` gives the next values of the `size` states in `states`, none of which may pass its `floor`.
+    """A discrete machine's update, for compiled code.
 
-    A step at one of `times` reads that time, or if `is_forward` the time of the step before.
+    Attributes:
+        routine: The model's routine for the next values of the states that the map sets.
+        size: How many states it sets.
+        states: Their positions among all the states.
+        floors: The least value that each may take without a warning.
+        times: The times of the map's steps.
+        is_forward: Whether a step's formulas read the time of the step before, and not its own.
     """
 
-    _fields_ = fields("routine size states floors times is_forward", "")
+    routine: Address
+    size: int
+    states: Address
+    floors: Address
+    times: Address
+    is_forward: bool
 
 
-map_at = record_at(Map)
+def _iterate(update: Map, step: Step, first: int, end: int) -> int:
+    """Take the steps from `first` to before `end`, each of which fills one piece of the dense output.
 
-
-def _iterate(at: int, map_address: int, first: int, end: int) -> int:
-    """The position of the first step not taken. It stops short of a bad value, and when room runs out."""
-    run, own = run_at(at), map_at(map_address)
-    step, times, states, floors = run.step, doubles(own.times), integers(own.states), doubles(own.floors)
+    It stops short of a bad value, for Python to report, and returns the position of the first step not taken.
+    """
+    times, states, floors = doubles(update.times), integers(update.states), doubles(update.floors)
     y, new = row(step, Y), row(step, SPARE)
     for k in range(first, end):
-        if step.piece + 3 > run.capacity:
-            return k
-        call(step, own.routine, times[k - own.is_forward], y, new)
-        for j in range(own.size):
+        call(step, update.routine, times[k - update.is_forward], y, new)
+        for j in range(update.size):
             if not floors[j] <= new[j] < math.inf:
                 return k
         begin_piece(step, 0)
-        for j in range(own.size):
+        for j in range(update.size):
             y[states[j]] = new[j]
-        step.t, step.piece, run.steps = times[k], step.piece + 1, run.steps + 1
+        step.t = times[k]
+        step.piece += 1
     return end
 
 
-iterate = entry(_iterate, "iiiii")
+iterate = entry(_iterate)

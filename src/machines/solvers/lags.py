@@ -1,45 +1,91 @@
 """What a run with lags needs: breakpoints, and steps that read their own polynomial.
 
-See Bellen and Zennaro, "Numerical Methods for Delay Differential Equations".
+A discontinuity comes back after each lag, one derivative smoother. The times at which that happens are called
+breakpoints. See Bellen and Zennaro, "Numerical Methods for Delay Differential Equations".
 """
 
 import math
 from ctypes import Structure
-from typing import Any
 
 from machines.compile.lookup import find_piece, view_at
 from machines.native.functions import call_entry, call_routine, doubles, kernel, native
-from machines.native.view import fields
-from machines.solvers.step import EPSILON, NEXT, SPARE, Y, copy, error_norm, row
-from machines.solvers.stepper import write_piece
+from machines.native.records import Address, record
+from machines.solvers.step import EPSILON, NEXT, SPARE, Step, Y, copy, error_norm, row
+from machines.solvers.stepper import Stepper, write_piece
 
-_MOST_PASSES = 10
-# An overlapping step has settled when a pass changes it by this share of the tolerance.
-_SETTLED = 0.02
+# A step that reads itself is repeated until that changes it by less than this share of the tolerance, but at
+# most so many times. If it has not converged by then, it is given this error, and so is rejected.
+_CONVERGED = 0.02
+_MOST_ITERATIONS = 10
+_UNCONVERGED_ERROR = 10.0
 # An implicit step reads at most this many of the past's steps through each lag.
 _MOST_PIECES = 16
 
 
+@record
 class Breakpoints(Structure):
-    """A `table`, if there are lags, of the times of discontinuities and how often each has yet to propagate.
+    """The discontinuities so far. Each lag stops the solver when it reaches one.
 
-    One at the start of the next step will propagate `pending` times, and a switch's at `most` so many.
+    Attributes:
+        table: The `View` of a table of their times, and of how often each has yet to propagate. It is 0 in a
+            run without lags.
+        capacity: How many the table has room for.
+        pending: How often the discontinuity at the start of the next step will propagate.
+        most: The most propagations that are followed for a switch.
     """
 
-    _fields_ = fields("table capacity pending most", "")
+    table: Address
+    capacity: int
+    pending: int
+    most: int
 
 
+@record
 class LagLengths(Structure):
-    """`routine` works in `memory` and `context`, and puts the `count` lags in `lengths`."""
+    """How an implicit method finds the present lengths of the lags.
 
-    _fields_ = fields("routine memory context count lengths", "")
+    Attributes:
+        routine, memory, context: The routine that computes them, and what it works in.
+        count: How many lags there are.
+        lengths: Room for the routine's results.
+    """
+
+    routine: Address
+    memory: Address
+    context: Address
+    count: int
+    lengths: Address
+
+
+@kernel
+def is_full(breakpoints: Breakpoints) -> bool:
+    return breakpoints.table != 0 and view_at(breakpoints.table).count >= breakpoints.capacity
 
 
 @native
-def longest_resolving_step(lags: Any, step: Any) -> float:
+def note_breakpoint(breakpoints: Breakpoints, t: float, propagations: int) -> None:
+    """Record a jump at t, in the states or in one of their derivatives."""
+    if not breakpoints.table or propagations <= 0:
+        return
+    table = view_at(breakpoints.table)
+    times, remaining = doubles(table.knots), doubles(table.coefs)
+    last = table.count - 1
+    # Two lags reach the sum of their lengths twice, a rounding error apart. That is one breakpoint.
+    if t - times[last] > 64 * EPSILON * abs(t):
+        table.count += 1
+        last += 1
+    elif propagations - 1 < remaining[last]:
+        return
+    times[last] = t
+    remaining[last] = propagations - 1
+
+
+@native
+def longest_resolving_step(lags: LagLengths, step: Step) -> float:
     """Nothing else keeps an implicit step from leaping over an outbreak that comes back through a lag."""
-    dense, lengths, longest = view_at(step.dense), doubles(lags.lengths), math.inf
+    dense, lengths = view_at(step.dense), doubles(lags.lengths)
     call_routine(lags.routine, step.t, row(step, Y), lags.memory, lengths, lags.context)
+    longest = math.inf
     for k in range(lags.count):
         then = step.t - lengths[k]
         piece = find_piece(dense, then) + _MOST_PIECES
@@ -48,34 +94,29 @@ def longest_resolving_step(lags: Any, step: Any) -> float:
     return longest
 
 
-@native
-def note_breakpoint(breakpoints: Any, t: float, propagations: int) -> None:
-    """Record a jump in the states or in a derivative. Each lag will stop where it reaches this time."""
-    if breakpoints.table and propagations > 0:
-        table = view_at(breakpoints.table)
-        times, further, last = doubles(table.knots), doubles(table.coefs), table.count - 1
-        # Two lags reach the sum of their lengths twice, a rounding error apart.
-        if t - times[last] > 64 * EPSILON * abs(t):
-            table.count, last = table.count + 1, last + 1
-        elif propagations - 1 < further[last]:
-            return
-        times[last], further[last] = t, propagations - 1
-
-
 @kernel
-def attempt_with_overlap(stepper: Any, step: Any, end: float) -> float:
-    """A lag shorter than the step reads the step itself: repeat it on its own polynomial until it settles."""
-    dense, h = view_at(step.dense), end - step.t
+def attempt_with_overlap(stepper: Stepper, step: Step, end: float) -> float:
+    """Attempt a step, and return its error.
+
+    A lag that is shorter than the step reads the step itself. The attempt is then repeated on its own
+    polynomial, which is a fixed-point iteration.
+    """
+    dense, new, previous = view_at(step.dense), row(step, NEXT), row(step, SPARE)
+    h = end - step.t
     dense.furthest = -math.inf
     error = call_entry(stepper.attempt, stepper, step, end)
-    change, new, spare = 0.0, row(step, NEXT), row(step, SPARE)
-    for _ in range(_MOST_PASSES if dense.furthest > step.t + 1e-9 * h else 0):
+    if not dense.furthest > step.t + 1e-9 * h:
+        return error
+    change = 0.0
+    for _ in range(_MOST_ITERATIONS):
         write_piece(stepper, step, end)
-        copy(step, spare, new)
+        copy(step, previous, new)
         error = call_entry(stepper.attempt, stepper, step, end)
         for i in range(step.size):
-            spare[i] -= new[i]
-        last, change = change, error_norm(step, spare, h)
-        if not change > _SETTLED or change > last > 0:
+            previous[i] -= new[i]
+        last_change = change
+        change = error_norm(step, previous, h)
+        if not change > _CONVERGED or change > last_change > 0:
             break
-    return max(error, 10.0) if change > _SETTLED and stepper.order and error == error else error
+    has_failed = change > _CONVERGED and stepper.order > 0 and not math.isnan(error)
+    return max(error, _UNCONVERGED_ERROR) if has_failed else error

@@ -1,48 +1,51 @@
-"""A monitor that notices when a nonnegative state has gone below zero.
+"""A monitor that notices when a state has gone further below zero than the tolerances can explain.
 
-A state's flag is 1 if it is watched, and its peak is its largest value so far.
+The row SIGN_FLAGS is 1 for each state that is watched. When one is found below zero, its flag turns to −1,
+and a time at which it was negative takes the place of its peak in the row PEAKS.
 """
 
-from typing import Any
-
 from machines.compile.lookup import polynomial, view_at
-from machines.native.functions import kernel, native
-from machines.native.simd import larger, largest, load, smaller, spread, store
-from machines.solvers.step import ASKED_ATOL, FLAGS, PEAKS, Y, coefficients, row
+from machines.native.functions import native
+from machines.solvers.step import ASKED_ATOL, PEAKS, SIGN_FLAGS, Step, Y, coefficients, row
+
+# The solver's own error may take a state so many times atol below zero, plus so many times rtol of its peak.
+_ATOLS = 100
+_RTOLS = 10
+# A step in which a state may have dipped is looked at in this many places.
+_SAMPLES = 32
 
 
 @native
-def is_negative(step: Any, length: float) -> bool:
-    """Whether any was further below zero than the tolerances explain, in the last step, of this length.
-
-    Such a state's flag turns to −1, and a time at which it was takes the place of its peak.
-    """
-    y, peak, atol, flags = row(step, Y), row(step, PEAKS), row(step, ASKED_ATOL), row(step, FLAGS)
-    dense, found = view_at(step.dense), False
-    behind = dense.powers if length > 0 else 0
-    first, slope = coefficients(step, -behind), coefficients(step, 1 - behind)
-    if step.own >= 4 and are_clear(step, y, first, slope, length):
-        return False
+def went_negative(step: Step, length: float) -> bool:
+    """Whether any state did so in the step of this length that has just ended, or now if the length is 0."""
+    y, peaks, flags = row(step, Y), row(step, PEAKS), row(step, SIGN_FLAGS)
+    last_piece = -view_at(step.dense).powers if length > 0 else 0
+    start, slope = coefficients(step, last_piece), coefficients(step, last_piece + 1)
+    any_suspect = False
     for i in range(step.own):
-        peak[i] = max(peak[i], y[i])
-        # A dip within the step lies above the tangent at its start.
-        if flags[i] > 0 and min(y[i], first[i] + length * slope[i]) < 0:
-            floor = -100 * atol[i] - 10 * step.rtol * peak[i]
-            for k in range(32 if length > 0 else 1):
-                back = length * k / 32
-                if (polynomial(dense, step.piece - 1, i, length - back) if k else y[i]) < floor:
-                    flags[i], peak[i], found = -1.0, step.t - back, True
-                    break
-    return found
+        peaks[i] = max(peaks[i], y[i])
+        any_suspect |= (flags[i] > 0) & _may_have_dipped(start[i], slope[i], y[i], length)
+    any_negative = False
+    for i in range(step.own if any_suspect else 0):
+        if flags[i] > 0 and _may_have_dipped(start[i], slope[i], y[i], length):
+            any_negative |= _mark_if_negative(step, i, length)
+    return any_negative
 
 
-@kernel
-def are_clear(step: Any, y: Any, first: Any, slope: Any, length: float) -> bool:
-    """The usual case, four states at a time: no watched state or its tangent is below zero."""
-    peak, depth = row(step, PEAKS), spread(0.0)
-    for start in range(0, step.own, 4):
-        i = min(start, step.own - 4)
-        store(peak, i, larger(load(y, i), load(peak, i)))
-        lowest = smaller(load(first, i) + spread(length) * load(slope, i), load(y, i))
-        depth = larger(spread(0.0) - lowest * load(row(step, FLAGS), i), depth)
-    return largest(depth) <= 0
+@native
+def _may_have_dipped(start: float, slope: float, end: float, length: float) -> bool:
+    """A dip within a step curves upwards, and so lies above the tangent at the step's start."""
+    return (end < 0) | (start + length * slope < 0)
+
+
+@native
+def _mark_if_negative(step: Step, i: int, length: float) -> bool:
+    floor = -_ATOLS * row(step, ASKED_ATOL)[i] - _RTOLS * step.rtol * row(step, PEAKS)[i]
+    for k in range(_SAMPLES if length > 0 else 1):
+        back = length * k / _SAMPLES
+        value = polynomial(view_at(step.dense), step.piece - 1, i, length - back) if k else row(step, Y)[i]
+        if value < floor:
+            row(step, SIGN_FLAGS)[i] = -1.0
+            row(step, PEAKS)[i] = step.t - back
+            return True
+    return False

@@ -71,7 +71,7 @@ class JumpCode:
     @classmethod
     def of(cls, system: CompiledSystem) -> JumpCode:
         """The code of a system, which is made once."""
-        code: JumpCode = system.blanks.get("jumps") or system.blanks.setdefault("jumps", cls(system))
+        code: JumpCode = system.derived.get("jumps") or system.derived.setdefault("jumps", cls(system))
         return code
 
     def _read_by(self, nodes: Sequence[int]) -> Mask:

@@ -14,7 +14,7 @@ from machines.transform.delays import SETTINGS, Delays, Restart, lower_delays
 from machines.transform.pulses import Pulses, find_pulses
 from machines.transform.sensitivities import Seeds, Sensitivities, add_sensitivities
 from machines.transform.states import HiddenStates
-from machines.transform.switches import Switches, find_switches, forecasts_of
+from machines.transform.switches import Switches, find_state_kinks, find_switches, forecasts_of
 from machines.transform.waits.cohorts import Totals, with_waits
 
 # For stochastic simulation: given a system and its states' labels, the system that holds between jumps.
@@ -66,6 +66,7 @@ def run_passes(
         totals: The sums whose integrals over time are wanted.
         jump_pass: For stochastic simulation, the pass that takes the place of the one for fixed delays.
     """
+    own = len(system.rates)
     if jump_pass:
         system, hidden = jump_pass(system, labels)
     else:
@@ -81,6 +82,7 @@ def run_passes(
     certain = set(system.graph.reach(needed, _whatever_the_branch) if switches.timed_tables else ())
     switches.timed_tables = [node for node in switches.timed_tables if node in certain]
     switches.forecasts = forecasts_of(system.graph, switches.timed)
+    switches.state_kinks = find_state_kinks(system.graph, system.rates, own)
     return LoweredSystem(system, hidden, delays, sensitivities, switches, pulses)
 
 

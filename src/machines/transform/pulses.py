@@ -1,123 +1,169 @@
 """Where a smooth function of time could hide a pulse from a long step.
 
-Sums and products of lines and sine waves hide nothing: they vary everywhere, so a step's error shows them.
-Any other function of time is sharp. Its peak is nearly always where a line inside it is zero, as in
-exp(−((t − 200) / w)²), or where a wave inside it turns, as in cos(ωt)ⁿ. Those times are landmarks.
-Where time enters them only through decays, exp(line), they can change no faster than those do.
+Sums and products of straight lines and sine waves hide nothing: they vary everywhere, so a step's error shows
+them. Any other function of time is called sharp here, and the solver takes two precautions for it.
+
+- It keeps its steps short. If time enters the sharp functions only through exponential decays, they change
+  no faster than those do, and the rates of the decays say how short.
+- It ends a step wherever a line inside a sharp function is zero, as in exp(−((t − 200) / w)²), and wherever a
+  wave inside it turns, as in cos(ωt)ⁿ. That is nearly always where the peak is.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-
-import numpy as np
+from typing import NamedTuple
 
 from machines.expression.autodiff import jacobian
-from machines.expression.graph import MIX, NOW, OUTER, TIME, ZERO, Graph, Node
-from machines.expression.operations import STAIRCASES
-from machines.expression.tracer import Tracer, node_of, where
+from machines.expression.graph import NOW, TIME, ZERO, Graph, Node
+from machines.expression.operations import STAIRCASES, Form, operations_of
+from machines.expression.tracer import Tracer, log, node_of, where
 from machines.transform.findings import NodeMap, Nodes, Unchanged
 from machines.transform.switches import CURVED, KINK_PROPAGATIONS, STILL, STRAIGHT, SWITCHING
 
-_GENTLE = frozenset({"add", "subtract", "negative", "multiply", "dot", "where", "infection", MIX, OUTER})
+_SUMS = operations_of(Form.SUM)
+_GATHERED = operations_of(Form.GATHERED)
+_NEVER_SHARP = _SUMS | _GATHERED | operations_of(Form.LINEAR, Form.PRODUCTS, Form.SELECTION)
+# A wave turns where its phase over π, plus this, is a whole number.
 _WAVES = {"cos": 0.0, "sin": 0.5}
-# Each landmark costs every state a few steps, so a model with one in each village goes without.
-MOST_LANDMARKS = 200
-# A node that reads more decays than this hands them on no further, and they always count.
-_MOST_PACES = 64
+# Each extra stop costs every state a few steps, so a model with one in each village goes without.
+MOST_EXTRA_STOPS = 200
+# The decays that a node reads are followed to see when they are in use, unless there are more than this.
+_MOST_FOLLOWED_DECAYS = 64
 
 
 @dataclass
 class Pulses:
-    """Whether anything is sharp, and time switches that change at the landmarks, as in `Switches`.
+    """What the solver must do so as not to step over a smooth pulse.
 
-    If all that is sharp is a function of decays, `paces` has their rates, which stand still between stops.
+    Attributes:
+        possible: Whether any function of time is sharp.
+        extra_stops: Timed switches, as in `Switches`, that change where a peak could be.
+        decay_rates: If all the sharp functions are functions of decays, the rates of those. They are constant
+            between stops.
     """
 
     possible: Unchanged[bool]
-    landmarks: NodeMap
-    paces: Nodes = field(default_factory=list)
+    extra_stops: NodeMap
+    decay_rates: Nodes = field(default_factory=list)
 
     def __post_init__(self) -> None:
         # Unfolding a model with many copies of a box multiplies them.
-        if len(self.landmarks) > MOST_LANDMARKS:
-            self.landmarks = {}
+        if len(self.extra_stops) > MOST_EXTRA_STOPS:
+            self.extra_stops = {}
+
+
+class _TimeFunctions(NamedTuple):
+    """The nodes that change with time between stops, and the sine waves and sharp functions among them."""
+
+    moving: set[int]
+    waves: set[int]
+    sharp: list[int]
 
 
 def find_pulses(graph: Graph, roots: Sequence[int], rates: Sequence[int], kinds: Mapping[int, int]) -> Pulses:
-    """`kinds` says how nodes change between the stops. A state with a fixed rate is a clock too."""
+    """`kinds` is that of `Switches`. A state whose rate is constant is a clock, and counts as time."""
     clocks = {
         graph.node("state", (), i) for i, rate in enumerate(rates) if rate != ZERO and not graph.varies[rate]
     }
     if not clocks and not any(graph.varies[root] & TIME for root in roots):
         return Pulses(False, {})
-    moving, waves, sharp = {NOW, *clocks}, set[int](), list[int]()
+    functions = _time_functions(graph, roots, clocks, kinds)
+    extra_stops = dict.fromkeys(_peak_switches(graph, functions, kinds), graph.const(KINK_PROPAGATIONS))
+    return Pulses(bool(functions.sharp), extra_stops, _decay_rates(graph, roots, functions, kinds))
+
+
+def _time_functions(
+    graph: Graph, roots: Sequence[int], clocks: set[int], kinds: Mapping[int, int]
+) -> _TimeFunctions:
+    moving, waves, sharp = found = _TimeFunctions({NOW, *clocks}, set(), [])
     for node in graph.reach(roots):
         op, args, _ = graph.nodes[node]
-        if op == "recall" or moving.isdisjoint(args[op == "where" :]):
+        if op == "recall" or moving.isdisjoint(args[1:] if op == "where" else args):
             continue
         kind = kinds.get(node, CURVED)
+        is_scaling = op == "divide" and args[1] not in moving
         if op in _WAVES and kinds.get(args[0]) == STRAIGHT:
             waves.add(node)
-        elif kind == CURVED and op not in _GENTLE and not (op == "divide" and args[1] not in moving):
+        elif kind == CURVED and op not in _NEVER_SHARP and not is_scaling:
             sharp.append(node)
         if kind != STILL and op not in STAIRCASES:
             moving.add(node)
+    return found
 
+
+def _peak_switches(graph: Graph, functions: _TimeFunctions, kinds: Mapping[int, int]) -> list[int]:
+    """Whole numbers that change where a line inside a sharp function is zero, or a wave inside it turns."""
+    nodes = graph.nodes
+
+    def moving_arguments(node: Node) -> list[int]:
+        op, args, _ = node
+        return [] if op in _WAVES else [arg for arg in args if arg in functions.moving]
+
+    inside = graph.reach(functions.sharp, moving_arguments)
+    lines = [node for node in inside if kinds.get(node) == STRAIGHT and nodes[node][0] in _SUMS]
     # A switch is found by its root function, and dividing by a wave makes no peak unless the wave nears zero.
-    peaked = [node for node in sharp if graph.nodes[node][0] not in SWITCHING]
-    inside = graph.reach(sharp, lambda n: () if n[0] in _WAVES else [arg for arg in n[1] if arg in moving])
-    lines = [n for n in inside if kinds.get(n) == STRAIGHT and graph.nodes[n][0] in ("add", "subtract")]
-    turning = waves.intersection(graph.reach(n for n in peaked if graph.nodes[n][0] != "divide"))
-    paces = _paces(graph, roots, sharp, moving, kinds)
-    if len(lines) + len(turning) > MOST_LANDMARKS:
-        return Pulses(True, {}, paces)
-    landmarks = [graph.apply("less", (line, ZERO)) for line in lines]
-    for op, (phase,), _ in (graph.nodes[wave] for wave in sorted(turning)):
-        landmarks.append(graph.apply("floor", (node_of(graph, Tracer(graph, phase) / math.pi + _WAVES[op]),)))
-    return Pulses(bool(sharp), dict.fromkeys(landmarks, graph.const(KINK_PROPAGATIONS)), paces)
+    peaked = [node for node in functions.sharp if nodes[node][0] not in SWITCHING | {"divide"}]
+    waves = functions.waves.intersection(graph.reach(peaked))
+    if len(lines) + len(waves) > MOST_EXTRA_STOPS:
+        return []
+    switches = [graph.apply("less", (line, ZERO)) for line in lines]
+    for wave in sorted(waves):
+        op, (phase,), _ = nodes[wave]
+        half_periods = Tracer(graph, phase) / math.pi + _WAVES[op]
+        switches.append(graph.apply("floor", (node_of(graph, half_periods),)))
+    return switches
 
 
-def _paces(
-    graph: Graph, roots: Sequence[int], sharp: Sequence[int], moving: set[int], kinds: Mapping[int, int]
+def _decay_rates(
+    graph: Graph, roots: Sequence[int], functions: _TimeFunctions, kinds: Mapping[int, int]
 ) -> list[int]:
+    """The rates of the decays, exp(line), if time enters the sharp functions in no other way."""
+
     def is_decay(node: Node) -> bool:
         op, args, _ = node
-        is_power = op in ("exp", "exp2") or (op == "power" and not graph.varies[args[0]])
-        return is_power and kinds.get(args[-1]) == STRAIGHT
+        is_exponential = op in ("exp", "exp2") or (op == "power" and not graph.varies[args[0]])
+        return is_exponential and kinds.get(args[-1]) == STRAIGHT
 
-    read = graph.reach(sharp, lambda node: () if is_decay(node) else moving.intersection(node[1]))
-    if not sharp or any(not graph.nodes[node][1] for node in read):
+    def outside_decays(node: Node) -> set[int]:
+        return set() if is_decay(node) else functions.moving.intersection(node[1])
+
+    read = graph.reach(functions.sharp, outside_decays)
+    reads_a_clock = any(not graph.nodes[node][1] for node in read)
+    if not functions.sharp or reads_a_clock:
         return []
     decays = [node for node in read if is_decay(graph.nodes[node])]
-    paces: dict[int, set[int]] = {}
     slopes = jacobian(graph, [graph.nodes[node][1][-1] for node in decays], [NOW])
+    decay_rates: dict[int, set[int]] = {}
     for node, slope in zip(decays, slopes, strict=True):
         op, args, _ = graph.nodes[node]
-        base = np.log(Tracer(graph, args[0])) if op == "power" else 1
-        paces[node] = {node_of(graph, abs(base * Tracer(graph, slope.get(0, ZERO))))}
-    return _while_read(graph, roots, paces, kinds)
+        log_base = log(Tracer(graph, args[0])) if op == "power" else 1
+        decay_rates[node] = {node_of(graph, abs(log_base * Tracer(graph, slope.get(0, ZERO))))}
+    return _while_in_use(graph, roots, decay_rates, kinds)
 
 
-def _while_read(
-    graph: Graph, roots: Sequence[int], paces: dict[int, set[int]], kinds: Mapping[int, int]
+def _while_in_use(
+    graph: Graph, roots: Sequence[int], decay_rates: dict[int, set[int]], kinds: Mapping[int, int]
 ) -> list[int]:
-    """The decays' paces, but 0 for as long as a time switch has them on the unused side of a `where`."""
-    found = set[int]()
+    """The decays' rates, but 0 for as long as a timed switch has them on the unused side of a `where`.
+
+    `decay_rates` maps each decay to its rate. It is extended to each node that reads decays.
+    """
+    always = set[int]()
     for node in graph.reach(roots):
         op, args, _ = graph.nodes[node]
-        if paces.keys().isdisjoint(args):
+        if decay_rates.keys().isdisjoint(args):
             continue
-        below = [paces.get(arg, set()) for arg in args]
+        of_arguments = [decay_rates.get(arg, set()) for arg in args]
         if op == "where" and kinds.get(args[0]) == STILL:
-            yes, no = (_largest(graph, side) for side in below[1:])
-            paces[node] = {node_of(graph, where(Tracer(graph, args[0]), yes, no))}
-        elif op in (MIX, OUTER) or sum(map(len, below)) > _MOST_PACES:
-            found.update(*below)
+            yes, no = (_largest(graph, side) for side in of_arguments[1:])
+            decay_rates[node] = {node_of(graph, where(Tracer(graph, args[0]), yes, no))}
+        elif op in _GATHERED or sum(map(len, of_arguments)) > _MOST_FOLLOWED_DECAYS:
+            always.update(*of_arguments)
         else:
-            paces[node] = set().union(*below)
-    return sorted(found.union(*(paces.get(root, ()) for root in roots)))
+            decay_rates[node] = set().union(*of_arguments)
+    return sorted(always.union(*(decay_rates.get(root, ()) for root in roots)))
 
 
 def _largest(graph: Graph, nodes: set[int]) -> Tracer:

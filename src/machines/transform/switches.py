@@ -1,84 +1,153 @@
-"""Where a graph's values jump or bend, and how the solver can find those places."""
+"""Switches: the places where a model's rates jump or have a kink, and how the solver can find them.
+
+There are two kinds. A timed switch lies on a straight line in time, as `t % 365 < 30` and the knots of a
+table of time do, so it can be found ahead of the steps (`solvers/stops.py`). Any other lies on a curve in
+time or on the states. It gets a root function, which is followed along each step (`solvers/roots.py`).
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
-
-import numpy as np
 
 from machines.expression.autodiff import jacobian
-from machines.expression.graph import MIX, NOW, OUTER, STATE, TIME, ZERO, Graph
-from machines.expression.operations import COMPARISONS, JUMPS, STAIRCASES
-from machines.expression.tables import AHEAD, ERROR, PIECE, Reading
-from machines.expression.tracer import Tracer, node_of, where
+from machines.expression.graph import NOW, STATE, TIME, ZERO, Graph, Node
+from machines.expression.operations import COMPARISONS, JUMPS, STAIRCASES, Form, operations_of
+from machines.expression.tables import AHEAD, DISTANCE, ERROR, PIECE, Reading
+from machines.expression.tracer import Tracer, maximum, node_of, where
 from machines.transform.findings import NodeMap, Nodes, WorkingNotes
 
-# How a node changes between the stops.
+# How a node changes with time between two stops: not at all, along a straight line, or in any other way.
 STILL, STRAIGHT, CURVED = range(3)
-_KINKS = frozenset({"minimum", "maximum", "absolute"})
+_KINKS = operations_of(Form.EXTREME, Form.MAGNITUDE)
 SWITCHING = _KINKS | JUMPS | {"table"}
-_LINEAR = _KINKS | {"add", "subtract", "negative", "infection", MIX, OUTER}
-# A discontinuity comes back after each lag, one derivative smoother.
-# The first few would cost a step its order.
-JUMP_PROPAGATIONS, KINK_PROPAGATIONS = 4, 2
+# Between stops, these operations make a straight line of straight lines.
+_KEEP_STRAIGHT = _KINKS | operations_of(Form.SUM, Form.LINEAR, Form.GATHERED, Form.SELECTION) | {"table"}
+_PRODUCTS = operations_of(Form.PRODUCTS)
+_DIVISIONS = frozenset({"divide", "remainder", "floor_divide"})
+
+# A discontinuity comes back after each lag, one derivative smoother. So many of those returns would cost a
+# step its order, and are therefore stops.
+JUMP_PROPAGATIONS = 4
+KINK_PROPAGATIONS = 2
+# The name of the run's table of discontinuities.
 BREAKPOINTS = "the.breakpoints"
-_PIECE = Reading(BREAKPOINTS, asked=PIECE)
+# Each crossing of a kink ends a step for all the states, so a model with one in each village goes without.
+MOST_STATE_KINKS = 200
+# Added to a root function's size, so that it is never zero.
+_TINY = 1e-150
 
 
 @dataclass
 class Switches:
-    """`timed` switches change only with time, and are found ahead; `roots` are found along each step.
+    """The switches of a system. Each maps to a node that says how often its discontinuity propagates.
 
-    Each maps to a node that says how often its discontinuity propagates along the lags. `kinds` says how
-    each node that depends on time changes between the stops.
+    Attributes:
+        timed: Whole numbers that change at the timed switches.
+        roots: The root functions of all other jumps, and of kinks on curves in time.
+        kinds: `STILL`, `STRAIGHT` or `CURVED` for each node that depends on time.
+        timed_tables: The readings of tables whose range of times can be checked before the run.
+        forecasts: The times at which timed switches will change, if those inside them stand still.
+        state_kinks: The root functions of kinks on the states, unless there are too many.
     """
 
     timed: NodeMap = field(default_factory=dict)
     roots: NodeMap = field(default_factory=dict)
     kinds: WorkingNotes[dict[int, int]] = field(default_factory=lambda: {NOW: STRAIGHT})
-    # The tables read at a time that is known ahead, whichever way each `where` goes.
     timed_tables: Nodes = field(default_factory=list)
-    # When timed switches will change, if those inside them stand still.
     forecasts: Nodes = field(default_factory=list)
+    state_kinks: NodeMap = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # Unfolding a model with many copies of a box multiplies them.
+        if len(self.state_kinks) > MOST_STATE_KINKS:
+            self.state_kinks = {}
 
 
 def find_switches(graph: Graph, roots: Sequence[int], powers: Mapping[str, int]) -> Switches:
-    """`powers` has the number of coefficients of each table that is given by name."""
+    """The switches that these nodes need, but for kinks on the states.
+
+    `powers` has the number of coefficients in a piece of each table that is given by name.
+    """
     found, nodes, varies = Switches(), graph.nodes, graph.varies
-    jump, kink = graph.const(JUMP_PROPAGATIONS), graph.const(KINK_PROPAGATIONS)
-    kinds = found.kinds
-
-    def kind(node: int) -> int:
-        return kinds.get(node, CURVED if varies[node] else STILL)
-
     for node in [n for n in graph.reach(roots) if varies[n] & TIME or nodes[n][0] in SWITCHING]:
-        op, args, data = nodes[node]
+        op, args, _ = nodes[node]
         if node == NOW or not varies[node]:
             continue
-        changes = list(map(kind, args))
-        moving = max(changes) if changes else STRAIGHT
+        kinds = [found.kinds.get(arg, CURVED if varies[arg] else STILL) for arg in args]
+        most_varied = max(kinds, default=STRAIGHT)
         if op == "recall":
-            if moving:
-                switch, more = (
-                    graph.node("table", args, reading) for reading in (_PIECE, Reading(BREAKPOINTS))
-                )
-                if moving == STRAIGHT:
-                    found.timed[switch] = more
-                else:
-                    found.roots[node_of(graph, _alternating(Tracer(graph, switch)))] = more
+            _add_lag(found, graph, args, most_varied)
             continue
-        is_step = op == "table" and (powers.get(data.table) or data.table.coefs.shape[1]) == 1
-        kinds[node] = _kind(op, changes, is_step)
-        if op not in SWITCHING or not moving:
-            continue
-        jumps = is_step or op in JUMPS
-        if kinds[node] < CURVED:
-            found.timed[branch_of(graph, node)] = jump if jumps else kink
-            if op == "table" and getattr(data.table, "outside", ERROR) == ERROR:
-                found.timed_tables.append(node)
-        elif op != "equal" and (jumps or not varies[node] & STATE):
-            found.roots[root_function(graph, branch_of(graph, node))] = jump if jumps else kink
+        is_step_table = _is_step_table(nodes[node], powers)
+        found.kinds[node] = _kind(op, kinds, is_step_table)
+        if op in SWITCHING and most_varied != STILL:
+            _add_switch(found, graph, node, is_jump=is_step_table or op in JUMPS)
     return found
+
+
+def _add_lag(found: Switches, graph: Graph, args: tuple[int, ...], kind: int) -> None:
+    """A reading of the past switches when the time that it reads passes a discontinuity."""
+    if kind == STILL:
+        return
+    piece = graph.node("table", args, Reading(BREAKPOINTS, asked=PIECE))
+    propagations = graph.node("table", args, Reading(BREAKPOINTS))
+    if kind == STRAIGHT:
+        found.timed[piece] = propagations
+    else:
+        found.roots[root_function(graph, piece)] = propagations
+
+
+def _add_switch(found: Switches, graph: Graph, node: int, is_jump: bool) -> None:
+    op, _, data = graph.nodes[node]
+    propagations = graph.const(JUMP_PROPAGATIONS if is_jump else KINK_PROPAGATIONS)
+    if found.kinds[node] != CURVED:
+        found.timed[branch_of(graph, node)] = propagations
+        if op == "table" and getattr(data.table, "outside", ERROR) == ERROR:
+            found.timed_tables.append(node)
+    elif op != "equal" and (is_jump or not graph.varies[node] & STATE):
+        found.roots[_searchable_root(graph, node)] = propagations
+
+
+def find_state_kinks(graph: Graph, rates: Sequence[int], own: int) -> dict[int, int]:
+    """The root functions of each `min`, `max`, `abs` and table that reads the first `own` states.
+
+    The error control copes with one kink, but two within a step can hide a pulse from it. Kinks on later
+    states are left out: the passes put them there, to guard against rounding. So are those that cannot be
+    crossed within a step, because their states change only by events or stochastic jumps.
+    """
+    nodes = graph.nodes
+    order = graph.reach(rates)
+    kinks = [
+        n for n in order if graph.varies[n] & STATE and (nodes[n][0] in _KINKS or nodes[n][0] == "table")
+    ]
+    if not kinks:
+        return {}
+    states = {node: nodes[node][2] for node in order if nodes[node][0] == "state"}
+    moving = [NOW, *(node for node, i in states.items() if i < own and rates[i] != ZERO)]
+    added = [node for node, i in states.items() if i >= own]
+    followed = set(graph.dependents(kinks, moving)).difference(graph.dependents(kinks, added))
+    branches = {branch_of(graph, node): node for node in kinks if node in followed}
+    if len(branches) > MOST_STATE_KINKS:
+        return {}
+    return {_searchable_root(graph, node): graph.const(KINK_PROPAGATIONS) for node in branches.values()}
+
+
+def _is_step_table(node: Node, powers: Mapping[str, int]) -> bool:
+    op, _, data = node
+    return op == "table" and (powers.get(data.table) or data.table.coefs.shape[1]) == 1
+
+
+def _kind(op: str, args: list[int], is_step_table: bool) -> int:
+    """How a node changes between the stops, from how its arguments do."""
+    if max(args) != STRAIGHT:
+        return max(args)
+    if op in _DIVISIONS and args[1] != STILL:
+        return CURVED
+    if op in COMPARISONS or op in STAIRCASES or is_step_table:
+        return STILL
+    if op in _PRODUCTS:
+        # The kinds count like the degrees of polynomials.
+        return max(left + right for left, right in zip(args[::2], args[1::2], strict=True))
+    return STRAIGHT if op in _KEEP_STRAIGHT or op in _DIVISIONS else CURVED
 
 
 def forecasts_of(graph: Graph, timed: Iterable[int]) -> list[int]:
@@ -88,34 +157,26 @@ def forecasts_of(graph: Graph, timed: Iterable[int]) -> list[int]:
         op, args, _ = graph.nodes[node]
         if op in COMPARISONS:
             lines[node] = graph.apply("subtract", args)
-        elif op in ("floor", "floor_divide", "table"):
-            lines[node] = graph.apply("divide", args) if op == "floor_divide" else args[0]
-    found = []
-    for (node, line), row in zip(lines.items(), jacobian(graph, list(lines.values()), [NOW]), strict=True):
-        (op, args, data), slope = graph.nodes[node], Tracer(graph, row.get(0, ZERO))
+        elif op == "floor_divide":
+            lines[node] = graph.apply("divide", args)
+        elif op in ("floor", "table"):
+            lines[node] = args[0]
+    slopes = jacobian(graph, list(lines.values()), [NOW])
+    forecasts = []
+    for (node, line), by_time in zip(lines.items(), slopes, strict=True):
+        op, args, data = graph.nodes[node]
+        slope = Tracer(graph, by_time.get(0, ZERO))
         if op == "table":
-            way = Tracer(graph, graph.node(op, args, data._replace(asked=AHEAD)))
+            distance = Tracer(graph, graph.node(op, args, data._replace(asked=AHEAD)))
         else:
-            way = (0 if op in COMPARISONS else Tracer(graph, node) + (slope > 0)) - Tracer(graph, line)
-        found.append(node_of(graph, Tracer(graph, NOW) + way / slope))
-    return found
-
-
-def _kind(op: str, args: list[int], is_step: bool) -> int:
-    most = max(args)
-    if most != STRAIGHT:
-        return most
-    if op in ("divide", "remainder", "floor_divide") and args[1]:
-        return CURVED
-    if op in COMPARISONS or op in STAIRCASES or is_step:
-        return STILL
-    if op in ("multiply", "dot"):
-        return max(map(sum, zip(args[::2], args[1::2], strict=True)))
-    return STRAIGHT if op in _LINEAR or op in ("divide", "remainder", "table", "where") else CURVED
+            threshold = 0 if op in COMPARISONS else Tracer(graph, node) + (slope > 0)
+            distance = threshold - Tracer(graph, line)
+        forecasts.append(node_of(graph, Tracer(graph, NOW) + distance / slope))
+    return forecasts
 
 
 def branch_of(graph: Graph, node: int) -> int:
-    """A whole number that says which branch a node is on."""
+    """A whole number that says which branch a switching node is on."""
     op, args, data = graph.nodes[node]
     if op == "table":
         return graph.node(op, args, data._replace(column=0, asked=PIECE))
@@ -127,22 +188,32 @@ def branch_of(graph: Graph, node: int) -> int:
 
 
 def root_function(graph: Graph, branch: int) -> int:
-    """A number that changes sign with a branch, is never zero, and nears zero towards the switch."""
+    """A number that changes sign whenever a branch changes, and is never zero.
+
+    For a comparison or a staircase, it nears zero towards the switch.
+    """
     op, args, _ = graph.nodes[branch]
-    whole, terms = Tracer(graph, branch), [Tracer(graph, arg) for arg in args]
+    whole = Tracer(graph, branch)
+    terms = [Tracer(graph, arg) for arg in args]
     if op in COMPARISONS:
-        size = abs(terms[1] - terms[0]) + 1e-150
+        size = abs(terms[1] - terms[0]) + _TINY
         return node_of(graph, where(whole, size, -size))
-    if op not in STAIRCASES:
-        return node_of(graph, _alternating(whole))
-    part = terms[0] / (terms[1] if op == "floor_divide" else 1) - whole + (0.5 if op == "rint" else 0)
-    return node_of(graph, _parity(whole) * (np.maximum(part * (1 - part), 0) + 1e-150))
+    if op in STAIRCASES:
+        fraction = terms[0] / (terms[1] if op == "floor_divide" else 1) - whole + (0.5 if op == "rint" else 0)
+        sign = 1 - 2 * (whole % 2)
+        return node_of(graph, sign * (maximum(fraction * (1 - fraction), 0) + _TINY))
+    # The size changes at each knot of a table too, which shows if two were passed at once.
+    return node_of(graph, (-3.0) ** (whole % 32))
 
 
-def _alternating(piece: Tracer) -> Any:
-    """Its sign changes at each knot of a table, and its size shows that two were passed at once."""
-    return (-3.0) ** (piece % 32)
+def _searchable_root(graph: Graph, node: int) -> int:
+    """The root function of a switching node, made to near zero towards the knots of a table too.
 
-
-def _parity(whole: Tracer) -> Any:
-    return 1 - 2 * (whole % 2)
+    Without that, the search could not foresee a short excursion across a knot and back.
+    """
+    root = root_function(graph, branch_of(graph, node))
+    op, args, data = graph.nodes[node]
+    if op != "table":
+        return root
+    distance = Tracer(graph, graph.node(op, args, data._replace(column=0, asked=DISTANCE)))
+    return node_of(graph, Tracer(graph, root) * (distance + _TINY))

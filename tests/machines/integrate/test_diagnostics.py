@@ -168,3 +168,28 @@ def test_a_solution_given_as_initial_values_is_told_where_it_goes():
     machine = ContinuousMachine(states={"x": 1.0}, dynamics=lambda u, x, p, t: [-u.x])
     with pytest.raises(TypeError, match="history="):
         solve(machine, (1, 2), solve(machine, (0, 1)))
+
+
+@pytest.mark.parametrize("end", [1, 2])
+@pytest.mark.parametrize(("left", "name"), [(lambda u, t: u.b, "b"), (lambda u, t: 1 - t, "t")])
+def test_switches_that_pile_up_are_an_error(left, name, end):
+    machine = ContinuousMachine(
+        states={"x": 0.0, "b": 1.0}, dynamics=lambda u, x, p, t: [np.sin(1 // left(u, t)), -1.0]
+    )
+    with pytest.raises(SolveError, match=f"a switch on {name} is crossed ever faster.* towards t = 1,"):
+        solve(machine, (0, end))
+
+
+def test_a_run_may_end_before_switches_pile_up():
+    machine = ContinuousMachine(
+        states={"x": 0.0, "b": 1.0}, dynamics=lambda u, x, p, t: [np.sin(1 // u.b), -1.0]
+    )
+    n = np.arange(1, 10_000)
+    assert solve(machine, (0, 1 - 1e-4))["x"][-1] == pytest.approx(sum(np.sin(n) / (n * (n + 1))), rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "Rodas5P", "RK23", "Radau", "BDF", "LSODA"])
+def test_a_model_without_states_runs_by_any_method(method):
+    machine = ContinuousMachine(outputs=["wave"], readout=lambda u, x, p, t: [np.sin(t)])
+    solution = solve(machine, (0, 3), t_eval=[1, 3], method=method)
+    assert solution["wave"] == pytest.approx(np.sin([1, 3]))

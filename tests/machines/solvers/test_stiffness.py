@@ -81,7 +81,7 @@ def test_a_root_s_huge_slope_at_zero_does_not_hold_a_state_there(method, start):
 def test_a_run_turns_explicit_again_when_it_is_no_longer_stiff():
     machine = machine_of(lambda t, y: [y[1], -y[0], (1e6 if t < 10 else 1) * (y[0] - y[2])], [1, 0, 0])
     run = run_of(machine, 1000.0)
-    assert 0 < run.state.implicit_steps < run.state.steps / 10
+    assert 0 < run.state.selector.implicit.steps < run.state.steps / 10
     assert run.y[2] == pytest.approx((math.cos(1000) + math.sin(1000)) / 2, abs=1e-3)
 
 
@@ -137,7 +137,7 @@ def test_a_random_network_agrees_with_the_matrix_exponential(size, links):
     solution = solve(machine_of(lambda t, y: moves @ y, start), (0, 5), method="Rodas5P")
     assert solution.y[:, -1] == pytest.approx(expm(5 * moves) @ start, rel=1e-5, abs=1e-8)
     assert solution.stats["steps"] < 600
-    assert (solution.reader.system.storage.blank.stored < size**2) == (size == 150)
+    assert (solution.reader.system.storage.stored < size**2) == (size == 150)
 
 
 def test_robertson_s_kinetics_switch_to_the_implicit_method():
@@ -187,7 +187,7 @@ def test_a_run_stays_explicit_when_the_implicit_method_gains_nothing():
     machine = machine_of(lambda t, y: [y[1], -y[0], -30 * y[2]], [1, 0, 1])
     solution = solve(machine, (0, 3000), t_eval=[3000], rtol=1e-7)
     assert solution.y[0] == pytest.approx(math.cos(3000), abs=1e-3)
-    assert run_of(machine, 3000, rtol=1e-7).state.implicit_steps < solution.stats["steps"] / 10
+    assert run_of(machine, 3000, rtol=1e-7).state.selector.implicit.steps < solution.stats["steps"] / 10
 
 
 @pytest.mark.parametrize("lag", [1e-5, 1e-3, 0.3])

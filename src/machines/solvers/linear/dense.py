@@ -5,35 +5,38 @@ of whose rows must wait for the last. The matrix is stored by columns.
 """
 
 from machines.compile.vectors import weighted_sum
-from machines.native.functions import doubles, entry
-from machines.solvers.linear.matrix import matrix_at
+from machines.native.functions import doubles, doubles_from, entry
+from machines.native.records import Doubles
+from machines.solvers.linear.matrix import NewtonMatrix
 
 
-def _invert(at: int, _: int, __: int) -> float:
-    matrix = matrix_at(at)
+def _invert(matrix: NewtonMatrix) -> float:
+    """Invert in place, by operations on columns. It returns 0 if a pivot is zero, and otherwise 1."""
     n = matrix.size
     for k in range(n):
-        own = doubles(matrix.factors + 8 * k * n)
-        if own[k] == 0:
+        pivot_column = doubles_from(matrix.factors, k * n)
+        if pivot_column[k] == 0:
             return 0.0
-        scale, own[k] = 1 / own[k], 1.0
+        scale = 1 / pivot_column[k]
+        pivot_column[k] = 1.0
         for i in range(n):
-            own[i] *= scale
+            pivot_column[i] *= scale
         for j in range(n):
-            other = doubles(matrix.factors + 8 * j * n)
-            if j != k and other[k] != 0:
-                multiple, other[k] = other[k], 0.0
+            column = doubles_from(matrix.factors, j * n)
+            multiple = column[k]
+            if j != k and multiple != 0:
+                column[k] = 0.0
                 for i in range(n):
-                    other[i] -= multiple * own[i]
+                    column[i] -= multiple * pivot_column[i]
     return 1.0
 
 
-def _multiply(at: int, right_at: int, out_at: int) -> float:
-    matrix = matrix_at(at)
-    zeros, inverse, n = doubles(matrix.work), doubles(matrix.factors), matrix.states
-    weighted_sum(doubles(out_at), zeros, 1.0, inverse, matrix.size, doubles(right_at), 0, n, n)
+def _multiply(matrix: NewtonMatrix, right: Doubles, out: Doubles) -> float:
+    """out = W⁻¹·right, which is a weighted sum of the inverse's columns."""
+    zeros, inverse = doubles(matrix.work), doubles(matrix.factors)
+    weighted_sum(out, zeros, 1.0, inverse, matrix.size, right, matrix.states, matrix.states)
     return 0.0
 
 
-invert = entry(_invert, "diii")
-multiply = entry(_multiply, "diii")
+invert = entry(_invert)
+multiply = entry(_multiply)

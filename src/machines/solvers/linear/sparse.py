@@ -7,42 +7,49 @@ for Sparse Linear Systems", chapter 4.
 starts; where its pivot is; and the column of each number that is stored.
 """
 
-from typing import Any
+from machines.native.functions import doubles, entry, integers, integers_from, native
+from machines.native.records import Address, Doubles, Integers
+from machines.solvers.linear.matrix import NewtonMatrix
 
-from machines.native.functions import doubles, entry, integers, native
-from machines.solvers.linear.matrix import matrix_at
 
+def _fill(
+    size: int, starts: Integers, columns: Integers, work: Address, counts: Integers, out: Address
+) -> int:
+    """Find L's entries, from those below the diagonal of W + Wᵀ, given by `starts` and `columns` of its rows.
 
-def _fill(size: int, starts_at: int, columns_at: int, work_at: int, counts_at: int, out_at: int) -> int:
-    """Walk up the tree from each entry below the diagonal, to the columns in which L has one in that row.
-
-    `counts` gains 1 for each such column, and `out`, if given, takes the row at the place that it pointed to.
+    From each of those, the elimination tree leads to the columns in which L has an entry in the same row.
+    `counts` gains 1 for each such column. `out`, if it is given, takes the row at the place that the count
+    pointed to. `work` has room for 2·size integers.
     """
-    starts, columns, counts = integers(starts_at), integers(columns_at), integers(counts_at)
-    parent, seen = integers(work_at), integers(work_at + 8 * size)
+    parent, last_seen = integers(work), integers_from(work, size)
     for i in range(size):
-        parent[i], seen[i] = i, i
+        parent[i] = i
+        last_seen[i] = i
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
-            while seen[j] != i:
-                parent[j], seen[j] = i if parent[j] == j else parent[j], i
-                if out_at:
-                    integers(out_at)[counts[j]] = i
+            while last_seen[j] != i:
+                last_seen[j] = i
+                if parent[j] == j:
+                    parent[j] = i
+                if out:
+                    integers(out)[counts[j]] = i
                 counts[j] += 1
                 j = parent[j]
     return 0
 
 
 @native
-def _parts(matrix: Any) -> tuple[Any, Any, Any, Any]:
-    at, row = matrix.pattern, 8 * (matrix.size + 1)
-    return integers(at), integers(at + row), integers(at + 2 * row), integers(at + 3 * row)
+def _pattern_row(matrix: NewtonMatrix, which: int) -> Integers:
+    return integers_from(matrix.pattern, which * (matrix.size + 1))
 
 
-def _factor(at: int, _: int, __: int) -> float:
-    """Doolittle's elimination, a row at a time. A pivot is stored as its reciprocal."""
-    matrix = matrix_at(at)
-    (_rank, starts, pivots, columns), a, row = _parts(matrix), doubles(matrix.factors), doubles(matrix.work)
+def _factor(matrix: NewtonMatrix) -> float:
+    """Doolittle's elimination, a row at a time. It returns 0 if a pivot is zero, and otherwise 1.
+
+    A pivot is stored as its reciprocal.
+    """
+    starts, pivots, columns = _pattern_row(matrix, 1), _pattern_row(matrix, 2), _pattern_row(matrix, 3)
+    a, row = doubles(matrix.factors), doubles(matrix.work)
     for i in range(matrix.size):
         for k in range(starts[i], starts[i + 1]):
             row[columns[k]] = a[k]
@@ -59,11 +66,13 @@ def _factor(at: int, _: int, __: int) -> float:
     return 1.0
 
 
-def _substitute(at: int, right_at: int, out_at: int) -> float:
-    matrix = matrix_at(at)
-    (rank, starts, pivots, columns), a, x = _parts(matrix), doubles(matrix.factors), doubles(matrix.work)
+def _substitute(matrix: NewtonMatrix, right: Doubles, out: Doubles) -> float:
+    """Solve with L by forward substitution, and then with U by back substitution."""
+    rank = _pattern_row(matrix, 0)
+    starts, pivots, columns = _pattern_row(matrix, 1), _pattern_row(matrix, 2), _pattern_row(matrix, 3)
+    a, x = doubles(matrix.factors), doubles(matrix.work)
     for i in range(matrix.size):
-        x[rank[i]] = doubles(right_at)[i] if i < matrix.states else 0.0
+        x[rank[i]] = right[i] if i < matrix.states else 0.0
     for i in range(matrix.size):
         total = x[i]
         for k in range(starts[i], pivots[i]):
@@ -75,10 +84,10 @@ def _substitute(at: int, right_at: int, out_at: int) -> float:
             total -= a[k] * x[columns[k]]
         x[i] = total * a[pivots[i]]
     for i in range(matrix.states):
-        doubles(out_at)[i] = x[rank[i]]
+        out[i] = x[rank[i]]
     return 0.0
 
 
-fill = entry(_fill, "iiiiiii")
-factor = entry(_factor, "diii")
-substitute = entry(_substitute, "diii")
+fill = entry(_fill)
+factor = entry(_factor)
+substitute = entry(_substitute)

@@ -1,91 +1,152 @@
 """How a model's matrix is stored and solved with. That depends only on where its Jacobian has entries."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from machines.expression.tables import Array, Index
 from machines.native.functions import Entry
+from machines.native.records import Address
 from machines.native.view import address
 from machines.solvers.linear import dense, sparse
 from machines.solvers.linear.matrix import NewtonMatrix
 from machines.solvers.memory import memory_size
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 # Up to this size a matrix is dense, without a look at its pattern.
 _SMALL = 24
 # How many operations on a dense matrix take as long as one on a sparse matrix.
 _VECTOR_GAIN = 6
+# How many linear systems one step solves.
 _SOLVES = 9
+# The bytes that it takes to plan and to keep one number of the sparse factors.
+_BYTES_FOR_EACH = 64
+
+
+class RunMatrix(NamedTuple):
+    """One run's `NewtonMatrix`, with what it points to, which must be kept for as long as it is used."""
+
+    record: NewtonMatrix
+    numbers: Array
+    storage: Storage
 
 
 @dataclass(frozen=True)
 class Storage:
-    """`cost` is the time of a step's linear algebra, in operations. `blank` points into `indices`."""
+    """The layout of a model's matrix, which all its runs share.
 
-    blank: NewtonMatrix
-    indices: tuple[Any, ...]
+    Attributes:
+        factor, solve: The compiled functions for this layout.
+        count, states, size, stored, places, diagonal_entries, diagonal_places, pattern: As in `NewtonMatrix`.
+        cost: The time of one step's linear algebra, in operations.
+    """
+
+    factor: Callable[[], Entry[float]]
+    solve: Callable[[], Entry[float]]
+    count: int
+    states: int
+    size: int
+    stored: int
+    places: Index
+    diagonal_entries: Index
+    diagonal_places: Index
+    pattern: Index
     cost: float
 
-    def matrix(self, routine: int, memory: int, context: int) -> tuple[NewtonMatrix, Any]:
-        """A matrix for one run, and the array that it works in."""
-        matrix = NewtonMatrix.from_buffer_copy(self.blank)
-        numbers = np.zeros(matrix.stored + matrix.count + 1 + matrix.size)
-        matrix.routine, matrix.memory, matrix.context = routine, memory, context
-        at = matrix.factors = address(numbers)
-        at = matrix.entries = at + 8 * matrix.stored
-        matrix.work = at + 8 * (matrix.count + 1)
-        return matrix, numbers
+    def matrix(self, routine: Address, memory: Address, context: Address) -> RunMatrix:
+        """A matrix for one run, whose Jacobian this routine computes."""
+        numbers = np.zeros(self.stored + self.count + 1 + self.size)
+        record = NewtonMatrix(
+            routine=routine,
+            memory=memory,
+            context=context,
+            count=self.count,
+            states=self.states,
+            size=self.size,
+            stored=self.stored,
+            factors=address(numbers),
+            entries=address(numbers[self.stored :]),
+            work=address(numbers[-self.size :]),
+            places=address(self.places),
+            diagonal_entries=address(self.diagonal_entries),
+            diagonal_places=address(self.diagonal_places),
+            pattern=address(self.pattern),
+            factor=self.factor().address,
+            solve=self.solve().address,
+        )
+        return RunMatrix(record, numbers, self)
 
 
-def storage_for(rows: Any, columns: Any, states: int) -> Storage | None:
+def storage_for(rows: Index, columns: Index, states: int) -> Storage | None:
     """The quicker of dense and sparse, for a Jacobian with these entries. None if it fills the memory."""
+    rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+    as_dense = _dense_storage(rows, columns, states)
+    size = as_dense.size
+    if size <= _SMALL:
+        return as_dense
+    rank = _elimination_order(rows, columns, size)
+    lower = _pattern(np.maximum(rank[rows], rank[columns]), np.minimum(rank[rows], rank[columns]), size)
+    column_counts = np.zeros(size, np.int64)
+    _fill(lower, column_counts, None)
+    stored = size + 2 * int(column_counts.sum())
+    if _BYTES_FOR_EACH * stored > memory_size():
+        return None
+    cost = float(np.square(column_counts, dtype=float).sum() + (_SOLVES + 3) * stored)
+    if cost >= as_dense.cost:
+        return as_dense
+    keys = _stored_keys(lower, column_counts)
+    starts = keys.searchsorted(size * np.arange(size + 1))
+    pivots = keys.searchsorted((size + 1) * np.arange(size + 1))
+    return replace(
+        as_dense,
+        factor=sparse.factor,
+        solve=sparse.substitute,
+        stored=stored,
+        places=keys.searchsorted(rank[rows] * size + rank[columns]),
+        diagonal_places=pivots[rank[:states]],
+        pattern=np.concatenate([rank, [0], starts, pivots, keys % size]),
+        cost=cost,
+    )
+
+
+def _dense_storage(rows: Index, columns: Index, states: int) -> Storage:
     size = max(states, int(rows.max(initial=0)) + 1)
-    own, dense_cost = np.arange(states), (size + _SOLVES) * size**2 / _VECTOR_GAIN
-    diagonal = np.full(states, len(rows))
-    on = np.flatnonzero((rows == columns) & (rows < states))
-    diagonal[rows[on]] = on
-
-    def stored_as(
-        count: int, places: Any, middle: Any, pattern: Any, functions: list[Callable[[], Entry]], cost: float
-    ) -> Storage:
-        indices = tuple(np.ascontiguousarray(each, np.int64) for each in (places, diagonal, middle, pattern))
-        blank = NewtonMatrix(count=len(rows), size=size, states=states, stored=count)
-        blank.places, blank.diagonal, blank.middle, blank.pattern = map(address, indices)
-        blank.factor, blank.solve = (function().address for function in functions)
-        return Storage(blank, indices, cost)
-
-    if size > _SMALL:
-        rank = _elimination_order(rows, columns, size)
-        ends = np.maximum(rank[rows], rank[columns]), np.minimum(rank[rows], rank[columns])
-        lower, counts = _pattern(*ends, size), np.zeros(size, np.int64)
-        _fill(lower, counts, None)
-        stored = size + 2 * int(counts.sum())
-        if 64 * stored > memory_size():
-            return None
-        cost = float(np.square(counts, dtype=float).sum() + (_SOLVES + 3) * stored)
-        if cost < dense_cost:
-            keys = _stored_keys(lower, counts)
-            starts = keys.searchsorted(size * np.arange(size + 1))
-            pivots = keys.searchsorted((size + 1) * np.arange(size + 1))
-            pattern = np.concatenate([rank, [0], starts, pivots, keys % size])
-            places = keys.searchsorted(rank[rows] * size + rank[columns])
-            return stored_as(
-                stored, places, pivots[rank[own]], pattern, [sparse.factor, sparse.substitute], cost
-            )
-    places = columns * size + rows
-    return stored_as(size**2, places, own * (size + 1), own, [dense.invert, dense.multiply], dense_cost)
+    on_diagonal = np.flatnonzero((rows == columns) & (rows < states))
+    diagonal_entries = np.full(states, len(rows))
+    diagonal_entries[rows[on_diagonal]] = on_diagonal
+    return Storage(
+        factor=dense.invert,
+        solve=dense.multiply,
+        count=len(rows),
+        states=states,
+        size=size,
+        stored=size**2,
+        places=columns * size + rows,
+        diagonal_entries=diagonal_entries,
+        diagonal_places=np.arange(states) * (size + 1),
+        pattern=np.zeros(0, np.int64),
+        cost=(size + _SOLVES) * size**2 / _VECTOR_GAIN,
+    )
 
 
-def _pattern(rows: Any, columns: Any, size: int) -> Any:
-    from scipy.sparse import csr_array
+def _pattern(rows: Index, columns: Index, size: int) -> csr_array:
+    from scipy.sparse import csr_array  # SciPy takes long to import.
 
     return csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
 
 
-def _elimination_order(rows: Any, columns: Any, size: int) -> Any:
-    """Each unknown's place, by SuperLU's minimum degree. Those with very many neighbours go last."""
+def _elimination_order(rows: Index, columns: Index, size: int) -> Index:
+    """Each unknown's place in the order of elimination, by SuperLU's minimum degree.
+
+    Those with very many neighbours go last.
+    """
     from scipy.sparse import eye_array
     from scipy.sparse.linalg import spilu
 
@@ -101,7 +162,8 @@ def _elimination_order(rows: Any, columns: Any, size: int) -> Any:
     return rank.argsort().argsort()
 
 
-def _fill(lower: Any, counts: Any, out: Any) -> None:
+def _fill(lower: csr_array, counts: Index, out: Index | None) -> None:
+    """Call `sparse.fill` on this pattern."""
     size = len(counts)
     arrays = (
         lower.indptr.astype(np.int64),
@@ -112,9 +174,10 @@ def _fill(lower: Any, counts: Any, out: Any) -> None:
     sparse.fill().call(size, *map(address, arrays), 0 if out is None else address(out))
 
 
-def _stored_keys(lower: Any, counts: Any) -> Any:
+def _stored_keys(lower: csr_array, counts: Index) -> Index:
     """row·size + column for each number in the factors, in order."""
-    size, rows = len(counts), np.empty(counts.sum(), np.int64)
+    size = len(counts)
+    rows = np.empty(counts.sum(), np.int64)
     _fill(lower, counts.cumsum() - counts, rows)
     own = np.arange(size)
     columns = own.repeat(counts)

@@ -10,20 +10,37 @@ at t + θ·h. See Hairer and Wanner, "Solving Ordinary Differential Equations II
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from machines.native.functions import inlined
-from machines.solvers.linear.matrix import factor, find_jacobian, matrix_at, self_slope, solve
-from machines.solvers.step import ATOL, ERROR, NEXT, RATE, STAGE, Y, copy, error_norm, rates, row, step_at
-from machines.solvers.stepper import Family, Method, stepper_at
-from machines.solvers.tableau import Tableau, combine, stage_time, time_share, write_powers
+from machines.solvers.linear.matrix import diagonal_entry, factor, find_jacobian, matrix_at, solve
+from machines.solvers.step import ATOL, ERROR, NEXT, RATE, STAGE, Step, Y, copy, error_norm, rates, row
+from machines.solvers.stepper import (
+    Family,
+    Method,
+    Stepper,
+    Tableau,
+    Weights,
+    combine,
+    stage_time,
+    time_share,
+    write_powers,
+)
 
-# The stepper's own rows. The stages are the last.
-END_RATE, TIME_SLOPE, RIGHT, INNER_RATE, DAMPING, EIGENVECTOR, U = range(RATE + 1, RATE + 8)
-# The tableau's rows after those of a and c. The time of a row of c is g.
+# The stepper's own rows.
+END_RATE = RATE + 1  # The rates at the step's end.
+TIME_SLOPE = RATE + 2  # ∂f/∂t.
+RIGHT = RATE + 3  # The right side of a linear system.
+INNER_RATE = RATE + 4  # The rates where the polynomial is tested.
+DAMPING = RATE + 5  # The size of W's diagonal.
+EIGENVECTOR = RATE + 6  # The vector of the power method, which is kept from step to step.
+U = RATE + 7  # The stages, from here on.
+# The tableau has the rows of a, with the times α, and then those of c, with the numbers g. After them come b,
+# the weights of the polynomial and of its slope where it is tested, and the rows of d.
 END, INNER, INNER_SLOPE, DENSE = range(4)
+# The error that is reported if W is singular, so that a shorter step is tried.
+_SINGULAR_ERROR = 1e10
 # Where the polynomial is tested: not the middle, where its error may change sign.
 _THETA = 0.6
 # ∂f/∂t is a difference over this share of the step, which serves tables, lags and Python functions alike.
@@ -33,28 +50,38 @@ _MOST_FALL = 10.0
 
 
 def rosenbrock(
-    name: str, *, gamma: float, a: Sequence[Any], c: Sequence[Any], b: Any, d: Sequence[Any], order: int
+    name: str,
+    *,
+    gamma: float,
+    a: Sequence[Weights],
+    c: Sequence[Weights],
+    b: Weights,
+    d: Sequence[Weights],
+    order: int,
 ) -> Method:
-    """`a` and `c` start with stage 1."""
-    stages, powers = len(b), np.arange(1, len(d) + 1)
+    """A method from its coefficients, named as at the top of this module. `a` and `c` start with stage 1."""
+    stages = len(b)
+    powers = np.arange(1, len(d) + 1)
     square_a, square_c = (
         np.array([np.zeros(stages), *(np.pad(row, (0, stages - len(row))) for row in rows)])
         for rows in (a, c)
     )
     g = np.linalg.solve(np.eye(stages) / gamma - square_c, np.ones(stages))
-    inner = [_THETA**powers @ d, powers * _THETA ** (powers - 1) @ d]
+    inner = [_THETA**powers @ np.array(d), powers * _THETA ** (powers - 1) @ np.array(d)]
     tableau = Tableau.of([(), *a, (), *c, b, *inner, *d], [*(square_a @ g).round(12), *g])
     return Method(name, _FAMILY, tableau, stages, END_RATE, U + stages, len(d), order, is_implicit=True)
 
 
-def _attempt(method_at: int, at: int, end: float) -> float:
-    stepper, step = stepper_at(method_at), step_at(at)
-    matrix, stages, h = matrix_at(step.matrix), stepper.stages, end - step.t
-    y, new, u, point, right = row(step, Y), row(step, NEXT), row(step, U), row(step, STAGE), row(step, RIGHT)
-    shift, slope = 1 / (time_share(stepper, stages) * h), row(step, TIME_SLOPE)
+def _attempt(stepper: Stepper, step: Step, end: float) -> float:
+    matrix, stages = matrix_at(step.matrix), stepper.stages
+    y, new, u = row(step, Y), row(step, NEXT), row(step, U)
+    point, right, slope = row(step, STAGE), row(step, RIGHT), row(step, TIME_SLOPE)
+    h = end - step.t
+    gamma = time_share(stepper, stages)  # The first of the numbers g.
+    shift = 1 / (gamma * h)
     find_jacobian(matrix, step, step.t, y)
     if not factor(matrix, shift):
-        return 1e10
+        return _SINGULAR_ERROR
     if step.reads_time:
         _find_time_slope(step, h)
     for stage in range(stages):
@@ -75,8 +102,8 @@ def _attempt(method_at: int, at: int, end: float) -> float:
 
 
 @inlined
-def _find_time_slope(step: Any, h: float) -> None:
-    """From the parabola through the rates at three times."""
+def _find_time_slope(step: Step, h: float) -> None:
+    """∂f/∂t, from the parabola through the rates at three times."""
     now, slope, far = row(step, RATE), row(step, TIME_SLOPE), row(step, RIGHT)
     nudge = (step.t + max(_NUDGE * h, 4e-16 * abs(step.t))) - step.t
     rates(step, step.t + nudge, row(step, Y), slope)
@@ -86,13 +113,15 @@ def _find_time_slope(step: Any, h: float) -> None:
 
 
 @inlined
-def _find_error(stepper: Any, step: Any, end: float, shift: float) -> None:
+def _find_error(stepper: Stepper, step: Step, end: float, shift: float) -> None:
     """For each state the larger of the errors at the step's end and within it.
 
     A stiff state can be right at the end of a step that is far too long for its polynomial. The defect r says
     by how much the polynomial misses the equation, and W⁻¹·r is about the error that this makes.
     """
-    matrix, h, u, rows = matrix_at(step.matrix), end - step.t, row(step, U), 2 * stepper.stages
+    matrix, u = matrix_at(step.matrix), row(step, U)
+    h = end - step.t
+    rows = 2 * stepper.stages
     defect, error, last = row(step, RIGHT), row(step, ERROR), row(step, U + stepper.stages - 1)
     damping, end_rate = row(step, DAMPING), row(step, END_RATE)
     combine(stepper, step, row(step, STAGE), row(step, Y), 1.0, rows + INNER, u)
@@ -100,27 +129,30 @@ def _find_error(stepper: Any, step: Any, end: float, shift: float) -> None:
     combine(stepper, step, defect, row(step, INNER_RATE), -1 / h, rows + INNER_SLOPE, u)
     solve(matrix, defect, error)
     for i in range(step.size):
-        damping[i] = abs(shift - self_slope(matrix, i))
+        damping[i] = abs(shift - diagonal_entry(matrix, i))
     find_jacobian(matrix, step, end, row(step, NEXT))
     for i in range(step.size):
         # W would hold a state still that has ceased to be stiff, and hide the error of doing so.
-        if damping[i] > _MOST_FALL * (shift + abs(self_slope(matrix, i))):
+        if damping[i] > _MOST_FALL * (shift + abs(diagonal_entry(matrix, i))):
             mean_rate = (row(step, NEXT)[i] - row(step, Y)[i]) / h
             error[i] = max(abs(defect[i]), abs(end_rate[i] - mean_rate)) / shift
-        error[i] = (last[i] if abs(last[i]) > abs(error[i]) else error[i]) + 0.0 * end_rate[i]
+        if abs(last[i]) > abs(error[i]):
+            error[i] = last[i]
+        if not math.isfinite(end_rate[i]):
+            error[i] = math.nan
 
 
-def _interpolate(method_at: int, at: int, end: float) -> float:
-    stepper, step = stepper_at(method_at), step_at(at)
+def _interpolate(stepper: Stepper, step: Step, end: float) -> float:
     write_powers(stepper, step, 1, end - step.t, 2 * stepper.stages + DENSE, row(step, U))
     return 0.0
 
 
-def _stiffness(method_at: int, at: int, end: float) -> float:
-    """One more round of the power method, on a vector that is kept from step to step, in tolerances."""
-    step = step_at(at)
+def _stiffness(stepper: Stepper, step: Step, end: float) -> float:
+    """h·|λ| by one more round of the power method, with the states measured in tolerances."""
     new, vector, point, moved = row(step, NEXT), row(step, EIGENVECTOR), row(step, STAGE), row(step, RIGHT)
-    tolerance, length, growth = row(step, DAMPING), 0.0, 0.0
+    tolerance = row(step, DAMPING)
+    length = 0.0
+    growth = 0.0
     for i in range(step.size):
         tolerance[i] = row(step, ATOL)[i] + step.rtol * abs(new[i])
         # The step's error stirs in any direction that has been lost.
@@ -131,10 +163,10 @@ def _stiffness(method_at: int, at: int, end: float) -> float:
     rates(step, end, point if length > 0 else new, moved)
     for i in range(step.size):
         vector[i] = (moved[i] - row(step, END_RATE)[i]) / tolerance[i]
-        growth = max(growth, abs(vector[i]) if vector[i] == vector[i] else math.inf)
+        growth = max(growth, math.inf if math.isnan(vector[i]) else abs(vector[i]))
     for i in range(step.size):
         vector[i] /= growth
-    return float((end - step.t) * growth)
+    return (end - step.t) * growth
 
 
 _FAMILY = Family.of(
