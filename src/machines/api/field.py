@@ -10,6 +10,7 @@ from machines.api.inputs import Inputs, close
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.graph import ZERO, Node
+from machines.expression.lags import LAGS
 from machines.expression.tables import Array, Mask, Table
 from machines.model.model import Model
 from machines.model.system import OpenSystem
@@ -125,7 +126,7 @@ class Interpreter:
             op, args, data = node
             if op == "table":
                 return self._from_table(data.table, known[args[0]], complaints)
-            if op in ("past", "integral"):
+            if op in LAGS:
                 assert history is not None
                 return self._from_past(op, args[0], known[args[1]], t, y, history)
             if op == "call":
@@ -165,4 +166,4 @@ class Interpreter:
 def _needed_now(node: Node) -> Sequence[int]:
     """The arguments to evaluate at the present time. What a lag reads is needed at another."""
     op, args, _ = node
-    return args[1:] if op in ("past", "integral") else args
+    return args[1:] if op in LAGS else args

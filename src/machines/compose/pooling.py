@@ -4,15 +4,11 @@ The test is its degree of homogeneity. If every state and the population grow k-
 (degree 1) and a prevalence stays as it is (degree 0). So I/N is a mean, and the incidence βSI/N is a count.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from machines.expression.folds import Rules
 from machines.expression.graph import Graph
-from machines.model.flow import MATURING
-
-# Operations whose degree is that of their first argument, and those whose degree is the larger of two.
-_AS_FIRST = {"negative", "absolute", "infection", "past", "integral", "floor", "rint", MATURING}
-_AS_LARGEST = {"add", "subtract", "minimum", "maximum"}
 
 
 class Mean(NamedTuple):
@@ -27,6 +23,31 @@ class Mean(NamedTuple):
     total: int | None = None
 
 
+class _Degree(Rules[float]):
+    """The power of k by which a node grows. Of a sum, it is that of the term that grows fastest."""
+
+    def sum(self, node: int, terms: Sequence[float]) -> float:
+        return max(terms)
+
+    def product(self, node: int, left: float, right: float) -> float:
+        return left + right
+
+    def quotient(self, node: int, degrees: Sequence[float]) -> float:
+        return degrees[0] - degrees[1]
+
+    def power(self, node: int, degrees: Sequence[float]) -> float:
+        exponent = self.graph.exponent(node)
+        return degrees[0] * (1 if exponent is None else exponent)
+
+    def magnitude(self, node: int, degrees: Sequence[float]) -> float:
+        return degrees[0]
+
+    rounding = magnitude
+
+    def other(self, node: int, degrees: Sequence[float]) -> float:
+        return 0
+
+
 class Scaling:
     """How a graph's nodes grow with the number of individuals.
 
@@ -39,28 +60,13 @@ class Scaling:
 
     def __init__(self, graph: Graph, roots: Collection[int], populations: Collection[int]) -> None:
         self.graph = graph
-        self.degrees: dict[int, float] = {}
-        self.reads_counts: set[int] = set()
-        for index in graph.reach(roots):
-            op, args, data = graph.nodes[index]
-            is_count = op == "state" or (op == "param" and data in populations)
-            self.degrees[index] = 1 if is_count else self._degree(op, args)
-            if is_count or not self.reads_counts.isdisjoint(args):
-                self.reads_counts.add(index)
-
-    def _degree(self, op: str, args: tuple[int, ...]) -> float:
-        each = [self.degrees[arg] for arg in args]
-        if op in _AS_FIRST:
-            return each[0]
-        if op in _AS_LARGEST or op == "where":
-            return max(each[-2:])
-        if op in ("multiply", "dot"):
-            return max(a + b for a, b in zip(each[::2], each[1::2], strict=True))
-        if op == "divide":
-            return each[0] - each[1]
-        if op == "power":
-            return each[0] * self.graph.constants.get(args[1], 1)
-        return each[0] / 2 if op == "sqrt" else 0
+        counts = [
+            node
+            for node in graph.find(roots, "state", "param")
+            if graph.nodes[node][0] == "state" or graph.nodes[node][2] in populations
+        ]
+        self.degrees = _Degree(graph).fold(roots, dict.fromkeys(counts, 1.0))
+        self.reads_counts = graph.dependents(roots, counts)
 
     def means(self, output: int) -> list[Mean]:
         """The ways to read an output as a mean: none for a count, and several if it has several divisors."""

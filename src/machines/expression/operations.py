@@ -82,11 +82,6 @@ class Operation:
     levels_off: bool = False
     units: UnitRule = UnitRule.PURE
 
-    @property
-    def is_proportional(self) -> bool:
-        """Whether it is 0 when its first argument is, and in proportion to it nearby."""
-        return self.form in (Form.QUOTIENT, Form.LINEAR, Form.MAGNITUDE, Form.THROUGH_ZERO)
-
 
 def _comparison(value: Callable[[float, float], bool], predicate: str, relation: str, sign: str) -> Operation:
     def symbolic(sympy: ModuleType, a: _Symbolic, b: _Symbolic) -> _Symbolic:

@@ -11,7 +11,6 @@ import math
 import operator
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from enum import Enum
 from functools import partial, reduce
 from numbers import Number, Real
 from types import (
@@ -206,7 +205,8 @@ class _Substitution:
     def _needs_stand_in(self, value: object) -> bool:
         if isinstance(value, ModuleType):
             return value is math or not self._closure.is_fixed(value)
-        if not self._in_objects or (isinstance(value, Number | str) and not isinstance(value, Enum)):
+        # A stand-in has no arithmetic, so a member of an `IntEnum` must stay as it is.
+        if not self._in_objects or isinstance(value, Number | str):
             return False
         kind = value if isinstance(value, type) else type(value)
         return type(value) is SimpleNamespace or not self._closure.is_fixed(kind)

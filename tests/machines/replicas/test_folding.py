@@ -1,6 +1,7 @@
 """Many equal boxes are composed and compiled as arrays, and must mean what they mean one by one."""
 
 import pickle
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -9,6 +10,10 @@ from scipy.integrate import solve_ivp
 from machines import ContinuousMachine, DelayMachine, Event, Flow, Series, infection, oapply, r0, solve
 from machines.compose.inline import system_of
 from machines.replicas import folding
+from machines.replicas.passes import unfolded_passes
+from machines.replicas.unfolding import folded_form
+from machines.transform.findings import Nodes, Unchanged
+from machines.transform.passes import run_passes
 from wiring import Diagram, Port, WiringError
 
 COUNT = 24
@@ -224,3 +229,31 @@ def test_each_box_switches_at_its_own_times():
     rounds, rest = np.divmod(12 - starts, 2)
     assert solution["*.I"][:, -1] == pytest.approx(rounds * RATES + np.minimum(rest, RATES), rel=1e-12)
     assert "forecasts" in solution.reader.system.program.addresses
+
+
+def with_a_new_pass(record_for):
+    """The result of the passes for a folded network, with another record in the place of the pulses."""
+    folded = folded_form(system_of(network(KINDS["two kinds"]()).model.spec))
+    lowered = run_passes(folded.system, folded.labels, True, {})
+    return unfolded_passes(folded, lowered._replace(pulses=record_for(lowered.system)))
+
+
+def test_what_a_new_pass_finds_is_unfolded_from_the_types_of_its_fields():
+    @dataclass
+    class Found:
+        rates: Nodes
+        is_done: Unchanged[bool]
+
+    whole = with_a_new_pass(lambda system: Found(list(system.rates), True))
+    assert set(whole.pulses.rates) == set(whole.system.rates)
+    assert len(whole.pulses.rates) >= COUNT
+    assert whole.pulses.is_done
+
+
+def test_a_field_that_does_not_say_what_it_holds_is_refused():
+    @dataclass
+    class Found:
+        rates: list[int]
+
+    with pytest.raises(TypeError, match=r"Found\.rates needs one of the types"):
+        with_a_new_pass(lambda system: Found(list(system.rates)))

@@ -76,6 +76,9 @@ class Species(enum.Enum):
         return math.exp(-self.value * t)
 
 
+Doses = enum.IntEnum("Doses", "ONE TWO")
+
+
 def importing(t):
     from math import exp
 
@@ -119,6 +122,7 @@ SPELLINGS = {
     "math in a namespace": lambda t: SPACE.exp(-t) * SPACE.math.exp(-t),
     "method of an enum": lambda t: SPACE.species.decay(t) if SPACE.species is Species.FAST else 0,
     "enum as a key": lambda t: SPACE.function(t, RATES[SPACE.species]),
+    "whole-number enum": lambda t: SETTINGS.decay(t * Doses.ONE),
     "isinstance": lambda t: SETTINGS.decay(t) if isinstance(SETTINGS, Settings) else 0,
     "helpers in a list": lambda t: sum(f(t) for f in LISTED) / 2,
     "helpers in a dict": lambda t: KEYED["decay"](t / 2) * KEYED["settings"][0].inner(t / 2),
