@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -213,10 +214,11 @@ class Ensemble:
 
         By default it draws the states. A flow is drawn as its total.
         """
+        from machines.present.descriptions import describe
         from machines.present.ensemble import plot_ensemble
 
         times = as_dates(self._dated, self.t) if self._dated else self.t
-        return plot_ensemble(times, self._curves(names), ax)
+        return plot_ensemble(times, self._curves(names), ax, partial(describe, self._system.spec))
 
     def _curves(self, names: Iterable[str] | None) -> list[tuple[str, Array]]:
         """For each number a title, and an array of runs by times."""

@@ -74,11 +74,8 @@ class Machine:
     def flows(self) -> Mapping[str, FlowEnds]:
         """Who goes where: each flow's `source`, `target`, `is_infection` and `keeps_wait`, by its name."""
         system, labels = system_of(self.model.spec), self.state_names
-        marked: set[int] = set()
-        for node in system.graph.reach(flow.rate for flow in system.flows):
-            op, args, _ = system.graph.nodes[node]
-            if op == "infection" or not marked.isdisjoint(args):
-                marked.add(node)
+        rates = [flow.rate for flow in system.flows]
+        marked = system.graph.dependents(rates, system.graph.find(rates, "infection"))
         return {
             name: FlowEnds(
                 tuple(labels[i] for i, _ in flow.source),
@@ -136,7 +133,7 @@ class Machine:
             spec = replace(spec, filled=replace(spec.filled, inputs=ports))
         else:
             spec = replace(spec, inputs=ports)
-        return self.holding(replace(self.model, spec=spec))
+        return self._with(replace(self.model, spec=spec))
 
     def with_ports(self, mapping: Mapping[str, str | tuple[str, PortType]]) -> Self:
         """The same machine with other names for these ports, so that it fits other boxes.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -113,13 +114,17 @@ class Solution:
         With neither argument, it draws a panel for each scale and returns the top one, and draws the sum of
         states that are alike and more than twelve. A run that was given dates is drawn by date.
         """
+        from machines.present.descriptions import describe
         from machines.present.plot import plot_solution
 
         reader = self.reader
         times = self._smooth_times()
         days = self.t if times is None else times
         along = as_dates(self.spec, days) if self.is_dated else days
-        return plot_solution(along, lambda some: reader.table(some, times), names, ax, reader.states.labels)
+        described = partial(describe, self.spec)
+        return plot_solution(
+            along, lambda some: reader.table(some, times), names, ax, reader.states.labels, described
+        )
 
     def _smooth_times(self) -> Array | None:
         """More times to plot, or None if the user chose them.

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from machines.expression.tables import Array
-from machines.present.plot import as_typed, axes, label_time_axis, panels_by_scale
+from machines.model.names import Description
+from machines.present.plot import as_typed, axes, label_time_axis, legend_titles, panels_by_scale, shared_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,12 @@ _SINGLE_RUNS = 5
 _MOST_BANDS = 20
 
 
-def plot_ensemble(times: ArrayLike, curves: Sequence[tuple[str, Array]], ax: Axes | None) -> Axes:
+def plot_ensemble(
+    times: ArrayLike,
+    curves: Sequence[tuple[str, Array]],
+    ax: Axes | None,
+    describe: Callable[[str], Description],
+) -> Axes:
     """Each curve is a title and a row for each run. Without `ax`, it returns the top of several panels."""
     if len(curves) > _MOST_BANDS:
         raise ValueError(
@@ -32,7 +38,11 @@ def plot_ensemble(times: ArrayLike, curves: Sequence[tuple[str, Array]], ax: Axe
         lines = [_draw(panel, times, title, rows) for title, rows in drawn]
         runs = len(drawn[0][1])
         heading = f"median and 90% of {runs:,} runs" if runs > 1 else None
-        labels = [str(line.get_label()) for line in lines]
+        described = {title: describe(title) for title, _ in drawn}
+        texts = legend_titles(described)
+        labels = [texts[str(line.get_label())] for line in lines]
+        if (unit := shared_unit(described)) and not panel.get_ylabel():
+            panel.set_ylabel(as_typed(unit))
         panel.legend(lines, labels, title=heading, fontsize="small", title_fontsize="small")
         panel.margins(x=0)
     label_time_axis(panels[-1][0], times)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
 
@@ -14,6 +14,7 @@ from machines.expression.lags import push_down
 from machines.model.model import Model
 from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
+from machines.present.descriptions import by_element, describe
 from machines.present.symbols import TIME, check_traced, expressions, functions_of_time, parameter_symbols
 from machines.transform.waits.forms import lagged_waits
 from machines.transform.waits.stages import is_move, written_out
@@ -60,7 +61,8 @@ def equations_of(model: Model, body: OpenSystem) -> Equations:
     named = _signals(model, body)
     named = dict(sorted((named | _repeated_cases(graph, body.rates, named)).items()))
     paths = [*model.spec.states.labels, *body.inputs.labels, *outflows]
-    unknowns = [function(TIME) for function in functions_of_time([*paths, *named.values()])]
+    symbols = _declared_symbols(model.spec, body, named.values())
+    unknowns = [function(TIME) for function in functions_of_time([*paths, *named.values()], symbols)]
     leaves = {
         "time": TIME,
         "state": unknowns[:count],
@@ -80,6 +82,15 @@ def equations_of(model: Model, body: OpenSystem) -> Equations:
         for name, value in zip(names.values(), brief[count:], strict=True)
     ][::-1]
     return system
+
+
+def _declared_symbols(spec: ModelSpec, body: OpenSystem, signals: Iterable[str]) -> dict[str, str | None]:
+    """The symbols that the user gave to the states, the inputs and these signals on wires, by label."""
+    symbols = {label: describe(spec, label).symbol for label in signals}
+    for entry, (name, port) in enumerate(spec.inputs.items()):
+        symbols |= {name + end: port.symbol for end in body.inputs.subscripts(entry)}
+    states = zip(spec.states.labels, by_element(spec.states), strict=True)
+    return symbols | {label: described.symbol for label, described in states}
 
 
 def _without_waits(body: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem, list[str]]:

@@ -47,7 +47,15 @@ def machine_html(model: Model, system: Callable[[], OpenSystem]) -> str:
     space, names, values = spec.params, spec.states.labels, Parameters(spec.params, model.values)
     picture = opened(spec)._repr_svg_() if isinstance(spec, Composite) else ""
     sides = (("input", spec.inputs), ("output", spec.outputs))
+    ports: list[tuple[object, ...]]
     ports = [(name, side, port.type, port.default) for side, each in sides for name, port in each.items()]
+    port_docs = [port.doc for _, each in sides for port in each.values()]
+    port_columns = ["port", "", "type", "default"]
+    if any(port_docs):
+        ports = [(*row, doc) for row, doc in zip(ports, port_docs, strict=True)]
+        port_columns.append("")
+    described = zip(spec.states.paths, spec.states.descriptions, strict=True)
+    states = [(path, each.unit, each.doc) for path, each in described if each.unit or each.doc]
     params = (
         (path, values[path], meaning.unit, meaning.doc)
         for path, meaning in zip(space.layout.paths, space.meanings, strict=True)
@@ -55,7 +63,8 @@ def machine_html(model: Model, system: Callable[[], OpenSystem]) -> str:
     return "".join(
         [
             picture[picture.find("<svg") :],
-            _table(["port", "", "type", "default"], ports, len(ports)),
+            _table(port_columns, ports, len(ports)),
+            _table(["state", "unit", ""], states, len(states)),
             _table(["parameter", "value", "unit", ""], params, len(space.meanings)),
             _equations(model, system) if 0 < len(names) <= _MOST_ROWS else f"<p>{len(names):,} states</p>",
         ]

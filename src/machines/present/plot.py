@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from machines.model.names import Description
+from machines.present.descriptions import in_common
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,15 +76,17 @@ def plot_solution(
     read: Callable[[list[str] | None], tuple[list[str], Array]],
     names: Iterable[str] | None,
     ax: Axes | None,
-    states: Iterable[str] = (),
+    states: Iterable[str],
+    describe: Callable[[str], Description],
 ) -> Axes:
     """Plot some names against time, or by default everything, in a panel for each scale.
 
     `read(names)` gives the labels that match, and for each a row of values at the times. `states` are the
-    labels that may be shown as a sum when there are too many to draw.
+    labels that may be shown as a sum when there are too many to draw. `describe(label)` gives the symbol and
+    the unit to show.
     """
     # Names are read first, so that a mistyped one leaves neither an empty figure nor half a plot.
-    curves = _read_curves(read, names, states)
+    curves, described = _read_curves(read, names, states, describe)
     panels = _by_scale(curves) if ax is None and names is None else [curves]
     column = [axes(ax)] if len(panels) == 1 else _column(len(panels))
     beside = ax is None and (len(curves) > 5 or len(panels) > 1)
@@ -90,8 +95,9 @@ def plot_solution(
         for curve in drawn:
             _draw(panel, times, curve)
         panel.margins(x=0)
-        panel.set_ylabel(panel.get_ylabel() or _caption([curve.title for curve in drawn]))
-        width = max(width, _legend(panel, beside))
+        own = {curve.title: described[curve.title] for curve in drawn}
+        panel.set_ylabel(panel.get_ylabel() or _with_unit(_caption(list(own)), shared_unit(own)))
+        width = max(width, _legend(panel, beside, legend_titles(own)))
     label_time_axis(column[-1], times)
     if beside:  # The figure grows by the legend, so that long names do not squeeze the lines.
         figure = column[0].figure.figure
@@ -103,18 +109,59 @@ def _read_curves(
     read: Callable[[list[str] | None], tuple[list[str], Array]],
     names: Iterable[str] | None,
     states: Iterable[str],
-) -> list[_LegendEntry]:
+    describe: Callable[[str], Description],
+) -> tuple[list[_LegendEntry], dict[str, Description]]:
+    """The entries of the legend, and by title what is known of each."""
     listed = None if names is None else [names] if isinstance(names, str) else list(names)
     requests: list[list[str] | None] = [listed]
     if listed and len(listed) <= 2 * _MOST_LINES:
         # A name that was asked for gets lines of its own, even if another name covers it.
         requests = [[name] for name in listed]
     addable = set(states if names is None else ())
-    return [
-        _curve(title, rows[members], all(labels[i] in addable for i in members))
-        for labels, rows in map(read, requests)
-        for title, members in _groups(labels).items()
-    ]
+    curves = []
+    described = {}
+    for labels, rows in map(read, requests):
+        for title, members in _groups(labels).items():
+            curve = _curve(title, rows[members], all(labels[i] in addable for i in members))
+            curves.append(curve)
+            described[curve.title] = in_common(describe(labels[i]) for i in members)
+    return curves, described
+
+
+def shared_unit(described: Mapping[str, Description]) -> str | None:
+    """The unit for a panel's axis, if all its curves have the same and are not pure numbers."""
+    unit = in_common(described.values()).unit
+    return None if unit == "1" else unit
+
+
+def _with_unit(text: str, unit: str | None) -> str:
+    return f"{text} ({as_typed(unit)})" if unit and unit != text else text
+
+
+def legend_titles(described: Mapping[str, Description]) -> dict[str, str]:
+    """By each line's label, its text in the legend.
+
+    A symbol follows the name if it says something else. So does the unit, if the axis cannot show it.
+    """
+    has_one_unit = in_common(described.values()).unit is not None
+    titles = {}
+    for title, (symbol, unit, _, _) in described.items():
+        text = as_typed(title)
+        if symbol and symbol != title.rpartition(".")[2].partition("[")[0] and _is_mathtext(symbol):
+            text += f", ${symbol}$"
+        titles[as_typed(title)] = text if has_one_unit or unit == "1" else _with_unit(text, unit)
+    return titles
+
+
+def _is_mathtext(latex: str) -> bool:
+    """Matplotlib knows only a part of LaTeX, and would fail on the rest as it draws."""
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(f"${latex}$")
+    except ValueError:
+        return False
+    return "$" not in latex
 
 
 def _curve(title: str, rows: Array, can_add: bool) -> _LegendEntry:
@@ -186,13 +233,13 @@ def _named_lines(ax: Axes) -> list[Line2D]:
     return [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
 
 
-def _legend(ax: Axes, beside: bool) -> float:
+def _legend(ax: Axes, beside: bool, texts: Mapping[str, str]) -> float:
     """Add a legend, and return the width in pixels that it takes beside the lines."""
     lines = _named_lines(ax)
     if not 0 < len(lines) <= _LONGEST_LEGEND:
         return 0
     place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
-    titles = [str(line.get_label()) for line in lines]
+    titles = [texts.get(label, label) for label in (str(line.get_label()) for line in lines)]
     rows = 10 if len(ax.figure.axes) > 1 else 25
     legend = ax.legend(lines, titles, fontsize="small", ncols=1 + (len(lines) - 1) // rows, **place)
     return float(legend.get_window_extent().width) if beside else 0
@@ -207,7 +254,7 @@ def _groups(labels: list[str]) -> dict[str, list[int]]:
     groups: dict[str, list[int]] = {}
     for pattern, star in (
         ("^$", ""),
-        (r"(?<=\[)[\d,]+|\d+(?=\.)", "*"),
+        (r"(?<=\[)[^\]]+|\d+(?=\.)", "*"),
         (r"^[^.]+(?=\.)", "*"),
         ("^.+", "all"),
     ):

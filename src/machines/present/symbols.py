@@ -94,14 +94,17 @@ def parameter_symbols(model: Model) -> list[sympy.Symbol]:
 
 def _stem(path: str, symbol: str | None = None) -> str:
     """The LaTeX of a path without its boxes: the declared symbol or else the name, with any index below."""
-    name, index = re.fullmatch(r"(.*?)(?:\[([\d,]+)\])?", path.rpartition(".")[2], re.DOTALL).groups()  # type: ignore[union-attr]
+    name, index = re.fullmatch(r"(.*?)(?:\[([^\[\]]+)\])?", path.rpartition(".")[2], re.DOTALL).groups()  # type: ignore[union-attr]
     stem = as_latex(symbol) if symbol and symbol.isascii() and symbol.isalnum() else symbol or as_latex(name)
-    return f"{{{stem}}}_{{{index}}}" if index else stem
+    if not index:
+        return stem
+    below = ",".join(label if label.isdecimal() else as_latex(label) for label in index.split(","))
+    return f"{{{stem}}}_{{{below}}}"
 
 
-def functions_of_time(paths: Sequence[str]) -> list[sympy.FunctionClass]:
-    """For each path an unknown function, which prints as a symbol does."""
-    labels = _labels(paths, [_stem(path) for path in paths], paths)
+def functions_of_time(paths: Sequence[str], symbols: Mapping[str, str | None]) -> list[sympy.FunctionClass]:
+    """For each path an unknown function. It prints as its entry in `symbols`, or else as its name."""
+    labels = _labels(paths, [_stem(path, symbols.get(path)) for path in paths], paths)
     return [_function(path, label) for path, label in zip(paths, labels, strict=True)]
 
 

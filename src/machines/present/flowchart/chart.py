@@ -19,6 +19,8 @@ from wiring.drawing import escape
 _MOST_COPIES = 3
 # Boxes that share states are kept apart for longer, as each is usually a different process.
 _MOST_SHARING = 12
+# An array's labels are written below its name if they have at most this many characters.
+_LONGEST_LABELS = 30
 # The inputs that are fed just a number, or one parameter, whose symbol then stands for the input's name.
 _Fed: TypeAlias = Mapping[str, float | str]
 # Writes a node of one box's graph as markup, or gives None if it has no short formula.
@@ -34,6 +36,7 @@ class Compartment(NamedTuple):
         is_infected: Whether it is shaded as infected.
         is_many: Whether it stands for an array, or for several boxes' compartments.
         drift: Markup to follow its name: what `dynamics` adds to its rate, or makes its next value.
+        note: Its doc, unit and labels, for the tooltip.
     """
 
     box: str
@@ -41,6 +44,7 @@ class Compartment(NamedTuple):
     is_infected: bool = False
     is_many: bool = False
     drift: str = ""
+    note: str = ""
 
 
 class Arrow(NamedTuple):
@@ -207,19 +211,30 @@ class _ChartReader:
         known = ((graph.node("input", (), k), fed.get(name)) for k, name in enumerate(inputs))
         numbers = {node: graph.const(value) for node, value in known if isinstance(value, float)}
         leaves = {
-            "state": [escape(self.shown[i].rpartition(".")[2]) for i in states],
-            "input": [str(fed.get(name) or symbol(name)) for name in inputs],
+            "state": [self._state_markup(self.shown[i], self.shown[i].rpartition(".")[2]) for i in states],
+            "input": [str(fed.get(name) or symbol(name, spec.inputs[name].symbol)) for name in inputs],
             "param": _symbols(spec),
         }
 
         def written(node: int) -> str | None:
             return formula(graph, graph.substitute([node], numbers)[0], leaves)
 
+        def written_by_element(node: int) -> str | None:
+            labelled = leaves | {"state": _with_labels(spec.states, leaves["state"])}
+            return formula(graph, graph.substitute([node], numbers)[0], labelled)
+
         names = body.flow_names
         for name, start, end in zip(names.paths, names.starts, names.starts[1:], strict=False):
             if end > start:
-                self._add_flow(prefix + name, _flow_label(body.flows[start:end], written) or escape(name))
+                writer = written_by_element if end - start == 1 else written
+                self._add_flow(prefix + name, _flow_label(body.flows[start:end], writer) or escape(name))
         self._read_dynamics(spec, states, written)
+
+    def _state_markup(self, path: str, name: str) -> str:
+        """The symbol of the state with this path, or else `name`."""
+        layout = self.spec.states
+        declared = layout.descriptions[layout.entries[path]].symbol
+        return symbol(name, declared) if declared else escape(name)
 
     def _read_dynamics(self, spec: ModelSpec, states: Sequence[int], written: _Writer) -> None:
         """Note how a box changes its states other than by flows."""
@@ -269,7 +284,13 @@ class _ChartReader:
             if "…" in drift or "+  ←" in drift or len(visible(drift)) > LONGEST:
                 drift = ""
             is_many = bool(shape) or start in self.many
-            compartments[path] = Compartment(box, escape(name), start in infected, is_many, drift)
+            described = layout.descriptions[layout.entries[path]]
+            text = self._state_markup(path, name)
+            labels = " × ".join(", ".join(axis) for axis in described.labels)
+            if 0 < len(labels) <= _LONGEST_LABELS and not drift:
+                text += f"<SUB>{escape(labels)}</SUB>"
+            note = "; ".join(filter(None, (described.doc, described.unit, labels)))
+            compartments[path] = Compartment(box, text, start in infected, is_many, drift, note)
         return compartments
 
     def _add_arrows(self, chart: Chart, name: str, text: str, flow: Transition) -> int:
@@ -338,6 +359,16 @@ def _symbols(spec: ModelSpec) -> list[str]:
         for path, each in zip(layout.paths, meanings, strict=True)
     }
     return [named[path] for path in _paths_of_cells(layout)]
+
+
+def _with_labels(layout: Layout, markup: Sequence[str]) -> list[str]:
+    """The markup of each state, with its label below it if it is an element of a labelled array."""
+    labelled = list(markup)
+    for entry, described in enumerate(layout.descriptions):
+        if described.labels:
+            for i, end in zip(layout.span(entry), layout.subscripts(entry), strict=True):
+                labelled[i] += f"<SUB>{escape(end[1:-1])}</SUB>"
+    return labelled
 
 
 def _paths_of_cells(layout: Layout) -> list[str]:

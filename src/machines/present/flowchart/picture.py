@@ -44,7 +44,8 @@ def to_graphviz(chart: Chart) -> graphviz.Digraph:
     ids = {path: f"n{k}" for k, path in enumerate(chart.compartments)}
     for path, compartment in chart.compartments.items():
         place = {"pos": _points(layout.nodes[path].centre)} if layout else {}
-        graph.node(ids[path], tooltip=_tooltip(path), **_node(compartment), **place)
+        tooltip = _tooltip(f"{path}: {compartment.note}" if compartment.note else path)
+        graph.node(ids[path], tooltip=tooltip, **_node(compartment), **place)
     if layout:
         _add_frames(graph, chart, layout, ids)
     _add_arrows(graph, chart, layout, ids)
