@@ -23,6 +23,7 @@ nav:
   - Models:
       - flows.md
       - writing-boxes.md
+      - wiring.md
       - oapply.md
       - strata.md
       - discrete.md

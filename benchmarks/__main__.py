@@ -19,6 +19,7 @@ GROUPS = (
     "patches",
     "contacts",
     "strata",
+    "conversion",
     "imperial",
     "sweeps",
     "explorer",

@@ -62,6 +62,11 @@ def flows_and_steps() -> None:
 
 
 @picture
+def converted_units() -> None:
+    from_example("drug_and_parasites.py", "drug_and_parasites_diagram.png")
+
+
+@picture
 def chance() -> None:
     from_example("elimination.py", "elimination.png")
 

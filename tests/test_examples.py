@@ -20,6 +20,7 @@ PRINTS = {
     "net_coverage": ["38.8%"],
     "budget": ["cases averted"],
     "fit_cases": ["these data are synthetic"],
+    "drug_and_parasites": ["check_units: []", "wired 561.745, flat 561.745"],
     "own_box": ["R0 = 2.732", "R0 = 1.639", "R0 = 0.546"],
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Protocol, TypeAlias
 
 from wiring.errors import WiringError, listing, suggestion
@@ -72,7 +73,7 @@ def fill(
         for given, passed in pairs
     ]
     conversions = {}
-    if through or has_mixed_units(typed.types.known.values()):
+    if through or has_mixed_units(chain(typed.types.known.values(), diagram.types.known.values())):
         typed = _with_units(diagram, typed, through)
         conversions = typed.conversions()
     wire_list = typed.wires

@@ -92,7 +92,7 @@ def powers_of(unit: str) -> Powers:
     try:
         # With Decimal, a tower of powers overflows at once, where Python's integers would never finish.
         parsed = ParserHelper.from_string("/".join(f"({part.strip() or 1})" for part in parts), Decimal)
-        powers = {str(word): float(exponent) for word, exponent in parsed.items()}
+        powers = {str(word): float(exponent) for word, exponent in parsed.items() if word != "dimensionless"}
         factor = float(parsed.scale)
     except Exception:  # Pint's parser raises errors of many kinds.
         return {unit: 1.0}

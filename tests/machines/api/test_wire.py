@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -14,6 +15,7 @@ from machines import (
     Flow,
     State,
     discretize,
+    equations,
     infection,
     oapply,
     r0,
@@ -295,3 +297,28 @@ def test_what_equality_ignores_is_still_kept_and_reaches_the_outer_ports():
         for found in (whole.with_inputs({"inflow": 1}).inputs["inflow"], whole.outputs["level"]):
             assert (found.symbol, found.doc) == (port.symbol, port.doc)
             assert (found.type.unit, found.type.additive) == (port.type.unit, port.type.additive)
+
+
+def described():
+    return ContinuousMachine(
+        inputs={"rain": Port(default=1.0, symbol=r"\rho")},
+        states={
+            "ill": State([10, 1], unit="people", symbol="I", doc="The ill.", labels=["wild", "resistant"]),
+            "water": State(2, unit="litre", symbol=r"\omega"),
+        },
+        flows=lambda u, x, p, t: {"mutated": Flow("ill[wild]", "ill[resistant]", x.rain * u.ill[0])},
+        dynamics=lambda u, x, p, t: {"water": -u.water},
+    )
+
+
+def test_equations_charts_and_plots_use_symbols_units_and_labels(tmp_path):
+    latex = equations(described())._repr_latex_()
+    assert all(text in latex for text in (r"{I}_{\mathrm{resistant}}", r"\omega", r"\rho"))
+    described().draw(tmp_path / "chart.svg")
+    chart = (tmp_path / "chart.svg").read_text("utf-8")
+    assert all(text in chart for text in ("ω", "ρ", "wild, resistant", "The ill.; people"))
+    run = solve(wire({"a": described()}), (0, 1))
+    assert run.plot(["ill[wild]"]).get_ylabel() == "a.ill[wild] (people)"
+    legend = [text.get_text() for text in run.plot(["ill[1]", "water"]).get_legend().get_texts()]
+    assert legend == ["a.ill[resistant], $I$ (people)", r"a.water, $\omega$ (litre)"]
+    plt.close("all")
