@@ -151,7 +151,7 @@ def _port_key(port: PortType | Port | None) -> Hashable:
     if isinstance(port, Port):
         return _port_key(port.type), port.default, port.symbol, port.doc
     if isinstance(port, PortType):
-        return type(port), port.name, port.unit, port.size, port.additive
+        return type(port).__name__, port.name, port.unit, port.size, port.additive
     return port
 
 

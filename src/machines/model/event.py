@@ -1,10 +1,14 @@
 """Sudden changes of state."""
 
-from collections.abc import Callable, Iterator, Set
+from collections.abc import Callable, Iterable, Iterator, Set
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+# One time, or several in any order.
+EventTimes: TypeAlias = ArrayLike | Iterable[float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,9 +26,10 @@ class Event:
     ```
     """
 
+    # Given as `EventTimes` or a function of `p`. Times are then stored as a sorted tuple.
     at: Any = None
-    when: Callable[..., Any] | None = None
-    effect: Callable[..., Any] | None = None
+    when: Callable[..., object] | None = None
+    effect: Callable[..., object] | None = None
     direction: int = 0
     terminal: bool = False
 
@@ -40,20 +45,22 @@ class Event:
             object.__setattr__(self, "at", sorted_times(self.at))
 
 
-def sorted_times(given: Any) -> tuple[float, ...]:
-    times = np.atleast_1d(list(given) if isinstance(given, Set | Iterator) else given)
+def sorted_times(given: EventTimes) -> tuple[float, ...]:
+    """An event's times, checked and in order."""
+    times = np.atleast_1d(np.asarray(list(given) if isinstance(given, Set | Iterator) else given))
     if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
         raise ValueError(f"an Event's times must be finite numbers, not {given!r}.")
     return tuple(sorted(map(float, times)))
 
 
-def as_events(events: Any) -> tuple[Event, ...]:
-    if type(events) is tuple and not events:
+def as_events(events: Iterable[Event] | Event | None) -> tuple[Event, ...]:
+    """The `events` argument as a tuple. One event may be given without a list."""
+    if events is None:
         return ()
-    listed = (
-        tuple(events) if isinstance(events, (list, tuple, Iterator)) else () if events is None else (events,)
-    )
+    listed: tuple[object, ...] = tuple(events) if isinstance(events, list | tuple | Iterator) else (events,)
+    checked = []
     for event in listed:
         if not isinstance(event, Event):
             raise TypeError(f"events must be Event objects, such as Event(when=g), not {event!r}.")
-    return listed
+        checked.append(event)
+    return tuple(checked)

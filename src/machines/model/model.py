@@ -2,30 +2,37 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from machines.expression.tables import Array
-from machines.model.names import BadName, assign
+from machines.expression.tables import Array, Mask
+from machines.model.names import BadName, Numbers, assign
 from machines.model.spec import ModelSpec
 from wiring import listing
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The record inside a machine. `start` is NaN where an initial value is a function of the parameters."""
+    """The record inside a machine.
+
+    Attributes:
+        spec: Its names, ports and equations.
+        values: The parameters' values, flat.
+        start: The initial values, flat. It is NaN where one is a function of the parameters, or is left to
+            the other boxes at a junction.
+        warned: The warnings already given. Models made from this one by changing numbers share the set.
+    """
 
     spec: ModelSpec
     values: Array
     start: Array
-    # The complaints already given, shared with the models made from this one by changing numbers.
     warned: set[str] = field(default_factory=set)
 
-    def with_params(self, params: Mapping[str, Any] | None) -> "Model":
+    def with_params(self, params: Mapping[str, Numbers] | None) -> "Model":
+        """The model with some parameters changed by name."""
         return replace(self, values=self.spec.params.updated(self.values, params))
 
-    def started(self, u0: Any) -> Array:
+    def started(self, u0: Mapping[str, Numbers] | Numbers) -> Array:
         """The initial values after changes by name, or from a whole vector."""
         if u0 is None:
             return self.start
@@ -39,20 +46,23 @@ class Model:
             raise ValueError(f"the initial value of {label} must be finite, not {start[bad[0]]}.")
         return start
 
-    def _by_name(self, u0: Any) -> tuple[Array, Any]:
+    def _by_name(self, u0: Mapping[str, Numbers]) -> tuple[Array, Mask]:
+        """The initial values, and which of them were given."""
         layout = self.spec.states
         for name, _ in u0.items():
             if not layout.knows(name) and self.spec.params.layout.knows(name):
                 raise BadName(f"there is no state {name!r}: it is a parameter, so give it in params.")
-        start, given = self.start.copy(), np.zeros(layout.size, dtype=bool)
+        start = self.start.copy()
+        given = np.zeros(layout.size, dtype=bool)
         chosen = [(name, layout.select(name), value) for name, value in u0.items()]
         assign(start, chosen)
         for _, selection, _ in chosen:
             given[selection.index] = True
         return start, given
 
-    def _in_order(self, u0: Any) -> tuple[Array, Any]:
-        layout, start = self.spec.states, np.array(u0, dtype=float, ndmin=1)
+    def _in_order(self, u0: Numbers) -> tuple[Array, Mask]:
+        layout = self.spec.states
+        start = np.array(u0, dtype=float, ndmin=1)
         if start.shape != (layout.size,):
             raise ValueError(
                 f"u0 must have {layout.size} numbers ({listing(layout.labels)}), not {start.size}; "

@@ -32,7 +32,7 @@ def misleading_names(outputs: Sequence[str], states: Sequence[str], flows: Seque
     meant = {name.casefold(): f"the flow {name}" for name in flows}
     meant |= {name.casefold(): f"the state {name}" for name in states}
     misleading = [
-        f"{output} carries the state {state}, not {meant[output.casefold()]}"
+        f"the output {output} carries the state {state}, not {meant[output.casefold()]}"
         for output, state in zip(outputs, states, strict=True)
         if output != state and output.casefold() in meant
         if output in states or output.casefold() != state.casefold()
@@ -40,7 +40,7 @@ def misleading_names(outputs: Sequence[str], states: Sequence[str], flows: Seque
     if not misleading:
         return None
     return (
-        f"the output {listing(misleading)}. With no readout and as many outputs as states, the outputs are "
+        f"{listing(misleading, 3)}. With no readout and as many outputs as states, the outputs are "
         "the states in order, unless each names a state. To have them go by name, give "
         "readout=lambda u, x, p, t: {}, and return in that dict any output that names no state or flow."
     )

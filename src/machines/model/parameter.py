@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from machines.expression.tables import Array
-from machines.model.names import Layout, Selection, assign
+from machines.expression.tables import Array, Mask
+from machines.model.names import Identity, Layout, Numbers, Selection, assign
 from wiring import cached_property, listing
 
 
@@ -24,7 +24,7 @@ class Parameter:
     ```
     """
 
-    value: Any
+    value: Numbers
     _: KW_ONLY
     symbol: str | None = None
     unit: str | None = None
@@ -33,7 +33,7 @@ class Parameter:
 
 
 class Meaning(NamedTuple):
-    """A parameter without its value."""
+    """A `Parameter` without its value. A bound that was not given is infinite here."""
 
     symbol: str | None
     unit: str | None
@@ -42,6 +42,7 @@ class Meaning(NamedTuple):
 
     @classmethod
     def of(cls, name: str, given: Parameter | Meaning) -> Meaning:
+        """The meaning of the parameter `name`, with its bounds checked."""
         try:
             low, high = given.bounds or (None, None)
             bounds = (-math.inf if low is None else float(low), math.inf if high is None else float(high))
@@ -64,27 +65,39 @@ class Quantity(float):
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """A machine's parameters, and the rules for setting them."""
+    """A machine's parameters without their values, and the rules for setting them.
+
+    Attributes:
+        layout: Their names and shapes.
+        meanings: The symbol, unit, doc and bounds of each.
+    """
 
     layout: Layout
     meanings: tuple[Meaning, ...]
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
+        """The lowest and the highest value allowed for each number of the flat vector."""
         pairs = chain.from_iterable([meaning.bounds for meaning in self.meanings])
         each = np.fromiter(pairs, float, 2 * len(self.meanings)).reshape(-1, 2)
         low, high = np.repeat(each, np.diff(self.layout.starts), axis=0).T
         return low, high
 
-    def identity(self, values: Array) -> Any:
-        """Matches of a name count as one parameter if this is the same for all."""
+    def identity(self, values: Array) -> Identity:
+        """Several matches of a name count as one parameter if they agree in value, symbol and unit."""
         starts = self.layout.starts
-        return lambda i: (tuple(values[starts[i] : starts[i + 1]].tolist()), self.meanings[i][:2])
+
+        def identity_of(entry: int) -> Hashable:
+            meaning = self.meanings[entry]
+            return tuple(values[starts[entry] : starts[entry + 1]].tolist()), meaning.symbol, meaning.unit
+
+        return identity_of
 
     def select(self, name: str, values: Array) -> Selection:
+        """What a name stands for, when the parameters have these values."""
         return self.layout.select(name, self.identity(values))
 
-    def updated(self, values: Array, changes: Mapping[str, Any] | None) -> Array:
+    def updated(self, values: Array, changes: Mapping[str, Numbers] | None) -> Array:
         """New values. Where two names reach one parameter, the narrower name wins."""
         if changes is None:
             return values
@@ -99,10 +112,12 @@ class ParameterSpace:
         self.check(new)
         return new
 
-    def allows(self, values: Array) -> Any:
+    def allows(self, values: Array) -> Mask:
+        """Which values lie within their bounds."""
         return (self.bounds[0] <= values) & (values <= self.bounds[1])
 
     def check(self, values: Array) -> None:
+        """Refuse values that are out of bounds, or NaN."""
         allowed = self.allows(values)
         if np.count_nonzero(allowed) < allowed.size:
             low, high = self.bounds
@@ -119,13 +134,14 @@ def _allowed(low: float, high: float) -> str:
     return f"at most {high:g}" if low == -math.inf else f"from {low:g} to {high:g}"
 
 
-class Parameters(Mapping[str, Any]):
-    """Values by full path; shorter names work too."""
+class Parameters(Mapping[str, Numbers]):
+    """What `machine.params` is: the values by full path. Shorter names work too."""
 
     def __init__(self, space: ParameterSpace, values: Array) -> None:
-        self._space, self._values = space, values
+        self._space = space
+        self._values = values
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Numbers:
         selection = self._space.select(name, self._values)
         value = selection.read(self._values)
         if value.ndim or selection.paths[0] not in self._space.layout.entries:

@@ -1,6 +1,7 @@
 """A table of values over time."""
 
-from typing import Any, Literal
+from datetime import date
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from machines.expression.arrays import elementwise
 from machines.expression.interpolation import interpolate, is_traced, look_up
 from machines.expression.tables import ERROR, HOLD, REPEAT, Array, Table
 from machines.expression.tracer import Tracer
+from machines.model.names import Numbers
 
 _OUTSIDE = {"error": ERROR, "hold": HOLD, "repeat": REPEAT}
 
@@ -30,18 +32,21 @@ class Series:
         outside: Literal["error", "hold", "repeat"] = "error",
         *,
         name: str = "",
-        day_zero: Any = None,
+        day_zero: date | str | None = None,
     ) -> None:
         if kind not in ("linear", "step"):
             raise ValueError(f'kind must be "linear" or "step", not {kind!r}.')
         if outside not in _OUTSIDE:
             raise ValueError(f'outside must be "error", "hold" or "repeat", not {outside!r}.')
         self._form = kind, _OUTSIDE[outside], name
-        traced = _with_tracers(times), _with_tracers(values)
-        # What is traced has no value yet, so the run checks it.
-        x = _numbers(np.arange(len(traced[0])) if traced[0] else times, "times")
-        y = _numbers(np.zeros(len(traced[1])) if traced[1] else values, "values")
-        self._traced = (traced[0] or x.tolist(), traced[1] or y.tolist()) if any(traced) else None
+        traced_times = _with_tracers(times)
+        traced_values = _with_tracers(values)
+        # What is traced has no value yet, so it gets a stand-in here, and the run checks it.
+        x = _numbers(np.arange(len(traced_times)) if traced_times else times, "times")
+        y = _numbers(np.zeros(len(traced_values)) if traced_values else values, "values")
+        self._traced = None
+        if traced_times or traced_values:
+            self._traced = traced_times or x.tolist(), traced_values or y.tolist()
         if len(x) != len(y):
             raise ValueError(f"a Series needs one value for each time, not {len(y)} for {len(x)}.")
         if len(x) < 1 + (outside == "repeat"):
@@ -51,7 +56,7 @@ class Series:
         day = None if day_zero is None else np.datetime64(day_zero, "D")
         self._table = Table.through(x, y, kind, _OUTSIDE[outside], name, day)
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Numbers) -> Numbers:
         if points := self._traced:
             return elementwise(lambda at: interpolate(at, points[0], points[1], *self._form), t)
         if isinstance(t, Tracer) or getattr(t, "dtype", None) == np.dtype(object):
@@ -63,7 +68,7 @@ class Series:
         return f"<Series of {len(knots)} values, t = {knots[0]:g} to {knots[-1]:g}>"
 
 
-def _with_tracers(given: ArrayLike) -> list[Any]:
+def _with_tracers(given: ArrayLike) -> list[Numbers]:
     """The members, if any of them is traced."""
     array = np.asarray(given)
     return list(array) if array.ndim == 1 and array.dtype == object and is_traced(array) else []

@@ -1,4 +1,9 @@
-"""Where a shared state starts, when several boxes have a say."""
+"""The initial value of a state that several boxes share.
+
+Each box gives a number, a function of its parameters, or None. If all the numbers agree and there is no
+function, that number is the initial value. Otherwise the composite holds NaN there, and keeps what each box
+stated, so that a run can work the value out or say who disagrees.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +24,8 @@ def joined_start(composite: Composite, starts: Sequence[Array]) -> tuple[Array, 
         return np.concatenate(starts) if starts else np.empty(0), {}
     start = np.empty(composite.states.size)
     start[[i for place in composite.places for i in place.states]] = np.concatenate([[], *starts])
-    by_box, stated = dict(zip(composite.parts, starts, strict=True)), dict[tuple[str, int], float | None]()
+    by_box = dict(zip(composite.parts, starts, strict=True))
+    stated: dict[tuple[str, int], float | None] = {}
     for i, members in composite.meetings.items():
         given = {(box, k): float(by_box[box][k]) for box, k in members}
         numbers = {member: value for member, value in given.items() if not math.isnan(value)}
@@ -34,23 +40,24 @@ def joined_start(composite: Composite, starts: Sequence[Array]) -> tuple[Array, 
 
 
 def parted_start(composite: Composite, start: Array) -> dict[str, Array]:
-    """Each box's initial values again. One that left a value to the others still does."""
+    """The reverse of `joined_start`. A box that left a value to the others gets NaN for it again."""
     starts = {name: start[list(states)] for name, _, states, _ in composite.places}
     stated = composite.stated
     for i, members in composite.meetings.items():
-        silent = [
+        left_open = [
             (box, k)
             for box, k in members
             if stated.get((box, k), 0.0) is None and k not in composite.parts[box].computed
         ]
         for box, k in members:
-            if math.isnan(start[i]) or ((box, k) in silent and len(silent) < len(members)):
+            if math.isnan(start[i]) or ((box, k) in left_open and len(left_open) < len(members)):
                 value = stated.get((box, k))
                 starts[box][k] = math.nan if value is None else value
     return starts
 
 
 def check_start(spec: ModelSpec, start: Array) -> None:
+    """Refuse initial values that are not all finite."""
     if np.count_nonzero(np.isfinite(start)) < len(start):
         raise ValueError(why_no_start(spec, start))
 
@@ -58,7 +65,8 @@ def check_start(spec: ModelSpec, start: Array) -> None:
 def why_no_start(spec: ModelSpec, start: Array) -> str:
     """Why one of these initial values is not a finite number."""
     state = int(np.isfinite(start).argmin())
-    label, value = spec.states.labels[state], start[state]
+    label = spec.states.labels[state]
+    value = start[state]
     settle = f"u0={{{label.partition('[')[0]!r}: ...}}"
     claims = _claims(spec, state, "")
     if not claims and math.isnan(value):
@@ -72,6 +80,7 @@ def why_no_start(spec: ModelSpec, start: Array) -> str:
 
 
 def _claims(spec: ModelSpec, state: int, prefix: str) -> list[str]:
+    """What each box, at any depth, says of a state's initial value."""
     if not isinstance(spec, Composite):
         is_computed = state in spec.computed
         return [f"{prefix}{spec.states.labels[state]} is computed from parameters"] if is_computed else []

@@ -8,7 +8,6 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike
 
 from machines.expression.arrays import array_of
-from machines.expression.tables import Index
 from machines.expression.tracer import Tracer
 from machines.model.names import BadName, Identity, Layout, Numbers
 
@@ -67,7 +66,7 @@ class Values(NDArrayOperatorsMixin):
             return getattr(array_of(self.__flat), name)
         return self[name]
 
-    def __getitem__(self, key: str | int | slice | Index) -> Numbers:
+    def __getitem__(self, key: str | int | slice) -> Numbers:
         if isinstance(key, str):
             if key in self.__layout.entries:
                 return self.__items[self.__layout.entries[key]]
