@@ -19,7 +19,6 @@ from machines.native.functions import (
     entry,
     inlined,
     integers,
-    integers_from,
     native,
 )
 from machines.native.records import Address, record
@@ -52,14 +51,14 @@ class LaneBatch(Structure):
         block: The block that the module's docstring describes.
         lane_runs: For each lane, the number of its run.
         lane_outputs: For each lane, the position of its next output time.
-        lane_steps: For each lane, how many steps its run has attempted.
+        lane_turns: For each lane, how many steps the lanes had taken when its run began.
         size: The number of states.
         parameters: The length of a run's parameter vector.
         runs: The number of runs.
         values: The parameter vector of each run.
         starts: The initial state of each run.
         times: The output times.
-        count: The number of output times.
+        count: The number of output times, which is at least 1.
         columns: The positions of the states to store.
         width: The number of states to store.
         out: The results, by run, output time and column.
@@ -77,7 +76,7 @@ class LaneBatch(Structure):
     block: Address
     lane_runs: Address
     lane_outputs: Address
-    lane_steps: Address
+    lane_turns: Address
     size: int
     parameters: int
     runs: int
@@ -105,27 +104,43 @@ drive = entry(_drive)
 @inlined
 def run_batch(batch: LaneBatch) -> None:
     """Do all the runs, filling `out` and `steps`."""
+    # What the innermost loop reads is fetched once, as it runs for every lane after every step.
+    lanes = batch.lanes
+    times = doubles(batch.times)
+    lane_times = doubles_from(batch.block, TIME * lanes)
+    lane_next_steps = doubles_from(batch.block, NEXT_STEP * lanes)
     lane_runs = integers(batch.lane_runs)
-    for lane in range(batch.lanes):
+    lane_outputs = integers(batch.lane_outputs)
+    lane_turns = integers(batch.lane_turns)
+    for lane in range(lanes):
         lane_runs[lane] = _IDLE
-    begun = 0
-    ended = 0
+    begun = ended = turn = 0
     while ended < batch.runs:
-        if begun - ended < batch.lanes and begun < batch.runs:
-            begun = _fill_idle_lanes(batch, begun)
+        if begun - ended < lanes and begun < batch.runs:
+            begun = _fill_idle_lanes(batch, begun, turn)
         call_routine(batch.step, 0.0, batch.block, batch.memory, batch.block, batch.block)
-        for lane in range(batch.lanes):
-            if lane_runs[lane] != _IDLE and _has_ended(batch, lane):
+        turn += 1
+        for lane in range(lanes):
+            if lane_runs[lane] == _IDLE:
+                continue
+            steps = turn - lane_turns[lane]
+            # The second comparison is false for a step size that is NaN, too.
+            can_go_on = steps <= batch.most_steps and lane_next_steps[lane] > batch.shortest
+            has_output = times[lane_outputs[lane]] <= lane_times[lane]
+            if (has_output or not can_go_on) and _has_ended(batch, lane, steps, can_go_on):
                 lane_runs[lane] = _IDLE
                 ended += 1
 
 
-@inlined
-def _fill_idle_lanes(batch: LaneBatch, next_run: int) -> int:
+@native
+def _fill_idle_lanes(batch: LaneBatch, next_run: int, turn: int) -> int:
     """Begin runs from `next_run` on, and return the number of the first that is still waiting."""
     for lane in range(batch.lanes):
         if integers(batch.lane_runs)[lane] == _IDLE and next_run < batch.runs:
-            _begin(batch, lane, next_run)
+            _load_run(batch, lane, next_run)
+            integers(batch.lane_runs)[lane] = next_run
+            integers(batch.lane_outputs)[lane] = 0
+            integers(batch.lane_turns)[lane] = turn
             next_run += 1
     if batch.prepare:
         call_routine(batch.prepare, 0.0, batch.block, batch.memory, batch.fixed, batch.block)
@@ -133,7 +148,8 @@ def _fill_idle_lanes(batch: LaneBatch, next_run: int) -> int:
 
 
 @native
-def _begin(batch: LaneBatch, lane: int, run: int) -> None:
+def _load_run(batch: LaneBatch, lane: int, run: int) -> None:
+    """Put a run's parameters and initial state in a lane."""
     lanes = batch.lanes
     memory = doubles_from(batch.memory, lane)
     values = doubles_from(batch.values, run * batch.parameters)
@@ -146,29 +162,22 @@ def _begin(batch: LaneBatch, lane: int, run: int) -> None:
     for i in range(batch.size):
         block[(CONTROL_ROWS + i) * lanes] = start[i]
     block[TIME * lanes] = batch.start
-    integers(batch.lane_runs)[lane] = run
-    integers(batch.lane_outputs)[lane] = 0
-    integers(batch.lane_steps)[lane] = 0
 
 
-@inlined
-def _has_ended(batch: LaneBatch, lane: int) -> bool:
+@native
+def _has_ended(batch: LaneBatch, lane: int, steps: int, can_go_on: bool) -> bool:
     """Store the outputs that a lane's step has passed. If its run is done or given up, note that too."""
-    lanes = batch.lanes
     block = doubles_from(batch.block, lane)
-    output = integers_from(batch.lane_outputs, lane)
-    steps = integers_from(batch.lane_steps, lane)
     run = integers(batch.lane_runs)[lane]
-    steps[0] += 1
-    while output[0] < batch.count and doubles(batch.times)[output[0]] <= block[TIME * lanes]:
-        _store_output(batch, lane, run, output[0])
-        output[0] += 1
-    is_done = output[0] == batch.count
-    # The comparison is false for a step size that is NaN, too.
-    can_go_on = steps[0] <= batch.most_steps and block[NEXT_STEP * lanes] > batch.shortest
+    output = integers(batch.lane_outputs)[lane]
+    while output < batch.count and doubles(batch.times)[output] <= block[TIME * batch.lanes]:
+        _store_output(batch, lane, run, output)
+        output += 1
+    integers(batch.lane_outputs)[lane] = output
+    is_done = output == batch.count
     if can_go_on and not is_done:
         return False
-    integers(batch.steps)[run] = steps[0] if is_done and block[HEALTH * lanes] >= 0 else UNFINISHED
+    integers(batch.steps)[run] = steps if is_done and block[HEALTH * batch.lanes] >= 0 else UNFINISHED
     return True
 
 

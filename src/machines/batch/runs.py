@@ -174,7 +174,7 @@ def lane_batch(problem: Problem, times: Array, chosen: Index, lanes: int) -> Lan
         block=address(block),
         lane_runs=address(counters[0]),
         lane_outputs=address(counters[1]),
-        lane_steps=address(counters[2]),
+        lane_turns=address(counters[2]),
         size=system.size,
         parameters=system.parameters,
         times=address(times),

@@ -91,7 +91,7 @@ def step_program(system: CompiledSystem, sampled: tuple[int, ...], lanes: int) -
 
 
 @dataclass(frozen=True)
-class _Attempt:
+class _TrialStep:
     """A step that is tried.
 
     Attributes:
@@ -179,9 +179,9 @@ class _StepGraph:
         self.graph.inline(source, source.reach(nodes), new)
         return [Tracer(self.graph, new[node]) for node in nodes]
 
-    def _attempt(self, h: Tracer) -> _Attempt:
+    def _attempt(self, h: Tracer) -> _TrialStep:
         """The Runge-Kutta stages. The first is the last of the step before."""
-        attempt = _Attempt(h, [self.t], [self.y], [self.rates])
+        attempt = _TrialStep(h, [self.t], [self.y], [self.rates])
         for stage in range(1, DORMAND_PRINCE.stages):
             time = self.t + _TABLEAU.times[stage] * h
             point = [y + h * attempt.combined(stage, i) for i, y in enumerate(self.y)]
@@ -190,12 +190,12 @@ class _StepGraph:
             attempt.rates.append(self._at(self.system.rates, time, point))
         return attempt
 
-    def _polynomial(self, attempt: _Attempt, state: int) -> list[Tracer]:
+    def _polynomial(self, attempt: _TrialStep, state: int) -> list[Tracer]:
         first_row = DORMAND_PRINCE.stages + DENSE
         rows = range(first_row, first_row + DORMAND_PRINCE.degree)
         return [self.y[state], *(attempt.h * attempt.combined(row, state) for row in rows)]
 
-    def _error(self, attempt: _Attempt) -> Tracer:
+    def _error(self, attempt: _TrialStep) -> Tracer:
         """The largest of the states' local errors, each as a share of its tolerance."""
         errors = []
         for i, (old, new) in enumerate(zip(self.y, attempt.points[-1], strict=True)):
@@ -205,7 +205,7 @@ class _StepGraph:
         is_finite = sum(errors[1:], errors[0]) < 1e300
         return where(is_finite, attempt.h * _largest(errors), _HUGE_ERROR)
 
-    def _with_kinks(self, error: Tracer, attempt: _Attempt) -> Tracer:
+    def _with_kinks(self, error: Tracer, attempt: _TrialStep) -> Tracer:
         """The error, raised above 1 if a rate such as max(0, g(t)) could have a pulse between the stages."""
         kinks = list(self.system.switches.roots)
         if not kinks:
@@ -324,7 +324,7 @@ def _larger(a: Tracer, b: Scalar) -> Tracer:
 
 
 def _smaller(a: Tracer, b: Scalar) -> Tracer:
-    return -_larger(-a, -b)
+    return where(a < b, a, b)
 
 
 def _largest(terms: Sequence[Tracer]) -> Tracer:

@@ -57,7 +57,7 @@ def elasticities(
     return pandas.Series(found, index=pandas.Index(names, name="parameter"), name="elasticity", dtype=float)
 
 
-class _Difference(NamedTuple):
+class _ElasticityEstimate(NamedTuple):
     """An estimate of an elasticity, and its relative distance from an estimate of lower order."""
 
     elasticity: float
@@ -89,14 +89,14 @@ class _FiniteDifferences:
         value = selection.read(self.values)
         if not np.any(np.isfinite(value) & (value != 0)):
             return 0.0
-        best = _Difference(math.nan, math.inf)
+        best = _ElasticityEstimate(math.nan, math.inf)
         for step in _STEPS:
             best = min(best, self._difference(name, selection, step), key=lambda each: each.error)
             if best.error < _AGREEMENT:
                 break
         return best.elasticity
 
-    def _difference(self, name: str, selection: Selection, step: float) -> _Difference:
+    def _difference(self, name: str, selection: Selection, step: float) -> _ElasticityEstimate:
         value = selection.read(self.values)
         low, high = (bound[selection.index] for bound in self._space.bounds)
         for weights in (_CENTRAL, _FORWARD, _BACKWARD):
@@ -110,7 +110,7 @@ class _FiniteDifferences:
         fourth_order = sum(weight * rise[k] for k, weight in weights.items())
         i, j = sorted(weights, key=abs)[:2]
         second_order = (j * rise[i] / i - i * rise[j] / j) / (j - i)
-        return _Difference(fourth_order, abs(fourth_order - second_order) / max(abs(fourth_order), 1))
+        return _ElasticityEstimate(fourth_order, abs(fourth_order - second_order) / max(abs(fourth_order), 1))
 
     def _at(self, changes: Mapping[str, ArrayLike]) -> float:
         result = self._quantity(self._machine, Settings(self._machine, {**self._params, **changes}))
