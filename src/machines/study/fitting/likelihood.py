@@ -146,6 +146,7 @@ class Likelihood:
         return 1 / math.sqrt(curvature) if curvature > 0 else math.inf
 
     def _with_noises(self) -> Iterator[tuple[DataSeries, Array]]:
+        """Each series with its noise. One that is a parameter has the value that the machine came with."""
         for series in self.data.series:
             yield series, np.asarray(self.noises.get(series.label, series.noise.fixed))
 

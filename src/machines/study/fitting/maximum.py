@@ -148,7 +148,7 @@ class LikelihoodSearch:
         search = _LocalSearch(self, start.cube, start.z, known, is_rough)
         likelihood = self._initial
         # Among several series, one whose noise came out small at a poor start would hold the search there.
-        if len(likelihood.data.series) == 1 and search.can_start(likelihood):
+        if len(likelihood.data.series) == 1 and np.isfinite(search.means(start.z)).all():
             likelihood = likelihood.with_best_noises(search.means(start.z))
         return search.run(likelihood)
 
@@ -266,15 +266,14 @@ class _LocalSearch:
     def means(self, z: Array) -> Array:
         return self._run(tuple(z))[0]
 
-    def can_start(self, likelihood: Likelihood) -> bool:
-        return bool(np.isfinite(self._cost(likelihood, self._start)))
-
     def run(self, likelihood: Likelihood, held_noises: Collection[str] = ()) -> LocalMaximum | None:
         """The noises and the other unknowns are fitted in turn. It gives None if the first run fails."""
-        if not self.can_start(likelihood):
+        if not np.isfinite(self._cost(likelihood, self._start)):
             return None
         z = self._start
         has_converged = True
+        if len(self._moving) == len(z) and not likelihood.is_sum_of_squares:
+            z = self._head_start(likelihood, z)
         for _ in range(_MOST_TURNS):
             if likelihood.is_sum_of_squares and len(self._moving):
                 z, has_converged = self._gauss_newton(likelihood, z)
@@ -291,6 +290,16 @@ class _LocalSearch:
         return LocalMaximum(
             self._cube, z, likelihood, self.means(z), self._cost(likelihood, z), has_converged
         )
+
+    def _head_start(self, likelihood: Likelihood, z: Array) -> Array:
+        """Built-in losses with their shared noise held are a sum of squares, which is far quicker to lower."""
+        all_series = likelihood.data.series
+        if not all(series.observed.built_in for series in all_series):
+            return z
+        if not np.isfinite(likelihood.residuals(self.means(z))).all():
+            return z  # The machine's own value of a noise is no use.
+        moved, _ = self._gauss_newton(likelihood, z)
+        return moved if self._cost(likelihood, moved) < self._cost(likelihood, z) else z
 
     def _gauss_newton(self, likelihood: Likelihood, z: Array) -> tuple[Array, bool]:
         def residuals(moving: Array) -> Array:
@@ -318,9 +327,8 @@ class _LocalSearch:
             z = self._whole(moving)
             self._stop_near_known(z)
             score = likelihood.score(*self._run(tuple(z)), self._cube.values(z))
-            gradient = self._cube.prior_residuals(z) @ self._cube.prior_jacobian(
-                z
-            ) - score * self._cube.dx_dz(z)
+            of_priors = self._cube.prior_residuals(z) @ self._cube.prior_jacobian(z)
+            gradient = of_priors - score * self._cube.dx_dz(z)
             return np.array([self._cost(likelihood, z) - level]), np.nan_to_num(gradient[None, self._moving])
 
         end = ConstrainedSearch(change_and_gradient, self._bounds).descend_once(z[self._moving])
