@@ -292,7 +292,7 @@ class _LocalSearch:
         )
 
     def _head_start(self, likelihood: Likelihood, z: Array) -> Array:
-        """Built-in losses with their shared noise held are a sum of squares, which is far quicker to lower."""
+        """Built-in losses with their shared noise held are a sum of squares, which is quicker to lower."""
         all_series = likelihood.data.series
         if not all(series.observed.built_in for series in all_series):
             return z

@@ -32,6 +32,7 @@ def negative_binomial(y, mean, p):
     return gammaln(k) + gammaln(y + 1) - gammaln(y + k) + k * np.log1p(mean / k) + y * np.log1p(k / mean)
 
 
+@pytest.mark.slow
 def test_a_users_negative_binomial_is_the_built_in_one():
     own = fit(DECAY, COUNTS, "x", {**FREE, "size": (0.1, 1000)}, loss=negative_binomial)
     built_in = fit(DECAY, [Observed(COUNTS, "x", "negative_binomial", noise=(0.1, 1000))], FREE)

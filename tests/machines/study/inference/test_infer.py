@@ -59,6 +59,7 @@ def test_a_posterior_is_drawn_pickled_and_given_to_either_arviz(school, monkeypa
     assert school.to_arviz()["sample_stats"]["diverging"].dtype == bool
 
 
+@pytest.mark.slow
 def test_arviz_gets_each_observations_log_likelihood(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", SimpleNamespace(__version__="1.0.0"))
     series = [Observed(ROUGH, "x"), Observed(pd.Series([9, 30], [2, 11]), "x", "poisson")]
@@ -72,6 +73,7 @@ def test_arviz_gets_each_observations_log_likelihood(monkeypatch):
     assert list(posterior.summary()) == ["mean", "sd", "ess", "r_hat", "ess_tail"]
 
 
+@pytest.mark.slow
 def test_a_users_loss_a_delay_and_shared_parameters_agree_with_quadrature():
     machine = ContinuousMachine(
         states={"x": 0}, params={"a": 2, "rho": 0.5, "sd": 1}, dynamics=lambda u, x, p, t: [p.a]
