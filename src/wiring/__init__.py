@@ -20,6 +20,7 @@ from wiring.forks import ForkSafeLock as ForkSafeLock
 from wiring.forks import cached_property as cached_property
 from wiring.forks import hold_during_fork as hold_during_fork
 from wiring.inference import Types as Types
+from wiring.inference import fits as fits
 from wiring.netlist import Netlist as Netlist
 from wiring.netlist import ends_of as ends_of
 from wiring.parts import Box as Box

@@ -7,7 +7,7 @@ import pytest
 
 from library import assemble, environments, hosts, interventions, ports, vectors
 from library.ports import EIR
-from machines import ContinuousMachine, solve
+from machines import ContinuousMachine, r0, solve
 from wiring import PortType, WiringError
 
 
@@ -92,3 +92,16 @@ def test_a_port_of_the_right_name_and_the_wrong_type_is_not_said_to_be_lacking(k
         assemble(host=host, vector=vectors.si(), environment=environments.constant())
     assert f"input eir has the type ({kind}), but must have ({EIR})" in str(caught.value)
     assert "lacks" not in str(caught.value)
+
+
+def test_assemble_converts_the_units_of_a_users_box():
+    per_year = PortType("rate per mosquito", "1/year")
+    per_week = PortType("bites per mosquito", "1/week")
+    weather = ContinuousMachine(
+        outputs={"mortality": per_year, "biting_rate": per_week}, readout=lambda u, x, p, t: [36.5, 2.1]
+    )
+    spray = ContinuousMachine(outputs={"killing": per_year}, readout=lambda u, x, p, t: [36.5])
+    boxes = {"host": hosts.sis(), "vector": vectors.si()}
+    converted = assemble(**boxes, environment=weather, interventions={"spray": spray})
+    in_days = assemble(**boxes, environment=environments.constant(mortality=0.2, biting_rate=0.3))
+    assert r0(converted) == pytest.approx(r0(in_days))

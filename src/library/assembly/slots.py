@@ -13,7 +13,7 @@ from library.interfaces import (
     WEATHER_OUTPUTS,
 )
 from machines import Machine
-from wiring import Port, Ports, WiringError
+from wiring import Port, Ports, WiringError, fits
 
 # The longest text of a wrong argument that an error quotes in full.
 _LONGEST_QUOTE = 60
@@ -97,5 +97,5 @@ def _faults(role: Role, machine: Machine) -> list[str]:
 
 
 def types_agree(offered: Port, wanted: Port) -> bool:
-    """Whether one port can be wired to the other. A port without a type agrees with any."""
-    return offered.type is None or wanted.type is None or offered.type == wanted.type
+    """Whether one port can be wired to the other. Units may convert, and an untyped port agrees with any."""
+    return offered.type is None or wanted.type is None or fits(offered.type, wanted.type)

@@ -195,6 +195,7 @@ class Ensemble:
         import xarray
 
         arrays: dict[str, tuple[list[str], Array]] = {}
+        labels: dict[str, list[str]] = {}
         for layout, positions in zip(self._layouts, self._kept_positions, strict=True):
             for entry, (path, shape) in enumerate(zip(layout.paths, layout.shapes, strict=True)):
                 is_flow = entry >= layout.preferred
@@ -204,7 +205,8 @@ class Ensemble:
                 title = f"{path}.total" if is_flow else title
                 dimensions = ["run", "t", *(f"{title}.axis_{k}" for k in range(len(shape)))]
                 arrays.setdefault(title, (dimensions, values.reshape(len(self), len(self.t), *shape)))
-        dataset = xarray.Dataset(arrays, {"run": np.arange(len(self)), "t": self.t})
+                labels.update(zip(dimensions[2:], map(list, layout.descriptions[entry].labels), strict=False))
+        dataset = xarray.Dataset(arrays, {"run": np.arange(len(self)), "t": self.t, **labels})
         if self._dated:
             dataset.coords[unused_name("date", list(arrays))] = "t", as_dates(self._dated, self.t)
         return dataset
@@ -214,7 +216,7 @@ class Ensemble:
 
         By default it draws the states. A flow is drawn as its total.
         """
-        from machines.present.descriptions import describe
+        from machines.model.descriptions import describe
         from machines.present.ensemble import plot_ensemble
 
         times = as_dates(self._dated, self.t) if self._dated else self.t

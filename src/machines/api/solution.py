@@ -114,7 +114,7 @@ class Solution:
         With neither argument, it draws a panel for each scale and returns the top one, and draws the sum of
         states that are alike and more than twelve. A run that was given dates is drawn by date.
         """
-        from machines.present.descriptions import describe
+        from machines.model.descriptions import describe
         from machines.present.plot import plot_solution
 
         reader = self.reader

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from machines.expression.tables import Array, Mask
-from machines.model.names import BadName, Numbers, assign
+from machines.model.descriptions import describe
+from machines.model.names import BadName, Description, Numbers, assign
 from machines.model.spec import ModelSpec
 from wiring import listing
 
@@ -31,6 +32,10 @@ class Model:
     def with_params(self, params: Mapping[str, Numbers] | None) -> "Model":
         """The model with some parameters changed by name."""
         return replace(self, values=self.spec.params.updated(self.values, params))
+
+    def describe(self, name: str) -> Description:
+        """The symbol, unit and doc of a state or an output."""
+        return describe(self.spec, name)
 
     def started(self, u0: Mapping[str, Numbers] | Numbers) -> Array:
         """The initial values after changes by name, or from a whole vector."""

@@ -11,10 +11,10 @@ from sympy.printing.printer import Printer
 
 from machines.expression.graph import Graph
 from machines.expression.lags import push_down
+from machines.model.descriptions import by_element, describe
 from machines.model.model import Model
 from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
-from machines.present.descriptions import by_element, describe
 from machines.present.symbols import TIME, check_traced, expressions, functions_of_time, parameter_symbols
 from machines.transform.waits.forms import lagged_waits
 from machines.transform.waits.stages import is_move, written_out

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from machines.model.descriptions import in_common
 from machines.model.names import Description
-from machines.present.descriptions import in_common
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

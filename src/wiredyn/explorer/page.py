@@ -13,6 +13,7 @@ from typing import Any
 
 from bokeh.core.templates import get_env
 from bokeh.models import ColumnDataSource, CustomJS
+from bokeh.models.text import PlainText
 from bokeh.models.widgets import Button, Div, NumericInput, Select, Slider
 from bokeh.plotting import figure
 
@@ -119,7 +120,15 @@ class Page:
         plot.axis.axis_label_text_font_style, plot.min_border_left = "normal", 60
         plot.yaxis.formatter.update(power_limit_low=-6, power_limit_high=7)
         self._add(plot)
-        return self._add_choice(f"curve{i}", name, self._scenarios.curves)
+        choice = self._add_choice(f"curve{i}", name, self._scenarios.curves)
+
+        def label_axis(attr: str, old: str, new: str) -> None:
+            unit = self._scenarios.machine.model.describe(new).unit or ""
+            plot.yaxis.axis_label = "" if unit == "1" else PlainText(unit)
+
+        label_axis("value", name, name)
+        choice.on_change("value", label_axis)
+        return choice
 
     def _changed(self, attr: str, old: Any, new: Any) -> None:
         """Moves that come while a run is due share it, so a drag does not queue up runs."""

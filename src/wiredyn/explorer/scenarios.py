@@ -128,7 +128,7 @@ def _choices(names: Iterable[str]) -> list[str]:
 
 
 def _whole(label: str) -> str:
-    return re.sub(r"(?<=[^.])\[[\d,]+\]$", "", label)
+    return re.sub(r"(?<=[^.])\[[^\[\]]+\]$", "", label)
 
 
 def _ending(path: str) -> str:

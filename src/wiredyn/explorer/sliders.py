@@ -58,7 +58,7 @@ def _knob(machine: Machine, name: str, span: Any = None) -> Knob:
         port = machine.inputs[name]
         value, meaning = (
             port.default,
-            Parameter(0, unit=port.type.unit if port.type else None, doc="An outer input."),
+            Parameter(0, unit=port.type.unit if port.type else None, doc=port.doc or "An outer input."),
         )
     else:
         value = machine.params[name]

@@ -288,7 +288,7 @@ class _ChartReader:
             text = self._state_markup(path, name)
             labels = " × ".join(", ".join(axis) for axis in described.labels)
             if 0 < len(labels) <= _LONGEST_LABELS and not drift:
-                text += f"<SUB>{escape(labels)}</SUB>"
+                text += f"<SUB>[{escape(labels)}]</SUB>"
             note = "; ".join(filter(None, (described.doc, described.unit, labels)))
             compartments[path] = Compartment(box, text, start in infected, is_many, drift, note)
         return compartments
@@ -367,7 +367,7 @@ def _with_labels(layout: Layout, markup: Sequence[str]) -> list[str]:
     for entry, described in enumerate(layout.descriptions):
         if described.labels:
             for i, end in zip(layout.span(entry), layout.subscripts(entry), strict=True):
-                labelled[i] += f"<SUB>{escape(end[1:-1])}</SUB>"
+                labelled[i] += f"<SUB>{escape(end)}</SUB>"
     return labelled
 
 
