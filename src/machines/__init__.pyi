@@ -35,6 +35,8 @@ from .model.state import State as State
 from .study.deciding.compare import compare as compare
 from .study.deciding.optimize import Optimum as Optimum
 from .study.deciding.optimize import optimize as optimize
+from .study.filtering.pfilter import Filtered as Filtered
+from .study.filtering.pfilter import pfilter as pfilter
 from .study.fitting.fit import Fit as Fit
 from .study.fitting.fit import fit as fit
 from .study.fitting.observations import Observed as Observed

@@ -54,6 +54,7 @@ class Trigger:
         is_simultaneous: Whether, of several events at one instant, its effect is computed from the states
             before any of them. SBML's events may ask for this.
         can_lapse: Whether it is dropped if an earlier event at that instant has made its condition false.
+        is_strict: Whether the condition was written with < or >, and so is still false on its threshold.
     """
 
     event: Event
@@ -66,6 +67,7 @@ class Trigger:
     is_once: bool = False
     is_simultaneous: bool = False
     can_lapse: bool = False
+    is_strict: bool = False
 
     @property
     def nodes(self) -> list[int]:

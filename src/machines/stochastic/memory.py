@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
 from machines.expression.graph import TIME
-from machines.expression.tables import Array, Table
+from machines.expression.tables import Array, Index, Table
 from machines.native.records import Address
 from machines.native.view import View, address
 from machines.solvers.memory import check_fits
@@ -176,6 +176,19 @@ class ProcessMemory:
             )
         else:
             steps.noise = self._integers(code.noise_places)
+            steps.sources = self._integers(self._single_sources())
+
+    def _single_sources(self) -> Index:
+        """`Steps.sources`. A flow's sources are its first entries."""
+        simulation = self._simulation
+        code = simulation.code
+        takes = simulation.amounts < 0
+        source_count = np.bincount(code.flow_of, takes, len(code.flows))
+        sources = np.where(source_count, euler_multinomial.OTHER_SOURCES, euler_multinomial.NO_SOURCE)
+        takes_one = (simulation.amounts == -1) & (simulation.members[code.states] == 1)
+        is_single = takes_one & (source_count[code.flow_of] == 1)
+        sources[code.flow_of[is_single]] = code.states[is_single]
+        return sources
 
     def _set_waits(self) -> None:
         code = self._simulation.code

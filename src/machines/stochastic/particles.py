@@ -156,7 +156,7 @@ class Particles:
             out=np.empty((len(self), 1 if times is None else len(times), columns.width)),
             states=np.empty_like(before.states),
             ends=before.ends.copy(),
-            solver_memories=[None] * len(self) if self.simulation.has_equations else [],
+            solver_memories=[None] * len(self) if self.simulation.has_equations and not is_last else [],
         )
         waits = self._share(passage, columns, team)
         self.now = replace(

@@ -10,15 +10,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from machines.expression.graph import ONE, ZERO
+from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.lags import LAGS, steady
 from machines.expression.tracer import Tracer, where
 from machines.model.flow import Transition, weighted_sum
-from machines.model.system import OpenSystem
+from machines.model.system import OpenSystem, Trigger
 from machines.stochastic.factoring import changing_between_jumps, weights_and_factors
 from machines.transform.states import Hidden, NewStates
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.stages import is_move, rates_per_member, scaled_and_added, waiting_flows
+
+# This changes the sign of 0 and of no other number that a model has.
+_NUDGE = 1e-200
 
 
 class Wait(NamedTuple):
@@ -113,13 +116,28 @@ def between_steps(system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem
 def _without_flows_in_rates(system: OpenSystem) -> tuple[OpenSystem, NewStates, JumpProcess]:
     """An editable system whose rates are those of `dynamics` alone, and where to put its hidden states."""
     _check(system)
-    triggers = [replace(trigger, effect=dict(trigger.effect)) for trigger in system.triggers]
-    system = replace(system.editable(), rates=system.drift, triggers=triggers)
+    system = system.editable()
     continuous = [i for i, rate in enumerate(system.drift) if rate != ZERO]
+    triggers = [_for_counts(system.graph, trigger, set(continuous)) for trigger in system.triggers]
+    system = replace(system, rates=system.drift, triggers=triggers)
     process = JumpProcess(flows=system.flows, names=system.flow_names.labels, continuous=continuous)
     new = NewStates(system)
     new.hidden = process
     return system, new, process
+
+
+def _for_counts(graph: Graph, trigger: Trigger, continuous: set[int]) -> Trigger:
+    """A copy of an event, whose comparison of counts is true or false on the threshold itself.
+
+    The solver fires an event when its condition reaches 0. A continuous state only passes through there, but
+    a count rests on it, and `u.I < 1` must not fire while one case is left.
+    """
+    condition = trigger.condition
+    if trigger.is_truth and condition is not None:
+        is_of_counts = not changing_between_jumps(graph, [condition], continuous)
+        if is_of_counts:
+            condition = (Tracer(graph, condition) + (-_NUDGE if trigger.is_strict else _NUDGE)).node
+    return replace(trigger, condition=condition, effect=dict(trigger.effect))
 
 
 def _check(system: OpenSystem) -> None:

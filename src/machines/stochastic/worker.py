@@ -53,7 +53,8 @@ class Passage:
         needs_solver: Whether each particle must be run by the ODE solver.
         is_last: Whether nobody will advance them again, so that their waits and their past can be dropped.
         out: For each particle and time, the recorded columns.
-        states, ends, errors, solver_memories: Those of the `Snapshot` at the end.
+        states, ends, errors, solver_memories: Those of the `Snapshot` at the end. The last is empty if the
+            solver need keep nothing.
     """
 
     before: Snapshot
@@ -204,7 +205,7 @@ class Worker:
         self._drive(STORE)
         if run.has_ended_early:
             passage.ends[row] = run.step.t
-        if not passage.is_last:
+        if passage.solver_memories:
             passage.solver_memories[row] = run.remembered()
 
     def _after_event(self, states: Array) -> Array:

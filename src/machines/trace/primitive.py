@@ -240,4 +240,5 @@ def trigger_of(graph: Graph, event: Event, traces: tuple[Trace | None, Trace | N
         schedule = traces[0].deferred if traces[0] else None
         return Trigger(event, "", None, changes, times=timing, schedule=schedule)
     condition, is_truth = crossing_of(graph, timing[0])
-    return Trigger(event, "", condition, changes, is_truth)
+    is_strict = graph.nodes[timing[0]][0] == "less"
+    return Trigger(event, "", condition, changes, is_truth, is_strict=is_strict)

@@ -14,6 +14,7 @@ from scipy.linalg import expm
 from machines import (
     ContinuousMachine,
     DelayMachine,
+    DiscreteMachine,
     Event,
     Flow,
     Series,
@@ -21,6 +22,7 @@ from machines import (
     simulate,
     solve,
     stratify,
+    wire,
 )
 
 BOTH = pytest.mark.parametrize("method", ["exact", "leap"])
@@ -271,6 +273,18 @@ def test_a_condition_on_a_count_fires_at_the_jump_that_meets_it():
     assert stats.kstest(runs.ends, stats.gamma(5, scale=0.5).cdf).pvalue > 1e-4
 
 
+@pytest.mark.parametrize("start", [1, 3])
+@pytest.mark.parametrize(
+    "when", [lambda u: u.N < 1, lambda u: u.N <= 0, lambda u: 1 - u.N > 0, lambda u: u.N == 0]
+)
+def test_a_count_on_the_threshold_meets_only_a_condition_that_includes_it(when, start):
+    gone = Event(when=lambda u, x, p, t: when(u), terminal=True)
+    machine = box({"N": start}, lambda u, t: {"died": Flow("N", None, u.N)})
+    runs = simulate(machine, (0, 50), runs=200, seed=15, events=gone)
+    assert not runs["N"][:, -1].any()
+    assert stats.kstest(runs.ends, lambda t: stats.expon.cdf(t) ** start).pvalue > 1e-4
+
+
 def test_an_event_that_leaves_fractions_is_rounded_without_bias_and_keeps_the_total():
     cure = Event(at=0, effect=lambda u, x, p, t: {"I": 0.3 * u.I, "R": u.R + 0.7 * u.I})
     runs = simulate(sir(100, 1), (0, 1), runs=1000, seed=16, events=cure, t_eval=[0])
@@ -427,3 +441,54 @@ def test_one_leap_draws_poisson_and_binomial_counts(mean):
     laws = stats.poisson(mean), stats.binom(start, exp(-0.5))
     for name, law in zip("AB", laws, strict=True):
         assert follows(runs[name][:, 0], law if mean < 1e9 else stats.norm(law.mean(), law.std()))
+
+
+@BOTH
+def test_each_run_may_have_its_own_initial_values(method):
+    cases = np.arange(40)
+    runs = simulate(sir(100, after=3), (0, 9), {"S": 0, "I": cases}, runs=40, method=method, t_eval=[0, 9])
+    assert np.array_equal(runs["I"][:, 0], cases) and np.array_equal(runs["R"][:, 1], cases)
+    rows = [[3.4, 3.3, 3.3], [1, 2, 3]]
+    runs = simulate(sir(), (0, 1), rows, runs=2, method=method, t_eval=[0])
+    assert np.hstack([runs[name] for name in "SIR"]).tolist() == [[3, 4, 3], [1, 2, 3]]
+
+
+def test_initial_values_of_a_states_own_shape_are_for_every_run():
+    machine = box({"N": np.zeros(2)}, lambda u, t: {"died": Flow("N", None, u.N)})
+    for given, expected in [([1, 2], [[1, 2], [1, 2]]), ([[1, 2], [3, 4]], [[1, 2], [3, 4]])]:
+        assert simulate(machine, (0, 1), {"N": given}, runs=2, t_eval=[0])["N"][..., 0].tolist() == expected
+    with pytest.raises(ValueError, match="N"):
+        simulate(machine, (0, 1), {"N": np.ones((3, 2))}, runs=2)
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [("leap", r"about \de\+12 leaps.*most often is (there|back)"), ("exact", r"about 4e\+14 events")],
+)
+def test_a_fast_exchange_that_could_not_finish_is_refused(method, message):
+    def flows(u, t):
+        return {"there": Flow("A", "B", 1e9 * u.A), "back": Flow("B", "A", 1e9 * u.B)}
+
+    with pytest.raises(ValueError, match=message):
+        simulate(box({"A": 1000, "B": 0}, flows), (0, 365), method=method)
+
+
+def test_more_waits_than_memory_holds_are_refused():
+    for options in [{"u0": {"E": 1e13}}, {"events": adding("E", 1, 1e13)}]:
+        with pytest.raises(ValueError, match=r'the waits of so many individuals.*method="leap"'):
+            simulate(stage(), (0, 20), **options)
+
+
+def test_a_discrete_box_steps_between_the_jumps():
+    counter = DiscreteMachine(states={"k": 0}, outputs=["k"], dynamics=lambda u, x, p, t: {"k": u.k + 1})
+    people = ContinuousMachine(
+        states={"N": 0}, inputs=["k"], flows=lambda u, x, p, t: {"born": Flow(None, "N", x.k)}
+    )
+    runs = simulate(wire({"counter": counter, "people": people}), (0, 10), runs=300, seed=1, t_eval=[10])
+    assert follows(runs["N"][:, 0], stats.poisson(45))
+
+
+def test_a_simulation_over_dates_is_tabulated_by_date():
+    runs = simulate(sir(100).with_day_zero("2027-01-01"), ("2027-01-11", "2027-01-21"), t_eval=["2027-01-15"])
+    assert runs.t.tolist() == [14]
+    assert str(runs.to_pandas().index.get_level_values("date")[0].date()) == "2027-01-15"

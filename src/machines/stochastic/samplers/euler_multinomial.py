@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from machines.native.functions import doubles, entry, integers, kernel, native
+from machines.native.records import Doubles
 from machines.solvers.step import Step
 from machines.stochastic.samplers.changes import (
     add,
@@ -40,13 +41,16 @@ SAME_INSTANT = 1e-6
 # The working rows with a number for each flow.
 _RATE = 0  # The routine's results: propensities, then each wait's speed/length, then the noises' intensities.
 _EXPOSURE = 1  # dt times its rate for each member of its source; or its mean count, if it has no source.
-_SOURCE = 2  # The entry of the source that it draws on, or −1.
+_SOURCE = 2  # With OTHER_SOURCES, the entry of the one that it draws on.
 # The working rows with a number for each state.
 _EXIT_EXPOSURE = 3  # The sum of the exposures of the flows that leave it.
-_SCALE = 4  # The probability of leaving, over that sum.
-_POOL = 5  # Who can still be drawn.
-_UNSHARED = 6  # The probability that earlier flows have not used.
-ROWS = 7
+_POOL = 4  # Who can still be drawn.
+_UNSHARED = 5  # The probability that earlier flows have not used, in units in which a flow uses its exposure.
+ROWS = 6
+
+# In `Steps.sources`: a flow has no source; or several, or one of which it does not take exactly 1.
+NO_SOURCE = -1
+OTHER_SOURCES = -2
 
 # Below this intensity, the noise is lost in rounding.
 _LEAST_NOISE = 1e-100
@@ -65,6 +69,7 @@ def _euler_multinomial(process: Process, step: Step, end: float) -> float:
         if not steps.has_rates and start < end - slack:
             fill_continuous(process, step, process.t, doubles(process.x))
             _set_exposures(process, start, stop - start)
+            steps.has_rates = True
         if jumps.status:
             break
         if not steps.has_rates or stop > end + slack:
@@ -108,35 +113,39 @@ def _set_exposures(process: Process, t: float, dt: float) -> None:
     rate = working_row(process, _RATE)
     exposure = working_row(process, _EXPOSURE)
     exit_exposure = working_row(process, _EXIT_EXPOSURE)
+    sources = integers(process.steps.sources)
+    noise = integers(process.steps.noise)
     evaluate(process.rates.routine, t, x, rate)
     for i in range(process.size):
         exit_exposure[i] = 0.0
     for flow in range(process.rates.flows):
         if not -ROUNDING <= rate[flow] < math.inf:
             report_bad_rate(process, flow)
-        mean = max(rate[flow], 0.0) * _noisy_duration(process, flow, dt)
-        source, enough = scarcest_source(process, flow, x)
-        working_row(process, _SOURCE)[flow] = source
-        if source < 0:
+        duration = dt if noise[flow] < 0 else _gamma_increment(process, flow, rate[noise[flow]], dt)
+        mean = max(rate[flow], 0.0) * duration
+        state = sources[flow]
+        if state == NO_SOURCE:
             exposure[flow] = mean
             continue
-        if enough <= 0 and rate[flow] > ROUNDING and not process.jumps.status:
-            report_drained(process, flow, state_of(process, source))
-        exposure[flow] = mean / enough if enough > 0 else 0.0
-        exit_exposure[state_of(process, source)] += exposure[flow]
+        if state == OTHER_SOURCES:
+            source, members = scarcest_source(process, flow, x)
+            source = max(source, integers(process.changes.starts)[flow])  # None is found if all are NaN.
+            working_row(process, _SOURCE)[flow] = source
+            state = state_of(process, source)
+        else:
+            members = x[state]
+        if members <= 0 and rate[flow] > ROUNDING and not process.jumps.status:
+            report_drained(process, flow, state)
+        exposure[flow] = mean / members if members > 0 else 0.0
+        exit_exposure[state] += exposure[flow]
     for flow in range(process.rates.flows, process.rates.flows + process.waits.count):
         if not rate[flow] >= 0:
             report_bad_rate(process, flow)
-    process.steps.has_rates = True
 
 
 @kernel
-def _noisy_duration(process: Process, flow: int, dt: float) -> float:
-    """The increment G of the flow's gamma process over a step. Without noise it is dt."""
-    place = integers(process.steps.noise)[flow]
-    if place < 0:
-        return dt
-    sigma = working_row(process, _RATE)[place]
+def _gamma_increment(process: Process, flow: int, sigma: float, dt: float) -> float:
+    """The increment G of a flow's gamma process over a step."""
     if not 0 <= sigma < math.inf:
         report_bad_rate(process, flow)
         return dt
@@ -144,46 +153,58 @@ def _noisy_duration(process: Process, flow: int, dt: float) -> float:
 
 
 @kernel
-def _leaving_over_exposure(exposure: float) -> float:
-    """(1 − exp(−exposure))/exposure. This is as accurate as need be, and much quicker than `expm1`."""
-    if exposure < 1e-3:
-        return 1 - exposure * (1 / 2 - exposure * (1 / 6 - exposure * (1 / 24)))
-    return (1 - math.exp(-exposure)) / exposure
+def _leaving_over_exposure(h: float) -> float:
+    """(1 − exp(−h))/h. The series is right to 13 digits, and much quicker than `expm1`."""
+    if h < 0.125:
+        tail = 1 / 120 - h * (1 / 720 - h * (1 / 5040 - h * (1 / 40320 - h * (1 / 362880))))
+        return 1 - h * (1 / 2 - h * (1 / 6 - h * (1 / 24))) + h**4 * tail
+    return (1 - math.exp(-h)) / h
 
 
 @kernel
 def _draw_flows(process: Process) -> None:
     """Draw and apply every flow with a rate. A multinomial draw is a binomial one for each flow in turn."""
+    x = doubles(process.x)
+    exposure = working_row(process, _EXPOSURE)
+    exit_exposure = working_row(process, _EXIT_EXPOSURE)
     pool = working_row(process, _POOL)
-    scale = working_row(process, _SCALE)
     unshared = working_row(process, _UNSHARED)
+    sources = integers(process.steps.sources)
     for i in range(process.size):
-        pool[i] = doubles(process.x)[i]
-        scale[i] = _leaving_over_exposure(working_row(process, _EXIT_EXPOSURE)[i])
-        unshared[i] = 1.0
+        pool[i] = x[i]
+        unshared[i] = 1 / _leaving_over_exposure(exit_exposure[i])
     for flow in range(process.rates.flows):
-        exposure = working_row(process, _EXPOSURE)[flow]
-        source = int(working_row(process, _SOURCE)[flow])
-        if not exposure:
+        state = sources[flow]
+        if not exposure[flow]:
             continue
-        if source < 0:
-            count = poisson(process.stream, exposure)
+        if state == NO_SOURCE:
+            count = poisson(process.stream, exposure[flow])
+        elif state == OTHER_SOURCES:
+            count = _draw_from_other_sources(process, flow)
         else:
-            state = state_of(process, source)
-            probability = scale[state] * exposure
-            members = whole_jumps_in(process, pool, source)
-            count = binomial(process.stream, members, probability / unshared[state])
-            unshared[state] = max(unshared[state] - probability, 1e-300)
-            count = _taken_from_pools(process, flow, source, count)
+            count = binomial(process.stream, pool[state], _next_probability(unshared, state, exposure[flow]))
+            pool[state] -= count
         _fire(process, flow, count)
 
 
 @kernel
-def _taken_from_pools(process: Process, flow: int, source: int, count: float) -> float:
-    """Take a count from the pools of the flow's sources. It is less if one of the others has too few left."""
+def _next_probability(unshared: Doubles, state: int, exposure: float) -> float:
+    """The probability that a member leaves by a flow, given that it has not left by the earlier ones."""
+    probability = exposure / unshared[state]
+    unshared[state] = max(unshared[state] - exposure, 1e-300)
+    return probability
+
+
+@native
+def _draw_from_other_sources(process: Process, flow: int) -> float:
+    """Draw a flow from its scarcest source. The count is cut if another of its sources has too few left."""
     pool = working_row(process, _POOL)
+    source = int(working_row(process, _SOURCE)[flow])
+    exposure = working_row(process, _EXPOSURE)[flow]
+    probability = _next_probability(working_row(process, _UNSHARED), state_of(process, source), exposure)
+    count = binomial(process.stream, whole_jumps_in(process, pool, source), probability)
     for e in entries(process, flow):
-        if e != source and amount_of(process, e) < 0:
+        if amount_of(process, e) < 0:
             count = min(count, whole_jumps_in(process, pool, e))
     for e in entries(process, flow):
         pool[state_of(process, e)] += count * min(amount_of(process, e), 0.0)

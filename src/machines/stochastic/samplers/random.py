@@ -19,8 +19,6 @@ from machines.native.functions import kernel, native
 
 # Below this mean, a count is found by adding up its probabilities. The rejection methods need at least this.
 _SMALL_MEAN = 10.0
-# This near its mode, a binomial probability is quicker to find as a product than from logarithms.
-_NEAR_THE_MODE = 15
 # The ziggurat covers the exponential density with layers of equal area. With 256, the tail begins here.
 _LAYERS = 256
 _TAIL = 7.69711747013105
@@ -36,6 +34,7 @@ def _layer_widths() -> Array:
 
 
 _WIDTHS = _layer_widths()
+_LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(1024)])
 
 
 class RandomStream(Structure):
@@ -148,13 +147,21 @@ def _by_inversion(u: float, first: float, slope: float, level: float) -> float:
     return k
 
 
+@kernel
+def _log1p(x: float) -> float:
+    """log(1 + x). The series is right to the last digit, and several times as fast as the C library."""
+    if abs(x) < 2e-3:
+        return x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6))))))
+    return math.log1p(x)
+
+
 @native
 def _log_factorial(k: float, about: float) -> float:
-    """log(k!) − k·log(about) + about, by Stirling's series, so that huge terms need not cancel."""
-    if k < 16:
-        return math.lgamma(k + 1) - k * math.log(about) + about
+    """log(k!) − k·log(about) + about. Stirling's series for a large k spares huge terms from cancelling."""
+    if k < len(_LOG_FACTORIALS):
+        return float(_LOG_FACTORIALS[int(k)]) - k * math.log(about) + about
     tail = (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
-    return k * math.log1p((k - about) / about) - (k - about) + 0.5 * math.log(2 * math.pi * k) + tail
+    return k * _log1p((k - about) / about) - (k - about) + 0.5 * math.log(2 * math.pi * k) + tail
 
 
 @native
@@ -170,7 +177,7 @@ def poisson(stream: RandomStream, mean: float) -> float:
         v = 1 - uniform(stream)
         edge = 0.5 - abs(u)
         k = float(np.floor((2 * a / edge + b) * u + mean + 0.43))
-        if edge >= 0.07 and v <= always_accepted:
+        if (edge >= 0.07) & (v <= always_accepted):
             return k
         scale = 1.1239 + 1.1328 / (b - 3.4)
         if k >= 0 and math.log(v * scale / (a / edge**2 + b)) <= -_log_factorial(k, mean):
@@ -193,7 +200,7 @@ def _small_binomial(stream: RandomStream, n: float, p: float) -> float:
     if u < 1 - n * p:  # P(0) is at least this, which spares most rare flows a logarithm.
         return 0.0
     odds = p / (1 - p)
-    return min(_by_inversion(u, math.exp(n * math.log1p(-p)), (n + 1) * odds, -odds), n)
+    return min(_by_inversion(u, math.exp(n * _log1p(-p)), (n + 1) * odds, -odds), n)
 
 
 @kernel
@@ -203,7 +210,6 @@ def _large_binomial(stream: RandomStream, n: float, p: float) -> float:
     sd = math.sqrt(mean * (1 - p))
     b = 1.15 + 2.53 * sd
     a = 0.0248 * b + 0.01 * p - 0.0873
-    always_accepted = 0.92 - 4.2 / b
     while True:
         u = uniform(stream) - 0.5
         v = 1 - uniform(stream)
@@ -211,35 +217,25 @@ def _large_binomial(stream: RandomStream, n: float, p: float) -> float:
         k = float(np.floor((2 * a / edge + b) * u + mean + 0.5))
         if not 0 <= k <= n:
             continue
-        if edge >= 0.07 and v <= always_accepted:
+        # The first test is v ≤ 0.92 − 4.2/b. Like the height, it is written to spare a division.
+        if (edge >= 0.07) & (v * b <= 0.92 * b - 4.2):
             return k
-        height = v * (2.83 + 5.1 / b) * sd / (a / edge**2 + b)
+        height = v * (2.83 * b + 5.1) * sd * edge**2 / (b * (a + b * edge**2))
         if _is_under_binomial(height, k, n, p):
             return k
 
 
-@native
+@kernel
 def _is_under_binomial(height: float, k: float, n: float, p: float) -> bool:
-    """Whether height ≤ P(k)/P(mode). The two shortcuts are those of Hörmann's algorithm BTRD."""
+    """Whether height ≤ P(k)/P(mode). The normal curve mostly settles it, as in Hörmann's algorithm BTRD."""
     mean = n * p
     mode = float(np.floor(mean + p))
     distance = abs(k - mode)
-    if distance <= _NEAR_THE_MODE:
-        # P(i)/P(i − 1) = (n + 1 − i)·odds/i. Dividing both parts by the mean keeps the products in range.
-        unit = 1 / mean
-        odds = p / (1 - p) * unit
-        above = 1.0
-        below = 1.0
-        for j in range(1, int(distance) + 1):
-            i = min(k, mode) + j
-            above *= (n + 1 - i) * odds
-            below *= i * unit
-        return height * below <= above if k > mode else height * above <= below
+    precision = 1 / (mean * (1 - p))
+    normal = -(distance**2) * precision / 2
+    error = distance * precision * (((distance * (1 / 3) + 0.625) * distance + 1 / 6) * precision + 0.5)
     log_height = math.log(height)
-    variance = mean * (1 - p)
-    normal = -(distance**2) / (2 * variance)
-    error = distance / variance * (((distance / 3 + 0.625) * distance + 1 / 6) / variance + 0.5)
-    if distance < variance / 2 - 1 and abs(log_height - normal) > error:
+    if (distance + 1) * precision < 0.5 and abs(log_height - normal) > error:
         return log_height < normal
     rest = n * (1 - p)
     peak = _log_factorial(mode, mean) + _log_factorial(n - mode, rest)

@@ -249,6 +249,7 @@ class Steps(Structure):
         taken: How many steps lie behind the particle. Leaps are counted only since it was loaded.
         has_rates: Whether the rates at the start of the present Euler-multinomial step have been computed.
         noise: For each flow, the place of its noise's intensity among the routine's results, or −1.
+        sources: For each flow, the state of which it takes one member, or else a flag of `euler_multinomial`.
     """
 
     dt: float
@@ -258,6 +259,7 @@ class Steps(Structure):
     taken: int
     has_rates: bool
     noise: Address
+    sources: Address
 
 
 @record
