@@ -112,7 +112,10 @@ def _check_season(params: dict[str, Parameter]) -> None:
 def _since_scheduled_round(p: ByName, t: Numeric) -> Array:
     """The time since the latest round, if there were no `stop`."""
     in_season = time_since_round(p, t)
-    earlier_rounds: Array = np.floor(np.minimum(np.floor(in_season / p.spacing), p.rounds - 1))
+    # The clock is stopped at the last round before it is divided, so that nothing switches out of season.
+    last_round = (np.floor(p.rounds) - 1) * p.spacing
+    counted = np.where(in_season < last_round, in_season, 0.0)
+    earlier_rounds = np.where(in_season < last_round, np.floor(counted / p.spacing), np.floor(p.rounds) - 1)
     return in_season - earlier_rounds * p.spacing
 
 
