@@ -45,6 +45,7 @@ nav:
       - groups.md
       - models.md
       - imperial.md
+      - programmes.md
       - patches.md
   - Reference:
       - limits.md

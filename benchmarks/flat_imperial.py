@@ -147,11 +147,11 @@ class Imperial:
             return self.start
         return self.pieces[min(bisect_left(self.ends, t), len(self.ends) - 1)](t)
 
-    def solve(self, end, rtol, atol, method="RK45"):
-        """No stretch is longer than the shortest lag, and none has a jump inside it."""
+    def solve(self, end, rtol, atol, method="RK45", stops=()):
+        """No stretch is longer than the shortest lag, and none has a jump or any of `stops` inside it."""
         every = 365 if self.sprayed.any() else 1095
         jumps = np.add.outer(np.arange(0, end, every), [0, tau, dE, dG, dG + tau]).ravel()
-        stops = np.unique(np.r_[jumps[jumps < end], end])
+        stops = np.unique(np.r_[jumps[jumps < end], stops, end])
         self.ends, self.pieces, y = [], [], self.start
         for first, last in pairwise(stops):
             for span in pairwise(np.linspace(first, last, 1 + int(np.ceil((last - first) / tau)))):

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.flat_imperial import Imperial
 from benchmarks.measure import error, in_new_process, loosest, race, timed, versus, within
-from library import models
+from library import interventions, models
 from machines import solve
 
 # The middle of each year, away from the days on which nets are renewed.
@@ -37,4 +37,18 @@ def rows():
     (mine,) = race(loosest(ours, truth, reached)[0], turns=9)
     yield versus(
         "Ten years of the Imperial model", mine, "`solve_ivp` on NumPy, by the method of steps", theirs, 30
+    )
+    yield programme_row(model)
+
+
+def programme_row(nets_alone):
+    measures = [interventions.chemoprevention(start=180), interventions.vaccine()]
+    programme = models.imperial(nets=0.6, burden=True, interventions=measures)
+
+    def ten_years(model):
+        return lambda: solve(model, (0, 3650), t_eval=DAYS, keep=REPORTED)
+
+    mine, plain = race(ten_years(programme), ten_years(nets_alone), turns=5)
+    return versus(
+        "Ten years of it with burden, chemoprevention and a vaccine", mine, "nets alone", plain, 0.5
     )

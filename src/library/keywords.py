@@ -143,11 +143,13 @@ def factory_in(family: str, more: Collection[str] = ()) -> Callable[[Callable[_P
     def decorate(make: Callable[_P, _T]) -> Callable[_P, _T]:
         title = f"{family}.{make.__name__}".lstrip(".")
         own = [each for each in signature(make).parameters.values() if each.kind != each.VAR_KEYWORD]
-        defaults = {each.name: each.default for each in own} | dict.fromkeys(more, 0.0)
+        known = [*(each.name for each in own), *more]
+        numeric = [each for each in own if isinstance(each.default, Real)]
+        need_a_value = {*(each.name for each in numeric if "None" not in str(each.annotation)), *more}
 
         @wraps(make)
         def checked(*args: _P.args, **keywords: _P.kwargs) -> _T:
-            _check_keywords(title, keywords, defaults)
+            _check_keywords(title, keywords, known, need_a_value)
             try:
                 return make(*args, **keywords)
             except (TypeError, ValueError) as error:
@@ -160,13 +162,13 @@ def factory_in(family: str, more: Collection[str] = ()) -> Callable[[Callable[_P
     return decorate
 
 
-def _check_keywords(title: str, keywords: Keywords, defaults: Keywords) -> None:
+def _check_keywords(title: str, keywords: Keywords, known: list[str], need_a_value: set[str]) -> None:
     for name, value in keywords.items():
-        if name not in defaults:
-            near = "".join(f" Did you mean {each}?" for each in get_close_matches(name, defaults, n=1))
+        if name not in known:
+            near = "".join(f" Did you mean {each}?" for each in get_close_matches(name, known, n=1))
             raise TypeError(
                 f"{title} has no keyword {name!r} (given {value!r}).{near} "
-                f"It takes: {', '.join(defaults) or 'none'}."
+                f"It takes: {', '.join(known) or 'none'}."
             )
-        if value is None and isinstance(defaults[name], Real):
+        if value is None and name in need_a_value:
             raise TypeError(f"{title}: {name} must be given a value, not None.")

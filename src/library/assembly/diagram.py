@@ -1,8 +1,9 @@
 """The one diagram that joins a host, a vector and an environment."""
 
+import datetime
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from library import bloodmeals
 from library.assembly.attachment import Boxes, Wires, attach, diagram_of
@@ -16,6 +17,7 @@ from library.assembly.species import (
     machines_in,
     species_of,
 )
+from library.dates import Date, has_dates, on_calendar
 from library.imperial.protection import with_one_coverage
 from machines import CompositeMachine, Machine, oapply
 
@@ -45,6 +47,7 @@ def assemble(
     environment: PerSpecies,
     bloodmeal: PerSpecies | None = None,
     interventions: Interventions = (),
+    day_zero: Date | None = None,
     **more_boxes: PerSpecies | None,
 ) -> CompositeMachine:
     """Wire a host, a vector and an environment together through a bloodmeal, by default the standard one.
@@ -61,6 +64,9 @@ def assemble(
     An output, such as `killing`, adds to the input of that name on the four main boxes. An input reads the
     one output of its name and type; `host_population` says whose. Boxes with `biting_rate` both in and out
     are chained between the environment and the bloodmeal. The model's output `cost` is the sum of theirs.
+
+    `day_zero` is the date of time 0, which a table of weather sets too. The model then takes dates wherever
+    it takes times, as do the `start` and `stop` of its interventions.
     """
     bloodmeal = bloodmeals.standard() if bloodmeal is None else bloodmeal
     main = {"environment": environment, "bloodmeal": bloodmeal, "host": host, "vector": vector}
@@ -68,10 +74,12 @@ def assemble(
     more = {
         name: _added_box(name, box) for name, box in more_boxes.items() if name != "larvae" or box is not None
     }
-    parts = ModelParts.of(main, interventions, more).fitted_to_ages()
+    first_day = None if day_zero is None else host.with_day_zero(day_zero).day_zero
+    parts = ModelParts.of(main, interventions, more).fitted(first_day)
     boxes, wires = parts.wired([*MOSQUITO_WIRES, *_STAYING_HOME])
     _warn_of_dead_ends({name: boxes[name] for name in boxes if name not in main}, wires)
-    return with_one_coverage(oapply(diagram_of(boxes, wires), boxes), host, machines_in(bloodmeal))
+    model = with_one_coverage(oapply(diagram_of(boxes, wires), boxes), host, machines_in(bloodmeal))
+    return model if day_zero is None else model.with_day_zero(day_zero)
 
 
 @dataclass(frozen=True)
@@ -99,12 +107,24 @@ class ModelParts:
     def boxes(self) -> GivenBoxes:
         return {**self.main, **self.interventions, **self.more}
 
-    def fitted_to_ages(self) -> "ModelParts":
-        """The same, with any measures that are aimed at some ages made to fit the host."""
-        host = check_machine("host", self.main["host"])
-        host, interventions = fitted_to_ages(host, self.interventions)
-        host, more = fitted_to_ages(host, self.more)
-        return replace(self, main={**self.main, "host": host}, interventions=interventions, more=more)
+    def fitted(self, day_zero: datetime.date | None = None) -> "ModelParts":
+        """The same, with dates as days of the model's calendar, and measures by age made to fit the host.
+
+        Without a `day_zero`, the calendar is that of any other box, such as the weather.
+        """
+        groups = [self.main, self.interventions, self.more]
+        machines = [machine for box in self.boxes.values() for machine in machines_in(box)]
+        if any(map(has_dates, machines)):
+            calendars = (machine.day_zero for machine in machines if not has_dates(machine))
+            day_zero = day_zero or next(filter(None, calendars), None)
+            groups = [
+                {name: _on_calendar(name, box, day_zero) for name, box in each.items()} for each in groups
+            ]
+        main, interventions, more = groups
+        host = check_machine("host", main["host"])
+        host, interventions = fitted_to_ages(host, interventions)
+        host, more = fitted_to_ages(host, more)
+        return ModelParts({**main, "host": host}, interventions, more)
 
     def wired(self, wires: Wires) -> tuple[Boxes, Wires]:
         """One machine for each box, and these wires among the main boxes followed by all the others."""
@@ -112,6 +132,12 @@ class ModelParts:
             return by_species(species, self.main, self.interventions, self.more, wires)
         main, interventions, more = map(_single_machines, (self.main, self.interventions, self.more))
         return {**main, **interventions, **more}, attach(main, interventions, more, wires)
+
+
+def _on_calendar(name: str, box: PerSpecies, day_zero: datetime.date | None) -> PerSpecies:
+    if isinstance(box, Mapping):
+        return {species: on_calendar(name, each, day_zero) for species, each in box.items()}
+    return on_calendar(name, box, day_zero)
 
 
 def _single_machines(boxes: GivenBoxes) -> Boxes:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from library.ages import YEAR
+from library.dates import Time, takes_dates
 from library.imperial import protection
 from library.imperial.nets import effects_of_net
 from library.interfaces import BLOODMEAL_INPUTS, BLOODMEAL_OUTPUTS, COST, KILLING, MORTALITY, optional
@@ -75,6 +76,7 @@ _NET_HALF_LIFE = 2.64 * YEAR
 
 
 @factory_in("bloodmeals")
+@takes_dates("net_start", "spray_start")
 def feeding_cycle(
     *,
     nets: float = 0,
@@ -89,13 +91,13 @@ def feeding_cycle(
     old_net_repellency: float = 0.24,
     net_killing: float = _NET_KILLING,
     net_half_life: float = _NET_HALF_LIFE,
-    net_start: float = 0,
+    net_start: Time = 0,
     net_every: float = 3 * YEAR,
     net_cost: float | None = None,
     spray_repellency: float = 0.6,
     spray_killing: float = 1,
     spray_half_life: float = 0.5 * YEAR,
-    spray_start: float = 0,
+    spray_start: Time = 0,
     spray_every: float = YEAR,
     spray_cost: float | None = None,
     net_type: str | None = None,

@@ -2,7 +2,8 @@
 
 Each acts from `start` (by default day 0) until `stop`, and begins a new round `every` so many days. One that
 has no schedule and does not decay has always been in force. Below, s(t) is 1 while it acts and 0 otherwise,
-and halves in each `half_life` since the latest round.
+and halves in each `half_life` since the latest round. `start` and `stop` may be dates, such as
+`"2027-07-01"`, in a model that has a day 0.
 
 With a `unit_cost` for each person reached, a box has the output `cost`, whose total over a run is what was
 spent. In a model with several species, an effect on mosquitoes may be a dict by species.

@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 
 from library.ages import OLDEST, YEAR, AgeGroups
+from library.dates import Time, takes_dates
 from library.interventions.schedules import time_since_round
 from library.interventions.targeted import AgeEffects, age_targeted, dosing_parameters
 from library.keywords import NONNEGATIVE, POSITIVE, Metadata, chosen_from, factory, parameters
@@ -25,13 +26,12 @@ _PARAMETERS = {
     "rounds": Metadata("n_r", "1", (1, inf), "The number of rounds in a season."),
     "spacing": Metadata("t_s", "day", (1, inf), "The time from one round to the next."),
     "every": Metadata("t_e", "day", (1, inf), "The time from one season to the next.", may_be_infinite=True),
+    "duration": Metadata("t_d", "day", POSITIVE, "The time over which a round clears, and is paid for."),
     # Clearing every infection would take an infinite rate.
     "efficacy": Metadata("e_D", "1", (0, 0.999999), "The chance that a course of the drug works."),
     "protection_shape": Metadata("k_W", "1", POSITIVE, "How abruptly the drug's protection ends."),
     "protection_scale": Metadata(r"\lambda_W", "day", POSITIVE, "When 37% of that protection is left."),
 }
-# In days. A round clears infections, and is paid for, over this time.
-_ROUND_LENGTH = 1.0
 # A round that falls on `stop` is not given, so the last one is sought this many days before it.
 _MOMENT = 1e-6
 # In days. It stands for a `stop` of infinity, of which no remainder can be taken.
@@ -39,6 +39,7 @@ _NEVER = 1e7
 
 
 @factory
+@takes_dates("start", "stop")
 def chemoprevention(
     *,
     coverage: float = 0.8,
@@ -47,8 +48,8 @@ def chemoprevention(
     spacing: float = 30,
     every: float = 365,
     drug: str = "SP-AQ",
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     unit_cost: float | None = None,
     name: str = "chemoprevention",
 ) -> Machine:
@@ -77,7 +78,7 @@ def chemoprevention(
         name: The name of its box.
     """
     dosing = dosing_parameters(locals())
-    timing = {"rounds": rounds, "spacing": spacing, "every": every}
+    timing = {"rounds": rounds, "spacing": spacing, "every": every, "duration": 1}
     of_drug = chosen_from(_DRUGS, "drug", drug)
     params = parameters(_PARAMETERS, _age_range(ages) | timing | of_drug)
     _check_season(params)
@@ -102,7 +103,7 @@ def _check_season(params: dict[str, Parameter]) -> None:
     rounds, spacing, every = (params[name].value for name in ("rounds", "spacing", "every"))
     if not rounds.is_integer():
         raise ValueError(f"rounds must be a whole number, not {rounds:g}.")
-    if (rounds - 1) * spacing + _ROUND_LENGTH > every:
+    if (rounds - 1) * spacing + params["duration"].value > every:
         raise ValueError(
             f"{rounds:g} rounds that are {spacing:g} days apart do not fit into every={every:g} days. "
             "Lower rounds or spacing."
@@ -142,12 +143,12 @@ def _protection(ages: AgeGroups, p: ByName, t: float) -> Array:
 
 
 def _dosing(ages: AgeGroups, p: ByName, t: float) -> Array:
-    return np.where(_since_round(p, t) < _ROUND_LENGTH, _dosed(ages, p, t) / _ROUND_LENGTH, 0.0)
+    return np.where(_since_round(p, t) < p.duration, _dosed(ages, p, t) / p.duration, 0.0)
 
 
 def _clearance(ages: AgeGroups, p: ByName, t: float) -> Array:
-    rate = -np.log(1 - p.efficacy * _dosed(ages, p, t)) / _ROUND_LENGTH
-    return np.where(_since_round(p, t) < _ROUND_LENGTH, rate, 0.0)
+    rate = -np.log(1 - p.efficacy * _dosed(ages, p, t)) / p.duration
+    return np.where(_since_round(p, t) < p.duration, rate, 0.0)
 
 
 _EFFECTS = AgeEffects(_protection, _dosing, _clearance)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TypeAlias
 
+from library.dates import Time, takes_dates
 from library.interfaces import BITING_RATE, KILLING, LARVICIDING, MOSQUITOES, port
 from library.interventions.box import InterventionKind, Measure, check_one_rate, removal_rate
 from library.interventions.schedules import rounds_a_day, strength
@@ -37,12 +38,13 @@ _LARVICIDE = {
 
 
 @factory
+@takes_dates("start", "stop")
 def fumigation(
     *,
     rate: Effect | None = None,
     per_day: Effect | None = None,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     every: float | None = None,
     duration: float | None = None,
     unit_cost: float | None = None,
@@ -80,14 +82,15 @@ def _barrier_kind(effects: Mapping[str, Metadata], readout: Readout) -> Interven
 
 
 @factory
+@takes_dates("start", "stop")
 def bed_nets(
     *,
     coverage: float = 0.6,
     efficacy: Effect = 0.7,
     killing: Effect = 0.05,
     half_life: Effect = 730,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     every: float | None = None,
     unit_cost: float | None = None,
     name: str = "bed_nets",
@@ -107,14 +110,15 @@ def _bed_nets(u: ByName, x: ByName, p: ByName, t: float) -> Results:
 
 
 @factory
+@takes_dates("start", "stop")
 def indoor_spraying(
     *,
     coverage: float = 0.8,
     killing: Effect = 0.1,
     repellency: Effect = 0,
     half_life: Effect = 120,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     every: float | None = None,
     unit_cost: float | None = None,
     name: str = "indoor_spraying",
@@ -138,13 +142,14 @@ def _barrier(x: ByName, covered: Array, stopped: Array, killing: Array) -> Resul
 
 
 @factory
+@takes_dates("start", "stop")
 def larviciding(
     *,
     coverage: float = 0.6,
     killing: Effect = 1.0,
     half_life: Effect = 14,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     every: float | None = None,
     unit_cost: float | None = None,
     name: str = "larviciding",

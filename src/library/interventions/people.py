@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from library.dates import Time, takes_dates
 from library.interfaces import IMPORTATION, PEOPLE, SUSCEPTIBLE_PEOPLE, TREATMENT, VACCINATION
 from library.interventions.box import InterventionKind, check_one_rate, removal_rate
 from library.interventions.schedules import rounds_a_day, strength
@@ -23,12 +24,13 @@ _IMPORTATION = {
 
 
 @factory
+@takes_dates("start", "stop")
 def vaccination(
     *,
     rate: float | None = None,
     per_day: float | None = None,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     every: float | None = None,
     duration: float | None = None,
     unit_cost: float | None = None,
@@ -60,12 +62,13 @@ def _immunised(x: ByName, p: ByName, t: float) -> Array:
 
 
 @factory
+@takes_dates("start", "stop")
 def mass_treatment(
     *,
     share: float = 0.8,
     duration: float = 7,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     every: float | None = None,
     unit_cost: float | None = None,
     name: str = "mass_treatment",
@@ -90,11 +93,12 @@ def _dosed(x: ByName, p: ByName, t: float) -> Array:
 
 
 @factory
+@takes_dates("start", "stop")
 def importation(
     *,
     per_day: float = 0.1,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     every: float | None = None,
     duration: float | None = None,
     unit_cost: float | None = None,

@@ -65,7 +65,8 @@ class AgeTargeted(Intervention):
         """The same measure, with its present parameters, for other age groups."""
         if ages == self.ages:
             return self
-        return age_targeted(self.effects, self.described, self.name, ages).with_params(self.params)
+        resized = age_targeted(self.effects, self.described, self.name, ages).with_params(self.params)
+        return resized.with_day_zero(self.day_zero) if self.day_zero else resized
 
 
 def dosing_parameters(keywords: Keywords) -> dict[str, Parameter]:

@@ -12,6 +12,7 @@ from math import log
 import numpy as np
 
 from library.ages import OLDEST, YEAR, AgeGroups
+from library.dates import Time, takes_dates
 from library.interventions.targeted import AgeEffects, age_targeted, dosing_parameters
 from library.keywords import SHARE, Metadata, chosen_from, factory, parameters
 from library.signatures import Array, ByName, Numeric
@@ -84,13 +85,14 @@ _PARAMETERS = {
 }
 _PRIMARY_DOSES = 3
 # The rates rₖ, for time scales from ten days to sixty years. With these, the sum of exponentials is within
-# 1e-4 of the mean efficacy at all times.
+# about 1e-4 of the mean efficacy at all times.
 _DECAY_RATES = 1 / np.geomspace(10, 60 * YEAR, 16)
 # Gauss-Hermite nodes for each of the four quantities that differ between children.
 _NODES = 7
 
 
 @factory
+@takes_dates("start", "stop")
 def vaccine(
     *,
     coverage: float = 0.8,
@@ -98,8 +100,8 @@ def vaccine(
     age: float = 0.75,
     booster: float | None = 1,
     booster_coverage: float = 0.8,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Time | None = None,
+    stop: Time | None = None,
     unit_cost: float | None = None,
     name: str = "vaccine",
 ) -> Machine:

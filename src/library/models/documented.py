@@ -78,9 +78,7 @@ def sia_si(interventions: Interventions = ()) -> CompositeMachine:
 def seir_direct(interventions: Interventions = ()) -> CompositeMachine:
     """SEIR people who infect one another (Kumari; illustrative values)."""
     main = {"host": _kumari_host(susceptibility=1), "contact": contact(transmission=0.225)}
-    boxes, wires = (
-        ModelParts.of(main, interventions, {}).fitted_to_ages().wired([("contact.eir", "host.eir")])
-    )
+    boxes, wires = ModelParts.of(main, interventions, {}).fitted().wired([("contact.eir", "host.eir")])
     return oapply(diagram_of(boxes, wires), boxes)
 
 

@@ -10,6 +10,7 @@ import machines
 from library import bloodmeals, environments
 from library.ages import IMPERIAL_AGES, YEAR
 from library.assembly import Interventions
+from library.dates import Date, Time, as_date
 from library.environments.breeding import GAMBIAE_BITING, GAMBIAE_MORTALITY
 from library.imperial.burden import BURDEN_NAMES
 from library.imperial.constants import CONSTANT_NAMES
@@ -38,15 +39,16 @@ def imperial(
     prevalence: float | None = None,
     population: float = 1,
     interventions: Interventions = (),
+    day_zero: Date | None = None,
     settled: bool = False,
     burden: bool = False,
     net_type: str | None = None,
     resistance: float | None = None,
     net_retention: float | None = None,
-    net_start: float = 0,
+    net_start: Time = 0,
     net_every: float = 3 * YEAR,
     net_cost: float | None = None,
-    spray_start: float = 0,
+    spray_start: Time = 0,
     spray_every: float = YEAR,
     spray_cost: float | None = None,
     **changes: float | Sequence[float],
@@ -68,6 +70,8 @@ def imperial(
         prevalence: In place of `eir`: the prevalence by microscopy at ages 2 to 10, without control.
         population: The number of people. With the default, their states are shares.
         interventions: Others, as for `assemble`.
+        day_zero: The date of time 0. Times may then be dates. A season's coefficients count days from time 0,
+            so choose a 1 January for those that were fitted by the day of the year.
         settled: With a season, start on the yearly cycle that the model settles into without control, as it
             is on day 0. `prevalence` or `eir` is then that cycle's mean. All years must be alike.
         burden: Adds the outputs `severe`, `malaria_deaths` and `dalys`. See `hosts.imperial`.
@@ -102,7 +106,7 @@ def imperial(
             raise ValueError("give eir or prevalence, not both: each sets the start.")
         eir = eir_for(prevalence, "prevalence_2_10", grid, params)
     start = steady_start(eir, grid, params)
-    environment = _environment(season, repeats=checked_flag("settled", settled))
+    environment = _environment(season, day_zero, repeats=checked_flag("settled", settled))
     if season is not None and settled:
         target = (
             CycleMean("annual_eir", eir) if prevalence is None else CycleMean("prevalence_2_10", prevalence)
@@ -114,17 +118,18 @@ def imperial(
             "model will drift from it. Pass settled=True to start on the yearly cycle that has this mean.",
             stacklevel=3,
         )
-    return assembled(start, grid, params, environment, bloodmeal, interventions)
+    return assembled(start, grid, params, environment, bloodmeal, interventions, day_zero)
 
 
-def _environment(season: Season, repeats: bool) -> Machine:
+def _environment(season: Season, day_zero: Date | None, repeats: bool) -> Machine:
     """The environment for a user's `season`. If it `repeats`, a table of weather goes round and round."""
     if season is None:
         return environments.constant(biting_rate=GAMBIAE_BITING, mortality=GAMBIAE_MORTALITY)
     if isinstance(season, Machine):
         weather = season
     elif hasattr(season, "columns"):
-        weather = environments.observed(season, outside="repeat" if repeats else "error")
+        first_day = None if day_zero is None else as_date("day_zero", day_zero)
+        weather = environments.observed(season, first_day, outside="repeat" if repeats else "error")
     else:
         return environments.fourier(season)
     if "capacity" in weather.outputs:

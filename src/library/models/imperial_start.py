@@ -11,6 +11,7 @@ import machines
 from library import bloodmeals, larvae, vectors
 from library.ages import YEAR
 from library.assembly import Interventions, assemble
+from library.dates import Date
 from library.environments.breeding import GAMBIAE_BITING, GAMBIAE_MORTALITY
 from library.imperial import immunity
 from library.imperial.grid import PeopleGrid
@@ -76,6 +77,7 @@ def assembled(
     environment: Machine,
     bloodmeal: Machine,
     interventions: Interventions = (),
+    day_zero: Date | None = None,
 ) -> CompositeMachine:
     """The model, from this start. `params` are the host's."""
     population = params["population"].value
@@ -94,6 +96,7 @@ def assembled(
         environment=environment,
         bloodmeal=bloodmeal,
         interventions=interventions,
+        day_zero=day_zero,
     )
     scaled = {path: population * x if _is_count(path) else x for path, x in start.others.items()}
     return model.with_states(scaled) if scaled else model

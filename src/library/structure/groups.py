@@ -139,6 +139,15 @@ def _rebuilt(build: Callable[[], Machine], present: Machine) -> Machine:
         raise WiringError(
             "for a measure that is aimed at some ages, rename the host's ports before age_groups."
         )
+    if present.day_zero:
+        host = host.with_day_zero(present.day_zero)
+    host = host.with_inputs(
+        {
+            name: port.default
+            for name, port in present.inputs.items()
+            if port.default != host.inputs[name].default
+        }
+    )
     names = [name for name in host.params if name.rpartition(".")[2] != GROUP]
     host = host.with_params(dict(zip(names, present.params.values(), strict=True)))
     starts = zip(host.state_names, host.initial_state(), present.initial_state(), strict=True)

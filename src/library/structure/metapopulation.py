@@ -14,7 +14,7 @@ from library.assembly.measures import Interventions, as_list
 from library.assembly.slots import check_machine
 from library.assembly.species import PerSpecies, check_same_species, species_of
 from library.interfaces import COST, EIR, MOSQUITOES, optional, port
-from library.interventions import Intervention
+from library.interventions.box import BySpecies, Intervention
 from library.signatures import Array
 from library.structure.dispersal import SpeciesDispersal
 from machines import CompositeMachine, Machine, oapply
@@ -209,7 +209,7 @@ class _VillageBuilder:
         parts = ModelParts.of(main, content.interventions, more)
         machines = tuple([(name, _identity(name, box)) for name, box in parts.boxes.items()])
         if machines not in self._villages:
-            self._villages[machines] = self._wired(parts.fitted_to_ages())
+            self._villages[machines] = self._wired(parts.fitted())
         return self._villages[machines]
 
     def _wired(self, parts: ModelParts) -> Machine:
@@ -258,10 +258,13 @@ def _measures(interventions: object, count: int) -> list[object]:
     listed = as_list(interventions)
     if listed is None:
         return [interventions] * count
-    if any(each is None or isinstance(each, list | tuple | Mapping) for each in listed):
+    names = [each.name for each in listed if isinstance(each, Intervention | BySpecies)]
+    has_twins = len(listed) == count and len(set(names)) < len(names)
+    nested = [each for each in listed if each is None or isinstance(each, list | tuple | Mapping)]
+    # A measure with effects by species is a dict too, but is one measure, unless each patch has its own.
+    if nested and (has_twins or not all(isinstance(each, BySpecies) for each in nested)):
         return _for_each("interventions", listed, count)
-    names = [each.name for each in listed if isinstance(each, Intervention)]
-    if len(listed) == count and len(set(names)) < len(names):
+    if has_twins:
         raise WiringError(
             f"two interventions are called {max(names, key=names.count)!r}, and a flat list serves every "
             "patch. For one each, give a list of lists, as in [[first], [second]]. "

@@ -9,7 +9,7 @@ import numpy as np
 
 from machines.api.machine import Machine, check_machine
 from machines.api.oapply import CompositeMachine, composed
-from machines.compose.cautions import cautions
+from machines.compose.cautions import cautions, mixing_cautions
 from machines.expression.tables import Array
 from machines.model.errors import callers_level
 from machines.model.model import Model
@@ -91,7 +91,8 @@ def stratify(
         models[name] = _level(machine.model, own_params, name, share_of.get(name))
     diagram = _diagram(machine, names, factors, _dict(mixing, "mixing"))
     whole = composed(diagram, models, strata, list(rates.values()))
-    for caution in cautions(machine.model, strata, given, factors, balanced):
+    mixed_twice = mixing_cautions(machine.model.spec, (port for _, port in mixing or ()))
+    for caution in (*mixed_twice, *cautions(machine.model, strata, given, factors, balanced)):
         warnings.warn(caution, stacklevel=callers_level())
     return whole
 

@@ -1,15 +1,16 @@
 """The warnings of `stratify`: where dividing a machine into levels may change what it means."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from machines.compose.inline import system_of
 from machines.compose.pooling import Scaling
 from machines.compose.strata import outputs_of, scaling_of
 from machines.expression.graph import ZERO
 from machines.model.model import Model
+from machines.model.spec import Composite, ModelSpec
 from machines.model.strata import POPULATION, Strata, populations
 from machines.model.system import OpenSystem
-from wiring import WiringError, listing
+from wiring import End, WiringError, listing
 
 
 def cautions(
@@ -47,6 +48,30 @@ def cautions(
             f"the flow {listing(names)} does not shrink with a level's share, so every level gets all of it. "
             "Divide its parameter among the levels with params=, or its input with weights=."
         )
+
+
+def mixing_cautions(spec: ModelSpec, mixed: Iterable[str]) -> Iterator[str]:
+    """A warning for each of the inputs in `mixing` that an earlier `stratify` has mixed already."""
+    for port in dict.fromkeys(mixed):
+        if _is_mixed(spec, port):
+            yield (
+                f"the input {port} is mixed already among the machine's own levels. This mixing adds to "
+                "that, so contacts are counted twice unless both are meant. For one set of contacts, "
+                "stratify once by every combination of levels, with mixing=np.kron(outer_matrix, inner_matrix)."
+            )
+
+
+def _is_mixed(spec: ModelSpec, port: str) -> bool:
+    """Whether an input leads, at any depth, to a level's input that the levels' outputs feed too."""
+    if not isinstance(spec, Composite):
+        return False
+    for target, wires in spec.filled.wires.items():
+        if not target.box or End("", port, True) not in (wire.source for wire in wires):
+            continue
+        is_fed_by_levels = spec.strata is not None and any(wire.source.box for wire in wires)
+        if is_fed_by_levels or _is_mixed(spec.parts[target.box], target.port):
+            return True
+    return False
 
 
 def _output_cautions(

@@ -239,6 +239,18 @@ def test_mixing_by_a_contact_matrix_gives_its_largest_eigenvalue():
     assert mixed.vector_field()(0, [100, 0, 50, 50])[1] == pytest.approx(0.5 * 100 * 0.3 * 0.5)
 
 
+def test_mixing_an_input_twice_gets_a_warning_whose_advice_keeps_r0():
+    contacts, halves, ports = [[0.3, 0.1], [0.05, 0.2]], np.full((2, 2), 0.5), ("prevalence", "eir")
+    closed = HOST.with_inputs({"eir": 0})
+    by_age = stratify(closed, AGES, shares=[0.3, 0.7], mixing={ports: contacts})
+    for mixed in (by_age, stratify(by_age, ["north", "south"], shares=[0.5, 0.5])):
+        with pytest.warns(UserWarning, match="the input eir is mixed already.*np.kron"):
+            stratify(mixed, ["left", "right"], shares=[0.5, 0.5], mixing={ports: halves})
+    shares = np.kron([0.5, 0.5], [0.3, 0.7])
+    once = stratify(closed, list("abcd"), shares=shares, mixing={ports: np.kron(halves, contacts)})
+    assert r0(once) == pytest.approx(0.5 * max(np.linalg.eigvals(contacts)) / 0.06)
+
+
 def test_a_level_can_be_replaced_and_the_moves_stay():
     aged = stratify(HOST, AGES, shares=[0.3, 0.7], moves={("child", "adult"): 0.02})
     changed = aged.replace(adult=HOST.with_params({"population": 50}))
