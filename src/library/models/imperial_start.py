@@ -1,7 +1,8 @@
 """Where the Imperial College model starts: at its steady state, or on the yearly cycle of its season."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from math import exp
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ _INCUBATION = 10
 # The cycle is found by running the model, and correcting the number of mosquitoes after this many years.
 _YEARS_IN_A_STAGE = 5
 _MOST_STAGES = 100
-# It has settled once a stage changes no state, and the mean misses its target, by more than this share.
+# It has settled once the change in each state over a stage, and the error of the mean, are below this share.
 _SETTLED = 3e-4
 _NOONS = np.arange(YEAR) + 0.5
 
@@ -106,24 +107,53 @@ def _is_count(path: str) -> bool:
     return path.startswith(("vector.", "larvae."))
 
 
+@dataclass(frozen=True)
+class _CycleProblem:
+    """All that a settled cycle depends on. Scenarios that differ only in control share one, and its answer.
+
+    Attributes:
+        target: The yearly mean that is wanted.
+        grid: The people's cells.
+        numbers: The values of `params`, the environment's states and its outputs over a year. They stand for
+            the next two attributes when problems are compared.
+        params: The host's parameters, for one person without protection.
+        environment: The season.
+    """
+
+    target: CycleMean
+    grid: PeopleGrid
+    numbers: tuple[Hashable, ...]
+    params: Mapping[str, Parameter] = field(compare=False)
+    environment: Machine = field(compare=False)
+
+    def at_rest(self, mean: float) -> ImperialStart:
+        """The steady state without a season at which the target's output has this value."""
+        is_eir = self.target.output == "annual_eir"
+        eir = mean if is_eir else eir_for(mean, self.target.output, self.grid, self.params)
+        return steady_start(eir, self.grid, self.params)
+
+
 def settled_start(
     target: CycleMean, grid: PeopleGrid, params: Mapping[str, Parameter], environment: Machine
 ) -> ImperialStart:
-    """Day 0 of the yearly cycle without control that has the target mean.
-
-    Immunity takes decades to settle, so the model is run in stages. After each, the number of mosquitoes is
-    corrected by the factor that would turn the mean into the target if there were no season.
-    """
-    _check_yearly(environment)
+    """Day 0 of the yearly cycle without control that has the target mean."""
     one_person = {name: each for name, each in params.items() if name not in ("nets", "spraying")}
     one_person["population"] = replace(params["population"], value=1.0)
+    values = (np.array(each.value).tobytes() for each in one_person.values())
+    numbers = (*values, environment.state_names, _one_year(environment).tobytes())
+    return _settled(_CycleProblem(target, grid, numbers, one_person, environment))
 
-    def at_rest(mean: float) -> ImperialStart:
-        eir = mean if target.output == "annual_eir" else eir_for(mean, target.output, grid, one_person)
-        return steady_start(eir, grid, one_person)
 
-    wanted = at_rest(target.value)
-    model = assembled(wanted, grid, one_person, environment, bloodmeals.feeding_cycle())
+@lru_cache(maxsize=16)
+def _settled(problem: _CycleProblem) -> ImperialStart:
+    """Immunity takes decades to settle, so the model is run in stages.
+
+    After each, the number of mosquitoes is corrected by the factor that would turn the mean into the target
+    if there were no season.
+    """
+    output, target = problem.target
+    wanted = problem.at_rest(target)
+    model = assembled(wanted, problem.grid, problem.params, problem.environment, bloodmeals.feeding_cycle())
     capacity = float(model.params["larvae.carrying_capacity"])
     end = _YEARS_IN_A_STAGE * YEAR
     last_year = np.r_[end - YEAR + _NOONS, end]
@@ -132,24 +162,21 @@ def settled_start(
     for _ in range(_MOST_STAGES):
         changed = {"larvae.carrying_capacity": scale * capacity}
         run = machines.solve(model, (0, end), states, changed, t_eval=last_year, rtol=1e-6, atol=1e-12)
-        mean = float(run[target.output][:-1].mean())
+        mean = float(run[output][:-1].mean())
         drift = _largest_change(model, states, run.y[:, -1])
         states = run.y[:, -1]
-        if max(drift, abs(mean / target.value - 1)) < _SETTLED:
-            return replace(
-                wanted,
-                people={name: run[f"host.{name}"][..., -1] for name in wanted.people},
-                adults=scale * wanted.adults,
-                others={
-                    path: x
-                    for path, x in zip(model.state_names, states, strict=True)
-                    if not path.startswith("host.")
-                },
-            )
-        scale *= wanted.adults / at_rest(mean).adults
+        if max(drift, abs(mean / target - 1)) < _SETTLED:
+            host = {name: run[f"host.{name}"][..., -1].copy() for name in wanted.people}
+            by_path = zip(model.state_names, states.tolist(), strict=True)
+            others = {path: value for path, value in by_path if not path.startswith("host.")}
+            return replace(wanted, people=host, adults=scale * wanted.adults, others=others)
+        try:
+            scale *= wanted.adults / problem.at_rest(mean).adults
+        except ValueError:
+            break  # Infection has died out, so no steady state has this mean.
     raise ValueError(
-        f"with this season, no yearly cycle was found whose mean {target.output} is {target.value:g}. "
-        f"After {_MOST_STAGES * _YEARS_IN_A_STAGE} years it is {mean:.4g}."
+        f"with this season, no yearly cycle was found whose mean {output} is {target:g}. The search ended at "
+        f"{mean:.4g}. Ask for a less extreme value, or leave out settled=True and run the model in."
     )
 
 
@@ -160,17 +187,20 @@ def _largest_change(model: Machine, before: Array, after: Array) -> float:
     return max(float(abs(after - before)[cells].sum() / (after[cells].sum() or 1)) for cells in cells_of_each)
 
 
-def _check_yearly(environment: Machine) -> None:
-    """A season that differs from year to year has no cycle. The first year is left to run in."""
+def _one_year(environment: Machine) -> Array:
+    """The environment's outputs on each day of a year. A season that differs between years is refused."""
     advice = 'Give the weather of one typical year of 365 days, as a table or with outside="repeat".'
+    # The first year is left to run in, and the next four are compared.
     days = np.arange(YEAR + 0.5, 5 * YEAR, dtype=float)
     try:
         run = machines.solve(environment, (0, 5 * YEAR), t_eval=days)
     except ValueError as error:
         raise ValueError(f"settled=True needs a season that goes on for ever, but {error} {advice}") from None
-    for output in ("capacity", "biting_rate", "mortality"):
+    outputs = ("capacity", "biting_rate", "mortality")
+    for output in outputs:
         years = run[output].reshape(-1, YEAR)
         if not np.allclose(years, years[0], rtol=1e-3, atol=1e-3 * years.max()):
             raise ValueError(
                 f"settled=True needs the same season every year, but its {output} differs. {advice}"
             )
+    return np.array([run[output][:YEAR] for output in outputs])

@@ -57,7 +57,7 @@ def mixing_cautions(spec: ModelSpec, mixed: Iterable[str]) -> Iterator[str]:
             yield (
                 f"the input {port} is mixed already among the machine's own levels. This mixing adds to "
                 "that, so contacts are counted twice unless both are meant. For one set of contacts, "
-                "stratify once by every combination of levels, with mixing=np.kron(outer_matrix, inner_matrix)."
+                "stratify once by every combination of levels, with the matrix np.kron(outer, inner)."
             )
 
 
