@@ -103,5 +103,6 @@ def test_assemble_converts_the_units_of_a_users_box():
     spray = ContinuousMachine(outputs={"killing": per_year}, readout=lambda u, x, p, t: [36.5])
     boxes = {"host": hosts.sis(), "vector": vectors.si()}
     converted = assemble(**boxes, environment=weather, interventions={"spray": spray})
-    in_days = assemble(**boxes, environment=environments.constant(mortality=0.2, biting_rate=0.3))
-    assert r0(converted) == pytest.approx(r0(in_days))
+    in_days = assemble(**boxes, environment=environments.constant(mortality=0.1, biting_rate=0.3))
+    # Killing halves both the mosquitoes' number and their life, and R0 goes as the root of that product.
+    assert r0(converted) == pytest.approx(r0(in_days) / 2)
