@@ -131,4 +131,9 @@ def _in_child() -> None:
 
 
 if sys.platform != "win32":
+    # These take locks of their own before a fork, which a thread that we wait for may need. Handlers run in
+    # the reverse order of their registration, so importing them first makes ours run before theirs.
+    import concurrent.futures.thread  # noqa: F401
+    import logging  # noqa: F401
+
     os.register_at_fork(before=_before_fork, after_in_parent=_release_taken, after_in_child=_in_child)

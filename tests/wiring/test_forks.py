@@ -110,3 +110,4 @@ print([os.waitpid(child, 0)[1] for child in children])
     decays(0.5)  # The solver is compiled once, here, and not by each child.
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert result.stdout.strip() == str([0] * 6), result.stderr
+    assert "Exception ignored" not in result.stderr
