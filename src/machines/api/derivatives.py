@@ -45,7 +45,7 @@ def checked_directions(
     spec: ModelSpec, closed: OpenSystem, values: Array, wrt: Iterable[str | Direction] | None
 ) -> tuple[Direction, ...]:
     """The distinct directions of differentiation that `wrt` asks for."""
-    if wrt is None:
+    if wrt is None or (isinstance(wrt, tuple) and not wrt):
         return ()
     if not np.iterable(wrt):
         raise TypeError(f"wrt must be a list of the names of parameters or states, not {wrt!r}.")

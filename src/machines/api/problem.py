@@ -174,7 +174,9 @@ def _compiled_system(
         powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
         return CompiledSystem(spec, system, powers, restart, wrt=directions, jump_pass=jump_pass)
 
-    graphs = [each and each.graph for each in additions.traces]
+    graphs = (
+        [each and each.graph for each in additions.traces] if additions.events or additions.history else ()
+    )
     # An event that has no functions still needs a trigger, so the number of graphs counts too.
     key = ("system", additions.constant_past, restart, directions, jump_pass, *graphs)
     return closed.body.remember(key, compiled)

@@ -13,6 +13,7 @@ from machines.api.dates import Times, as_dates, as_days, time_index
 from machines.api.reading import RunReader
 from machines.expression.tables import Array
 from machines.integrate.output import times_outside
+from machines.integrate.trajectory import Trajectory
 from machines.model.names import BadName
 from machines.model.spec import ModelSpec
 from machines.model.ticks import Tick
@@ -37,23 +38,22 @@ class Solution:
         t: The output times. They are days since day 0, even if the run was given dates.
         y: The states, a row for each.
         event_times: For each event, the times at which it fired: the run's events first, then the boxes'.
-        stats: What ran: `method`, `steps`, `rejected` and `evaluations`.
     """
 
     def __init__(self, reader: RunReader, spec: ModelSpec, is_dated: bool) -> None:
         trajectory = reader.trajectory
         self.t: Array = trajectory.times
         self.y: Array = trajectory.states.T
-        self.stats: dict[str, Any] = trajectory.stats
-        # The events that the passes add come last. They and a discrete machine's ticks are left out.
-        fired = zip(
-            trajectory.event_times[: reader.system.own_triggers], trajectory.problem.events, strict=False
-        )
-        self.event_times: list[Array] = [times for times, event in fired if not isinstance(event, Tick)]
+        self.event_times: list[Array] = _own_event_times(trajectory) if trajectory.event_times else []
         # These are for the package's own functions, not for users: they may change in any release.
         self.reader = reader
         self.spec = spec
         self.is_dated = is_dated
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """What ran: `method`, `steps`, `rejected` and `evaluations`."""
+        return self.reader.trajectory.stats
 
     def __getitem__(self, name: str) -> Array:
         """A state or an output, with time as the last axis. A name with `*.` adds a first axis."""
@@ -154,6 +154,13 @@ class Solution:
         from machines.present.notebook import solution_html
 
         return solution_html(self.t, *self.reader.table(None), self.stats)
+
+
+def _own_event_times(trajectory: Trajectory) -> list[Array]:
+    """The events that the passes add come last. They and a discrete machine's ticks are left out."""
+    problem = trajectory.problem
+    fired = zip(trajectory.event_times[: problem.system.own_triggers], problem.events, strict=False)
+    return [times for times, event in fired if not isinstance(event, Tick)]
 
 
 def _unpickle(state: bytes) -> Solution:

@@ -7,8 +7,7 @@ so it takes the same steps again.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,12 +20,12 @@ from machines.native.view import View
 from machines.transform.delays import DENSE_OUTPUT
 from machines.transform.switches import BREAKPOINTS
 from machines.transform.waits.cohorts import Totals
+from wiring import cached_property
 
 # A repeated run that fails within this share of its span from the end has only met the first run's failure.
 _NEAR_THE_END = 1e-6
 
 
-@dataclass(slots=True)
 class Trajectory:
     """What one run of a problem leaves behind.
 
@@ -36,31 +35,47 @@ class Trajectory:
         times: The output times that the run reached.
         states: The stored states, with a row for each time.
         outputs: The stored outputs, with a row for each time.
-        dense: The polynomials of the steps that are still known. Its last knot is where the run ended.
         has_all_steps: Whether `dense` reaches back to the start.
-        tables: The tables that the system reads by name, with `dense` among them.
         event_times: For each of the problem's events, the times at which it fired.
-        stats: The method, and the counts of steps and evaluations.
         negative: For each nonnegative state that went negative, the time and the state's position.
         negative_cause: A sentence that names the flows which took from an empty state, or an empty text.
         underflow: A warning that an infection fell below the range of floats, or an empty text.
         failure: If the run could not go on, the message that says when and why. Otherwise an empty text.
     """
 
-    problem: Problem
-    columns: Columns | None
-    times: Array
-    states: Array
-    outputs: Array
-    dense: Table
-    has_all_steps: bool
-    tables: dict[str, Table]
-    event_times: list[Array]
-    stats: dict[str, Any]
-    negative: list[tuple[float, int]]
-    negative_cause: str
-    underflow: str
-    failure: str
+    def __init__(self, run: Integrator, recorder: Recorder, failure: str) -> None:
+        self.problem = run.problem
+        self.columns = recorder.columns
+        self.times, self.states, self.outputs = recorder.result()
+        self.has_all_steps = not run.has_forgotten
+        self.event_times = [np.array(fired) for fired in run.events.times] if run.events else []
+        self.negative = run.negative
+        self.negative_cause = run.negative_cause
+        self.underflow = run.underflow
+        self.failure = failure
+        # Most runs are read only at their output times, so these stay as the solver left them until needed.
+        self._solver_tables = run.tables, run.dense, run.breakpoints
+        self._solver_counts = run.methods, run.state
+
+    @cached_property
+    def tables(self) -> dict[str, Table]:
+        """The tables that the system reads by name, with the run's own dense output among them."""
+        given, steps, breakpoints = self._solver_tables
+        tables = {name: table for name, table in given.items() if isinstance(table, Table)}
+        tables[DENSE_OUTPUT] = steps.table()
+        if breakpoints:
+            tables[BREAKPOINTS] = breakpoints.table(EXTEND)
+        return tables
+
+    @property
+    def dense(self) -> Table:
+        """The polynomials of the steps that are still known. Its last knot is where the run ended."""
+        return self.tables[DENSE_OUTPUT]
+
+    @cached_property
+    def stats(self) -> dict[str, str | int]:
+        """The method, and the counts of steps and evaluations."""
+        return stats_of(*self._solver_counts)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -70,7 +85,7 @@ class Trajectory:
     @property
     def is_at_steps(self) -> bool:
         """Whether the output times are those of the solver's steps."""
-        return bool(len(self.times) == self.stats["steps"] + 1)
+        return len(self.times) - 1 == self.stats["steps"]
 
     def has_forgotten(self, times: Array) -> bool:
         """Whether reading at these times needs the run to be repeated."""
@@ -92,6 +107,11 @@ class Trajectory:
             columns_at(problem.system, columns, problem.values, self.tables, View.of(self.dense), times)
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        """The solver's own records hold addresses in memory, so what is read from them goes instead."""
+        public = {name: part for name, part in vars(self).items() if not name.startswith("_")}
+        return {**public, "tables": self.tables, "stats": self.stats}
+
 
 def integrate(problem: Problem, times: Array | None, columns: Columns | None) -> Trajectory:
     """Run a problem, and store these columns at these times; with no times, at the end of each step.
@@ -100,32 +120,11 @@ def integrate(problem: Problem, times: Array | None, columns: Columns | None) ->
     """
     recorder = Recorder(problem.system, times, columns)
     run = Integrator(problem, recorder)
-    failure = ""
     try:
         run.go()
     except IntegrationError as error:
-        failure = str(error)
-    dense = run.dense.table()
-    tables = {**run.tables, DENSE_OUTPUT: dense}
-    if run.breakpoints:
-        tables[BREAKPOINTS] = run.breakpoints.table(EXTEND)
-    reached, states, outputs = recorder.result()
-    return Trajectory(
-        problem=run.problem,
-        columns=columns,
-        times=reached,
-        states=states,
-        outputs=outputs,
-        dense=dense,
-        has_all_steps=not run.has_forgotten,
-        tables=tables,
-        event_times=[np.array(fired) for fired in run.events.times] if run.events else [],
-        stats=stats_of(run.methods, run.state),
-        negative=run.negative,
-        negative_cause=run.negative_cause,
-        underflow=run.underflow,
-        failure=failure,
-    )
+        return Trajectory(run, recorder, str(error))
+    return Trajectory(run, recorder, "")
 
 
 def totals_at(problem: Problem, totals: Totals, times: Array) -> Array:
