@@ -37,7 +37,7 @@ def write_fused(
     slots: Mapping[int, int],
     is_optimised: bool = True,
 ) -> None:
-    """A whole routine. `slots` says where in memory the nodes lie that were computed before the run."""
+    """Write a whole routine. `slots` says where in memory the nodes lie that were computed before the run."""
 
     def leaf(node: int) -> str:
         op, _, data = nodes[node]

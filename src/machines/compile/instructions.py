@@ -4,9 +4,8 @@ import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
-from machines.expression.graph import PRODUCT
+from machines.expression.graph import PRODUCT, NodeData
 from machines.expression.operations import OPERATIONS
 from machines.native.jit import vector_function
 from machines.native.view import CALLBACK, LOOKUP, READ_ROW, UNANSWERED
@@ -18,40 +17,53 @@ OUTSIDE = frozenset({"table", "recall", "recall_row", "call", "pick", PRODUCT})
 
 
 class Writer:
-    """Collects the text of a module. Each method returns the name of the value that it computed."""
+    """Collects the text of an LLVM module. A method that computes a value returns that value's name.
+
+    Attributes:
+        lanes: How many numbers each value holds.
+        real: The LLVM type of such a value.
+        flag: The LLVM type of a comparison of two.
+        lines: The lines so far.
+    """
 
     def __init__(self, lanes: int = 1) -> None:
         self.lanes = lanes
         self.real, self.flag = (self.wide(kind) for kind in ("double", "i1"))
         self.lines: list[str] = []
         self._declared: dict[str, None] = {}
+        # For each value that is 1 or 0, the comparison that it came from.
         self._flags: dict[str, str] = {}
 
     def with_lanes(self, lanes: int) -> "Writer":
-        """A writer of the same module."""
+        """A writer of the same module, for values with another number of lanes."""
         other = Writer(lanes)
-        other.lines, other._declared = self.lines, self._declared
+        other.lines = self.lines
+        other._declared = self._declared
         return other
 
     def text(self) -> str:
         return "\n".join([*self._declared, *self.lines])
 
     def wide(self, kind: str) -> str:
+        """The type that has one of this kind in each lane."""
         return kind if self.lanes == 1 else f"<{self.lanes} x {kind}>"
 
     def write(self, *lines: str) -> None:
         self.lines += lines
 
     def value(self, instruction: str) -> str:
+        """Write an instruction, and name its result."""
         name = f"%n{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
     def number(self, x: float) -> str:
+        """A constant, in every lane."""
         bits = "0x" + struct.pack(">d", x).hex()
         return bits if self.lanes == 1 else f"splat (double {bits})"
 
     def place(self, base: str, index: object, kind: str = "") -> str:
+        """The address of base[index], in an array of this kind, or else of `real` values."""
         return self.value(f"getelementptr {kind or self.real}, ptr {base}, i64 {index}")
 
     def load(self, base: str, index: object, kind: str = "") -> str:
@@ -71,6 +83,7 @@ class Writer:
         return whole
 
     def copy(self, to: str, source: str, size: str) -> None:
+        """Copy `size` bytes."""
         self._declared["declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)"] = None
         self.write(f"call void @llvm.memcpy.p0.p0.i64(ptr {to}, ptr {source}, i64 {size}, i1 false)")
 
@@ -78,15 +91,16 @@ class Writer:
     def loop(self, first: str, end: str, *carried: str) -> Iterator[list[str]]:
         """What is written meanwhile runs for each i from `first` to before `end`.
 
-        It is given i and the `carried` numbers, and puts their next values into that list. At the end, the
-        list has their last.
+        The loop may carry values, such as running sums, which start as `carried`. It yields a list of i and
+        those values, in which the body replaces each by its next. After the loop, the list has their last.
         """
         n = len(self.lines)
         names = [f"%i{n}", *(f"%c{n}.{k}" for k in range(len(carried)))]
         self.write(
             f"br label %before{n}", f"before{n}:", f"br label %test{n}", f"test{n}:", *[""] * len(names)
         )
-        phis, values = len(self.lines) - len(names), names.copy()
+        phis = len(self.lines) - len(names)  # The lines left empty, until the next values are known.
+        values = names.copy()
         self.write(f"br i1 {self.value(f'icmp slt i64 %i{n}, {end}')}, label %body{n}, label %after{n}")
         self.write(f"body{n}:")
         yield values
@@ -118,9 +132,11 @@ class Writer:
         return self.value(f"fcmp {test} {self.real} {a}, {b}")
 
     def truth(self, a: str) -> str:
+        """The flag that says whether a value is not zero."""
         return self._flags.get(a) or self.compare("une", a, self.number(0))
 
-    def operation(self, op: str, args: Sequence[str], data: Any = None) -> str:
+    def operation(self, op: str, args: Sequence[str], data: NodeData = None) -> str:
+        """One node, as the table of operations says, or else by the method `_op_` with its name."""
         if op in ("table", "recall"):
             return self._each_lane(lambda *lane: self._look_up(data, *lane), args)
         if op == PRODUCT:
@@ -136,7 +152,8 @@ class Writer:
             return self._each_lane(lambda *lane: self._call(llvm[1:], "double", lane), args)
         name = self.value(f"{llvm} {self.real} {', '.join(args)}")
         if llvm.startswith("fcmp"):
-            flag, name = name, self.select(name, self.number(1), self.number(0))
+            flag = name
+            name = self.select(flag, self.number(1), self.number(0))
             self._flags[name] = flag
         return name
 
@@ -144,12 +161,12 @@ class Writer:
         return self._call(name + (".f64" if self.lanes == 1 else f".v{self.lanes}f64"), self.real, args)
 
     def _call(self, function: str, kind: str, args: Sequence[str]) -> str:
-        self._declared[f"declare {kind} @{function}({', '.join([kind] * len(args))}) nounwind readnone"] = (
-            None
-        )
+        kinds = ", ".join([kind] * len(args))
+        self._declared[f"declare {kind} @{function}({kinds}) nounwind readnone"] = None
         return self.value(f"call {kind} @{function}({', '.join(f'{kind} {arg}' for arg in args)})")
 
     def _each_lane(self, scalar: Callable[..., str], args: Sequence[str]) -> str:
+        """Apply to each lane in turn something that takes only single numbers."""
         if self.lanes == 1:
             return scalar(*args)
         return self.joined(
@@ -171,7 +188,8 @@ class Writer:
     def _op_recall_row(self, x: str, table: str, first: str, width: str, place: str) -> str:
         """Put a table's columns at x in memory, where `pick` finds them."""
         read, view = self.load("%ctx", READ_ROW, "ptr"), self.load("%ctx", self._integer(table), "ptr")
-        span, out = (f"i64 {self._integer(first)}, i64 {self._integer(width)}", self._integer(place))
+        span = f"i64 {self._integer(first)}, i64 {self._integer(width)}"
+        out = self._integer(place)
         return self.value(f"call double {read}(ptr {view}, double {x}, {span}, ptr {self.place('%v', out)})")
 
     def _op_infection(self, a: str) -> str:
@@ -206,7 +224,7 @@ class Writer:
         return self.select(self.truth(b), whole, self.operation("divide", (a, b)))
 
     def _op_call(self, place: str, *args: str) -> str:
-        """Python counts the call as answered, so an interrupt that cuts it short is noticed too."""
+        """Call Python, with the arguments in memory. See `_PythonCalls` in `workspace.py`."""
         start = self._integer(place)
         first, count = self.place("%v", start), self.place("%ctx", UNANSWERED, "i64")
         for k, arg in enumerate(args):
@@ -227,9 +245,8 @@ class Writer:
             self.store(arg, vector, k)
         # BLAS reads a matrix column by column, and takes every argument by its address.
         how, m, n = ("N", rows, columns) if is_transposed else ("T", columns, rows)
-        letter, m_at, n_at, step = (
-            self._constant(*c) for c in (("i8", ord(how)), *((BLAS_INTEGER, k) for k in (m, n, 1)))
-        )
+        letter = self._constant("i8", ord(how))
+        m_at, n_at, step = (self._constant(BLAS_INTEGER, k) for k in (m, n, 1))
         one, zero = (self._constant("double", self.number(x)) for x in (1, 0))
         matrix, result = self.place("%v", first), self.place(vector, columns)
         operands = (letter, m_at, n_at, one, matrix, m_at, vector, step, zero, result, step)
@@ -239,6 +256,7 @@ class Writer:
         return place
 
     def _constant(self, kind: str, value: object) -> str:
+        """The address of a constant."""
         self._declared[f"@{kind}.{value} = internal constant {kind} {value}"] = None
         return f"@{kind}.{value}"
 

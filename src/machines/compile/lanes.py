@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from machines.compile.fused import write_fused
 from machines.compile.instructions import Writer
-from machines.compile.program import Plan
+from machines.compile.plan import ProgramPlan
 from machines.expression.graph import Graph, NodeData
 from machines.native.jit import compiled
 
@@ -118,7 +118,7 @@ class LaneProgram:
     def __init__(
         self, graph: Graph, routines: Mapping[str, Sequence[int]], parameters: int, lanes: int
     ) -> None:
-        plan, writer = Plan(graph, routines, parameters), _LaneWriter(lanes)
+        plan, writer = ProgramPlan(graph, routines, parameters), _LaneWriter(lanes)
         for name, (roots, order, _) in plan.routines.items():
             write_fused(writer, name, plan.nodes, order, roots, {} if name == "prepare" else plan.fixed)
         self._code = compiled(writer.text())

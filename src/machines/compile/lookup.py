@@ -111,15 +111,23 @@ def _read_row(table: View, x: float, first: int, width: int, out: Doubles) -> fl
 
 def _sample(table: View, times: Doubles, count: int, columns: Address, width: int, out: Address) -> int:
     """Write a row for each of `count` times, with `width` chosen columns, or the first ones if that is 0."""
-    for k in range(count):
+    knots, stride, powers = doubles(table.knots), table.columns, table.powers
+    k = 0
+    while k < count:
         piece = find_piece(table, times[k])
-        offset = times[k] - doubles(table.knots)[piece]
-        values = doubles_from(out, k * width)
-        if columns:
-            for i in range(width):
-                values[i] = polynomial(table, piece, integers(columns)[i], offset)
-        else:
-            horner(values, offset, _coefficients(table, piece, 0), table.columns, table.powers, width)
+        start = knots[piece]
+        end = knots[piece + 1] if piece + 1 < table.count else math.inf
+        coefs = _coefficients(table, piece, 0)
+        first = k
+        # Times mostly come in order, so many in a row lie in one piece.
+        while k == first or (k < count and start <= times[k] < end):
+            values = doubles_from(out, k * width)
+            if columns:
+                for i in range(width):
+                    values[i] = polynomial(table, piece, integers(columns)[i], times[k] - start)
+            else:
+                horner(values, times[k] - start, coefs, stride, powers, width)
+            k += 1
     return 0
 
 

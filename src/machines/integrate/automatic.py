@@ -3,11 +3,13 @@
 `solvers/selector.py` makes the choices during the run. Costs are rough counts of arithmetic operations.
 """
 
+from functools import cache
+
 from machines.compile.program import Program
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import DOP853, DORMAND_PRINCE, STABILIZED, TSITOURAS
-from machines.solvers.selector import STABILIZED_VOTES, Selector
+from machines.solvers.selector import STABILIZED_VOTES, Selector, StabilizedChoice
 from machines.solvers.stepper import Method
 
 # From this many states on, the stages of a step no longer fit in the processor's cache.
@@ -37,14 +39,7 @@ def explicit_method(system: CompiledSystem, options: SolverOptions) -> Method:
 def allow_switching(selector: Selector, plain: Method, problem: Problem) -> None:
     """Let the selector go from this explicit method to the stabilized and the implicit one."""
     selector.plain = selector.current
-
-    stabilized = selector.stabilized
-    stabilized.stepper = STABILIZED.stepper()
-    stabilized.votes_needed = STABILIZED_VOTES
-    stabilized.plain_bound = 0.75 * plain.stability
-    stabilized.bound = 0.95 * STABILIZED.stability
-    stabilized.cost = (STABILIZED.stages - 1) / (plain.stages - 1)
-    stabilized.break_even = stabilized.cost * plain.stability / stabilized.bound
+    selector.stabilized = _stabilized_choice(plain)
 
     implicit, program = selector.implicit, problem.system.program
     implicit.is_allowed = True
@@ -54,6 +49,21 @@ def allow_switching(selector: Selector, plain: Method, problem: Problem) -> None
     # Compiling a Jacobian takes as long as some thousands of steps. A small model's is kept for many runs.
     implicit.setup_cost = 100 if program.calls else min(1000 + program.cost, 5000)
     implicit.end = problem.span[1]
+
+
+@cache
+def _stabilized_choice(plain: Method) -> StabilizedChoice:
+    """The thresholds between a plain method and the stabilized one. Each run gets a copy."""
+    bound = 0.95 * STABILIZED.stability
+    cost = (STABILIZED.stages - 1) / (plain.stages - 1)
+    return StabilizedChoice(
+        stepper=STABILIZED.stepper(),
+        votes_needed=STABILIZED_VOTES,
+        plain_bound=0.75 * plain.stability,
+        bound=bound,
+        cost=cost,
+        break_even=cost * plain.stability / bound,
+    )
 
 
 def step_cost(system: CompiledSystem) -> int:

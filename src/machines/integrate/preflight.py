@@ -84,10 +84,11 @@ def _affordable_propagations(lags: int) -> int:
 def _check_tables(run: Run, first_reads: list[float], last_reads: list[float]) -> None:
     """Several boxes may read one table. The error gives all that is missing, and who reads furthest out."""
     system = run.system
+    tables = run.given_tables
     ranges: dict[Table, dict[int, tuple[float, float]]] = {}
     for node, first, last in zip(system.timed_tables, first_reads, last_reads, strict=True):
         given = system.graph.nodes[node][2].table
-        table = run.tables[given] if isinstance(given, str) else given
+        table = tables[given] if isinstance(given, str) else given
         ranges.setdefault(table, {})[node] = min(first, last), max(first, last)
     for table, by_node in ranges.items():
         low = min(low for low, _ in by_node.values())

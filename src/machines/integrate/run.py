@@ -176,6 +176,11 @@ class Run:
         self.tables[DENSE_OUTPUT] = self.dense.view
         self.tables[BREAKPOINTS] = self.breakpoints.view
 
+    @property
+    def given_tables(self) -> dict[str, Table]:
+        """The tables that the run only reads, and does not write."""
+        return {name: table for name, table in self.tables.items() if isinstance(table, Table)}
+
     def open_workspace(self) -> None:
         """Give the system's routines this run's numbers and tables. `tables` must be complete by now."""
         self.workspace = Workspace(self.system.program, self.problem.values, self.tables)

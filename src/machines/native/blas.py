@@ -22,7 +22,7 @@ def check_product(dgemv: int) -> None:
     rows, columns, stride = c_int64(2), c_int64(3), c_int64(1)
     one, zero = c_double(1), c_double(0)
     arguments = (c_char(b"N"), rows, columns, one, matrix, rows, vector, stride, zero, result, stride)
-    CFUNCTYPE(None, *[c_void_p] * len(arguments))(dgemv)(*map(byref, arguments))
+    CFUNCTYPE(None, *[c_void_p] * len(arguments))(dgemv)(*[byref(each) for each in arguments])
     if list(result) != [321, 654]:
         raise ImportError(
             "SciPy's BLAS gives a wrong matrix product when it is called from compiled code, so a model with "

@@ -38,6 +38,14 @@ _Typed: TypeAlias = tuple[object, Callable[..., object]]
 
 # Dividing by zero gives infinity, as in NumPy, and a·b + c may be one instruction.
 _OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}, **NO_RUNTIME}
+_NUMBA_TYPES: dict[type, types.Type] = {
+    int: types.int64,
+    float: types.float64,
+    Doubles: types.CPointer(types.float64),
+    Integers: types.CPointer(types.int64),
+}
+# Python passes anything else by its address.
+_C_TYPES: dict[type, type] = {int: c_int64, float: c_double}
 _IMPORT = re.compile(rb"^from ([\w.]+) import \(?\s*(\w+)", re.MULTILINE)
 _lock = hold_during_fork(threading.Lock())
 
@@ -62,8 +70,7 @@ def inlined(function: _FunctionT) -> _FunctionT:
 def _numba_type(annotation: type) -> types.Type:
     if issubclass(annotation, Structure):
         return numba.from_dtype(np.dtype(annotation))
-    pointers = {Doubles: types.CPointer(types.float64), Integers: types.CPointer(types.int64)}
-    return {int: types.int64, float: types.float64, **pointers}[annotation]
+    return _NUMBA_TYPES[annotation]
 
 
 def _reader(annotation: type) -> Callable[[Address], object]:
@@ -138,9 +145,7 @@ class Entry(NamedTuple, Generic[_ResultT]):
     owner: CFunction
 
 
-def entry(
-    function: Callable[..., _ResultT], signature: str = "", notice: str = ""
-) -> Callable[[], Entry[_ResultT]]:
+def entry(function: Callable[..., _ResultT], *, notice: str = "") -> Callable[[], Entry[_ResultT]]:
     """A function that gives the `Entry`, which is compiled on first use or loaded from Numba's cache.
 
     The arguments must be annotated as `int`, `float`, `Address`, `Doubles`, `Integers` or a record, and the
@@ -151,12 +156,12 @@ def entry(
     def load() -> Entry[_ResultT]:
         # Numba looks only at the entry's own file, so the name carries a digest of all that it calls.
         function.__qualname__ = f"{function.__name__}_{_digest(function.__module__):08x}"
-        annotations = inspect.get_annotations(function, eval_str=True)
-        kinds = [annotations.pop("return"), *annotations.values()]
-        result, *arguments = map(_numba_type, kinds)
+        hints: dict[str, type] = inspect.get_annotations(function, eval_str=True)
+        kinds: list[type] = [hints.pop("return"), *hints.values()]
+        signature = _numba_type(kinds[0])(*map(_numba_type, kinds[1:]))
         with _lock, collector_paused(), event.install_listener("numba:run_pass", _Notice(notice)):
-            owner = cached_cfunc(function, result(*arguments), _OPTIONS)
-        c_types = [{int: c_int64, float: c_double}.get(kind, c_void_p) for kind in kinds]
+            owner = cached_cfunc(function, signature, _OPTIONS)
+        c_types = [_C_TYPES.get(kind, c_void_p) for kind in kinds]
         return Entry(owner.address, CFUNCTYPE(*c_types)(owner.address), owner)
 
     return load

@@ -3,9 +3,9 @@
 import ctypes
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, lru_cache, wraps
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 from wiring import ForkSafeLock, hold_during_fork
 
@@ -14,7 +14,11 @@ _lock = hold_during_fork(threading.Lock())
 
 
 def once(make: Callable[[], _T]) -> Callable[[], _T]:
-    """For what owns machine code. Under `functools.cache` two threads each make one, and one is freed."""
+    """Make something on first use, and only once, even if several threads ask at the same time.
+
+    Under `functools.cache` two threads could each make one. If it owns machine code, the code of one would
+    then be freed while it was in use.
+    """
     lock = ForkSafeLock()
     made: list[_T] = []
 
@@ -29,20 +33,33 @@ def once(make: Callable[[], _T]) -> Callable[[], _T]:
     return get
 
 
+def llvmlite_lock() -> "threading.Lock | None":
+    """llvmlite's private lock around LLVM, or None if this version keeps it elsewhere.
+
+    Without it, all still works but a fork at the very moment when another thread is freeing code.
+    """
+    from llvmlite.binding import ffi
+
+    return getattr(getattr(ffi.lib, "_lock", None), "_lock", None)
+
+
 @once
-def _llvm() -> Any:
+def _llvm() -> ModuleType:
+    """llvmlite's binding, made ready on first use."""
     import llvmlite.binding as llvm
 
     # llvmlite also takes its own lock when it frees code, which can happen in any thread.
-    with suppress(AttributeError):
-        hold_during_fork(llvm.ffi.lib._lock._lock)
+    if lock := llvmlite_lock():
+        hold_during_fork(lock)
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return llvm
+    binding: ModuleType = llvm
+    return binding
 
 
 @cache
 def _features() -> str:
+    """The processor's features, in LLVM's form, such as "+avx,+avx2,-avx512f"."""
     try:
         return str(_llvm().get_host_cpu_features().flatten())
     except RuntimeError:
@@ -56,7 +73,7 @@ def vector_width() -> int:
 
 
 @once
-def _vector_library() -> Any:
+def _vector_library() -> ctypes.CDLL | None:
     """glibc's functions of whole vectors, which are several times as fast as one lane at a time."""
     try:
         return ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
@@ -77,6 +94,7 @@ class Code:
     """A compiled module. Its addresses are good for as long as it lives."""
 
     def __init__(self, text: str, level: int = 2) -> None:
+        """`level` is how hard LLVM optimises, from 0 to 3."""
         with _lock:
             llvm = _llvm()
             target = llvm.Target.from_triple(llvm.get_process_triple())

@@ -20,7 +20,7 @@ from typing import Protocol, TypeAlias, TypeVar
 Address: TypeAlias = int
 
 RecordT = TypeVar("RecordT", bound=Structure)
-_C_TYPES = {int: c_int64, float: c_double, bool: c_bool}
+_C_TYPES: dict[type, type] = {int: c_int64, float: c_double, bool: c_bool}
 
 
 class Doubles(Protocol):
@@ -42,5 +42,6 @@ class Integers(Protocol):
 def record(cls: type[RecordT]) -> type[RecordT]:
     """Give a structure one field for each annotation: `int`, `float`, `bool`, `Address` or another record."""
     annotations = inspect.get_annotations(cls, eval_str=True)
-    cls._fields_ = [(name, _C_TYPES.get(kind, kind)) for name, kind in annotations.items()]
+    kinds: list[type] = list(annotations.values())
+    cls._fields_ = [(name, _C_TYPES.get(kind, kind)) for name, kind in zip(annotations, kinds, strict=True)]
     return cls

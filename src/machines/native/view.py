@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ctypes import Structure, addressof, c_char, c_double, c_int64
+from ctypes import Structure, addressof, c_char
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,15 +21,10 @@ TABLES = 5  # From here on, the address of each table's `View`.
 
 def address(array: NDArray[np.generic]) -> Address:
     """Where a contiguous array begins."""
-    if array.flags.carray and array.size:
+    try:
         return addressof(c_char.from_buffer(array.data))  # This takes a third of the time of `array.ctypes`.
-    return array.ctypes.data
-
-
-def fields(integers: str, reals: str) -> list[tuple[str, type]]:
-    return [
-        (name, kind) for names, kind in ((integers, c_int64), (reals, c_double)) for name in names.split()
-    ]
+    except (TypeError, ValueError):  # It is read-only, or empty.
+        return array.ctypes.data
 
 
 @record

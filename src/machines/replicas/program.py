@@ -40,5 +40,5 @@ class _LoopProgram(Program):
         for name, roots in routines.items():
             loops.write(titles[name], roots)
         loops.write_prepare("prepare")
-        self.cost, self.blank, self.tables = loops.cost, memory.blank(), tuple(loops.tables)
+        self.cost, self.initial_memory, self.tables = loops.cost, memory.initial(), tuple(loops.tables)
         return titles | {"prepare": "prepare"}

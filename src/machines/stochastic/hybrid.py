@@ -83,7 +83,7 @@ class HybridRun(Integrator):
         earliest = self.step.t - 1.01 * self.lags.longest
         steps = _from_time(self.dense.table(), earliest, self.step.piece)
         breakpoints = _from_time(self.breakpoints.table(), earliest, None)
-        lead_in = self.tables[LEAD_IN] if self.system.lead_in else None
+        lead_in = self.given_tables.get(LEAD_IN)
         return SolverMemory(root_values, steps, breakpoints, lead_in)
 
     def check_progress(self) -> None:

@@ -122,7 +122,7 @@ def test_other_parameters_compile_nothing(either_way):
     )
     solve(machine, (0, 1))
     k = np.linspace(0, 1, 50)
-    with mock.patch.object(program, "Plan", side_effect=AssertionError):
+    with mock.patch.object(program, "ProgramPlan", side_effect=AssertionError):
         assert_allclose(solve(machine.with_params({"k": k}), (0, 1)).y[:, -1], np.exp(-k * k), rtol=1e-5)
 
 

@@ -1,11 +1,15 @@
 """The stabilized method, and the choice of it, against exact answers."""
 
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 from machines import ContinuousMachine, Series, solve
-from machines.solvers.methods import STABILIZED
+from machines.solvers.methods import DORMAND_PRINCE, STABILIZED
 from machines.solvers.methods.explicit import DENSE, ERRORS
 
 STAGES = STABILIZED.stages
@@ -19,6 +23,38 @@ def machine_of(field, start):
 def stages(z):
     """Those of one step on y' = λy from 1, for z = h·λ."""
     return np.linalg.solve(np.eye(STAGES) - z * ROWS[:STAGES], np.ones(STAGES))
+
+
+@pytest.fixture(scope="module")
+def script():
+    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[3] / "tools" / "derive_rk45s.py")))
+
+
+def test_the_script_has_the_known_trees_and_the_known_numbers_of_dormand_and_prince(script):
+    assert [len(script.trees(order)) for order in range(1, 7)] == [1, 1, 2, 4, 9, 20]
+    a = np.array([np.pad(row, (0, 7 - len(row))) for row in DORMAND_PRINCE.tableau.rows[:7]])
+    rows, targets, _ = script.conditions(a, 5)
+    assert rows @ a[-1] == pytest.approx(targets, abs=1e-14)
+    assert script.error_constant(a) == pytest.approx(3.99e-4, rel=1e-3)
+
+
+def test_it_meets_the_order_conditions(script):
+    a = ROWS[:STAGES]
+    rows, targets, orders = script.conditions(a, 5)
+    assert a.sum(axis=1) == pytest.approx(STABILIZED.tableau.times, abs=1e-13)
+    assert rows @ a[-1] == pytest.approx(targets, abs=1e-13)
+    estimate = rows @ ROWS[STAGES + ERRORS]
+    assert abs(estimate[orders < 5]).max() < 1e-13 < 1e-5 < abs(estimate).max()
+    for power, weights in enumerate(ROWS[STAGES + DENSE :], start=1):
+        expected = np.where(orders == power, targets, 0)
+        assert (rows @ weights)[orders < 5] == pytest.approx(expected[orders < 5], abs=1e-12)
+    assert script.error_constant(a) < 3.99e-4
+
+
+def test_the_script_reproduces_its_coefficients(script):
+    a, error, bump = script.derive()
+    stored = np.vstack([ROWS[:STAGES], ROWS[STAGES + ERRORS], ROWS[-1]])
+    assert np.vstack([a, error, bump]) == pytest.approx(stored, abs=1e-9)
 
 
 def test_it_is_stable_along_its_interval_and_in_an_ellipse():

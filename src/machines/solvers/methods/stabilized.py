@@ -1,12 +1,14 @@
-"""A 5(4) pair with twice the stages of Dormand and Prince's, and seven times its stability interval.
+"""RK45S: a 5(4) pair with twice the stages of Dormand and Prince's, and seven times its stability interval.
 
-It is for models whose fast rates are a few times to a hundred times the pace of what one looks at. The
-coefficients are our own, from least squares under the order conditions. They were chosen so that:
+It is for mildly stiff models, whose fastest rates are a few times to a hundred times those of the solution.
+The method is our own, and has not been published. Its free parameters came from a numerical search, so that:
 
 - steps are stable in an ellipse that is 22 long and 8 wide, and damp what lies on its axis;
 - on y' = λy the estimate is nowhere far below the error, at the step's end or within it;
 - errors are small on Prothero and Robinson's problem, where a fast state follows a slow one;
-- the terms of order 6 are as small as Dormand and Prince's, and the stages lie evenly within the step.
+- the terms of order 6 are no larger than Dormand and Prince's, and the stages lie evenly within the step.
+
+`tools/derive_rk45s.py` derives the coefficients below from those parameters and the order conditions.
 """
 
 from machines.solvers.methods.explicit import explicit, quartic
