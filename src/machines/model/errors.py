@@ -14,7 +14,7 @@ class BadFunction(ValueError):
 
 
 class ChangingAnswer(BadFunction):
-    """A function returns different flows from one call to the next.
+    """A function returns different flows or outputs from one call to the next.
 
     Other failures of tracing fall back on calling the function in Python, which would not help here.
     """

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from machines.expression.graph import Graph, Node
 from machines.expression.tables import Array
 from machines.model.event import Event, sorted_times
 from machines.model.flow import Transition, net_rates
-from machines.model.names import UNDESCRIBED, Layout, Shape
+from machines.model.names import UNDESCRIBED, Description, Layout, Shape
 from wiring import cached_property, collector_paused
 
 _T = TypeVar("_T")
@@ -209,8 +210,26 @@ class OpenSystem:
         flows = self.flow_names
         paths = (*outputs, *flows.paths)
         shapes = (*self.shapes, *flows.shapes)
-        descriptions = (UNDESCRIBED,) * len(outputs) + flows.descriptions
+        descriptions = (*self._output_labels(len(outputs)), *flows.descriptions)
         return Layout("output", paths, shapes, len(outputs), levels=flows.levels, descriptions=descriptions)
+
+    def _output_labels(self, count: int) -> list[Description]:
+        """For each of the first outputs, the labels of the flow whose rate it is, if it is one."""
+        names = self.flow_names
+        labelled = {
+            tuple(self.flows[i].rate for i in names.span(entry)): (names.shapes[entry], described.labels)
+            for entry, described in enumerate(names.descriptions)
+            if described.labels
+        }
+        found = [UNDESCRIBED] * count
+        start = 0
+        for k, shape in enumerate(self.shapes[:count] if labelled else ()):
+            nodes = tuple(self.signals[start : start + prod(shape)])
+            flow_shape, labels = labelled.get(nodes, (None, ()))
+            if flow_shape == shape:
+                found[k] = Description(labels=labels)
+            start += len(nodes)
+        return found
 
     @property
     def roots(self) -> list[int]:

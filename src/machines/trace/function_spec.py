@@ -16,7 +16,7 @@ import numpy as np
 
 from machines.expression.tables import Array, Index
 from machines.expression.tracer import Tracer
-from machines.model.errors import BadFunction
+from machines.model.errors import BadFunction, ChangingAnswer
 from machines.model.names import Identity, Layout, Numbers, Shape
 from machines.model.spec import LagsSeen, UserFunction
 from machines.model.values import Values
@@ -153,6 +153,7 @@ class FunctionSpec:
         results: The layout of its results, once that is known.
         compared_values: Whether it has read a name that matches several parameters of equal value. Its trace
             then holds only for such values.
+        left_out: The outputs that a readout's first answer did not give.
     """
 
     function: UserFunction
@@ -166,6 +167,7 @@ class FunctionSpec:
     bare: bool = False
     results: Layout | None = None
     compared_values: bool = False
+    left_out: frozenset[str] | None = None
 
     def answer(self, point: Point, ask: Ask) -> Answer:
         """What the function returns at a point, unread."""
@@ -174,7 +176,7 @@ class FunctionSpec:
     def call(self, point: Point, ask: Ask) -> list[Numbers]:
         """The function's results, flat; None where one is omitted."""
         answer = self.answer(point, ask)
-        if not self.bare and (flat := self._if_plain(answer)):
+        if not self.bare and not self.left_out and (flat := self._if_plain(answer)):
             return flat
         if self.bare:
             answer = [answer]
@@ -183,9 +185,23 @@ class FunctionSpec:
         elif answer is None and self.missing == "keep":
             raise BadFunction(f"{self.title} returned nothing. Return the new values in a dict, by name.")
         flat = self._by_name(answer) if isinstance(answer, Mapping) else self._in_order(answer)
+        if self.missing == "omit" and self.what == "output":
+            self._check_left_out(flat)
         if self.missing == "keep":
             return [old if new is None else new for new, old in zip(flat, point.state, strict=True)]
         return flat
+
+    def _check_left_out(self, flat: Sequence[Numbers]) -> None:
+        """An output that a readout leaves out is a state or a flow, which it must then always be."""
+        labels = self._layout(()).labels
+        left_out = frozenset(label for label, value in zip(labels, flat, strict=True) if value is None)
+        if self.left_out is None:
+            self.left_out = left_out
+        if left_out != self.left_out:
+            raise ChangingAnswer(
+                f"{self.title} returns the output {listing(sorted(left_out ^ self.left_out))} in some calls "
+                "and not in others. Always return it, or never."
+            )
 
     def _if_plain(self, answer: Answer) -> list[Numbers] | None:
         """The usual answer, one float for each name, is read quickly: a callback gives it at each step."""

@@ -322,3 +322,20 @@ def test_equations_charts_and_plots_use_symbols_units_and_labels(tmp_path):
     legend = [text.get_text() for text in run.plot(["ill[1]", "water"]).get_legend().get_texts()]
     assert legend == ["a.ill[resistant], $I$ (people)", r"a.water, $\omega$ (litre)"]
     plt.close("all")
+
+
+def test_an_output_that_is_a_labelled_flow_has_its_labels():
+    box = ContinuousMachine(
+        states={"I": State([10, 1], labels=["wild", "resistant"]), "R": 0},
+        outputs=["cleared"],
+        flows=lambda u, x, p, t: {"cleared": Flow("I", None, u.I)},
+    )
+    run = solve(wire({"a": box}, [("a.cleared", "y")], outputs=["y"]), (0, 1))
+    assert list(run.to_pandas(["y"]).columns) == ["y[wild]", "y[resistant]"]
+    assert run["y[resistant]"][0] == run["y[1]"][0] == 1
+
+
+def test_a_readout_must_leave_out_the_same_outputs_on_every_path():
+    box = sir(["I"], readout=lambda u, x, p, t: {"I": 0} if t > 5 else {})
+    with pytest.raises(ValueError, match="readout returns the output I in some calls and not in others"):
+        solve(box, (0, 9))
