@@ -45,8 +45,8 @@ def rows():
     for name in PRIORS:
         pair = draws[name].to_numpy(), np.array(peer[name])
         sizes.append([effective_size(each) for each in pair])
-        doubt = pair[0].std() * np.sqrt(np.sum(1 / np.array(sizes[-1])))
-        if abs(pair[0].mean() - pair[1].mean()) > 4 * doubt:
+        error = pair[0].std() * np.sqrt(np.sum(1 / np.array(sizes[-1])))
+        if abs(pair[0].mean() - pair[1].mean()) > 4 * error:
             raise RuntimeError(f"the two samplers disagree about {name}")
     mine, theirs = 1000 * np.array([time, peer["wall"]]) / np.min(sizes, axis=0)
     yield versus("The boarding school: 1,000 effective draws", mine, "numpyro with diffrax", theirs, 15)

@@ -46,7 +46,7 @@ def bootstrap(calibration: Calibration, maximum: LocalMaximum, uncertainty: Unce
     else:
         distances = _likelihood_distances(calibration, maximum, jacobian, z)
     # An outlier would decide the ends of an interval, so other samples stand in for it.
-    is_outlier = distances > max(_OUTLIER, np.nanquantile([*distances, 0], 0.25))
+    is_outlier = distances > max(_OUTLIER, np.quantile([*distances[np.isfinite(distances)], 0], 0.25))
     kept = np.resize(np.flatnonzero(~is_outlier), count)
     return np.hstack([cube.values(z[kept]), noises[chosen[kept]]])
 
@@ -124,6 +124,8 @@ def _likelihood_distances(
     with np.errstate(all="ignore"):
         means = calibration.means(calibration.predictor(INTERVAL_RTOL), x)
         falls = likelihood.cost(means, x) - likelihood.cost(maximum.means, maximum.x)
+    # A sample that the loss rules out is an outlier. One whose run fails is kept, for the forecast to report.
+    falls[np.isnan(falls)] = np.inf
     falls[~np.isfinite(means).all(axis=1)] = np.nan
     sizes = np.linalg.norm((z - maximum.z) @ jacobian.T, axis=1)
     return np.asarray(np.sqrt(2 * np.maximum(falls, 0)) / max(np.quantile(sizes, 0.99), 1))

@@ -49,7 +49,7 @@ class LocalMaximum:
         likelihood: The likelihood, with the best noises.
         means: The mean of each observation.
         cost: Minus the log-likelihood, plus how far each log prior lies below its highest.
-        is_minimum: Whether the search converged to a minimum of that cost.
+        is_optimum: Whether the search converged.
     """
 
     cube: UnitCube
@@ -57,7 +57,7 @@ class LocalMaximum:
     likelihood: Likelihood
     means: Array
     cost: float
-    is_minimum: bool
+    is_optimum: bool
 
     @property
     def x(self) -> Array:

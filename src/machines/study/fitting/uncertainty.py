@@ -142,9 +142,9 @@ def assess(search: LikelihoodSearch, maximum: LocalMaximum) -> Uncertainty:
         *_range_remarks(maximum, names.tolist(), is_on_bound, half_widths),
         *_noise_remarks(maximum, scatters),
     ]
-    if not maximum.is_minimum:
+    if not maximum.is_optimum:
         remarks.append("the search ended before it had converged. Narrow the ranges, or free fewer names.")
-    is_regular = maximum.is_minimum and not (is_unidentified | is_beside_failures | is_on_bound).any()
+    is_regular = maximum.is_optimum and not (is_unidentified | is_beside_failures | is_on_bound).any()
     return Uncertainty(jacobian, inverse_information, covariance, half_widths, scatters, is_regular, remarks)
 
 

@@ -232,7 +232,7 @@ def _other_mode_remarks(
     posterior: Posterior, best: LocalMaximum, others: Sequence[LocalMaximum]
 ) -> list[str]:
     """All chains start at one mode, so R-hat cannot show another that they never reach."""
-    for other in [each for each in others if each.is_minimum and each.cost < best.cost + _RIVAL_MODE]:
+    for other in [each for each in others if each.is_optimum and each.cost < best.cost + _RIVAL_MODE]:
         for name, value in zip(posterior.calibration.unknowns.names, other.x, strict=True):
             draws = posterior.draws[name].to_numpy()
             if not draws.min() - draws.std() <= value <= draws.max() + draws.std():

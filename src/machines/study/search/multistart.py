@@ -18,7 +18,7 @@ class SearchEnd(Protocol):
         """What was minimised."""
 
     @property
-    def is_minimum(self) -> bool:
+    def is_optimum(self) -> bool:
         """Whether the search converged there, so that another which comes close need not go on."""
 
 
@@ -50,7 +50,7 @@ def multistart(starts: Sequence[Start], descend: Callable[[Start, Sequence[End]]
             else:
                 if end is not None:
                     ends.append(end)
-                    if end.is_minimum:
+                    if end.is_optimum:
                         known.append(end)
             bar.update()
     return sorted(ends, key=lambda end: (np.isnan(end.cost), end.cost))

@@ -46,7 +46,7 @@ class ConstrainedEnd(NamedTuple):
         return float(self.outcomes[0])
 
     @property
-    def is_minimum(self) -> bool:
+    def is_optimum(self) -> bool:
         return self.has_converged and self.is_feasible
 
 

@@ -29,6 +29,12 @@ def test_a_flow_is_totalled_and_a_state_read_at_the_end(scenarios, observe):
     assert table.to_numpy() == approx(np.array([[150, 0], [100, 50], [50, 100]]))
 
 
+def test_machines_with_a_day_zero_take_dates(scenarios):
+    dated = {name: machine.with_day_zero("2020-01-01") for name, machine in scenarios.items()}
+    table = compare(dated, ("2020-01-11", "2020-02-10"), "ill")
+    assert table["total"].tolist() == approx([150, 100, 50])
+
+
 def test_a_fit_gives_its_values_its_start_and_a_band_draw_by_draw(scenarios):
     days = pandas.period_range("2020-01-01", periods=20, freq="D")
     data = pandas.Series(np.random.default_rng(0).poisson(50, 20), days)
