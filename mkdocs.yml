@@ -30,7 +30,7 @@ nav:
       - drawing.md
   - Questions:
       - solving.md
-      - chance.md
+      - stochastic.md
       - analysis.md
       - continuation.md
       - optimizing.md
@@ -38,6 +38,7 @@ nav:
       - explorer.md
   - Data:
       - fitting.md
+      - filtering.md
       - district.md
       - files.md
   - The library:

@@ -15,6 +15,7 @@ GROUPS = (
     "analysis",
     "inference",
     "chance",
+    "measles",
     "data",
     "patches",
     "contacts",

@@ -67,7 +67,8 @@ def converted_units() -> None:
 
 
 @picture
-def chance() -> None:
+def stochastic() -> None:
+    from_page(DOCS / "filtering.md", filtering="filtering.png")
     from_example("elimination.py", "elimination.png")
 
 

@@ -157,7 +157,7 @@ class Ensemble:
             self._store(RecordedColumns(integrals=missing) if is_total else RecordedColumns(readings=missing))
         rows = np.stack([self._stored[is_total, i] for i in wanted])
         gathered = selection.gathered(rows.reshape(*positions.shape, *rows.shape[1:]))
-        return np.moveaxis(gathered, -2, 0)
+        return np.asarray(np.moveaxis(gathered, -2, 0))
 
     def __getitem__(self, name: str) -> Array:
         """A state, an output, or a flow's rate. For a rate, the same runs are done again."""

@@ -151,29 +151,28 @@ def random_key(seed: Seed) -> int:
 def _starts_by_run(model: Model, u0: _InitialValues, runs: int) -> tuple[_InitialValues, Array | None]:
     """The first run's `u0`; and if the runs differ, a row of initial values for each, NaN where computed."""
 
-    def is_by_run(initial_values: _InitialValues, value: ArrayLike) -> bool:
+    def is_by_run(initial_values: _InitialValues, value: object) -> bool:
         """A shape that `solve` accepts means what it does there."""
         try:
             model.started(initial_values)
         except ValueError:
-            return np.iterable(value) and np.shape(np.asarray(value, dtype=object))[:1] == (runs,)
+            return np.asarray(value, dtype=object).shape[:1] == (runs,)
         return False
 
-    if hasattr(u0, "items"):
-        given = dict(u0.items())
+    each_run: Iterable[_InitialValues]
+    if items := getattr(u0, "items", None):
+        given = dict(items())
         by_run = {name: np.asarray(value) for name, value in given.items() if is_by_run({name: value}, value)}
+        if not by_run:
+            return u0, None
+        each_run = (given | {name: value[run] for name, value in by_run.items()} for run in range(runs))
+    elif is_by_run(u0, u0) and np.asarray(u0, dtype=object).ndim == 2:
+        each_run = np.asarray(u0)
     else:
-        given = None
-        by_run = {"": np.asarray(u0)} if np.ndim(u0) == 2 and is_by_run(u0, u0) else {}
-    if not by_run:
         return u0, None
-
-    def of_run(run: int) -> _InitialValues:
-        own = {name: value[run] for name, value in by_run.items()}
-        return own[""] if given is None else given | own
-
     check_fits(runs * len(model.start), f"the initial values of {runs:,} runs", "Ask for fewer runs.")
-    return of_run(0), np.array([model.started(of_run(run)) for run in range(runs)])
+    first, *others = each_run
+    return first, np.array([model.started(each) for each in (first, *others)])
 
 
 def warn_of_rounding(simulation: Simulation, starts: Array | None = None) -> None:

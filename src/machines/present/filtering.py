@@ -51,7 +51,8 @@ def plot_filtered(shown: Sequence[FilteredSeries], ess: pandas.Series, terms: pa
     if times.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
 
-        of_terms.xaxis.set_major_formatter(ConciseDateFormatter(of_terms.xaxis.get_major_locator()))
+        formatter = ConciseDateFormatter(of_terms.xaxis.get_major_locator())  # type: ignore[no-untyped-call]
+        of_terms.xaxis.set_major_formatter(formatter)
     figure.align_ylabels()
     return figure
 

@@ -141,7 +141,7 @@ class Simulation:
         one = np.full(self.system.size, math.inf)
         np.minimum.at(one, code.states, entry_sizes)
         one[code.process.continuous] = math.inf
-        members = 1 / one
+        members: Array = 1 / one
         members = np.where(abs(members - np.rint(members)) < 1e-12 * members, np.rint(members), members)
 
         moved = entry_sizes * members[code.states]
