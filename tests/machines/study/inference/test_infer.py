@@ -213,6 +213,7 @@ def test_divergences_disagreement_few_draws_and_other_modes_are_told_of():
             dict.fromkeys("ab", stats.norm(0, 9)),
             draws=20,
             warmup=20,
+            acceptance=0.99,  # Short steps, so that trajectories reach their limit whatever the rounding.
             starts=1,
         )
     square = ContinuousMachine(states={"x": 5}, params={"a": 1}, dynamics=lambda u, x, p, t: [p.a**2])
