@@ -1,6 +1,7 @@
 """Age groups, and the stable age structure of people who all die at one rate."""
 
 from dataclasses import dataclass
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,8 @@ IMPERIAL_AGES = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 3.5, 5, 7.5, 10, 15,
 IMPERIAL_DEATH_RATE = 0.0001304631
 # An edge beyond any human age is a sign of days or months, given for years.
 OLDEST = 150
+# A port type's name lists this many edges. More would crowd a picture's legend, so they get a checksum.
+_MOST_LISTED = 6
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class AgeGroups:
     def _by_age(self, carried: str, unit: str, additive: bool) -> PortType:
         # With the edges in the type's name, a box that was made for other age groups cannot be wired in.
         edges = ", ".join(f"{edge:g}" for edge in self.edges)
+        if len(self.edges) > _MOST_LISTED:
+            edges = f"0 to {self.edges[-1]:g}, grid {crc32(edges.encode()):08x}"
         return UnitInName(f"{carried} by age ({edges})", unit, len(self.edges), additive=additive)
 
 

@@ -193,6 +193,21 @@ def test_measures_that_reach_nobody_change_nothing_in_a_host_whose_values_were_c
     np.testing.assert_allclose(idle.y[:, -1], plain.y[:, -1], rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_derivatives_by_the_measures_timing_match_differences():
+    model = village(
+        age_groups(hosts.sis(), [0, 5]), chemoprevention(start=30, rounds=2, every=150), vaccine(start=9)
+    )
+    names = ["chemoprevention.start", "spacing", "every", "vaccine.start", "age"]
+    run = solve(model, (0, 260), wrt=names, rtol=1e-8)
+    for name in names:
+        values = model.params[name] + np.array([-1e-3, 1e-3])
+        low, high = (
+            solve(model, (0, 260), params={name: x}, rtol=1e-10)["host.infectious"][-1] for x in values
+        )
+        assert run.sensitivity("host.infectious", name)[-1] == pytest.approx((high - low) / 2e-3, rel=1e-3)
+
+
 def test_the_measures_serve_patches_and_survive_saving(tmp_path):
     measures = [chemoprevention(start=30, unit_cost=1).with_params({"coverage": 0.5}), vaccine(unit_cost=3)]
     save(village(by_age(), *measures), tmp_path / "model.json")

@@ -61,7 +61,7 @@ def breeding(
     if drifting is not None:
         # A quarter begins on day 0, so that the shocks of the past do not depend on how far ahead one looks.
         quarters = QUARTER * np.arange(
-            math.floor(drifting[0] / QUARTER), math.ceil(drifting[1] / QUARTER) + 1
+            math.floor(drifting[0] / QUARTER), math.ceil(drifting[1] / QUARTER) + 1, dtype=np.float64
         )
         params["shocks"] = _array(0 * quarters[1:], r"\epsilon", "What pushes the drift in each quarter.")
     new_year = (pd.Timestamp(2000, 1, 1) - day_zero).days % YEAR

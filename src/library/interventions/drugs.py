@@ -113,10 +113,10 @@ def _check_season(params: dict[str, Parameter]) -> None:
 def _since_scheduled_round(p: ByName, t: Numeric) -> Array:
     """The time since the latest round, if there were no `stop`."""
     in_season = time_since_round(p, t)
-    # The clock is stopped at the last round before it is divided, so that nothing switches out of season.
-    last_round = (np.floor(p.rounds) - 1) * p.spacing
-    counted = np.where(in_season < last_round, in_season, 0.0)
-    earlier_rounds = np.where(in_season < last_round, np.floor(counted / p.spacing), np.floor(p.rounds) - 1)
+    # The count stops half a spacing after the last round. Sooner, two switches would coincide, which spoils
+    # derivatives by the rounds' times. Without it, the solver would stop for nothing out of season.
+    counted = np.minimum(in_season, (np.floor(p.rounds) - 0.5) * p.spacing)
+    earlier_rounds: Array = np.floor(counted / p.spacing)
     return in_season - earlier_rounds * p.spacing
 
 
