@@ -64,13 +64,13 @@ def _time_of_crossing(run: Run, state: int, seen: float) -> float:
 
 
 def _draining(run: Run, state: int, t: float) -> list[str]:
-    """The names of the flows that would take the state below zero at this time, if they alone would."""
+    """The names of the flows that would take the state below zero at this time, if they alone would.
+
+    A flow that reads the past, as the end of a fixed wait does, need not stop when its source is empty.
+    """
     system, flows = run.system, run.system.flows
-    exits = {
-        k: -flow.change[state]
-        for k, flow in enumerate(flows)
-        if flow.change.get(state, 0) < 0 and flow.after is None
-    }
+    leaving = ((k, flow) for k, flow in enumerate(flows) if flow.change.get(state, 0) < 0)
+    exits = {k: -flow.change[state] for k, flow in leaving if not system.graph.find([flow.rate], "recall")}
     if not exits:
         return []
     y = sampled(run.dense.view, np.array([t]), system.size)[0]

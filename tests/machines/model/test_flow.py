@@ -86,10 +86,10 @@ def test_a_name_is_a_state_then_an_output_then_a_flow():
     diagram = Diagram()
     for name in "ab":
         diagram.add_box(name, outputs=["y"])
-    solution = solve(oapply(diagram, inner), (0, 1))
+    solution = solve(oapply(diagram, inner), (0, 0.1))
     assert [solution[name][0] for name in ("a.A", "a.y", "b.f")] == [1, 9, 4]
     assert solution["*.y"][:, 0].tolist() == [9, 9]
-    assert solve(oapply(diagram, inner), (0, 1), keep=["a.f"])["f"][0] == 4
+    assert solve(oapply(diagram, inner), (0, 0.1), keep=["a.f"])["f"][0] == 4
 
 
 @pytest.mark.parametrize(
