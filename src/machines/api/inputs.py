@@ -126,7 +126,7 @@ def _sources(spec: ModelSpec, inputs: Inputs) -> dict[str, _Source]:
 def _source(name: str, given: Input, shape: Shape | None) -> _Source:
     """The `shape` is the port's, or None if it has no type and so takes any."""
     if isinstance(given, Series) and not shape:
-        return _Source((), given._table)
+        return _Source((), given.table)
     if callable(given):
         traced = trace(
             FunctionSpec(given, f"the input {name}", "t", _NO_SCOPE, "input", (name,), (shape,), bare=True)

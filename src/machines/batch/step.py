@@ -206,7 +206,7 @@ class _StepGraph:
         return where(is_finite, attempt.h * _largest(errors), _HUGE_ERROR)
 
     def _with_kinks(self, error: Tracer, attempt: _TrialStep) -> Tracer:
-        """The error, raised above 1 if a rate such as max(0, g(t)) could have a pulse between the stages."""
+        """The error, raised above 1 if a rate such as max(0, g) could have a pulse between the stages."""
         kinks = list(self.system.switches.roots)
         if not kinks:
             return error

@@ -22,6 +22,8 @@ _SCIPY = ("RK23", "Radau", "BDF", "LSODA")
 _METHODS = {name.lower(): name for name in ("auto", *METHODS, *_SCIPY)}
 # Rounding would swamp the error estimate at any tighter relative tolerance.
 _TIGHTEST_RTOL = 100 * float(np.finfo(float).eps)
+# Over a very long span, the limit that looks for pulses is relaxed so as to force no more steps than this.
+_MOST_FORCED_STEPS = 1e6
 
 
 class SolverOptions(NamedTuple):
@@ -114,12 +116,12 @@ class Problem:
 
     @property
     def longest_step(self) -> float:
-        """Where a rate could hold a pulse, a step is short enough to see a pulse of half a day."""
+        """It is `dt`; but where a smooth function of time could hide a pulse, at most one unit of time."""
         if self.system.forced and self.options.method not in FIXED_STEP:
-            return min(self.hundredth, max(1.0, (self.span[1] - self.span[0]) / 1e6))
+            return min(self.hundredth, max(1.0, (self.span[1] - self.span[0]) / _MOST_FORCED_STEPS))
         return self.options.dt or math.inf
 
     @property
     def hundredth(self) -> float:
-        """Of the span, or `dt` if that is shorter."""
+        """A hundredth of the span, or `dt` if that is shorter."""
         return min((self.span[1] - self.span[0]) / 100, self.options.dt or math.inf)

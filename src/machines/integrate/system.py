@@ -140,8 +140,11 @@ class CompiledSystem:
         switches = replace(
             switches, timed=switches.timed | extra_stops, roots=switches.state_kinks | switches.roots
         )
-        self.switches, self.forced, self.decay_rates = switches, pulses.possible, pulses.decay_rates
-        self.time_switches, self.extra_stops = len(switches.timed), len(extra_stops)
+        self.switches = switches
+        self.time_switches = len(switches.timed)
+        self.extra_stops = len(extra_stops)
+        self.forced = pulses.possible
+        self.decay_rates = pulses.decay_rates
         self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
         self.root_functions = [*conditions_of(system), *switches.roots]
         self.timed_tables = switches.timed_tables

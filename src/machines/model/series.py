@@ -54,17 +54,18 @@ class Series:
         for i in np.flatnonzero(np.diff(x) <= 0)[:1]:
             raise ValueError(f"the times of a Series must increase, but {x[i + 1]:g} follows {x[i]:g}.")
         day = None if day_zero is None else np.datetime64(day_zero, "D")
-        self._table = Table.through(x, y, kind, _OUTSIDE[outside], name, day)
+        # The record that compiled code reads. It is not for users: its form may change in any release.
+        self.table = Table.through(x, y, kind, _OUTSIDE[outside], name, day)
 
     def __call__(self, t: Numbers) -> Numbers:
         if points := self._traced:
             return elementwise(lambda at: interpolate(at, points[0], points[1], *self._form), t)
         if isinstance(t, Tracer) or getattr(t, "dtype", None) == np.dtype(object):
-            return elementwise(lambda at: look_up(self._table, at), t)
-        return self._table(t)
+            return elementwise(lambda at: look_up(self.table, at), t)
+        return self.table(t)
 
     def __repr__(self) -> str:
-        knots = self._table.knots
+        knots = self.table.knots
         return f"<Series of {len(knots)} values, t = {knots[0]:g} to {knots[-1]:g}>"
 
 

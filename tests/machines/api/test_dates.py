@@ -100,7 +100,7 @@ def test_r0_simulate_and_sweep_take_dates():
     assert effective["2027-01-01"] == approx(2.97)
     for task in (wd.solve, lambda machine, *args, **options: wd.solve(machine, *args, **options)):
         runs = wd.sweep(task, CLOCK, (0, "2027-03-01"), t_eval=[1, "2027-02-01"], over={"rate": [1, 2]})
-        assert runs["x"].sel(date="2027-02-01").values == approx([31, 62])
+        assert runs["x"].swap_dims(t="date").sel(date="2027-02-01").values == approx([31, 62])
         assert runs["t"].values.tolist() == [1, 31]
 
 

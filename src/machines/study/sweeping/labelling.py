@@ -42,8 +42,7 @@ def labelled(design: Design, data: Array, labels: ResultLabels) -> xarray.DataAr
         array_class = SweptDataArray if needs_renaming else xarray.DataArray
         return array_class(data, coords, dims, name=labels.title)
     dataset_class = SweptDataset if needs_renaming else xarray.Dataset
-    dataset = dataset_class(_quantities(labels.names, titles, dims, data, labels.has_stability), coords)
-    return dataset if labels.dates is None else dataset.set_xindex("date")
+    return dataset_class(_quantities(labels.names, titles, dims, data, labels.has_stability), coords)
 
 
 def _run_coordinates(

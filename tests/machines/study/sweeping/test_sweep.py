@@ -177,6 +177,18 @@ def test_lanes_see_pulses_of_any_period_and_width(pulse, monkeypatch):
     assert found["x"].values == approx(120, 1e-3)
 
 
+def test_lanes_see_the_pulses_of_an_oscillating_state(monkeypatch):
+    machine = ContinuousMachine(
+        states={"sine": 0, "cosine": 1, "x": 0},
+        params={"level": 0},
+        dynamics=lambda u, x, p, t: [u.cosine, -u.sine, np.maximum(0, u.sine - p.level)],
+    )
+    monkeypatch.setattr("machines.batch.runs._alone", lambda *_: pytest.fail("it left its lane"))
+    levels, end = np.array([0, 0.9, 0.999]), 20 * np.pi
+    found = sweep(solve, machine, (0, end), over={"level": levels}, t_eval=[end], rtol=1e-8)
+    assert found["x"].values.ravel() == approx(end * area_above(levels), 1e-3)
+
+
 def test_a_wave_that_only_touches_its_threshold_stays_in_its_lane(monkeypatch):
     machine = ContinuousMachine(
         states={"x": 0}, params={"k": 1}, dynamics=lambda u, x, p, t: [np.maximum(0, p.k + np.cos(t))]
