@@ -6,6 +6,7 @@ would branch, as on whether the step is accepted, both results are computed and 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -33,8 +34,8 @@ _LEAST_LOG_GROWTH, _MOST_LOG_GROWTH = -2.3, 3.3  # A fifth, and ten times.
 _LEAST_LOG_ERROR = -13.0  # An error of 1e-4.
 # The error that stands for NaN or infinity, and the least whose logarithm is taken.
 _HUGE_ERROR, _TINY_ERROR = 1e10, 1e-10
-# A nonnegative state counts as negative once it is below zero by this many times its absolute tolerance.
-_NEGATIVE = 100
+# A state within this many times its absolute tolerance of zero may have either sign by error alone.
+_NOISE = 100
 # The relative error to which a step must follow the argument of a kink. For a wave, it allows about a radian.
 _KINK_RTOL = 1e-5
 # Across a kink, the method's error estimate can be about 70 times too small.
@@ -211,12 +212,28 @@ class _StepGraph:
         if not kinks:
             return error
         by_stage = [self._at(kinks, *stage) for stage in zip(attempt.times, attempt.points, strict=True)]
-        arguments = list(zip(*by_stage, strict=True))
-        raised = where(sum(map(_crosses, arguments)), _KINK_PENALTY * error, error)
-        for g in arguments:
+        crossings: list[Tracer] = []
+        risks: list[Tracer] = []
+        for kink, g in zip(kinks, zip(*by_stage, strict=True), strict=True):
+            is_known = self._exceeds_noise(kink, g)
+            crossings.append(where(is_known, _crosses(g), 0.0))
+            risks.append(where(is_known, _risk_of_pulse(g), 0.0))
+        raised = where(sum(crossings[1:], crossings[0]), _KINK_PENALTY * error, error)
+        for risk in risks:
             # A NaN, as on the unused side of a `where`, is passed over.
-            raised = _larger(_risk_of_pulse(g), raised)
+            raised = _larger(risk, raised)
         return where(attempt.h > _NARROWEST_PULSE * self.settings.shortest, raised, error)
+
+    def _exceeds_noise(self, kink: int, g: Sequence[Tracer]) -> Tracer:
+        """Whether a kink's argument is more than the error of the states that it reads, if it reads any.
+
+        A guard such as max(I, 0) would otherwise keep the steps short long after I has died away.
+        """
+        source = self.system.graph
+        tolerances = [self.atol[source.nodes[leaf][2]] for leaf in source.find([kink], "state")]
+        if not tolerances:
+            return Tracer(self.graph, ONE)
+        return _largest([abs(value) for value in g]) > _NOISE * reduce(_smaller, tolerances)
 
     def _controlled_size(self, h: Tracer, log_error: Tracer, is_accepted: Tracer) -> Tracer:
         after_success = _LAST_ERROR_GAIN * self.control[driver.LOG_ERROR] - _ERROR_GAIN * log_error
@@ -259,7 +276,7 @@ class _StepGraph:
         """
         minima = list(self.minima)
         faults = [-self.control[driver.HEALTH]]
-        faults += [-self.y[i] - _NEGATIVE * self.atol[i] for i in self.system.nonnegative.tolist()]
+        faults += [-self.y[i] - _NOISE * self.atol[i] for i in self.system.nonnegative.tolist()]
         for i in self.system.infected.tolist():
             minima[i], has_returned = _followed(minima[i], abs(self.y[i]), self.atol[i], self.wanted == 0)
             faults.append(has_returned)
