@@ -30,7 +30,7 @@ from machines.solvers.methods import FIXED_STEP
 from machines.trace.function import Trace, trace
 from machines.trace.function_spec import Scope
 from machines.trace.primitive import depending_on, state_function, trace_event, trigger_of
-from machines.transform.delays import EARLIER, SETTINGS, Continuation
+from machines.transform.delays import EARLIER, SETTINGS, Restart
 from machines.transform.passes import JumpPass
 
 
@@ -124,12 +124,12 @@ def _joined_to_run(
     return past
 
 
-def _restart(past: History | None, inputs: dict[str, Table]) -> tuple[Continuation | None, dict[str, Table]]:
+def _restart(past: History | None, inputs: dict[str, Table]) -> tuple[Restart | None, dict[str, Table]]:
     """If lags reach into an earlier run: which constants it had otherwise, and a table more with those."""
     if past is None or past.dense is None:
         return None, inputs
     changed, settings = past.changes()
-    return Continuation(changed), {**inputs, SETTINGS: settings}
+    return Restart(changed), {**inputs, SETTINGS: settings}
 
 
 def _traced_additions(
@@ -159,7 +159,7 @@ def _compiled_system(
     spec: ModelSpec,
     closed: Closed,
     additions: _Additions,
-    restart: Continuation | None,
+    restart: Restart | None,
     directions: tuple[Direction, ...],
     jump_pass: JumpPass | None,
 ) -> CompiledSystem:

@@ -16,7 +16,7 @@ from machines.expression.tracer import Tracer, where
 from machines.model.flow import Transition, weighted_sum
 from machines.model.system import OpenSystem, Trigger
 from machines.stochastic.factoring import changing_between_jumps, weights_and_factors
-from machines.transform.states import Hidden, NewStates
+from machines.transform.states import HiddenStates, NewStates
 from machines.transform.waits.factors import Factors
 from machines.transform.waits.stages import is_move, rates_per_member, scaled_and_added, waiting_flows
 
@@ -43,7 +43,7 @@ class Wait(NamedTuple):
 
 
 @dataclass
-class JumpProcess(Hidden):
+class JumpProcess(HiddenStates):
     """The jumps of a system. The flows with a rate are in groups, and those of a group share a factor.
 
     Euler-multinomial steps need no factoring. They have one group, and no weights or factors.

@@ -36,9 +36,6 @@ class Restart:
     changed: tuple[int, ...]
 
 
-Continuation = Restart
-
-
 @dataclass(frozen=True)
 class Delays:
     """What a run must know of a system's lags.

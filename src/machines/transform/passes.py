@@ -41,9 +41,6 @@ class LoweredSystem(NamedTuple):
     pulses: Pulses
 
 
-Passed = LoweredSystem
-
-
 def run_passes(
     system: OpenSystem,
     labels: Sequence[str],

@@ -42,9 +42,6 @@ class HiddenStates:
     stages: WorkingNotes[list[int]] = field(default_factory=list)
 
 
-Hidden = HiddenStates
-
-
 class NewStates:
     """Adds hidden states to an editable system, one at a time.
 
