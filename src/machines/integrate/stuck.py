@@ -130,17 +130,17 @@ def check_sliding(run: Run, h: float) -> None:
             )
 
 
-class _Point(NamedTuple):
+class _PhasePoint(NamedTuple):
     """A time, and the states at it."""
 
     t: float
     y: Array
 
-    def moved(self, h: float, slope: Array) -> "_Point":
-        return _Point(self.t + h, self.y + h * slope)
+    def moved(self, h: float, slope: Array) -> "_PhasePoint":
+        return _PhasePoint(self.t + h, self.y + h * slope)
 
 
-def _sides(run: Run, point: _Point) -> Mask:
+def _sides(run: Run, point: _PhasePoint) -> Mask:
     """On which side of each switch a point lies."""
     return run.root_functions(*point)[len(run.system.conditions) : len(run.system.root_functions)] > 0
 
@@ -156,9 +156,9 @@ def _sliding(run: Run, h: float) -> int | None:
     return _first_marked(run, (far != near) & (from_near != near) & (from_far == near))
 
 
-def _across_next_switch(run: Run, h: float) -> tuple[_Point, _Point] | None:
+def _across_next_switch(run: Run, h: float) -> tuple[_PhasePoint, _PhasePoint] | None:
     """Points just before and just after the first switch that 40 Euler steps of h meet, if they meet one."""
-    point = _Point(run.step.t, run.y.copy())
+    point = _PhasePoint(run.step.t, run.y.copy())
     sides = _sides(run, point)
     for _ in range(40):
         slope = run.rates(*point)

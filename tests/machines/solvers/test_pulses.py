@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from machines import ContinuousMachine, DelayMachine, Event, Flow, Series, simulate, solve
+from machines import ContinuousMachine, DelayMachine, Event, Flow, Series, fit, simulate, solve
 
 ADAPTIVE = ["auto", "RK45", "Tsit5", "DOP853", "RK45S", "Rodas5P", "RK23", "Radau", "BDF", "LSODA"]
 RAMP = Series([0, 10], [0, 10], outside="hold")
@@ -153,3 +154,11 @@ def test_a_stochastic_run_sees_the_pulses(method):
     )
     counts = simulate(births, (0, 365), runs=20, method=method, seed=1)["n"][:, -1]
     assert counts.mean() == pytest.approx(554.831, abs=4 * math.sqrt(554.831 / 20))
+
+
+@pytest.mark.parametrize("wave", ["time", "clock"])
+def test_a_fit_finds_the_threshold_of_daily_pulses(wave):
+    machine = accumulator(SPELLINGS["maximum"], wave).with_params({"omega": 2 * np.pi, "level": 0.5})
+    days = np.arange(30.0, 181, 30)
+    found = fit(machine, pd.Series(days * DAILY / 4, days), "x", {"level": (0.2, 0.95)}, start=0)
+    assert found.params["level"] == pytest.approx(0.75, rel=1e-4)
