@@ -172,7 +172,8 @@ def _outputs(u: ByName, x: ByName, p: ByName, population: Array, **more: Array) 
         "population": population,
         "susceptible": u.S,
         "prevalence": u.I / population,
-        "incidence": (p.susceptibility * x.eir + x.importation) * u.S,
+        # The two rates of `_infections`, so that a stochastic run counts this as their events.
+        "incidence": p.susceptibility * x.eir * u.S + x.importation * u.S,
         **more,
     }
 

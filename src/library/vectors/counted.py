@@ -1,5 +1,8 @@
 """Mosquitoes as counts, with no incubation or a fixed one."""
 
+from collections.abc import Callable
+from functools import lru_cache, partial
+
 import numpy as np
 
 from library.declarations import Individuals, declare
@@ -71,6 +74,7 @@ def sei(
     coldest_development: float = 16,
     initial_prevalence: float = 0,
     initial_incubating: float = 0,
+    stages: int | None = None,
 ) -> Machine:
     """Counts of mosquitoes that incubate (E) for exactly n = `incubation` days, by default 10.
 
@@ -85,8 +89,11 @@ def sei(
     Given `degree_days`, the parasite develops at (T − 16) a day until it has that many, and not at all below
     16 °C. Detinova (1962) gives 111 for P. falciparum. T is the input `air_temperature`. The input
     `emergence` replaces the births gM.
+
+    Given `stages` = j, incubation has an Erlang distribution with the same mean, and the model has no delay.
+    A share (1 + (g + κ)n/j)⁻ʲ then survives it, in place of exp(−(g + κ)n).
     """
-    keywords = dict(locals())
+    keywords = dict(locals(), stages=None)
     inputs = dict(BREEDING_INPUTS)
     if degree_days is None:
         keywords |= {"incubation": 10 if incubation is None else incubation, "coldest_development": None}
@@ -101,7 +108,7 @@ def sei(
             STATES, S=_initial_susceptible, E=_initial_incubating, I=_initial_infectious
         ),
         outputs=VECTOR_OUTPUTS,
-        flows=_sei,
+        flows=_sei_flows(stages),
         readout=_sei_readout,
         infected=["E", "I"],
         nonnegative=["S", "E", "I"],
@@ -109,12 +116,18 @@ def sei(
     return declare(vector, Individuals(("S", "E", "I")))
 
 
-def _sei(u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
+# Machines with the same number of stages get the same function, and so share one trace.
+@lru_cache(typed=True)
+def _sei_flows(stages: int | None) -> Callable[..., dict[str, Flow]]:
+    return partial(_sei, stages)
+
+
+def _sei(stages: int | None, u: ByName, x: ByName, p: ByName, t: float) -> dict[str, Flow]:
     if hasattr(p, "degree_days"):
         warmth = np.maximum(x.air_temperature - p.coldest_development, 0)
-        matured = Flow("E", "I", after=p.degree_days, speed=warmth)
+        matured = Flow("E", "I", after=p.degree_days, speed=warmth, stages=stages)
     else:
-        matured = Flow("E", "I", after=p.incubation)
+        matured = Flow("E", "I", after=p.incubation, stages=stages)
     return {
         "born": Flow(None, "S", births(x, x.mortality * p.population)),
         "infected": Flow("S", "E", infection(p.competence * x.exposure * u.S)),

@@ -13,6 +13,7 @@ from machines.expression.lags import push_down, steady
 from machines.expression.tables import Array
 from machines.model.infection import IMPORTED
 from machines.model.names import BadName
+from machines.model.strata import LEVELS
 from wiring import listing, suggestion
 
 # A term whose gains and losses differ by less than this share of them only moves individuals.
@@ -54,8 +55,10 @@ def _named(field: VectorField, name: str) -> list[int]:
         return list(layout.part(entries)[1].tolist())
     if layout.knows(name):
         return list(layout.select(f"*.{name.removeprefix('*.')}").index.ravel().tolist())
-    if inside := [i for i in field.infected.tolist() if f".{name}." in f".{field.labels[i]}"]:
-        return inside
+    # `levels.I` is the level I of a machine that is stratified by another, even if a compartment is I too.
+    for box in (name, f".{name}".replace(f".{LEVELS}.", ".")[1:]):
+        if inside := [i for i in field.infected.tolist() if f".{box}." in f".{field.labels[i]}"]:
+            return inside
     raise BadName(f"infected= names {name!r}, which is no state. {suggestion(name, layout.paths)}")
 
 

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 from machines.api.dates import as_dates, time_index
+from machines.compose.additivity import with_levels_apart
+from machines.compose.counting import flows_in_signal
 from machines.expression.tables import Array, Index
 from machines.integrate.output import Columns, layout_for
 from machines.integrate.system import CompiledSystem
@@ -65,9 +67,29 @@ def first_flow_position(system: CompiledSystem) -> int:
 
 
 def waiting_flow_positions(system: CompiledSystem) -> set[int]:
-    """The positions of the flows that end a fixed wait. In a stochastic run they have no rate."""
+    """The positions of the flows that end a fixed wait, and of all that reads them. They have no rate."""
     assert isinstance(system.hidden, JumpProcess)
-    return {first_flow_position(system) + wait.flow for wait in system.hidden.waits}
+    return {system.own + k for k in system.hidden.without_rate}
+
+
+def counted_flows(system: CompiledSystem, position: int) -> list[int] | None:
+    """The flows whose events make up the total of a flow, or of an output that is a sum of flows.
+
+    It is None for a state or any other output, whose total is an integral. The result counts from flow 0.
+    """
+    assert isinstance(system.hidden, JumpProcess)
+    first_flow = first_flow_position(system)
+    if position >= first_flow:
+        return [position - first_flow]
+    if position < system.own:
+        return None
+    flows = flows_in_signal(system.spec, system.hidden.input_shapes, position - system.own)
+    if flows is None and position in waiting_flow_positions(system):
+        raise ValueError(
+            f"the output {system.outputs.labels[position - system.own]} reads the end of a fixed wait, which "
+            "has no rate in a stochastic run, and is not a sum of flows that could be counted."
+        )
+    return flows
 
 
 class Ensemble:
@@ -153,18 +175,32 @@ class Ensemble:
             raise ValueError(
                 f"the flow {name} waits, so in a random run it has no rate. Count it with total()."
             )
+        if is_total:
+            self._count_sums_of_flows(wanted)
         if missing := tuple(i for i in wanted if (is_total, i) not in self._stored):
             self._store(RecordedColumns(integrals=missing) if is_total else RecordedColumns(readings=missing))
         rows = np.stack([self._stored[is_total, i] for i in wanted])
         gathered = selection.gathered(rows.reshape(*positions.shape, *rows.shape[1:]))
         return np.asarray(np.moveaxis(gathered, -2, 0))
 
+    def _count_sums_of_flows(self, positions: list[int]) -> None:
+        """Store the totals of those of these outputs that are sums of flows, which are counts of events."""
+        unknown = [i for i in positions if (True, i) not in self._stored]
+        sums = {i: flows for i in unknown if (flows := counted_flows(self._system, i))}
+        needed = {flow for flows in sums.values() for flow in flows}
+        if missing := tuple(k for k in sorted(needed) if (True, self._first_flow + k) not in self._stored):
+            self._store(RecordedColumns(flows=missing))
+        for i, flows in sums.items():
+            self._stored[True, i] = np.sum([self._stored[True, self._first_flow + k] for k in flows], axis=0)
+
     def __getitem__(self, name: str) -> Array:
         """A state, an output, or a flow's rate. For a rate, the same runs are done again."""
         return self._read(name, is_total=False)
 
     def total(self, name: str) -> Array:
-        """How much a flow has moved since the start. For a state or an output, its integral over time.
+        """How much a flow has moved since the start. An output that is a sum of flows counts as those flows.
+
+        For a state or any other output, it is the integral over time.
 
         For an integral, the same runs are done again.
         """
@@ -227,9 +263,10 @@ class Ensemble:
         if names is None:
             names = self._layouts[0].paths or self._names
         curves: list[tuple[str, Array]] = []
-        for name in [names] if isinstance(names, str) else names:
+        for name in with_levels_apart(self._system.spec, names):
             selection, positions = self._select(name)
             is_flow = bool(np.min(positions) >= self._first_flow)
+            is_flow |= not waiting_flow_positions(self._system).isdisjoint(positions.ravel().tolist())
             values = self._read(name, is_flow).reshape(len(self), -1, len(self.t))
             titles = [f"{label} (total)" if is_flow else label for label in selection.labels]
             curves += zip(titles, values.swapaxes(0, 1), strict=True)

@@ -12,6 +12,7 @@ import numpy as np
 from machines.api.dates import check_day_zero
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
+from machines.compose.shared_stages import with_common_stages
 from machines.model.errors import callers_level
 from machines.model.model import Model
 from machines.model.spec import Composite, ModelSpec, fill_with
@@ -163,6 +164,7 @@ def composed(
     diagram: Diagram, models: Mapping[str, Model], strata: Strata | None = None, rates: Sequence[float] = ()
 ) -> CompositeMachine:
     """`oapply` on records in box order. With `strata` the boxes are levels, and `rates` are the moves'."""
+    models = with_common_stages(diagram.netlist, models)
     parts = {name: model.spec for name, model in models.items()}
     alike = (each for each in tuple(_recent) if each.strata == strata and _is_same(each, diagram, parts))
     known = next(alike, None)
@@ -295,6 +297,8 @@ def parts_of(machine: CompositeMachine) -> dict[str, Machine]:
 def replace(machine: CompositeMachine, boxes: Mapping[str, Machine]) -> CompositeMachine:
     """The composite with other machines in these boxes. A dotted path names a box inside a box."""
     parts = parts_of(machine)
+    if composite_of(machine).levels_box and (last := list(parts)[-1]) in boxes:
+        raise WiringError(f"the box {last} gives the levels, so it cannot be replaced. Call stratify again.")
     inside: dict[str, dict[str, Machine]] = {}
     for path, new in boxes.items():
         name, _, rest = path.partition(".")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -18,9 +19,11 @@ from machines.model.names import UNDESCRIBED, Layout, Numbers
 from machines.model.outputs import are_states_in_order, check_output_names, misleading_names
 from machines.model.parameter import Meaning, Parameter, ParameterSpace
 from machines.model.spec import Primitive, UserFunction
+from machines.model.stages import staged_layout, staged_marks, staged_values
 from machines.model.state import InitialValue, State, description_of
 from machines.model.values import Values, Whole
-from machines.trace.primitive import flow_names
+from machines.trace.flows import erlang_waits
+from machines.trace.primitive import typical_flows
 from wiring import PortsLike, as_ports, check_name, listing, ports_key
 
 # A factory that is called once for each of 10,000 villages then has one specification to trace.
@@ -152,12 +155,28 @@ def _define(
             (typical, values),
         )
         _check_signatures(spec)
-        if warning := _check_outputs(spec):
+        flows = typical_flows(spec)
+        spec = _with_stages(spec, erlang_waits(flows, layout))
+        if warning := _check_outputs(spec, flows):
             # Such a box is not kept, so that the next one like it gets the warning too.
             warnings.warn(warning, stacklevel=callers_level())
         else:
             _specs[key] = spec
-    return Model(spec, values, start)
+    return Model(spec, values, staged_values(start, layout, spec.states) if spec.erlang_waits else start)
+
+
+def _with_stages(box: Primitive, counts: Mapping[int, int]) -> Primitive:
+    """The box in which the states at these entries are divided into so many stages."""
+    if not counts:
+        return box
+    states = staged_layout(box.states, counts)
+    return replace(
+        box,
+        states=states,
+        infected=staged_marks(box.infected, box.states, states),
+        nonnegative=staged_marks(box.nonnegative, box.states, states),
+        erlang_waits=frozenset(counts),
+    )
 
 
 class _States(NamedTuple):
@@ -206,16 +225,15 @@ def _described(layout: Layout, declared: Mapping[str, State]) -> Layout:
     return _shared_layout("state", layout.paths, layout.shapes, descriptions=descriptions)
 
 
-def _check_outputs(box: Primitive) -> str | None:
+def _check_outputs(box: Primitive, flows: Mapping[str, object] | None) -> str | None:
     """Refuse outputs that have no meaning without a readout. Return a warning if their names mislead."""
     outputs, states = tuple(box.outputs), box.states.paths
     if box.readout or set(outputs) <= set(states):
         return None
-    flows = flow_names(box)
     if are_states_in_order(outputs, states):
-        return misleading_names(outputs, states, flows or ())
+        return misleading_names(outputs, states, list(flows or ()))
     if flows is not None:
-        check_output_names(outputs, states, flows)
+        check_output_names(outputs, states, list(flows))
     return None
 
 

@@ -15,13 +15,16 @@ from machines.api.field import computed_start
 from machines.api.inputs import Closed, Inputs, close, with_inputs_fed
 from machines.api.machine import Machine
 from machines.api.solution import Solution
+from machines.compose.erlang import staged_additions
 from machines.expression.tables import Array, Table
 from machines.integrate.history import GivenHistory, History, Setting
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.model.errors import callers_level
 from machines.model.event import Event
+from machines.model.names import Layout
 from machines.model.spec import ModelSpec
+from machines.model.stages import has_stages, staged_values, totals_layout
 from machines.model.starts import check_start
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
@@ -146,7 +149,10 @@ def _traced_additions(
         return _Additions(constant_past=constant_past)
     params = spec.params
     values = constants[: params.layout.size]
-    scope = Scope(spec.states, closed.inputs, params.layout, start, values, params.identity(values))
+    # As in a box, these functions see a state that has stages as its total.
+    totals = totals_layout(spec.states)
+    typical = start if totals is spec.states else staged_values(start, spec.states, totals)
+    scope = Scope(totals, closed.inputs, params.layout, typical, values, params.identity(values))
     history = None if function is None else trace(state_function(function, "history", "pt", scope, "omit"))
     event_traces = tuple(trace_event(event, "uxpt", scope) for event in events)
     additions = _Additions(events, event_traces, history, constant_past)
@@ -168,7 +174,9 @@ def _compiled_system(
     def compiled() -> CompiledSystem:
         system = closed.body
         if additions.events or additions.history or additions.constant_past:
-            system = edited(system, lambda body: _with_additions(body, additions), by_position=True)
+            system = edited(
+                system, lambda body: _with_additions(body, additions, spec.states), by_position=True
+            )
         if directions:
             check_differentiable(system, restart)
         powers = {name: table.coefs.shape[1] for name, table in closed.tables.items()}
@@ -182,15 +190,17 @@ def _compiled_system(
     return closed.body.remember(key, compiled)
 
 
-def _with_additions(body: OpenSystem, additions: _Additions) -> OpenSystem:
+def _with_additions(body: OpenSystem, additions: _Additions, states: Layout) -> OpenSystem:
     system = depending_on(body.editable(), additions.traces)
     constant = set(additions.constant_past)
     history: Sequence[int | None] = [None if i in constant else node for i, node in enumerate(body.history)]
-    if additions.history:
-        given = additions.history.into(system.graph)
-        history = [own if node is None else node for node, own in zip(given, history, strict=True)]
+    given = additions.history.into(system.graph) if additions.history else []
     pairs = zip(additions.events, additions.event_traces, strict=True)
     triggers = [trigger_of(system.graph, event, traces) for event, traces in pairs]
+    if has_stages(states):
+        triggers, given = staged_additions(system.graph, states, triggers, given)
+    if given:
+        history = [own if node is None else node for node, own in zip(given, history, strict=True)]
     triggers = with_inputs_fed(body, system.graph, triggers)
     return replace(system, history=history, triggers=[*triggers, *body.triggers])
 

@@ -30,8 +30,10 @@ from machines.model.event import Event, as_events
 from machines.model.model import Model
 from machines.solvers.memory import check_fits
 from machines.stochastic.particles import Particles
+from machines.stochastic.process import JumpPassFor
 from machines.stochastic.simulation import STOCHASTIC_METHODS, Simulation, check_method
 from machines.stochastic.snapshot import RecordedColumns
+from wiring import listing
 
 Seed: TypeAlias = int | np.random.Generator | None
 _InitialValues: TypeAlias = Mapping[str, ArrayLike] | ArrayLike | None
@@ -111,8 +113,18 @@ def build_simulation(
 ) -> Simulation:
     """The arguments are those of `simulate`, once checked. With new numbers, nothing is compiled again."""
     build = partial(build_problem, machine, span, _SOLVER_OPTIONS, u0, params, inputs, events=events)
-    problem = build(jump_pass=STOCHASTIC_METHODS[method].jump_pass)
-    return Simulation(problem, method, dt, partial(_expected_jumps, build))
+    problem = build(jump_pass=JumpPassFor(STOCHASTIC_METHODS[method].jump_pass, machine.model.spec))
+    simulation = Simulation(problem, method, dt, partial(_expected_jumps, build))
+    process = simulation.code.process
+    if process.independent:
+        warnings.warn(
+            f"the flow {listing(process.names[k] for k in process.independent)} has each=, but what feeds it "
+            "is not a flow or a sum of flows, on wires without weights. So it is an ordinary rate, and its "
+            "events are independent of any others. Name the output after its flow, and use share= for a "
+            "part of it.",
+            stacklevel=callers_level(),
+        )
+    return simulation
 
 
 def _expected_jumps(build_deterministic: Callable[[], Problem], simulation: Simulation) -> float:

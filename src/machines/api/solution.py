@@ -11,6 +11,7 @@ import numpy as np
 
 from machines.api.dates import Times, as_dates, as_days, time_index
 from machines.api.reading import RunReader
+from machines.compose.additivity import is_additive, with_levels_apart
 from machines.expression.tables import Array
 from machines.integrate.output import times_outside
 from machines.integrate.trajectory import Trajectory
@@ -122,9 +123,9 @@ class Solution:
         days = self.t if times is None else times
         along = as_dates(self.spec, days) if self.is_dated else days
         described = partial(describe, self.spec)
-        return plot_solution(
-            along, lambda some: reader.table(some, times), names, ax, reader.states.labels, described
-        )
+        shown = None if names is None else with_levels_apart(self.spec, names)
+        addable = (label for label in reader.states.labels if is_additive(self.spec, label))
+        return plot_solution(along, lambda some: reader.table(some, times), shown, ax, addable, described)
 
     def _smooth_times(self) -> Array | None:
         """More times to plot, or None if the user chose them.

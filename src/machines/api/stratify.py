@@ -9,6 +9,7 @@ import numpy as np
 
 from machines.api.machine import Machine, check_machine
 from machines.api.oapply import CompositeMachine, composed
+from machines.api.product import level_names, stratified_by
 from machines.compose.cautions import cautions, mixing_cautions
 from machines.expression.tables import Array
 from machines.model.errors import callers_level
@@ -30,7 +31,7 @@ _NOBODY = 1e-9
 
 def stratify(
     machine: Machine,
-    levels: Iterable[str],
+    levels: Iterable[str] | Machine,
     *,
     params: Mapping[str, ByLevel] | None = None,
     shares: ByLevel = None,
@@ -40,6 +41,7 @@ def stratify(
     ratios: Mapping[str, str] | None = None,
     mixing: Mapping[tuple[str, str], ByLevel] | None = None,
     balanced: bool = False,
+    factors: Mapping[str, Mapping[str, float]] | None = None,
 ) -> CompositeMachine:
     """A composite with the machine's ports, and a copy of it in one box for each level.
 
@@ -48,12 +50,21 @@ def stratify(
              moves={("child", "adult"): 1 / (15 * 365)}, born="child")
     ```
 
-    Each level gets the inputs. Outputs that are counts add, and one of the form a/b, such as a prevalence,
-    becomes Σa/Σb. Values for the levels are a list in their order, or a dict by their names.
+    Each level gets the inputs, or its share of those whose type is additive. Outputs that are counts add, and
+    one of the form a/b, such as a prevalence, becomes Σa/Σb. Values for the levels are a list in their order,
+    or a dict by their names.
+
+    If `levels` is a machine, its compartments are the levels, its initial values give the shares, and its
+    flows are the moves. The levels are then one well-mixed population. That machine's ports join the result,
+    and its parameters and flows are in the box `levels`.
+
+    ```python
+    stratify(host, vaccination, params={"susceptibility": [0.5, 0.1]}, factors={"vaccinated": {"I": 0}})
+    ```
 
     Args:
         machine: What each level is a copy of. It may be stratified already.
-        levels: The levels' names.
+        levels: The levels' names, or a machine with flows.
         params: A parameter's name to its value in each level.
         shares: Each level's share of the initial states, and of a parameter called `population`.
             Without it, each level is a whole copy.
@@ -65,14 +76,23 @@ def stratify(
         ratios: An output that is a mean to the output that weights it.
         mixing: `{(output, input): matrix}`. Level i's input also gets Σⱼ `matrix[i, j]` · level j's output.
         balanced: Says that moves and births keep each level's size, so that a fixed `population` stays true.
+        factors: If `levels` is a machine: for one of its flows, the factor on its rate in each compartment
+            of `machine` that is named.
     """
     check_machine(machine, "what is stratified")
-    names = _names(levels)
+    if isinstance(levels, Machine):
+        _check_not_given({"shares": shares, "moves": moves, "mixing": mixing})
+    elif factors is not None:
+        raise TypeError("factors goes with a machine as the levels. For a list of levels, give moves.")
+    names = _names(level_names(levels) if isinstance(levels, Machine) else levels)
     given = {
         name: _each(values, names, f"params[{name!r}]") for name, values in _dict(params, "params").items()
     }
     share_of = {} if shares is None else dict(zip(names, _shares(shares, names), strict=True))
-    factors = {port: _factors(machine, port, each, names) for port, each in _dict(weights, "weights").items()}
+    weighted = {
+        port: _weights(machine, port, each, names) for port, each in _dict(weights, "weights").items()
+    }
+    counts = [name for name, port in machine.inputs.items() if port.type and port.type.additive]
     rates = _moves(_dict(moves, "moves"), names)
     strata = Strata(
         shares=share_of,
@@ -81,20 +101,37 @@ def stratify(
         ratios=_ratios(machine, _dict(ratios, "ratios")),
         matrices={
             port: dict(zip(names, map(tuple, matrix.tolist()), strict=True))
-            for port, matrix in factors.items()
+            for port, matrix in weighted.items()
             if matrix.ndim == 2
         },
+        divided=tuple(port for port in counts if share_of and port not in weighted),
     )
     models = {}
     for k, name in enumerate(names):
         own_params = {key: values[k] for key, values in given.items()}
         models[name] = _level(machine.model, own_params, name, share_of.get(name))
-    diagram = _diagram(machine, names, factors, _dict(mixing, "mixing"))
+    if isinstance(levels, Machine):
+        return stratified_by(
+            machine, levels, models, replace(strata, divided=tuple(counts)), weighted, factors
+        )
+    diagram = _diagram(machine, names, strata, weighted, _dict(mixing, "mixing"))
     whole = composed(diagram, models, strata, list(rates.values()))
     mixed_twice = mixing_cautions(machine.model.spec, (port for _, port in mixing or ()))
-    for caution in (*mixed_twice, *cautions(machine.model, strata, given, factors, balanced)):
+    for caution in (*mixed_twice, *cautions(machine.model, strata, given, weighted, balanced)):
         warnings.warn(caution, stacklevel=callers_level())
     return whole
+
+
+def _check_not_given(arguments: Mapping[str, object]) -> None:
+    """Refuse the arguments whose work a machine that gives the levels does itself."""
+    reasons = {
+        "shares": "its initial values give the shares. Change them with its with_states",
+        "moves": "its flows are the moves. Add a flow to it",
+        "mixing": "the levels are then one well-mixed population. Give a list of levels",
+    }
+    for name, value in arguments.items():
+        if value is not None:
+            raise TypeError(f"{name} cannot go with a machine as the levels, as {reasons[name]}.")
 
 
 def _level(model: Model, params: Mapping[str, float | Array], name: str, share: float | None) -> Model:
@@ -115,7 +152,8 @@ def _level(model: Model, params: Mapping[str, float | Array], name: str, share: 
 def _diagram(
     machine: Machine,
     names: list[str],
-    factors: Mapping[str, Array],
+    strata: Strata,
+    weights: Mapping[str, Array],
     mixing: Mapping[tuple[str, str], ByLevel],
 ) -> Diagram:
     """A box for each level. Each input feeds every level, and every level feeds each output."""
@@ -135,9 +173,10 @@ def _diagram(
         ]
     diagram = Diagram(inputs, machine.outputs)
     for k, name in enumerate(names):
-        weight = {port: each[k] for port, each in factors.items() if each.ndim == 1}
+        weight = {port: each[k] for port, each in weights.items() if each.ndim == 1}
+        inward = weight | dict.fromkeys(strata.divided, strata.shares.get(name, 1.0))
         diagram.add_box(name, machine.inputs, machine.outputs)
-        diagram.add_wires([(port, f"{name}.{port}", weight.get(port, 1)) for port in machine.inputs])
+        diagram.add_wires([(port, f"{name}.{port}", inward.get(port, 1)) for port in machine.inputs])
         diagram.add_wires([(f"{name}.{port}", port, weight.get(port, 1)) for port in machine.outputs])
     diagram.add_wires(between_levels)
     return diagram
@@ -145,7 +184,10 @@ def _diagram(
 
 def _names(levels: Iterable[str]) -> list[str]:
     if isinstance(levels, str | set | Mapping) or not isinstance(levels, Iterable):
-        raise TypeError(f'levels must be a list of names, such as ["child", "adult"], not {levels!r}.')
+        raise TypeError(
+            f'levels must be a list of names, such as ["child", "adult"], not {levels!r}. '
+            "A machine with flows may give them too."
+        )
     names = [str(check_name(name, "a level")) for name in levels]
     if not names:
         raise ValueError("stratify needs at least one level.")
@@ -225,7 +267,7 @@ def _shares(values: ByLevel, names: list[str]) -> list[float]:
     return list(shares.tolist())
 
 
-def _factors(machine: Machine, port: str, values: ByLevel, names: list[str]) -> Array:
+def _weights(machine: Machine, port: str, values: ByLevel, names: list[str]) -> Array:
     """The `weights` of one port: a number for each level, or for an input a row for each level."""
     _known(port, [*machine.inputs, *machine.outputs], "port", "weights")
     factors = _numbers(values, names, f"weights[{port!r}]")

@@ -39,11 +39,11 @@ def cautions(
             "make untrue in each level. Compute it from the compartments, or if they keep every level's "
             "size, pass balanced=True."
         )
-    scaling = scaling_of(spec, system)
+    scaling = scaling_of(spec, system, strata.divided)
     for port, nodes in outputs.items():
         if port not in weighted and port not in strata.ratios:
             yield from _output_cautions(port, nodes, scaling, bool(strata.shares), port in readers)
-    if strata.shares and (names := _undivided_flows(model, system, varied, weighted)):
+    if strata.shares and (names := _undivided_flows(model, system, scaling, varied, weighted)):
         yield (
             f"the flow {listing(names)} does not shrink with a level's share, so every level gets all of it. "
             "Divide its parameter among the levels with params=, or its input with weights=."
@@ -98,16 +98,23 @@ def _output_cautions(
         yield f"the output {port} is added over the levels, but does not look like a count. {advice}"
 
 
+def density_dependent_flows(system: OpenSystem) -> list[str]:
+    """The flows whose rate for each member changes if all the states are scaled alike, as βSI does."""
+    rates = [flow.rate for flow in system.flows]
+    degrees = Scaling(system.graph, rates).degrees
+    named = zip(system.flow_names.labels, rates, strict=True)
+    return [name for name, rate in named if rate != ZERO and degrees[rate] != 1]
+
+
 def _params_read(system: OpenSystem, nodes: Collection[int]) -> set[int]:
     """The positions of the parameters that these nodes depend on."""
     return {system.graph.nodes[node][2] for node in system.graph.find(nodes, "param")}
 
 
 def _undivided_flows(
-    model: Model, system: OpenSystem, varied: Collection[str], weighted: Collection[str]
+    model: Model, system: OpenSystem, scaling: Scaling, varied: Collection[str], weighted: Collection[str]
 ) -> list[str]:
     """The flows that read nothing which differs by level, such as a constant number of births."""
-    scaling = scaling_of(model.spec, system)
     space = model.spec.params
     by_level = {i for name in varied for i in space.select(name, model.values).index.ravel().tolist()}
     return [

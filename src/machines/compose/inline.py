@@ -8,14 +8,17 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
+from machines.compose.erlang import with_stages
+from machines.compose.product import product_system
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.compose.shared_states import CopiedBox, joined_ticks, shared_start
-from machines.compose.strata import Level, as_one_population
+from machines.compose.strata import Level, as_one_population, divided_input
 from machines.expression.graph import MIX, ONE, ZERO, Graph
 from machines.model.errors import BadFunction
 from machines.model.flow import Transition
 from machines.model.names import BadName, Layout, Shape
-from machines.model.spec import Composite, GraphBox, ModelSpec, Primitive
+from machines.model.spec import Composite, GraphBox, LevelsBox, ModelSpec, Primitive
+from machines.model.stages import has_stages
 from machines.model.system import NO_FLOWS, Checks, OpenSystem, Trigger, Untraced
 from machines.model.ticks import without_ticks
 from machines.replicas.copies import Wires
@@ -54,12 +57,17 @@ def composed_system(spec: ModelSpec) -> OpenSystem:
 
 def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
     if isinstance(spec, Primitive):
-        return plain(trace_primitive(spec, Layout("input", spec.inputs, inputs)))
+        system = plain(trace_primitive(spec, Layout("input", spec.inputs, inputs)))
+        if has_stages(spec.states) or any(flow.stages for flow in system.flows):
+            return with_stages(system, spec.written_states, spec.states, spec.written_outputs)
+        return system
     if isinstance(spec, GraphBox):
         for name, given, wanted in zip(spec.inputs, inputs, spec.system.inputs.shapes, strict=True):
             if given != wanted:
                 raise WrongShape(f"the input {name} has the shape {wanted}, but is fed the shape {given}.")
         return spec.system
+    if spec.levels_box:
+        return _product(spec, spec.levels_box, inputs)
     with collector_paused():
         vectors = vector_ports(spec, inputs)
         parts = spec.parts.items() if vectors else ()
@@ -73,6 +81,19 @@ def _built(spec: ModelSpec, inputs: tuple[Shape, ...]) -> OpenSystem:
                 if folded := kinds.folded(system, [template.body for template, _ in inliner.boxes.values()]):
                     return unfolded(folded)
         return plain(_Inliner(spec, inputs, vectors).run())
+
+
+def _product(spec: Composite, box: LevelsBox, inputs: tuple[Shape, ...]) -> OpenSystem:
+    """One machine stratified by another. No wire runs between its boxes, so they need no ordering."""
+    shape_of = dict(zip(spec.inputs, inputs, strict=True))
+    bodies = {
+        name: _system_in_box(
+            name, box.machine if part is box else part, tuple(shape_of[port] for port in part.inputs)
+        )
+        for name, part in spec.parts.items()
+    }
+    with collector_paused():
+        return product_system(spec, Layout("input", spec.inputs, inputs), bodies)
 
 
 class _Output(NamedTuple):
@@ -374,6 +395,9 @@ class _Inliner:
                 pairs += ONE, self.graph.apply(MIX, (node,), weight)
             return
         factor = self.weights.get(weight) or self.weights.setdefault(weight, self.graph.const(weight))
+        if strata and not source.box and source.port in strata.divided:
+            port = self.composite.parts[target.box].inputs[target.port]
+            factor, fed = ONE, [divided_input(self.graph, port, factor, node) for node in fed]
         for pairs, node in zip(sums, fed, strict=True):
             pairs += factor, node
 

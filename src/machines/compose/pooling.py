@@ -24,7 +24,7 @@ class Mean(NamedTuple):
 
 
 class _Degree(Rules[float]):
-    """The power of k by which a node grows. Of a sum, it is that of the term that grows fastest."""
+    """The degree of each node, given that of the counts. A sum grows as its fastest term does."""
 
     def sum(self, node: int, terms: Sequence[float]) -> float:
         return max(terms)
@@ -32,19 +32,19 @@ class _Degree(Rules[float]):
     def product(self, node: int, left: float, right: float) -> float:
         return left + right
 
-    def quotient(self, node: int, degrees: Sequence[float]) -> float:
-        return degrees[0] - degrees[1]
+    def quotient(self, node: int, facts: Sequence[float]) -> float:
+        return facts[0] - facts[1]
 
-    def power(self, node: int, degrees: Sequence[float]) -> float:
+    def power(self, node: int, facts: Sequence[float]) -> float:
         exponent = self.graph.exponent(node)
-        return degrees[0] * (1 if exponent is None else exponent)
+        return facts[0] * (1 if exponent is None else exponent)
 
-    def magnitude(self, node: int, degrees: Sequence[float]) -> float:
-        return degrees[0]
+    def magnitude(self, node: int, facts: Sequence[float]) -> float:
+        return facts[0]
 
     rounding = magnitude
 
-    def other(self, node: int, degrees: Sequence[float]) -> float:
+    def other(self, node: int, facts: Sequence[float]) -> float:
         return 0
 
 
@@ -53,20 +53,21 @@ class Scaling:
 
     Attributes:
         graph: The graph.
+        counts: The leaves that count individuals: the states, and the given parameters and inputs.
         degrees: The degree of each node that the roots need.
-        reads_counts: The nodes that depend on a state, or on a parameter at one of the positions
-            `populations`.
+        reads_counts: The nodes that depend on a count.
     """
 
-    def __init__(self, graph: Graph, roots: Collection[int], populations: Collection[int]) -> None:
+    def __init__(
+        self, graph: Graph, roots: Collection[int], params: Collection[int] = (), inputs: Collection[int] = ()
+    ) -> None:
+        """`params` and `inputs` are the positions of those that are counts."""
         self.graph = graph
-        counts = [
-            node
-            for node in graph.find(roots, "state", "param")
-            if graph.nodes[node][0] == "state" or graph.nodes[node][2] in populations
-        ]
-        self.degrees = _Degree(graph).fold(roots, dict.fromkeys(counts, 1.0))
-        self.reads_counts = graph.dependents(roots, counts)
+        self.counts = graph.find(roots, "state")
+        for op, positions in (("param", params), ("input", inputs)):
+            self.counts += [leaf for leaf in graph.find(roots, op) if graph.nodes[leaf][2] in positions]
+        self.degrees = _Degree(graph).fold(roots, dict.fromkeys(self.counts, 1.0))
+        self.reads_counts = graph.dependents(roots, self.counts)
 
     def means(self, output: int) -> list[Mean]:
         """The ways to read an output as a mean: none for a count, and several if it has several divisors."""

@@ -1,6 +1,6 @@
 """From levels that stand side by side to one population: shares, moves, births and pooled means."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
 from math import prod
@@ -13,7 +13,7 @@ from machines.model.names import Description, Layout, Shape
 from machines.model.spec import Composite, ModelSpec, Place
 from machines.model.strata import Strata, populations
 from machines.model.system import OpenSystem
-from wiring import End, WiringError
+from wiring import End, Port, WiringError
 
 
 class Level(NamedTuple):
@@ -43,7 +43,7 @@ def as_one_population(system: OpenSystem, composite: Composite, levels: Sequence
     if not strata.moves and strata.born is None:
         return system
     by_name = {level.place.name: level for level in levels}
-    flows = system.flows if strata.born is None else _born_into(by_name[strata.born], levels, system.flows)
+    flows = system.flows if strata.born is None else born_into(by_name[strata.born], levels, system.flows)
     names, moves = _moves(system, strata, by_name)
     flows = [*flows, *moves]
     flow_names = Layout.joined("flow", [("", system.flow_names), ("", names)])
@@ -58,11 +58,22 @@ def outputs_of(part: ModelSpec, body: OpenSystem) -> dict[str, Sequence[int]]:
     return {name: body.signals[ends[k] : ends[k + 1]] for k, name in enumerate(part.outputs)}
 
 
-def scaling_of(part: ModelSpec, body: OpenSystem) -> Scaling:
-    """How a machine's outputs and flows grow with the number of individuals."""
-    return body.remember(
-        "scaling", lambda: Scaling(body.graph, body.readings, populations(part.params.layout))
+def scaling_of(part: ModelSpec, body: OpenSystem, divided: Collection[str]) -> Scaling:
+    """How a machine's formulas grow with the number of individuals, if the `divided` inputs grow with it."""
+    inputs = frozenset(
+        k for entry, port in enumerate(part.inputs) if port in divided for k in body.inputs.span(entry)
     )
+    counts = populations(part.params.layout)
+    return body.remember(("scaling", inputs), lambda: Scaling(body.graph, body.roots, counts, inputs))
+
+
+def divided_input(graph: Graph, port: Port, weight: int, fed: int) -> int:
+    """A level's part of an input that is a count. A default that stands for "not wired" is not divided."""
+    part = graph.apply("multiply", (weight, fed))
+    if not (isinstance(port.default, float) and port.default < 0):
+        return part
+    is_unwired = graph.apply("equal", (fed, graph.const(port.default)))
+    return graph.apply("where", (is_unwired, fed, part))
 
 
 def _pooled(system: OpenSystem, composite: Composite, strata: Strata, levels: Sequence[Level]) -> list[int]:
@@ -77,7 +88,7 @@ def _pooled(system: OpenSystem, composite: Composite, strata: Strata, levels: Se
     for port, nodes in outputs_of(composite, system).items():
         factors = {wire.source.box: wire.weight for wire in composite.filled.wires[End("", port, False)]}
         for k in range(len(nodes)):
-            parts = [_total_and_weight(graph, level, port, k, strata.ratios.get(port)) for level in levels]
+            parts = [_total_and_weight(graph, level, port, k, strata) for level in levels]
             if all(parts):
                 scaled = [graph.const(factors[level.place.name]) for level in levels]
                 total, weight = (
@@ -94,12 +105,13 @@ def _pooled(system: OpenSystem, composite: Composite, strata: Strata, levels: Se
     return signals
 
 
-def _total_and_weight(graph: Graph, level: Level, port: str, k: int, by: str | None) -> tuple[int, ...]:
+def _total_and_weight(graph: Graph, level: Level, port: str, k: int, strata: Strata) -> tuple[int, ...]:
     """One level's part in the numerator and the denominator of a mean; nothing for a count."""
     outputs = outputs_of(level.place.part, level.body)
     output = outputs[port][k]
+    by = strata.ratios.get(port)
     if by is None:
-        means = scaling_of(level.place.part, level.body).means(output)
+        means = scaling_of(level.place.part, level.body, strata.divided).means(output)
     elif len(outputs[by]) in (1, len(outputs[port])):
         means = [Mean(outputs[by][k % len(outputs[by])])]
     else:
@@ -142,11 +154,11 @@ def _shared_out(
     return scaled
 
 
-def _born_into(first: Level, levels: Sequence[Level], flows: Sequence[Transition]) -> list[Transition]:
+def born_into(first: Level, levels: Sequence[Level], flows: Sequence[Transition]) -> list[Transition]:
     """The flows, with every birth sent to the same compartment of the level `first`."""
     twin: dict[int, int] = {}
     for level in levels:
-        _check_alike(level, first)
+        check_alike(level, first)
         twin |= dict(zip(level.place.states, first.place.states, strict=True))
     return [
         flow if flow.source else flow._replace(target=tuple((twin[i], count) for i, count in flow.target))
@@ -164,7 +176,7 @@ def _moves(
     flows = []
     for position, move in enumerate(strata.moves, system.parameters - len(strata.moves)):
         source, target = levels[move.source], levels[move.target]
-        _check_alike(source, target)
+        check_alike(source, target)
         rate = graph.node("param", (), position)
         layout = source.place.part.states
         sizes = compartments(source.body)
@@ -194,7 +206,7 @@ def compartments(body: OpenSystem) -> dict[int, int]:
     return body.remember("compartments", find)
 
 
-def _check_alike(one: Level, other: Level) -> None:
+def check_alike(one: Level, other: Level) -> None:
     """Individuals can pass only between levels that have flows, and the same states."""
     for level in (one, other):
         if not level.body.flows:

@@ -25,26 +25,32 @@ _SHORT_SUM = 8
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Individuals go from `source` to `target`, at a `rate` or `after` a fixed wait.
+    """Individuals go from `source` to `target`: at a `rate`, `after` a wait, or with `each` of other events.
 
     ```python
     Flow("S", "E", infection(p.beta * u.S * u.I))
     Flow("E", "I", after=p.latency)
-    Flow("I", None, p.death * u.I)
+    Flow("I", "R", after=p.illness, stages=4)
+    Flow(None, "reported", each=x.onsets, share=p.reporting)
     ```
 
     Attributes:
         source: A state's name, `(name, index)` for part of an array, a dict of names to whole numbers,
             or None for births.
-        target: The same, with None for deaths.
+        target: The same, with None for deaths. If either end is an array, there is a flow for each element.
         rate: The total that moves in a unit of time, not the rate for each member.
         after: Whoever enters the source, and does not leave by another flow, moves on this much later.
+        stages: With `after`: the wait is not fixed, but has an Erlang distribution with that mean. The source
+            is divided into this many stages, and its name reads their total.
         speed: With `after`: they move on when the integral of this since they entered reaches `after`.
         size: How much of a state one individual is, for stochastic simulation of a box that holds shares.
         keeps_wait: For a move between two stages with the same wait, as from one place to another: those who
             move keep the time that they have waited, and do not start again.
         noise: The intensity σ of gamma white noise that multiplies the rate, in stochastic simulation with
             `method="binomial"`. Its mean is 1, so `solve` uses the rate as it is.
+        each: An input that is wired to another flow. This flow happens each time that one does, and in a
+            stochastic simulation the two are one event.
+        share: With `each`: the probability that it happens. Its rate is `share * each`.
     """
 
     source: FlowEnd
@@ -56,6 +62,9 @@ class Flow:
     size: Amount = 1
     keeps_wait: bool = False
     noise: Amount = None
+    stages: int | None = None
+    each: Amount = None
+    share: Amount = 1
 
 
 class FlowEnds(NamedTuple):
@@ -88,6 +97,9 @@ class Transition(NamedTuple):
             fixed delay.
         noise: The node of the intensity of the gamma white noise on the rate, or None.
         is_net: Whether the rate is declared to be forward minus backward, as a reversible reaction's is.
+        each: For a flow that happens with the events of others, the node of their rate. Otherwise None.
+        share: The node of the probability that it happens with such an event.
+        stages: The number of stages of an Erlang wait, until `compose.erlang` has written them out. Else 0.
     """
 
     source: Members
@@ -99,6 +111,9 @@ class Transition(NamedTuple):
     keeps_wait: bool = False
     noise: int | None = None
     is_net: bool = False
+    each: int | None = None
+    share: int = ONE
+    stages: int = 0
 
     @classmethod
     def waiting(
@@ -108,11 +123,25 @@ class Transition(NamedTuple):
         rate = graph.node(MATURING, (graph.node("state", (), stage),))
         return cls(((stage, 1),), target, rate, size, after, speed)
 
+    def as_stage(self, graph: Graph, name: str, state: int, target: Members, stages: int) -> "Transition":
+        """For a wait: the flow out of one of so many exponential stages, which together have its mean."""
+        assert self.after is not None
+        is_positive = graph.apply("less", (ZERO, self.after))
+        requirement = graph.apply(
+            "require", (is_positive,), f"the mean wait of the flow {name} must be above 0"
+        )
+        mean = graph.apply("add", (self.after, requirement))
+        per_member = graph.apply("divide", (graph.apply("multiply", (graph.const(stages), self.speed)), mean))
+        rate = graph.apply("multiply", (per_member, graph.node("state", (), state)))
+        return Transition(((state, 1),), target, rate, self.size)
+
     @property
     def nodes(self) -> tuple[int, ...]:
         """All the nodes that it refers to."""
         if self.after is not None:
             return self.rate, self.size, self.after, self.speed
+        if self.each is not None:
+            return self.rate, self.size, self.each, self.share
         return (self.rate, self.size) if self.noise is None else (self.rate, self.size, self.noise)
 
     @property
@@ -131,7 +160,7 @@ class Transition(NamedTuple):
 
         `new` maps its nodes to those of that graph. In a composite, `states` maps its box's states too.
         """
-        source, target, rate, size, after, speed, keeps_wait, noise, is_net = self
+        source, target, rate, size, after, speed, keeps_wait, noise, is_net, each, share, stages = self
         if states is not None:
             source = tuple([(states[i], count) for i, count in source])
             target = tuple([(states[i], count) for i, count in target])
@@ -139,7 +168,11 @@ class Transition(NamedTuple):
             after, speed = new[after], new[speed]
         if noise is not None:
             noise = new[noise]
-        return Transition(source, target, new[rate], new[size], after, speed, keeps_wait, noise, is_net)
+        if each is not None:
+            each, share = new[each], new[share]
+        return Transition(
+            source, target, new[rate], new[size], after, speed, keeps_wait, noise, is_net, each, share, stages
+        )
 
 
 def net_rates(graph: Graph, drift: Sequence[int], flows: Sequence[Transition]) -> list[int]:

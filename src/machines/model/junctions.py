@@ -94,7 +94,8 @@ def _common_description(junction: str, ends: Mapping[str, Description]) -> Descr
         )
     symbol = next((each.symbol for each in ends.values() if each.symbol), None)
     doc = next((each.doc for each in ends.values() if each.doc), None)
-    return Description(symbol, unit, doc, next(iter(labels.values()), ()))
+    is_total = any(each.is_total for each in ends.values())
+    return Description(symbol, unit, doc, next(iter(labels.values()), ()), is_total)
 
 
 def _shared_entries(parts: Mapping[str, Layout], diagram: Netlist) -> dict[str, int]:

@@ -44,12 +44,15 @@ class Description(NamedTuple):
         unit: Its unit.
         doc: One line that says what it is.
         labels: The names of its elements, or nothing if they go by their positions.
+        is_total: Whether the array's last axis runs over the parts of one thing, such as the stages of an
+            Erlang wait. Its name then reads their total.
     """
 
     symbol: str | None = None
     unit: str | None = None
     doc: str | None = None
     labels: AxisLabels = ()
+    is_total: bool = False
 
 
 UNDESCRIBED = Description()
@@ -182,8 +185,36 @@ class Layout:
                 names = [path + end for end in self.subscripts(entry, by_position)]
                 aliases.update(zip(names, self.span(entry), strict=True))
         preferred = self.starts[self.preferred]
-        descriptions = [each for entry, each in enumerate(self.descriptions) for _ in self.span(entry)]
+        of_entries = [each._replace(is_total=False) if each.is_total else each for each in self.descriptions]
+        descriptions = [each for entry, each in enumerate(of_entries) for _ in self.span(entry)]
         return Layout(self.what, self.labels, [()] * self.size, preferred, aliases, self.levels, descriptions)
+
+    @cached_property
+    def _element_totals(self) -> Layout:
+        """The layout in which each element of an array of totals is an entry, with its parts as its shape."""
+        paths: list[str] = []
+        entries: list[int] = []
+        aliases: dict[str, int] = {}
+        for entry, path in enumerate(self.paths):
+            if not (self.descriptions[entry].is_total and len(self.shapes[entry]) > 1):
+                paths.append(path)
+                entries.append(entry)
+                continue
+            labelled, numbered = (
+                [path + _without_last_axis(end) for end in self.subscripts(entry, by_position)]
+                for by_position in (False, True)
+            )
+            step = self.shapes[entry][-1]
+            aliases.update(zip(numbered[::step], count(len(paths))))
+            paths += labelled[::step]
+            entries += [entry] * len(labelled[::step])
+        descriptions = [self.descriptions[entry]._replace(labels=()) for entry in entries]
+        shapes = [
+            self.shapes[entry][-1:] if each.is_total else self.shapes[entry]
+            for entry, each in zip(entries, descriptions, strict=True)
+        ]
+        preferred = sum(entry < self.preferred for entry in entries)
+        return Layout(self.what, paths, shapes, preferred, aliases, self.levels, descriptions)
 
     @cached_property
     def _by_ending(self) -> dict[str, list[tuple[str, int]]]:
@@ -231,11 +262,15 @@ class Layout:
 
     def knows(self, name: str) -> bool:
         """Whether the name matches any entry, or any element of one."""
-        return bool(self.matches(name) or (str(name).endswith("]") and self._elements.matches(name)))
+        return bool(self._layout_for(name).matches(name))
 
     def _layout_for(self, name: str) -> Layout:
         """This layout, or that of its elements if the name is an element's."""
-        return self if self.matches(name) or not self.knows(name) else self._elements
+        if self.matches(name) or not str(name).endswith("]"):
+            return self
+        if self._elements.matches(name):
+            return self._elements
+        return self._element_totals if self._element_totals.matches(name) else self
 
     def select(self, name: str, identity: Identity | None = None) -> Selection:
         """What a name stands for. Several matches count as one if they all have the same `identity`."""
@@ -252,18 +287,26 @@ class Layout:
                     f"the {self.what} {name!r} could be any of {paths}"
                     f"{', which differ' if identity else ''}. Name one, or all of them with '*.{name}'."
                 )
-            if len({layout.shapes[entry] for entry in found}) > 1:
+            if len({(layout.shapes[entry], layout.descriptions[entry].is_total) for entry in found}) > 1:
                 raise BadName(f"{name!r} matches arrays of different shapes: {paths}. Name each one.")
         return Selection(layout, found, _means_every(name))
 
     def reading(self, name: str, identity: Identity | None = None) -> Selection:
-        """As `select`, but a state or flow that is matched in several levels is read as their sum."""
+        """As `select`, but a state or flow in several levels or stages is read as their sum."""
         layout = self._layout_for(name)
         found = layout.matches(name)
         is_count = self.what != "output" or all(entry >= layout.preferred for entry in found)
         if is_count and not _means_every(name) and layout._are_levels(found):
-            return Selection(layout, found, every=False, summed=True)
-        return self.select(name, identity)
+            selection = Selection(layout, found, every=False, summed=True)
+        else:
+            selection = self.select(name, identity)
+        return _Totals(selection) if selection.has_parts else selection
+
+
+def _without_last_axis(label: str) -> str:
+    """`E[wild,0]` gives `E[wild]`, and `E[0]` gives `E`."""
+    name, _, subscripts = label.rpartition("[")
+    return f"{name}[{subscripts.rpartition(',')[0]}]" if "," in subscripts else name
 
 
 def _means_every(name: str) -> bool:
@@ -287,6 +330,7 @@ class Selection:
         every: Whether the name began with `*.`, so that each match is read apart.
         summed: Whether the matches are the levels of one thing, which are read as their sum.
         index: Their positions in the flat vector. The first axis runs over the matches.
+        has_parts: Whether the last axis runs over the parts of a total, such as stages.
     """
 
     def __init__(self, layout: Layout, found: list[int], every: bool, summed: bool = False) -> None:
@@ -296,6 +340,7 @@ class Selection:
         self.shape = layout.shapes[found[0]]
         self.every = every
         self.summed = summed
+        self.has_parts = layout.descriptions[found[0]].is_total
         self.index = np.array([layout.starts[entry] for entry in found])
         if self.shape:
             self.index = np.add.outer(self.index, np.arange(prod(self.shape)).reshape(self.shape))
@@ -325,17 +370,34 @@ class Selection:
         return self.gathered(flat[self.positions])
 
     def write(self, flat: Array, value: Numbers) -> None:
-        """Set every match to a value that a user gave."""
+        """Set every match to a value that a user gave. A total is spread evenly over its parts."""
         try:
             if value is None or isinstance(value, str | complex):
                 raise TypeError
             if not isinstance(value, float) and np.ndim(value) > len(self.shape) + self.every:
                 raise ValueError
-            flat[self.index] = value
+            is_total = self.has_parts and np.ndim(value) < len(self.shape) + self.every
+            flat[self.index] = np.divide(value, self.shape[-1])[..., None] if is_total else value
         except (TypeError, ValueError):
             wanted = f"a number or an array of shape {self.shape}" if self.shape else "a number"
             hint = " What varies in time belongs in the box's function, or in an input." * callable(value)
             raise ValueError(f"{listing(self.paths, 3)} must be {wanted}, not {value!r}.{hint}") from None
+
+
+class _Totals(Selection):
+    """A reading of totals over their parts. The first axis of `index` runs over all that is summed."""
+
+    def __init__(self, parts: Selection) -> None:
+        super().__init__(parts.layout, parts.entries, parts.every, summed=True)
+        self._parts = parts
+        self.shape = parts.shape[:-1]
+        self.has_parts = False
+        by_part = np.moveaxis(parts.index, -1, 0)
+        self.index = by_part if parts.every else by_part.reshape(-1, *self.shape)
+
+    @property
+    def labels(self) -> list[str]:
+        return [_without_last_axis(label) for label in self._parts.labels[:: self._parts.shape[-1]]]
 
 
 def _common_parts(paths: Iterable[str]) -> str:

@@ -19,6 +19,7 @@ from machines.model.event import Event
 from machines.model.junctions import glued
 from machines.model.names import Layout, Shape
 from machines.model.parameter import ParameterSpace
+from machines.model.stages import totals_layout
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem
 from wiring import Diagram, Filled, Ports, cached_property, fill
@@ -52,6 +53,7 @@ class Primitive:
         delayed: Whether the functions take `h`, the past.
         typical: Initial states and parameters at which to try the functions.
         written_ports: After `with_ports`, the inputs' and outputs' names as the functions still use them.
+        erlang_waits: The entries of the states that its own flows divide into stages.
         learnt: What runs have shown of how untraced functions read the past.
         systems: The systems traced so far.
         day_zero: The date of the time 0, if `with_day_zero` has given it one.
@@ -72,9 +74,15 @@ class Primitive:
     delayed: bool
     typical: tuple[Array, Array]
     written_ports: tuple[tuple[str, ...], tuple[str, ...]] | None = None
+    erlang_waits: frozenset[int] = frozenset()
     learnt: LagsSeen = field(default_factory=dict)
     systems: Systems = field(default_factory=dict)
     day_zero: datetime.date | None = None
+
+    @cached_property
+    def written_states(self) -> Layout:
+        """The states as the functions know them: one that is divided into stages is its total."""
+        return totals_layout(self.states)
 
     @property
     def written_inputs(self) -> tuple[str, ...]:
@@ -143,6 +151,34 @@ class GraphBox:
         return {**self.__dict__, "system": replace(self.system), "systems": {}}
 
 
+@dataclass(eq=False, kw_only=True)
+class LevelsBox(GraphBox):
+    """In a machine that is stratified by another, the last box, which stands for that other machine.
+
+    It has that machine's ports and parameters, but no states, as those have become the levels. Its own system
+    gives only the shapes of its signals: `compose.product` writes the equations of the whole.
+
+    Attributes:
+        machine: The machine whose flows move individuals between the levels.
+        start: Its initial values, with None for those that are functions of its parameters.
+        moved: The positions of the first machine's states that hold individuals, and so change level.
+        factors: By the position of one of its flows and of a compartment of the first machine, what
+            multiplies the rate of that move, if not 1.
+        undivided_start: If the levels' shares depend on parameters, the first machine's initial values that
+            are numbers, by position. A run divides them when it starts.
+    """
+
+    machine: ModelSpec
+    start: tuple[float | None, ...]
+    moved: tuple[int, ...]
+    factors: Mapping[tuple[int, int], float]
+    undivided_start: Mapping[int, float]
+
+    @cached_property
+    def delayed(self) -> bool:
+        return self.machine.delayed
+
+
 class Place(NamedTuple):
     """A box in a composite.
 
@@ -208,12 +244,24 @@ class Composite:
         return 1 + max((part.depth for part in self.parts.values() if isinstance(part, Composite)), default=0)
 
     @cached_property
+    def levels_box(self) -> LevelsBox | None:
+        """What stands for the second machine, if this is one machine stratified by another."""
+        last = next(reversed(list(self.parts.values()))) if self.strata else None
+        return last if isinstance(last, LevelsBox) else None
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """The boxes that are levels of one population."""
+        names = tuple(self.parts) if self.strata else ()
+        return names[:-1] if self.levels_box else names
+
+    @cached_property
     def _glued(self) -> tuple[Layout, Sequence[int]]:
         return glued({name: part.states for name, part in self.parts.items()}, self.diagram.netlist)
 
     @cached_property
     def states(self) -> Layout:
-        return self._glued[0].in_levels(frozenset(self.parts if self.strata else ()))
+        return self._glued[0].in_levels(frozenset(self.levels))
 
     @cached_property
     def meetings(self) -> dict[int, list[tuple[str, int]]]:
@@ -228,6 +276,10 @@ class Composite:
     def computed(self) -> frozenset[int]:
         """The states whose initial values are worked out from the parameters when a run starts."""
         found = {states[k] for _, part, states, _ in self.places for k in part.computed} - set(self.meetings)
+        if self.levels_box:
+            found.update(
+                place.states[k] for place in self.places[:-1] for k in self.levels_box.undivided_start
+            )
         for i, members in self.meetings.items():
             stated = (
                 (self.stated[box, k], self.parts[box], k) for box, k in members if (box, k) in self.stated
@@ -252,7 +304,14 @@ class Composite:
 
     @cached_property
     def infected(self) -> tuple[int, ...]:
-        return tuple(sorted({states[i] for _, part, states, _ in self.places for i in part.infected}))
+        found = {states[i] for _, part, states, _ in self.places for i in part.infected}
+        if self.levels_box:
+            found.update(
+                self.places[k].states[i]
+                for k in self.levels_box.machine.infected
+                for i in self.levels_box.moved
+            )
+        return tuple(sorted(found))
 
     @cached_property
     def nonnegative(self) -> tuple[int, ...]:

@@ -9,6 +9,8 @@ from machines.model.parameter import Meaning, ParameterSpace
 
 # The parameter that `shares` divides among the levels.
 POPULATION = "population"
+# If a machine gives the levels, the name of the box that holds its parameters, flows and outputs.
+LEVELS = "levels"
 
 
 class Move(NamedTuple):
@@ -41,6 +43,8 @@ class Strata:
         born: The level that all births enter, or None if each level keeps its own.
         ratios: For an output that is a mean, the output that weights it.
         matrices: For an input, a row of weights for each level. They replace the weights of its wires.
+        divided: The inputs that are counts, of which each level gets a part. If such an input has a negative
+            default, that stands for "not wired", and reaches each level whole.
     """
 
     shares: Mapping[str, float] = field(default_factory=dict)
@@ -48,6 +52,7 @@ class Strata:
     born: str | None = None
     ratios: Mapping[str, str] = field(default_factory=dict)
     matrices: Mapping[str, Mapping[str, tuple[float, ...]]] = field(default_factory=dict)
+    divided: tuple[str, ...] = ()
 
     @property
     def params(self) -> ParameterSpace:
@@ -59,7 +64,8 @@ class Strata:
         """The same record after `with_ports`. `names` maps the old names of some ports to their new ones."""
         ratios = {names.get(mean, mean): names.get(by, by) for mean, by in self.ratios.items()}
         matrices = {names.get(port, port): rows for port, rows in self.matrices.items()}
-        return replace(self, ratios=ratios, matrices=matrices)
+        divided = tuple(names.get(port, port) for port in self.divided)
+        return replace(self, ratios=ratios, matrices=matrices, divided=divided)
 
 
 def populations(params: Layout) -> list[int]:

@@ -52,7 +52,14 @@ def select_variable(spec: ModelSpec, values: Array, name: str) -> tuple[Selectio
     if not states.knows(state):
         known = (*space.layout.paths, *states.paths)
         raise BadName(f"there is no parameter or state {name!r}. {suggestion(state, known)}")
-    return states.select(state), True
+    selection = states.select(state)
+    if selection.has_parts:
+        raise BadName(
+            f"{state} is a total over stages, so it cannot be varied as one number. Make its initial value a "
+            f"function of a parameter and vary that, or name one stage, such as "
+            f"{states.labels[selection.index.flat[0]]!r}."
+        )
+    return selection, True
 
 
 def variable(spec: ModelSpec, values: Array, name: str) -> Variable:

@@ -145,7 +145,7 @@ def legend_titles(described: Mapping[str, Description]) -> dict[str, str]:
     """
     has_one_unit = in_common(described.values()).unit is not None
     titles = {}
-    for title, (symbol, unit, _, _) in described.items():
+    for title, (symbol, unit, *_) in described.items():
         text = as_typed(title)
         if symbol and symbol != title.rpartition(".")[2].partition("[")[0] and _is_mathtext(symbol):
             text += f", ${symbol}$"

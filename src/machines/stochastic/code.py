@@ -37,6 +37,8 @@ class JumpCode:
         names: Their names.
         positions: Their positions among the system's flows.
         keeps_wait: For each flow, whether it takes members from stage to stage with the time waited.
+        is_followed: For each flow, whether others happen with its events.
+        probabilities: For each distinct node among the probabilities of such followers, its place.
         starts: For each flow, its first entry in the stoichiometry.
         flow_of, states, counts: For each entry, its flow, its state, and how many members it adds.
         stage_of: For each state, the number of its stage, or −1.
@@ -56,6 +58,9 @@ class JumpCode:
         self.flows = [process.flows[k] for k in self.positions]
         self.names = [process.names[k] for k in self.positions]
         self.keeps_wait = np.isin(self.positions, process.moves)
+        self.is_followed = np.isin(self.positions, [draw.leader for draw in process.draws])
+        distinct = dict.fromkeys(draw.probability for draw in process.draws)
+        self.probabilities = {node: place for place, node in enumerate(distinct)}
 
         entries = [_entries(flow) for flow in self.flows]
         self.starts = np.array([0, *accumulate(map(len, entries))], dtype=np.int64)
@@ -93,10 +98,10 @@ class JumpCode:
 
     @cached_property
     def rates(self) -> list[int]:
-        """For each flow, the node of its rate as the passes have left it."""
+        """For each flow, the node of its rate as the passes have left it. A follower has none."""
         signals = self._system.signals
         first = len(signals) - len(self.flows)
-        return [signals[first + k] for k in self.positions]
+        return [ZERO if k in self.process.followers else signals[first + k] for k in self.positions]
 
     def program(self, key: Hashable, nodes: Sequence[int]) -> Program:
         """A program for nodes as they were before the passes. Their lags count as zero."""

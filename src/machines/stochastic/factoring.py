@@ -10,8 +10,8 @@ from collections.abc import Collection, Sequence
 from math import sqrt
 from typing import NamedTuple
 
+from machines.expression.factors import Factors
 from machines.expression.graph import ONE, ZERO, Graph
-from machines.transform.waits.factors import Factors
 
 # A term that fewer flows share is cheaper to leave in their weights than to give a group of its own.
 _FEWEST_SHARING = 64

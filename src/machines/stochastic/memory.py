@@ -59,6 +59,7 @@ class ProcessMemory:
         process.continuous_count = len(code.continuous)
 
         self._set_stoichiometry()
+        self._set_followers()
         self._set_groups()
         if cells is not None:
             self._set_cells(cells)
@@ -97,6 +98,9 @@ class ProcessMemory:
         code = self._simulation.code
         if program := code.rates_program(self._simulation.method):
             self.process.rates.routine = self._routine("rates", program)
+        if code.probabilities:
+            program = code.program("probabilities", list(code.probabilities))
+            self.process.followers.routine = self._routine("probabilities", program)
         if positions := self._columns.readings + self._columns.integrals:
             self.process.recording.routine = self._routine("readings", code.readings_program(positions))
 
@@ -108,6 +112,22 @@ class ProcessMemory:
         changes.amounts = self._doubles(simulation.amounts)
         changes.flags = self._integers(simulation.flags)
         changes.members = self._doubles(simulation.members)
+
+    def _set_followers(self) -> None:
+        code = self._simulation.code
+        draws = code.process.draws
+        if not draws:
+            return
+        number_of = np.argsort(code.positions)
+        leaders = [draw.leader for draw in draws]
+        followers = self.process.followers
+        followers.starts = self._integers(np.searchsorted(leaders, code.positions, side="left"))
+        followers.ends = self._integers(np.searchsorted(leaders, code.positions, side="right"))
+        followers.trials = self._integers([draw.trials for draw in draws])
+        followers.places = self._integers([code.probabilities[draw.probability] for draw in draws])
+        followers.flows = self._integers([-1 if d.follower is None else number_of[d.follower] for d in draws])
+        followers.probabilities = self._doubles(np.zeros(len(code.probabilities)))
+        followers.counts = self._doubles(np.zeros(1 + 2 * len(draws)))
 
     def _set_groups(self) -> None:
         groups = self._simulation.code.process

@@ -2,22 +2,28 @@
 
 That system has the rates that `dynamics` gives, and hidden states that serve the sampler. Together they are a
 piecewise deterministic process (Davis, "Piecewise-deterministic Markov processes"). The two functions
-`between_jumps` and `between_steps` are passes, which `build_problem` takes as its `jump_pass`.
+`between_jumps` and `between_steps` are passes, which `build_problem` takes in a `JumpPassFor`.
 """
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+from machines.compose.counting import feeds_of_followers
+from machines.compose.shapes import declared_inputs
+from machines.expression.factors import Factors
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.lags import LAGS, steady
 from machines.expression.tracer import Tracer, where
-from machines.model.flow import Transition, weighted_sum
+from machines.model.flow import MATURING, Transition, weighted_sum
+from machines.model.names import Shape
+from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem, Trigger
 from machines.stochastic.factoring import changing_between_jumps, weights_and_factors
+from machines.stochastic.following import Draw, draws_of
 from machines.transform.states import HiddenStates, NewStates
-from machines.transform.waits.factors import Factors
 from machines.transform.waits.stages import is_move, rates_per_member, scaled_and_added, waiting_flows
 
 # This changes the sign of 0 and of no other number that a model has.
@@ -59,6 +65,11 @@ class JumpProcess(HiddenStates):
         continuous: The machine's states that `dynamics` moves.
         waits: The fixed waits.
         moves: The positions of the flows that take members from stage to stage with the time waited.
+        input_shapes: The shapes of the machine's inputs.
+        followers: The positions of the flows that happen with the events of others. Their propensity is 0.
+        draws: The draws that decide when they do, by the position of the flow that leads.
+        independent: The positions of the flows that have `each=`, but are fed something else than flows.
+        without_rate: The positions among the outputs and flows of those that read the end of a fixed wait.
     """
 
     flows: Sequence[Transition] = ()
@@ -71,14 +82,36 @@ class JumpProcess(HiddenStates):
     continuous: list[int] = field(default_factory=list)
     waits: list[Wait] = field(default_factory=list)
     moves: list[int] = field(default_factory=list)
+    input_shapes: tuple[Shape, ...] = ()
+    followers: frozenset[int] = frozenset()
+    draws: list[Draw] = field(default_factory=list)
+    independent: list[int] = field(default_factory=list)
+    without_rate: list[int] = field(default_factory=list)
 
 
-def between_jumps(system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem, JumpProcess]:
+# A pass that is given the machine's specification, its system and the labels of its states.
+MachinePass: TypeAlias = Callable[[ModelSpec, OpenSystem, Sequence[str]], tuple[OpenSystem, JumpProcess]]
+
+
+@dataclass(frozen=True)
+class JumpPassFor:
+    """A pass for one machine, whose diagrams say which flows follow which. Equal ones share compiled code."""
+
+    run: MachinePass
+    spec: ModelSpec = field(compare=False)
+
+    def __call__(self, system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem, JumpProcess]:
+        return self.run(self.spec, system, labels)
+
+
+def between_jumps(
+    spec: ModelSpec, system: OpenSystem, labels: Sequence[str]
+) -> tuple[OpenSystem, JumpProcess]:
     """For Gillespie's algorithm and tau-leaping, where the solver integrates all that varies between jumps.
 
     `labels` are the states'. The flow of a wait is given the rate NaN, since it has none.
     """
-    system, new, process = _without_flows_in_rates(system)
+    system, new, process = _without_flows_in_rates(spec, system)
     for name, flow in zip(process.names, process.flows, strict=True):
         if flow.noise is not None:
             raise ValueError(
@@ -91,12 +124,14 @@ def between_jumps(system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem
     return replace(new.system(), flows=flows), process
 
 
-def between_steps(system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem, JumpProcess]:
+def between_steps(
+    spec: ModelSpec, system: OpenSystem, labels: Sequence[str]
+) -> tuple[OpenSystem, JumpProcess]:
     """For Euler-multinomial steps, which read each rate only at the start of a step.
 
     The flow of a wait is given, as its rate, the share of the wait that passes in a unit of time.
     """
-    system, new, process = _without_flows_in_rates(system)
+    system, new, process = _without_flows_in_rates(spec, system)
     graph = system.graph
     process.order = [k for k, flow in enumerate(system.flows) if flow.after is None]
     process.starts = [0, len(process.order)]
@@ -113,7 +148,7 @@ def between_steps(system: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem
     return replace(new.system(), flows=flows), process
 
 
-def _without_flows_in_rates(system: OpenSystem) -> tuple[OpenSystem, NewStates, JumpProcess]:
+def _without_flows_in_rates(spec: ModelSpec, system: OpenSystem) -> tuple[OpenSystem, NewStates, JumpProcess]:
     """An editable system whose rates are those of `dynamics` alone, and where to put its hidden states."""
     _check(system)
     system = system.editable()
@@ -121,9 +156,63 @@ def _without_flows_in_rates(system: OpenSystem) -> tuple[OpenSystem, NewStates, 
     triggers = [_for_counts(system.graph, trigger, set(continuous)) for trigger in system.triggers]
     system = replace(system, rates=system.drift, triggers=triggers)
     process = JumpProcess(flows=system.flows, names=system.flow_names.labels, continuous=continuous)
+    process.input_shapes = _input_shapes(spec, system)
+    if any(flow.each is not None for flow in system.flows):
+        _add_followers(spec, system, process)
+    if system.has_waits:
+        system = _without_rates_of_waits(system, process)
     new = NewStates(system)
     new.hidden = process
     return system, new, process
+
+
+def _input_shapes(spec: ModelSpec, system: OpenSystem) -> tuple[Shape, ...]:
+    """The shapes of what a run feeds the machine's inputs."""
+    lengths = Counter(name for _, name in system.fed)
+    declared = zip(spec.inputs, declared_inputs(spec), strict=True)
+    return tuple((lengths[name],) if lengths[name] > 1 else shape for name, shape in declared)
+
+
+def _add_followers(spec: ModelSpec, system: OpenSystem, process: JumpProcess) -> None:
+    found = feeds_of_followers(spec, process.input_shapes)
+    feeds = {flow: own for flow, own in found.items() if own is not None}
+    for flow in feeds:
+        if system.graph.find([system.flows[flow].share], *LAGS, MATURING):
+            name = process.names[flow]
+            raise ValueError(f"the share of the flow {name} reads the past. It may read only the present.")
+    process.followers = frozenset(feeds)
+    process.draws = draws_of(system.graph, system.flows, feeds)
+    process.independent = [flow for flow in found if flow not in feeds]
+
+
+def _without_rates_of_waits(system: OpenSystem, process: JumpProcess) -> OpenSystem:
+    """Individuals end a fixed wait at set times and at no rate, so whatever reads that rate becomes NaN."""
+    graph = system.graph
+    waits = {
+        flow.rate: name
+        for name, flow in zip(process.names, system.flows, strict=True)
+        if flow.after is not None
+    }
+    readers = graph.dependents(system.roots, waits)
+    process.without_rate = [k for k, node in enumerate(system.readings) if node in readers]
+    needed = {"dynamics": system.drift, "an event": [node for each in system.triggers for node in each.nodes]}
+    for k, (name, flow) in enumerate(zip(process.names, system.flows, strict=True)):
+        if k not in process.followers:
+            needed[f"the flow {name}"] = flow.nodes if flow.after is None else flow.nodes[1:]
+    for reader, nodes in needed.items():
+        if not readers.isdisjoint(nodes):
+            raise ValueError(
+                f"{reader} reads the rate of {waits[graph.find(nodes, MATURING)[0]]}, which ends a fixed "
+                "wait and has no rate in a stochastic run. Wire it, unweighted, to a flow with each=, or "
+                "give the wait stages=."
+            )
+    no_rate = graph.const(math.nan)
+    signals = [no_rate if node in readers else node for node in system.signals]
+    flows = [
+        flow._replace(rate=no_rate, each=None) if k in process.followers and flow.rate in readers else flow
+        for k, flow in enumerate(system.flows)
+    ]
+    return replace(system, signals=signals, flows=flows)
 
 
 def _for_counts(graph: Graph, trigger: Trigger, continuous: set[int]) -> Trigger:
@@ -166,7 +255,10 @@ def _add_groups(system: OpenSystem, new: NewStates, process: JumpProcess) -> Non
     graph = system.graph
     continuous = set(process.continuous)
     rated = {k: flow for k, flow in enumerate(system.flows) if flow.after is None}
-    propensities = [graph.apply("divide", (flow.rate, flow.size)) for flow in rated.values()]
+    propensities = [
+        ZERO if k in process.followers else graph.apply("divide", (flow.rate, flow.size))
+        for k, flow in rated.items()
+    ]
     weights, factors = weights_and_factors(graph, propensities, continuous)
     groups: dict[int, dict[int, int]] = {ONE: {}}
     for k, weight, factor in zip(rated, weights, factors, strict=True):

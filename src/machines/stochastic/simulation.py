@@ -15,14 +15,13 @@ from machines.model.ticks import Tick
 from machines.native.functions import Entry
 from machines.native.view import View
 from machines.stochastic.code import JumpCode
-from machines.stochastic.process import between_jumps, between_steps
+from machines.stochastic.process import MachinePass, between_jumps, between_steps
 from machines.stochastic.rounding import Rounding
 from machines.stochastic.samplers.driver import drive
 from machines.stochastic.samplers.euler_multinomial import SAME_INSTANT, euler_multinomial
 from machines.stochastic.samplers.gillespie import gillespie
-from machines.stochastic.samplers.state import BINS, COHORTS, COUPLED, HEAP, KEEPS_WAIT, NOT_PLAIN
+from machines.stochastic.samplers.state import BINS, COHORTS, COUPLED, FOLLOWED, HEAP, KEEPS_WAIT, NOT_PLAIN
 from machines.stochastic.samplers.tau_leaping import tau_leaping
-from machines.transform.passes import JumpPass
 from wiring import cached_property
 
 # Even the smallest model takes minutes over so many leaps or steps.
@@ -40,7 +39,7 @@ class StochasticMethod(NamedTuple):
         wait_storage: How its stages keep their members' times.
     """
 
-    jump_pass: JumpPass
+    jump_pass: MachinePass
     sampler: Callable[[], Entry[float]]
     wait_storage: int
 
@@ -103,6 +102,7 @@ class Simulation:
         self.sizes = self._sizes_with(problem.values[None])[0]
         for j in np.flatnonzero(~((self.sizes > 0) & (self.sizes < math.inf)))[:1]:
             raise ValueError(f"the size of the flow {code.names[j]} must be above 0, not {self.sizes[j]:g}.")
+        self._check_sizes_of_followers()
         self.amounts = code.counts * self.sizes[code.flow_of]
         self.members = self._members()
         self.flags = self._flags()
@@ -133,6 +133,16 @@ class Simulation:
                 f"the size of the flow {self.code.names[j]} must be the same in every particle, but it reads "
                 "a parameter that differs among them. Keep that parameter fixed."
             )
+
+    def _check_sizes_of_followers(self) -> None:
+        process = self.code.process
+        sizes = self.sizes[np.argsort(self.code.positions)]
+        for leader, _, _, follower in process.draws:
+            if follower is not None and not math.isclose(sizes[follower], sizes[leader]):
+                raise ValueError(
+                    f"the flow {process.names[follower]} happens with each event of {process.names[leader]}, "
+                    f"but its size is {sizes[follower]:g} and not {sizes[leader]:g}. Give them the same size."
+                )
 
     def _members(self) -> Array:
         """One individual of a state is the least size among its flows."""
@@ -166,7 +176,7 @@ class Simulation:
         flags = (
             COUPLED * changes_any(code.is_coupled) | NOT_PLAIN * is_not_plain | KEEPS_WAIT * code.keeps_wait
         )
-        return np.asarray(flags, dtype=np.int64)
+        return np.asarray(flags | FOLLOWED * code.is_followed, dtype=np.int64)
 
     def whole(self, states: Array) -> Array:
         """Rows of states as whole individuals. Hidden states that the rows lack are added as 0."""
@@ -255,6 +265,8 @@ class Simulation:
             program = self.system.program_for(key, lambda: nodes)
             return Workspace(program, values, tables)("values", t, states, lenient=True)
 
+        if flow >= 0 and code.positions[flow] in code.process.followers:
+            return f"the share of the flow {code.names[flow]} must be from 0 to 1."
         if self.method == "binomial":
             graph = self.system.graph
             reads = graph.find(code.rates, "table")

@@ -5,24 +5,30 @@ routes, which say where each flow goes and never change, and the numbers of each
 traced. The two are then put together again as transitions.
 """
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
-from numbers import Real
+from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
 
-from machines.expression.graph import Graph
+from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.tables import Index
+from machines.expression.tracer import Tracer
 from machines.model.errors import BadFunction, ChangingAnswer
 from machines.model.flow import Amount, Flow, FlowEnd, Members, StatePart, Transition
 from machines.model.names import AxisLabels, Description, Layout, Shape
+from machines.model.values import Whole
 from machines.trace.function_spec import Ask, FunctionSpec, Point
 from wiring import check_name, listing, suggestion
 
-# The numbers that are traced for each element of a flow: its rate or delay, speed, size and noise.
+# The numbers that are traced for each element of a flow: its rate (or delay, or `each`), its speed (or
+# share), its size and its noise.
 _NUMBERS_EACH = 4
+# With more stages than this, the wait's standard deviation is under 1% of its mean, and a fixed one serves.
+_MOST_STAGES = 10_000
 
 
 class Route(NamedTuple):
@@ -32,7 +38,9 @@ class Route(NamedTuple):
         shape: The shape of the flow, which is that of the states that it joins.
         sources: For each element, the states that it takes from.
         targets: For each element, the states that it adds to.
-        waits: Whether it has a fixed delay (`after=`) in place of a rate.
+        waits: Whether it has a delay (`after=`) in place of a rate.
+        stages: The number of stages of that delay, or 0 if it is fixed.
+        follows: Whether it has `each=` in place of a rate.
         keeps_wait: Whether those who move keep the time that they have spent in a fixed delay.
         has_noise: Whether its rate has gamma white noise.
         labels: The labels of its elements, taken from a state that it joins.
@@ -42,6 +50,8 @@ class Route(NamedTuple):
     sources: list[Members]
     targets: list[Members]
     waits: bool
+    stages: int
+    follows: bool
     keeps_wait: bool
     has_noise: bool
     labels: AxisLabels
@@ -64,23 +74,61 @@ class Routes(Layout):
     def transitions(self, graph: Graph, nodes: Sequence[int]) -> list[Transition]:
         """A transition for each element of each flow, given the nodes of the traced numbers."""
         transitions: list[Transition] = []
-        for route in self.routes.values():
+        for name, route in self.routes.items():
             for source, target in zip(route.sources, route.targets, strict=True):
                 first = _NUMBERS_EACH * len(transitions)
-                amount, speed, size, noise = nodes[first : first + _NUMBERS_EACH]
-                if route.waits:
-                    transition = Transition.waiting(graph, source[0][0], target, amount, speed, size)
-                else:
-                    transition = Transition(
-                        source,
-                        target,
-                        amount,
-                        size,
-                        keeps_wait=route.keeps_wait,
-                        noise=noise if route.has_noise else None,
-                    )
-                transitions.append(transition)
+                numbers = nodes[first : first + _NUMBERS_EACH]
+                transitions.append(_transition(graph, name, route, source, target, numbers))
         return transitions
+
+
+def _transition(
+    graph: Graph, name: str, route: Route, source: Members, target: Members, numbers: Sequence[int]
+) -> Transition:
+    amount, factor, size, noise = numbers
+    if route.waits:
+        state = source[0][0]
+        wait = Transition.waiting(graph, state, target, amount, factor, size)
+        return (
+            wait.as_stage(graph, name, state, target, 1)
+            if route.stages == 1
+            else wait._replace(stages=route.stages)
+        )
+    flow = Transition(source, target, amount, size, keeps_wait=route.keeps_wait)
+    if route.follows:
+        rate = graph.apply("multiply", (_checked_share(graph, name, factor), amount))
+        return flow._replace(rate=rate, each=amount, share=factor)
+    return flow._replace(noise=noise) if route.has_noise else flow
+
+
+def _checked_share(graph: Graph, name: str, share: int) -> int:
+    """The share itself. One that is not a plain number stops a run in which it is no probability."""
+    complaint = f"the share of the flow {name} must be from 0 to 1"
+    if share in graph.constants:
+        if not 0 <= graph.constants[share] <= 1:
+            raise BadFunction(f"{complaint}, not {graph.constants[share]:g}. It is a probability.")
+        return share
+    bounds = graph.apply("less_equal", (ZERO, share)), graph.apply("less_equal", (share, ONE))
+    requirement = graph.apply("require", (graph.apply("multiply", bounds),), complaint)
+    return graph.apply("add", (share, requirement))
+
+
+def erlang_waits(answer: object, states: Layout) -> dict[int, int]:
+    """From one answer of `flows`: for each state that must be divided, its entry and its number of stages."""
+    counts: dict[int, int] = {}
+    for name, flow in answer.items() if isinstance(answer, Mapping) else ():
+        if not isinstance(flow, Flow) or flow.stages is None:
+            continue
+        _check_arguments(name, flow)
+        route = _route(name, flow, states)
+        for source in route.sources[:1] if route.stages > 1 else ():
+            entry = bisect_right(states.starts, source[0][0]) - 1
+            if counts.setdefault(entry, route.stages) != route.stages:
+                raise BadFunction(
+                    f"the flow {name} has stages={route.stages}, but another flow divides "
+                    f"{states.paths[entry]} into {counts[entry]}. A state has one number of stages."
+                )
+    return counts
 
 
 @dataclass
@@ -103,8 +151,12 @@ class FlowsSpec(FunctionSpec):
 
     def _flow_numbers(self, name: str, flow: Flow, route: Route) -> list[Amount]:
         """The numbers of one flow, element by element."""
-        given = {"after": flow.after} if route.waits else {"rate": flow.rate}
-        given |= {"speed": flow.speed, "size": flow.size, "noise": flow.noise if route.has_noise else 0}
+        if route.follows:
+            given = {"each": flow.each, "share": flow.share}
+        else:
+            given = {"after": flow.after} if route.waits else {"rate": flow.rate}
+            given["speed"] = flow.speed
+        given |= {"size": flow.size, "noise": flow.noise if route.has_noise else 0}
         columns = [self.numbers_of(f"the {what} of {name}", given[what], route.shape) for what in given]
         return [number for element in zip(*columns, strict=True) for number in element]
 
@@ -120,15 +172,49 @@ def _checked(answer: object) -> Mapping[str, Flow]:
         check_name(name, "a flow")
         if not isinstance(flow, Flow):
             raise BadFunction(f"the flow {name} must be a Flow(source, target, rate), not {flow!r}.")
-        if (flow.rate is None) == (flow.after is None):
-            raise BadFunction(f"the flow {name} needs either a rate or after=, and not both.")
-        if flow.after is None and not (isinstance(flow.speed, Real) and flow.speed == 1):
-            raise BadFunction(f"the flow {name} has a speed, which goes with after=, not with a rate.")
-        if flow.after is not None and flow.keeps_wait:
-            raise BadFunction(f"the flow {name} has keeps_wait, which goes with a rate, not with after=.")
-        if flow.after is not None and flow.noise is not None:
-            raise BadFunction(f"the flow {name} has noise, which goes with a rate, not with after=.")
+        _check_arguments(name, flow)
     return answer
+
+
+def _check_arguments(name: str, flow: Flow) -> None:
+    """A flow has one of a rate, `after` and `each`, and only the other arguments that go with that."""
+    kinds = {"a rate": flow.rate, "after=": flow.after, "each=": flow.each}
+    given = [kind for kind, value in kinds.items() if value is not None]
+    if len(given) != 1:
+        each = "" if flow.each is None else " With each=, it has neither."
+        raise BadFunction(f"the flow {name} needs either a rate or after=, and not both.{each}")
+    options = {
+        "a speed": (not _is_one(flow.speed), "after="),
+        "stages": (flow.stages is not None, "after="),
+        "keeps_wait": (flow.keeps_wait, "a rate"),
+        "noise": (flow.noise is not None, "a rate"),
+        "a share": (not _is_one(flow.share), "each="),
+    }
+    for option, (is_given, kind) in options.items():
+        if is_given and kind != given[0]:
+            raise BadFunction(f"the flow {name} has {option}, which goes with {kind}, not with {given[0]}.")
+    if flow.stages is not None:
+        _check_stages(name, flow.stages)
+
+
+def _is_one(amount: Amount) -> bool:
+    return isinstance(amount, Real) and amount == 1
+
+
+def _check_stages(name: str, stages: object) -> None:
+    if isinstance(stages, Tracer | Whole):
+        raise BadFunction(
+            f"the stages of the flow {name} set how many states there are, so they cannot come from a "
+            "parameter, a state or an input. Give a plain whole number, such as stages=4."
+        )
+    is_whole = isinstance(stages, Integral) or (isinstance(stages, float) and stages.is_integer())
+    if isinstance(stages, bool) or not (is_whole and isinstance(stages, Real) and float(stages) >= 1):
+        raise BadFunction(f"the stages of the flow {name} must be a whole number from 1, not {stages!r}.")
+    if float(stages) > _MOST_STAGES:
+        raise BadFunction(
+            f"the flow {name} has {stages:,} stages, and the most is {_MOST_STAGES:,}. "
+            "Leave out stages= for a fixed wait."
+        )
 
 
 class _EndState(NamedTuple):
@@ -150,7 +236,7 @@ class _EndState(NamedTuple):
 def _route(name: str, flow: Flow, states: Layout) -> Route:
     source = _end(name, flow.source, states)
     target = _end(name, flow.target, states)
-    shapes = {state.name: state.positions.shape for state in source + target}
+    shapes = {state.name: state.positions.shape for state in source + target if state.positions.ndim}
     if len(set(shapes.values())) > 1:
         described = listing(f"{label} of shape {shape}" for label, shape in shapes.items())
         raise BadFunction(
@@ -161,12 +247,20 @@ def _route(name: str, flow: Flow, states: Layout) -> Route:
         raise BadFunction(
             f"the flow {name} has after=, so its source must be the one state that they wait in."
         )
-    shape = next(iter(shapes.values()), np.shape(flow.rate))
+    if flow.after is not None and shapes and not source[0].positions.ndim:
+        raise BadFunction(
+            f"the flow {name} has after=, and leads from the one state {source[0].name} to an array, but a "
+            "state has one wait. Make the source an array too."
+        )
+    amount = flow.rate if flow.each is None else flow.each
+    shape = next(iter(shapes.values()), () if source + target else np.shape(amount))
     return Route(
         shape,
         _by_element(source, shape),
         _by_element(target, shape),
         waits=flow.after is not None,
+        stages=int(flow.stages or 0),
+        follows=flow.each is not None,
         keeps_wait=bool(flow.keeps_wait),
         has_noise=flow.noise is not None,
         labels=next((state.labels for state in source + target if state.labels), ()),
@@ -174,10 +268,13 @@ def _route(name: str, flow: Flow, states: Layout) -> Route:
 
 
 def _by_element(end: Sequence[_EndState], shape: Shape) -> list[Members]:
-    """For each element of a flow, the states that it moves at this end."""
+    """For each element of a flow, the states that it moves at this end. A number is in all of them."""
     if not end:
         return [()] * prod(shape)
-    columns = [[(i, state.members) for i in state.positions.ravel().tolist()] for state in end]
+    columns = [
+        [(i, state.members) for i in np.broadcast_to(state.positions, shape).ravel().tolist()]
+        for state in end
+    ]
     return list(zip(*columns, strict=True))
 
 

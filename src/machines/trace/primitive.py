@@ -1,9 +1,11 @@
 """A box's functions, traced into one open system."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from machines.expression.graph import ZERO, Graph
 from machines.model.errors import BadFunction
@@ -13,6 +15,7 @@ from machines.model.outputs import are_states_in_order
 from machines.model.spec import Primitive, UserFunction
 from machines.model.system import OpenSystem, Trigger
 from machines.model.ticks import Tick
+from machines.trace.closures import Closure
 from machines.trace.conditions import crossing_of
 from machines.trace.flows import FlowsSpec, Routes
 from machines.trace.function import Trace, trace
@@ -31,7 +34,7 @@ def trace_primitive(box: Primitive, inputs: Layout) -> OpenSystem:
         traces.append(traced)
         return traced.into(graph)
 
-    rates = [ZERO] * box.states.size
+    rates = [ZERO] * box.written_states.size
     if box.dynamics:
         # Beside flows, `dynamics` need name only the states that it moves.
         missing: Missing = "omit" if box.flows else "refuse"
@@ -41,7 +44,7 @@ def trace_primitive(box: Primitive, inputs: Layout) -> OpenSystem:
     traces.append(readout)
     computed = _computed_outputs(readout, graph) if readout else {}
     initial, initial_traces = _initial_values(box, scope, graph)
-    history: list[int | None] = [None] * box.states.size
+    history: list[int | None] = [None] * box.written_states.size
     if box.history:
         history = nodes_of(state_function(box.history, "history", "pt", scope, "omit"))
     triggers = []
@@ -61,7 +64,9 @@ def scope_of(box: Primitive, inputs: Layout) -> Scope:
     """What the box's functions see. They know the inputs by the names that they were written with."""
     if box.written_ports:
         inputs = Layout("input", box.written_inputs, inputs.shapes)
-    return Scope(box.states, inputs, box.params.layout, *box.typical, learnt=box.learnt, keeps_products=True)
+    return Scope(
+        box.written_states, inputs, box.params.layout, *box.typical, learnt=box.learnt, keeps_products=True
+    )
 
 
 def shape_of(port_type: PortType | None) -> Shape:
@@ -87,14 +92,14 @@ def depending_on(system: OpenSystem, traces: Sequence[Trace | None]) -> OpenSyst
 
 def _initial_values(box: Primitive, scope: Scope, graph: Graph) -> tuple[list[int | None], list[Trace]]:
     """The node of each initial value that is a function of the parameters, and the traces behind them."""
-    initial: list[int | None] = [None] * box.states.size
+    initial: list[int | None] = [None] * box.written_states.size
     traces = []
     for name, function in box.initial.items():
-        entry = box.states.entries[name]
-        shapes = (box.states.shapes[entry],)
+        entry = box.written_states.entries[name]
+        shapes = (box.written_states.shapes[entry],)
         title = f"the initial value of {name}"
         traced = trace(FunctionSpec(function, title, "p", scope, "state", (name,), shapes, bare=True))
-        initial[box.states.starts[entry] : box.states.starts[entry + 1]] = traced.into(graph)
+        initial[box.written_states.starts[entry] : box.written_states.starts[entry + 1]] = traced.into(graph)
         # An initial value is computed once, so one that stays in Python is not worth a warning.
         traces.append(replace(traced, callback=None))
     return initial, traces
@@ -112,24 +117,28 @@ def _with_flows(system: OpenSystem, flows: Trace) -> OpenSystem:
     return system.with_flows(routes.names, routes.transitions(system.graph, flows.into(system.graph)))
 
 
-def flow_names(box: Primitive) -> list[str] | None:
-    """The names of a box's flows, from one call with typical numbers, or None if that call fails."""
+def typical_flows(box: Primitive) -> Mapping[str, object] | None:
+    """A box's flows, from one call with typical numbers, or None if that call fails."""
     if box.flows is None:
-        return []
-    inputs = Layout("input", box.inputs, [shape_of(port.type) for port in box.inputs.values()])
-    scope = scope_of(box, inputs)
+        return {}
+    shapes = [shape_of(port.type) or np.shape(port.default) for port in box.inputs.values()]
+    scope = scope_of(box, Layout("input", box.inputs, shapes))
     point = next(scope.points(1))
-    # It may yet work, once an untyped input is fed a vector. If it does not, tracing says why.
-    with suppress(Exception):
-        return list(_flows_function(box, scope).answer(point, made_up_past(point)).keys())
-    return None
+    closure = Closure(box.flows)
+    try:
+        # It may yet work, once an untyped input is fed a vector. If it does not, tracing says why.
+        with suppress(Exception), np.errstate(all="ignore"):
+            return dict(_flows_function(box, scope).answer(point, made_up_past(point)).items())
+        return None
+    finally:
+        closure.restore()
 
 
 def _readout_function(box: Primitive, scope: Scope) -> FunctionSpec:
     assert box.readout
     names = box.written_outputs
     shapes = tuple(shape_of(port.type) if port.type else None for port in box.outputs.values())
-    may_leave_out = box.flows is not None or any(name in box.states.entries for name in names)
+    may_leave_out = box.flows is not None or any(name in box.written_states.entries for name in names)
     missing: Missing = "omit" if may_leave_out else "refuse"
     return FunctionSpec(box.readout, "readout", box.arguments, scope, "output", names, shapes, missing)
 
@@ -152,7 +161,7 @@ def _with_outputs(
     system: OpenSystem, box: Primitive, computed: dict[str, tuple[Sequence[int], Shape]]
 ) -> OpenSystem:
     """The system with its outputs. Those that no readout has computed are states, or the rates of flows."""
-    states, flows = box.states, system.flow_names
+    states, flows = box.written_states, system.flow_names
     names = box.written_outputs
     if box.readout is None and are_states_in_order(names, states.paths):
         names = states.paths
@@ -184,7 +193,7 @@ def _with_outputs(
 
 def output_shapes(box: Primitive, inputs: Layout) -> list[Shape]:
     """The shapes of a box's outputs, with no more of it traced than they need."""
-    states = box.states
+    states = box.written_states
     names = box.written_outputs
     if box.readout is None and are_states_in_order(names, states.paths):
         return list(states.shapes)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
+import wiredyn
 from machines import (
     ContinuousMachine,
     DelayMachine,
@@ -18,6 +19,7 @@ from machines import (
     solve,
     stratify,
 )
+from machines.compose.additivity import is_additive
 from wiring import Diagram, Port, PortType, WiringError
 
 AGES, TIMES, TIGHT = ["child", "adult"], np.linspace(0, 60, 7), {"rtol": 1e-10, "atol": 1e-10}
@@ -290,3 +292,67 @@ def test_bad_levels_and_moves_without_flows_are_refused(sir):
         stratify(sir, ["a", "b", "a"])
     with pytest.raises(TypeError, match="list of names"):
         stratify(sir, 3)
+
+
+@pytest.mark.parametrize("has_larvae", [False, True])
+def test_identical_levels_of_mosquitoes_share_their_births(has_larvae, tmp_path):
+    levels = wiredyn.stratify(wiredyn.vectors.sei(population=3000), ["a", "b", "c"], shares=[0.5, 0.25, 0.25])
+    model = wiredyn.assemble(
+        host=wiredyn.hosts.sis(),
+        vector=levels,
+        larvae=wiredyn.larvae.logistic(adults=3000) if has_larvae else None,
+        environment=wiredyn.environments.constant(),
+    )
+    wiredyn.save(model, tmp_path / "model.json")
+    for machine in (model, wiredyn.load(tmp_path / "model.json")):
+        run = wiredyn.solve(machine, (0, 500))
+        assert run["vector.population"][-1] == pytest.approx(3000, rel=1e-5)
+        assert run["vector.a.population"][-1] == pytest.approx(1500, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("additive", "options", "expected"),
+    [
+        (True, {"shares": [0.25, 0.75]}, [2, 6]),
+        (True, {"shares": [0.25, 0.75], "weights": {"arriving": [1, 0.5]}}, [8, 4]),
+        (True, {}, [8, 8]),
+        (False, {"shares": [0.25, 0.75]}, [8, 8]),
+        (None, {"shares": [0.25, 0.75]}, [8, 8]),
+    ],
+)
+def test_only_an_additive_input_is_divided_by_the_shares(additive, options, expected):
+    box = wiredyn.ContinuousMachine(
+        inputs={"arriving": wiredyn.Port(wiredyn.PortType("arrivals", additive=additive), 8)},
+        states={"N": 0},
+        dynamics=lambda u, x, p, t: [x.arriving],
+    )
+    run = wiredyn.solve(wiredyn.stratify(box, ["a", "b"], **options), (0, 1))
+    assert run["*.N"][:, -1] == pytest.approx(expected)
+
+
+def test_a_ratio_to_a_divided_input_is_pooled():
+    box = wiredyn.ContinuousMachine(
+        inputs={"people": wiredyn.ports.People},
+        states={"I": 10},
+        outputs=["prevalence"],
+        dynamics=lambda u, x, p, t: [0],
+        readout=lambda u, x, p, t: [u.I / x.people],
+    )
+    run = wiredyn.solve(wiredyn.stratify(box, ["a", "b"], shares=[0.3, 0.7]), (0, 1), inputs={"people": 200})
+    assert run["prevalence"] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(("additive", "lines"), [(True, 1), (False, 13)])
+def test_a_plot_never_sums_what_is_marked_as_not_additive(additive, lines):
+    import matplotlib.pyplot as plt
+
+    box = wiredyn.ContinuousMachine(
+        states={"x": 0.5},
+        outputs={"seen": wiredyn.PortType("signal", additive=additive)},
+        dynamics=lambda u, x, p, t: [-u.x],
+    )
+    levels = wiredyn.stratify(box, [f"level{k}" for k in range(13)], weights={"seen": [1 / 13] * 13})
+    run = wiredyn.solve(levels, (0, 1))
+    assert len(run.plot().get_lines()) == len(run.plot("x").get_lines()) == lines
+    assert is_additive(levels.model.spec, "seen") is is_additive(levels.model.spec, "*.x") is additive
+    plt.close("all")

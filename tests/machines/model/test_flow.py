@@ -96,7 +96,8 @@ def test_a_name_is_a_state_then_an_output_then_a_flow():
     ("flow", "cause"),
     [
         (lambda u: Flow("A", "C", 1), "'C', which is not a state"),
-        (lambda u: Flow("A", "V", 1), "shapes differ"),
+        (lambda u: Flow(("V", slice(1)), "V", 1), "shapes differ"),
+        (lambda u: Flow("A", "V", after=1), "from the one state A to an array"),
         (lambda u: Flow("A", "B", u.V), "must give a number"),
         (lambda u: Flow("A", "B", 1, after=2), "either a rate or after"),
         (lambda u: Flow("A", "B"), "either a rate or after"),
@@ -113,3 +114,12 @@ def test_a_bad_flow_is_refused_by_name(flow, cause):
     with pytest.raises(ValueError, match=cause) as refusal:
         solve(box(lambda u, x, p, t: {"odd": flow(u)}, {"A": 1, "B": 0, "V": [1, 2]}), (0, 1))
     assert "odd" in str(refusal.value)
+
+
+def test_a_flow_between_a_number_and_an_array_is_one_for_each_element():
+    def flows(u, x, p, t):
+        return {"out": Flow("A", "V", np.array([1, 2]) * u.A), "back": Flow("V", "B", 0.5 * u.V)}
+
+    machine = box(flows, {"A": 3.0, "V": [4, 6], "B": 0})
+    assert machine.vector_field()(0, machine.initial_state()) == approx([-9, 1, 3, 5])
+    assert machine.flows["out[1]"][:2] == (("A",), ("V[1]",))

@@ -83,8 +83,12 @@ class Equilibrium(Mapping[str, Any]):
 
     def __iter__(self) -> Iterator[str]:
         layout = self._machine.model.spec.states
-        spans = zip(layout.paths, layout.starts, layout.starts[1:], strict=False)
-        return (path for path, start, end in spans if not self._growing[start:end].any())
+        for entry, path in enumerate(layout.paths):
+            if self._growing[layout.span(entry)].any():
+                continue
+            # Each stage of an Erlang wait is listed, so that a run can start at exactly this state.
+            has_stages = layout.descriptions[entry].is_total
+            yield from [path + end for end in layout.subscripts(entry)] if has_stages else [path]
 
     def __len__(self) -> int:
         return sum(1 for _ in self)

@@ -154,7 +154,7 @@ def _strata(record: records.SavedStrata, netlist: Netlist) -> Strata:
     moved = [level for move in record.moves for level in (move.source, move.target)]
     _check_known([*record.shares, *moved, *filter(None, [record.born])], netlist.boxes, "level")
     _check_known([*record.ratios, *record.ratios.values()], netlist.outputs, "output")
-    _check_known(list(record.matrices), netlist.inputs, "input")
+    _check_known([*record.matrices, *record.divided], netlist.inputs, "input")
     for port, rows in record.matrices.items():
         if rows.keys() != netlist.boxes.keys() or len(set(map(len, rows.values()))) != 1:
             raise ValueError(f"the matrix for {port} needs a row for each level, all of one length.")
@@ -162,7 +162,7 @@ def _strata(record: records.SavedStrata, netlist: Netlist) -> Strata:
     moves = tuple(Move(move.source, move.target, meaning_of(move.rate)) for move in record.moves)
     if distinct((move.name for move in moves), "move") != [move.rate.name for move in record.moves]:
         raise ValueError("the rate of a move must be called source_to_target.")
-    return Strata(record.shares, moves, record.born, record.ratios, record.matrices)
+    return Strata(record.shares, moves, record.born, record.ratios, record.matrices, record.divided)
 
 
 def _check_wires_of_levels(netlist: Netlist) -> None:

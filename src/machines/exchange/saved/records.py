@@ -230,6 +230,7 @@ class SavedStrata(SavedRecord, frozen=True):
     born: Name | None = None
     ratios: dict[Name, Name] = {}
     matrices: dict[Name, dict[Name, Annotated[tuple[float, ...], Meta(min_length=1)]]] = {}
+    divided: tuple[Name, ...] = ()
 
 
 class SavedComposite(SavedRecord, frozen=True, tag_field="kind", tag="composite"):

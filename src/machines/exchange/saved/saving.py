@@ -101,6 +101,11 @@ class _Contents:
         return self._numbers[spec, shapes]
 
     def _composite(self, spec: Composite, shapes: tuple[Shape, ...], path: str) -> records.SavedComposite:
+        if spec.levels_box:
+            raise ValueError(
+                f"{f'the box {path[:-1]}' if path else 'the machine'} is stratified by a machine, which the "
+                "saved format cannot hold. Save the two machines, and stratify after loading them."
+            )
         netlist, vectors, slots = spec.diagram.netlist, vector_ports(spec, shapes), []
         for name, part in spec.parts.items():
             box = netlist.boxes[name]
@@ -205,7 +210,9 @@ def _strata_record(strata: Strata) -> records.SavedStrata:
         records.SavedMove(m.source, m.target, parameter_record(m.name, (), m.meaning)) for m in strata.moves
     )
     matrices = {port: dict(rows) for port, rows in strata.matrices.items()}
-    return records.SavedStrata(dict(strata.shares), tuple(moves), strata.born, dict(strata.ratios), matrices)
+    return records.SavedStrata(
+        dict(strata.shares), tuple(moves), strata.born, dict(strata.ratios), matrices, strata.divided
+    )
 
 
 def _traced(spec: ModelSpec, shapes: tuple[Shape, ...], path: str) -> OpenSystem:
@@ -270,6 +277,11 @@ class _BoxWriter:
         for name, flow in zip(system.flow_names.labels, system.flows, strict=True):
             if flow.noise is not None:
                 raise ValueError(f"the flow {name} has noise=, which the saved format cannot hold.")
+            if flow.each is not None:
+                raise ValueError(f"the flow {name} has each=, which the saved format cannot hold.")
+        for name, description in zip(spec.states.paths, spec.states.descriptions, strict=True):
+            if description.is_total:
+                raise ValueError(f"the state {name} has stages=, which the saved format cannot hold.")
         flows = _entries(system.flow_names, [*map(self._transfer, system.flows)])
         return records.SavedBox(
             tuple(

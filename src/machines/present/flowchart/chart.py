@@ -150,6 +150,7 @@ class _ChartReader:
                 )
         if not any_merged:
             self._read_moves(spec, prefix)
+            self._read_changes_of_level(spec, prefix)
 
     def _like_boxes(self, composite: Composite) -> list[list[Place]]:
         """Group the boxes that have states, by the names of their states, flows and parameters."""
@@ -177,6 +178,20 @@ class _ChartReader:
                 rate = f"m<SUB>{escape(move.source)}→{escape(move.target)}</SUB>"
             for path in composite.parts[move.source].states.paths:
                 self._add_flow(f"{prefix}{move.name}.{path}", f"{rate} {escape(path.rpartition('.')[2])}")
+
+    def _read_changes_of_level(self, composite: Composite, prefix: str) -> None:
+        """Add the flows of a machine that gives the levels: an arrow for each compartment that they move."""
+        if composite.levels_box is None:
+            return
+        names = self.whole.flow_names
+        for name in self.system_of(composite.levels_box.machine).flow_names.paths:
+            path = f"{prefix}{composite.places[-1].name}.{name}"
+            arrows: dict[tuple[str, str], list[Transition]] = {}
+            for flow in (self.whole.flows[k] for k in names.span(names.entries[path])):
+                if flow.rate != ZERO:
+                    ends = self.shown[flow.source[0][0]], self.shown[flow.target[0][0]]
+                    arrows.setdefault(ends, []).append(flow)
+            self.flows += [(path, escape(name), cells) for cells in arrows.values()]
 
     def _fed(self, composite: Composite, box: str, outer: _Fed) -> _Fed:
         """Find which inputs of a box receive just one number or one parameter."""
@@ -382,6 +397,5 @@ def _merged_frame(composite: Composite, group: Sequence[Place]) -> Frame:
     names = [place.name for place in group]
     title = listing(names) if len(names) <= _MOST_COPIES else f"{names[0]}, {names[1]}, …, {names[-1]}"
     note = f"× {len(names):,} {'levels' if composite.strata else 'boxes'}"
-    return Frame(
-        escape(title), note + (", with moves" if composite.strata and composite.strata.moves else "")
-    )
+    has_moves = composite.strata and (composite.strata.moves or composite.levels_box)
+    return Frame(escape(title), note + (", with moves" if has_moves else ""))

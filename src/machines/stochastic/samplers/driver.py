@@ -145,6 +145,7 @@ def _load(queue: ParticleQueue, process: Process) -> None:
         values = doubles_from(queue.values, queue.particle * queue.parameters)
         _set_parameters(process.rates.routine, values, queue.parameters)
         _set_parameters(process.rates.cells.constants, values, queue.parameters)
+        _set_parameters(process.followers.routine, values, queue.parameters)
         _set_parameters(process.recording.routine, values, queue.parameters)
     _load_states(queue, process)
     _start_recording(queue, process)

@@ -29,6 +29,13 @@ from machines.stochastic.samplers.changes import (
     working_row,
 )
 from machines.stochastic.samplers.cohorts import admit, age_cohorts, is_over, take_from_cohorts
+from machines.stochastic.samplers.followers import (
+    draws_after,
+    follower_of,
+    is_followed,
+    make_draw,
+    set_probabilities,
+)
 from machines.stochastic.samplers.polynomials import fill_continuous
 from machines.stochastic.samplers.random import binomial, gamma, poisson
 from machines.stochastic.samplers.recording import integrate_until, record_before
@@ -69,6 +76,7 @@ def _euler_multinomial(process: Process, step: Step, end: float) -> float:
         if not steps.has_rates and start < end - slack:
             fill_continuous(process, step, process.t, doubles(process.x))
             _set_exposures(process, start, stop - start)
+            set_probabilities(process, start)
             steps.has_rates = True
         if jumps.status:
             break
@@ -185,6 +193,22 @@ def _draw_flows(process: Process) -> None:
             count = binomial(process.stream, pool[state], _next_probability(unshared, state, exposure[flow]))
             pool[state] -= count
         _fire(process, flow, count)
+        if is_followed(process, flow):
+            _fire_followers(process, flow, count)
+
+
+@native
+def _fire_followers(process: Process, flow: int, count: float) -> None:
+    """Let flows happen with the events of this one. Whom they take can no longer be drawn."""
+    pool = working_row(process, _POOL)
+    for draw in draws_after(process, flow, count):
+        successes = make_draw(process, draw)
+        if successes:
+            follower = follower_of(process, draw)
+            _fire(process, follower, successes)
+            for e in entries(process, follower):
+                state = state_of(process, e)
+                pool[state] = min(pool[state], doubles(process.x)[state])
 
 
 @kernel
@@ -276,3 +300,5 @@ def _let_waits_pass(process: Process, dt: float) -> None:
 def _change_by_wait(process: Process, flow: int, count: float) -> None:
     if count:
         _fire(process, flow, count)
+        if is_followed(process, flow):
+            _fire_followers(process, flow, count)

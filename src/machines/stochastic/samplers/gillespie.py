@@ -20,6 +20,13 @@ from machines.stochastic.samplers.changes import (
     report_drained,
     state_of,
 )
+from machines.stochastic.samplers.followers import (
+    draws_after,
+    follower_of,
+    is_followed,
+    make_draw,
+    set_probabilities,
+)
 from machines.stochastic.samplers.polynomials import (
     factor_integral,
     fill_continuous,
@@ -75,7 +82,10 @@ def _gillespie(process: Process, step: Step, end: float) -> float:
         flow = _choose_flow(process, step) if t <= wait_ends else soonest_stage(waits).flow
         if flow < 0:
             continue
-        _fire(process, step, flow, end)
+        if is_followed(process, flow):
+            _fire_with_followers(process, step, flow, end)
+        else:
+            _fire(process, step, flow, end)
         steady_total = _update_weights(process)
         if jumps.has_cut:
             return hand_back(process, step, True)
@@ -232,13 +242,23 @@ def _choose_group(process: Process, step: Step) -> int:
     return chosen
 
 
+@native
+def _fire_with_followers(process: Process, step: Step, flow: int, end: float) -> None:
+    fill_continuous(process, step, process.t, doubles(process.x))
+    set_probabilities(process, process.t)
+    _fire(process, step, flow, end)
+    for draw in draws_after(process, flow, 1.0):
+        if make_draw(process, draw) and not process.waits.wanted:
+            _fire(process, step, follower_of(process, draw), end)
+
+
 @inlined
 def _fire(process: Process, step: Step, flow: int, end: float) -> None:
     """Let a flow happen once."""
     x = doubles(process.x)
     flags = integers(process.changes.flags)[flow]
     x[process.counts + flow] += 1
-    if flags & COUPLED:
+    if flags & COUPLED and not process.jumps.has_cut:
         fill_continuous(process, step, process.t, x)
         process.jumps.has_cut = True
     if flags & NOT_PLAIN:

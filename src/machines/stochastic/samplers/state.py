@@ -21,6 +21,8 @@ COUPLED = 1
 NOT_PLAIN = 2
 # The flow moves members from one stage to another, with the time that they have waited.
 KEEPS_WAIT = 4
+# Other flows happen with this one's events.
+FOLLOWED = 8
 
 # How a stage keeps its members' times: see `waits` for the first two, and `cohorts` for the third.
 HEAP, BINS, COHORTS = range(3)
@@ -56,7 +58,7 @@ class Stoichiometry(Structure):
         starts: For each flow, its first entry.
         states: For each entry, the state that it changes.
         amounts: For each entry, what one jump adds to that state.
-        flags: For each flow, the sum of those of COUPLED, NOT_PLAIN and KEEPS_WAIT that apply.
+        flags: For each flow, the sum of those of COUPLED, NOT_PLAIN, KEEPS_WAIT and FOLLOWED that apply.
         members: For each state, how many individuals one unit of it is, or 0 if it is continuous.
     """
 
@@ -65,6 +67,30 @@ class Stoichiometry(Structure):
     amounts: Address
     flags: Address
     members: Address
+
+
+@record
+class Followers(Structure):
+    """The binomial draws that decide how often flows with `each=` happen, as `following.Draw` has them.
+
+    Attributes:
+        routine: Computes the distinct probabilities.
+        probabilities: Its results.
+        starts, ends: For each flow, its first draw, and the one after its last.
+        trials: For each draw, the place in `counts` of its number of trials.
+        places: For each draw, the place of its probability.
+        flows: For each draw, the flow that happens at a success, or −1.
+        counts: How often the leading flow has happened, and then each draw's successes and failures.
+    """
+
+    routine: Routine
+    probabilities: Address
+    starts: Address
+    ends: Address
+    trials: Address
+    places: Address
+    flows: Address
+    counts: Address
 
 
 @record
@@ -269,7 +295,7 @@ class Process(Structure):
     Attributes:
         jumps: What the solver sees of it. This comes first, so that both have the same address.
         stream: Its random numbers.
-        changes, rates, waits, recording, steps: See their records.
+        changes, followers, rates, waits, recording, steps: See their records.
         x: The states, then any cells of a dependency graph, then how often each flow has happened.
         size: The number of states.
         counts: Where the flows' counts begin in `x`.
@@ -286,6 +312,7 @@ class Process(Structure):
     jumps: Jumps
     stream: RandomStream
     changes: Stoichiometry
+    followers: Followers
     rates: Propensities
     waits: Waits
     recording: Recording

@@ -27,6 +27,13 @@ from machines.stochastic.samplers.changes import (
     whole_jumps_in,
     working_row,
 )
+from machines.stochastic.samplers.followers import (
+    draws_after,
+    follower_of,
+    is_followed,
+    make_draw,
+    set_probabilities,
+)
 from machines.stochastic.samplers.polynomials import (
     factor_integral,
     fill_continuous,
@@ -86,6 +93,7 @@ def _tau_leaping(process: Process, step: Step, end: float) -> float:
         middle = (start + stop) / 2
         record_before(process, step, middle)
         fill_continuous(process, step, stop, doubles(process.x))
+        set_probabilities(process, middle)
         _let_waits_pass(process, step, start, middle)
         _set_rates_at_midpoint(process, step, stop)
         _draw(process, stop - start, True)
@@ -262,6 +270,26 @@ def _draw(process: Process, length: float, is_first: bool) -> None:
                 amount = count * amount_of(process, e)
                 (entered if amount > 0 else pool)[state_of(process, e)] += amount
             _fire(process, flow, count, is_first)
+            if is_followed(process, flow):
+                _fire_followers(process, flow, count)
+
+
+@native
+def _fire_followers(process: Process, flow: int, count: float) -> None:
+    """Let flows happen with the events of this one. Whom they take can no longer be drawn."""
+    x = doubles(process.x)
+    pool = working_row(process, _POOL)
+    entered = working_row(process, _ENTERED)
+    for draw in draws_after(process, flow, count):
+        successes = make_draw(process, draw)
+        if successes:
+            follower = follower_of(process, draw)
+            _fire(process, follower, successes, True)
+            for e in entries(process, follower):
+                state = state_of(process, e)
+                pool[state] = min(pool[state], x[state])
+                arrivals = max(successes * amount_of(process, e), 0.0)
+                entered[state] = min(entered[state] + arrivals, x[state] - pool[state])
 
 
 @inlined
@@ -333,4 +361,6 @@ def _let_waits_pass(process: Process, step: Step, start: float, stop: float) -> 
         gone = release(process.waits, stage, process.stream, reading_in_bins(stage, step, stop))
         if gone:
             _fire(process, stage.flow, gone, True)
+            if is_followed(process, stage.flow):
+                _fire_followers(process, stage.flow, gone)
     _admit(process, step, start, stop)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from machines.api.ensemble import first_flow_position, waiting_flow_positions
+from machines.api.ensemble import counted_flows, waiting_flow_positions
 from machines.expression.tables import Array, Index
 from machines.integrate.output import layout_for
 from machines.integrate.system import CompiledSystem
@@ -56,12 +56,12 @@ def _positions_of(system: CompiledSystem, name: str) -> list[int]:
 
 
 def _columns_for(system: CompiledSystem, measurement: Measurement) -> RecordedColumns:
-    """Over a period a flow is counted, and a state or an output is integrated."""
+    """Over a period a flow, or a sum of flows, is counted. A state or any other output is integrated."""
     positions = _positions_of(system, measurement.name)
-    first_flow = first_flow_position(system)
     if measurement.since is not None:
-        flows = tuple(i - first_flow for i in positions if i >= first_flow)
-        return RecordedColumns(flows=flows, integrals=tuple(i for i in positions if i < first_flow))
+        counted = {i: counted_flows(system, i) for i in positions}
+        flows = tuple(flow for each in counted.values() for flow in each or ())
+        return RecordedColumns(flows=flows, integrals=tuple(i for i in positions if counted[i] is None))
     if waiting_flow_positions(system).intersection(positions):
         raise ValueError(
             f"the flow {measurement.name} ends a fixed wait, so it has no rate to observe at an instant. To "

@@ -18,13 +18,13 @@ from typing import TypeAlias
 import numpy as np
 
 from machines.expression.autodiff import NEGLIGIBLE
+from machines.expression.factors import Factors
 from machines.expression.graph import NOW, ONE, ZERO
 from machines.expression.lags import INITIAL, ORIGIN
 from machines.expression.tracer import Scalar, Tracer, apply, exp, log, maximum, minimum, node_of, where
 from machines.model.flow import weighted_sum
 from machines.model.system import OpenSystem, Trigger
 from machines.transform.states import HiddenStates, NewStates
-from machines.transform.waits.factors import Factors
 from machines.transform.waits.levels import varying_survival
 from machines.transform.waits.matrices import Matrix, solved, survival, times
 from machines.transform.waits.releases import Releases

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import TypeAlias
 
+from machines.expression.factors import Factors
 from machines.expression.graph import ZERO, Graph
 from machines.expression.tracer import Tracer
 from machines.model.flow import Transition, weighted_sum
 from machines.model.system import OpenSystem, Trigger
-from machines.transform.waits.factors import Factors
 from machines.transform.waits.matrices import Matrix
 from wiring import listing
 

@@ -174,14 +174,14 @@ def test_every_operation_has_a_name_in_the_format_and_is_in_a_file():
 def test_no_field_of_a_machine_is_unknown_to_the_format():
     """A new field must be saved, or follow from those that are. Then it is added here."""
     known = {
-        Transition: "source target rate size after speed keeps_wait noise is_net",
+        Transition: "source target rate size after speed keeps_wait noise is_net each share stages",
         Event: "at when effect direction terminal",
         Trigger: "event box condition effect is_truth times schedule is_once is_simultaneous can_lapse",
         OpenSystem: "graph inputs parameters rates initial history signals shapes triggers checks callbacks "
         "fed flows flow_names drift cache folded",
         GraphBox: "inputs outputs states params system infected nonnegative inner systems day_zero",
         Composite: "diagram parts filled stated strata systems day_zero",
-        Strata: "shares moves born ratios matrices",
+        Strata: "shares moves born ratios matrices divided",
         Meaning: "symbol unit doc bounds",
     }
     for record, names in known.items():

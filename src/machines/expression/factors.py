@@ -1,6 +1,6 @@
 """Taking a state out of an expression as a factor, to find a flow's rate per member of its source."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 from machines.expression.folds import Rules
@@ -59,6 +59,19 @@ class Factors:
         for k in self._arguments_to_divide(node, state):
             divided[k] = self.without(args[k], state) or ZERO
         return divided[0] if op == "infection" else self._graph.apply(op, tuple(divided), data)
+
+    def copied(self, node: int, state: int, part: int, into: Graph, new: Mapping[int, int]) -> int:
+        """A copy of a · state in another graph, as a · part. Marks of infection stay.
+
+        `part` is a node of that graph, and `new` maps all that the given node needs to their copies there.
+        """
+        if node in (state, ZERO):
+            return part if node == state else ZERO
+        op, args, data = self._graph.nodes[node]
+        copies = [new[arg] for arg in args]
+        for k in self._arguments_to_divide(node, state):
+            copies[k] = self.copied(args[k], state, part, into, new)
+        return into.apply(op, tuple(copies), data)
 
     def _arguments_to_divide(self, node: int, state: int) -> Sequence[int]:
         """The positions of one factor of each product, of both terms or branches, or else of the first."""
