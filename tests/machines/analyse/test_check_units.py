@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 
-from machines import ContinuousMachine, DelayMachine, Flow, Parameter, State, check_units, stratify, wire
+from machines import (
+    ContinuousMachine,
+    DelayMachine,
+    Flow,
+    Parameter,
+    State,
+    check_units,
+    save,
+    stratify,
+    wire,
+)
+from wiredyn.command import main
 from wiring import PortType
 
 
@@ -114,3 +125,9 @@ def test_delays_are_times(unit, count):
     waiting = ContinuousMachine(flows=lambda u, x, p, t: {"on": Flow("E", None, after=p.lag)}, **shared)
     lagged = DelayMachine(dynamics=lambda u, x, h, p, t: [-h.integral(t - p.lag).E / p.lag**2], **shared)
     assert len(check_units(waiting)) == len(check_units(lagged)) == count
+
+
+def test_the_command_show_prints_the_findings(tmp_path, capsys):
+    save(sir(recovery="1/year"), tmp_path / "model.json")
+    main(["show", str(tmp_path / "model.json")])
+    assert "Units\n  The flow recovered is in people/year" in capsys.readouterr().out
