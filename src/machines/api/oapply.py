@@ -6,6 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace as changed
+from typing import cast
 
 import numpy as np
 
@@ -273,7 +274,8 @@ def _by_box(
             )
         fillers = dict(zip(boxes, fillers, strict=True))
     elif not isinstance(fillers, (dict, Mapping)):
-        fillers = dict.fromkeys(boxes, fillers)
+        # Anything but a machine is refused below.
+        fillers = dict.fromkeys(boxes, cast(Machine, fillers))
     for name in fillers:
         if name not in boxes:
             raise WiringError(f"there is no box {name!r} to fill. {suggestion(name, boxes)}")

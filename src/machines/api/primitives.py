@@ -287,7 +287,8 @@ def _parameters(params: Mapping[str, Numbers | Parameter]) -> tuple[ParameterSpa
     return space, values
 
 
-def _space(layout: Layout, meanings: tuple[Meaning, ...]) -> ParameterSpace:
+def _space(layout: Layout, meanings: tuple[tuple[Any, ...], ...]) -> ParameterSpace:
+    """`meanings` has each parameter's symbol, unit, doc and bounds, as they were given."""
     given = (Meaning(*each) for each in meanings)
     return ParameterSpace(layout, tuple(map(Meaning.of, layout.paths, given)))
 

@@ -1,9 +1,9 @@
 """Names that stand for numbers to vary: parameters, or initial values."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from machines.expression.tables import Array
+from machines.expression.tables import Array, Index
 from machines.model.names import BadName, Selection
 from machines.model.spec import ModelSpec
 from wiring import suggestion
@@ -18,22 +18,31 @@ class Direction(NamedTuple):
     states: tuple[int, ...] = ()
 
     @classmethod
-    def along(cls, index: Any, is_initial: bool) -> "Direction":
+    def along(cls, index: Index, is_initial: bool) -> "Direction":
+        """The direction in which these states, or else these parameters, all grow together."""
         positions = tuple(index.ravel().tolist())
         return cls(states=positions) if is_initial else cls(params=positions)
 
 
 @dataclass(frozen=True)
 class Variable:
-    """`index` has its places among the parameters, or if `is_initial` among the states."""
+    """A parameter or an initial value that a sweep, a fit or a derivative varies.
+
+    Attributes:
+        name: What results call it.
+        is_initial: Whether it is an initial value.
+        index: Its positions among the states if so, and otherwise among the parameters.
+        path: The full path of the first thing that the name matches.
+    """
 
     name: str
     is_initial: bool
-    index: Any
+    index: Index
     path: str
 
     @property
     def label(self) -> str:
+        """Its name, with `initial.` in front if it is an initial value."""
         return INITIAL + self.name if self.is_initial else self.name
 
     @property
@@ -63,6 +72,7 @@ def select_variable(spec: ModelSpec, values: Array, name: str) -> tuple[Selectio
 
 
 def variable(spec: ModelSpec, values: Array, name: str) -> Variable:
+    """The variable that a user's name stands for."""
     selection, is_initial = select_variable(spec, values, name)
     path = selection.paths[0]
     if is_initial:

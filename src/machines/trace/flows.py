@@ -308,7 +308,7 @@ def _end_state(flow: str, part: StatePart, count: float, states: Layout) -> _End
         labels = states.descriptions[selection.entries[0]].labels if selection.shape else ()
         return _EndState(state, positions, int(float(count)), labels)
     try:
-        return _EndState(f"{state}[{index}]", np.asarray(positions[index]), int(float(count)), ())  # type: ignore[index]
+        return _EndState(f"{state}[{index}]", np.asarray(positions[index]), int(float(count)), ())
     except (IndexError, TypeError):
         raise BadFunction(
             f"the flow {flow} names the part {index!r} of {state}, whose shape is {positions.shape}."
