@@ -126,6 +126,7 @@ def tipping_and_choosing() -> None:
     from_page(DOCS / "continuation.md", backward_bifurcation="branches.png")
     from_page(DOCS / "optimizing.md", best_control="control.png")
     from_example("budget.py", "budget.png")
+    from_example("programme.py", "programme.png")
 
 
 @picture

@@ -32,9 +32,10 @@ from .model.infection import infection as infection
 from .model.parameter import Parameter as Parameter
 from .model.series import Series as Series
 from .model.state import State as State
+from .present.cost_effectiveness import plot_cost_effectiveness as plot_cost_effectiveness
 from .study.deciding.compare import compare as compare
-from .study.deciding.optimize import Optimum as Optimum
 from .study.deciding.optimize import optimize as optimize
+from .study.deciding.optimum import Optimum as Optimum
 from .study.filtering.pfilter import Filtered as Filtered
 from .study.filtering.pfilter import pfilter as pfilter
 from .study.fitting.fit import Fit as Fit

@@ -39,11 +39,20 @@ def output_file(path: Path, is_picture: bool = False) -> Iterator[Path]:
 
 
 def write_csv(table: pandas.DataFrame, path: Path) -> None:
-    """Write the index and the columns, under headings that stay one row of text whatever they hold."""
+    """Write the index and the columns. Names, in the headings or in the index, stay text in a spreadsheet."""
     header = csv_header(map(str, (*table.index.names, *table.columns)))
+    names = [
+        each for k in range(table.index.nlevels) for each in table.index.unique(k) if isinstance(each, str)
+    ]
+    if not all(map(str.isascii, names)):
+        header = _BYTE_ORDER_MARK + header.removeprefix(_BYTE_ORDER_MARK)
+    if names:
+        table = table.rename(index={name: as_text(name) for name in names})
+    # pandas too quotes only the line breaks that end its own rows.
+    line_end = "\r\n" if any("\r" in name for name in names) else "\n"
     with path.open("w", encoding="utf-8", newline="") as file:
-        file.write(header.removesuffix("\r\n") + "\n")
-        table.to_csv(file, header=False, lineterminator="\n")
+        file.write(header.removesuffix("\r\n") + line_end)
+        table.to_csv(file, header=False, lineterminator=line_end)
 
 
 def csv_header(names: Iterable[str]) -> str:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 import machines
 from library import models
 from machines import Machine
+from wiredyn.command.comparison import compare
 from wiredyn.command.district import fit
 from wiredyn.command.loading import find, load
 from wiredyn.explorer import explore
@@ -217,5 +218,6 @@ ACTIONS: dict[str, Callable[..., None]] = {
     "draw": _draw,
     "run": _run,
     "fit": fit,
+    "compare": compare,
     "explore": _explore,
 }

@@ -22,8 +22,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> _Parser:
-    parser = _Parser(prog="wiredyn", description="List, show, draw, run and fit disease models.")
-    names = "{list,show,draw,run,explore,fit}"
+    parser = _Parser(prog="wiredyn", description="List, show, draw, run, fit and compare disease models.")
+    names = "{list,show,draw,run,explore,fit,compare}"
     commands = parser.add_subparsers(dest="command", metavar=names, required=True)
 
     def command(name: str, text: str) -> _Parser:
@@ -65,7 +65,24 @@ def _parser() -> _Parser:
     run.add_argument("--leap", action="store_true", help="use tau-leaping, for large populations")
     _add_explorer_options(explore)
     _add_fit_options(command("fit", "Fit a model of a district to its cases and weather, and forecast."))
+    _add_compare_options(command("compare", "Print what each of several scenarios averts, and its cost."))
     return parser
+
+
+def _add_compare_options(compare: _Parser) -> None:
+    add = compare.add_argument
+    add("scenarios", metavar="FILE.py:NAME", help="a dict of machines by name; the first is the baseline")
+    add("--observe", metavar="NAME", action="append", help="what to count; may be repeated (default: cases)")
+    add("--since", metavar="TIME", type=_time, default=0.0, help="a day or a date to count from (default: 0)")
+    end = compare.add_mutually_exclusive_group().add_argument
+    end("--until", metavar="TIME", type=_time, help="a day or a date at which to stop")
+    end("--days", metavar="N", type=_days, default=365.0, help="or for how long to count (default: 365)")
+    add("--burn-in", metavar="DAYS", type=float, default=0.0, help="days to run first, and not count")
+    add("--each", action="store_true", help="a row for each age group, or other element of an array")
+    add("--cost", metavar="NAME", help="the output that has the spending (default: cost, if there is one)")
+    add("--discount", metavar="RATE", type=float, default=0.0, help="a yearly rate, such as 0.03")
+    add("--csv", metavar="FILE", type=Path, help="write the table")
+    add("--plot", metavar="FILE", type=Path, help="plot cost against effect as SVG, PNG or PDF")
 
 
 def _add_explorer_options(explore: _Parser) -> None:
@@ -128,6 +145,11 @@ def _days(text: str) -> float:
     if not 0 < _number(text) <= _MOST_DAYS:
         raise argparse.ArgumentTypeError(f"must be a number above 0 and at most {_MOST_DAYS}, not {text!r}")
     return _number(text)
+
+
+def _time(text: str) -> float | str:
+    """A number of days, or else text that is taken for a date."""
+    return text if math.isnan(_number(text)) else _number(text)
 
 
 def _setting(text: str) -> tuple[str, float]:

@@ -1,6 +1,6 @@
 """From the words on the command line to a machine."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,25 @@ def model_to_fit(model: str) -> tuple[Any, Any]:
         return models.district if model == "district" else load(model), None
     defined = _defined(Path(file), name)
     return defined[name], defined.get("free")
+
+
+def load_scenarios(address: str) -> Mapping[Hashable, Machine]:
+    """The machines by name that a Python file defines, or that a function of that file returns."""
+    file, _, name = address.rpartition(":")
+    if not file.endswith(".py"):
+        raise ValueError(
+            f"name a Python file and its dict of scenarios, as in plan.py:scenarios, not {address}."
+        )
+    path = Path(file)
+    defined = run_script(path)
+    if name not in defined:
+        raise ValueError(f"{path} defines no {name!r}. It should be a dict of machines by name.")
+    found = defined[name]
+    with exit_as_error(path):
+        found = found() if callable(found) else found
+    if not (isinstance(found, Mapping) and found and all(isinstance(x, Machine) for x in found.values())):
+        raise ValueError(f"{address} must be a dict of machines by name, or a function that returns one.")
+    return found
 
 
 def _defined(path: Path, name: str) -> dict[str, object]:

@@ -16,6 +16,7 @@ from machines.model.names import BadName
 from machines.model.series import Series
 from machines.model.system import OpenSystem
 from machines.model.variables import INITIAL, Variable, select_variable
+from machines.study.deciding.outcomes import Period
 from machines.study.search.priors import Prior
 from machines.study.search.unknowns import Unknowns
 from machines.study.variables import checked_range, checked_ranges
@@ -23,10 +24,13 @@ from wiring import suggestion
 
 
 class Schedule(Series):
-    """An input with a value on each piece. It is a `Series` for `solve`, and an array of its `values`."""
+    """An input with a value on each piece. It is a `Series` for `solve`, and an array of its `values`.
 
-    def __init__(self, times: Array, values: Array, name: str) -> None:
-        super().__init__(times, values, "step", "hold", name=name)
+    Before the first piece it is `before` if that is given, as during a burn-in.
+    """
+
+    def __init__(self, times: Array, values: Array, name: str, before: float | None = None) -> None:
+        super().__init__(*_steps(times, values, before), "step", "hold", name=name)
         self.times = times
         self.values = values
 
@@ -46,6 +50,13 @@ class Schedule(Series):
         return f"<Schedule from t = {self.times[0]:g}: {np.array2string(self.values, precision=4)}>"
 
 
+def _steps(times: Array, values: Array, before: float | None) -> tuple[Array, Array]:
+    """The points of a step function that holds its end values, with one more for what comes `before`."""
+    if before is None:
+        return times, values
+    return np.append(times[0] - 1, times), np.append(before, values)
+
+
 @dataclass(frozen=True)
 class Controls:
     """The numbers to choose: first the parameters and initial values, and then each piece of each input.
@@ -55,7 +66,7 @@ class Controls:
         closed: The machine's system, in which each piece of an input is one more parameter.
         pieces: Those parameters.
         shapes: The shape of each parameter or initial value that is chosen, by its name in `free`.
-        inputs: The names of the inputs that are chosen.
+        inputs: The inputs that are chosen, each with its value during the burn-in if there is one.
         times: The time at which each piece starts.
     """
 
@@ -63,12 +74,12 @@ class Controls:
     closed: Closed
     pieces: list[Variable]
     shapes: dict[str, tuple[int, ...]]
-    inputs: list[str]
+    inputs: dict[str, float | None]
     times: Array
 
     @classmethod
     def of(
-        cls, machine: Machine, free: Mapping[str, tuple[float, float]], span: tuple[float, float], pieces: int
+        cls, machine: Machine, free: Mapping[str, tuple[float, float]], period: Period, pieces: int
     ) -> "Controls":
         if not isinstance(free, Mapping) or not free:
             raise TypeError(
@@ -91,10 +102,12 @@ class Controls:
             for k in range(pieces)
         }
 
-        times = np.linspace(*span, pieces + 1)[:-1]
+        times = np.linspace(period.start, period.end, pieces + 1)[:-1]
+        has_burn_in = period.begin < period.start
+        before = {name: _idle_value(machine, name, free[name]) if has_burn_in else None for name in inputs}
         plain = close(machine.model, dict.fromkeys(inputs, 0.0))
-        key = ("pieces", tuple(inputs), times.tobytes())
-        body = plain.body.remember(key, lambda: _in_pieces(plain.body, inputs, times))
+        key = ("pieces", tuple(before.items()), times.tobytes())
+        body = plain.body.remember(key, lambda: _in_pieces(plain.body, before, times))
         numbers = np.append(plain.numbers, [prior.low for prior in of_pieces.values()])
         positions = range(plain.body.parameters, body.parameters)
         return cls(
@@ -102,7 +115,7 @@ class Controls:
             closed=replace(plain, body=body, numbers=numbers),
             pieces=[Variable("", False, np.array([i]), "") for i in positions],
             shapes=shapes,
-            inputs=inputs,
+            inputs=before,
             times=times,
         )
 
@@ -118,7 +131,14 @@ class Controls:
 
     def inputs_at(self, values: Array) -> dict[str, Schedule]:
         rows = values[len(self.unknowns.varied) :].reshape(-1, len(self.times))
-        return {name: Schedule(self.times, row, name) for name, row in zip(self.inputs, rows, strict=True)}
+        pairs = zip(self.inputs.items(), rows, strict=True)
+        return {name: Schedule(self.times, row, name, before) for (name, before), row in pairs}
+
+
+def _idle_value(machine: Machine, name: str, allowed: tuple[float, float]) -> float:
+    """What an input is before a plan starts: its default, or without one the low end of its range."""
+    default = machine.inputs[name].default
+    return default if isinstance(default, float) else float(allowed[0])
 
 
 def _shape(machine: Machine, name: str) -> tuple[int, ...]:
@@ -135,13 +155,13 @@ def _elements(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, i))}]" for i in np.ndindex(shape)] if shape else [name]
 
 
-def _in_pieces(system: OpenSystem, inputs: list[str], times: Array) -> OpenSystem:
+def _in_pieces(system: OpenSystem, inputs: Mapping[str, float | None], times: Array) -> OpenSystem:
     """The system with a step function of time in place of each input, whose values are new parameters."""
     system = system.editable()
     graph = system.graph
     parameters = system.parameters
     steps: dict[int, int] = {}
-    for name in inputs:
+    for name, before in inputs.items():
         leaf, *others = (node for node, port in system.fed if port == name)
         if others:
             raise ValueError(
@@ -149,7 +169,9 @@ def _in_pieces(system: OpenSystem, inputs: list[str], times: Array) -> OpenSyste
                 "Give each element a port of its own, or make it a parameter."
             )
         values = np.array([Tracer(graph, node) for node in graph.leaves("param", len(times), parameters)])
-        steps[leaf] = node_of(graph, Series(times, values, "step", "hold")(Tracer(graph, NOW)))
+        steps[leaf] = node_of(
+            graph, Series(*_steps(times, values, before), "step", "hold")(Tracer(graph, NOW))
+        )
         parameters += len(times)
     new = graph.rewrite(system.roots, lambda node, *_: steps.get(node))
     return replace(system.mapped(new), parameters=parameters)

@@ -1,34 +1,31 @@
-"""`optimize`, and its result."""
+"""`optimize`: the choices that make one outcome least, with others within their limits."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
-from math import isfinite
-from numbers import Integral, Real
-from typing import TYPE_CHECKING
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from machines.api.dates import Time
-from machines.api.inputs import close
 from machines.api.machine import Machine, check_machine
-from machines.api.solution import Solution
-from machines.api.solve import solve
 from machines.expression.tables import Array
-from machines.study.deciding.controls import Controls, Schedule
-from machines.study.deciding.outcomes import checked_period, outcome
-from machines.study.fitting.prediction import RTOL, Predictor
+from machines.study.deciding.controls import Controls
+from machines.study.deciding.optimum import Optimum
+from machines.study.deciding.outcomes import burn_in_warning, checked_period, counts_the_burn_in
+from machines.study.deciding.targets import Targets
+from machines.study.fitting.estimate import Estimate
+from machines.study.fitting.measurement import Measurement
+from machines.study.fitting.prediction import Predictor
 from machines.study.search.multistart import latin_hypercube, multistart
 from machines.study.search.sqp import ConstrainedEnd, ConstrainedSearch
 from machines.study.search.unknowns import UnitCube
-from wiring import cached_property, listing
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from machines.study.variables import spread
+from wiring import listing
 
 # Starts whose results differ by less than this share have found the same optimum.
 _AGREE = 1e-3
@@ -38,63 +35,9 @@ _DIFFERENCE = 1e-4
 _AT_AN_END = 1e-9
 # The most pieces, and the most starts. A search would not finish with more.
 _MOST_NUMBERS = 1000
-# A plot cuts the run into so many equal bins.
-_PLOT_BINS = 500
-
-
-@dataclass(frozen=True, eq=False)
-class Optimum:
-    """The best choice that was found.
-
-    Attributes:
-        value: The least that `minimize` came to.
-        params: The chosen parameters and initial values, by the names in `free`.
-        inputs: Each chosen input: a step `Series` for `solve`, and also an array with each piece's value.
-        totals: What `minimize` and each of the `limits` came to.
-        starts: The value that each start led to, best first; infinite if it met no limit or failed.
-        machine: The machine with `params`.
-        tspan: The start and the end of the run.
-        free: The range that each choice had.
-    """
-
-    value: float
-    params: dict[str, float | Array]
-    inputs: dict[str, Schedule]
-    totals: dict[str, float]
-    starts: tuple[float, ...]
-    machine: Machine = field(repr=False)
-    tspan: tuple[float, float] = field(repr=False)
-    free: Mapping[str, tuple[float, float]] = field(repr=False)
-
-    @cached_property
-    def solution(self) -> Solution:
-        """The run with these choices."""
-        return solve(self.machine, self.tspan, inputs=self.inputs, rtol=RTOL, atol=1e-12)
-
-    def plot(self) -> Axes:
-        """Panels of what is minimised and limited over the run, then of the choices. Gives the first."""
-        from machines.present.optimum import plot_optimum
-
-        edges = np.linspace(*self.tspan, _PLOT_BINS + 1)
-        binned = solve(self.machine, self.tspan, inputs=self.inputs, t_eval=edges, rtol=RTOL, atol=1e-12)
-        model = self.machine.model
-        body = close(model, self.inputs).body
-        outcomes = {}
-        for name in self.totals:
-            if outcome(model.spec, body, name, self.tspan).since is None:
-                times = np.union1d(edges, self.solution.t)
-                outcomes[name] = times, _summed(self.solution(times)[name], len(times))
-            else:
-                # A rate is shown by its mean in each bin, since samples could all miss a purchase of one day.
-                running_total = _summed(binned.total(name), len(edges))
-                outcomes[name] = (edges[:-1] + edges[1:]) / 2, np.diff(running_total) / np.diff(edges)
-        inputs = {name: (np.append(each.times, edges[-1]), each.values) for name, each in self.inputs.items()}
-        return plot_optimum(self.tspan, outcomes, inputs, self.params, self.free)
-
-
-def _summed(values: Array, times: int) -> Array:
-    """The sum of all that a name matches, at each time."""
-    return np.asarray(np.reshape(values, (-1, times)).sum(axis=0))
+# The best run's peaks are sought at so many even times, and the search goes on from it at most so often.
+_PEAK_TIMES = 20_001
+_MOST_EXCHANGES = 10
 
 
 def optimize(
@@ -108,10 +51,13 @@ def optimize(
     pieces: int = 1,
     starts: int = 4,
     seed: int = 0,
+    given: Estimate | None = None,
+    burn_in: float = 0,
+    peaks: Mapping[str, float] | None = None,
 ) -> Optimum:
     """The parameters and inputs that make an outcome least, with others within their limits.
 
-    An output or a flow is totalled over the run, and a state is read at its end. It warns if the starts
+    An output or a flow is totalled over `tspan`, and a state is read at its end. It warns if the starts
     disagree, and a limit that cannot be met is refused with the nearest that can.
 
     Args:
@@ -124,64 +70,140 @@ def optimize(
         pieces: An input is constant on each of this many equal stretches.
         starts: How many searches: one from the present values, and the rest from a Latin hypercube.
         seed: For that hypercube.
+        given: A `Fit` or a `Posterior`. The machine takes its estimate, or its posterior mean, and the run
+            starts when the fitted runs did.
+        burn_in: The days that are run before `tspan`, and not counted. During them a chosen input has its
+            default, or without one the low end of its range.
+        peaks: The most that states, outputs or flows may be at any time within `tspan`.
     """
     check_machine(machine, "what is optimised")
-    machine = machine.with_params(params or {})
-    span = checked_period(machine.model.spec, tspan)
-    limits = _checked_limits(limits)
+    period = checked_period(machine.model.spec, tspan, burn_in, given)
+    machine = (_with_estimate(machine, given) if given else machine).with_params(params or {})
     for name, count in (("pieces", pieces), ("starts", starts)):
         if not (isinstance(count, Integral) and 1 <= count <= _MOST_NUMBERS):
             raise ValueError(f"{name} must be a whole number from 1 to {_MOST_NUMBERS}, not {count!r}.")
-    controls = Controls.of(machine, free, span, pieces)
-    unknowns = controls.unknowns
-    names = [minimize, *limits]
-    measurements = [outcome(machine.model.spec, controls.closed.body, name, span) for name in names]
-    varied = [*unknowns.varied, *controls.pieces]
-    predictor = Predictor(machine, varied, measurements, span[0], closed=controls.closed)
-    cube = unknowns.linear_cube()
-    evaluate = partial(_outcomes_and_jacobian, predictor, cube, cube.high - cube.low)
+    controls = Controls.of(machine, free, period, pieces)
+    targets = Targets.of(machine.model.spec, controls.closed.body, period, minimize, limits, peaks)
+    remarks = _cautions(targets, controls, has_burn_in=bool(burn_in))
 
     # An input has no present value, so its first guess is the middle of its range.
-    guess = np.nan_to_num(cube.position(unknowns.present), nan=0.5)
-    points = np.vstack([guess, latin_hypercube(starts - 1, len(guess), seed)])
-    at_starts = np.array([evaluate(z)[0] for z in points])
-    can_run = np.isfinite(at_starts).all(axis=1)
-    if not can_run.any():
-        why = predictor.last_error or f"{names[int(np.isfinite(at_starts[0]).argmin())]} is not finite."
-        raise ValueError(f"the run fails at every start: {why}")
-
-    bounds = np.array([*limits.values()], dtype=float)
-    search = ConstrainedSearch(evaluate, cube.bounds, bounds, _limit_sizes(bounds, at_starts[can_run, 1:]))
-    ends = multistart(list(points[can_run]), search.descend)
-    feasible = [end for end in ends if end.is_feasible]
-    if not feasible:
-        raise ValueError(_why_infeasible(search, ends, names, controls))
-    for remark in _remarks(minimize, feasible, at_starts[can_run, 0], starts):
+    cube = controls.unknowns.linear_cube()
+    guess = np.nan_to_num(cube.position(controls.unknowns.present), nan=0.5)
+    problem = _Search(controls, targets)
+    feasible, at_starts = problem.from_starts(
+        np.vstack([guess, latin_hypercube(starts - 1, len(guess), seed)])
+    )
+    remarks += _remarks(minimize, feasible, at_starts, starts)
+    best, highest = problem.within_peaks(feasible[0])
+    for remark in remarks:
         warnings.warn(remark, stacklevel=2)
 
-    z, totals = _rounded_to_ends(feasible[0], evaluate)
+    z, readings = _rounded_to_ends(best, problem.evaluator())
     values = cube.values(z)
+    others = [max(end.cost, best.cost) for end in feasible[1:]]
     return Optimum(
-        value=float(totals[0]),
+        value=float(readings[0]),
         params=controls.params_at(values),
         inputs=controls.inputs_at(values),
-        totals=dict(zip(names, totals.tolist(), strict=True)),
-        starts=(*(end.cost for end in feasible), *[np.inf] * (starts - len(feasible))),
-        machine=unknowns.machine_at(values),
-        tspan=span,
+        totals={name: float(total) for (name, _), total in zip(targets.summed, readings, strict=False)},
+        starts=(best.cost, *others, *[np.inf] * (starts - len(feasible))),
+        machine=controls.unknowns.machine_at(values),
+        tspan=(period.start, period.end),
         free=dict(free),
+        peaks=highest,
+        burn_in=period.start - period.begin,
     )
 
 
-def _checked_limits(limits: Mapping[str, float] | None) -> Mapping[str, float]:
-    if not (limits is None or isinstance(limits, Mapping)):
-        raise TypeError(f'limits must map names to upper bounds, as in {{"cost": 1000}}, not {limits!r:.60}.')
-    for name, bound in (limits or {}).items():
-        if not (isinstance(bound, Real) and isfinite(bound)):
-            raise ValueError(
-                f"the limit on {name} must be one finite number, its upper bound, not {bound!r}."
+def _with_estimate(machine: Machine, given: Estimate) -> Machine:
+    """The machine with the fitted values: the point estimate, or without one the posterior mean."""
+    machine, varied = given.calibration.carried_to(machine)
+    point, samples = given.machine_values()
+    values, start = spread(machine, varied, np.atleast_2d(samples.mean(axis=0) if point is None else point))
+    return machine.holding(replace(machine.model, values=values[0], start=start[0]))
+
+
+def _cautions(targets: Targets, controls: Controls, has_burn_in: bool) -> list[str]:
+    """Warnings about totals that may not mean what the user thinks."""
+    cautions = []
+    for name, observable in targets.summed:
+        if observable.is_ratio and len(observable.whole().positions) > 1:
+            cautions.append(
+                f"{name} stands for several ratios, whose sum has no meaning. Name one of them, such as "
+                f"{observable.elements(by_level=True)[0].name}, or a count."
             )
-    return limits or {}
+        if has_burn_in and counts_the_burn_in(controls.closed.body, observable.whole()):
+            cautions.append(burn_in_warning(name))
+    return cautions
+
+
+class _Search:
+    """The search for the best controls. Its positions z are in the unit cube of their ranges."""
+
+    def __init__(self, controls: Controls, targets: Targets) -> None:
+        self._controls = controls
+        self._targets = targets
+        self._cube = controls.unknowns.linear_cube()
+        self._predictor = self._predictor_of(targets.measurements())
+
+    def _predictor_of(self, measurements: Sequence[Measurement]) -> Predictor:
+        controls = self._controls
+        varied = [*controls.unknowns.varied, *controls.pieces]
+        begin = self._targets.period.begin
+        return Predictor(controls.unknowns.machine, varied, measurements, begin, closed=controls.closed)
+
+    def evaluator(self) -> Callable[[Array], tuple[Array, Array]]:
+        """The function from a position to the targets' readings and their Jacobian."""
+        return partial(_outcomes_and_jacobian, self._predictor, self._cube, self._cube.high - self._cube.low)
+
+    def from_starts(self, points: Array) -> tuple[list[ConstrainedEnd], Array]:
+        """The ends of the searches that meet the limits, best first, and the objective at their starts."""
+        evaluate = self.evaluator()
+        names = self._targets.names()
+        at_starts = np.array([evaluate(z)[0] for z in points])
+        can_run = np.isfinite(at_starts).all(axis=1)
+        if not can_run.any():
+            first_bad = names[int(np.isfinite(at_starts[0]).argmin())]
+            why = self._predictor.last_error or f"{first_bad} is not finite."
+            raise ValueError(f"the run fails at every start: {why}")
+
+        bounds = self._targets.bounds()
+        sizes = _limit_sizes(bounds, at_starts[can_run, 1:])
+        search = ConstrainedSearch(evaluate, self._cube.bounds, bounds, sizes)
+        ends = multistart(list(points[can_run]), search.descend)
+        feasible = [end for end in ends if end.is_feasible]
+        if not feasible:
+            raise ValueError(_why_infeasible(search, ends, names, self._controls))
+        return feasible, at_starts[can_run, 0]
+
+    def within_peaks(self, best: ConstrainedEnd) -> tuple[ConstrainedEnd, dict[str, float]]:
+        """Go on from an end until its run keeps within the peaks at all times. Gives their heights too."""
+        peaks = self._targets.peaks
+        if not peaks:
+            return best, {}
+        period = self._targets.period
+        times = np.union1d(np.linspace(period.start, period.end, _PEAK_TIMES), self._controls.times)
+        densely = self._predictor_of([peak.outcome.at(times) for peak in peaks])
+        for exchanges_left in reversed(range(_MOST_EXCHANGES + 1)):
+            curves = densely(self._cube.values(best.z[None])).reshape(len(peaks), -1)
+            passed = [
+                peak for peak, curve in zip(peaks, curves, strict=True) if peak.add_violations(times, curve)
+            ]
+            if not (passed and exchanges_left):
+                break
+            self._predictor = self._predictor_of(self._targets.measurements())
+            (best,), _ = self.from_starts(best.z[None])
+
+        highest: dict[str, float] = {}
+        for peak, curve in zip(peaks, curves, strict=True):
+            highest[peak.name] = max(float(curve.max()), highest.get(peak.name, -np.inf))
+        for peak in passed:
+            warnings.warn(
+                f"the search could not keep {peak.name} within {peak.limit:g} at all times: it reaches "
+                f"{highest[peak.name]:.6g}. Try a slightly lower limit.",
+                stacklevel=3,
+            )
+        return best, highest
 
 
 def _limit_sizes(bounds: Array, at_starts: Array) -> Array:
@@ -222,10 +244,11 @@ def _why_infeasible(
     nearest = min(ends, key=lambda end: search.excess(end.outcomes).max(initial=0.0))
     if not np.isfinite(nearest.outcomes).all():
         return "every search ended where the run fails. Narrow the ranges in free."
-    rows = zip(names[1:], nearest.outcomes[1:], search.limits, strict=True)
-    reached = listing(
-        f"{name} = {value:.6g} (limit {limit:g})" for name, value, limit in rows if value > limit
-    )
+    worst: dict[str, tuple[float, float]] = {}
+    for name, value, limit in zip(names[1:], nearest.outcomes[1:], search.limits, strict=True):
+        if value > limit:
+            worst[name] = max((value, limit), worst.get(name, (value, limit)))
+    reached = listing(f"{name} = {value:.6g} (limit {limit:g})" for name, (value, limit) in worst.items())
     params = controls.params_at(controls.unknowns.linear_cube().values(nearest.z))
     at = listing(f"{name} = {np.round(value, 6)}" for name, value in params.items())
     return (

@@ -62,12 +62,14 @@ class Measurement(NamedTuple):
         until: The time of each reading, or the end of its period.
         since: The start of each period, over which the total is read. None for values at single times.
         delay: The reporting delay, if there is one.
+        positions: The numbers to add up, if not all that `name` matches. See `positions_of`.
     """
 
     name: str
     until: Array
     since: Array | None = None
     delay: ReportingDelay | None = None
+    positions: tuple[int, ...] = ()
 
     def terms(self, begin: float) -> WeightedTimes:
         """The readings as sums over the quantity or its running total, in a run that starts at `begin`."""

@@ -92,7 +92,9 @@ class Predictor:
         self.body = closed.body
         self.fixed = np.concatenate([model.values, closed.numbers, np.nan_to_num(model.start), [begin]])
         self.quantities = tuple(
-            MeasuredQuantity(positions_of(each.name, model.spec, self.body), each.since is not None)
+            MeasuredQuantity(
+                each.positions or positions_of(each.name, model.spec, self.body), each.since is not None
+            )
             for each in measurements
         )
         self.times, self.weights = _times_and_weights(measurements, begin)

@@ -4,8 +4,10 @@ import numpy as np
 import pandas
 import pytest
 from pytest import approx
+from scipy.integrate import quad
 
-from machines import ContinuousMachine, Flow, compare, fit
+from machines import ContinuousMachine, Flow, compare, fit, plot_cost_effectiveness, stratify, wire
+from wiring import PortType
 
 
 def flows(u, x, p, t):
@@ -64,3 +66,111 @@ def test_bad_input_is_named(scenarios):
     wild = ContinuousMachine(states={"cases": 1}, dynamics=lambda u, *_: [u.cases**2])
     with pytest.raises(ValueError, match=r"in the scenario 'wild'.*cases"):
         compare(scenarios | {"wild": wild}, (0, 2), "cases")
+
+
+def ward(price=None, cover=0):
+    """Cases come at 2 + t/10 a day among the young and half that among the old, less the share `cover`."""
+
+    def readout(u, x, p, t):
+        cases = (1 - p.cover) * (2 + t / 10) * np.array([1, 0.5])
+        return {"cases": cases, "risk": cases / 100} | ({"cost": price} if price else {})
+
+    outputs = {"cases": PortType("cases", size=2), "risk": PortType("risk", size=2, additive=False)}
+    box = ContinuousMachine(
+        states={"idle": 0},
+        params={"cover": cover},
+        outputs=outputs | ({"cost": PortType("money")} if price else {}),
+        dynamics=lambda *_: [0],
+        readout=readout,
+    )
+    return wire({"ward": box})
+
+
+@pytest.fixture(scope="module")
+def wards():
+    return {"nothing": ward(), "half": ward(3, 0.5), "useless": ward(1)}
+
+
+def test_the_full_name_is_shown_and_a_count_is_summed(wards):
+    table = compare(wards, (0, 10), "cases")
+    assert table.columns.name == "ward.cases"
+    assert table["total"].tolist() == approx([37.5, 18.75, 37.5])
+
+
+@pytest.mark.parametrize("how", [{"observe": "cases", "each": True}, {"observe": ["cases"]}])
+def test_an_array_has_a_row_for_each_element(wards, how):
+    table = compare(wards, (0, 10), **how)
+    assert table.index.names == ["scenario", "name"]
+    assert table.loc["half", "averted"].to_dict() == approx({"ward.cases[0]": 12.5, "ward.cases[1]": 6.25})
+
+
+def test_ratios_are_never_added(wards):
+    table = compare(wards, (0, 10), "risk")
+    assert table.loc["nothing", "total"].to_dict() == approx({"ward.risk[0]": 0.25, "ward.risk[1]": 0.125})
+
+
+def test_levels_are_added_unless_each_is_asked_for(scenarios):
+    def aged(machine):
+        return stratify(machine, ["young", "old"], params={"rate": [4, 1]})
+
+    both = {name: aged(machine) for name, machine in scenarios.items()}
+    assert compare(both, (0, 10), ["ill"]).loc["nothing", "total"].to_dict() == approx({"ill": 50})
+    by_level = compare(both, (0, 10), "ill", each=True).loc["nothing", "total"]
+    assert by_level.to_dict() == approx({"young.ill": 40, "old.ill": 10})
+    with pytest.raises(ValueError, match=r"'plain' has ill where 'nothing' has young\.ill"):
+        compare(both | {"plain": scenarios["nothing"]}, (0, 10), "ill", each=True)
+
+
+def test_cost_is_zero_where_it_is_missing_and_is_set_against_the_first(wards):
+    table = compare(wards, (0, 10), "cases", cost="cost")
+    assert table["cost"].tolist() == approx([0, 30, 10])
+    assert table["cost_per_averted"].tolist() == approx([np.nan, 30 / 18.75, np.nan], nan_ok=True)
+    table = compare({name: wards[name] for name in ("useless", "half")}, (0, 10), "cases", cost="cost")
+    assert table.loc["half", "cost_per_averted"] == approx(20 / 18.75)
+    with pytest.raises(ValueError, match="no scenario has an output 'price'"):
+        compare(wards, (0, 10), "cases", cost="price")
+
+
+@pytest.mark.parametrize("end", [100.5, 3750])
+def test_costs_and_outcomes_are_discounted_from_the_start(wards, end):
+    def discounted(rate):
+        return quad(lambda t: rate(t) * 1.03 ** (-(t - 100) / 365), 100, end)[0]
+
+    table = compare(wards, (100, end), "cases", cost="cost", discount=0.03, burn_in=50)
+    assert table.loc["half", "averted"] == approx(discounted(lambda t: 0.75 * (2 + t / 10)), rel=1e-7)
+    assert table.loc["half", "cost"] == approx(discounted(lambda t: 3), rel=1e-7)
+
+
+def test_a_burn_in_is_run_and_not_counted(scenarios):
+    decay = ContinuousMachine(states={"x": 1}, flows=lambda u, *_: {"lost": Flow("x", None, 0.1 * u.x)})
+    table = compare({"only": decay}, (0, 10), ["lost", "x"], burn_in=20)
+    assert table["total"].tolist() == approx([np.exp(-2) - np.exp(-3), np.exp(-3)])
+    with pytest.warns(UserWarning, match="cases is a state that only counts"):
+        compare(scenarios, (0, 10), "cases", burn_in=20)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"discount": 3}, "discount must be a yearly rate"),
+        ({"burn_in": -1}, "burn_in must be"),
+        ({"observe": []}, "at least one"),
+        ({"observe": "cases", "discount": 0.03}, "cases is a state"),
+        ({"tspan": ("2027-01-01", "2028-01-01")}, "no day 0"),
+    ],
+)
+def test_bad_options_are_named(scenarios, options, message):
+    with pytest.raises(ValueError, match=message):
+        compare(scenarios, **{"tspan": (0, 1), "observe": "ill"} | options)
+
+
+def test_the_plot_joins_the_efficient_scenarios_and_keeps_names_as_text():
+    # b is beaten by a mix of a and c, and d by c alone.
+    table = pandas.DataFrame(
+        {"averted": [0, 10, 14, 20, 19], "cost": [5, 10, 40, 55, 60]}, ["none", "_a", "$b$", "c", "d"]
+    )
+    ax = plot_cost_effectiveness(table)
+    assert ax.lines[0].get_xydata().tolist() == [[0, 0], [10, 5], [20, 50]]
+    assert [text.get_text() for text in ax.get_legend().texts][:3] == ["none", "_a", r"\$b\$"]
+    with pytest.raises(ValueError, match="needs the columns"):
+        plot_cost_effectiveness(table[["averted"]])
