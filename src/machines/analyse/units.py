@@ -13,8 +13,11 @@ from machines.compose.inline import system_of
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
 from machines.expression.graph import ONE
 from machines.model.names import Layout, Shape
-from machines.model.spec import Composite, ModelSpec
+from machines.model.spec import Composite, LevelsBox, ModelSpec, Primitive
+from machines.model.stages import stage_positions
 from machines.model.system import OpenSystem
+from machines.replicas.unfolding import plain
+from machines.trace.primitive import trace_primitive
 from wiring import End, Ports, conversion, powers_of
 
 # The unit of each input and of each output of a box, by name.
@@ -48,6 +51,8 @@ def _declares_units(spec: ModelSpec) -> bool:
         types += spec.filled.types.values()
     if any(each and each.unit for each in (*types, *spec.params.meanings, *spec.states.descriptions)):
         return True
+    if isinstance(spec, LevelsBox):
+        return _declares_units(spec.machine)
     return isinstance(spec, Composite) and any(map(_declares_units, set(spec.parts.values())))
 
 
@@ -71,7 +76,7 @@ class _Checker:
         self.boxes: list[_BoxCheck] = []
         self.found: dict[Hashable, str] = {}
         self._seen: set[Hashable] = set()
-        states = self.units_of(spec.states, [each.unit for each in spec.states.descriptions], "")
+        states = self._state_units(spec, "")
         ports = self._port_units(spec.inputs, ""), self._port_units(spec.outputs, "")
         self._visit(spec, "", declared_inputs(spec), states, ports)
 
@@ -83,13 +88,16 @@ class _Checker:
                     self.found.setdefault((box.spec, kind, name), f"The {kind} {box.prefix}{name} {text}.")
         return list(self.found.values())
 
-    def units_of(self, layout: Layout, declared: Sequence[str | None], prefix: str) -> list[Unit]:
+    def _units_of(self, layout: Layout, declared: Sequence[str | None], prefix: str) -> list[Unit]:
         """The unit of each number of a layout, given those that its entries declare."""
         return [
             _declared(unit) if unit else self.equations.unknown(prefix + layout.paths[entry])
             for entry, unit in enumerate(declared)
             for _ in layout.span(entry)
         ]
+
+    def _state_units(self, spec: ModelSpec, prefix: str) -> list[Unit]:
+        return self._units_of(spec.states, [each.unit for each in spec.states.descriptions], prefix)
 
     def _port_units(self, ports: Ports, prefix: str) -> dict[str, Unit]:
         units = {name: port.type and port.type.unit for name, port in ports.items()}
@@ -112,15 +120,37 @@ class _Checker:
         if key in self._seen:
             return
         self._seen.add(key)
-        if isinstance(spec, Composite):
+        if isinstance(spec, LevelsBox):
+            # It stands for the machine that stratifies another, whose own states have become the levels.
+            machine = spec.machine
+            inputs = dict(zip(machine.inputs, ports[0].values(), strict=True))
+            outputs = dict(zip(machine.outputs, ports[1].values(), strict=True))
+            self._visit(machine, prefix, shapes, self._state_units(machine, prefix), (inputs, outputs))
+        elif isinstance(spec, Composite):
             self._visit_diagram(spec, prefix, shapes, states, ports)
-            return
+        else:
+            self._visit_box(spec, prefix, shapes, states, ports)
+
+    def _visit_box(
+        self,
+        spec: ModelSpec,
+        prefix: str,
+        shapes: tuple[Shape, ...],
+        states: Sequence[Unit],
+        ports: _PortUnits,
+    ) -> None:
         body = system_of(spec, shapes)
+        layout = spec.states
+        if isinstance(spec, Primitive) and spec.erlang_waits:
+            # Erlang stages are left at the rate k/d, whose bare number k would hide the unit of the delay d.
+            body = plain(trace_primitive(spec, body.inputs))
+            layout = spec.written_states
+            states = [states[stages[0]] for stages in stage_positions(layout, spec.states)]
         inputs = [unit for entry, unit in enumerate(ports[0].values()) for _ in body.inputs.span(entry)]
-        params = self.units_of(spec.params.layout, [each.unit for each in spec.params.meanings], prefix)
+        params = self._units_of(spec.params.layout, [each.unit for each in spec.params.meanings], prefix)
         leaves = {"state": states, "input": inputs, "param": params}
         rules = UnitRules(body.graph, self.equations, leaves, self.time)
-        self.boxes.append(_BoxCheck(spec, prefix, body, rules, ports[1]))
+        self.boxes.append(_BoxCheck(spec, prefix, layout, body, rules, ports[1]))
 
     def _visit_diagram(
         self,
@@ -172,6 +202,7 @@ class _BoxCheck:
     Attributes:
         spec: The box.
         prefix: Its path, with a dot after it.
+        states: Its states, as its functions know them.
         body: Its system.
         rules: The rules that give its nodes' units.
         output_units: The unit of each of its outputs.
@@ -183,12 +214,14 @@ class _BoxCheck:
         self,
         spec: ModelSpec,
         prefix: str,
+        states: Layout,
         body: OpenSystem,
         rules: UnitRules,
         output_units: Mapping[str, Unit],
     ) -> None:
         self.spec = spec
         self.prefix = prefix
+        self.states = states
         self.body = body
         self.rules = rules
         self.output_units = output_units
@@ -221,7 +254,7 @@ class _BoxCheck:
                 for state, _ in (*flow.source, *flow.target):
                     wanted = times(states[state], self.rules.time, -1)
                     if found := self._mismatch(flow.rate, wanted):
-                        label = self.spec.states.labels[state]
+                        label = self.states.labels[state]
                         yield "flow", name, f"is in {found[0]}, but a flow of {label} should be in {found[1]}"
                         self.wrong_rates.add(flow.rate)
                 speed = PURE if flow.speed == ONE else self.units.get(flow.speed)
@@ -232,7 +265,7 @@ class _BoxCheck:
 
     def rates(self) -> Iterator[_Finding]:
         """What `dynamics` gives a state is that state's unit, for each unit of time."""
-        layout = self.spec.states
+        layout = self.states
         rates = self.body.drift if self.body.flows else self.body.rates
         for entry, name in enumerate(layout.paths):
             yield from self._clashes("rate of", name, [rates[i] for i in layout.span(entry)])

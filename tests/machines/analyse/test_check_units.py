@@ -131,3 +131,18 @@ def test_the_command_show_prints_the_findings(tmp_path, capsys):
     save(sir(recovery="1/year"), tmp_path / "model.json")
     main(["show", str(tmp_path / "model.json")])
     assert "Units\n  The flow recovered is in people/year" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("unit", "count"), [("day", 0), ("week", 1)])
+def test_erlang_stages_and_a_stratifying_machine_are_checked_as_written(unit, count):
+    shared = {
+        "states": {"A": State(1, unit="people"), "B": State(0, unit="people")},
+        "params": {"wait": Parameter(2, unit=unit)},
+    }
+    staged = ContinuousMachine(
+        flows=lambda u, x, p, t: {"on": Flow("A", "B", after=p.wait, stages=3)}, **shared
+    )
+    assert check_units(staged) == ["The flow on has a delay in week, which should be in day."] * count
+    levels = ContinuousMachine(flows=lambda u, x, p, t: {"on": Flow("A", "B", u.A / p.wait)}, **shared)
+    found = check_units(stratify(sir(), levels))
+    assert [each.split(",")[0] for each in found] == ["The flow levels.on is in people/week"] * count
