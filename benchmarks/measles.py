@@ -131,7 +131,7 @@ import os, time
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax, pypomp
 from pypomp.models import UKMeasles
-theta = UKMeasles.AK_mles()["London"].to_dict()
+theta = UKMeasles.AK_mles()["London"].to_dict() | {{"mu": {PARAMS["mu"]}, "alpha": {PARAMS["alpha"]}}}
 model = UKMeasles.pomp("London", theta=pypomp.PompParameters(theta), model="001", clean=True)
 times = []
 for seed in range(4):
