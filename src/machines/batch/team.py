@@ -40,7 +40,11 @@ class ThreadTeam:
         Long work must call `check_interrupt()`, which ends it once the `with` block has been left.
         """
         others = [self._helpers.submit(until, self._stopped, work, item) for item in items[1:]]
-        return [work(items[0]), *map(_result, others)]
+        results = [work(items[0])]
+        for item, future in zip(items[1:], others, strict=True):
+            # On a busy computer a helper may not have begun, and it is quicker not to wait for it.
+            results.append(work(item) if future.cancel() else _result(future))
+        return results
 
 
 def _result(future: Future[Result]) -> Result:

@@ -29,6 +29,8 @@ from machines.stochastic.worker import Passage, Worker
 _STREAMS_IN_AN_ADVANCE = 2**32
 # An advance that takes fewer seconds is not worth waking another thread for.
 _WORTH_THREADS = 5e-4
+# The seconds that one particle is expected to take, until an advance has been timed.
+_GUESS_FOR_ONE = 1e-6
 
 
 class Particles:
@@ -46,7 +48,8 @@ class Particles:
         self._key = key
         self._first = first
         self._workers: dict[RecordedColumns, list[Worker]] = {}
-        self._seconds_of_work = math.inf
+        # What the last advance would have taken on one thread.
+        self._seconds_of_work = len(now) * _GUESS_FOR_ONE
 
     @classmethod
     def at_start(
@@ -190,12 +193,13 @@ class Particles:
         shares = [range(*ends) for ends in pairwise(len(self) * k // threads for k in range(threads + 1))]
 
         def work(k: int) -> Array:
-            return workers[k].advance(passage, shares[k])
+            began = time.perf_counter()
+            waits = workers[k].advance(passage, shares[k])
+            if k == 0:
+                self._seconds_of_work = (time.perf_counter() - began) * threads
+            return waits
 
-        began = time.thread_time()
-        waits = team.share(work, range(threads)) if team and threads > 1 else [work(0)]
-        self._seconds_of_work = (time.thread_time() - began) * threads
-        return waits
+        return team.share(work, range(threads)) if team and threads > 1 else [work(0)]
 
     def _in_units_of_states(self, out: Array, columns: RecordedColumns) -> Array:
         """The samplers count a flow's jumps, and its total is that times its size."""

@@ -12,7 +12,14 @@ import numpy as np
 from machines.native.functions import native
 from machines.stochastic.samplers.random import RandomStream, binomial, hypergeometric
 from machines.stochastic.samplers.state import WaitingStage, Waits
-from machines.stochastic.samplers.waits import LEAST_DECAY, numbers_of, random_age, reserve, stage_at
+from machines.stochastic.samplers.waits import (
+    LEAST_DECAY,
+    copy_members,
+    numbers_of,
+    random_age,
+    reserve,
+    stage_at,
+)
 
 # Shares of a wait that differ by less than this share of a step's progress differ only by rounding.
 _SAME = 1e-7
@@ -116,15 +123,7 @@ def fill_cohorts(waits: Waits, stage: WaitingStage, stream: RandomStream, count:
 @native
 def resize_cohorts(waits: Waits, stage: WaitingStage, stream: RandomStream, count: float) -> None:
     """Take members at random, or copy some, until there are so many."""
-    rest = stage.count
-    if count <= rest:
-        take_from_cohorts(waits, stage, stream, rest - count, -1)
-        return
-    copies = count - rest
-    stage.count = count
-    cohorts = numbers_of(waits, stage)
-    for k in range(1, stage.used, 2):
-        some = binomial(stream, copies, cohorts[k] / rest)
-        rest -= cohorts[k]
-        copies -= some
-        cohorts[k] += some
+    if count <= stage.count:
+        take_from_cohorts(waits, stage, stream, stage.count - count, -1)
+    else:
+        copy_members(waits, stage, stream, count - stage.count, range(1, stage.used, 2))

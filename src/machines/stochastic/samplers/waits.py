@@ -75,6 +75,21 @@ def random_age(stream: RandomStream, stage: WaitingStage) -> float:
     return -math.log1p(uniform(stream) * math.expm1(-decay)) / decay
 
 
+@native
+def copy_members(
+    waits: Waits, stage: WaitingStage, stream: RandomStream, copies: float, places: range
+) -> None:
+    """Add copies of members chosen at random, where the numbers at these places count the members."""
+    numbers = numbers_of(waits, stage)
+    rest = stage.count
+    stage.count += copies
+    for k in places:
+        some = binomial(stream, copies, numbers[k] / rest)
+        rest -= numbers[k]
+        copies -= some
+        numbers[k] += some
+
+
 # Heaps
 
 
@@ -253,15 +268,7 @@ def fill_bins(waits: Waits, stage: WaitingStage, stream: RandomStream, count: fl
 @native
 def resize_bins(waits: Waits, stage: WaitingStage, stream: RandomStream, count: float) -> None:
     """Take members at random, or copy some, until there are so many."""
-    rest = stage.count
-    if count <= rest:
-        take_from_bins(waits, stage, stream, rest - count, -1)
-        return
-    copies = count - rest
-    stage.count = count
-    bins = numbers_of(waits, stage)
-    for k in range(RING):
-        some = binomial(stream, copies, bins[k] / rest)
-        rest -= bins[k]
-        copies -= some
-        bins[k] += some
+    if count <= stage.count:
+        take_from_bins(waits, stage, stream, stage.count - count, -1)
+    else:
+        copy_members(waits, stage, stream, count - stage.count, range(RING))
