@@ -461,6 +461,7 @@ def test_initial_values_of_a_states_own_shape_are_for_every_run():
         simulate(machine, (0, 1), {"N": np.ones((3, 2))}, runs=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "message"),
     [("leap", r"about \de\+12 leaps.*most often is (there|back)"), ("exact", r"about 4e\+14 events")],

@@ -350,13 +350,12 @@ def test_ctrl_c_stops_the_filter_and_its_threads():
 
 
 @METHODS
-def test_an_output_that_is_a_flow_is_counted_and_not_integrated(method, dt):
+def test_an_output_that_is_a_sum_of_flows_is_counted_and_not_integrated(method, dt):
     machine = ContinuousMachine(
-        states={"N": 0},
+        states={"K": 1, "N": 0},
         outputs=["incidence"],
-        params={"rate": 4},
-        flows=lambda u, x, p, t: {"born": Flow(None, "N", p.rate)},
-        readout=lambda u, x, p, t: {"incidence": p.rate},
+        flows=lambda u, x, p, t: {"born": Flow(None, "N", 3 * u.K), "came": Flow(None, "N", u.K**2)},
+        readout=lambda u, x, p, t: {"incidence": 3 * u.K + u.K**2},
     )
     filtered = pfilter(machine, Observed(by_period([9, 0]), "incidence", "poisson"), method=method, dt=dt)
     assert filtered.loglik == approx(poisson_of_poisson(4, [9, 0]), abs=0.25)
