@@ -222,7 +222,7 @@ def _for_counts(graph: Graph, trigger: Trigger, continuous: set[int]) -> Trigger
     a count rests on it, and `u.I < 1` must not fire while one case is left.
     """
     condition = trigger.condition
-    if trigger.is_truth and condition is not None:
+    if (trigger.is_truth or trigger.is_strict) and condition is not None:
         is_of_counts = not changing_between_jumps(graph, [condition], continuous)
         if is_of_counts:
             condition = (Tracer(graph, condition) + (-_NUDGE if trigger.is_strict else _NUDGE)).node

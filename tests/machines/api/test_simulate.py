@@ -19,6 +19,8 @@ from machines import (
     Flow,
     Series,
     infection,
+    load,
+    save,
     simulate,
     solve,
     stratify,
@@ -283,6 +285,13 @@ def test_a_count_on_the_threshold_meets_only_a_condition_that_includes_it(when, 
     runs = simulate(machine, (0, 50), runs=200, seed=15, events=gone)
     assert not runs["N"][:, -1].any()
     assert stats.kstest(runs.ends, lambda t: stats.expon.cdf(t) ** start).pvalue > 1e-4
+
+
+def test_a_saved_condition_stays_strict(tmp_path):
+    gone = Event(when=lambda u, x, p, t: u.N < 1, terminal=True)
+    save(box({"N": 3}, lambda u, t: {"died": Flow("N", None, u.N)}, events=[gone]), tmp_path / "model.json")
+    runs = simulate(load(tmp_path / "model.json"), (0, 50), runs=5, seed=1)
+    assert not runs["N"][:, -1].any() and runs.ends.max() < 50
 
 
 def test_an_event_that_leaves_fractions_is_rounded_without_bias_and_keeps_the_total():

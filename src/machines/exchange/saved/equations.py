@@ -179,6 +179,7 @@ class BoxReader:
             times=times,
             is_simultaneous=record.simultaneous,
             can_lapse=record.can_lapse,
+            is_strict=record.strict,
         )
 
 

@@ -174,6 +174,7 @@ class SavedEvent(SavedRecord, frozen=True):
     can_lapse: bool = False
     step: float | None = None
     forward: bool = False
+    strict: bool = False
 
 
 class SavedBox(SavedRecord, frozen=True, tag_field="kind", tag="box"):

@@ -363,6 +363,8 @@ class _BoxWriter:
             terminal=bool(event.terminal),
             simultaneous=trigger.is_simultaneous,
             can_lapse=trigger.can_lapse,
+            # Only a count can rest on a threshold, and only flows make counts.
+            strict=trigger.is_strict and bool(self._system.flows),
         )
 
 

@@ -176,7 +176,8 @@ def test_no_field_of_a_machine_is_unknown_to_the_format():
     known = {
         Transition: "source target rate size after speed keeps_wait noise is_net each share stages",
         Event: "at when effect direction terminal",
-        Trigger: "event box condition effect is_truth times schedule is_once is_simultaneous can_lapse",
+        Trigger: "event box condition effect is_truth times schedule is_once is_simultaneous can_lapse "
+        "is_strict",
         OpenSystem: "graph inputs parameters rates initial history signals shapes triggers checks callbacks "
         "fed flows flow_names drift cache folded",
         GraphBox: "inputs outputs states params system infected nonnegative inner systems day_zero",
