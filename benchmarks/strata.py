@@ -18,6 +18,7 @@ from benchmarks.measure import timed
 from benchmarks.strata import *
 solved(stratified(2, 2))
 result["solved"] = timed(lambda: solved(stratified(20, 5)))
+result["by a machine"] = timed(lambda: solved(by_machine(10)))
 """
 
 
@@ -43,8 +44,8 @@ def host_flows(u, x, p, t):
     }
 
 
-def stratified(ages, classes):
-    host = ContinuousMachine(
+def seir_host():
+    return ContinuousMachine(
         **SEIR,
         inputs=["eir"],
         outputs=["infectious", "population", "prevalence"],
@@ -52,6 +53,28 @@ def stratified(ages, classes):
         readout=people,
         infected=["E", "I"],
     )
+
+
+def by_machine(levels):
+    """The host with a vaccine whose protection wanes through all but the first of these levels."""
+    names = [f"V{k}" for k in range(levels)]
+
+    def flows(u, x, p, t):
+        waning = zip(names[1:], [*names[2:], names[0]], strict=True)
+        return {
+            "vaccinated": Flow(names[0], names[1], p.uptake * u[names[0]]),
+            **{f"waned_{source}": Flow(source, target, p.waning * u[source]) for source, target in waning},
+        }
+
+    states = dict.fromkeys(names, 0) | {names[0]: 1}
+    vaccine = ContinuousMachine(states=states, params={"uptake": 0.01, "waning": 0.02}, flows=flows)
+    betas = [0.5, *np.linspace(0.05, 0.45, levels - 1)]
+    host = stratify(seir_host(), vaccine, params={"beta": betas}, born=names[0])
+    return wiredyn.assemble(host=host, vector=vectors.si(), environment=environments.constant())
+
+
+def stratified(ages, classes):
+    host = seir_host()
     names, biting = [f"age{k}" for k in range(ages)], np.linspace(0.2, 1.8, classes)
     aged = stratify(
         host,
@@ -77,3 +100,4 @@ def solved(model):
 def rows():
     first = in_new_process(FIRST_USE)
     yield within("A host in 20 ages by 5 biting classes: building and the first solve", first["solved"], 1)
+    yield within("A host of 4 compartments by a machine of 10: the same", first["by a machine"], 1)

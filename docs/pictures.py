@@ -51,7 +51,7 @@ def model_diagrams() -> None:
 
 @picture
 def real_places() -> None:
-    for name in ("imperial_ages", "net_rebound", "two_species"):
+    for name in ("imperial_ages", "net_rebound", "two_species", "two_parasites", "drug_resistance"):
         from_example(f"{name}.py", f"{name}.png")
 
 

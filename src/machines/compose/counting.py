@@ -70,9 +70,9 @@ def feeds_of_followers(spec: ModelSpec, inputs: tuple[Shape, ...]) -> dict[int, 
     return _whole(spec, inputs).followers()
 
 
-def _whole(spec: ModelSpec, inputs: tuple[Shape, ...]) -> _Box:
+def _whole(spec: ModelSpec, inputs: tuple[Shape, ...]) -> _NestedBox:
     states = range(spec.states.size)
-    return system_of(spec, inputs).remember("counting", lambda: _Box(spec, inputs, None, "", 0, states))
+    return system_of(spec, inputs).remember("counting", lambda: _NestedBox(spec, inputs, None, "", 0, states))
 
 
 def _joined(terms: Iterable[Feeds]) -> Feeds:
@@ -90,7 +90,7 @@ def _located(layout: Layout, position: int) -> tuple[int, int]:
     return entry, position - layout.starts[entry]
 
 
-class _Box:
+class _NestedBox:
     """One box of a machine, at any depth, with its place in the whole.
 
     Attributes:
@@ -107,7 +107,7 @@ class _Box:
         self,
         spec: ModelSpec,
         inputs: tuple[Shape, ...],
-        parent: _Box | None,
+        parent: _NestedBox | None,
         name: str,
         first_flow: int,
         states: Sequence[int],
@@ -132,7 +132,7 @@ class _Box:
         return Layout("output", names, self.system.shapes[: len(names)])
 
     @cached_property
-    def _boxes(self) -> dict[str, _Box]:
+    def _boxes(self) -> dict[str, _NestedBox]:
         """The boxes of its diagram. Their flows lie one after another."""
         if self._gives_levels or not isinstance(self.spec, Composite):
             return {}
@@ -141,7 +141,7 @@ class _Box:
         first_flow = self.first_flow
         for name, part, states, _ in self.spec.places:
             inputs = input_shapes(name, part, vectors)
-            boxes[name] = _Box(part, inputs, self, name, first_flow, [self.states[i] for i in states])
+            boxes[name] = _NestedBox(part, inputs, self, name, first_flow, [self.states[i] for i in states])
             first_flow += len(boxes[name].system.flows)
         return boxes
 

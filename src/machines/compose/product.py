@@ -10,12 +10,11 @@ So the levels are one well-mixed population. Whatever else the first machine com
 effects of events) is divided into a part for each level, and those parts add up to what it would be alone.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from machines.compose.strata import Level, born_into, check_alike, compartments, outputs_of, scaling_of
-from machines.expression.factors import Factors
-from machines.expression.folds import Rules
+from machines.compose.level_equations import LevelEquations, factors_of, source_factor
+from machines.compose.strata import Level, born_into, check_alike, compartments, outputs_of
 from machines.expression.graph import ONE, ZERO, Graph
 from machines.expression.tracer import Tracer, node_of, where
 from machines.model.flow import Members, Transition, weighted_sum
@@ -49,38 +48,6 @@ def _sum(graph: Graph, nodes: Sequence[int]) -> int:
     return weighted_sum(graph, [(1, node) for node in nodes])
 
 
-def _unmarked(graph: Graph, node: int) -> int:
-    op, args, _ = graph.nodes[node]
-    return args[0] if op == "infection" else node
-
-
-def _source_factor(
-    name: str, flow: Transition, body: OpenSystem, factors: Factors, labels: Sequence[str]
-) -> int:
-    """The node of the one state that a flow takes from, which must be a factor of its rate."""
-    taken = [i for i, count in flow.change.items() if count < 0] or [i for i, _ in flow.source]
-    if len(taken) > 1:
-        raise WiringError(
-            f"the flow {name} takes from both {labels[taken[0]]} and {labels[taken[1]]}, so it is not known "
-            "in which level it happens. To stratify by a machine, give each flow one source."
-        )
-    for leaf in factors.states_in(flow.rate):
-        if body.graph.nodes[leaf][2] == taken[0]:
-            return leaf
-    if flow.rate == ZERO:
-        return ZERO
-    source = labels[taken[0]]
-    raise WiringError(
-        f"the flow {name} is not proportional to its source, so its rate for each member is not known. Write "
-        f"its rate as u.{source} times a factor, in a function that can be traced."
-    )
-
-
-def _factors_of(body: OpenSystem) -> Factors:
-    rates = [flow.rate for flow in body.flows]
-    return body.remember("factors", lambda: Factors(body.graph, rates, body.graph.find(rates, "state")))
-
-
 def check_levels_machine(body: OpenSystem, labels: Sequence[str]) -> None:
     """Refuse a second machine that does anything but move individuals between its compartments."""
     where_else = "Give that to the machine that is stratified."
@@ -96,138 +63,13 @@ def check_levels_machine(body: OpenSystem, labels: Sequence[str]) -> None:
             raise WiringError(f"the flow {name} of the levels has a fixed wait. Give it a rate, or stages=.")
         if sorted(flow.change.values()) != [-1, 1]:
             raise WiringError(f"the flow {name} of the levels must move one individual to another level.")
-        _source_factor(name, flow, body, _factors_of(body), labels)
+        source_factor(name, flow, body, factors_of(body), labels)
     for label, drift, history in zip(labels, body.drift, body.history, strict=True):
         if drift != ZERO or history is not None:
             given = "dynamics" if drift != ZERO else "history"
             raise WiringError(f"{given} sets the level {label}, but only flows can say who changes level.")
     if body.triggers:
         raise WiringError("the machine that gives the levels has events, but only flows can change a level.")
-
-
-class _Parts(Rules[int]):
-    """For each node of the first machine, a level's part of it. The parts of all levels add up to the whole.
-
-    A state's part is that state in the level. A term that is in proportion to no state is divided by the
-    levels' present sizes.
-    """
-
-    def __init__(self, level: Level, into: Graph, share: int, degrees: Mapping[int, float]) -> None:
-        super().__init__(level.body.graph)
-        self._into = into
-        self._whole = level.new
-        self._states = level.place.states
-        self._share = share
-        self._degrees = degrees
-        leaves = self.graph.find(level.body.order, "state")
-        infected = set(level.place.part.infected)
-        self._reads_states = self.graph.dependents(level.body.order, leaves)
-        self._reads_infected = self.graph.dependents(
-            level.body.order, [leaf for leaf in leaves if self.graph.nodes[leaf][2] in infected]
-        )
-
-    def other(self, node: int, facts: Sequence[int]) -> int:
-        return self._into.apply("multiply", (self._share, self._whole[node]))
-
-    def leaf(self, node: int) -> int:
-        op, _, position = self.graph.nodes[node]
-        return self._into.node(op, (), self._states[position]) if op == "state" else self.other(node, ())
-
-    def _with_parts(self, node: int, parts: Sequence[int], places: Collection[int]) -> int:
-        """The same operation, on the parts of the arguments at these places and the whole of the others."""
-        op, args, data = self.graph.nodes[node]
-        mixed = [parts[k] if k in places else self._whole[arg] for k, arg in enumerate(args)]
-        return self._into.apply(op, tuple(mixed), data)
-
-    def sum(self, node: int, terms: Sequence[int]) -> int:
-        return self._with_parts(node, terms, (0, 1))
-
-    def linear(self, node: int, facts: Sequence[int]) -> int:
-        return self._with_parts(node, facts, (0,))
-
-    quotient = linear
-
-    def selection(self, node: int, facts: Sequence[int]) -> int:
-        return self._with_parts(node, facts, (1, 2))
-
-    def extreme(self, node: int, facts: Sequence[int]) -> int:
-        op, args, _ = self.graph.nodes[node]
-        is_less = self._into.apply("less", tuple(self._whole[arg] for arg in args))
-        first, second = facts if op == "minimum" else reversed(facts)
-        return self._into.apply("where", (is_less, first, second))
-
-    def products(self, node: int, factors: Sequence[int]) -> int:
-        """One factor of each product is divided: a count if there is one, and the S of βSI before the I."""
-        args = self.graph.nodes[node][1]
-
-        def claim(k: int) -> tuple[bool, bool, bool]:
-            arg = args[k]
-            return self._degrees[arg] > 0, arg in self._reads_states, arg not in self._reads_infected
-
-        return self._with_parts(node, factors, {max(k, k + 1, key=claim) for k in range(0, len(args), 2)})
-
-
-class _LevelEquations:
-    """The first machine's equations in one level.
-
-    Attributes:
-        level: Its box. Here `level.new` reads each state as its total over the levels.
-        flows: Its flows.
-        part: For each node of the box, this level's part of it.
-        own: For each node of the box's outputs, its value for this level alone, as for a prevalence.
-    """
-
-    def __init__(self, graph: Graph, level: Level, share: int, divided: Collection[str]) -> None:
-        self.level = level
-        self._graph = graph
-        body = level.body
-        scaling = scaling_of(level.place.part, body, divided)
-        self._degrees = scaling.degrees
-        rates = self._rates_of_flows_with_sources()
-        known = {body.flows[k].rate: rate for k, rate in reversed(rates.items())}
-        # A readout repeats a rate without its mark.
-        known = {_unmarked(body.graph, old): _unmarked(graph, rate) for old, rate in known.items()} | known
-        self.part = _Parts(level, graph, share, scaling.degrees).fold(body.roots, known)
-        self.flows = [
-            flow.moved(level.new, level.place.states)._replace(rate=rates.get(k, self.part[flow.rate]))
-            for k, flow in enumerate(body.flows)
-        ]
-        self.own = {node: level.new[node] for node in body.order if not body.graph.nodes[node][1]}
-        self.own |= {leaf: self.part[leaf] for leaf in scaling.counts}
-        graph.inline(body.graph, body.graph.reach(body.signals), self.own)
-
-    def _rates_of_flows_with_sources(self) -> dict[int, int]:
-        place, body, whole = self.level
-        factors = _factors_of(body)
-        rates = {}
-        for k, (name, flow) in enumerate(zip(body.flow_names.labels, body.flows, strict=True)):
-            if not flow.source or flow.after is not None or flow.each is not None:
-                continue
-            source = _source_factor(name, flow, body, factors, place.part.states.labels)
-            state = (
-                ZERO
-                if source == ZERO
-                else self._graph.node("state", (), place.states[body.graph.nodes[source][2]])
-            )
-            rates[k] = factors.copied(flow.rate, source, state, self._graph, whole)
-        return rates
-
-    def is_count(self, node: int) -> bool:
-        return self._degrees[node] > 0
-
-    def signals(self) -> list[int]:
-        return [(self.part if self.is_count(node) else self.own)[node] for node in self.level.body.signals]
-
-    def triggers(self) -> list[Trigger]:
-        """Its events. Their conditions read the totals."""
-        place, body, whole = self.level
-        return [
-            replace(
-                trigger.moved(whole, place.states, place.name),
-                effect={place.states[i]: self.part[node] for i, node in trigger.effect.items()},
-            )
-            for trigger in body.triggers
-        ]
 
 
 def product_system(composite: Composite, inputs: Layout, bodies: Mapping[str, OpenSystem]) -> OpenSystem:
@@ -271,7 +113,7 @@ class _Product:
         by_state = zip(*(place.states for place in places), strict=True)
         totals = [_sum(graph, [states[i] for i in twins]) for twins in by_state]
         self.levels = [
-            _LevelEquations(
+            LevelEquations(
                 graph, self._copied(place, bodies[place.name], totals), share, self._strata.divided
             )
             for place, share in zip(places, self._shares, strict=True)
@@ -349,11 +191,11 @@ class _Product:
         """For each flow of the second machine, the flow of each compartment of the first."""
         graph = self.graph
         _, body, whole = self.second
-        factors = _factors_of(body)
+        factors = factors_of(body)
         labels = self._box.machine.states.labels
         moves = []
         for k, (name, flow) in enumerate(zip(body.flow_names.labels, body.flows, strict=True)):
-            leaf = _source_factor(name, flow, body, factors, labels)
+            leaf = source_factor(name, flow, body, factors, labels)
             source, target = (self.levels[i].level for i in sorted(flow.change, key=flow.change.__getitem__))
             noise = None if flow.noise is None else whole[flow.noise]
             row = []
@@ -420,27 +262,22 @@ class _Product:
         return signals
 
     def _pooled(self, port: str, k: int, by_level: Sequence[Mapping[str, Sequence[int]]]) -> int:
-        """One number of an output: the sum of the levels' parts, each times the weight of its wire."""
+        """One number of an output. Counts add and means are pooled, with the weights of the wires."""
         graph = self.graph
         wires = self._composite.filled.wires[End("", port, False)]
         weights = {wire.source.box: graph.const(wire.weight) for wire in wires}
         by = self._strata.ratios.get(port)
         totals: list[int] = []
         sizes: list[int] = []
-        for each, outputs, share in zip(self.levels, by_level, self._shares, strict=True):
+        for each, outputs in zip(self.levels, by_level, strict=True):
             weight = weights[each.level.place.name]
-            node = outputs[port][k]
-            part = each.part[node]
-            if by is not None:
-                share = each.part[outputs[by][k % len(outputs[by])]]
-                size = Tracer(graph, share)
-                part = node_of(graph, where(size == 0, 0.0, size * Tracer(graph, each.own[node])))
-            totals += weight, part
-            sizes += weight, share
-        is_mean = not self.levels[0].is_count(by_level[0][port][k])
-        if by is not None or (is_mean and set(weights.values()) != {ONE}):
-            return graph.apply("divide", (graph.dot(totals), graph.dot(sizes)))
-        return graph.dot(totals)
+            weighted_by = None if by is None else outputs[by][k % len(outputs[by])]
+            total, size = each.total_and_size(outputs[port][k], weighted_by)
+            totals += weight, total
+            sizes += weight, size
+        if by is None and self.levels[0].is_count(by_level[0][port][k]):
+            return graph.dot(totals)
+        return graph.apply("divide", (graph.dot(totals), graph.dot(sizes)))
 
     def _starts(self) -> tuple[list[int | None], list[int | None]]:
         """Each level's share of the initial values and histories that are formulas."""

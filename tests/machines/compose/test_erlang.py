@@ -168,6 +168,16 @@ def test_the_librarys_vector_takes_stages(stages, expected):
     assert number(wd.vectors.sei(stages=stages)) / fixed == pytest.approx(expected / (45 / np.e))
 
 
+def test_mosquitoes_with_stages_disperse_between_like_patches_without_effect():
+    boxes = {
+        "host": wd.hosts.sis(),
+        "vector": wd.vectors.sei(stages=3),
+        "environment": wd.environments.constant(),
+    }
+    both = wd.patches(np.eye(2), **boxes, dispersal=[[0, 0.1], [0.1, 0]])
+    assert wd.r0(both) == pytest.approx(wd.r0(wd.assemble(**boxes)))
+
+
 def test_sbml_has_the_same_numbers_and_save_refuses(tmp_path):
     machine = seir(3)
     wd.to_sbml(machine, tmp_path / "model.xml")

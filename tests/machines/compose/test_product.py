@@ -3,10 +3,13 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
 import wiredyn as wd
+from machines.compose.inline import system_of
+from machines.present.flowchart.chart import chart_of
 from wiredyn import Flow, infection
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-11}
@@ -169,6 +172,29 @@ def test_it_can_be_stratified_again_renamed_and_written_as_sbml(tmp_path):
         wd.save(both, tmp_path / "model.json")
     with pytest.raises(wd.WiringError, match="levels gives the levels"):
         both.replace(levels=vaccination())
+
+
+def test_ages_and_a_vaccine_go_together_in_either_order():
+    def prevalence(host):
+        return solved(host, inputs={"eir": 0.02})["prevalence"]
+
+    def vaccinated(host):
+        return wd.stratify(host, vaccination(), params={"susceptibility": [0.5, 0.1]})
+
+    expected = prevalence(vaccinated(wd.hosts.sis()))
+    halves = {"levels": ["a", "b"], "shares": [0.3, 0.7]}
+    assert prevalence(wd.stratify(vaccinated(wd.hosts.sis()), **halves)) == pytest.approx(expected)
+    assert prevalence(vaccinated(wd.stratify(wd.hosts.sis(), **halves))) == pytest.approx(expected)
+
+
+def test_a_parameter_of_the_levels_is_fitted_and_the_chart_has_every_move(tmp_path):
+    both = wd.stratify(sis(), vaccination(), params={"beta": [0.3, 0.075]})
+    data = pd.Series(solved(both)["I"], index=TIMES)
+    found = wd.fit(both.with_params({"uptake": 0.05}), data, "I", {"uptake": (0.001, 0.2)}, starts=2)
+    assert found.machine.params["uptake"] == pytest.approx(0.02, rel=1e-3)
+    arrows = chart_of(both.model.spec, system_of).arrows
+    moves = {(arrow.source, arrow.target) for arrow in arrows if arrow.text == "vaccinated"}
+    assert moves == {("U.S", "V.S"), ("U.I", "V.I")}
 
 
 def with_flow(flow, names="UV", **more):

@@ -108,6 +108,7 @@ class _ChartReader:
         shown: For each state, the path of the compartment that shows it.
         frames: The boxes found so far, by path.
         many: The states whose compartments stand for several boxes.
+        has_two_processes: Whether a machine in it is stratified by another.
         drifts: For each state, what each box's `dynamics` does to it, as markup.
         flows: The full name, the label and the elements of each flow.
     """
@@ -117,6 +118,7 @@ class _ChartReader:
         self.shown = _paths_of_cells(spec.states)
         self.frames: dict[str, Frame] = {}
         self.many: set[int] = set()
+        self.has_two_processes = False
         self.drifts: dict[int, list[str]] = {}
         self.flows: list[tuple[str, str, Sequence[Transition]]] = []
 
@@ -183,6 +185,7 @@ class _ChartReader:
         """Add the flows of a machine that gives the levels: an arrow for each compartment that they move."""
         if composite.levels_box is None:
             return
+        self.has_two_processes = True
         names = self.whole.flow_names
         for name in self.system_of(composite.levels_box.machine).flow_names.paths:
             path = f"{prefix}{composite.places[-1].name}.{name}"
@@ -281,6 +284,9 @@ class _ChartReader:
         rates += [(path, dynamics[i]) for i, path in infected.items()]
         causes = causes_of(self.whole, [rate for _, rate in rates], infected)
         lines = [(cause, at) for (at, _), found in zip(rates, causes, strict=True) for cause in sorted(found)]
+        if self.has_two_processes:
+            # Those who catch one infection may have the other, which does not make them its cause.
+            lines = [(by, at) for by, at in lines if isinstance(at, str) or chart.arrows[at].source != by]
         chart.infections = [line for line in dict.fromkeys(lines) if line[0] in chart.compartments]
         return chart
 
