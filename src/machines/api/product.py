@@ -131,7 +131,7 @@ def _factors(
         return {}
     if not (isinstance(given, Mapping) and all(isinstance(each, Mapping) for each in given.values())):
         raise TypeError(f'factors must be a dict such as {{"vaccinated": {{"I": 0}}}}, not {given!r}.')
-    found = {}
+    found: dict[tuple[int, int], float] = {}
     for flow, by_state in given.items():
         elements = _positions(flows, flow, "the machine that gives the levels has no such flow")
         named = {name: _positions(states, name, "the first machine has no such state") for name in by_state}

@@ -80,7 +80,8 @@ def stratify(
             of `machine` that is named.
     """
     check_machine(machine, "what is stratified")
-    if isinstance(levels, Machine):
+    is_by_machine = isinstance(levels, Machine)
+    if is_by_machine:
         _check_not_given({"shares": shares, "moves": moves, "mixing": mixing})
     elif factors is not None:
         raise TypeError("factors goes with a machine as the levels. For a list of levels, give moves.")
@@ -92,34 +93,48 @@ def stratify(
     weighted = {
         port: _weights(machine, port, each, names) for port, each in _dict(weights, "weights").items()
     }
-    counts = [name for name, port in machine.inputs.items() if port.type and port.type.additive]
     rates = _moves(_dict(moves, "moves"), names)
     strata = Strata(
         shares=share_of,
         moves=tuple(rates),
         born=None if born is None else _known(born, names, "level", "born"),
         ratios=_ratios(machine, _dict(ratios, "ratios")),
-        matrices={
-            port: dict(zip(names, map(tuple, matrix.tolist()), strict=True))
-            for port, matrix in weighted.items()
-            if matrix.ndim == 2
-        },
-        divided=tuple(port for port in counts if share_of and port not in weighted),
+        matrices=_matrices(weighted, names),
+        divided=_divided_inputs(machine, weighted, bool(share_of), is_by_machine),
     )
-    models = {}
-    for k, name in enumerate(names):
-        own_params = {key: values[k] for key, values in given.items()}
-        models[name] = _level(machine.model, own_params, name, share_of.get(name))
-    if isinstance(levels, Machine):
-        return stratified_by(
-            machine, levels, models, replace(strata, divided=tuple(counts)), weighted, factors
+    models = {
+        name: _level(
+            machine.model, {key: values[k] for key, values in given.items()}, name, share_of.get(name)
         )
+        for k, name in enumerate(names)
+    }
+    if isinstance(levels, Machine):
+        return stratified_by(machine, levels, models, strata, weighted, factors)
     diagram = _diagram(machine, names, strata, weighted, _dict(mixing, "mixing"))
     whole = composed(diagram, models, strata, list(rates.values()))
     mixed_twice = mixing_cautions(machine.model.spec, (port for _, port in mixing or ()))
     for caution in (*mixed_twice, *cautions(machine.model, strata, given, weighted, balanced)):
         warnings.warn(caution, stacklevel=callers_level())
     return whole
+
+
+def _matrices(weights: Mapping[str, Array], names: list[str]) -> dict[str, dict[str, tuple[float, ...]]]:
+    """For each input whose weights are a matrix, the row of each level."""
+    return {
+        port: dict(zip(names, map(tuple, matrix.tolist()), strict=True))
+        for port, matrix in weights.items()
+        if matrix.ndim == 2
+    }
+
+
+def _divided_inputs(
+    machine: Machine, weighted: Collection[str], has_shares: bool, is_by_machine: bool
+) -> tuple[str, ...]:
+    """The additive inputs of which each level gets only a part."""
+    additive = tuple(name for name, port in machine.inputs.items() if port.type and port.type.additive)
+    if is_by_machine:
+        return additive
+    return tuple(name for name in additive if name not in weighted) if has_shares else ()
 
 
 def _check_not_given(arguments: Mapping[str, object]) -> None:

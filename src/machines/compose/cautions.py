@@ -10,7 +10,7 @@ from machines.model.model import Model
 from machines.model.spec import Composite, ModelSpec
 from machines.model.strata import POPULATION, Strata, populations
 from machines.model.system import OpenSystem
-from wiring import End, WiringError, listing
+from wiring import End, Port, WiringError, listing
 
 
 def cautions(
@@ -42,7 +42,9 @@ def cautions(
     scaling = scaling_of(spec, system, strata.divided)
     for port, nodes in outputs.items():
         if port not in weighted and port not in strata.ratios:
-            yield from _output_cautions(port, nodes, scaling, bool(strata.shares), port in readers)
+            yield from _output_cautions(
+                port, spec.outputs[port], nodes, scaling, bool(strata.shares), port in readers
+            )
     if strata.shares and (names := _undivided_flows(model, system, scaling, varied, weighted)):
         yield (
             f"the flow {listing(names)} does not shrink with a level's share, so every level gets all of it. "
@@ -75,7 +77,12 @@ def _is_mixed(spec: ModelSpec, port: str) -> bool:
 
 
 def _output_cautions(
-    port: str, nodes: Sequence[int], scaling: Scaling, has_shares: bool, reads_population: bool
+    port: str,
+    declared: Port,
+    nodes: Sequence[int],
+    scaling: Scaling,
+    has_shares: bool,
+    reads_population: bool,
 ) -> Iterator[str]:
     """Warn of an output that is added over the levels, although it does not scale as a count does."""
     advice = (
@@ -93,7 +100,8 @@ def _output_cautions(
             f"the states are fractions, give params={{{POPULATION!r}: [...]}} in place of shares."
         )
         return
-    is_suspect = degrees != {1} if has_shares else "prevalence" in port.lower()
+    is_ratio = "prevalence" in port.lower() or (declared.type is not None and declared.type.additive is False)
+    is_suspect = degrees != {1} if has_shares else is_ratio
     if is_suspect:
         yield f"the output {port} is added over the levels, but does not look like a count. {advice}"
 

@@ -330,6 +330,13 @@ def test_only_an_additive_input_is_divided_by_the_shares(additive, options, expe
     assert run["*.N"][:, -1] == pytest.approx(expected)
 
 
+def test_adding_up_an_output_that_is_marked_as_not_additive_gets_a_warning():
+    risk = wiredyn.PortType("risk", additive=False)
+    box = wiredyn.ContinuousMachine(states={"x": 0.5}, outputs={"x": risk}, dynamics=lambda u, x, p, t: [0])
+    with pytest.warns(UserWarning, match="the output x is added over the levels"):
+        wiredyn.stratify(box, ["a", "b"])
+
+
 def test_a_ratio_to_a_divided_input_is_pooled():
     box = wiredyn.ContinuousMachine(
         inputs={"people": wiredyn.ports.People},

@@ -107,6 +107,29 @@ def test_a_follower_takes_only_those_who_are_there(method):
     assert (runs["given"][:, -1] + runs.total("spoilt")[:, -1] == 3).all()
 
 
+def test_each_element_of_an_array_follows_its_own_events():
+    def flows(u, x, p, t):
+        return {"onsets": Flow("I", "R", 0.5 * u.I)}
+
+    def following(u, x, p, t):
+        return {"reported": Flow(None, "C", each=x.onsets, share=np.array([1, 0]))}
+
+    people = wd.ContinuousMachine(states={"I": [3, 4], "R": 0}, outputs=["onsets"], flows=flows)
+    clinic = wd.ContinuousMachine(inputs=["onsets"], states={"C": [0, 0]}, flows=following)
+    runs = simulated(wd.wire({"people": people, "clinic": clinic}), runs=20)
+    assert (runs["C"][..., -1] == [3, 0]).all()
+
+
+@pytest.mark.slow
+def test_many_copies_of_a_box_keep_their_events_apart():
+    people = ill(after=3, stages=2)
+    boxes = {f"people{k}": people for k in range(60)} | {f"clinic{k}": reporter() for k in range(60)}
+    machine = wd.wire(boxes, [(f"people{k}.onsets", f"clinic{k}.onsets") for k in range(60)])
+    runs = simulated(machine, runs=3)
+    assert (runs["*.C"] == runs["*.R"]).all()
+    assert wd.solve(machine, (0, 80))["*.I"].shape[0] == 60
+
+
 def vaccination():
     def flows(u, x, p, t):
         return {"vaccinated": Flow("U", "V", 0.3 * u.U)}
@@ -114,10 +137,11 @@ def vaccination():
     return wd.ContinuousMachine(states={"U": 1, "V": 0}, outputs={"vaccinated": Cases}, flows=flows)
 
 
-def test_a_machine_that_is_stratified_by_another_keeps_its_counts():
+@every_method
+def test_a_machine_that_is_stratified_by_another_keeps_its_counts(method):
     inside = wd.stratify(wd.wire({"people": ill(), "clinic": reporter()}), vaccination())
     doses = reporter().with_ports({"onsets": "vaccinated"})
-    runs = simulated(wd.wire({"town": inside, "doses": doses}), runs=50)
+    runs = simulated(wd.wire({"town": inside, "doses": doses}), method, runs=50)
     assert (runs["town.C"] == runs["R"]).all()
     assert (runs["doses.C"] == runs["V"]).all()
 
@@ -125,7 +149,7 @@ def test_a_machine_that_is_stratified_by_another_keeps_its_counts():
         return {"arrived": Flow(None, "N", each=x.onsets), "left": Flow("N", None, 0 * u.N)}
 
     ward = wd.ContinuousMachine(inputs={"onsets": Cases}, states={"N": 4}, flows=arriving)
-    runs = simulated(wd.wire({"people": ill(), "ward": wd.stratify(ward, vaccination())}), runs=50)
+    runs = simulated(wd.wire({"people": ill(), "ward": wd.stratify(ward, vaccination())}), method, runs=50)
     assert (runs["N"] == 4 + runs["R"]).all()
 
 
