@@ -211,6 +211,17 @@ def test_bad_arguments_are_refused_by_name(flow, message):
         wd.solve(machine, (0, 1), inputs={"k": 1})
 
 
+def test_sbml_has_the_same_equations_after_a_fixed_wait(tmp_path):
+    def flows(u, x, p, t):
+        return {"arrived": Flow(None, "I", 2.0), "onsets": Flow("I", None, after=3)}
+
+    people = wd.ContinuousMachine(
+        states={"I": 6}, outputs={"onsets": Cases}, flows=flows, readout=lambda u, x, p, t: {}
+    )
+    wd.to_sbml(wd.wire({"people": people, "clinic": reporter(0.4)}), tmp_path / "model.xml")
+    assert wd.solve(wd.from_sbml(tmp_path / "model.xml"), (0, 10))["C"][-1] == pytest.approx(8)
+
+
 def test_save_refuses_what_it_would_lose(tmp_path):
     with pytest.raises(ValueError, match="the flow reported has each="):
         wd.save(reporter(), tmp_path / "model.json")

@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import wiredyn as wd
+from machines.compose.inline import system_of
+from machines.present.flowchart.chart import chart_of
 from wiredyn import Flow, infection
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
@@ -176,6 +178,15 @@ def test_mosquitoes_with_stages_disperse_between_like_patches_without_effect():
     }
     both = wd.patches(np.eye(2), **boxes, dispersal=[[0, 0.1], [0.1, 0]])
     assert wd.r0(both) == pytest.approx(wd.r0(wd.assemble(**boxes)))
+
+
+def test_the_chart_shows_the_rate_of_each_stage():
+    arrows = chart_of(incubating().model.spec, system_of).arrows
+    assert {arrow.target: arrow.text for arrow in arrows if arrow.source == "E"} == {
+        "E": "4·speed/wait·E",
+        "I": "4·speed/wait·E",
+        None: "death·E",
+    }
 
 
 def test_sbml_has_the_same_numbers_and_save_refuses(tmp_path):

@@ -228,6 +228,8 @@ class _ChartReader:
         graph, inputs = body.graph.copy(), _paths_of_cells(body.inputs)
         known = ((graph.node("input", (), k), fed.get(name)) for k, name in enumerate(inputs))
         numbers = {node: graph.const(value) for node, value in known if isinstance(value, float)}
+        # A requirement is 0 wherever the formula holds.
+        numbers |= dict.fromkeys(graph.find(body.roots, "require"), ZERO)
         leaves = {
             "state": [self._state_markup(self.shown[i], self.shown[i].rpartition(".")[2]) for i in states],
             "input": [str(fed.get(name) or symbol(name, spec.inputs[name].symbol)) for name in inputs],
