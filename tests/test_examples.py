@@ -20,7 +20,7 @@ PRINTS = {
     "reproduction_maps": ["from 5.935643 to 8.068715", "from 1.000000 to 1.000000"],
     "sensitivity": ["6.739", "1.306"],
     "net_coverage": ["38.8%"],
-    "programme": ["The prices are illustrative", "cost_per_averted"],
+    "programme": ["The prices are illustrative", "cost for each", "under 5"],
     "budget": ["cases averted"],
     "fit_cases": ["these data are synthetic"],
     "drug_and_parasites": ["check_units: []", "wired 561.745, flat 561.745"],

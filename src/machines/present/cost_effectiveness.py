@@ -68,7 +68,7 @@ def _plot_plane(ax: Axes, rows: pandas.DataFrame, outcome: str) -> None:
         ax.plot(
             averted[k], cost[k], markers[k % len(markers)], color=f"C{k}", markersize=8, label=_label(name)
         )
-    ax.set(xlabel=as_typed(f"{outcome} averted".strip()), ylabel=f"cost beyond {_label(rows.index[0])}")
+    ax.set(xlabel=as_typed(f"{outcome} averted".strip()), ylabel="incremental cost")
     for axis, values in ((ax.xaxis, averted), (ax.yaxis, cost)):
         if abs(values).max() >= 1000:
             axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))

@@ -127,7 +127,7 @@ def _cautions(targets: Targets, controls: Controls, has_burn_in: bool) -> list[s
     """Warnings about totals that may not mean what the user thinks."""
     cautions = []
     for name, observable in targets.summed:
-        if observable.is_ratio and len(observable.whole().positions) > 1:
+        if observable.is_ratio and len(observable.elements(by_level=True)) > 1:
             cautions.append(
                 f"{name} stands for several ratios, whose sum has no meaning. Name one of them, such as "
                 f"{observable.elements(by_level=True)[0].name}, or a count."

@@ -9,10 +9,10 @@ import numpy as np
 import pandas
 
 from machines.api.dates import Time, as_days
-from machines.expression.tables import Array
+from machines.compose.additivity import is_additive
+from machines.expression.tables import Array, Index
 from machines.integrate.output import layout_for
 from machines.integrate.problem import checked_span
-from machines.model.additivity import is_ratio
 from machines.model.names import Selection
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
@@ -58,33 +58,42 @@ class Observable:
     Attributes:
         name: The full name of what was matched.
         is_state: Whether it matched states.
-        is_ratio: Whether it matched outputs that are marked as not additive, which have no meaningful sum.
+        is_ratio: Whether what it matched is marked as not additive, and so has no meaningful sum.
     """
 
     def __init__(self, spec: ModelSpec, system: OpenSystem, name: str) -> None:
         if not isinstance(name, str):
             raise TypeError(f"an output, a flow or a state must be named by text, not {name!r:.60}.")
         layout = layout_for(name, spec.states, lambda: system.reading_names(spec.signals))
-        selection = self._selection = layout.reading(name)
-        self.name = _full_name(name, selection)
+        self._layout = layout
+        self._selection = layout.reading(name)
+        self.name = _full_name(name, self._selection)
         self.is_state = layout.what == "state"
-        self.is_ratio = not self.is_state and any(is_ratio(spec, path) for path in selection.paths)
-        first = 0 if self.is_state else spec.states.size
-        # A row for each match, and a column for each element.
-        self._positions = first + selection.index.reshape(len(selection.paths), -1)
+        self.is_ratio = not is_additive(spec, name)
+        self._first = 0 if self.is_state else spec.states.size
 
     def whole(self) -> Outcome:
         """The sum of all that was matched."""
-        return Outcome(self.name, tuple(self._positions.ravel().tolist()), self.is_state)
+        return self._outcome(self.name, self._selection.index)
 
     def elements(self, by_level: bool) -> list[Outcome]:
-        """An outcome for each element of an array. The levels of a stratified box add, unless `by_level`."""
-        selection = self._selection
-        if selection.summed and not by_level:
-            columns = zip(selection.labels, self._positions.T.tolist(), strict=True)
-            return [Outcome(label, tuple(column), self.is_state) for label, column in columns]
-        pairs = zip(selection.index.ravel().tolist(), self._positions.ravel().tolist(), strict=True)
-        return [Outcome(selection.layout.labels[i], (position,), self.is_state) for i, position in pairs]
+        """An outcome for each element of an array.
+
+        The levels of a stratified box are added, unless `by_level` is true or they hold ratios.
+        """
+        selections = [self._selection]
+        if (by_level or self.is_ratio) and len(self._selection.paths) > 1:
+            selections = [self._layout.reading(path) for path in self._selection.paths]
+        outcomes = []
+        for selection in selections:
+            labels = selection.labels
+            # A row for each level or stage that is summed, and a column for each label.
+            positions = selection.positions.reshape(-1, len(labels))
+            outcomes += map(self._outcome, labels, positions.T)
+        return outcomes
+
+    def _outcome(self, name: str, positions: Index) -> Outcome:
+        return Outcome(name, tuple((self._first + positions.ravel()).tolist()), self.is_state)
 
     def whole_if_additive(self) -> list[Outcome]:
         """The sum of all that was matched, or each element apart if they are ratios."""

@@ -174,3 +174,12 @@ def test_the_plot_joins_the_efficient_scenarios_and_keeps_names_as_text():
     assert [text.get_text() for text in ax.get_legend().texts][:3] == ["none", "_a", r"\$b\$"]
     with pytest.raises(ValueError, match="needs the columns"):
         plot_cost_effectiveness(table[["averted"]])
+
+
+@pytest.mark.parametrize("how", [{"observe": "E"}, {"observe": "E", "each": True}, {"observe": ["*.E"]}])
+def test_erlang_stages_count_as_one_state(how):
+    box = ContinuousMachine(states={"E": 8}, flows=lambda *_: {"left": Flow("E", None, after=2, stages=2)})
+    table = compare({"both": stratify(box, ["a", "b"], shares=[0.25, 0.75])}, (0, 1), **how)
+    # Half start in each stage, so 4·2/e + 4/e are left.
+    shares = [1] if how == {"observe": "E"} else [0.25, 0.75]
+    assert table["total"].tolist() == approx(12 / np.e * np.array(shares))
