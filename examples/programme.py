@@ -40,8 +40,6 @@ if __name__ == "__main__":
     table["averted"] = table.sum(axis=1)
     table["cost"] = rows["cost"].groupby(level=[0, 1]).first()
     table["cost for each"] = table["cost"] / table["averted"]
-    print(
-        "Averted in 2027-2032 among 100,000 people, discounted at 3% a year. The prices are illustrative."
-    )
+    print("Averted in 2027-2032 among 100,000 people, discounted at 3% a year. The prices are illustrative.")
     print(table.drop("nothing").to_string(float_format="{:,.1f}".format))
     wd.plot_cost_effectiveness(table).figure.savefig("programme.png", dpi=150)

@@ -20,7 +20,7 @@ from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.study.deciding.outcomes import (
     Observable,
-    Outcome,
+    RunSummary,
     Period,
     burn_in_warning,
     checked_period,
@@ -41,7 +41,7 @@ _READINGS_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
-class _Question:
+class _Comparison:
     """The arguments of `compare` that are the same for every scenario. `names` are those in `observe`."""
 
     tspan: Sequence[Time]
@@ -115,7 +115,7 @@ def compare(
     names = list(observe) if isinstance(observe, list | tuple) else [observe]
     if not names:
         raise ValueError("observe must name at least one output, flow or state.")
-    question = _Question(tspan, names, is_list, given, burn_in, each, cost, discount)
+    question = _Comparison(tspan, names, is_list, given, burn_in, each, cost, discount)
     # Every name is checked before the first run, which may be long.
     prepared = {name: _Scenario(name, machine, question) for name, machine in scenarios.items()}
     _check_alike(prepared, cost)
@@ -137,7 +137,7 @@ class _Scenario:
         cost: Its spending, or None if it has no such output.
     """
 
-    def __init__(self, name: Hashable, machine: Machine, question: _Question) -> None:
+    def __init__(self, name: Hashable, machine: Machine, question: _Comparison) -> None:
         check_machine(machine, f"the scenario {name!r}")
         given = question.given
         self._period = checked_period(machine.model.spec, question.tspan, question.burn_in, given)
@@ -163,7 +163,7 @@ class _Scenario:
                 warnings.warn(burn_in_warning(outcome.name), stacklevel=callers_level())
 
     @property
-    def _counted(self) -> list[Outcome]:
+    def _counted(self) -> list[RunSummary]:
         return [*self.outcomes, self.cost] if self.cost else self.outcomes
 
     def run(self, values: Array) -> _ScenarioRuns:
@@ -183,13 +183,13 @@ class _Scenario:
         return _ScenarioRuns(self.read, names, totals[:, :count], costs, predictor.last_error)
 
 
-def _parts(observable: Observable, question: _Question) -> list[Outcome]:
+def _parts(observable: Observable, question: _Comparison) -> list[RunSummary]:
     if question.each or question.is_list:
         return observable.elements(by_level=question.each)
     return observable.whole_if_additive()
 
 
-def _cost(spec: ModelSpec, system: OpenSystem, name: str | None) -> Outcome | None:
+def _cost(spec: ModelSpec, system: OpenSystem, name: str | None) -> RunSummary | None:
     """None if nothing has this name. A name that matches too much is still refused."""
     if isinstance(name, str) and not (
         spec.states.knows(name) or system.reading_names(spec.signals).knows(name)
@@ -225,7 +225,7 @@ def _check_alike(scenarios: Mapping[ScenarioName, _Scenario], cost: str | None) 
         )
 
 
-def _endings(outcomes: Sequence[Outcome]) -> list[str]:
+def _endings(outcomes: Sequence[RunSummary]) -> list[str]:
     """The names without their boxes, which may be nested differently from one scenario to another."""
     return [outcome.name.rpartition(".")[2] for outcome in outcomes] if len(outcomes) > 1 else []
 
@@ -248,7 +248,7 @@ def _rows_that_ran(runs: Mapping[ScenarioName, _ScenarioRuns], has_point: bool) 
 
 
 def _table(
-    runs: Mapping[ScenarioName, _ScenarioRuns], question: _Question, rows: Index, has_point: bool
+    runs: Mapping[ScenarioName, _ScenarioRuns], question: _Comparison, rows: Index, has_point: bool
 ) -> pandas.DataFrame:
     def estimate(values: Array) -> Array:
         """The point estimate, or without one the posterior mean. The second axis is that of the rows."""

@@ -1,7 +1,7 @@
 """What `optimize` may choose: parameters, initial values, and inputs that are constant on each piece."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -85,13 +85,7 @@ class Controls:
             raise TypeError(
                 f"free must map at least one parameter or input to (low, high), not {free!r:.60}."
             )
-        spec = machine.model.spec
-        inputs = [name for name in free if name in spec.inputs and name not in spec.params.layout.entries]
-        if pieces > 1 and not inputs:
-            raise ValueError(
-                "pieces divides the run for outer inputs, but free names none. A parameter has one value; "
-                "for one that changes, make it an input."
-            )
+        inputs = _chosen_inputs(machine, free, pieces)
         shapes = {name: _shape(machine, name) for name in free if name not in inputs}
         ranges = {label: free[name] for name, shape in shapes.items() for label in _elements(name, shape)}
         varied = checked_ranges(machine, ranges, "free")[0] if ranges else []
@@ -133,6 +127,17 @@ class Controls:
         rows = values[len(self.unknowns.varied) :].reshape(-1, len(self.times))
         pairs = zip(self.inputs.items(), rows, strict=True)
         return {name: Schedule(self.times, row, name, before) for (name, before), row in pairs}
+
+
+def _chosen_inputs(machine: Machine, free: Iterable[str], pieces: int) -> list[str]:
+    spec = machine.model.spec
+    inputs = [name for name in free if name in spec.inputs and name not in spec.params.layout.entries]
+    if pieces > 1 and not inputs:
+        raise ValueError(
+            "pieces divides the run for outer inputs, but free names none. A parameter has one value; "
+            "for one that changes, make it an input."
+        )
+    return inputs
 
 
 def _idle_value(machine: Machine, name: str, allowed: tuple[float, float]) -> float:

@@ -28,7 +28,7 @@ class Period(NamedTuple):
     end: float
 
 
-class Outcome(NamedTuple):
+class RunSummary(NamedTuple):
     """One number that sums up a run: an output or a flow is totalled, and a state is read at the end.
 
     Attributes:
@@ -72,11 +72,11 @@ class Observable:
         self.is_ratio = not is_additive(spec, name)
         self._first = 0 if self.is_state else spec.states.size
 
-    def whole(self) -> Outcome:
+    def whole(self) -> RunSummary:
         """The sum of all that was matched."""
         return self._outcome(self.name, self._selection.index)
 
-    def elements(self, by_level: bool) -> list[Outcome]:
+    def elements(self, by_level: bool) -> list[RunSummary]:
         """An outcome for each element of an array.
 
         The levels of a stratified box are added, unless `by_level` is true or they hold ratios.
@@ -92,10 +92,10 @@ class Observable:
             outcomes += map(self._outcome, labels, positions.T)
         return outcomes
 
-    def _outcome(self, name: str, positions: Index) -> Outcome:
-        return Outcome(name, tuple((self._first + positions.ravel()).tolist()), self.is_state)
+    def _outcome(self, name: str, positions: Index) -> RunSummary:
+        return RunSummary(name, tuple((self._first + positions.ravel()).tolist()), self.is_state)
 
-    def whole_if_additive(self) -> list[Outcome]:
+    def whole_if_additive(self) -> list[RunSummary]:
         """The sum of all that was matched, or each element apart if they are ratios."""
         return self.elements(by_level=True) if self.is_ratio else [self.whole()]
 
@@ -135,7 +135,7 @@ def checked_period(spec: ModelSpec, tspan: Sequence[Time], burn_in: float, given
     return Period(begin, start, end)
 
 
-def counts_the_burn_in(system: OpenSystem, outcome: Outcome) -> bool:
+def counts_the_burn_in(system: OpenSystem, outcome: RunSummary) -> bool:
     """Whether an outcome is a state that no rate reads, and so a running total since the run began."""
     graph = system.graph
     read = {graph.nodes[node][2] for node in graph.find(system.rates, "state")} if outcome.is_state else ()
