@@ -20,8 +20,8 @@ from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.study.deciding.outcomes import (
     Observable,
-    RunSummary,
     Period,
+    RunSummary,
     burn_in_warning,
     checked_period,
     counts_the_burn_in,

@@ -15,7 +15,7 @@ import numpy as np
 from machines.expression.tables import Array
 from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
-from machines.study.deciding.outcomes import Observable, RunSummary, Period
+from machines.study.deciding.outcomes import Observable, Period, RunSummary
 from machines.study.fitting.measurement import Measurement
 
 _FIRST_TIMES = 101
