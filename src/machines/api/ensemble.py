@@ -17,6 +17,7 @@ from machines.integrate.output import Columns, layout_for
 from machines.integrate.system import CompiledSystem
 from machines.model.names import BadName, Layout, Selection, unused_name
 from machines.model.spec import ModelSpec
+from machines.model.stages import stage_count, total_shape
 from machines.solvers.memory import check_fits
 from machines.stochastic.process import JumpProcess
 from machines.stochastic.snapshot import RecordedColumns
@@ -233,14 +234,16 @@ class Ensemble:
         arrays: dict[str, tuple[list[str], Array]] = {}
         labels: dict[str, list[str]] = {}
         for layout, positions in zip(self._layouts, self._kept_positions, strict=True):
-            for entry, (path, shape) in enumerate(zip(layout.paths, layout.shapes, strict=True)):
+            for entry, path in enumerate(layout.paths):
+                shape = total_shape(layout, entry)
                 is_flow = entry >= layout.preferred
                 own = positions[layout.starts[entry] : layout.starts[entry + 1]]
                 values = np.stack([self._stored[is_flow, i] for i in own.tolist()], axis=-1)
                 title = f"{layout.what}.{path}" if path in ("run", "t") else path
                 title = f"{path}.total" if is_flow else title
                 dimensions = ["run", "t", *(f"{title}.axis_{k}" for k in range(len(shape)))]
-                arrays.setdefault(title, (dimensions, values.reshape(len(self), len(self.t), *shape)))
+                by_stage = values.reshape(len(self), len(self.t), *shape, stage_count(layout, entry))
+                arrays.setdefault(title, (dimensions, by_stage.sum(axis=-1)))
                 labels.update(zip(dimensions[2:], map(list, layout.descriptions[entry].labels), strict=False))
         dataset = xarray.Dataset(arrays, {"run": np.arange(len(self)), "t": self.t, **labels})
         if self._dated:

@@ -14,6 +14,7 @@ from machines.integrate.output import Columns, layout_for, outputs_at
 from machines.integrate.trajectory import Trajectory, totals_at
 from machines.model.errors import callers_level
 from machines.model.names import BadName, Layout
+from machines.model.stages import summed_stages
 from machines.model.system import Checks, Untraced
 from machines.trace.closures import is_stale
 from machines.trace.fallback.callback import Callback
@@ -87,14 +88,24 @@ class RunReader:
         values = rows.T.reshape(np.shape(selection.positions) + times.shape)
         return np.asarray(selection.gathered(values))[()]
 
+    def stored(self, times: Array | None = None) -> tuple[Layout, Array]:
+        """The layout of the stored states and outputs, and a row for each number, every stage included."""
+        layout = Layout.joined("name", [("", self.states), ("", self.outputs)])
+        if times is None:
+            return layout, np.vstack([self.trajectory.states.T, self.trajectory.outputs.T])
+        names = [
+            path + end
+            for entry, path in enumerate(layout.paths)
+            for end in (layout.subscripts(entry) if layout.descriptions[entry].is_total else [""])
+        ]
+        return layout, self.table(names, times)[1]
+
     def table(self, names: Iterable[str] | None, times: Array | None = None) -> tuple[list[str], Array]:
         """Labels and a row for each: of what the names match, or of all that is stored."""
         trajectory = self.trajectory
-        if names is None and times is None:
-            stored = np.vstack([trajectory.states.T, trajectory.outputs.T])
-            return [*self.states.labels, *self.outputs.labels], stored
         if names is None:
-            names = (*self.states.paths, *self.outputs.paths)
+            layout, totals = summed_stages(*self.stored(times))
+            return list(layout.labels), totals
         count = len(trajectory.times if times is None else times)
         labels: list[str] = []
         rows = [np.empty((0, count))]

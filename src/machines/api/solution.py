@@ -17,6 +17,7 @@ from machines.integrate.output import times_outside
 from machines.integrate.trajectory import Trajectory
 from machines.model.names import BadName
 from machines.model.spec import ModelSpec
+from machines.model.stages import totals_layout
 from machines.model.ticks import Tick
 from machines.solvers.dense_output import ROOMY
 from wiring import cached_property, listing
@@ -124,7 +125,7 @@ class Solution:
         along = as_dates(self.spec, days) if self.is_dated else days
         described = partial(describe, self.spec)
         shown = None if names is None else with_levels_apart(self.spec, names)
-        addable = (label for label in reader.states.labels if is_additive(self.spec, label))
+        addable = (label for label in totals_layout(reader.states).labels if is_additive(self.spec, label))
         return plot_solution(along, lambda some: reader.table(some, times), shown, ax, addable, described)
 
     def _smooth_times(self) -> Array | None:

@@ -62,6 +62,14 @@ def stage_positions(before: Layout, after: Layout) -> list[range]:
     return positions
 
 
+def summed_stages(layout: Layout, rows: Array) -> tuple[Layout, Array]:
+    """The layout of the totals and their rows, from an array with a row for each number of a layout."""
+    totals = totals_layout(layout)
+    if totals is layout:
+        return layout, rows
+    return totals, np.add.reduceat(rows, [stages.start for stages in stage_positions(totals, layout)])
+
+
 def staged_marks(marked: Sequence[int], before: Layout, after: Layout) -> tuple[int, ...]:
     """The positions of all the stages of some states, such as the infected."""
     is_marked = np.zeros(before.size)

@@ -180,6 +180,20 @@ def test_mosquitoes_with_stages_disperse_between_like_patches_without_effect():
     assert wd.r0(both) == pytest.approx(wd.r0(wd.assemble(**boxes)))
 
 
+def test_tables_and_sweeps_hold_the_totals():
+    machine = incubating(inflow=2)
+    assert wd.solve(machine, (0, 200)).to_pandas().iloc[-1].to_dict() == pytest.approx({"E": 20, "I": 380})
+    over = {"wait": [5, 10]}
+    for swept in (
+        wd.sweep(wd.solve, machine, (0, 200), over=over),
+        wd.sweep(lambda machine, params: wd.solve(machine, (0, 200), params=params), machine, over=over),
+    ):
+        assert swept["E"].values[:, -1] == pytest.approx([10, 20], rel=1e-4)
+        assert swept["I"].values[:, -1] == pytest.approx([390, 380], rel=1e-4)
+    runs = wd.simulate(machine, (0, 20), runs=2, seed=1)
+    assert (runs.to_xarray()["E"].values == runs["E"]).all()
+
+
 def test_the_chart_shows_the_rate_of_each_stage():
     arrows = chart_of(incubating().model.spec, system_of).arrows
     assert {arrow.target: arrow.text for arrow in arrows if arrow.source == "E"} == {

@@ -11,6 +11,7 @@ import xarray
 
 from machines.expression.tables import Array
 from machines.model.names import Layout, unused_name
+from machines.model.stages import has_stages, summed_stages
 from machines.study.sweeping.design import Design
 from machines.study.sweeping.results import ResultLabels
 
@@ -59,6 +60,9 @@ def _quantities(
     names: Layout, titles: Sequence[str], dims: Sequence[str], data: Array, are_equilibria: bool
 ) -> dict[str, tuple[list[str], Array]]:
     """Each quantity's dimensions and values. One that is an array has more dimensions, of its own."""
+    if has_stages(names):
+        names, totals = summed_stages(names, np.moveaxis(data[..., : names.size], -1, 0))
+        data = np.moveaxis(totals, 0, -1)
     quantities = {}
     for title, shape, start, end in zip(titles, names.shapes, names.starts, names.starts[1:], strict=False):
         values = data[..., start:end]

@@ -121,10 +121,9 @@ def _of_solution(solution: Solution) -> tuple[Array, ResultLabels]:
     if reader.trajectory.is_at_steps:
         even = np.linspace(*reader.trajectory.problem.span, DEFAULT_TIMES)
         times = even[even <= solution.t[-1]]
-        _, rows = reader.table(None, times)
+        names, rows = reader.stored(times)
     else:
         times = solution.t
-        _, rows = reader.table(None)
-    names = Layout.joined("name", [("", reader.states), ("", reader.outputs)])
+        names, rows = reader.stored()
     dates = as_dates(solution.spec, times) if solution.is_dated else None
     return rows.T, ResultLabels({"t": times}, names, dates=dates)
