@@ -11,8 +11,10 @@ from library.signatures import Numeric
 from wiring import Port, PortType
 
 
-def port(kind: PortType, symbol: str, doc: str, default: float | None = None) -> Port:
-    return Port(kind, default, symbol=symbol, doc=doc)
+def port(
+    kind: PortType, symbol: str, doc: str, default: float | None = None, role: str | None = None
+) -> Port:
+    return Port(kind, default, symbol=symbol, doc=doc, role=role)
 
 
 def optional(required: Port, default: Numeric) -> Port:
@@ -50,12 +52,18 @@ HOST_OUTPUTS = {
     "infectious": INFECTIOUS_PEOPLE,
     "population": PEOPLE,
     "susceptible": SUSCEPTIBLE_PEOPLE,
-    "prevalence": port(ports.Prevalence, "x", "The share of people who have parasites in their blood."),
-    "incidence": port(ports.PeoplePerDay, "J_h", "The people who are infected in a day."),
+    "prevalence": port(
+        ports.Prevalence, "x", "The share of people who have parasites in their blood.", role="main"
+    ),
+    "incidence": port(ports.PeoplePerDay, "J_h", "The people who are infected in a day.", role="main"),
 }
 
 VECTOR_INPUTS = {"exposure": EXPOSURE, "mortality": MORTALITY, "killing": optional(KILLING, 0.0)}
-VECTOR_OUTPUTS = {"infectious": INFECTIOUS_MOSQUITOES, "population": MOSQUITOES, "deaths": MOSQUITO_DEATHS}
+VECTOR_OUTPUTS = {
+    "infectious": replace(INFECTIOUS_MOSQUITOES, role="main"),
+    "population": MOSQUITOES,
+    "deaths": MOSQUITO_DEATHS,
+}
 
 LARVAE_INPUTS = {
     "population": MOSQUITOES,
@@ -71,7 +79,7 @@ BLOODMEAL_INPUTS = {
     "vectors": MOSQUITOES,
     "infectious_vectors": INFECTIOUS_MOSQUITOES,
 }
-BLOODMEAL_OUTPUTS = {"eir": EIR, "exposure": EXPOSURE}
+BLOODMEAL_OUTPUTS = {"eir": replace(EIR, role="main"), "exposure": EXPOSURE}
 
 ENVIRONMENT_OUTPUTS = {"biting_rate": BITING_RATE, "mortality": MORTALITY, "capacity": CAPACITY}
 WEATHER_OUTPUTS = {"temperature": TEMPERATURE, "rainfall": RAINFALL}

@@ -36,6 +36,7 @@ class Metadata(NamedTuple):
         bounds: The least and the greatest value that it may have.
         doc: One line that says what it is.
         may_be_infinite: Whether infinity is a meaningful value, as it is for a half-life.
+        role: `"main"` or `"fixed"`, as for a `Parameter`.
     """
 
     symbol: str
@@ -43,9 +44,12 @@ class Metadata(NamedTuple):
     bounds: tuple[float, float]
     doc: str
     may_be_infinite: bool = False
+    role: str | None = None
 
     def with_value(self, value: Array | float) -> Parameter:
-        return Parameter(value, symbol=self.symbol, unit=self.unit, doc=self.doc, bounds=self.bounds)
+        return Parameter(
+            value, symbol=self.symbol, unit=self.unit, doc=self.doc, bounds=self.bounds, role=self.role
+        )
 
 
 def parameters(described: Mapping[str, Metadata], keywords: Keywords) -> dict[str, Parameter]:

@@ -229,7 +229,8 @@ def _outer_ports(typed: Netlist, fillers: Mapping[str, Filler]) -> tuple[Ports, 
             port_type = replace(port_type, additive=marks.pop())
         symbol = port.symbol or _if_unanimous({other.symbol for other in others})
         doc = port.doc or _if_unanimous({other.doc for other in others})
-        return Port(port_type, port.default, symbol=symbol, doc=doc)
+        role = port.role or _if_unanimous({other.role for other in others})
+        return Port(port_type, port.default, symbol=symbol, doc=doc, role=role)
 
     inputs = {name: described(End("", name, True)) for name in typed.inputs}
     outputs = {name: described(End("", name, False)) for name in typed.outputs}

@@ -97,6 +97,8 @@ class Port:
         default: The number, or list of numbers, that it takes when no wire reaches it.
         symbol: How it prints in equations and flow charts, in LaTeX. It takes no part in equality.
         doc: One line that says what it is. It takes no part in equality.
+        role: For an output, `"main"` if the explorer should plot it at first, or `"cases"` if it is also the
+            rate whose total is the model's count of cases. It takes no part in equality.
     """
 
     type: PortType | None = None
@@ -104,6 +106,7 @@ class Port:
     _: KW_ONLY
     symbol: str | None = field(default=None, compare=False)
     doc: str | None = field(default=None, compare=False)
+    role: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.type, PortType | None):
@@ -111,6 +114,8 @@ class Port:
         for what, text in (("symbol", self.symbol), ("doc", self.doc)):
             if not isinstance(text, str | None):
                 raise WiringError(f"a port's {what} must be text, not {text!r}.")
+        if self.role not in (None, "main", "cases"):
+            raise WiringError(f"a port's role must be 'main' or 'cases', not {self.role!r}.")
         if self.default is None:
             return
         default = _as_signal(self.default)
@@ -122,7 +127,7 @@ class Port:
         return hash((self.type and self.type.name, self.default))
 
     def __repr__(self) -> str:
-        texts = (("symbol", self.symbol), ("doc", self.doc))
+        texts = (("symbol", self.symbol), ("doc", self.doc), ("role", self.role))
         described = "".join(f", {what}={text!r}" for what, text in texts if text is not None)
         return f"Port(type={self.type!r}, default={self.default!r}{described})"
 
@@ -149,7 +154,7 @@ def ports_key(ports: Mapping[str, PortType | Port | None]) -> Hashable:
 
 def _port_key(port: PortType | Port | None) -> Hashable:
     if isinstance(port, Port):
-        return _port_key(port.type), port.default, port.symbol, port.doc
+        return _port_key(port.type), port.default, port.symbol, port.doc, port.role
     if isinstance(port, PortType):
         return type(port).__name__, port.name, port.unit, port.size, port.additive
     return port

@@ -9,8 +9,8 @@ from library.signatures import Array, ByName, Readout, Results
 from machines import CompositeMachine, ContinuousMachine, Machine, Parameter
 
 PARAMETERS = {
-    "biting_rate": Metadata("a", "1/day", NONNEGATIVE, "Bites on people by one mosquito."),
-    "mortality": Metadata("g", "1/day", NONNEGATIVE, "The rate at which mosquitoes die."),
+    "biting_rate": Metadata("a", "1/day", NONNEGATIVE, "Bites on people by one mosquito.", role="main"),
+    "mortality": Metadata("g", "1/day", NONNEGATIVE, "The rate at which mosquitoes die.", role="main"),
     "mortality_scale": Metadata(r"\alpha_1", "1/day", NONNEGATIVE, "Mortality at 0 °C."),
     "mortality_slope": Metadata(r"\alpha_2", "1/°C", UNBOUNDED, "The rise in log mortality for each degree."),
     "biting_scale": Metadata(r"\beta_1", "1/(°C mm)", NONNEGATIVE, "Biting for each degree and mm of rain."),

@@ -27,10 +27,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PARAMETERS = {
-    "mean_temperature": Metadata(r"\bar{T}", "°C", (-90, 60), "The mean temperature."),
+    "mean_temperature": Metadata(r"\bar{T}", "°C", (-90, 60), "The mean temperature.", role="main"),
     "temperature_amplitude": Metadata("A_T", "°C", NONNEGATIVE, "How far the peak lies above the mean."),
     "hottest_day": Metadata("t_T", "day", UNBOUNDED, "When the temperature peaks."),
-    "mean_rainfall": Metadata(r"\bar{R}", "mm/day", NONNEGATIVE, "The mean rainfall."),
+    "mean_rainfall": Metadata(r"\bar{R}", "mm/day", NONNEGATIVE, "The mean rainfall.", role="main"),
     "rainfall_amplitude": Metadata("A_R", "1", SHARE, "The peak's excess, as a share of the mean."),
     "wettest_day": Metadata("t_R", "day", UNBOUNDED, "When the rainfall peaks."),
     "period": Metadata("L", "day", POSITIVE, "The length of the cycle."),

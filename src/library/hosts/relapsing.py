@@ -11,8 +11,12 @@ from machines import ContinuousMachine, Flow, Machine, infection
 _PARAMETERS = PARAMETERS | {
     "relapse": Metadata("f", "1/day", NONNEGATIVE, "The rate at which liver stages cause a relapse."),
     "liver_clearance": Metadata(r"\gamma", "1/day", NONNEGATIVE, "The rate at which liver stages die out."),
-    "treated": Metadata(r"\alpha", "1", SHARE, "The share of blood infections that are cured at once."),
-    "radical_cure": Metadata(r"\beta", "1", SHARE, "The share of those cures that clear the liver too."),
+    "treated": Metadata(
+        r"\alpha", "1", SHARE, "The share of blood infections that are cured at once.", role="main"
+    ),
+    "radical_cure": Metadata(
+        r"\beta", "1", SHARE, "The share of those cures that clear the liver too.", role="main"
+    ),
 }
 
 

@@ -6,8 +6,12 @@ from machines import State
 
 PARAMETERS = {
     "population": Metadata("H", "people", POSITIVE, "The number of people."),
-    "susceptibility": Metadata("b", "1", SHARE, "The chance that an infectious bite infects a person."),
-    "recovery": Metadata("r", "1/day", NONNEGATIVE, "The rate at which an infectious person recovers."),
+    "susceptibility": Metadata(
+        "b", "1", SHARE, "The chance that an infectious bite infects a person.", role="main"
+    ),
+    "recovery": Metadata(
+        "r", "1/day", NONNEGATIVE, "The rate at which an infectious person recovers.", role="main"
+    ),
     "immunity": Metadata(r"\delta", "1/day", NONNEGATIVE, "The rate at which the infected become immune."),
     "fatality": Metadata(r"\alpha", "1/day", NONNEGATIVE, "The rate at which the infected die of it."),
     "progression": Metadata(

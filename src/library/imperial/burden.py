@@ -71,7 +71,9 @@ def burden_ports(grid: PeopleGrid) -> dict[str, Port]:
         ("dalys", "DALYs", "people*year/day", r"\mathrm{DALY}"),
     ):
         kind = UnitInName(f"{counted} a day", unit, additive=True)
-        ports[name] = port(kind, symbol, f"The {counted} in a day.")
+        ports[name] = port(
+            kind, symbol, f"The {counted} in a day.", role="cases" if name == "cases" else None
+        )
         by_group = replace(kind, size=len(grid.years))
         ports[f"{name}_by_age"] = port(by_group, f"{{{symbol}}}_a", f"The {counted} in a day, by age group.")
     return ports

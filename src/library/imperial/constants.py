@@ -63,7 +63,9 @@ _TABLE: ConstantTable = {
     "pcr_subpatent": (0.186, r"\alpha_U", NUMBER, "The same for U."),
 }
 CONSTANT_NAMES = tuple(_TABLE)
-_TREATED = {"treated": Metadata("f_T", "1", SHARE, "The share of the ill who are treated effectively.")}
+_TREATED = {
+    "treated": Metadata("f_T", "1", SHARE, "The share of the ill who are treated effectively.", role="main")
+}
 
 
 def constants(treated: float, changes: Keywords) -> dict[str, Parameter]:

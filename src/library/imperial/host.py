@@ -31,7 +31,8 @@ from machines import DelayMachine, Flow, Machine, Parameter, State, infection
 from wiring import Port, PortType
 
 DEFAULT_EIR = 10
-_POPULATION = {"population": Metadata("H", "people", POSITIVE, "The number of people.")}
+# `models.imperial` derives the numbers of mosquitoes and larvae from it.
+_POPULATION = {"population": Metadata("H", "people", POSITIVE, "The number of people.", role="fixed")}
 _STATES = {
     "S": State(None, unit="people", symbol="S", doc="Susceptible people."),
     "T": State(None, unit="people", symbol="T", doc="People who are ill, and treated."),
@@ -163,10 +164,16 @@ def _initial(name: str, unprotected: Array) -> InitialValue:
 
 def _output_ports(grid: PeopleGrid) -> dict[str, Port]:
     groups = len(grid.years)
-    return HOST_OUTPUTS | {
-        "prevalence_2_10": port(Prevalence, "x_{2,10}", "The prevalence by microscopy at ages 2 to 10."),
+    # The field reports prevalence in children and clinical cases, so those are the main outputs here.
+    common = {name: replace(each, role=None) for name, each in HOST_OUTPUTS.items()}
+    return common | {
+        "prevalence_2_10": port(
+            Prevalence, "x_{2,10}", "The prevalence by microscopy at ages 2 to 10.", role="main"
+        ),
         "prevalence_pcr": port(Prevalence, "x_{PCR}", "The prevalence by PCR at all ages."),
-        "clinical_under_5": port(_YEARLY_CASES, "y_5", "Clinical cases in a person-year, under age 5."),
+        "clinical_under_5": port(
+            _YEARLY_CASES, "y_5", "Clinical cases in a person-year, under age 5.", role="main"
+        ),
         "clinical_all": port(_YEARLY_CASES, "y", "Clinical cases in a person-year, at all ages."),
         "cases": burden_ports(grid)["cases"],
         "annual_eir": port(_YEARLY_BITES, "E", "The infectious bites on an adult in a year."),

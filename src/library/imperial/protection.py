@@ -25,8 +25,8 @@ from machines import CompositeMachine, Machine, Parameter
 from wiring import Port, UnitInName, WiringError
 
 _PARAMETERS = {
-    "nets": Metadata("C_N", "1", SHARE, "The share of people who sleep under a net."),
-    "spraying": Metadata("C_S", "1", SHARE, "The share of people whose house is sprayed."),
+    "nets": Metadata("C_N", "1", SHARE, "The share of people who sleep under a net.", role="main"),
+    "spraying": Metadata("C_S", "1", SHARE, "The share of people whose house is sprayed.", role="main"),
 }
 # For each port: what it carries, its unit, whether it adds over subpopulations, its symbol and its doc.
 _PORTS = {

@@ -16,21 +16,25 @@ Effect: TypeAlias = float | Mapping[str, float]
 
 _REDUCED_BITING = port(BitingRate, "a^*", "The biting rate that is left under this measure.")
 _FUMIGATION = {
-    "rate": Metadata(r"\kappa_F", "1/day", NONNEGATIVE, "The rate at which each mosquito is killed."),
-    "per_day": Metadata("K_F", "mosquitoes/day", NONNEGATIVE, "The number of mosquitoes killed a day."),
+    "rate": Metadata(
+        r"\kappa_F", "1/day", NONNEGATIVE, "The rate at which each mosquito is killed.", role="main"
+    ),
+    "per_day": Metadata(
+        "K_F", "mosquitoes/day", NONNEGATIVE, "The number of mosquitoes killed a day.", role="main"
+    ),
 }
 _NETS = {
-    "coverage": Metadata("C_N", "1", SHARE, "The share of people who sleep under a net."),
+    "coverage": Metadata("C_N", "1", SHARE, "The share of people who sleep under a net.", role="main"),
     "efficacy": Metadata("e_N", "1", SHARE, "The share of its user's bites that a new net stops."),
     "killing": Metadata(r"\kappa_N", "1/day", NONNEGATIVE, "Added mortality if everyone has a new net."),
 }
 _SPRAYING = {
-    "coverage": Metadata("C_S", "1", SHARE, "The share of houses that are sprayed."),
+    "coverage": Metadata("C_S", "1", SHARE, "The share of houses that are sprayed.", role="main"),
     "repellency": Metadata("e_S", "1", SHARE, "The share of bites stopped in a freshly sprayed house."),
     "killing": Metadata(r"\kappa_S", "1/day", NONNEGATIVE, "Added mortality if all houses are just sprayed."),
 }
 _LARVICIDE = {
-    "coverage": Metadata("C_L", "1", SHARE, "The share of breeding sites that are treated."),
+    "coverage": Metadata("C_L", "1", SHARE, "The share of breeding sites that are treated.", role="main"),
     "killing": Metadata(
         r"\kappa_L", "1/day", NONNEGATIVE, "Added mortality of larvae in a site just treated."
     ),

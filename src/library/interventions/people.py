@@ -11,14 +11,24 @@ from library.signatures import Array, ByName, Results
 from machines import Machine
 
 _VACCINATION = {
-    "rate": Metadata("v", "1/day", NONNEGATIVE, "The rate at which each susceptible person is immunised."),
-    "per_day": Metadata("K_V", "people/day", NONNEGATIVE, "The number of people immunised a day."),
+    "rate": Metadata(
+        "v", "1/day", NONNEGATIVE, "The rate at which each susceptible person is immunised.", role="main"
+    ),
+    "per_day": Metadata(
+        "K_V", "people/day", NONNEGATIVE, "The number of people immunised a day.", role="main"
+    ),
 }
 # Curing everyone would take an infinite rate.
-_TREATMENT = {"share": Metadata(r"\phi", "1", (0, 0.999999), "The share of infections that a round cures.")}
+_TREATMENT = {
+    "share": Metadata(r"\phi", "1", (0, 0.999999), "The share of infections that a round cures.", role="main")
+}
 _IMPORTATION = {
     "per_day": Metadata(
-        r"\iota", "people/day", NONNEGATIVE, "Infections from elsewhere, if all were susceptible."
+        r"\iota",
+        "people/day",
+        NONNEGATIVE,
+        "Infections from elsewhere, if all were susceptible.",
+        role="main",
     )
 }
 

@@ -9,7 +9,7 @@ from library.signatures import Array, ByName, Numeric
 from machines import Parameter
 
 _PARAMETERS = {
-    "start": Metadata("t_0", "day", UNBOUNDED, "When it begins."),
+    "start": Metadata("t_0", "day", UNBOUNDED, "When it begins.", role="main"),
     "stop": Metadata(
         "t_1", "day", UNBOUNDED, "When it ends, even in the middle of a round.", may_be_infinite=True
     ),

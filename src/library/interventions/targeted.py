@@ -21,8 +21,8 @@ from machines import Parameter
 
 _DEFAULT_AGES = AgeGroups(IMPERIAL_AGES, IMPERIAL_DEATH_RATE)
 _PARAMETERS = {
-    "coverage": Metadata("C", "1", SHARE, "The share of those of the right age who get it."),
-    "start": Metadata("t_0", "day", UNBOUNDED, "When the first dose is given."),
+    "coverage": Metadata("C", "1", SHARE, "The share of those of the right age who get it.", role="main"),
+    "start": Metadata("t_0", "day", UNBOUNDED, "When the first dose is given.", role="main"),
     "stop": Metadata(
         "t_1", "day", UNBOUNDED, "When dosing ends. Protection outlasts it.", may_be_infinite=True
     ),

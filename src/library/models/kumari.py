@@ -10,7 +10,7 @@ from machines import ContinuousMachine, Machine
 
 _PARAMETERS = {
     "transmission": Metadata(
-        r"\beta", "1/day", NONNEGATIVE, "Infectious contacts made by one infectious person."
+        r"\beta", "1/day", NONNEGATIVE, "Infectious contacts made by one infectious person.", role="main"
     )
 }
 

@@ -10,7 +10,9 @@ from library.signatures import Array, ByName, Numeric, Results
 from machines import Flow, Parameter, State
 
 PARAMETERS = {
-    "population": Metadata("M", "mosquitoes", POSITIVE, "The number of mosquitoes, before any killing."),
+    "population": Metadata(
+        "M", "mosquitoes", POSITIVE, "The number of mosquitoes, before any killing.", role="main"
+    ),
     "competence": Metadata(
         "c", "1", SHARE, "The chance that biting an infectious person infects a mosquito."
     ),
@@ -22,7 +24,9 @@ PARAMETERS = {
     "birth_rate": Metadata(r"\nu", "1/day", NONNEGATIVE, "Births a day, as a share of `population`."),
     "stage_1": Metadata("s_1", "1/day", NONNEGATIVE, "The rate of leaving the first stage of incubation."),
     "stage_2": Metadata("s_2", "1/day", NONNEGATIVE, "The rate of leaving the second stage of incubation."),
-    "encounter": Metadata(r"\theta", "1/day", NONNEGATIVE, "The rate at which a mosquito meets the drug."),
+    "encounter": Metadata(
+        r"\theta", "1/day", NONNEGATIVE, "The rate at which a mosquito meets the drug.", role="main"
+    ),
     "waning": Metadata("h", "1/day", NONNEGATIVE, "The rate at which the drug wears off in the uninfected."),
     "initial_prevalence": Metadata("z_0", "1", SHARE, "The share of mosquitoes infectious at the start."),
     "initial_incubating": Metadata("y_0", "1", SHARE, "The share of mosquitoes incubating at the start."),

@@ -49,6 +49,11 @@ class CompositeMachine(Machine):
         """A copy of the diagram that was filled."""
         return composite_of(self).diagram.copy()
 
+    @property
+    def parts(self) -> dict[str, Machine]:
+        """The machine in each box, with the values that it has in the whole."""
+        return parts_of(self)
+
     def _repr_svg_(self) -> str:
         return opened(composite_of(self))._repr_svg_()
 

@@ -22,6 +22,9 @@ class Parameter:
     ```python
     Parameter(0.3, symbol="a", unit="1/day", doc="Bites by one mosquito.", bounds=(0, None))
     ```
+
+    `role` is for the explorer. A `"main"` parameter is among the first sliders of its box. A `"fixed"` one
+    gets no slider, because other values were derived from it when the model was built.
     """
 
     value: Numbers
@@ -30,6 +33,7 @@ class Parameter:
     unit: str | None = None
     doc: str | None = None
     bounds: tuple[float | None, float | None] | None = None
+    role: str | None = None
 
 
 class Meaning(NamedTuple):
@@ -39,6 +43,7 @@ class Meaning(NamedTuple):
     unit: str | None
     doc: str | None
     bounds: tuple[float, float]
+    role: str | None = None
 
     @classmethod
     def of(cls, name: str, given: Parameter | Meaning) -> Meaning:
@@ -50,17 +55,20 @@ class Meaning(NamedTuple):
             bounds = (math.nan, math.nan)
         if not bounds[0] <= bounds[1]:
             raise ValueError(f"the bounds of {name} must be (low, high), not {given.bounds!r}.")
-        return cls(given.symbol, given.unit, given.doc, bounds)
+        if given.role not in (None, "main", "fixed"):
+            raise ValueError(f"the role of {name} must be 'main' or 'fixed', not {given.role!r}.")
+        return cls(given.symbol, given.unit, given.doc, bounds, given.role)
 
 
 class Quantity(float):
-    """A parameter's value, which also has its `symbol`, `unit`, `doc` and `bounds`."""
+    """A parameter's value, which also has its `symbol`, `unit`, `doc`, `bounds` and `role`."""
 
     value: float
     symbol: str | None
     unit: str | None
     doc: str | None
     bounds: tuple[float, float]
+    role: str | None
 
 
 @dataclass(frozen=True)

@@ -195,7 +195,7 @@ class _Document:
         for label, note, value in zip(
             space.layout.labels, _notes(space.layout, "parameter"), machine.model.values, strict=True
         ):
-            symbol, unit, doc, (low, high) = space.meanings[space.layout.entries[note.name]]
+            symbol, unit, doc, (low, high), _ = space.meanings[space.layout.entries[note.name]]
             note = replace(note, symbol=symbol or "", unit=unit or "", doc=doc or "", low=low, high=high)
             ids.append(self._parameter(label, note, value))
         return ids
