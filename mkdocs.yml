@@ -1,5 +1,6 @@
 site_name: wiredyn
 theme: readthedocs
+extra_css: [tables.css]
 exclude_docs: "*.py"
 validation:
   omitted_files: warn
@@ -19,43 +20,53 @@ plugins:
             heading_level: 3
 nav:
   - index.md
-  - tutorial.md
-  - Models:
+  - Getting started:
+      - tutorial.md
+      - gallery.md
+      - glossary.md
+  - How-to guides:
+      - how-to/from-equations.md
+      - how-to/extend-a-box.md
+      - how-to/changing-transmission.md
+      - how-to/choose-a-model.md
+      - how-to/write-a-paper.md
+      - how-to/from-other-tools.md
+      - district.md
+      - programmes.md
+  - "Reference: building models":
       - flows.md
       - writing-boxes.md
       - wiring.md
-      - oapply.md
       - strata.md
       - discrete.md
       - drawing.md
-  - Questions:
+  - "Reference: using models":
       - solving.md
       - stochastic.md
       - analysis.md
       - continuation.md
-      - optimizing.md
       - sweeps.md
-      - explorer.md
-  - Data:
       - fitting.md
       - filtering.md
-      - district.md
-      - files.md
-  - The library:
+      - optimizing.md
+      - explorer.md
+  - "Reference: the malaria library":
       - boxes.md
       - groups.md
+      - patches.md
       - models.md
       - imperial.md
-      - programmes.md
-      - patches.md
-  - Reference:
-      - limits.md
-      - methods.md
-      - command.md
+  - "Reference: files and interfaces":
+      - files.md
       - saving.md
       - format.md
       - sbml.md
+      - command.md
+      - api.md
+      - limits.md
+  - Explanation:
+      - oapply.md
+      - methods.md
       - performance.md
       - algebraicdynamics.md
-      - api.md
       - architecture.md

@@ -116,6 +116,24 @@ def first_pages() -> None:
 
 
 @picture
+def how_to_guides() -> None:
+    guides = DOCS / "how-to"
+    from_page(guides / "from-equations.md", howto_dengue="dengue.svg")
+    from_page(guides / "extend-a-box.md", howto_extended="extended.png")
+    from_page(guides / "changing-transmission.md", howto_rt="rt.png")
+    from_page(guides / "choose-a-model.md", howto_profiles="profiles.png")
+    from_page(guides / "from-other-tools.md", howto_compared="compared.png")
+    from_page(guides / "write-a-paper.md", howto_chart="chart.svg")
+
+
+@picture
+def gallery() -> None:
+    """The examples whose pictures only the gallery shows."""
+    for name in ("drug_and_parasites", "net_coverage", "new_model", "own_box", "reproduction_maps"):
+        from_example(f"{name}.py", f"{name}.png")
+
+
+@picture
 def analysis_and_fitting() -> None:
     from_example("sensitivity.py", "sensitivity.png")
     from_example("fit_cases.py", "fit_cases.png")

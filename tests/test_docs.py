@@ -1,6 +1,10 @@
-"""The manual's Python blocks run, each page's in order, and print what their comments say."""
+"""The manual's Python blocks run, each page's in order, and print what their comments say.
+
+A block fails on any warning, unless a comment `# Warning: ...` in it quotes part of that warning.
+"""
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,9 +17,10 @@ import wiring
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 CLAIM = re.compile(r"^( *)print\((.*)\)  # (True|False|-?\d+(?:\.\d+)?)$", re.MULTILINE)
+WARNING = re.compile(r"^# Warning: (.*)$", re.MULTILINE)
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if BLOCK.search(page.read_text("utf-8"))
 ]
 
@@ -35,8 +40,15 @@ def test_a_pages_blocks_run_and_print_what_they_claim(page, tmp_path, monkeypatc
     for number, block in enumerate(BLOCK.findall(page.read_text("utf-8"))):
         script = tmp_path / f"block_{number}.py"
         script.write_text(CLAIM.sub(r'\1check_claim("\3", \2)', block), "utf-8")
-        exec(compile(script.read_text("utf-8"), script, "exec"), namespace)
+        warning = WARNING.search(block)
+        with pytest.warns(match=re.escape(warning[1])) if warning else nullcontext():
+            exec(compile(script.read_text("utf-8"), script, "exec"), namespace)
     plt.close("all")
+
+
+def test_the_gallery_shows_every_example():
+    shown = set(re.findall(r"`(\w+\.py)`", (ROOT / "docs/gallery.md").read_text("utf-8")))
+    assert shown == {script.name for script in ROOT.glob("examples/*.py")}
 
 
 def test_the_reference_lists_every_public_name():
