@@ -191,14 +191,14 @@ def test_the_picture_shows_the_conversion_even_if_only_the_machines_know_the_uni
     assert "1/hour → 1/day (×24)" in model._repr_svg_()
 
 
-def test_a_saved_file_converts_alike_or_is_refused(tmp_path):
+def test_a_saved_file_converts_alike(tmp_path):
     inner = wire({"c": sink("untyped")}, inputs={"k": kind("°F")}).diagram
     outer = wire({"a": source(10, "°C"), "b": sink("°F")}).diagram
     save(oapply(outer.substitute({"b": inner}), [source(10, "°C"), sink("untyped")]), tmp_path / "m.json")
     assert arriving(load(tmp_path / "m.json")) == pytest.approx([50])
     implied = source(7, None).with_ports({"k": ("k", UnitInName("k", "1/week"))})
-    with pytest.raises(ValueError, match=r"cannot hold the unit of a\.k"):
-        save(wire({"a": implied, "b": sink("1/day")}), tmp_path / "m.json")
+    save(wire({"a": implied, "b": sink("1/day")}), tmp_path / "m.json")
+    assert arriving(load(tmp_path / "m.json")) == pytest.approx([1])
 
 
 def test_a_huge_size_is_refused_at_once():

@@ -1,6 +1,6 @@
 """Any host, divided by age or by how much its people are bitten. The result is a host again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -9,14 +9,13 @@ import numpy as np
 
 from library.ages import YEAR, AgeGroups, age_edges, stable_shares
 from library.assembly.slots import check_slot
-from library.declarations import declare, declared
+from library.declarations import GROUP, declare, declared
 from library.keywords import factory_in, numbers
 from library.signatures import Array
 from library.structure.companions import with_companions
 from library.structure.demography import mortal
-from library.structure.targeting import GROUP, targeting_companions
+from library.structure.targeting import targeting_companions
 from machines import CompositeMachine, Machine, stratify
-from wiring import WiringError
 
 # Enough for shares that were rounded to single precision.
 _ROUNDING = 1e-6
@@ -86,7 +85,7 @@ def _by_age(
     if is_targeted:
         return declare(divided, ages=ages)
     build_targeted = partial(_by_age, host, years, life_expectancy, biting, newborn, is_targeted=True)
-    return declare(divided, ages=ages, with_age_ports=partial(_rebuilt, build_targeted))
+    return declare(divided, ages=ages, with_age_ports=build_targeted)
 
 
 @factory_in("")
@@ -121,37 +120,12 @@ def _by_class(host: Machine, shares: Array, weights: dict[str, Array]) -> Compos
     if declaration.with_age_ports is None:
         return declare(divided, individuals, declaration.ages)
     build_targeted = partial(_targeted_by_class, host, shares, weights)
-    return declare(divided, individuals, declaration.ages, partial(_rebuilt, build_targeted))
+    return declare(divided, individuals, declaration.ages, build_targeted)
 
 
 def _targeted_by_class(host: Machine, shares: Array, weights: dict[str, Array]) -> CompositeMachine:
     with_age_ports = declared(host).with_age_ports
     return _by_class(with_age_ports(host) if with_age_ports else host, shares, weights)
-
-
-def _rebuilt(build: Callable[[], Machine], present: Machine) -> Machine:
-    """The host that `build` makes, with any values that have been set on the `present` one since it was made.
-
-    The two have the same states and parameters in the same order, but for the number of each age group.
-    """
-    host = build()
-    if not (present.inputs.keys() <= host.inputs.keys() and present.outputs.keys() <= host.outputs.keys()):
-        raise WiringError(
-            "for a measure that is aimed at some ages, rename the host's ports before age_groups."
-        )
-    if present.day_zero:
-        host = host.with_day_zero(present.day_zero)
-    host = host.with_inputs(
-        {
-            name: port.default
-            for name, port in present.inputs.items()
-            if port.default != host.inputs[name].default
-        }
-    )
-    names = [name for name in host.params if name.rpartition(".")[2] != GROUP]
-    host = host.with_params(dict(zip(names, present.params.values(), strict=True)))
-    starts = zip(host.state_names, host.initial_state(), present.initial_state(), strict=True)
-    return host.with_states({label: value for label, usual, value in starts if value != usual})
 
 
 def _bitten(biting: Sequence[float], shares: Array, level: str) -> dict[str, Array]:

@@ -10,14 +10,13 @@ from functools import partial
 import numpy as np
 
 from library.ages import AgeGroups
+from library.declarations import GROUP
 from library.keywords import NONNEGATIVE, Metadata
 from library.signatures import Array, ByName, Results
 from library.structure.companions import Cohort, Companion, companion_with_flows, flow_name, number_in
 from library.structure.headcount import infected_states
 from machines import ContinuousMachine, Flow, Machine
 
-# The parameter that tells each group's boxes which group they are in.
-GROUP = "age_group_number"
 _GROUP = Metadata("i", "1", NONNEGATIVE, "Which age group this is, counted from 0. Leave it as it is.")
 
 

@@ -44,11 +44,13 @@ def stratified_by(
     _check_ports(machine, levels, strata, weights)
     second = system_of(levels.model.spec)
     check_levels_machine(second, levels.state_names)
-    box = _levels_box(machine, levels, second, factors)
+    moved = individuals(composed_system(machine.model.spec))
+    by_position = _factors(factors, second.flow_names, machine.model.spec.states, moved)
+    numbers = {i: number for i, number in enumerate(machine.model.start.tolist()) if not math.isnan(number)}
     shares = dict(zip(models, _shares(levels).tolist(), strict=True))
     parts = {name: replace(model, start=shares[name] * model.start) for name, model in models.items()}
     name = unused_name(LEVELS, parts)
-    parts[name] = Model(box, levels.model.values, np.empty(0))
+    parts[name] = levels_model(levels, moved, by_position, numbers)
     diagram = Diagram({**machine.inputs, **levels.inputs}, {**machine.outputs, **levels.outputs})
     for k, (name, model) in enumerate(parts.items()):
         inputs, outputs = model.spec.inputs, model.spec.outputs
@@ -57,7 +59,7 @@ def stratified_by(
         diagram.add_wires([(port, f"{name}.{port}", weight.get(port, 1)) for port in inputs])
         diagram.add_wires([(f"{name}.{port}", port, weight.get(port, 1)) for port in outputs])
     whole = composed(diagram, parts, replace(strata, shares=shares))
-    _warn_of_other_size(machine, levels, second, box)
+    _warn_of_other_size(machine, levels, second, moved)
     return whole
 
 
@@ -97,17 +99,20 @@ def _shares(levels: Machine) -> Array:
     return shares
 
 
-def _levels_box(
-    machine: Machine, levels: Machine, second: OpenSystem, factors: Mapping[str, Mapping[str, float]] | None
-) -> LevelsBox:
+def levels_model(
+    levels: Machine,
+    moved: tuple[int, ...],
+    factors: Mapping[tuple[int, int], float],
+    numbers: Mapping[int, float],
+) -> Model:
+    """What fills the last box: a `LevelsBox`. `numbers` are the first machine's plain initial values."""
     spec = levels.model.spec
+    second = system_of(spec)
     sizes = tuple(name for name in level_names(levels) if name not in spec.outputs)
     shapes = [*second.shapes[: len(spec.outputs)], *[()] * len(sizes)]
     signals = [ZERO] * sum(map(math.prod, shapes))
     start = tuple(None if math.isnan(number) else number for number in levels.model.start.tolist())
-    numbers = {i: number for i, number in enumerate(machine.model.start.tolist()) if not math.isnan(number)}
-    moved = individuals(composed_system(machine.model.spec))
-    return LevelsBox(
+    box = LevelsBox(
         dict(spec.inputs),
         dict(spec.outputs),
         Layout("state", (), ()),
@@ -117,10 +122,11 @@ def _levels_box(
         machine=spec,
         start=start,
         moved=moved,
-        factors=_factors(factors, second.flow_names, machine.model.spec.states, moved),
+        factors=factors,
         undivided_start=numbers if None in start else {},
         day_zero=levels.day_zero,
     )
+    return Model(box, levels.model.values, np.empty(0))
 
 
 def _factors(
@@ -155,13 +161,15 @@ def _positions(layout: Layout, name: str, complaint: str) -> list[int]:
     return list(layout.reading(name).index.ravel().tolist())
 
 
-def _warn_of_other_size(machine: Machine, levels: Machine, second: OpenSystem, box: LevelsBox) -> None:
+def _warn_of_other_size(
+    machine: Machine, levels: Machine, second: OpenSystem, moved: tuple[int, ...]
+) -> None:
     """A rate such as βSI was written for a population of some size, and now reads the first machine's."""
     flows = density_dependent_flows(second)
     model = machine.model
     if not flows or not model.spec.computed.issuperset(np.flatnonzero(np.isnan(model.start)).tolist()):
         return
-    size = machine.initial_state()[list(box.moved)].sum()
+    size = machine.initial_state()[list(moved)].sum()
     written_for = levels.initial_state().sum()
     if not math.isclose(size, written_for, rel_tol=_SAME_SIZE):
         warnings.warn(

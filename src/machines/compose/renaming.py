@@ -100,7 +100,14 @@ def _changed(spec: ModelSpec, changes: Changes) -> ModelSpec:
     elif isinstance(spec, GraphBox):
         _check_shapes(spec, inputs, outputs)
         system = replace(spec.system, inputs=Layout("input", inputs, spec.system.inputs.shapes))
-        changed = replace(spec, inputs=inputs, outputs=outputs, system=system, systems={})
+        changed = replace(
+            spec,
+            inputs=inputs,
+            outputs=outputs,
+            system=system,
+            written_signals=spec.written_outputs,
+            systems={},
+        )
     else:
         changed = _changed_levels(spec, changes) if spec.strata else _changed_diagram(spec, changes)
         # These have the defaults of `with_inputs`, and a stratified machine's sizes, which the diagram lacks.
@@ -177,11 +184,12 @@ def _changed_diagram(spec: Composite, changes: Changes) -> Composite:
         if not (port and old_type and new_type) or _is_same_signal(old_type, new_type):
             continue
         name = unused_name(f"{new_end.port}_type", parts)
+        new_port = replace(_changed_ports({end.port: port}, changes)[new_end.port], default=None)
         if end.is_source:
-            adapter = _adapter(Port(new_type), Port(old_type))
+            adapter = _adapter(new_port, replace(port, default=None))
             wires.append((new_end, End(name, _SIGNAL, False)))
         else:
-            adapter = _adapter(Port(old_type, port.default), Port(new_type))
+            adapter = _adapter(port, new_port)
             wires.append((End(name, _SIGNAL, True), new_end))
         moved[end] = End(name, _SIGNAL, end.is_source)
         parts[name] = adapter

@@ -73,7 +73,16 @@ def _has_erlang_wait(spec: ModelSpec, entry: int) -> bool:
         return False
     if isinstance(spec, Composite):
         return any(_has_erlang_wait(spec.parts[box], own) for box, own in _members(spec, entry))
-    return isinstance(spec, Primitive) and entry in spec.erlang_waits
+    if isinstance(spec, Primitive):
+        return entry in spec.erlang_waits
+    return (spec.before_junctions or spec).states.descriptions[entry].is_total
+
+
+def before_junctions(box: Primitive | GraphBox) -> Primitive | GraphBox:
+    """The box without any stages that junctions have given its states."""
+    entries = (entry for entry, described in enumerate(box.states.descriptions) if described.is_total)
+    given = {entry: 1 for entry in entries if not _has_erlang_wait(box, entry)}
+    return _restaged_box(box, given) if given else box
 
 
 def _members(composite: Composite, entry: int) -> list[_Member]:
@@ -92,23 +101,29 @@ def _restaged(model: Model, counts: Mapping[int, int]) -> Model:
     spec = model.spec
     if isinstance(spec, Composite):
         return _restaged_composite(model, spec, counts)
-    before = spec.states
-    after = staged_layout(before, counts)
+    staged = _restaged_box(spec, counts)
+    return Model(staged, model.values, staged_values(model.start, spec.states, staged.states))
+
+
+def _restaged_box(box: Primitive | GraphBox, counts: Mapping[int, int]) -> Primitive | GraphBox:
+    after = staged_layout(box.states, counts)
     staged = replace(
-        spec,
+        box,
         states=after,
-        infected=staged_marks(spec.infected, before, after),
-        nonnegative=staged_marks(spec.nonnegative, before, after),
+        infected=staged_marks(box.infected, box.states, after),
+        nonnegative=staged_marks(box.nonnegative, box.states, after),
         systems={},
     )
-    if isinstance(staged, GraphBox):
-        if fixed := [before.paths[entry] for entry in counts if stage_count(before, entry) > 1]:
-            raise WiringError(
-                f"the stages of {listing(fixed)} cannot change in a box that was read from a file. "
-                "Wire the boxes afresh, in place of using replace."
-            )
-        staged.system = with_stages(staged.system, before, after, staged.signals)
-    return Model(staged, model.values, staged_values(model.start, before, after))
+    if isinstance(box, GraphBox) and isinstance(staged, GraphBox):
+        # Stages cannot be taken out of a graph, so they are put anew into the one that had none of these.
+        written = box.before_junctions or box
+        system = replace(written.system, inputs=box.system.inputs)
+        is_as_written = after.shapes == written.states.shapes
+        staged.system = (
+            system if is_as_written else with_stages(system, written.states, after, box.written_outputs)
+        )
+        staged.before_junctions = None if is_as_written else written
+    return staged
 
 
 def _restaged_composite(model: Model, spec: Composite, counts: Mapping[int, int]) -> Model:

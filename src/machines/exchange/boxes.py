@@ -10,7 +10,9 @@ from machines.expression.graph import Graph
 from machines.expression.tables import Array
 from machines.model.event import Event
 from machines.model.model import Model
+from machines.model.names import Description, Shape
 from machines.model.spec import GraphBox
+from machines.model.state import State, description_of
 from machines.model.system import OpenSystem
 from machines.model.ticks import ticks_of
 
@@ -35,6 +37,18 @@ def event_on_condition(number: int, direction: int, terminal: bool = False) -> E
 def event_at_times(number: int, times: tuple[float, ...] | None, terminal: bool = False) -> Event:
     """With None for `times`, they are formulas of the parameters."""
     return Event(at=InGraph(number) if times is None else times, effect=InGraph(number), terminal=terminal)
+
+
+def checked_description(what: str, name: str, shape: Shape, description: Description) -> Description:
+    """A file's description of a state or a flow, if its labels and stages fit the shape."""
+    if description.is_total and (not shape or shape[-1] < 2):
+        raise ValueError(f"the {what} {name} is said to have stages, but has no last axis of 2 or more.")
+    if description.labels and tuple(map(len, description.labels)) != shape:
+        raise ValueError(f"the labels of the {what} {name} do not fit its shape, {list(shape)}.")
+    if description.labels and what == "state":
+        # A file's labels follow the same rules as a user's.
+        description_of(name, State(None, labels=description.labels), shape)
+    return description
 
 
 def pruned(system: OpenSystem) -> OpenSystem:

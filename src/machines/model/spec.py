@@ -120,6 +120,8 @@ class GraphBox:
     Attributes:
         system: The equations. Its signals are the outputs, and then those in `inner`.
         inner: The names of signals that can be read but not wired.
+        written_signals: The signals' names before any `with_ports`, if they may differ from the present ones.
+        before_junctions: If a junction has divided some of its states into stages, the box as it was before.
 
     The other attributes are those of a `Primitive`.
     """
@@ -134,10 +136,17 @@ class GraphBox:
     inner: tuple[str, ...] = ()
     systems: Systems = field(default_factory=dict)
     day_zero: datetime.date | None = None
+    written_signals: tuple[str, ...] = ()
+    before_junctions: GraphBox | None = None
 
     @property
     def signals(self) -> tuple[str, ...]:
         return (*self.outputs, *self.inner)
+
+    @property
+    def written_outputs(self) -> tuple[str, ...]:
+        """The signals' first names. Of several flows with one rate, a signal counts the one of that name."""
+        return self.written_signals or self.signals
 
     @cached_property
     def delayed(self) -> bool:

@@ -220,8 +220,3 @@ def test_sbml_has_the_same_equations_after_a_fixed_wait(tmp_path):
     )
     wd.to_sbml(wd.wire({"people": people, "clinic": reporter(0.4)}), tmp_path / "model.xml")
     assert wd.solve(wd.from_sbml(tmp_path / "model.xml"), (0, 10))["C"][-1] == pytest.approx(8)
-
-
-def test_save_refuses_what_it_would_lose(tmp_path):
-    with pytest.raises(ValueError, match="the flow reported has each="):
-        wd.save(reporter(), tmp_path / "model.json")

@@ -203,13 +203,11 @@ def test_the_chart_shows_the_rate_of_each_stage():
     }
 
 
-def test_sbml_has_the_same_numbers_and_save_refuses(tmp_path):
+def test_sbml_has_the_same_numbers(tmp_path):
     machine = seir(3)
     wd.to_sbml(machine, tmp_path / "model.xml")
     read = wd.solve(wd.from_sbml(tmp_path / "model.xml"), (0, 50), **TIGHT)
     assert read["I"][-1] == pytest.approx(wd.solve(machine, (0, 50), **TIGHT)["I"][-1])
-    with pytest.raises(ValueError, match="the state E has stages="):
-        wd.save(machine, tmp_path / "model.json")
 
 
 @pytest.mark.parametrize("stages", [0, -1, 2.5, "3", True, np.nan, [2]])

@@ -168,8 +168,8 @@ def test_it_can_be_stratified_again_renamed_and_written_as_sbml(tmp_path):
     ] == pytest.approx(expected)
     wd.to_sbml(both, tmp_path / "model.xml")
     assert solved(wd.from_sbml(tmp_path / "model.xml")).y[1::2].sum(axis=0) == pytest.approx(expected)
-    with pytest.raises(ValueError, match="stratified by a machine"):
-        wd.save(both, tmp_path / "model.json")
+    wd.save(both, tmp_path / "model.json")
+    assert solved(wd.load(tmp_path / "model.json"))["I"] == pytest.approx(expected)
     with pytest.raises(wd.WiringError, match="levels gives the levels"):
         both.replace(levels=vaccination())
 

@@ -8,7 +8,6 @@ from pytest import approx
 from scipy import stats
 
 from machines import ContinuousMachine, DelayMachine, Event, Flow, Series, simulate, solve, stratify, to_sbml
-from wiredyn import save
 
 
 def box(states, flows, **more):
@@ -89,8 +88,6 @@ def test_noise_is_refused_by_name_wherever_it_would_be_lost(tmp_path):
     for method in ("exact", "leap"):
         with pytest.raises(ValueError, match=r'flow born has noise=.*method="binomial"'):
             simulate(machine, (0, 1), method=method)
-    with pytest.raises(ValueError, match="flow born has noise="):
-        save(machine, tmp_path / "model.json")
     with pytest.raises(ValueError, match="flow a has noise, which goes with a rate"):
         solve(box({"N": 1}, lambda u, t: {"a": Flow("N", None, after=1, noise=0.1)}), (0, 1))
     pytest.importorskip("libsbml")

@@ -6,13 +6,12 @@ from typing import TypeVar
 
 from machines.exchange.boxes import event_at_times, event_on_condition
 from machines.exchange.saved import records
-from machines.exchange.saved.vocabulary import Shaped, layout_of, meaning_of, ports_of
+from machines.exchange.saved.vocabulary import Shaped, layout_of, meaning_of, ports_of, position_of
 from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph
 from machines.expression.lags import LAGS
 from machines.expression.tables import Reading, Table
 from machines.model.flow import Members, Transition
 from machines.model.infection import IMPORTED
-from machines.model.names import Layout
 from machines.model.parameter import ParameterSpace
 from machines.model.spec import GraphBox
 from machines.model.system import OpenSystem, Trigger
@@ -27,7 +26,7 @@ class BoxReader:
     def __init__(self, record: records.SavedBox, tables: Sequence[Table]) -> None:
         self._record, self._tables, self._graph = record, tables, Graph()
         self._layouts = {
-            "state": layout_of("state", record.states),
+            "state": layout_of("state", record.states, record.levels),
             "input": layout_of("input", record.inputs),
             "parameter": layout_of("parameter", record.parameters),
         }
@@ -71,10 +70,11 @@ class BoxReader:
             ports_of([output for output in outputs if output.port]),
             layouts["state"],
             ParameterSpace(layouts["parameter"], tuple(map(meaning_of, record.parameters))),
-            system.with_flows(layout_of("flow", record.flows), flows),
+            system.with_flows(layout_of("flow", record.flows, record.levels), flows),
             infected=self._marked("infected"),
             nonnegative=self._marked("nonnegative"),
             inner=tuple(output.name for output in outputs if not output.port),
+            written_signals=tuple(output.renamed_from or output.name for output in outputs),
         )
 
     def _node(self, row: int) -> int:
@@ -84,11 +84,7 @@ class BoxReader:
 
     def _position(self, what: str, name: str | None, index: int) -> int:
         """The position, among all the box's states, inputs or parameters, of one element of one of them."""
-        layout: Layout = self._layouts[what]
-        entry = layout.entries.get(name or "")
-        if entry is None or index >= prod(layout.shapes[entry]):
-            raise ValueError(f"there is no {what} {name!r}{f' with the index {index}' if index else ''}.")
-        return layout.starts[entry] + index
+        return position_of(self._layouts[what], name, index)
 
     def _formula(self, formula: records.SavedFormula) -> int:
         graph, op, args = self._graph, formula.op, tuple([self._node(row) for row in formula.of])
@@ -139,11 +135,17 @@ class BoxReader:
 
     def _transition(self, name: str, record: records.SavedTransfer) -> Transition:
         source, target = self._members(record.source), self._members(record.target)
-        speed, size = (ONE if row is None else self._node(row) for row in (record.speed, record.size))
+        speed, size, share = (
+            ONE if row is None else self._node(row) for row in (record.speed, record.size, record.share)
+        )
+        noise, each = (None if row is None else self._node(row) for row in (record.noise, record.each))
+        if [record.after, noise, each].count(None) < 2:
+            raise ValueError(f"the flow {name} may have only one of after, noise and each.")
+        if record.share is not None and (each is None or not 0 <= self._graph.constants.get(share, 1) <= 1):
+            raise ValueError(f"the share of the flow {name} goes with each, and is from 0 to 1.")
         if record.rate is not None and record.after is None and record.speed is None:
-            return Transition(
-                source, target, self._node(record.rate), size, keeps_wait=record.keeps_wait, is_net=record.net
-            )
+            flow = Transition(source, target, self._node(record.rate), size, keeps_wait=record.keeps_wait)
+            return flow._replace(is_net=record.net, noise=noise, each=each, share=share)
         if record.after is None or record.rate is not None or [count for _, count in source] != [1]:
             raise ValueError(
                 f"the flow {name} needs either a rate, or a wait in the one state that is its source."
@@ -153,8 +155,10 @@ class BoxReader:
     def _trigger(self, number: int, record: records.SavedEvent) -> Trigger:
         if [record.at, record.times, record.when, record.step].count(None) != 3:
             raise ValueError(f"events[{number}] needs one of at, times, when and step.")
-        if record.when is None and (record.direction or record.can_lapse):
-            raise ValueError(f"events[{number}] has a direction or can lapse, which go with when.")
+        if record.when is None and (record.direction or record.can_lapse or record.comparison):
+            raise ValueError(
+                f"events[{number}] has a direction, comparison or can_lapse, which go with when."
+            )
         times = [self._node(row) for row in record.times or ()]
         self._check_reads(times, 0, f"the times of events[{number}] may read only parameters.")
         effect = {
@@ -179,7 +183,8 @@ class BoxReader:
             times=times,
             is_simultaneous=record.simultaneous,
             can_lapse=record.can_lapse,
-            is_strict=record.strict,
+            is_truth=record.comparison is not None,
+            is_strict=record.comparison == "strict",
         )
 
 

@@ -88,5 +88,7 @@ def _of_composite(composite: SavedComposite, parts: list[Size]) -> Size:
     if composite.strata:
         terms += sum(len(row) for matrix in composite.strata.matrices.values() for row in matrix.values())
         terms += len(composite.strata.moves) * max((part.terms for part in parts), default=0) // 4
+    if composite.strata and composite.strata.product and parts:
+        terms += len(composite.strata.product.moved) * parts[-1].terms
     depth = 1 + max((part.depth for part in parts), default=0)
     return Size(depth, 1 + sum(part.boxes for part in parts), terms, widest)

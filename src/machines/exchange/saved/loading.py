@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
@@ -13,17 +13,30 @@ import numpy as np
 
 from machines.api.machine import Machine
 from machines.api.oapply import composed
+from machines.api.product import levels_model
+from machines.compose.inline import system_of
 from machines.exchange.boxes import machine_of_box
 from machines.exchange.saved import records
 from machines.exchange.saved.equations import BoxReader
 from machines.exchange.saved.limits import MOST_BYTES, check_size
+from machines.exchange.saved.notes import restore_notes
 from machines.exchange.saved.text import decoded
-from machines.exchange.saved.vocabulary import distinct, meaning_of, ports_of, signal_of, table_of, type_of
-from machines.expression.tables import Array
+from machines.exchange.saved.vocabulary import (
+    distinct,
+    meaning_of,
+    ports_of,
+    position_of,
+    signal_of,
+    table_of,
+    type_of,
+)
+from machines.expression.tables import Array, Table
+from machines.model.model import Model
 from machines.model.names import Layout
-from machines.model.spec import GraphBox
+from machines.model.spec import GraphBox, LevelsBox
+from machines.model.stages import totals_layout
 from machines.model.strata import Move, Strata
-from wiring import Diagram, Netlist, Port, check_name, collector_paused, listing, make_box
+from wiring import Box, Diagram, Netlist, Port, check_name, collector_paused, listing, make_box
 
 
 def load(path: str | PathLike[str]) -> Machine:
@@ -36,8 +49,15 @@ def load(path: str | PathLike[str]) -> Machine:
     with source.open("rb") as opened:
         data = opened.read(MOST_BYTES + 1)
     with _within(f"cannot load {source}:"), collector_paused():
-        check_size(file := decoded(data))
-        return _Loader(file).whole()
+        return _machine_of(decoded(data))
+
+
+def _machine_of(file: records.SavedFile) -> Machine:
+    check_size(file)
+    machine = _Loader(file).whole()
+    if file.notes:
+        restore_notes(machine, file.notes, _machine_of)
+    return machine
 
 
 @contextmanager
@@ -75,10 +95,23 @@ class _Loader:
         for number, record in enumerate(file.machines):
             with _within(f"in machines[{number}],"):
                 self._kinds.append(
-                    replace(BoxReader(record, tables).box(), day_zero=_date(record.day_zero))
+                    self._box(record, tables)
                     if isinstance(record, records.SavedBox)
                     else _empty_composite(record)
                 )
+
+    def _box(self, record: records.SavedBox, tables: Sequence[Table]) -> GraphBox:
+        box = replace(BoxReader(record, tables).box(), day_zero=_date(record.day_zero))
+        if record.before_junctions is None:
+            return box
+        written = self._kinds[record.before_junctions] if record.before_junctions < len(self._kinds) else None
+        if not (
+            isinstance(written, GraphBox)
+            and written.before_junctions is None
+            and _outline(written) == _outline(box)
+        ):
+            raise ValueError("before_junctions must be an earlier box that differs only in its stages.")
+        return replace(box, before_junctions=written)
 
     def whole(self) -> Machine:
         machine = self._machine(len(self._kinds) - 1, "")
@@ -99,6 +132,9 @@ class _Loader:
         parts = {slot.name: self._machine(slot.machine, f"{path}{slot.name}.").model for slot in record.boxes}
         rates = self._take(path, strata.params.layout).tolist() if strata else ()
         with _within(f"in machines[{number}],"):
+            if record.strata and record.strata.product:
+                last = record.boxes[-1].name
+                parts[last] = _levels_model(record.strata.product, diagram.netlist.boxes[last], parts)
             defaults = {name: signal_of(value) for name, value in record.defaults.items()}
             whole = composed(diagram, parts, strata, rates).with_inputs(defaults)
             day_zero = _date(record.day_zero)
@@ -117,6 +153,36 @@ class _Loader:
                 raise ValueError(f"the value of the {layout.what} {path}{name} must be {wanted}.")
             flat += numbers
         return np.array([math.nan if number is None else float(number) for number in flat])
+
+
+def _outline(box: GraphBox) -> tuple[object, ...]:
+    """The names and shapes in a box that stay the same when its states are divided into stages."""
+    layouts = (totals_layout(box.states), box.params.layout, box.system.inputs)
+    return box.signals, box.system.shapes, [(layout.paths, layout.shapes) for layout in layouts]
+
+
+def _levels_model(record: records.SavedProduct, box: Box, parts: Mapping[str, Model]) -> Model:
+    """What fills the last box, if its machine gives the levels. The box's ports may have been renamed."""
+    *levels, second = parts.values()
+    spec = second.spec
+    if len(levels) != spec.states.size or len({level.spec.states.labels for level in levels}) != 1:
+        raise ValueError(f"each state of {box.name} needs a level, and all levels need the same states.")
+    if (len(box.inputs), len(box.outputs)) != (len(spec.inputs), len(spec.outputs)):
+        raise ValueError(f"the box {box.name} must list every port of the machine that fills it.")
+    flows = system_of(spec).flow_names
+
+    def state(element: records.SavedElement) -> int:
+        return position_of(levels[0].spec.states, element.name, element.index)
+
+    moved = tuple(sorted(set(map(state, record.moved))))
+    factors = {
+        (position_of(flows, each.flow.name, each.flow.index), state(each.state)): each.value
+        for each in record.factors
+    }
+    starts = {state(each.state): each.value for each in record.undivided_start}
+    model = levels_model(Machine.holding(second), moved, factors, starts)
+    assert isinstance(model.spec, LevelsBox)
+    return replace(model, spec=replace(model.spec, inputs=dict(box.inputs), outputs=dict(box.outputs)))
 
 
 def _date(text: str | None) -> datetime.date | None:
@@ -158,11 +224,32 @@ def _strata(record: records.SavedStrata, netlist: Netlist) -> Strata:
     for port, rows in record.matrices.items():
         if rows.keys() != netlist.boxes.keys() or len(set(map(len, rows.values()))) != 1:
             raise ValueError(f"the matrix for {port} needs a row for each level, all of one length.")
-    _check_wires_of_levels(netlist)
+    if None in record.shares.values() and not record.product:
+        raise ValueError("a share may be null only in a product.")
+    if record.product:
+        _check_product(record, netlist)
+    else:
+        _check_wires_of_levels(netlist)
     moves = tuple(Move(move.source, move.target, meaning_of(move.rate)) for move in record.moves)
     if distinct((move.name for move in moves), "move") != [move.rate.name for move in record.moves]:
         raise ValueError("the rate of a move must be called source_to_target.")
-    return Strata(record.shares, moves, record.born, record.ratios, record.matrices, record.divided)
+    shares = {level: math.nan if share is None else share for level, share in record.shares.items()}
+    return Strata(shares, moves, record.born, record.ratios, record.matrices, record.divided)
+
+
+def _check_product(record: records.SavedStrata, netlist: Netlist) -> None:
+    """If a machine gives the levels, each box is wired only to the diagram's ports of the same names."""
+    boxes = netlist.boxes
+    wires = sorted((str(source), str(target)) for source, target, _ in netlist.wires)
+    needed = [(port, f"{name}.{port}") for name, box in boxes.items() for port in box.inputs]
+    needed += [(f"{name}.{port}", port) for name, box in boxes.items() for port in box.outputs]
+    if len(boxes) < 2 or netlist.junctions or record.moves or record.matrices or wires != sorted(needed):
+        raise ValueError(
+            "a product needs levels, no junctions, moves or matrices, and one wire between each port of a "
+            "box and the diagram's port of its name."
+        )
+    if list(boxes)[-1] in (record.born, *record.shares):
+        raise ValueError("the last box of a product is no level, so it has no share and no births.")
 
 
 def _check_wires_of_levels(netlist: Netlist) -> None:

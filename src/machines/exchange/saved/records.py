@@ -1,7 +1,9 @@
-"""Version 1 of the saved format. schema.json is made from these records, and docs/format.md explains them.
+"""The saved format. schema.json is made from these records, and docs/format.md explains them.
 
 A file that was valid must stay valid, and keep its meaning. So nothing here is ever renamed or removed, and
-nothing follows from the classes that a machine is made of.
+nothing follows from the classes that a machine is made of. A new field needs a new `VERSION`, so that an
+earlier release says why it cannot open the file, and a default that means what files meant without it.
+Version 2 only added such fields, so a file of version 1 is migrated by giving them their defaults.
 """
 
 import json
@@ -11,7 +13,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 import msgspec
 from msgspec import Meta
 
-FORMAT, VERSION = "wiredyn", 1
+FORMAT, VERSION = "wiredyn", 2
 
 Number: TypeAlias = float | Literal["inf", "-inf", "nan"]
 Name: TypeAlias = Annotated[str, Meta(min_length=1)]
@@ -21,6 +23,8 @@ Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
 # The value of a port or a parameter: one number, or an array's numbers in a row.
 Numbers: TypeAlias = Number | tuple[Number, ...]
 Shape: TypeAlias = Annotated[tuple[Index, ...], Meta(max_length=16)]
+# For each axis of an array, the names of the elements along it.
+Labels: TypeAlias = tuple[tuple[Name, ...], ...]
 
 _OF_ONE = (
     "negative absolute sqrt exp expm1 log log1p sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh "
@@ -68,11 +72,13 @@ class SavedTable(SavedRecord, frozen=True):
 
 
 class SavedPortType(SavedRecord, frozen=True):
-    """What a wire carries."""
+    """What a wire carries. It has a `unit`, or an `implied_unit` that its name already says, or neither."""
 
     name: Name
     unit: str | None = None
     size: Count | None = None
+    implied_unit: str | None = None
+    additive: bool | None = None
 
 
 class SavedPort(SavedRecord, frozen=True):
@@ -81,6 +87,9 @@ class SavedPort(SavedRecord, frozen=True):
     name: Name
     type: SavedPortType | None = None
     default: Numbers | None = None
+    symbol: str | None = None
+    doc: str | None = None
+    role: Name | None = None
 
 
 class SavedInput(SavedPort, frozen=True):
@@ -98,6 +107,10 @@ class SavedOutput(SavedRecord, frozen=True):
     type: SavedPortType | None = None
     default: Numbers | None = None
     port: bool = True
+    symbol: str | None = None
+    doc: str | None = None
+    role: Name | None = None
+    renamed_from: Name | None = None
 
 
 class SavedParameter(SavedRecord, frozen=True):
@@ -110,6 +123,7 @@ class SavedParameter(SavedRecord, frozen=True):
     doc: str | None = None
     low: Number = "-inf"
     high: Number = "inf"
+    role: Name | None = None
 
 
 class SavedState(SavedRecord, frozen=True):
@@ -122,6 +136,11 @@ class SavedState(SavedRecord, frozen=True):
     history: tuple[Index | None, ...] = ()
     infected: tuple[Index, ...] = ()
     nonnegative: tuple[Index, ...] = ()
+    symbol: str | None = None
+    unit: str | None = None
+    doc: str | None = None
+    labels: Labels = ()
+    staged: bool = False
 
 
 class SavedMember(SavedRecord, frozen=True):
@@ -133,7 +152,7 @@ class SavedMember(SavedRecord, frozen=True):
 
 
 class SavedTransfer(SavedRecord, frozen=True):
-    """One element of a flow. It has either a rate or a wait."""
+    """One element of a flow. It has either a rate or a fixed delay, `after`."""
 
     source: tuple[SavedMember, ...] = ()
     target: tuple[SavedMember, ...] = ()
@@ -143,6 +162,9 @@ class SavedTransfer(SavedRecord, frozen=True):
     size: Index | None = None
     keeps_wait: bool = False
     net: bool = False
+    noise: Index | None = None
+    each: Index | None = None
+    share: Index | None = None
 
 
 class SavedFlow(SavedRecord, frozen=True):
@@ -151,6 +173,8 @@ class SavedFlow(SavedRecord, frozen=True):
     name: Name
     elements: tuple[SavedTransfer, ...]
     shape: Shape = ()
+    labels: Labels = ()
+    staged: bool = False
 
 
 class SavedAssignment(SavedRecord, frozen=True):
@@ -174,7 +198,7 @@ class SavedEvent(SavedRecord, frozen=True):
     can_lapse: bool = False
     step: float | None = None
     forward: bool = False
-    strict: bool = False
+    comparison: Literal["strict", "inclusive"] | None = None
 
 
 class SavedBox(SavedRecord, frozen=True, tag_field="kind", tag="box"):
@@ -188,6 +212,8 @@ class SavedBox(SavedRecord, frozen=True, tag_field="kind", tag="box"):
     events: tuple[SavedEvent, ...] = ()
     formulas: tuple[SavedFormula, ...] = ()
     day_zero: Day | None = None
+    levels: tuple[Name, ...] = ()
+    before_junctions: Index | None = None
 
 
 class SavedSlot(SavedRecord, frozen=True):
@@ -223,15 +249,46 @@ class SavedMove(SavedRecord, frozen=True):
     rate: SavedParameter
 
 
+class SavedElement(SavedRecord, frozen=True):
+    """One number of a state or of a flow."""
+
+    name: Name
+    index: Index = 0
+
+
+class SavedFactor(SavedRecord, frozen=True):
+    """What multiplies the rate at which one flow between levels moves the members of one state."""
+
+    flow: SavedElement
+    state: SavedElement
+    value: Annotated[float, Meta(ge=0)]
+
+
+class SavedStart(SavedRecord, frozen=True):
+    """The initial value of one number of a state, in all levels together."""
+
+    state: SavedElement
+    value: float
+
+
+class SavedProduct(SavedRecord, frozen=True):
+    """Says that the last box is a machine whose compartments are the levels, and whose flows join them."""
+
+    moved: tuple[SavedElement, ...]
+    factors: tuple[SavedFactor, ...] = ()
+    undivided_start: tuple[SavedStart, ...] = ()
+
+
 class SavedStrata(SavedRecord, frozen=True):
     """Makes a diagram's boxes the levels of one population."""
 
-    shares: dict[Name, Annotated[float, Meta(ge=0)]] = {}
+    shares: dict[Name, Annotated[float, Meta(ge=0)] | None] = {}
     moves: tuple[SavedMove, ...] = ()
     born: Name | None = None
     ratios: dict[Name, Name] = {}
     matrices: dict[Name, dict[Name, Annotated[tuple[float, ...], Meta(min_length=1)]]] = {}
     divided: tuple[Name, ...] = ()
+    product: SavedProduct | None = None
 
 
 class SavedComposite(SavedRecord, frozen=True, tag_field="kind", tag="composite"):
@@ -250,16 +307,31 @@ class SavedComposite(SavedRecord, frozen=True, tag_field="kind", tag="composite"
     day_zero: Day | None = None
 
 
+class SavedNotes(SavedRecord, frozen=True):
+    """What a box from the library says of itself. Each is an attribute of the machine, of the same name."""
+
+    name: Name | None = None
+    dated_parameters: tuple[Name, ...] | None = None
+    usual_rainfall: float | None = None
+    individual_states: tuple[Name, ...] | None = None
+    individuals_are_shares: bool | None = None
+    birth_parameter: Name | None = None
+    age_edges: Annotated[tuple[float, ...], Meta(min_length=1)] | None = None
+    death_rate: Annotated[float, Meta(ge=0)] | None = None
+    with_age_ports: "SavedFile | None" = None
+
+
 class SavedFile(SavedRecord, frozen=True):
     """A saved wiredyn model. It is the last of `machines`."""
 
     format: Literal["wiredyn"]
-    version: Literal[1]
+    version: Literal[1, 2]
     parameters: dict[Name, Numbers]
     initial: dict[Name, float | tuple[float | None, ...] | None]
     machines: Annotated[tuple[SavedBox | SavedComposite, ...], Meta(min_length=1)]
     tables: tuple[SavedTable, ...] = ()
     checksum: str | None = None
+    notes: SavedNotes | None = None
 
 
 def schema() -> dict[str, object]:

@@ -7,14 +7,18 @@ from pathlib import Path
 from typing import Literal, TypeVar
 
 import msgspec
+import numpy as np
 
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
 from machines.compose.shapes import declared_inputs, input_shapes, vector_ports
+from machines.compose.shared_stages import before_junctions
 from machines.exchange.saved import records
 from machines.exchange.saved.limits import check_size
+from machines.exchange.saved.notes import notes_record
 from machines.exchange.saved.text import encoded
 from machines.exchange.saved.vocabulary import (
+    element_record,
     number_record,
     parameter_record,
     port_records,
@@ -28,15 +32,13 @@ from machines.expression.tables import Array, Table
 from machines.model.flow import Members, Transition
 from machines.model.infection import IMPORTED
 from machines.model.names import Layout, Shape
-from machines.model.spec import Composite, ModelSpec
+from machines.model.spec import Composite, GraphBox, LevelsBox, ModelSpec, Primitive
 from machines.model.starts import parted_start
-from machines.model.strata import Strata
 from machines.model.system import OpenSystem, Trigger
 from machines.model.ticks import Tick
 from wiring import End, Netlist, Types, collector_paused, ends_of, replace_file
 
 _Item = TypeVar("_Item")
-_Machine = TypeVar("_Machine", records.SavedBox, records.SavedComposite)
 
 
 def save(machine: Machine, path: str | PathLike[str]) -> None:
@@ -47,19 +49,25 @@ def save(machine: Machine, path: str | PathLike[str]) -> None:
     file is left as it was.
     """
     check_machine(machine, "what save writes")
-    target, model = Path(path).expanduser(), machine.model
+    target = Path(path).expanduser()
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot save to {target}: it is a folder or a device, not a file.")
     try:
         with collector_paused():
-            contents = _Contents()
-            contents.machine(model.spec, declared_inputs(model.spec), "")
-            contents.add_numbers(model.spec, model.values, model.start, "")
-            check_size(file := contents.file())
-            text = encoded(file)
+            text = encoded(_file_of(machine))
     except ValueError as error:
         raise ValueError(f"cannot save to {target}: {error}") from None
     replace_file(target, text)
+
+
+def _file_of(machine: Machine) -> records.SavedFile:
+    model = machine.model
+    contents = _Contents()
+    contents.machine(model.spec, declared_inputs(model.spec), "")
+    contents.add_numbers(model.spec, model.values, model.start, "")
+    file = contents.file(notes_record(machine, _file_of))
+    check_size(file)
+    return file
 
 
 class _Contents:
@@ -82,40 +90,44 @@ class _Contents:
         self._parameters: dict[str, records.Numbers] = {}
         self._initial: dict[str, float | tuple[float | None, ...] | None] = {}
 
-    def file(self) -> records.SavedFile:
+    def file(self, notes: records.SavedNotes | None) -> records.SavedFile:
         tables = tuple(map(table_record, self._tables))
-        return records.SavedFile("wiredyn", 1, self._parameters, self._initial, tuple(self._machines), tables)
+        machines = tuple(self._machines)
+        return records.SavedFile("wiredyn", 2, self._parameters, self._initial, machines, tables, notes=notes)
 
     def machine(self, spec: ModelSpec, shapes: tuple[Shape, ...], path: str) -> int:
         """Add a machine that is fed inputs of these shapes, unless it is there, and return its position."""
+        if isinstance(spec, LevelsBox):
+            spec = spec.machine
         if (spec, shapes) not in self._numbers:
             record: records.SavedBox | records.SavedComposite
             if isinstance(spec, Composite):
-                record, number = _dated(self._composite(spec, shapes, path), spec), len(self._machines)
+                record = self._composite(spec, shapes, path)
+                number = len(self._machines)
             else:
-                record = _dated(_BoxWriter(spec, _traced(spec, shapes, path), self._tables).record(), spec)
+                record = self._box(spec, shapes, path)
                 number = self._boxes.setdefault(record, len(self._machines))
             if number == len(self._machines):
                 self._machines.append(record)
             self._numbers[spec, shapes] = number
         return self._numbers[spec, shapes]
 
+    def _box(self, spec: Primitive | GraphBox, shapes: tuple[Shape, ...], path: str) -> records.SavedBox:
+        record = _BoxWriter(spec, _traced(spec, shapes, path), self._tables).record()
+        written = before_junctions(spec)
+        if written is spec:
+            return record
+        return msgspec.structs.replace(record, before_junctions=self.machine(written, shapes, path))
+
     def _composite(self, spec: Composite, shapes: tuple[Shape, ...], path: str) -> records.SavedComposite:
-        if spec.levels_box:
-            raise ValueError(
-                f"{f'the box {path[:-1]}' if path else 'the machine'} is stratified by a machine, which the "
-                "saved format cannot hold. Save the two machines, and stratify after loading them."
-            )
         netlist, vectors, slots = spec.diagram.netlist, vector_ports(spec, shapes), []
         for name, part in spec.parts.items():
             box = netlist.boxes[name]
             number = self.machine(part, input_shapes(name, part, vectors), f"{path}{name}.")
             ports = port_records(box.inputs), port_records(box.outputs)
             slots.append(records.SavedSlot(str(name), number, *ports, tuple(map(str, box.shared))))
-        _check_conversions(spec, path)
         left = {
-            (end.is_source, str(end)): type_record(netlist.types.known[end])
-            for end in _left_types(netlist, bool(spec.filled.conversions))
+            (end.is_source, str(end)): type_record(netlist.types.known[end]) for end in _left_types(netlist)
         }
         defaults = {
             str(name): signal_record(port.default)
@@ -137,10 +149,14 @@ class _Contents:
             {end: kind for (is_source, end), kind in left.items() if is_source},
             {end: kind for (is_source, end), kind in left.items() if not is_source},
             defaults,
-            _strata_record(spec.strata) if spec.strata else None,
+            _strata_record(spec),
+            text_record(spec.day_zero),
         )
 
     def add_numbers(self, spec: ModelSpec, values: Array, start: Array, path: str) -> None:
+        if isinstance(spec, LevelsBox):
+            start = np.array(spec.start, dtype=float)
+            spec = spec.machine
         if not isinstance(spec, Composite):
             _add_by_path(self._parameters, path, spec.params.layout, list(map(number_record, values)))
             _add_by_path(
@@ -153,10 +169,6 @@ class _Contents:
         if spec.strata:
             rates = values[len(values) - len(spec.strata.moves) :]
             _add_by_path(self._parameters, path, spec.strata.params.layout, list(map(number_record, rates)))
-
-
-def _dated(record: _Machine, spec: ModelSpec) -> _Machine:
-    return msgspec.structs.replace(record, day_zero=text_record(spec.day_zero))
 
 
 def _entries(layout: Layout, flat: Sequence[_Item]) -> Iterator[tuple[str, Shape, tuple[_Item, ...]]]:
@@ -176,24 +188,8 @@ def _add_by_path(
         found[path + name] = numbers if shape else numbers[0]
 
 
-def _check_conversions(spec: Composite, path: str) -> None:
-    """The file has no place for a unit that a type's name implies, so a wire could not convert from it."""
-    for source, target, _ in spec.filled.conversions:
-        for end in (source, target):
-            kind = spec.filled.types[end]
-            if kind.unit != kind.written_unit:
-                raise ValueError(
-                    f"the wire from {path}{source} to {path}{target} converts units, but a saved file cannot "
-                    f"hold the unit of {path}{end}. Use with_ports to give it the type "
-                    f"PortType({kind.name!r}, {kind.unit!r})."
-                )
-
-
-def _left_types(netlist: Netlist, converts: bool) -> list[End]:
-    """The ports whose types neither they nor their wires give: opening a box has left those behind.
-
-    If any wire `converts` units, a unit that was left behind counts too, as a neighbour's may differ from it.
-    """
+def _left_types(netlist: Netlist) -> list[End]:
+    """The ports with a type or a unit that they do not declare: opening a box has left those behind."""
     types = Types()
     for box in (netlist.outer, *netlist.boxes.values()):
         types.known |= {end: port.type for end, port in ends_of(box) if port.type}
@@ -202,16 +198,44 @@ def _left_types(netlist: Netlist, converts: bool) -> list[End]:
     }
     for source, target, _ in netlist.wires:
         types.join(source, target)
-    return [end for end in netlist.types.known if end not in types.known or (converts and end in units_left)]
+    return [end for end in netlist.types.known if end not in types.known or end in units_left]
 
 
-def _strata_record(strata: Strata) -> records.SavedStrata:
+def _strata_record(composite: Composite) -> records.SavedStrata | None:
+    strata = composite.strata
+    if strata is None:
+        return None
+    shares = {level: None if math.isnan(share) else share for level, share in strata.shares.items()}
     moves = (
         records.SavedMove(m.source, m.target, parameter_record(m.name, (), m.meaning)) for m in strata.moves
     )
     matrices = {port: dict(rows) for port, rows in strata.matrices.items()}
     return records.SavedStrata(
-        dict(strata.shares), tuple(moves), strata.born, dict(strata.ratios), matrices, strata.divided
+        shares,
+        tuple(moves),
+        strata.born,
+        dict(strata.ratios),
+        matrices,
+        strata.divided,
+        _product_record(composite),
+    )
+
+
+def _product_record(composite: Composite) -> records.SavedProduct | None:
+    box = composite.levels_box
+    if box is None:
+        return None
+    states = composite.places[0].part.states
+    flows = system_of(box.machine).flow_names
+    factors = (
+        records.SavedFactor(element_record(flows, k), element_record(states, i), factor)
+        for (k, i), factor in box.factors.items()
+    )
+    starts = (
+        records.SavedStart(element_record(states, i), value) for i, value in box.undivided_start.items()
+    )
+    return records.SavedProduct(
+        tuple(element_record(states, i) for i in box.moved), tuple(factors), tuple(starts)
     )
 
 
@@ -249,7 +273,7 @@ class _BoxWriter:
         _row: The row of each of those nodes in the list of formulas.
     """
 
-    def __init__(self, spec: ModelSpec, system: OpenSystem, tables: dict[Table, int]) -> None:
+    def __init__(self, spec: Primitive | GraphBox, system: OpenSystem, tables: dict[Table, int]) -> None:
         self._spec, self._system, self._tables = spec, system, tables
         layouts = {"state": spec.states, "input": system.inputs, "param": spec.params.layout}
         self._places = {
@@ -274,26 +298,19 @@ class _BoxWriter:
         spec, system, layout = self._spec, self._system, self._spec.params.layout
         inputs = zip(port_records(spec.inputs), system.inputs.shapes, strict=True)
         parameters = zip(_entries(layout, range(layout.size)), spec.params.meanings, strict=True)
-        for name, flow in zip(system.flow_names.labels, system.flows, strict=True):
-            if flow.noise is not None:
-                raise ValueError(f"the flow {name} has noise=, which the saved format cannot hold.")
-            if flow.each is not None:
-                raise ValueError(f"the flow {name} has each=, which the saved format cannot hold.")
-        for name, description in zip(spec.states.paths, spec.states.descriptions, strict=True):
-            if description.is_total:
-                raise ValueError(f"the state {name} has stages=, which the saved format cannot hold.")
-        flows = _entries(system.flow_names, [*map(self._transfer, system.flows)])
         return records.SavedBox(
             tuple(
-                records.SavedInput(port.name, port.type, port.default, tuple(map(int, shape)))
+                records.SavedInput(shape=tuple(map(int, shape)), **msgspec.structs.asdict(port))
                 for port, shape in inputs
             ),
             tuple(self._outputs()),
             tuple(parameter_record(name, shape, meaning) for (name, shape, _), meaning in parameters),
             tuple(self._states()),
-            tuple(records.SavedFlow(name, elements, shape) for name, shape, elements in flows),
+            tuple(self._flows()),
             tuple(map(self._event, system.triggers)),
             tuple(map(self._formula, self._order)),
+            text_record(spec.day_zero),
+            tuple(sorted(spec.states.levels)),
         )
 
     def _rows(self, nodes: Sequence[int]) -> tuple[int, ...]:
@@ -321,28 +338,57 @@ class _BoxWriter:
     def _outputs(self) -> Iterator[records.SavedOutput]:
         ports = {port.name: port for port in port_records(self._spec.outputs)}
         layout = Layout("output", self._spec.signals, self._system.shapes)
-        for name, shape, nodes in _entries(layout, self._system.signals):
+        entries = _entries(layout, self._system.signals)
+        for (name, shape, nodes), written in zip(entries, self._spec.written_outputs, strict=True):
             port = ports.get(name, records.SavedPort(name))
-            yield records.SavedOutput(name, self._rows(nodes), shape, port.type, port.default, name in ports)
+            yield records.SavedOutput(
+                formulas=self._rows(nodes),
+                shape=shape,
+                port=name in ports,
+                renamed_from=None if written == name else str(written),
+                **msgspec.structs.asdict(port),
+            )
+
+    def _flows(self) -> Iterator[records.SavedFlow]:
+        names = self._system.flow_names
+        entries = _entries(names, [*map(self._transfer, self._system.flows)])
+        for (name, shape, elements), described in zip(entries, names.descriptions, strict=True):
+            yield records.SavedFlow(name, elements, shape, described.labels, described.is_total)
 
     def _states(self) -> Iterator[records.SavedState]:
         spec, system = self._spec, self._system
         marks = set(spec.infected), set(spec.nonnegative)
-        for name, shape, cells in _entries(spec.states, range(spec.states.size)):
+        entries = _entries(spec.states, range(spec.states.size))
+        for (name, shape, cells), described in zip(entries, spec.states.descriptions, strict=True):
             columns = ([nodes[i] for i in cells] for nodes in (self._drift, system.initial, system.history))
             dynamics, initial, history = (
                 () if set(nodes) <= {None} else self._optional_rows(nodes) for nodes in columns
             )
             infected, nonnegative = (tuple(k for k, i in enumerate(cells) if i in marked) for marked in marks)
-            yield records.SavedState(name, shape, dynamics, initial, history, infected, nonnegative)
+            yield records.SavedState(
+                name,
+                shape,
+                dynamics,
+                initial,
+                history,
+                infected,
+                nonnegative,
+                symbol=text_record(described.symbol),
+                unit=text_record(described.unit),
+                doc=text_record(described.doc),
+                labels=described.labels,
+                staged=described.is_total,
+            )
 
     def _members(self, members: Members) -> tuple[records.SavedMember, ...]:
         return tuple(records.SavedMember(*self._places["state"][i], count) for i, count in members)
 
     def _transfer(self, flow: Transition) -> records.SavedTransfer:
-        rate, after, speed, size = self._optional_rows(_flow_nodes(flow))
+        rate, after, speed, size, noise, each, share = self._optional_rows(_flow_nodes(flow))
         ends = self._members(flow.source), self._members(flow.target)
-        return records.SavedTransfer(*ends, rate, after, speed, size, flow.keeps_wait, flow.is_net)
+        return records.SavedTransfer(
+            *ends, rate, after, speed, size, flow.keeps_wait, flow.is_net, noise, each, share
+        )
 
     def _event(self, trigger: Trigger) -> records.SavedEvent:
         event, places = trigger.event, self._places["state"]
@@ -363,12 +409,11 @@ class _BoxWriter:
             terminal=bool(event.terminal),
             simultaneous=trigger.is_simultaneous,
             can_lapse=trigger.can_lapse,
-            # Only a count can rest on a threshold, and only flows make counts.
-            strict=trigger.is_strict and bool(self._system.flows),
+            comparison=("strict" if trigger.is_strict else "inclusive") if trigger.is_truth else None,
         )
 
 
 def _flow_nodes(flow: Transition) -> tuple[int | None, ...]:
-    """Its rate, wait, speed and size, with None for those that it lacks or that are 1."""
-    speed, size = (None if node == ONE else node for node in (flow.speed, flow.size))
-    return flow.rate if flow.after is None else None, flow.after, speed, size
+    """Its rate, delay, speed, size, noise, each and share. Those that it lacks, or that are 1, are None."""
+    speed, size, share = (None if node == ONE else node for node in (flow.speed, flow.size, flow.share))
+    return flow.rate if flow.after is None else None, flow.after, speed, size, flow.noise, flow.each, share

@@ -26,12 +26,18 @@ def encoded(file: SavedFile) -> bytes:
 def _laid_out(value: object, indent: str, is_open: bool = False) -> str:
     """JSON on one line, but for machines, lists of records and an `is_open` object, which take several."""
     inner = indent + " "
-    if isinstance(value, dict) and value and (is_open or value.get("kind") in ("box", "composite")):
+    if isinstance(value, dict) and value and (is_open or _is_large(value)):
         lines = [f"{inner}{json.dumps(key)}: {_laid_out(each, inner)}" for key, each in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list | tuple) and value and isinstance(value[0], dict):
         return "[\n" + ",\n".join(inner + _laid_out(each, inner) for each in value) + f"\n{indent}]"
     return json.dumps(value)
+
+
+def _is_large(record: dict[str, object]) -> bool:
+    """Whether an object is a machine, or holds one."""
+    is_machine = record.get("kind") in ("box", "composite")
+    return is_machine or record.get("format") == FORMAT or "with_age_ports" in record
 
 
 def checksum(content: dict[str, object]) -> str:
@@ -60,6 +66,8 @@ def decoded(data: bytes) -> SavedFile:
         )
     try:
         file = msgspec.convert(content, SavedFile)
+    except RecursionError:
+        raise ValueError("its JSON is nested too deeply to be a saved model.") from None
     except msgspec.ValidationError as error:
         raise ValueError(f"it does not follow the format: {error!s:.300}.") from None
     if file.checksum not in (None, checksum(content)):

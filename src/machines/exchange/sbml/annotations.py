@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from hashlib import sha256
+from math import prod
 from typing import TYPE_CHECKING, Any
+
+from machines.model.names import Shape
+from wiring import Port, PortType, UnitInName
 
 if TYPE_CHECKING:
     import libsbml as sbml
@@ -30,10 +34,18 @@ class Note:
         name: Its dotted path in the machine.
         index: Its index, if it is one element of an array.
         infected, nonnegative: A state's marks.
-        symbol, unit, doc, low, high: A parameter's description and bounds.
-        size, after, speed: The ids of the variables that hold these parts of a flow.
+        labels: The label of that index along each axis, if the array has labels.
+        is_stage: Whether the last index counts the stages of an Erlang-distributed delay.
+        symbol, unit, doc: The description of a state, a parameter or a port.
+        low, high: A parameter's bounds.
+        shown_as: The `role` of a parameter or a port in the explorer.
+        type: The name of a port's type.
+        is_unit_implied: Whether that name already says the unit.
+        additive: Whether that type adds over subpopulations: "yes", "no", or nothing if it is not known.
+        size, after, speed, each, share: The ids of the variables that hold these parts of a flow.
         keeps_wait, is_net: A flow's flags, as in `Transition`.
-        law: The `fingerprint` of a delayed flow's kinetic law, which tells whether it has been edited.
+        law: The `fingerprint` of the kinetic law of a flow with `after` or `each`, which tells of an edit.
+        day_zero, levels: The machine's date of time 0, and the paths of its boxes that are levels.
     """
 
     role: str = ""
@@ -52,6 +64,43 @@ class Note:
     keeps_wait: bool = False
     is_net: bool = False
     law: str = ""
+    labels: tuple[str, ...] = ()
+    is_stage: bool = False
+    shown_as: str = ""
+    type: str = ""
+    is_unit_implied: bool = False
+    additive: str = ""
+    each: str = ""
+    share: str = ""
+    day_zero: str = ""
+    levels: tuple[str, ...] = ()
+
+
+def with_port(note: Note, port: Port | None) -> Note:
+    """The note, with all that a port says but its default."""
+    if port is None:
+        return note
+    note = replace(note, symbol=port.symbol or "", doc=port.doc or "", shown_as=port.role or "")
+    if port.type is None:
+        return note
+    return replace(
+        note,
+        type=port.type.name,
+        unit=port.type.unit or "",
+        is_unit_implied=isinstance(port.type, UnitInName),
+        additive={True: "yes", False: "no", None: ""}[port.type.additive],
+    )
+
+
+def port_of(note: Note, shape: Shape, default: object = None) -> Port:
+    """The port that `with_port` noted. A parameter that is made an input gives it only a symbol and a doc."""
+    kind = None
+    if note.type:
+        make = UnitInName if note.is_unit_implied else PortType
+        additive = {"yes": True, "no": False}.get(note.additive)
+        kind = make(note.type, note.unit or None, prod(shape) if shape else None, additive=additive)
+    role = None if note.role == "parameter" else note.shown_as or None
+    return Port(kind, default, symbol=note.symbol or None, doc=note.doc or None, role=role)
 
 
 def as_xml_text(text: str) -> str:
@@ -89,11 +138,15 @@ def read_note(element: sbml.SBase) -> Note:
 def _checked(given: dict[str, Any]) -> Note:
     kinds = {each.name: type(each.default) for each in fields(Note)}
     known: dict[str, Any] = {
-        key: tuple(value) if key == "index" else value for key, value in given.items() if key in kinds
+        key: tuple(value) if isinstance(value, list) else value
+        for key, value in given.items()
+        if key in kinds
     }
     note = Note(**known)
     if not all(type(value) is kinds[key] for key, value in known.items()):
         raise TypeError
     if not all(type(i) is int and i >= 0 for i in note.index):
+        raise TypeError
+    if not all(type(text) is str for text in (*note.labels, *note.levels)):
         raise TypeError
     return note

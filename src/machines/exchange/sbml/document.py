@@ -18,15 +18,18 @@ import numpy as np
 from machines.api.inputs import close
 from machines.api.machine import Machine, check_machine
 from machines.compose.inline import system_of
-from machines.exchange.sbml.annotations import Note, as_xml_text, fingerprint, write_note
+from machines.exchange.sbml.annotations import Note, as_xml_text, fingerprint, with_port, write_note
 from machines.exchange.sbml.formulas import EXPRESSIBLE, Formulas
 from machines.exchange.sbml.lowering import Firing, Lowered
 from machines.exchange.sbml.signs import reversible_flows
 from machines.exchange.sbml.source import import_libsbml
+from machines.exchange.sbml.units import UnitFactor, unit_factors
 from machines.expression.graph import ONE, ZERO
 from machines.expression.tables import Array
+from machines.model.descriptions import output_at
 from machines.model.flow import MATURING, Transition
 from machines.model.names import Layout
+from machines.model.spec import ModelSpec
 from machines.model.system import OpenSystem
 from machines.model.ticks import check_continuous
 from wiring import listing, replace_file
@@ -89,8 +92,12 @@ def _titled_roots(machine: Machine, body: OpenSystem) -> list[tuple[str, int | N
 
 def _notes(layout: Layout, role: str) -> Iterator[Note]:
     """A note for each element of each name in a layout."""
-    for path, shape in zip(layout.paths, layout.shapes, strict=True):
-        yield from (Note(role, path, index) for index in np.ndindex(shape))
+    for path, shape, described in zip(layout.paths, layout.shapes, layout.descriptions, strict=True):
+        symbol, unit, doc = (text or "" for text in (described.symbol, described.unit, described.doc))
+        note = Note(role, path, symbol=symbol, unit=unit, doc=doc, is_stage=described.is_total)
+        for index in np.ndindex(shape):
+            labels = tuple(axis[i] for axis, i in zip(described.labels, index, strict=False))
+            yield replace(note, index=index, labels=labels)
 
 
 def _in_ascii(name: str) -> str:
@@ -110,6 +117,10 @@ def _in_ascii(name: str) -> str:
     return "".join(spelled)
 
 
+def _paragraph(text: str) -> str:
+    return f'<p xmlns="http://www.w3.org/1999/xhtml">{escape(as_xml_text(text))}</p>'
+
+
 class _Document:
     """Builds the SBML `document` of a machine: variables first, then rules, reactions and events."""
 
@@ -117,7 +128,8 @@ class _Document:
         self._libsbml, self._ids = libsbml, dict[str, int]()
         self.document = libsbml.SBMLDocument(3, 2)
         self._model = self.document.createModel()
-        write_note(self._model, Note("machine"))
+        self._units: dict[str, str | None] = {}
+        self._describe_whole(machine)
         closed = close(machine.model, None)
         start = machine.initial_state()
         values = np.append(machine.model.values, closed.numbers)
@@ -127,7 +139,10 @@ class _Document:
         self._species = self._add_species(machine, start)
         self._is_species = frozenset(self._species)
         params = self._add_parameters(machine)
-        inputs = zip(closed.labels, _notes(closed.inputs, "input"), closed.numbers, strict=True)
+        input_notes = (
+            with_port(note, machine.inputs.get(note.name)) for note in _notes(closed.inputs, "input")
+        )
+        inputs = zip(closed.labels, input_notes, closed.numbers, strict=True)
         params += [self._parameter(*each) for each in inputs]
         names = dict(zip(graph.leaves("state", len(self._species)), self._species, strict=True))
         names |= zip(graph.leaves("param", len(params)), params, strict=True)
@@ -137,7 +152,7 @@ class _Document:
             )
         self._formulas = Formulas(graph, names, self._part, self._function)
         self._model.setId(self._id("model"))
-        self._add_outputs(Layout("output", machine.model.spec.signals, system.shapes), system)
+        self._add_outputs(machine.model.spec, system)
         for state, initial, given in zip(self._species, system.initial, machine.model.start, strict=True):
             follows = initial is not None and math.isnan(given)
             if follows and all(graph.nodes[n][0] in EXPRESSIBLE for n in graph.reach([initial or 0])):
@@ -147,6 +162,41 @@ class _Document:
             self._add_rules(names[leaf], extra.initial, extra.rate)
         for rank, firing in enumerate(sorted(lowered.firings, key=lambda firing: bool(firing.role))):
             self._add_event(firing, len(lowered.firings) - rank)
+
+    def _describe_whole(self, machine: Machine) -> None:
+        """A machine with a day 0 counts time in days. Of any other, the unit of time is not known."""
+        day_zero = str(machine.day_zero or "")
+        levels = tuple(sorted(machine.model.spec.states.levels))
+        write_note(self._model, Note("machine", day_zero=day_zero, levels=levels))
+        if day_zero:
+            self._model.setTimeUnits(self._unit_id("day"))
+            text = f"Time is in days from {day_zero}."
+            self._model.setNotes(_paragraph(text))
+
+    def _unit_id(self, unit: str) -> str | None:
+        """The id of a unit's definition, which is added when first needed. None if SBML cannot say it."""
+        if unit not in self._units:
+            factors = unit_factors(unit)
+            self._units[unit] = self._define_unit(unit, factors) if factors else None
+        return self._units[unit]
+
+    def _define_unit(self, unit: str, factors: Sequence[UnitFactor]) -> str:
+        stem = "unit " + unit.replace("/", " per ")
+        definition = self._named(self._model.createUnitDefinition(), unit, Note(), stem)
+        for kind, exponent, multiplier in factors:
+            factor = definition.createUnit()
+            factor.setKind(self._libsbml.UnitKind_forName(kind))
+            factor.setExponent(float(exponent))
+            factor.setScale(0)
+            factor.setMultiplier(float(multiplier))
+        return str(definition.getId())
+
+    def _describe(self, variable: sbml.Species | sbml.Parameter, note: Note) -> None:
+        """Write a variable's doc and unit where other tools look for them."""
+        if text := " ".join(filter(None, (note.doc, note.unit and f"Unit: {note.unit}."))):
+            variable.setNotes(_paragraph(text))
+        if note.unit and (unit := self._unit_id(note.unit)):
+            variable.setUnits(unit)
 
     def _id(self, name: str) -> str:
         """An id like the name, that is not taken and is no word of SBML's formulas."""
@@ -187,6 +237,7 @@ class _Document:
             species.setHasOnlySubstanceUnits(True)
             species.setBoundaryCondition(False)
             species.setConstant(False)
+            self._describe(species, note)
             ids.append(species.getId())
         return ids
 
@@ -195,8 +246,9 @@ class _Document:
         for label, note, value in zip(
             space.layout.labels, _notes(space.layout, "parameter"), machine.model.values, strict=True
         ):
-            symbol, unit, doc, (low, high), _ = space.meanings[space.layout.entries[note.name]]
-            note = replace(note, symbol=symbol or "", unit=unit or "", doc=doc or "", low=low, high=high)
+            symbol, unit, doc, (low, high), role = space.meanings[space.layout.entries[note.name]]
+            note = replace(note, symbol=symbol or "", unit=unit or "", doc=doc or "", shown_as=role or "")
+            note = replace(note, low=low, high=high)
             ids.append(self._parameter(label, note, value))
         return ids
 
@@ -206,8 +258,7 @@ class _Document:
         parameter.setConstant(value is not None)
         if value is not None:
             parameter.setValue(float(value))
-        if text := " ".join(filter(None, (note.doc, note.unit and f"Unit: {note.unit}."))):
-            parameter.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{escape(as_xml_text(text))}</p>')
+        self._describe(parameter, note)
         return str(parameter.getId())
 
     def _part(self, formula: str, name: str = "(part of a formula)", note: Note | None = None) -> str:
@@ -222,9 +273,11 @@ class _Document:
         self._set_math(function, formula)
         return str(function.getId())
 
-    def _add_outputs(self, outputs: Layout, system: OpenSystem) -> None:
+    def _add_outputs(self, spec: ModelSpec, system: OpenSystem) -> None:
         """Declared in their own order, and defined in the graph's, so that a later one can use an earlier."""
-        named = zip(outputs.labels, _notes(outputs, "output"), strict=True)
+        outputs = Layout("output", spec.signals, system.shapes)
+        notes = (with_port(note, output_at(spec, note.name)) for note in _notes(outputs, "output"))
+        named = zip(outputs.labels, notes, strict=True)
         ids = [self._parameter(f"{label} (output)", note) for label, note in named]
         for node, variable in sorted(zip(system.signals, ids, strict=True), key=lambda pair: pair[0]):
             formula, rule = self._formulas[node], self._model.createAssignmentRule()
@@ -241,12 +294,15 @@ class _Document:
             flow, after, label = system.flows[k], declared[k].after, flows.labels[k]
             parts = {} if flow.size == ONE else {"size": flow.size}
             parts |= {} if after is None else {"after": after, "speed": declared[k].speed}
+            parts |= {} if flow.each is None else {"each": flow.each, "share": flow.share}
             ids = {key: self._part(self._formulas[n], f"({key} of {label})") for key, n in parts.items()}
             note = replace(
                 note,
                 size=ids.get("size", ""),
                 after=ids.get("after", ""),
                 speed=ids.get("speed", ""),
+                each=ids.get("each", ""),
+                share=ids.get("share", ""),
                 keeps_wait=flow.keeps_wait,
                 is_net=flow.is_net,
             )
@@ -273,7 +329,7 @@ class _Document:
                 reference.setStoichiometry(count)
                 reference.setConstant(True)
         self._set_math(reaction.createKineticLaw(), formula)
-        if note.after:
+        if note.after or note.each:
             write_note(reaction, replace(note, law=fingerprint(reaction)))
         ends = {self._species[state] for state, _ in (*flow.source, *flow.target)}
         for word in dict.fromkeys(re.findall(r"\b[A-Za-z_]\w*", formula)):

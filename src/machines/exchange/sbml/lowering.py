@@ -124,7 +124,10 @@ class Lowered:
         sources = list(zip(self._body.history, self._start, strict=True))
 
         def history(s: float) -> list[float]:
-            return [value if given is None else evaluate([given], s, (), None)[0] for given, value in sources]
+            return [
+                value if given is None else evaluate([given], s, self._start, None)[0]
+                for given, value in sources
+            ]
 
         return evaluate([node], 0.0, self._start, history)[0]
 

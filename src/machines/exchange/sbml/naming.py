@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import prod
 
+from machines.exchange.boxes import checked_description
 from machines.exchange.sbml.annotations import Note
 from machines.exchange.sbml.symbols import Symbols
-from machines.model.names import BadName, Layout
+from machines.model.names import BadName, Description, Layout, Shape
 from wiring import listing, suggestion
 
 
@@ -33,7 +34,12 @@ class Names:
             shapes.append(shape := tuple(max(axis) + 1 for axis in zip(*places, strict=False)))
             if not (len(members) == len(places) == prod(shape) and {len(shape)} == set(map(len, places))):
                 raise ValueError(f"the elements called {name} are not one {what}, nor a whole array of them.")
-        self.notes, self.layout = notes, Layout(what, arrays, shapes)
+        self.notes = notes
+        descriptions = [
+            checked_description(what, name, shape, _description([notes[key] for _, key in members], shape))
+            for (name, members), shape in zip(arrays.items(), shapes, strict=True)
+        ]
+        self.layout = Layout(what, arrays, shapes, descriptions=descriptions)
         self.ids = [key for members in arrays.values() for _, key in members]
         self.firsts = [members[0][1] for members in arrays.values()]
         self.places = {key: i for i, key in enumerate(self.ids)}
@@ -43,6 +49,19 @@ class Names:
             return [self.ids[i] for i in self.layout.select(name).index.ravel().tolist()]
         except BadName as error:
             raise ValueError(f"in {keyword}, {error}") from None
+
+
+def _description(elements: Sequence[Note], shape: Shape) -> Description:
+    """What the notes of an array's elements, in order, say of the whole array."""
+    first = elements[0]
+    labels = []
+    if all(len(each.labels) == len(shape) for each in elements):
+        for axis in range(len(shape)):
+            by_index = {each.index[axis]: each.labels[axis] for each in elements}
+            labels.append(tuple(by_index.values()))
+    return Description(
+        first.symbol or None, first.unit or None, first.doc or None, tuple(labels), first.is_stage
+    )
 
 
 def chosen(given: Iterable[str] | Mapping[str, str], keyword: str) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -14,7 +15,7 @@ import numpy as np
 
 from machines.api.machine import Machine
 from machines.exchange.boxes import machine_of_box, pruned
-from machines.exchange.sbml.annotations import Note
+from machines.exchange.sbml.annotations import Note, port_of, read_note
 from machines.exchange.sbml.mathml import Mathematics
 from machines.exchange.sbml.naming import Names, chosen, infections_among
 from machines.exchange.sbml.source import import_libsbml, read_document
@@ -82,6 +83,7 @@ class _Translation:
     Attributes:
         states, inputs, params: The ids of each kind, in the machine's order.
         infected: The ids of the infected states.
+        whole: Our own annotation on the model as a whole.
         state_symbols: The position of each state, by the leaf that stands for it in the file's formulas.
         _stated: Writes a formula with the file's own numbers.
         _first: Writes it for the start of a run, in terms of the parameters.
@@ -99,6 +101,7 @@ class _Translation:
         graph = self.graph = Graph()
         mathematics = Mathematics(libsbml, model, graph)
         symbols = self.symbols = Symbols(model, mathematics)
+        self.whole = read_note(model)
         self.events = read_events(model, symbols, mathematics)
         self.notes = {name: each.note for name, each in symbols.variables.items()}
         states, fixed, computed = self._sorted_ids()
@@ -207,6 +210,7 @@ class _Translation:
                 )
         signals, nodes, count = self._signals(ports)
         drift, flow_names, flows = self._changes()
+        levels = frozenset(self.whole.levels)
         system = OpenSystem(
             graph,
             self.inputs.layout,
@@ -216,27 +220,30 @@ class _Translation:
             history=[node if graph.varies[node] else None for node in firsts],
             signals=nodes,
             shapes=signals.layout.shapes,
-        ).with_flows(flow_names.layout, flows)
+        ).with_flows(flow_names.layout.in_levels(levels), flows)
         values = np.array([self.number(name) for name in self.params.ids])
         system = replace(system, triggers=self._triggers(system.rates))
         defaults = self.inputs.layout.split([self.number(name) for name in self.inputs.ids])
         paths, places = signals.layout.paths, self.states.places
         box = GraphBox(
-            {name: Port(default=x) for name, x in zip(self.inputs.layout.paths, defaults, strict=True)},
-            {name: Port() for name in paths[:count]},
-            self.states.layout,
+            _described_ports(self.inputs, defaults),
+            _described_ports(signals, [None] * count),
+            self.states.layout.in_levels(levels),
             ParameterSpace(self.params.layout, tuple(map(self._meaning, self.params.firsts))),
             pruned(system),
             infected=tuple(sorted(places[name] for name in self.infected)),
             nonnegative=tuple(places[name] for name in self.states.ids if self.notes[name].nonnegative),
             inner=paths[count:],
+            day_zero=datetime.date.fromisoformat(self.whole.day_zero) if self.whole.day_zero else None,
         )
         return machine_of_box(box, values, start)
 
     def _meaning(self, name: str) -> Meaning:
         variable, note = self.symbols.variables[name], self.notes[name]
         unit, doc = (note.unit, note.doc) if note.role else (variable.unit, variable.doc)
-        return Meaning(note.symbol or None, unit or None, doc or None, (note.low, note.high))
+        return Meaning(
+            note.symbol or None, unit or None, doc or None, (note.low, note.high), note.shown_as or None
+        )
 
     def _changes(self) -> tuple[list[int], Names, list[Transition]]:
         """Each reaction is a flow. One that does not move whole individuals changes its species by drift."""
@@ -268,10 +275,12 @@ class _Translation:
         return drift, names, [flows[name] for name in names.ids]
 
     def _flow(self, source: Members, target: Members, rate: int, note: Note) -> Transition:
-        size, after, speed = (
+        size, after, speed, each, share = (
             self.running(self.symbols.of(name).node) if name else ONE
-            for name in (note.size, note.after, note.speed)
+            for name in (note.size, note.after, note.speed, note.each, note.share)
         )
+        if note.each:
+            return Transition(source, target, rate, size, keeps_wait=note.keeps_wait, each=each, share=share)
         if not (note.after and self.symbols.restores_waits):
             return Transition(source, target, rate, size, keeps_wait=note.keeps_wait)
         if [count for _, count in source] != [1]:
@@ -346,6 +355,12 @@ class _Translation:
                 is_state = names is self.states
                 nodes[key] = self._state_symbol(name) if is_state else nodes.get(name, symbols.quantity(name))
         return own
+
+
+def _described_ports(names: Names, defaults: Sequence[object]) -> dict[str, Port]:
+    """A port for each of the first names, as many as there are defaults."""
+    entries = zip(names.layout.paths, names.layout.shapes, names.firsts, defaults, strict=False)
+    return {name: port_of(names.notes[key], shape, default) for name, shape, key, default in entries}
 
 
 def _members(graph: Graph, end: list[tuple[int, int]]) -> Members | None:

@@ -166,7 +166,11 @@ class Symbols:
         local = {each.getId(): mathematics.symbol(f"{name}.{each.getId()}") for each in _locals(reaction)}
         rate = mathematics.formula(law.getMath(), f"the kinetic law of {name}", local)
         ends = (self._end(name, end) for end in (reaction.getListOfReactants(), reaction.getListOfProducts()))
-        return Reaction(rate, next(ends), next(ends), read_note(reaction), reaction.getReversible())
+        note = read_note(reaction)
+        if note.each and note.law != fingerprint(reaction):
+            # The law has been edited, so it is no longer a share of another reaction's events.
+            note = replace(note, each="", share="")
+        return Reaction(rate, next(ends), next(ends), note, reaction.getReversible())
 
     def _end(self, reaction: str, references: Sequence[sbml.SpeciesReference]) -> list[tuple[str, int]]:
         graph, model, end = self.graph, self._model, []

@@ -1,4 +1,7 @@
-"""A small machine of each kind, with exact values at t = 2. version_1/ holds each as it was first saved."""
+"""A small machine of each kind, with exact values at t = 2.
+
+version_1/ and version_2/ hold each as it was first saved. Those files are never written again.
+"""
 
 import math
 from pathlib import Path
@@ -15,12 +18,14 @@ from machines import (
     Flow,
     Parameter,
     Series,
+    State,
     discretize,
     infection,
     oapply,
     stratify,
+    wire,
 )
-from wiring import Diagram, Port, PortType
+from wiring import Diagram, Port, PortType, UnitInName
 
 WATER = PortType("water", "litres")
 E = math.e
@@ -204,6 +209,96 @@ def euler():
     return discretize(ContinuousMachine(states={"x": 0}, dynamics=lambda u, x, p, t: [t]), 0.5)
 
 
+def strains():
+    """Described states and ports, labels, a flow from a number to an array, a renamed port and a day 0."""
+    people = UnitInName("people", "people", additive=True)
+    machine = ContinuousMachine(
+        inputs={"force": Port(PortType("force", "1/day", additive=False), 0.5, symbol="f", doc="The force.")},
+        states={
+            "S": State(8, unit="people", symbol="S_h", doc="Susceptible <people> & others."),
+            "I": State([0, 0], unit="people", labels=["wild", "resistant"]),
+        },
+        outputs={"S": Port(people, symbol="H", doc="Still at risk.", role="main")},
+        params={"mix": Parameter([0.75, 0.25], role="fixed")},
+        flows=lambda u, x, p, t: {"infected": Flow("S", "I", x.force * p.mix * u.S)},
+    )
+    return machine.with_ports({"S": "at_risk"}).with_day_zero("2027-03-01")
+
+
+def converted():
+    source = ContinuousMachine(
+        outputs={"k": UnitInName("weekly rate", "1/week"), "heat": PortType("heat", "°C")},
+        readout=lambda u, x, p, t: [7, 10],
+    )
+    sink = ContinuousMachine(
+        inputs={"k": PortType("weekly rate", "1/day"), "heat": PortType("heat", "°F")},
+        states={"a": 0, "b": 0},
+        dynamics=lambda u, x, p, t: [x.k, x.heat],
+    )
+    return wire({"source": source, "sink": sink})
+
+
+def incubation(stages=2):
+    return ContinuousMachine(
+        states={"E": 100, "I": 0},
+        outputs=["onsets"],
+        params={"latency": 2},
+        flows=lambda u, x, p, t: {"onsets": Flow("E", "I", after=p.latency, stages=stages)},
+    )
+
+
+def erlang():
+    """The box of deaths was written for one compartment, and gets its stages at the junction."""
+    deaths = ContinuousMachine(
+        states={"E": None}, flows=lambda u, x, p, t: {"died": Flow("E", None, u.E / 2)}
+    )
+    return wire({"people": incubation(), "deaths": deaths}, junctions={"E": ["people.E", "deaths.E"]})
+
+
+def reported():
+    clinic = ContinuousMachine(
+        inputs=["onsets"],
+        states={"C": 0},
+        params={"reporting": 0.5},
+        flows=lambda u, x, p, t: {"seen": Flow(None, "C", each=x.onsets, share=p.reporting)},
+    )
+    return wire({"people": incubation(), "clinic": clinic})
+
+
+def product():
+    """The levels' shares follow a parameter, and the dead are not vaccinated."""
+    people = ContinuousMachine(
+        states={"S": 80, "D": 0},
+        params={"mortality": 0.5},
+        flows=lambda u, x, p, t: {"died": Flow("S", "D", p.mortality * u.S)},
+    )
+    status = ContinuousMachine(
+        inputs={"rate": Port(default=1.0)},
+        states={"U": lambda p: 1 - p.covered, "V": lambda p: p.covered},
+        params={"covered": 0.25},
+        flows=lambda u, x, p, t: {"vaccinated": Flow("U", "V", x.rate * u.U)},
+    )
+    return stratify(people, status, factors={"vaccinated": {"D": 0}}).with_ports({"rate": "campaign"})
+
+
+def divided():
+    births = PortType("births", "people/day", additive=True)
+    people = ContinuousMachine(
+        inputs={"births": Port(births, 4)},
+        states={"N": 0},
+        flows=lambda u, x, p, t: {"born": Flow(None, "N", x.births)},
+    )
+    return stratify(people, ["north", "south"], shares=[0.25, 0.75])
+
+
+def noisy():
+    return ContinuousMachine(
+        states={"N": 0},
+        params={"sigma": 0.5},
+        flows=lambda u, x, p, t: {"born": Flow(None, "N", 50, noise=p.sigma)},
+    )
+
+
 KINDS = {
     discrete: {"x": 4},
     euler: {"x": 1.5},
@@ -222,11 +317,20 @@ KINDS = {
 }
 
 
-@pytest.fixture(params=KINDS, ids=lambda make: make.__name__)
+KINDS_OF_VERSION_2 = {
+    strains: {"at_risk": 8 / E, "I[resistant]": 2 - 2 / E, "infected[wild]": 3 / E},
+    converted: {"a": 2, "b": 100},
+    erlang: {"E": 200 / E**3, "died": 100 / E**3, "onsets": 150 / E**3},
+    reported: {"C": 50 - 100 / E**2},
+    product: {"U.S": 60 / E**3, "S": 80 / E, "U.D": 20 - 20 / E**3},
+    divided: {"north.N": 2, "N": 8},
+    noisy: {"N": 100},
+}
+
+
+@pytest.fixture(params=[*KINDS, *KINDS_OF_VERSION_2], ids=lambda make: make.__name__)
 def kind(request):
     """What makes the machine, its exact values, and its file."""
-    return (
-        request.param,
-        KINDS[request.param],
-        Path(__file__).parent / "version_1" / f"{request.param.__name__}.json",
-    )
+    make = request.param
+    folder = "version_1" if make in KINDS else "version_2"
+    return make, (KINDS | KINDS_OF_VERSION_2)[make], Path(__file__).parent / folder / f"{make.__name__}.json"

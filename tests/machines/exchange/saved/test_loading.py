@@ -40,7 +40,7 @@ def loaded(tmp_path):
         ("<sbml/>", "use from_sbml"),
         ("[1]", "not a saved model"),
         ("[" * 100_000, "nested too deeply"),
-        (TEXT.replace('"version": 1', '"version": 2'), "version 2 .* newer .* Upgrade"),
+        (TEXT.replace('"version": 1', '"version": 3'), "version 3 .* newer .* Upgrade"),
         (TEXT.replace('"a.tank.leak": 0.5', '"a.tank.leak": 0.6'), "edited"),
         (TEXT.replace('"a.tank.leak": 0.5', '"a.tank.leak": NaN'), "NaN, which is no finite number"),
         (TEXT.replace('"a.tank.leak": 0.5', '"a.tank.leak": 1e999'), "no finite number"),
@@ -74,6 +74,27 @@ def test_a_file_that_makes_no_sense_is_refused(loaded, edit, cause):
     edit(file := unsealed(TEXT))
     with pytest.raises(ValueError, match=f"model.json: .*{cause}"):
         loaded(file)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        ("strains", '"wild", "resistant"', '"wild"', "labels of the state I do not fit"),
+        ("strains", '"wild", "resistant"', '"wild", "wild"', "'wild' of I is there twice"),
+        ("strains", '"symbol": "S_h"', '"staged": true', "S is said to have stages"),
+        ("strains", '"implied_unit"', '"unit": "kg", "implied_unit"', "both a unit and an implied_unit"),
+        ("erlang", '"before_junctions": 1', '"before_junctions": 0', "differs only in its stages"),
+        ("reported", '"each"', '"noise"', "share of the flow seen goes with each"),
+        ("product", '"moved": [{"name": "S"}', '"moved": [{"name": "X"}', "no state 'X'"),
+        ("host", '"turnover"', '"birthdays"', "notes name the parameter birthdays"),
+        ("host", '"birth_parameter"', '"model"', "unknown field `model`"),
+    ],
+)
+def test_the_fields_of_version_2_are_checked(loaded, name, old, new, cause):
+    original = (Path(__file__).parent / f"version_2/{name}.json").read_text()
+    before, _, after = original.rpartition(old) if name == "host" else original.partition(old)
+    with pytest.raises(ValueError, match=f"model.json: .*{cause}"):
+        loaded(unsealed(before + new + after))
 
 
 def test_a_file_may_be_laid_out_anew_or_edited_without_its_checksum(loaded):
@@ -143,6 +164,7 @@ def mutated(file, draw):
     return file
 
 
+@pytest.mark.filterwarnings("ignore:the wire .* also has the weight")
 def test_a_mutation_loads_as_a_machine_or_is_refused(kind, loaded, tmp_path):
     original, refused = kind[2].read_text(), 0
     for seed in range(MUTATIONS):

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from library import hosts, interventions, models
+from library import age_groups, assemble, environments, hosts, interventions, models, vectors
 from machines import (
     ContinuousMachine,
     Event,
+    Flow,
     Parameter,
     equations,
     load,
@@ -24,17 +25,21 @@ from machines import (
     simulate,
     solve,
     stratify,
+    wire,
 )
 from machines.exchange.saved import records
 from machines.expression.operations import OPERATIONS
 from machines.model.flow import Transition
+from machines.model.names import Description
 from machines.model.parameter import Meaning
-from machines.model.spec import Composite, GraphBox
+from machines.model.spec import Composite, GraphBox, LevelsBox
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem, Trigger
+from wiring import Port, PortType, ports_key
 
 SCHEMA = json.loads(files("machines.exchange.saved").joinpath("schema.json").read_text())
 VERSION_1 = Path(__file__).parent / "version_1"
+VERSION_2 = Path(__file__).parent / "version_2"
 
 
 @pytest.fixture
@@ -52,14 +57,25 @@ def assert_exact(machine, wanted):
         assert_allclose(end[name], value, rtol=1e-7, atol=1e-9, err_msg=name)
 
 
-def test_a_file_of_version_1_keeps_its_meaning(kind):
+def test_a_file_keeps_the_meaning_that_it_was_first_saved_with(kind):
     _, wanted, path = kind
     jsonschema.validate(json.loads(path.read_text()), SCHEMA)
     assert_exact(load(path), wanted)
 
 
-def test_a_library_model_of_version_1_keeps_its_r0():
-    assert r0(load(VERSION_1 / "sis_si.json")) == pytest.approx(5)
+def test_a_file_is_migrated_to_the_present_version_by_saving_it_again(kind, again, tmp_path):
+    _, wanted, path = kind
+    assert_exact(again(load(path)), wanted)
+    old, new = (json.loads(each.read_text()) for each in (path, tmp_path / "model.json"))
+    assert (old["version"], new["version"]) == (int(path.parent.name[-1]), 2)
+    assert (new["parameters"], new["initial"]) == (old["parameters"], old["initial"])
+
+
+def test_a_library_model_of_version_1_keeps_its_r0_and_takes_the_present_boxes():
+    loaded = load(VERSION_1 / "sis_si.json")
+    assert r0(loaded) == pytest.approx(5)
+    for name, box in models.sis_si().parts.items():
+        assert r0(loaded.replace(**{name: box})) == pytest.approx(5)
 
 
 def test_each_kind_comes_back_whole(kind, again, tmp_path):
@@ -69,7 +85,10 @@ def test_each_kind_comes_back_whole(kind, again, tmp_path):
     assert_exact(pickle.loads(pickle.dumps(loaded)), wanted)
     assert isinstance(loaded, type(machine))
     assert (loaded.state_names, loaded.flows) == (machine.state_names, machine.flows)
-    assert (loaded.inputs, loaded.outputs) == (machine.inputs, machine.outputs)
+    for side in ("inputs", "outputs"):
+        assert ports_key(getattr(loaded, side)) == ports_key(getattr(machine, side))
+    assert loaded.model.spec.states.descriptions == machine.model.spec.states.descriptions
+    assert loaded.day_zero == machine.day_zero
     assert getattr(loaded, "diagram", None) == getattr(machine, "diagram", None)
     assert loaded.model.spec.params.meanings == machine.model.spec.params.meanings
     jsonschema.validate(json.loads((tmp_path / "model.json").read_text()), SCHEMA)
@@ -110,6 +129,114 @@ def test_a_loaded_model_gives_the_same_random_runs(again):
     ours, theirs = (simulate(each, (0, 20), runs=3, seed=1)["host.I"] for each in (machine, again(machine)))
     assert_array_equal(ours, theirs)
     assert ours.std() > 0
+
+
+def test_each_kind_is_drawn_alike_once_loaded(kind, again, tmp_path):
+    machine = kind[0]()
+    views = ["flows"] * bool(machine.flows) + ["wiring"] * hasattr(machine, "diagram")
+    for view in views:
+        for name, each in (("ours", machine), ("theirs", again(machine))):
+            each.draw(tmp_path / f"{name}.svg", view=view)
+        assert (tmp_path / "ours.svg").read_text() == (tmp_path / "theirs.svg").read_text()
+
+
+def test_a_file_keeps_its_descriptions():
+    loaded = load(VERSION_2 / "strains.json")
+    assert loaded.model.describe("S") == Description("S_h", "people", "Susceptible <people> & others.")
+    port = loaded.outputs["at_risk"]
+    assert (port.symbol, port.doc, port.role) == ("H", "Still at risk.", "main")
+    assert (port.type, port.type.unit, port.type.additive) == (PortType("people"), "people", True)
+    assert str(loaded.day_zero) == "2027-03-01"
+
+
+def test_loaded_stages_follow_a_new_box_at_their_junction():
+    three = ContinuousMachine(
+        states={"E": 100, "I": 0},
+        outputs=["onsets"],
+        flows=lambda u, x, p, t: {"onsets": Flow("E", "I", after=2, stages=3)},
+    )
+    changed = load(VERSION_2 / "erlang.json").replace(people=three)
+    # The stages start equally full, and each is left at the rate 3/2.
+    assert_exact(changed, {"E": 100 / 3 * (3 + 2 * 3 + 9 / 2) * np.exp(-4)})
+
+
+def test_a_loaded_erlang_delay_gives_its_stages_to_a_new_junction():
+    people = load(VERSION_2 / "reported.json").parts["people"]
+    deaths = ContinuousMachine(
+        states={"E": None}, flows=lambda u, x, p, t: {"died": Flow("E", None, u.E / 2)}
+    )
+    joined = wire({"people": people, "deaths": deaths}, junctions={"E": ["people.E", "deaths.E"]})
+    assert_exact(joined, {"E": 200 * np.exp(-3)})
+
+
+def test_a_loaded_product_follows_its_parameters_and_is_stratified_again():
+    loaded = load(VERSION_2 / "product.json").with_params({"covered": 0.5}).with_inputs({"campaign": 0})
+    assert_exact(stratify(loaded, ["a", "b"], shares=[0.5, 0.5]), {"a.V.S": 20 / np.e, "S": 80 / np.e})
+
+
+def test_loaded_reports_are_the_same_events_as_the_onsets():
+    loaded = load(VERSION_2 / "reported.json").with_params({"reporting": 1})
+    runs = simulate(loaded, (0, 2), runs=5, seed=1)
+    assert_array_equal(runs["C"], runs["I"])
+    assert runs["C"].std(axis=0).max() > 0
+
+
+def test_loaded_noise_has_its_variance():
+    runs = simulate(load(VERSION_2 / "noisy.json"), (0, 2), method="binomial", dt=0.5, runs=2000, seed=1)
+    # The Poisson variance, and that of 50 times a gamma process.
+    assert runs["N"][:, -1].var() == pytest.approx(100 + 50**2 * 0.5**2 * 2, rel=0.15)
+
+
+def test_a_renamed_output_still_counts_its_own_flow(again):
+    def flows(u, x, p, t):
+        return {"treated": Flow("I", "T", u.I / 2), "missed": Flow("I", "M", u.I / 2)}
+
+    people = ContinuousMachine(states={"I": 40, "T": 0, "M": 0}, outputs=["treated"], flows=flows)
+    clinic = ContinuousMachine(
+        inputs=["seen"], states={"C": 0}, flows=lambda u, x, p, t: {"noted": Flow(None, "C", each=x.seen)}
+    )
+    for box in (again(people.with_ports({"treated": "seen"})), again(people).with_ports({"treated": "seen"})):
+        runs = simulate(wire({"people": box, "clinic": clinic}), (0, 2), runs=3, seed=1)
+        assert_array_equal(runs["C"], runs["T"])
+
+
+def test_a_port_of_a_composite_that_was_given_another_type_keeps_its_description(again):
+    whole = wire({"a": load(VERSION_2 / "strains.json")}, inputs=["force"], outputs=["at_risk"])
+    changed = whole.with_ports({"force": ("f", PortType("hazard")), "at_risk": ("n", PortType("hosts"))})
+    loaded = again(changed)
+    assert (loaded.inputs["f"].doc, loaded.inputs["f"].type.additive) == ("The force.", False)
+    assert (loaded.outputs["n"].doc, loaded.outputs["n"].type.additive) == ("Still at risk.", True)
+
+
+def test_a_loaded_intervention_keeps_its_name_and_its_dates(again):
+    nets = again(interventions.bed_nets(start="2027-02-01", name="campaign"))
+    model = assemble(
+        host=hosts.sis(),
+        vector=vectors.si(),
+        environment=environments.constant(),
+        interventions=[nets],
+        day_zero="2027-01-01",
+    )
+    assert model.params["campaign.start"] == 31
+
+
+def test_a_loaded_host_knows_which_parameter_is_its_birth_rate():
+    by_age = age_groups(load(VERSION_2 / "host.json"), [0, 5], life_expectancy=50)
+    assert by_age.params["age_0.turnover"] == pytest.approx(1 / (50 * 365))
+
+
+@pytest.mark.slow
+def test_a_loaded_host_with_ages_takes_a_vaccine():
+    def prevalence(host):
+        host = host.with_params({"*.recovery": 0.02})
+        vaccine = interventions.vaccine(coverage=0.9)
+        model = assemble(
+            host=host, vector=vectors.si(), environment=environments.constant(), interventions=[vaccine]
+        )
+        return solve(model, (0, 400), rtol=1e-9)(400)["host.prevalence"]
+
+    expected = prevalence(age_groups(hosts.sis(), [0, 5]))
+    assert prevalence(load(VERSION_2 / "ages.json")) == pytest.approx(expected, rel=1e-7)
 
 
 def test_numbers_and_text_come_back_exactly(again):
@@ -180,10 +307,15 @@ def test_no_field_of_a_machine_is_unknown_to_the_format():
         "is_strict",
         OpenSystem: "graph inputs parameters rates initial history signals shapes triggers checks callbacks "
         "fed flows flow_names drift cache folded",
-        GraphBox: "inputs outputs states params system infected nonnegative inner systems day_zero",
+        GraphBox: "inputs outputs states params system infected nonnegative inner systems day_zero "
+        "written_signals before_junctions",
+        LevelsBox: "machine start moved factors undivided_start",
+        Description: "symbol unit doc labels is_total",
+        Port: "type default symbol doc role",
+        PortType: "name unit size additive",
         Composite: "diagram parts filled stated strata systems day_zero",
         Strata: "shares moves born ratios matrices divided",
-        Meaning: "symbol unit doc bounds",
+        Meaning: "symbol unit doc bounds role",
     }
     for record, names in known.items():
         assert set(record.__annotations__) - {"_"} <= set(names.split()), record
