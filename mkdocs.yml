@@ -1,5 +1,6 @@
 site_name: wiredyn
 theme: readthedocs
+hooks: [docs/hooks.py]
 extra_css: [tables.css]
 exclude_docs: "*.py"
 validation:
