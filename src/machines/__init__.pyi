@@ -38,9 +38,9 @@ from .study.deciding.optimize import optimize as optimize
 from .study.deciding.optimum import Optimum as Optimum
 from .study.filtering.pfilter import Filtered as Filtered
 from .study.filtering.pfilter import pfilter as pfilter
-from .study.fitting.fit import Fit as Fit
-from .study.fitting.fit import fit as fit
+from .study.fit import fit as fit
 from .study.fitting.observations import Observed as Observed
+from .study.fitting.result import Fit as Fit
 from .study.inference.infer import infer as infer
 from .study.inference.posterior import Posterior as Posterior
 from .study.sensitivity import elasticities as elasticities

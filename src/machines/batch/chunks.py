@@ -30,11 +30,25 @@ Rows = TypeVar("Rows", bound=RunTable)
 Result = TypeVar("Result")
 
 
-class SharedJob(Generic[Rows, Result]):
-    """A job that does one run for each row of a table: `job(rows)` gives the results of those rows.
+class PickledByArguments:
+    """Compiled code cannot be pickled, so another process makes its own object from the same arguments.
 
-    Compiled code cannot be pickled, so another process makes its own job from the same arguments. A subclass
-    must therefore pass all the arguments of its constructor on to this one.
+    A subclass must therefore pass all the arguments of its constructor on to this one.
+    """
+
+    def __init__(self, *arguments: object) -> None:
+        self._arguments = arguments
+        self._pickled: bytes | None = None
+
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+        import cloudpickle
+
+        self._pickled = self._pickled or cloudpickle.dumps((type(self), *self._arguments))
+        return _received, (self._pickled,)
+
+
+class SharedJob(PickledByArguments, Generic[Rows, Result]):
+    """A job that does one run for each row of a table: `job(rows)` gives the results of those rows.
 
     Attributes:
         size: How many numbers one run needs while it is worked on.
@@ -49,18 +63,8 @@ class SharedJob(Generic[Rows, Result]):
     fewest_runs = 8
     starts_alone = True
 
-    def __init__(self, *arguments: object) -> None:
-        self._arguments = arguments
-        self._pickled: bytes | None = None
-
     def __call__(self, table: Rows) -> Result:
         raise NotImplementedError
-
-    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
-        import cloudpickle
-
-        self._pickled = self._pickled or cloudpickle.dumps((type(self), *self._arguments))
-        return _received, (self._pickled,)
 
 
 @lru_cache(maxsize=4)

@@ -23,6 +23,8 @@ _MOST_STACKED = 3
 # The width and the height of a panel in a grid, in inches, and the letters that fit on a line of its title.
 _GRID_PANEL = (3.3, 2.1)
 _TITLE_WIDTH = 38
+# Histograms and traces lie below the series, with so many in a row.
+_SMALL_COLUMNS = 3
 
 
 class FittedSeries(NamedTuple):
@@ -137,12 +139,12 @@ def _grid_panels(figure: Figure | SubFigure, count: int) -> list[Axes]:
     return [figure.add_subplot(grid[k]) for k in range(count)]
 
 
-def plot_posterior(draws: Mapping[str, Array], series: int) -> tuple[Figure, list[Axes]]:
-    """A histogram of each unknown's samples by chain, below an empty panel for each series."""
+def _series_above_small_panels(series: int, count: int) -> tuple[Figure, list[Axes], list[Axes]]:
+    """A figure, its panel for each series, and `count` small panels below those."""
     import matplotlib.pyplot as plt
 
-    columns = max(1, min(len(draws), 3))
-    heights = [1.6] * math.ceil(len(draws) / columns)
+    columns = max(1, min(count, _SMALL_COLUMNS))
+    heights = [1.6] * math.ceil(count / columns)
     if is_grid(series):
         width, height = _grid_size(series)
         figure = plt.figure(figsize=(width, height + sum(heights)), layout="constrained")
@@ -150,19 +152,47 @@ def plot_posterior(draws: Mapping[str, Array], series: int) -> tuple[Figure, lis
         above, below = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         panels = _grid_panels(above, series)
         grid = below.add_gridspec(max(len(heights), 1), columns)
-        histograms = [below.add_subplot(grid[k]) for k in range(len(draws))]
+        small = [below.add_subplot(grid[k]) for k in range(count)]
     else:
         heights = [2.6] * series + heights
         figure = plt.figure(figsize=(7.5, sum(heights)), layout="constrained")
         grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
         panels = [figure.add_subplot(grid[k, :]) for k in range(series)]
-        histograms = [figure.add_subplot(grid[series * columns + k]) for k in range(len(draws))]
+        small = [figure.add_subplot(grid[series * columns + k]) for k in range(count)]
+    return figure, panels, small
 
+
+def plot_searches(traces: Mapping[str, Array], series: int) -> list[Axes]:
+    """Each quantity by search and iteration, with the best search first, below a panel for each series."""
+    _, panels, small = _series_above_small_panels(series, len(traces))
+    for ax, (name, searches) in zip(small, traces.items(), strict=True):
+        iterations = np.arange(1, searches.shape[1] + 1)
+        ax.plot(iterations, searches[1:].T, color="0.7", linewidth=0.8)
+        ax.plot(iterations, searches[0])
+        ax.set(xlabel="iteration", ylabel=as_typed(name))
+        # The first iterations may be so far off that all the later ones would look flat.
+        later = searches[:, searches.shape[1] // 5 :]
+        later = later[np.isfinite(later)]
+        if margin := 0.3 * np.ptp(later):
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(max(bottom, later.min() - margin), min(top, later.max() + margin))
+    return panels
+
+
+def plot_posterior(
+    draws: Mapping[str, Array], series: int, traces: Mapping[str, Array]
+) -> tuple[Figure, list[Axes]]:
+    """Below an empty panel for each series: a histogram of each of `draws`, and a plot of each trace."""
+    figure, panels, small = _series_above_small_panels(series, len(draws) + len(traces))
+    histograms = small[: len(draws)]
+    for ax, (name, chains) in zip(small[len(draws) :], traces.items(), strict=True):
+        ax.plot(chains.T, linewidth=0.5)
+        ax.set(xlabel="draw", ylabel=as_typed(name))
     for k, (ax, (name, chains)) in enumerate(zip(histograms, draws.items(), strict=True)):
         # A heavy tail would squeeze all the rest into one bar.
         edges = np.histogram_bin_edges(chains, 25, tuple(np.quantile(chains, [0.001, 0.99])))
         for chain in chains:
             ax.stairs(np.histogram(chain, edges)[0], edges)
-        ax.set(xlabel=as_typed(name), yticks=[], ylabel="" if k % columns else "draws, by chain")
+        ax.set(xlabel=as_typed(name), yticks=[], ylabel="" if k % _SMALL_COLUMNS else "draws, by chain")
         ax.locator_params(axis="x", nbins=4)
     return figure, panels

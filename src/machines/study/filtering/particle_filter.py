@@ -77,6 +77,7 @@ class FilterPass:
         last: The particles after the last observation.
         unknowns: The unknowns as they were given; or if each particle had its own, those of `last`.
         recorded: If columns were asked for: the filtered particles by observation times by columns.
+        ancestors: If columns were asked for: by observation time, the ancestors that resampling chose.
         impossible: If no particle could explain an observation, the message for the user. The pass ends
             there, and that term is −∞.
         failures: How many particles failed and were given no weight.
@@ -89,6 +90,7 @@ class FilterPass:
     last: Snapshot
     unknowns: Array | None
     recorded: Array
+    ancestors: dict[int, Index] = field(default_factory=dict)
     impossible: str | None = None
     failures: int = 0
     first_failure: str = ""
@@ -96,6 +98,15 @@ class FilterPass:
     @property
     def loglik(self) -> float:
         return float(self.terms.sum())
+
+    def paths(self, rows: Index) -> Array:
+        """`recorded` along the lines of descent of some of the last particles, given all the data."""
+        paths = np.empty((len(rows), *self.recorded.shape[1:]))
+        for observation in reversed(range(paths.shape[1])):
+            paths[:, observation] = self.recorded[rows, observation]
+            if observation in self.ancestors:
+                rows = self.ancestors[observation][rows]
+        return paths
 
 
 class ParticleFilter:
@@ -116,7 +127,9 @@ class ParticleFilter:
         method: str,
         dt: float | None,
         varied: Sequence[Variable] = (),
+        also_at: Array | None = None,
     ) -> None:
+        """`also_at` are more times within the span of the data, which count as those of missing values."""
         self.machine = machine
         self.data = data
         self.varied = varied
@@ -128,16 +141,22 @@ class ParticleFilter:
         for series in data.series:
             _check_series(series, simulation)
         self.times = self._observation_times(simulation)
+        if also_at is not None:
+            self.times = np.union1d(self.times, also_at)
         self.stops = self._stops()
 
     def simulation(self, unknowns: Array | None = None, end: float | None = None) -> Simulation:
         """The stochastic model with one vector of unknowns, up to `end` or else the last observation."""
         machine = self.machine
         if unknowns is not None and self.varied:
-            values, starts = spread(machine, self.varied, unknowns[None])
+            values, starts = self._spread(unknowns[None])
             machine = machine.holding(replace(machine.model, values=values[0], start=starts[0]))
         span = self.data.timeline.begin, self._end if end is None else end
         return build_simulation(machine, span, self._method, self._dt)
+
+    def _spread(self, table: Array) -> tuple[Array, Array]:
+        """The machine's parameters and its initial values, for each row of unknowns."""
+        return spread(self.machine, self.varied, table[:, : len(self.varied)])
 
     def _observation_times(self, simulation: Simulation) -> Array:
         timeline = self.data.timeline
@@ -192,7 +211,7 @@ class ParticleFilter:
                 break
             if perturb and swarm.result.unknowns is not None and stop is not self.stops[-1]:
                 table = swarm.result.unknowns = perturb(swarm.result.unknowns, stop.observation + 1)
-                swarm.particles.set_parameters(spread(self.machine, self.varied, table)[0])
+                swarm.particles.set_parameters(self._spread(table)[0])
             if on_observation:
                 on_observation()
         return replace(swarm.result, last=swarm.particles.now)
@@ -246,7 +265,7 @@ class ParticleFilter:
         check_fits(_COPIES * count * numbers, f"{count:,} particles", "Use fewer.")
         if unknowns is None or not is_table:
             return Particles.at_start(simulation, count, key)
-        parameters, starts = spread(self.machine, self.varied, unknowns)
+        parameters, starts = self._spread(unknowns)
         closed = close(self.machine.model, None)
         constants = np.hstack([parameters, np.tile(closed.numbers, (count, 1))])
         starts = initial_states(closed.body, constants, starts)
@@ -335,6 +354,8 @@ class _Swarm:
                 mean = self._series[datum.series].mean(reading, result.unknowns, datum.position)
                 result.means[datum.series][datum.position] = mean.take(ancestors).sum() / len(mean)
             self._reorder(ancestors)
+            if self._record.size:
+                result.ancestors[observation] = ancestors
         result.recorded[:, observation] = self._record
 
     def _reading(self, datum: Datum) -> Array:

@@ -17,11 +17,10 @@ from machines.expression.tables import Array
 from machines.study.fitting.calibration import Calibration
 from machines.study.fitting.likelihood import Likelihood
 from machines.study.fitting.prediction import ReadingJacobian
-from machines.study.search.multistart import ReachedKnownMinimum, latin_hypercube, multistart
+from machines.study.search.multistart import ReachedKnownMinimum, check_starts, latin_hypercube, multistart
 from machines.study.search.sqp import ConstrainedSearch
 from machines.study.search.unknowns import UnitCube
 
-_MOST_STARTS = 100_000
 # Each start is the best of about so many points.
 _CANDIDATES_FOR_A_START = 8
 # A range from zero is also tried so many decades below its linear part, which gives so many more starts.
@@ -95,10 +94,7 @@ class LikelihoodSearch:
 
     def maxima(self, starts: int, seed: int) -> list[LocalMaximum]:
         """Where the searches from several starts end, the best first."""
-        if not (isinstance(starts, int | np.integer) and starts >= 1):
-            raise ValueError(f"starts must be a whole number of at least 1, not {starts!r}.")
-        if starts > _MOST_STARTS:
-            raise ValueError(f"starts={starts} would never finish. Ask for at most {_MOST_STARTS}.")
+        check_starts(starts)
         # Where one batch of SIMD lanes gives all the finite differences, they find the way more quickly.
         is_rough = len(self.calibration.unknowns.varied) < self.predictor.lanes
         is_rough = is_rough and self._initial.is_sum_of_squares

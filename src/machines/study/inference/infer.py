@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -15,6 +16,7 @@ from scipy import linalg, stats
 from machines.api.derivatives import check_differentiable
 from machines.api.machine import Machine
 from machines.expression.tables import Array
+from machines.study.filtering.likelihood import ParticleLikelihood, check_no_filter_options
 from machines.study.fitting.calibration import Calibration
 from machines.study.fitting.likelihood import size_of
 from machines.study.fitting.maximum import LikelihoodSearch, LocalMaximum
@@ -26,13 +28,13 @@ from machines.study.fitting.uncertainty import linearise
 from machines.study.inference.chains import ChainDraws, Sampler, run_chains
 from machines.study.inference.convergence import FEWEST_DRAWS, convergence_remarks
 from machines.study.inference.nuts import MAX_TREE_DEPTH, STATISTICS
-from machines.study.inference.posterior import Posterior
+from machines.study.inference.posterior import RIVAL_MODE, Posterior, other_mode_remarks
+from machines.study.inference.stochastic import infer_stochastic
 from machines.study.inference.target import Density, priors_of
 from machines.study.search.priors import PriorLike
 from wiring import listing
 
-# Another mode counts if its log density is within this of the best.
-_RIVAL_MODE = 4.0
+_ACCEPTANCE = 0.8
 # The solver's relative error is kept to this share of the least relative noise, within these limits.
 _ERROR_TO_NOISE = 1e-4
 _RTOL_LIMITS = (1e-10, 1e-4)
@@ -69,10 +71,17 @@ def infer(
     chains: int = 4,
     seed: int = 0,
     warmup: int = 500,
-    acceptance: float = 0.8,
+    acceptance: float = _ACCEPTANCE,
     starts: int = 8,
+    particles: int | None = None,
+    method: str | None = None,
+    dt: float | None = None,
+    executor: Executor | None = None,
 ) -> Posterior:
     """Sample the posterior distribution of `free`, by MCMC with the no-U-turn sampler (NUTS).
+
+    With `particles`, the likelihood is that of `pfilter`, and the sampler is particle marginal
+    Metropolis-Hastings, whose proposal adapts during the warm-up.
 
     Args:
         machine: The model. Its functions must be traceable.
@@ -87,8 +96,14 @@ def infer(
         chains: How many chains run, on threads.
         seed: Fixes all the draws, on any number of threads.
         warmup: How many more draws each chain first spends on tuning.
-        acceptance: The target acceptance rate. Nearer 1, steps are shorter and diverge less.
+        acceptance: The target acceptance rate of NUTS. Nearer 1, steps are shorter and diverge less.
         starts: How many searches look for the best fit, from which the chains start.
+        particles: How many particles estimate the likelihood of the stochastic model. Without them, the
+            model is deterministic.
+        method: With `particles`, a method of `simulate`: `"binomial"` by default, `"exact"` or `"leap"`.
+        dt: With `particles`, the step of `"binomial"`, which needs one.
+        executor: With `particles`, a `concurrent.futures.Executor` or a Dask `Client` to use in place of
+            threads. The result is the same.
     """
     _check_settings(draws, chains, warmup, acceptance)
     series = [_with_noise_prior(each) for each in listed(observed)]
@@ -98,6 +113,13 @@ def infer(
             f"the draws lie along chain and draw, so nothing in free may be called {listing(taken)}."
         )
     _check_memory(draws, chains, len(calibration.names))
+    if particles is not None:
+        if acceptance != _ACCEPTANCE:
+            raise TypeError("acceptance is for the no-U-turn sampler, so it does not go with particles.")
+        likelihood = ParticleLikelihood.of(calibration, particles, method, dt)
+        return infer_stochastic(likelihood, chains, warmup, draws, starts, seed, executor)
+    check_no_filter_options(method=method, dt=dt, executor=executor)
+
     search = LikelihoodSearch(calibration, RTOL)
     check_differentiable(search.predictor.body, None)
     best, *others = search.maxima(starts, seed)
@@ -114,10 +136,11 @@ def infer(
     drawn = run_chains(samplers, warmup, draws, acceptance)
 
     posterior = _as_posterior(calibration, drawn)
+    rivals = [each.x for each in others if each.is_optimum and each.cost < best.cost + RIVAL_MODE]
     remarks = [
         *_trajectory_remarks(posterior, drawn, acceptance),
         *convergence_remarks(posterior.summary(), chains, draws),
-        *_other_mode_remarks(posterior, best, others),
+        *other_mode_remarks(posterior, rivals),
     ]
     if remarks:
         warnings.warn("\n".join(remarks), stacklevel=2)
@@ -226,18 +249,3 @@ def _trajectory_remarks(posterior: Posterior, drawn: Sequence[ChainDraws], accep
             "thin, curved ridge. Free the combination that the data fix, such as R0, in place of its parts."
         )
     return remarks
-
-
-def _other_mode_remarks(
-    posterior: Posterior, best: LocalMaximum, others: Sequence[LocalMaximum]
-) -> list[str]:
-    """All chains start at one mode, so R-hat cannot show another that they never reach."""
-    for other in [each for each in others if each.is_optimum and each.cost < best.cost + _RIVAL_MODE]:
-        for name, value in zip(posterior.calibration.unknowns.names, other.x, strict=True):
-            draws = posterior.draws[name].to_numpy()
-            if not draws.min() - draws.std() <= value <= draws.max() + draws.std():
-                return [
-                    f"the data are fitted about as well with {name} = {value:.4g}, which no chain reached: "
-                    "the draws show only one of several modes. Choose between them with the priors."
-                ]
-    return []

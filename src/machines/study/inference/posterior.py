@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # A plot shows no more unknowns than this, unless it is given their names.
 _MOST_PANELS = 12
+# Another mode counts if its log density is within this of the best.
+RIVAL_MODE = 4.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -91,9 +93,14 @@ class Posterior(Estimate):
         if unknown := [name for name in chosen if name not in known]:
             raise BadName(f"there are no draws of {unknown[0]!r}. {suggestion(unknown[0], known)}")
         count = len(self.calibration.data.series)
-        figure, panels = plot_posterior({name: known[name] for name in chosen}, count)
+        draws = {name: known[name] for name in chosen}
+        figure, panels = plot_posterior(draws, count, self._traces(draws))
         self._plot_series(panels, is_grid(count))
         return figure
+
+    def _traces(self, draws: dict[str, Array]) -> dict[str, Array]:
+        """What `plot` also shows draw by draw, given the draws of which it shows histograms."""
+        return {}
 
     @cached_property
     def _arrays(self) -> dict[str, Array]:
@@ -148,3 +155,16 @@ class Posterior(Estimate):
 
     def _repr_html_(self) -> str:
         return str(self._summary.to_html(float_format="{:.4g}".format, max_rows=60))
+
+
+def other_mode_remarks(posterior: Posterior, modes: Iterable[Array]) -> list[str]:
+    """All chains start at one mode, so R-hat cannot show another that they never reach."""
+    for mode in modes:
+        for name, value in zip(posterior.calibration.unknowns.names, mode, strict=False):
+            draws = posterior.draws[name].to_numpy()
+            if not draws.min() - draws.std() <= value <= draws.max() + draws.std():
+                return [
+                    f"the data are fitted about as well with {name} = {value:.4g}, which no chain reached: "
+                    "the draws show only one of several modes. Choose between them with the priors."
+                ]
+    return []

@@ -9,6 +9,8 @@ from scipy import stats
 from machines.expression.tables import Array
 from machines.present.progress import progress
 
+_MOST_STARTS = 100_000
+
 
 class SearchEnd(Protocol):
     """Where a local search ended."""
@@ -31,6 +33,13 @@ class ReachedKnownMinimum(Exception):
 
     def __init__(self, index: int) -> None:
         self.index = index
+
+
+def check_starts(starts: int) -> None:
+    if not (isinstance(starts, int | np.integer) and starts >= 1):
+        raise ValueError(f"starts must be a whole number of at least 1, not {starts!r}.")
+    if starts > _MOST_STARTS:
+        raise ValueError(f"starts={starts} would never finish. Ask for at most {_MOST_STARTS}.")
 
 
 def multistart(starts: Sequence[Start], descend: Callable[[Start, Sequence[End]], End | None]) -> list[End]:

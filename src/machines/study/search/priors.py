@@ -153,17 +153,17 @@ class Prior:
         lower, median, upper = self.coordinate(self._quantiles(np.array([0.25, 0.5, 0.75])))
         width = upper - lower
         grid = median + width * _MODE_SEARCH
-        log_density = self._log_density(grid)
+        log_density = self.log_density(grid)
         reach = grid[log_density > log_density.max() - _LARGEST_RESIDUAL**2 / 2][[0, -1]]
         for _ in range(4):  # Each pass looks 32 times closer at the highest point.
             best = int(np.argmax(log_density))
             grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 65)
-            log_density = self._log_density(grid)
+            log_density = self.log_density(grid)
         mode = grid[np.argmax(log_density)]
 
         first, last = np.arcsinh((reach - mode) / width)
         knots = mode + width * np.sinh(np.linspace(first, last, KNOTS))
-        squares = np.clip(2 * (log_density.max() - self._log_density(knots)), 0, _LARGEST_RESIDUAL**2)
+        squares = np.clip(2 * (log_density.max() - self.log_density(knots)), 0, _LARGEST_RESIDUAL**2)
         values = np.sign(knots - mode) * np.sqrt(squares)
         spline = interpolate.CubicSpline(knots, values)
         return PriorResidual(float(mode), knots, values, spline(knots, 1), spline)
@@ -174,7 +174,7 @@ class Prior:
         first, last = self.distribution.cdf([self.low, self.high])
         return self.distribution.ppf(first + shares * (last - first))
 
-    def _log_density(self, w: Array) -> Array:
+    def log_density(self, w: Array) -> Array:
         """The log density of w, but for a constant. It is −∞ where rounding puts x outside the support."""
         with np.errstate(all="ignore"):
             log_density = self.log_jacobian(w)
