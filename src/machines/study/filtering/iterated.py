@@ -10,10 +10,12 @@ the covariance
 
     Q = c·P + σ²·I,
 
-where P is the swarm's own covariance. If the log-likelihood is quadratic with the inverse information V, a
-pass takes P to 1/(1/(P + Q) + 1/V), so that P settles near c·V. The first term therefore finds the scale of
-each unknown and the direction of any ridge. The second keeps the swarm moving where resampling has left it
-few distinct values. Both c and σ cool geometrically.
+where P is the swarm's own spread. If the log-likelihood is quadratic with the inverse information V, then P
+settles at a fixed fraction of V, so the first term finds the scale of each unknown and the direction of any
+ridge. The second lets a search begin from a single point. Both c and σ cool geometrically.
+
+P is the second moment of the swarm about its mean before the pass, averaged over the latest passes. It thus
+grows while the swarm travels, and does not collapse when resampling leaves few distinct values.
 """
 
 from __future__ import annotations
@@ -39,10 +41,16 @@ from machines.study.search.unknowns import UnitCube
 # A pass's variance is shared among its observation times, but among no more than this. Resampling forgets
 # all that is much older, so a longer series needs no smaller steps.
 _LONGEST_MEMORY = 50
-# The estimate is the swarm's mean, averaged over this last share of the iterations.
-_AVERAGED_SHARE = 0.1
-# Each search's end is scored by so many plain filters, and the best end again by the second number.
-_SCORING_REPLICATES = 4
+# The latest pass has this weight in the swarm's spread.
+_SPREAD_RENEWAL = 0.4
+# The swarm may pass the end of a range by this share of the cube's side, where it has the value of that end.
+# Its mean can then reach a maximum that lies on the end.
+_MARGIN = 0.05
+# The model itself is kept this far inside, since a range may end at a value such as a rate of 0.
+_INSIDE = 1e-6
+# Each candidate for a search's end is scored by so many plain filters, and the best end by the second number.
+_CANDIDATES = 3
+_SCORING_REPLICATES = 3
 _FINAL_REPLICATES = 12
 
 
@@ -50,7 +58,7 @@ class Perturbation(NamedTuple):
     """The size of the perturbations in one pass.
 
     Attributes:
-        relative_variance: c, the multiple of the swarm's own covariance.
+        relative_variance: c, the multiple of the swarm's own spread.
         least_sd: σ, as a share of the cube's side.
     """
 
@@ -65,8 +73,8 @@ def cooling(first: Perturbation, iterations: int) -> list[Perturbation]:
 
 # A search from afar starts with steps that cross the cube in a few passes. It ends with steps so small that
 # the perturbed model is close to the real one.
-HOTTEST = Perturbation(relative_variance=0.7, least_sd=0.1)
-COLDEST = Perturbation(relative_variance=0.1, least_sd=0.002)
+HOTTEST = Perturbation(relative_variance=0.8, least_sd=0.1)
+COLDEST = Perturbation(relative_variance=0.2, least_sd=0.002)
 
 
 @dataclass(frozen=True)
@@ -75,23 +83,34 @@ class ParameterSwarm:
 
     Attributes:
         positions: Each particle's values of the unknowns, as a row in the unit cube.
+        spread: P, the matrix that scales its perturbations.
         held: The unknown that a profile holds fixed, if any.
         loglik: The log-likelihood of the perturbed model in the last pass. It is −∞ if that pass was lost.
         has_passed: Whether any pass has reached the end of the data.
     """
 
     positions: Array
+    spread: Array
     held: int | None = None
     loglik: float = -math.inf
     has_passed: bool = False
 
     @classmethod
     def at(cls, position: Array, particles: int, held: int | None = None) -> ParameterSwarm:
-        return cls(np.tile(position, (particles, 1)), held)
+        return cls(np.tile(position, (particles, 1)), np.zeros((len(position), len(position))), held)
 
     @property
-    def covariance(self) -> Array:
-        return np.atleast_2d(np.cov(self.positions, rowvar=False))
+    def rough_covariance(self) -> Array:
+        """A first guess at V, from the spread at which the swarm settles in the coldest passes."""
+        # A pass adds Q twice: once at its start, and once in all its observations together.
+        added = 2 * COLDEST.relative_variance
+        return self.spread * (1 + added) / added + COLDEST.least_sd**2 * np.eye(len(self.spread))
+
+    @property
+    def central_particle(self) -> Array:
+        centred = self.positions - self.positions.mean(axis=0)
+        distances = np.sum(centred * np.linalg.solve(self.rough_covariance, centred.T).T, axis=1)
+        return np.asarray(self.positions[distances.argmin()])
 
 
 @dataclass(frozen=True)
@@ -123,7 +142,7 @@ class FilteringSearch:
 
 
 def passes_to_maximise(starts: int, iterations: int) -> int:
-    return starts * (iterations + _SCORING_REPLICATES) + _FINAL_REPLICATES
+    return starts * (iterations + _CANDIDATES * _SCORING_REPLICATES) + _FINAL_REPLICATES
 
 
 def maximise(pool: FilterPool, starts: int, iterations: int) -> list[FilteringSearch]:
@@ -150,28 +169,41 @@ def iterate(
 ) -> list[FilteringSearch]:
     """Take each swarm through the schedule, and score where it ends with the plain filter."""
     likelihood = pool.likelihood
-    centres, logliks = [], []
-    for perturbation in schedule:
+    cube = likelihood.cube
+    centres = np.empty((len(swarms), len(schedule), len(cube.priors)))
+    logliks = np.empty((len(swarms), len(schedule)))
+    for iteration, perturbation in enumerate(schedule):
         swarms = pool.map(_perturbed_pass, [(swarm, perturbation) for swarm in swarms])
-        centres.append([swarm.positions.mean(axis=0) for swarm in swarms])
-        logliks.append([swarm.loglik for swarm in swarms])
+        centres[:, iteration] = [swarm.positions.mean(axis=0) for swarm in swarms]
+        logliks[:, iteration] = [swarm.loglik for swarm in swarms]
 
-    ends = np.mean(centres[-math.ceil(_AVERAGED_SHARE * len(schedule)) :], axis=0)
-    values = likelihood.cube.values(ends)
+    ends = _inside(cube, np.vstack([_candidates(*each) for each in zip(swarms, centres, strict=True)]))
+    values = cube.values(ends)
     scores = pool.replicate(list(values), _SCORING_REPLICATES)
-    means = likelihood.cube.values(np.array(centres))
+    penalties = likelihood.log_penalty(ends)
+    objectives = penalties + [score.loglik for score in scores]
+    chosen = _CANDIDATES * np.arange(len(swarms)) + objectives.reshape(-1, _CANDIDATES).argmax(axis=1)
     return [
         FilteringSearch(
-            position=ends[k],
-            values=values[k],
-            swarm=swarm,
-            means=means[:, k],
-            logliks=np.array(logliks)[:, k],
-            score=scores[k],
-            log_penalty=float(likelihood.log_penalty(ends[k])),
+            position=ends[end],
+            values=values[end],
+            swarm=swarms[k],
+            means=cube.values(centres[k]),
+            logliks=logliks[k],
+            score=scores[end],
+            log_penalty=float(penalties[end]),
         )
-        for k, swarm in enumerate(swarms)
+        for k, end in enumerate(chosen)
     ]
+
+
+def _candidates(swarm: ParameterSwarm, centres: Array) -> list[Array]:
+    """Three estimates of the maximum, from the last swarm and its mean after each iteration.
+
+    The last mean is best if the swarm was still climbing, and the average of the later half if it wandered
+    about the top. Means lie off a curved ridge, where only a particle of the swarm will do.
+    """
+    return [centres[-1], centres[len(centres) // 2 :].mean(axis=0), swarm.central_particle]
 
 
 def _perturbed_pass(
@@ -181,7 +213,7 @@ def _perturbed_pass(
     swarm, perturbation = task
     cube = likelihood.cube
     size = swarm.positions.shape[1]
-    covariance = perturbation.relative_variance * swarm.covariance + perturbation.least_sd**2 * np.eye(size)
+    covariance = perturbation.relative_variance * swarm.spread + perturbation.least_sd**2 * np.eye(size)
     first_step = np.linalg.cholesky(covariance).T * (np.arange(size) != swarm.held)
     shared_among = min(len(likelihood.filter.times), _LONGEST_MEMORY)
     later_step = first_step * ~likelihood.is_initial / math.sqrt(shared_among)
@@ -189,7 +221,7 @@ def _perturbed_pass(
     # The filter reads the first columns of a table, and resamples it whole. The positions ride along.
     def moved(positions: Array, step: Array) -> Array:
         positions = _reflected(cube, positions + random.standard_normal(positions.shape) @ step)
-        return np.hstack([cube.values(positions), positions])
+        return np.hstack([cube.values(_inside(cube, positions)), positions])
 
     start = moved(swarm.positions, first_step)
     try:
@@ -204,18 +236,25 @@ def _perturbed_pass(
         raise
     if found.impossible:
         # A search that has never got through spreads out, until some of its particles do.
-        return replace(
-            swarm, positions=swarm.positions if swarm.has_passed else start[:, size:], loglik=-math.inf
-        )
+        positions = swarm.positions if swarm.has_passed else start[:, size:]
+        return replace(swarm, positions=positions, loglik=-math.inf)
 
     assert found.unknowns is not None
     positions = found.unknowns[:, size:]
     # The priors count once in each pass, as one more observation would.
     log_weights = likelihood.log_penalty(positions)
-    survivors = systematic_resampling(np.exp(log_weights - log_weights.max()), random.random())
-    return ParameterSwarm(positions[survivors], swarm.held, found.loglik, has_passed=True)
+    positions = positions[systematic_resampling(np.exp(log_weights - log_weights.max()), random.random())]
+    moves = positions - swarm.positions.mean(axis=0)
+    spread = (1 - _SPREAD_RENEWAL) * swarm.spread + _SPREAD_RENEWAL * moves.T @ moves / len(moves)
+    return ParameterSwarm(positions, spread, swarm.held, found.loglik, has_passed=True)
 
 
 def _reflected(cube: UnitCube, positions: Array) -> Array:
-    """Positions that have left a range are mirrored back into it."""
-    return np.where(cube.is_range, abs(positions - 2 * np.rint(positions / 2)), positions)
+    """Positions that have left a range and its margin are mirrored back."""
+    width = 1 + 2 * _MARGIN
+    shares = (positions + _MARGIN) / width
+    return np.where(cube.is_range, width * abs(shares - 2 * np.rint(shares / 2)) - _MARGIN, positions)
+
+
+def _inside(cube: UnitCube, positions: Array) -> Array:
+    return np.where(cube.is_range, np.clip(positions, _INSIDE, 1 - _INSIDE), positions)

@@ -38,7 +38,7 @@ _SPAN = 0.75
 _GRID_POINTS = 18
 _FEWEST_POINTS = 8
 # Each point starts near its maximum, so its search is shorter and cooler than that of the fit.
-_SCHEDULE = cooling(Perturbation(relative_variance=0.7, least_sd=0.03), 20)
+_SCHEDULE = cooling(Perturbation(relative_variance=0.8, least_sd=0.03), 20)
 # The grid ends where the profile has fallen by about this much, which is sought in at most so many trials.
 _DROP_AT_END = 4.5
 _ACCEPTED_DROPS = (3.2, 8.0)
@@ -118,8 +118,8 @@ def _grid_ends(pool: FilterPool, best: FilteringSearch, unknown: int) -> list[Fi
     """A point of the profile on each side of the fit, where it has fallen far enough or the range ends."""
     bounds = [bound[unknown] for bound in pool.likelihood.cube.bounds]
     centre = best.position[unknown]
-    rough_error = math.sqrt(best.swarm.covariance[unknown, unknown] / COLDEST.relative_variance)
-    steps = np.array([-1.0, 1.0]) * math.sqrt(2 * _DROP_AT_END) * max(rough_error, COLDEST.least_sd)
+    rough_error = math.sqrt(best.swarm.rough_covariance[unknown, unknown])
+    steps = np.array([-1.0, 1.0]) * math.sqrt(2 * _DROP_AT_END) * rough_error
     ends = [best, best]
     open_sides = [0, 1]
     for _ in range(_MOST_TRIALS):

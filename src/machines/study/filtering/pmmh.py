@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from machines.expression.tables import Array
-from machines.study.filtering.iterated import COLDEST, FilteringSearch
+from machines.study.filtering.iterated import FilteringSearch
 from machines.study.filtering.likelihood import FilterPool, ParticleLikelihood
 from machines.study.search.priors import Prior
 
@@ -154,13 +154,12 @@ def values_at(priors: Sequence[Prior], coordinates: Array) -> Array:
 def _first_proposal(
     likelihood: ParticleLikelihood, priors: Sequence[Prior], best: FilteringSearch
 ) -> AdaptiveProposal:
-    """The swarm of iterated filtering ends with a known fraction of the posterior's covariance, roughly."""
+    """The end of a search and the spread of its swarm, carried from the cube to the coordinates."""
     cube = likelihood.cube
     position = np.where(cube.is_range, np.clip(best.position, _INSIDE, 1 - _INSIDE), best.position)
     centre = np.array([prior.coordinate(x) for prior, x in zip(priors, cube.values(position), strict=True)])
     dx_dw = np.exp([prior.log_jacobian(w) for prior, w in zip(priors, centre, strict=True)])
-    in_cube = best.swarm.covariance / COLDEST.relative_variance + COLDEST.least_sd**2 * np.eye(len(centre))
-    root = (cube.dx_dz(position) / dx_dw)[:, None] * np.linalg.cholesky(in_cube)
+    root = (cube.dx_dz(position) / dx_dw)[:, None] * np.linalg.cholesky(best.swarm.rough_covariance)
     # Near a bound, the coordinate stretches so quickly that this linear map would give a far too wide guess.
     is_bounded = np.array([math.isfinite(prior.low) or math.isfinite(prior.high) for prior in priors])
     excess = np.where(is_bounded, np.maximum(np.linalg.norm(root, axis=1), 1), 1)
