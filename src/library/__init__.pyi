@@ -7,6 +7,8 @@ from . import models as models
 from . import ports as ports
 from . import vectors as vectors
 from .assembly.diagram import assemble as assemble
+from .districts.country import DistrictFits as DistrictFits
+from .districts.country import fit_districts as fit_districts
 from .districts.fitting import DistrictFit as DistrictFit
 from .districts.fitting import fit_district as fit_district
 from .imperial.steady import imperial_eir as imperial_eir

@@ -22,6 +22,7 @@ from .api.solution import Solution as Solution
 from .api.solution import SolveError as SolveError
 from .api.solve import solve as solve
 from .api.stratify import stratify as stratify
+from .batch.parallel import share_work as share_work
 from .exchange.saved.loading import load as load
 from .exchange.saved.saving import save as save
 from .exchange.sbml.document import to_sbml as to_sbml

@@ -1,17 +1,15 @@
 """A district's breeding water: a smooth season, the weather as a departure from it, and a drift."""
 
-import math
-
 import numpy as np
 import pandas as pd
 
 from library.districts.departures import departures
+from library.districts.visitors import YEAR, shock_edges
 from library.interfaces import CAPACITY
 from library.keywords import NONNEGATIVE, POSITIVE, UNBOUNDED, Metadata, parameters
 from library.signatures import Array, ByName, Numeric, Results
 from machines import ContinuousMachine, Machine, Parameter, Series, State
 
-YEAR = 365.2425
 QUARTER = YEAR / 4
 # Four harmonics can draw two rainy seasons a year, or one as short as three months.
 HARMONICS = np.arange(1, 5)
@@ -38,9 +36,12 @@ _EFFECTS = {"rainfall": 0.3, "temperature": 0.0}
 
 
 def breeding(
-    weather: pd.DataFrame | None, day_zero: pd.Timestamp, drifting: tuple[float, float] | None = None
+    weather: pd.DataFrame | None,
+    day_zero: pd.Timestamp,
+    drifting: tuple[float, float] | None = None,
+    shock_length: float = QUARTER,
 ) -> Machine:
-    """A box that puts out `capacity` (K). Between the days `drifting`, each quarter of a year has a shock ε.
+    """A box that puts out `capacity` (K). Between the days `drifting`, each `shock_length` has a shock ε.
 
     ```text
     K  = K₀·exp(W + D)
@@ -57,22 +58,18 @@ def breeding(
     zeros = np.zeros(len(HARMONICS))
     params["cosines"] = _array(zeros, "A", "The cosine terms of the log of the season, from 1 January.")
     params["sines"] = _array(zeros, "B", "The sine terms of the log of the season, from 1 January.")
-    quarters: Array = np.zeros(0)
-    if drifting is not None:
-        # A quarter begins on day 0, so that the shocks of the past do not depend on how far ahead one looks.
-        quarters = QUARTER * np.arange(
-            math.floor(drifting[0] / QUARTER), math.ceil(drifting[1] / QUARTER) + 1, dtype=np.float64
-        )
-        params["shocks"] = _array(0 * quarters[1:], r"\epsilon", "What pushes the drift in each quarter.")
+    edges = np.zeros(0) if drifting is None else shock_edges(drifting, shock_length)
+    if len(edges):
+        params["shocks"] = _array(0 * edges[1:], r"\epsilon", "What pushes the drift in each span of time.")
     new_year = (pd.Timestamp(2000, 1, 1) - day_zero).days % YEAR
 
     def dynamics(u: ByName, x: ByName, p: ByName, t: float) -> Results:
         weathered = sum(p[f"{name}_effect"] * departure(t) for name, departure in unusual.items())
         supply = season(p.cosines, p.sines, t - new_year) + weathered
         push: Numeric = 0.0
-        if len(quarters):
-            shock = Series(np.r_[quarters[0] - 1, quarters], [0, *p.shocks, 0], "step", "hold")(t)
-            push = p.drift_size * shock / np.sqrt(np.tanh(QUARTER / (2 * p.drift_memory)))
+        if len(edges):
+            shock = Series(np.r_[edges[0] - 1, edges], [0, *p.shocks, 0], "step", "hold")(t)
+            push = p.drift_size * shock / np.sqrt(np.tanh(shock_length / (2 * p.drift_memory)))
         return {"water": (supply - u.water) / p.filling, "drift": (push - u.drift) / p.drift_memory}
 
     return ContinuousMachine(

@@ -1,17 +1,19 @@
-"""Fitting a district: priors that keep its values plausible, and a drift whose size the data choose."""
+"""Fitting a district: priors that keep its values plausible, and drifts whose sizes the data choose."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
-from library.districts.breeding import HARMONICS, YEAR, season
+from library.districts.breeding import HARMONICS, season
 from library.districts.model import LOCAL_R0
+from library.districts.visitors import YEAR
 from library.signatures import Array, Numeric
 from machines import Fit, Machine, Observed, fit
 
@@ -29,12 +31,15 @@ _STAGES = ("host.progression", "host.recovery", "host.waning")
 # Standard deviations of the priors. Those of the level and the carriers are of their logarithms.
 _LEVEL_SD = 0.2
 _CARRIERS_SD = 1.0
-_EFFECT_SDS = {"breeding.rainfall_effect": 0.3, "breeding.temperature_effect": 0.05}
-# What is expected of the counts' k. This, and the drift's size in the model, each weigh as much as two data.
+EFFECT_SDS = {"breeding.rainfall_effect": 0.3, "breeding.temperature_effect": 0.05}
+# What is expected of the counts' k. This, and each drift's size in the model, weigh as much as two data.
 _DISPERSION = 20.0
 _WEIGHT = 2
 # Beyond this, a bad year would be more than twenty times a usual one, and no season would mean much.
 _LARGEST_DRIFT = 1.5
+_SMALLEST_DRIFT = 0.001
+# For each drift, the parameter that is its size and the one that holds its shocks.
+_DRIFTS = {"breeding.drift_size": "breeding.shocks", "visitors.slow_drift_size": "visitors.slow_shocks"}
 # The fit is repeated at most this often, until the revisions change by less than this share.
 _ROUNDS = 3
 _SETTLED = 0.08
@@ -43,26 +48,37 @@ _RTOL = 1e-4
 
 
 def calibrated(machine: Machine, cases: pd.Series, day_zero: pd.Timestamp, reporting: float) -> Fit:
-    """The posterior mode, in rounds. Between them, the drift's size and the dispersion k are revised."""
+    """The posterior mode, in rounds. Between them, the drifts' sizes and the dispersion k are revised."""
     machine = _first_guess(machine, cases.dropna(), reporting)
     centres = machine.params
+    drifts = [size for size, shocks in _DRIFTS.items() if shocks in centres]
+    expected_sizes = {size: float(centres[size]) for size in drifts}
     k = _DISPERSION / 2
     level = float(centres["breeding.level"])
-    size = float(centres["breeding.drift_size"])
     burn_in = (day_zero - cases.index[0].start_time).days + BURN_IN
+    machine = _with_yearly_levels(machine, cases, day_zero)
+    carriers = machine.params.get("visitors.carriers")
     machine = machine.with_params({"breeding.level": level / mean_of_season(machine)})
     for _ in range(_ROUNDS):
-        priors = _priors(centres, level / mean_of_season(machine))
+        priors = _priors(centres, level / mean_of_season(machine), carriers)
         observed = Observed(cases, OBSERVE, "negative_binomial", reporting=reporting, noise=k)
         found = fit(machine, [observed], free=priors, start=day_zero, burn_in=burn_in, starts=1, rtol=_RTOL)
-        new_size = _revised_size(found, centres["breeding.drift_size"])
+        sizes = _revised_sizes(found, expected_sizes)
         new_k = _revised_dispersion(found, priors)
-        if max(abs(math.log(new_size / size)), abs(math.log(new_k / k)) / 2) < _SETTLED:
+        changes = [math.log(size / machine.params[name]) for name, size in sizes.items()]
+        # The scatter of the counts goes as the square root of k.
+        if max(map(abs, [*changes, math.log(new_k / k) / 2])) < _SETTLED:
             break
-        shocks = found.machine.params["breeding.shocks"] * size / new_size
-        size, k = new_size, new_k
-        machine = found.machine.with_params({"breeding.drift_size": size, "breeding.shocks": shocks})
+        k = new_k
+        machine = _resized(found.machine, sizes)
     return found
+
+
+def _resized(machine: Machine, sizes: Mapping[str, float]) -> Machine:
+    """The machine with new sizes of its drifts, and shocks that leave the drifts as they were."""
+    p = machine.params
+    shocks = {_DRIFTS[name]: p[_DRIFTS[name]] * p[name] / size for name, size in sizes.items()}
+    return machine.with_params({**sizes, **shocks})
 
 
 def seasonal_factors(machine: Machine) -> Array:
@@ -106,40 +122,90 @@ def _first_guess(machine: Machine, cases: pd.Series, reporting: float) -> Machin
     return machine.with_params({name: value for name, value in guess.items() if name in p})
 
 
-def _priors(centres: Mapping[str, Array], level: float) -> dict[str, rv_frozen]:
-    priors = {"breeding.level": stats.lognorm(_LEVEL_SD, scale=level)}
-    if "visitors.carriers" in centres:
-        priors["visitors.carriers"] = stats.lognorm(_CARRIERS_SD, scale=float(centres["visitors.carriers"]))
-    priors |= {
-        name: stats.norm(float(centres[name]), sd) for name, sd in _EFFECT_SDS.items() if name in centres
+def _with_yearly_levels(machine: Machine, cases: pd.Series, day_zero: pd.Timestamp) -> Machine:
+    """Start the slow drift on the path of the yearly counts, so that the search need not find a long fall."""
+    p = machine.params
+    if "visitors.slow_shocks" not in p:
+        return machine
+    # Years are counted back from day 0, so the last one is −1.
+    year_of_period = np.floor((cases.index.start_time - day_zero).days / YEAR + 0.01)
+    by_year = cases.groupby(year_of_period)
+    log_levels = np.log((by_year.mean().dropna() + 0.5) / (cases.mean() + 0.5))
+    first_edge = math.floor((cases.index[0].start_time - day_zero).days / YEAR)
+    edges = first_edge + np.arange(len(p["visitors.slow_shocks"]) + 1)
+    path = np.interp(edges, log_levels.index + 0.5, log_levels)
+    steps = np.diff(path)
+    size = max(float(p["visitors.slow_drift_size"]), math.sqrt(np.mean(steps[edges[1:] <= 0] ** 2)))
+    guess: dict[str, Numeric] = {
+        "visitors.slow_drift_size": size,
+        "visitors.slow_shocks": steps / size,
+        "visitors.carriers": p["visitors.carriers"] * math.exp(path[-1]),
     }
+    if "host.initial_prevalence" in p:
+        guess["host.initial_prevalence"] = min(
+            p["host.initial_prevalence"] * math.exp(path[0]), _MOST_AFFECTED
+        )
+    return machine.with_params(guess)
+
+
+def _priors(centres: Mapping[str, Array], level: float, carriers: Array | None) -> dict[str, rv_frozen]:
+    priors = {"breeding.level": stats.lognorm(_LEVEL_SD, scale=level)}
+    if carriers is not None:
+        priors["visitors.carriers"] = stats.lognorm(_CARRIERS_SD, scale=float(carriers))
+    priors |= {name: _normal(float(centres[name]), sd) for name, sd in EFFECT_SDS.items() if name in centres}
     for i, harmonic in enumerate(HARMONICS):
-        priors[f"breeding.cosines[{i}]"] = priors[f"breeding.sines[{i}]"] = stats.norm(0, 1 / harmonic)
-    # Shocks after the data keep their prior, which is how the prediction interval comes to hold the drift.
-    shocks = (f"breeding.shocks[{i}]" for i in range(len(centres["breeding.shocks"])))
-    return priors | dict.fromkeys(shocks, stats.norm())
+        priors[f"breeding.cosines[{i}]"] = priors[f"breeding.sines[{i}]"] = _normal(0, 1 / harmonic)
+    # Shocks after the data keep their prior, which is how the prediction interval comes to hold the drifts.
+    for shocks in _DRIFTS.values():
+        priors |= dict.fromkeys(_entries(centres, shocks), _normal(0, 1))
+    return priors
 
 
-def _revised_size(found: Fit, expected: float) -> float:
-    """The drift's size, by the evidence rule of MacKay, "Bayesian interpolation".
+@cache
+def _normal(mean: float, sd: float) -> rv_frozen:
+    """SciPy takes a millisecond to make a distribution, and every round of every fit needs the same ones."""
+    return stats.norm(mean, sd)
 
-    Its square is the shocks' sum of squares over the number of them that the data settle. Both depend on the
-    size, as they would in a linear model with the fit's covariance.
+
+def _entries(params: Mapping[str, Array], name: str) -> list[str]:
+    """The names of the entries of an array of parameters, or none if the model lacks it."""
+    return [f"{name}[{i}]" for i in range(len(params.get(name, ())))]
+
+
+def _revised_sizes(found: Fit, expected: Mapping[str, float]) -> dict[str, float]:
+    """The sizes of the drifts under which the counts are most probable: MacKay, "Bayesian interpolation".
+
+    Near the fit, the likelihood of the shocks x is exp(bᵀx − xᵀΛx/2). If the sizes are multiplied by factors,
+    which make the diagonal matrix F, then integrating out the shocks leaves
+
+    ```text
+    log evidence = (Fb)ᵀ(I + FΛF)⁻¹(Fb)/2 − log det(I + FΛF)/2
+    ```
+
+    Each size also has an inverse-gamma prior, whose mode is the size that is `expected`.
     """
-    size, shocks = (found.machine.params[f"breeding.{name}"] for name in ("drift_size", "shocks"))
-    covariance = found.covariance.filter(like="shocks").filter(like="shocks", axis=0).to_numpy()
-    variances, directions = np.linalg.eigh(covariance)
-    information = np.maximum(1 / variances - 1, 0)
-    pull = directions.T @ shocks / variances
+    p = found.machine.params
+    shocks = [_entries(p, _DRIFTS[name]) for name in expected]
+    names = [name for each in shocks for name in each]
+    identity = np.eye(len(names))
+    precision = np.linalg.inv(found.covariance.loc[names, names].to_numpy())
+    information = precision - identity
+    pull = precision @ [found.params[name] for name in names]
+    present_sizes = np.array([float(p[name]) for name in expected])
+    expected_sizes = np.array(list(expected.values()))
 
-    def excess(new: float) -> float:
-        precision = information + (size / new) ** 2
-        squares = size**2 * np.sum((pull / precision) ** 2) + _WEIGHT * expected**2
-        return float(squares - new**2 * (np.sum(information / precision) + _WEIGHT))
+    def cost(log_sizes: Array) -> float:
+        sizes = np.exp(log_sizes)
+        factors = np.repeat(sizes / present_sizes, [len(each) for each in shocks])
+        posterior = identity + information * np.outer(factors, factors)
+        explained = (factors * pull) @ np.linalg.solve(posterior, factors * pull)
+        log_evidence = (explained - np.linalg.slogdet(posterior)[1]) / 2
+        log_prior = -_WEIGHT * np.sum(log_sizes + (expected_sizes / sizes) ** 2 / 2)
+        return float(-log_evidence - log_prior)
 
-    return (
-        _LARGEST_DRIFT if excess(_LARGEST_DRIFT) > 0 else float(optimize.brentq(excess, 1e-6, _LARGEST_DRIFT))
-    )
+    bounds = [(math.log(_SMALLEST_DRIFT), math.log(_LARGEST_DRIFT))] * len(expected)
+    best = optimize.minimize(cost, np.log(present_sizes), method="L-BFGS-B", bounds=bounds, tol=1e-6)
+    return dict(zip(expected, np.exp(best.x).tolist(), strict=True))
 
 
 def _revised_dispersion(found: Fit, priors: Mapping[str, rv_frozen]) -> float:
@@ -148,8 +214,11 @@ def _revised_dispersion(found: Fit, priors: Mapping[str, rv_frozen]) -> float:
     A value uses one of those up if the data settle it, and none if it is left as uncertain as its prior.
     """
     variances = pd.Series(np.diag(found.covariance), found.covariance.index)
-    normal = [name for name, prior in priors.items() if prior.dist.name == "norm"]
-    settled = (1 - variances[normal] / [priors[name].var() for name in normal]).clip(0, 1).sum()
+    normal = {name: prior for name, prior in priors.items() if prior.dist.name == "norm"}
+    prior_variances = {prior: prior.var() for prior in set(normal.values())}
+    settled = sum(
+        np.clip(1 - variances[name] / prior_variances[prior], 0, 1) for name, prior in normal.items()
+    )
     y = np.asarray(found.data)
     m = np.maximum(np.asarray(found.predicted), 1e-12)
     # The level and the carriers together settle one more: the mean number of cases.

@@ -1,13 +1,17 @@
-"""A district's counts: which are fitted, whether they can be, and the forecast that needs no model."""
+"""A district's counts: which of them are fitted, and whether they can be."""
 
 import math
-import warnings
+from datetime import date
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from library.districts.breeding import YEAR
+from library.districts.visitors import YEAR
+
+# A year, a month or a day.
+When: TypeAlias = str | int | date | pd.Period
 
 # A season can be told from a trend only once some of it has come round again.
 LEAST_DAYS = 540
@@ -24,8 +28,10 @@ def chosen(cases: object, since: object, until: object) -> pd.Series:
     counts = cases.astype(float).dropna().sort_index()
     if counts.empty:
         raise ValueError("there are no counts.")
-    periods, whole = pd.PeriodIndex(counts.index), f"{counts.index[0]} to {counts.index[-1]}"
-    first, last = _span("since", since, periods[0]).start_time, _span("until", until, periods[-1]).end_time
+    periods = pd.PeriodIndex(counts.index)
+    whole = f"{periods[0]} to {periods[-1]}"
+    first = period_meant("since", since, periods[0]).start_time
+    last = period_meant("until", until, periods[-1]).end_time
     # A date inside a period stands for that period, so that 2002-12-01 means December.
     counts = counts[(periods.end_time >= first) & (periods.start_time <= last)]
     if counts.empty:
@@ -35,7 +41,7 @@ def chosen(cases: object, since: object, until: object) -> pd.Series:
     return counts.reindex(pd.period_range(counts.index[0], counts.index[-1]))
 
 
-def _span(keyword: str, given: object, default: pd.Period) -> pd.Period:
+def period_meant(keyword: str, given: object, default: pd.Period) -> pd.Period:
     """The year, month or day that is meant."""
     if given is None or isinstance(given, pd.Period):
         return given or default
@@ -93,26 +99,19 @@ def periods_ahead(counts: pd.Series, ahead: int | None) -> pd.PeriodIndex:
     return pd.period_range(counts.index[-1] + 1, periods=int(ahead))
 
 
-def check_weather(days: pd.DatetimeIndex, counts: pd.Series, ahead: pd.PeriodIndex) -> None:
-    """Refuse weather that misses all the counts, and tell of the periods that it misses."""
-    first, last = days[0], days[-1]
-    has, fitted = f"the weather runs from {first:%Y-%m-%d} to {last:%Y-%m-%d}", pd.PeriodIndex(counts.index)
+def check_weather(days: pd.DatetimeIndex, counts: pd.Series, ahead: pd.PeriodIndex) -> str:
+    """Refuse weather that misses all the counts. Returns a warning of the periods that it misses, or ""."""
+    first = days[0]
+    last = days[-1]
+    extent = f"the weather runs from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
+    fitted = pd.PeriodIndex(counts.index)
     if last < fitted[0].start_time or first > fitted[-1].end_time:
-        raise ValueError(f"the dates do not overlap: {has}, and the cases from {fitted[0]} to {fitted[-1]}.")
+        raise ValueError(
+            f"the dates do not overlap: {extent}, and the cases from {fitted[0]} to {fitted[-1]}."
+        )
     missed = [
         f"{count} of the {len(periods)} {which}"
         for which, periods in (("fitted periods", fitted), ("periods ahead", ahead))
         if (count := np.sum((periods.start_time < first) | (periods.end_time.normalize() > last)))
     ]
-    if missed:
-        warnings.warn(f"{has}. For {' and '.join(missed)}, each calendar month's mean is used.", stacklevel=3)
-
-
-def monthly_means(counts: pd.Series, periods: pd.PeriodIndex) -> pd.Series:
-    """For each period, the mean count of those whose middles lie in the same calendar month."""
-
-    def months(index: pd.PeriodIndex) -> pd.Index:
-        return (index.start_time + (index.end_time - index.start_time) / 2).month
-
-    means = counts.groupby(months(counts.index)).mean()
-    return means.reindex(months(periods)).set_axis(periods).fillna(counts.mean())
+    return f"{extent}. For {' and '.join(missed)}, each calendar month's mean is used." if missed else ""

@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from library.assembly import Interventions
 from library.districts import counts, report
+from library.districts.backtest import Origins, origins_of, scores, why_untestable
+from library.districts.baselines import baseline_forecasts, monthly_means
 from library.districts.calibration import BURN_IN
+from library.districts.counts import When
+from library.districts.fitted_model import FittedModel
 from library.districts.model import district
-from library.districts.place import DistrictSetting, is_district
+from library.districts.predictive import QUANTILE_LEVELS
+from library.districts.setting import DistrictSetting, Priors, is_district
 from library.records import by_day
 from machines import Fit, Machine, solve
 
 if TYPE_CHECKING:
-    from datetime import date
-
     from matplotlib.axes import Axes
+
+# So many of the last counts are compared with their prediction intervals, to notice an outbreak.
+_LATEST = 3
+# More trajectories than this would not fit in memory while they are drawn.
+_MOST_SAMPLES = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,17 +40,25 @@ class DistrictFit:
         table: `observed`, `predicted`, and a 95% prediction interval from `low` to `high`, by `period`:
             first those that were fitted, then those `ahead`.
         ahead: The periods that are forecast.
-        errors: The mean absolute error of the `model` and of the `monthly_means`, with the `first` and `last`
-            period and the share `within` that interval. Its rows are `"fitted"` and, if one could be tested
-            against counts that the fit had not seen, `"forecast"`.
+        errors: The mean absolute error of the `model` and of the baselines `monthly_means`, `scaled_means`
+            and `last_count`, with the `first` and `last` period and the share `within` the model's interval.
+            Its rows are `"fitted"` and, if one could be tested against counts that the fit had not seen,
+            `"forecast"`.
         fit: The `Fit` behind it, with every value and its interval.
+        backtest: If one was asked for, its scores by `origin` and `method`: the mean absolute error `mae`,
+            the weighted interval score `wis`, the `coverage` of the 95% interval, and how many `counts`
+            were scored. Otherwise None.
+        latest: The last three counts as `observed`, with `high`, the top of their prediction interval. A fit
+            bends towards its counts, so that of a forecast made without them is taken where it is lower.
     """
 
     table: pd.DataFrame
     ahead: pd.PeriodIndex
     errors: pd.DataFrame
     fit: Fit
-    _place: DistrictSetting
+    backtest: pd.DataFrame | None
+    latest: pd.DataFrame
+    _model: FittedModel
 
     @property
     def machine(self) -> Machine:
@@ -55,13 +71,13 @@ class DistrictFit:
         machine = self._wired(interventions)
         if not is_district(fitted):
             return machine
-        today = solve(fitted, (self._place.edges[0] - BURN_IN, 0), t_eval=[0]).y[:, -1]
+        today = solve(fitted, (self._model.setting.edges[0] - BURN_IN, 0), t_eval=[0]).y[:, -1]
         return machine.with_states(dict(zip(fitted.state_names, today, strict=True)))
 
     def forecast(self, interventions: Interventions = ()) -> pd.DataFrame:
         """`predicted`, `low` and `high` in the periods ahead, under these measures. Day 0 begins them."""
         last = self.table.index[-len(self.ahead) - 1]
-        found = self.fit.forecast(self.ahead.insert(0, last), machine=self._wired(interventions))
+        found = replace(self._model, machine=self._wired(interventions)).table().loc[last:]
         if not np.isclose(found["predicted"].iloc[0], self.table["predicted"][last], rtol=1e-3, atol=1e-6):
             warnings.warn(
                 "an intervention acts before day 0, so it changes the fitted past too. Give it start=0.",
@@ -69,17 +85,33 @@ class DistrictFit:
             )
         return found.iloc[1:].rename_axis("period")
 
+    def quantiles(self, levels: Sequence[float] = QUANTILE_LEVELS) -> pd.DataFrame:
+        """Quantiles of the counts ahead, with a column for each level. The default is the hubs' usual 23."""
+        return self._model.distribution().quantiles(levels).loc[self.ahead].rename_axis("period")
+
+    def samples(self, count: int = 100, seed: int = 0) -> pd.DataFrame:
+        """Counts that may come in the periods ahead. Each column is a whole trajectory."""
+        if not (isinstance(count, int | np.integer) and 1 <= count <= _MOST_SAMPLES):
+            raise ValueError(f"count must be a whole number from 1 to {_MOST_SAMPLES:,}, not {count!r}.")
+        drawn = self._model.distribution().samples(count, seed)
+        return pd.DataFrame(drawn.T, self.table.index).loc[self.ahead].rename_axis("period")
+
     def plot(self, ax: Axes | None = None) -> Axes:
         """The counts, the prediction with its 95% interval, and the monthly means ahead."""
-        return report.plot(self.table, counts.monthly_means(self.fit.data, self.ahead), ax)
+        return report.plot(self.table, monthly_means(self.fit.data, self.ahead), ax)
 
     def _wired(self, interventions: Interventions) -> Machine:
         fitted = self.fit.machine
-        return self._place.wired(interventions).with_params(fitted.params) if interventions else fitted
+        return (
+            self._model.setting.wired(interventions).with_params(fitted.params) if interventions else fitted
+        )
 
     def __repr__(self) -> str:
-        values = report.district_values(self.fit, self.machine) if is_district(self.fit.machine) else None
-        return report.summary(self.table, self.ahead, self.errors, values or report.named_values(self.fit))
+        if is_district(self.fit.machine):
+            values = report.district_values(self.fit, self.machine)
+        else:
+            values = report.named_values(self.fit)
+        return report.summary(self.table, self.ahead, self.errors, self.backtest, values)
 
 
 def fit_district(
@@ -87,13 +119,14 @@ def fit_district(
     weather: pd.DataFrame | None = None,
     *,
     population: float,
-    since: str | int | date | pd.Period | None = None,
-    until: str | int | date | pd.Period | None = None,
+    since: When | None = None,
+    until: When | None = None,
     ahead: int | None = None,
     reporting: float = 1.0,
     model: Callable[..., Machine] | Machine | None = None,
-    free: Mapping[str, Any] | None = None,
+    free: Priors | None = None,
     test: bool = True,
+    backtest: Origins | None = None,
 ) -> DistrictFit:
     """Fit `models.district` to counts of cases, and forecast them.
 
@@ -112,40 +145,181 @@ def fit_district(
         free: For any other model, what is fitted, as for `fit`; by default `vector.population`. The share
             reported is fitted too, unless `reporting` is below 1.
         test: If there are no later counts, fit again without the last year, and test that forecast.
+        backtest: Past origins from which to forecast as far `ahead`, and score the forecasts: a list of
+            dates, each the last that is fitted; or a number of origins, which are `ahead` periods apart.
     """
-    fitted = counts.chosen(cases, since, until)
-    counts.check(fitted, population, reporting)
-    periods = counts.periods_ahead(fitted, ahead)
-    if weather is not None:
-        counts.check_weather(by_day(weather).index, fitted, periods)
-
-    def place_for(seen: pd.Series, count: int) -> DistrictSetting:
-        index = pd.period_range(seen.index[0], periods=len(seen) + count, name="period")
-        return DistrictSetting(model or district, weather, population, index, (seen.index[-1] + 1).start_time)
-
-    place = place_for(fitted, len(periods))
-    found = place.fitted(fitted, reporting, free)
-    table = found.forecast(place.periods)
-    table.insert(0, "observed", cases.reindex(place.periods).astype(float))
-    errors = {"fitted": _errors(table.iloc[: len(fitted)], fitted)}
-    earlier = fitted.iloc[: -counts.periods_a_year(fitted)]
-    if table["observed"].iloc[len(fitted) :].notna().any():
-        errors["forecast"] = _errors(table.iloc[len(fitted) :], fitted)
-    elif test and counts.is_enough(earlier):
-        trial = place_for(earlier, len(fitted) - len(earlier))
-        predicted = trial.predicted(trial.fitted(earlier, reporting, free), reporting)
-        held_back = pd.DataFrame({"observed": fitted, "predicted": predicted}).iloc[len(earlier) :]
-        errors["forecast"] = _errors(held_back, earlier)
-    return DistrictFit(table, periods, pd.DataFrame.from_dict(errors, orient="index"), found, place)
+    options = FitOptions(since, until, ahead, reporting, model or district, free, test, backtest)
+    task = DistrictTask.checked(cases, weather, population, options)
+    if task.untestable:
+        raise ValueError(task.untestable[0])
+    if task.weather_warning:
+        warnings.warn(task.weather_warning, stacklevel=2)
+    return task.run()
 
 
-def _errors(table: pd.DataFrame, fitted: pd.Series) -> dict[str, float | pd.Period]:
-    table = table.dropna()
-    observed, periods = table["observed"], pd.PeriodIndex(table.index)
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """The arguments of `fit_district` that are the same for every place."""
+
+    since: When | None
+    until: When | None
+    ahead: int | None
+    reporting: float
+    model: Callable[..., Machine] | Machine
+    free: Priors | None
+    test: bool
+    backtest: Origins | None
+
+
+@dataclass(frozen=True, eq=False)
+class DistrictTask:
+    """All that it takes to fit one place. It is checked when it is made, and can then be run anywhere.
+
+    Attributes:
+        cases: The counts in every period from the first that is fitted, with any that follow those fitted.
+        fitted: The counts that are fitted.
+        ahead: The periods that are forecast.
+        weather: The weather by date, if it is known.
+        population: The number of people at risk.
+        options: The user's other arguments.
+        origins: The origins of the backtest that have enough counts before and after them.
+        untestable: For each of its other origins, why not.
+        weather_warning: Which periods lack weather, or "".
+    """
+
+    cases: pd.Series
+    fitted: pd.Series
+    ahead: pd.PeriodIndex
+    weather: pd.DataFrame | None
+    population: float
+    options: FitOptions
+    origins: list[pd.Period]
+    untestable: list[str]
+    weather_warning: str
+
+    @classmethod
+    def checked(
+        cls, cases: pd.Series, weather: pd.DataFrame | None, population: float, options: FitOptions
+    ) -> DistrictTask:
+        fitted = counts.chosen(cases, options.since, options.until)
+        counts.check(fitted, population, options.reporting)
+        ahead = counts.periods_ahead(fitted, options.ahead)
+        cases = counts.chosen(cases, options.since, None)
+        warning = "" if weather is None else counts.check_weather(by_day(weather).index, fitted, ahead)
+        horizon = len(ahead) or counts.periods_a_year(fitted)
+        asked = [] if options.backtest is None else origins_of(options.backtest, fitted, horizon)
+        reasons = {origin: why_untestable(cases, origin, horizon) for origin in asked}
+        origins = [origin for origin, reason in reasons.items() if not reason]
+        untestable = [reason for reason in reasons.values() if reason]
+        return cls(cases, fitted, ahead, weather, population, options, origins, untestable, warning)
+
+    def run(self) -> DistrictFit:
+        model = self._fitted_model(self.fitted, len(self.ahead), self.weather)
+        table = model.table()
+        table.insert(0, "observed", self.cases.reindex(table.index))
+        horizon = len(self.ahead) or counts.periods_a_year(self.fitted)
+        trials = {origin: self._trial(origin, horizon, with_quantiles=True) for origin in self.origins}
+        tested = self._tested_forecasts(table, list(trials.values()))
+
+        in_sample = {"monthly_means": monthly_means(self.fitted, self.fitted.index)}
+        errors = {"fitted": _errors(table.loc[self.fitted.index].assign(**in_sample))}
+        if tested:
+            errors["forecast"] = _errors(pd.concat([trial.table for trial in tested]))
+        rows = {
+            (origin, method): scores(forecast, self.cases)
+            for origin, trial in trials.items()
+            for method, forecast in trial.quantiles.items()
+        }
+        backtest = (
+            pd.DataFrame.from_dict(rows, orient="index").rename_axis(["origin", "method"]) if rows else None
+        )
+        latest = _latest(table, tested)
+        return DistrictFit(
+            table,
+            self.ahead,
+            pd.DataFrame.from_dict(errors, orient="index"),
+            model.fit,
+            backtest,
+            latest,
+            model,
+        )
+
+    def _tested_forecasts(self, table: pd.DataFrame, backtest: list[Trial]) -> list[Trial]:
+        """The forecast itself, if later counts can test it; or else the backtest, or one of the last year."""
+        ahead = table.loc[self.ahead]
+        if ahead["observed"].count():
+            return [Trial.of(ahead, self.fitted)]
+        a_year = counts.periods_a_year(self.fitted)
+        origin = self.fitted.index[-1] - a_year
+        if backtest or not self.options.test or why_untestable(self.fitted, origin, a_year):
+            return backtest
+        return [self._trial(origin, a_year, with_quantiles=False)]
+
+    def _trial(self, origin: pd.Period, horizon: int, with_quantiles: bool) -> Trial:
+        """Fit the counts up to an origin, and forecast from there."""
+        seen = self.cases.loc[:origin]
+        model = self._fitted_model(seen, horizon, self._weather_known_at(origin))
+        table = model.table().iloc[len(seen) :]
+        quantiles = model.distribution().quantiles().iloc[len(seen) :] if with_quantiles else None
+        return Trial.of(table.assign(observed=self.cases), seen, quantiles)
+
+    def _weather_known_at(self, origin: pd.Period) -> pd.DataFrame | None:
+        """A trial knows the weather only as far ahead as the real forecast does."""
+        if self.weather is None:
+            return None
+        daily = by_day(self.weather)
+        lead = max(daily.index[-1] - self.fitted.index[-1].end_time.normalize(), pd.Timedelta(0))
+        known = daily.loc[: origin.end_time + lead]
+        return known if len(known) else None
+
+    def _fitted_model(self, seen: pd.Series, horizon: int, weather: pd.DataFrame | None) -> FittedModel:
+        options = self.options
+        periods = pd.period_range(seen.index[0], periods=len(seen) + horizon, name="period")
+        day_zero = (seen.index[-1] + 1).start_time
+        setting = DistrictSetting(options.model, weather, self.population, periods, day_zero)
+        found = setting.fitted(seen, options.reporting, options.free)
+        return FittedModel(setting, found, found.machine, options.reporting)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A forecast of counts that its fit had not seen, beside those of the baselines.
+
+    Attributes:
+        table: `observed`, the model's `predicted`, `low` and `high`, and a column for each baseline.
+        quantiles: For each method that has them, `predicted` and a column for each quantile.
+    """
+
+    table: pd.DataFrame
+    quantiles: dict[str, pd.DataFrame]
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, seen: pd.Series, quantiles: pd.DataFrame | None = None) -> Trial:
+        baselines = baseline_forecasts(seen, pd.PeriodIndex(table.index))
+        own = {} if quantiles is None else {"model": quantiles.assign(predicted=table["predicted"])}
+        return cls(
+            table.assign(**{name: each["predicted"] for name, each in baselines.items()}), own | baselines
+        )
+
+
+def _errors(table: pd.DataFrame) -> dict[str, float | pd.Period]:
+    """A row of `DistrictFit.errors`, from a table such as a `Trial` has."""
+    table = table.dropna(subset="observed")
+    observed = table["observed"]
+    predictions = table.drop(columns=["observed", "low", "high"]).rename(columns={"predicted": "model"})
+    errors = predictions.sub(observed.to_numpy(), axis=0).abs().mean().to_dict()
     return {
-        "first": periods[0],
-        "last": periods[-1],
-        "model": abs(table["predicted"] - observed).mean(),
-        "monthly_means": abs(counts.monthly_means(fitted, periods) - observed).mean(),
-        "within": observed.between(table["low"], table["high"]).mean() if "low" in table else np.nan,
+        "first": table.index.min(),
+        "last": table.index.max(),
+        "model": errors.pop("model"),
+        "monthly_means": errors.pop("monthly_means"),
+        "within": observed.between(table["low"], table["high"]).mean(),
+        **errors,
     }
+
+
+def _latest(table: pd.DataFrame, tested: list[Trial]) -> pd.DataFrame:
+    latest = table.dropna(subset="observed").iloc[-_LATEST:][["observed", "high"]]
+    if not tested:
+        return latest
+    return latest.assign(high=np.fmin(latest["high"], tested[-1].table["high"].reindex(latest.index)))

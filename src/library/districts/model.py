@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from library import environments, hosts, vectors
 from library.assembly import Interventions, assemble
-from library.interfaces import INFECTIOUS_PEOPLE, LARVAE_INPUTS, LARVAE_OUTPUTS
+from library.districts.visitors import visitors
+from library.interfaces import LARVAE_INPUTS, LARVAE_OUTPUTS
 from library.keywords import NONNEGATIVE, POSITIVE, Metadata, factory, parameters
 from library.signatures import Array, ByName, Results
-from machines import CompositeMachine, ContinuousMachine, Machine, State, infection
+from machines import CompositeMachine, ContinuousMachine, Machine, State
 
 if TYPE_CHECKING:
     from datetime import date
@@ -36,9 +37,6 @@ _LARVAE = {
     "room": Metadata("C_L", "larvae/day", POSITIVE, "The most that can hatch where the capacity is 1."),
     "maturation": Metadata(r"\psi_L", "1/day", NONNEGATIVE, "The rate at which a larva becomes an adult."),
     "mortality": Metadata(r"\mu_L", "1/day", NONNEGATIVE, "The rate at which larvae die."),
-}
-_VISITORS = {
-    "carriers": Metadata("V", "people", NONNEGATIVE, "Infectious people from elsewhere, at any time.")
 }
 
 
@@ -87,7 +85,7 @@ def district(
         environment=environments.constant(biting_rate=_BITING, mortality=_MORTALITY),
         larvae=_larvae(adults),
         breeding=breeding(weather, date_of(start)),
-        visitors=_visitors(carriers=_PREVALENCE * population * (1 / LOCAL_R0 - 1)),
+        visitors=visitors(carriers=_PREVALENCE * population * (1 / LOCAL_R0 - 1)),
         interventions=interventions,
     )
 
@@ -123,16 +121,3 @@ def _growing(u: ByName, x: ByName, p: ByName, t: float) -> Results:
 
 def _emerging(u: ByName, x: ByName, p: ByName, t: float) -> list[Array]:
     return [p.maturation * u.L]
-
-
-def _visitors(carriers: float) -> Machine:
-    """Importation as carriers whom the local mosquitoes bite. Their own infections are counted elsewhere."""
-    return ContinuousMachine(
-        params=parameters(_VISITORS, locals()),
-        outputs={"infectious_hosts": INFECTIOUS_PEOPLE},
-        readout=_carriers,
-    )
-
-
-def _carriers(u: ByName, x: ByName, p: ByName, t: float) -> list[Array]:
-    return [infection(p.carriers, imported=True)]

@@ -9,6 +9,7 @@ A file goes through these steps:
 5. `naming` finds the column or the place that the user asked for.
 6. `cases` or `weather` reads its numbers, and `periods` says which period each row covers.
 
+`places` does steps 5 and 6 for each place of a table in turn.
 `source` holds the request and collects the warnings, and `vocabulary` has the words of several languages.
 """
 
@@ -46,14 +47,14 @@ def read_weather(
         max_gap: The longest run of missing days that is filled.
     """
     # Imported here so that those who read no files do not wait for pandas.
-    from .source import Source
+    from .source import Source, origin_of
     from .weather import weather
 
     asked = {"temperature": temperature, "rainfall": rainfall}
     named = {keyword: name for keyword, name in asked.items() if name is not False}
     if not named:
         raise ValueError("With temperature=False and rainfall=False there is nothing to read.")
-    source = Source(*_origin(path), day_first, named)
+    source = Source(*origin_of(path), day_first, named)
     table = weather(source, max_gap)
     _tell(source.path, source.remarks)
     return table
@@ -80,23 +81,12 @@ def read_cases(
             the rows, for a list of patients; a period without any is then 0.
     """
     from .cases import cases
-    from .source import Source
+    from .source import Source, origin_of
 
-    source = Source(*_origin(path), day_first, {"column": column}, combine)
+    source = Source(*origin_of(path), day_first, {"column": column}, combine)
     counts = cases(source)
     _tell(source.path, source.remarks)
     return counts
-
-
-def _origin(given: str | os.PathLike[str] | pd.DataFrame | pd.Series) -> tuple[str, pd.DataFrame | None]:
-    """What messages call the input, and the table itself if it is no file."""
-    import pandas as pd
-
-    if isinstance(given, pd.Series):
-        return "the Series", given.to_frame("value" if given.name is None else given.name)
-    if isinstance(given, pd.DataFrame):
-        return "the DataFrame", given
-    return os.fspath(given), None
 
 
 def _tell(path: str, remarks: list[str]) -> None:

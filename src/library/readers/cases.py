@@ -33,10 +33,22 @@ _SUM_OF_ROWS = r"(sub|grand )?totals?|totale?s?|all|gesamt"
 
 def cases(source: Source) -> pd.Series:
     """The counts of a file, with a value or NaN for every period from its first to its last."""
+    return cases_in(table_of_cases(source))
+
+
+def table_of_cases(source: Source) -> DatedTable:
+    """The file's table that is likeliest to hold the counts."""
     name = source.named["column"]
-    [whole] = read_tables(
+    [table] = read_tables(
         source, lambda label: says(label, _CASES) if name is None else words(name) in words(label)
     )
+    return table
+
+
+def cases_in(whole: DatedTable) -> pd.Series:
+    """The counts of a table, with a value or NaN for every period from its first to its last."""
+    source = whole.source
+    name = source.named["column"]
     choice = choose(whole if source.combine else spread(whole), "column")
     if source.combine == "count":
         if choice.column:

@@ -90,7 +90,7 @@ def _labelled(table: DatedTable, label: str) -> np.ndarray | None:
             continue
         spellings = [cell for cell in column.cells.unique() if key and key in _spellings(cell)]
         if spellings:
-            found[column.name] = np.isin(_filled(table, column), spellings)
+            found[column.name] = np.isin(filled_labels(table, column), spellings)
     if len({rows.tobytes() for rows in found.values()}) > 1:
         ways = listing(repr(f"{name}={value}") for name in found)
         raise table.source.error(f"{label!r} is in more than one column. Write one of these: {ways}.")
@@ -104,7 +104,7 @@ def _on_sheet(table: DatedTable, name: str) -> np.ndarray | None:
     return np.asarray(sheets.isin(matching)) if matching else None
 
 
-def _filled(table: DatedTable, column: Column) -> list[str]:
+def filled_labels(table: DatedTable, column: Column) -> list[str]:
     """A column's labels. One that is never written twice running stands for the blanks below it."""
     cells = column.cells.tolist()
     given = [cell for cell in cells if cell]

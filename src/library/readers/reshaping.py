@@ -15,19 +15,19 @@ from .source import Source, row_name
 from .vocabulary import MONTHS, TOTAL, YEAR, bare, says, words
 
 _VALUE = "value|values|valeur|valor|wert|data value|obs value"
-_PLACE = (
+PLACE = (
     r"location|place|site|station|stn|city|town|village|distri[ck]?to?|provinc\w*|regi[oa][no]|state|county|country"
     r"|munic\w*|commune|departa?e?mento?|facility|org\w*|spatial\w*"
 )
 _UNDATED = "em branco|ignorado|unknown"
-_VARIABLE = r"indicator|variable|element|parameter|type"
+VARIABLE = r"indicator|variable|element|parameter|type"
 # Columns of numbers that label rows. An id is a word, or is joined to a known one: 'typhoid' is no id.
 _KEY = (
-    rf"(?:{_PLACE}|loc|geo|adm\w*|area|unit|source|[fgu])?id"
+    rf"(?:{PLACE}|loc|geo|adm\w*|area|unit|source|[fgu])?id"
     r"|code|station|stn|site|district|sheet|lat|lon|latitude|longitude"
 )
 # Rows that differ in such a column are never one series, even if their dates do not overlap.
-_SUBJECT = rf"{_PLACE}|{_VARIABLE}|adm\w*|disease|species|outcome|measure|series|sex|gender|age"
+_SUBJECT = rf"{PLACE}|{VARIABLE}|adm\w*|disease|species|outcome|measure|series|sex|gender|age"
 _PROVENANCE = r"sources?|sourceid|dataset|version|uuid|provider|report"
 
 
@@ -92,7 +92,7 @@ def spread(table: DatedTable) -> DatedTable:
     # A few repeated dates are a mistake in one series, which is reported later.
     if 4 * when.duplicated().sum() < len(when):
         return table
-    keys = _keys(table)
+    keys = distinguishing_columns(table)
     if not keys:
         return table
     key_names = {key.name for key in keys}
@@ -109,7 +109,7 @@ def spread(table: DatedTable) -> DatedTable:
     )
 
 
-def _keys(table: DatedTable) -> list[Column]:
+def distinguishing_columns(table: DatedTable) -> list[Column]:
     """The columns that tell apart rows with the same date, from left to right."""
     when = table.labels[0].when
     texts: list[Column] = []
@@ -143,7 +143,7 @@ def _repeats(keys: list[Column], when: pd.DatetimeIndex | None = None) -> int:
 def _series(splitting: Splitting, rows: np.ndarray) -> Iterator[Column]:
     """A column for each column of numbers and each combination of labels among these rows."""
     keys, units = splitting.keys, splitting.units
-    is_place = [says(key.name, _PLACE) and not says(key.name, _VARIABLE) for key in keys]
+    is_place = [says(key.name, PLACE) and not says(key.name, VARIABLE) for key in keys]
     frame = pd.DataFrame({i: key.cells.to_numpy()[rows] for i, key in enumerate(keys)})
     for group, members in frame.groupby(list(frame.columns), sort=False).indices.items():
         labels = group if isinstance(group, tuple) else (group,)

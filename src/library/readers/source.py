@@ -1,5 +1,6 @@
 """One reading of a file: what the user asked for, and what they must be told."""
 
+import os
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -47,3 +48,12 @@ class Source:
 def row_name(place: Place) -> str:
     sheet, row = place
     return f"row {row} of sheet {sheet!r}" if sheet else f"row {row}"
+
+
+def origin_of(given: str | os.PathLike[str] | pd.DataFrame | pd.Series) -> tuple[str, pd.DataFrame | None]:
+    """What messages call the input, and the table itself if it is no file."""
+    if isinstance(given, pd.Series):
+        return "the Series", given.to_frame("value" if given.name is None else given.name)
+    if isinstance(given, pd.DataFrame):
+        return "the DataFrame", given
+    return os.fspath(given), None

@@ -23,7 +23,8 @@ from .source import Source
 from .table import Wanted, read_tables
 from .vocabulary import bare
 
-_USUAL = {"temperature": is_temperature, "rainfall": is_rain}
+# For each kind of weather, whether a column's name is that of it.
+NAMES_WEATHER = {"temperature": is_temperature, "rainfall": is_rain}
 _WETTEST_DAY = 2000  # mm; the record is 1,825.
 _WETTEST_MONTH = 10_000  # mm; the record is 9,300.
 _LEAST_COVER = 0.75  # The share of a day's readings that is enough to stand for it.
@@ -31,9 +32,17 @@ _LEAST_COVER = 0.75  # The share of a day's readings that is enough to stand for
 
 def weather(source: Source, max_gap: float) -> pd.DataFrame:
     """The temperature and rain of a file, for every day or month from its first to its last."""
+    check_max_gap(source, max_gap)
+    return weather_in(source, _tables(source), max_gap)
+
+
+def check_max_gap(source: Source, max_gap: float) -> None:
     if not isinstance(max_gap, Real) or not max_gap >= 0:
         raise source.error(f"max_gap must be a number of days, 0 or more, not {max_gap!r}.")
-    tables = _tables(source)
+
+
+def weather_in(source: Source, tables: dict[str, DatedTable], max_gap: float) -> pd.DataFrame:
+    """The weather in the table that is given for "temperature", for "rainfall", or for each."""
     choices = _choices(tables)
     found = {}
     fahrenheit = False
@@ -62,7 +71,9 @@ def weather(source: Source, max_gap: float) -> pd.DataFrame:
 
 def _tables(source: Source) -> dict[str, DatedTable]:
     """The table for each keyword. Usually one holds both temperature and rain, and it is prepared once."""
-    tables = read_tables(source, *(_wanted(source, keyword, _USUAL[keyword]) for keyword in source.named))
+    tables = read_tables(
+        source, *(wanted_column(source, keyword, NAMES_WEATHER[keyword]) for keyword in source.named)
+    )
     distinct = {id(table): table for table in tables}
     ready = {key: spread(without_flagged(table)) for key, table in distinct.items()}
     return {keyword: ready[id(table)] for keyword, table in zip(source.named, tables, strict=True)}
@@ -78,7 +89,7 @@ def _choices(tables: dict[str, DatedTable]) -> dict[str, Choice]:
     return choices
 
 
-def _wanted(source: Source, keyword: str, usual: Callable[[str], bool]) -> Wanted:
+def wanted_column(source: Source, keyword: str, usual: Callable[[str], bool]) -> Wanted:
     name = source.named[keyword]
     return usual if name is None or not bare(name) else lambda label: bare(label) == bare(name)
 

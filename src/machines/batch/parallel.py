@@ -4,15 +4,25 @@ Sweeps, fits, stochastic simulations and MCMC chains all come through `share_wor
 the caller's thread only waits, so it is free to move the progress bar and to receive Ctrl-C.
 """
 
+import multiprocessing
 import os
+import signal
 import threading
+import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from machines.integrate.interrupts import check_interrupt, until
 from machines.present.progress import progress
@@ -46,8 +56,8 @@ def share_work(
     items: Sequence[Item],
     *,
     threads: int | None = None,
-    executor: Executor | None = None,
-    bar: ProgressBar | None = None,
+    executor: Executor | Literal["processes"] | None = None,
+    bar: ProgressBar | str | None = None,
     collect: Callable[[int, Result], None] | None = None,
     on_stop: Callable[[], None] | None = None,
 ) -> list[Result]:
@@ -60,19 +70,26 @@ def share_work(
         work: What to do with one item. For an executor of processes, it and the items must pickle.
         items: The pieces of work.
         threads: The most threads to use. By default there is one for each core.
-        executor: A `concurrent.futures.Executor` or a Dask `Client`, to use in place of threads.
-        bar: The progress bar, if there is to be one.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, to use in place of threads. Or
+            "processes", for a new process in place of each thread, which suits work that is mostly Python.
+        bar: The progress bar, if there is to be one. A word, such as "place", counts the items.
         collect: Takes each item's position and result as it arrives, on the caller's thread. The results are
             then not kept, and the list that is returned is empty.
         on_stop: Called when the work is given up. It is for compiled code that cannot call
             `check_interrupt()` and watches a flag instead. Such work never runs on the caller's thread.
     """
+    if isinstance(bar, str):
+        bar = ProgressBar(len(items), bar)
     results: dict[int, Result] = {}
     take = collect or results.__setitem__
     threads = min(threads or cores(), len(items))
     with ExitStack() as stack:
         report = stack.enter_context(_reporting(bar))
-        if executor is not None:
+        if executor == "processes" and threads > 1:
+            processes = stack.enter_context(_process_pool(threads))
+            submit = partial(processes.submit, _with_warnings, work)
+            _gather(submit, _wait_briefly, items, partial(_warn_and_take, take), report)
+        elif executor is not None and executor != "processes":
             _gather(_submitter(executor, work), _waiter(executor), items, take, report)
         elif threads > 1 or (threads and on_stop):
             pool, stopped = stack.enter_context(_thread_pool(threads, on_stop))
@@ -141,6 +158,38 @@ def _thread_pool(
         raise
     finally:
         pool.shutdown(wait=False)
+
+
+@contextmanager
+def _process_pool(count: int) -> Iterator[ProcessPoolExecutor]:
+    """The processes start afresh on every system, since a fork is not safe on all of them."""
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare_process)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _prepare_process() -> None:
+    """Leave Ctrl-C and the progress bar to the parent."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.environ["TQDM_DISABLE"] = "1"
+
+
+def _with_warnings(work: Callable[[Item], Result], item: Item) -> tuple[Result, list[Warning | str]]:
+    """Keep a process's warnings, so that they pass through the filters of its parent."""
+    with warnings.catch_warnings(record=True) as heard:
+        result = work(item)
+    return result, [each.message for each in heard]
+
+
+def _warn_and_take(
+    take: Callable[[int, Result], None], position: int, outcome: tuple[Result, list[Warning | str]]
+) -> None:
+    result, messages = outcome
+    for message in messages:
+        warnings.warn(message, stacklevel=4)
+    take(position, result)
 
 
 @contextmanager

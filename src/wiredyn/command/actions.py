@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 import machines
 from library import models
 from machines import Machine
+from wiredyn.command import chap
 from wiredyn.command.comparison import compare
 from wiredyn.command.district import fit
 from wiredyn.command.loading import find, load
@@ -220,4 +221,7 @@ ACTIONS: dict[str, Callable[..., None]] = {
     "fit": fit,
     "compare": compare,
     "explore": _explore,
+    "chap": chap.write_model,
+    "chap-train": chap.train,
+    "chap-predict": chap.predict,
 }

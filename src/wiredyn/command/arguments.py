@@ -13,7 +13,10 @@ _MOST_DAYS = 1_000_000
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     """The subcommand, as `command`, and its options. A mistake raises `ValueError`."""
-    return _parser().parse_args(arguments)
+    options = _parser().parse_args(arguments)
+    if options.command == "fit" and options.population is None and not options.each_place:
+        raise ValueError("the following arguments are required: --population. See wiredyn fit --help.")
+    return options
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,7 +26,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> _Parser:
     parser = _Parser(prog="wiredyn", description="List, show, draw, run, fit and compare disease models.")
-    names = "{list,show,draw,run,explore,fit,compare}"
+    names = "{list,show,draw,run,explore,fit,compare,chap}"
     commands = parser.add_subparsers(dest="command", metavar=names, required=True)
 
     def command(name: str, text: str) -> _Parser:
@@ -66,6 +69,13 @@ def _parser() -> _Parser:
     _add_explorer_options(explore)
     _add_fit_options(command("fit", "Fit a model of a district to its cases and weather, and forecast."))
     _add_compare_options(command("compare", "Print what each of several scenarios averts, and its cost."))
+    chap = command("chap", "Write the district model as an external model for DHIS2's CHAP.")
+    chap.add_argument("folder", metavar="FOLDER", type=Path, help="where to write its MLproject file")
+    # CHAP calls these two. Having no help, they are not listed.
+    for name, files in (("train", ["data", "model"]), ("predict", ["historic", "future", "output"])):
+        entry_point = commands.add_parser(f"chap-{name}")
+        for file in files:
+            entry_point.add_argument(file, type=Path)
     return parser
 
 
@@ -105,7 +115,8 @@ def _add_fit_options(fit: _Parser) -> None:
     add = fit.add_argument
     add("cases", metavar="CASES", type=Path, help="a CSV or xlsx file of counts by day, week or month")
     add("--weather", metavar="FILE", type=Path, help="temperature and rain; without it, only a season")
-    add("--population", metavar="N", type=_people, required=True, help="the number of people at risk")
+    add("--population", metavar="N", type=_people, help="the number of people at risk")
+    add("--each-place", action="store_true", help="fit every place of a file with a row a place and period")
     add("--column", metavar="NAME", help="the column of counts, or a place, if the file has several")
     for name in ("temperature", "rainfall"):
         add(f"--{name}", metavar="NAME", help=f"the column of {name}, likewise, or none")
@@ -117,6 +128,13 @@ def _add_fit_options(fit: _Parser) -> None:
     add("--csv", metavar="FILE", type=Path, help="write period, observed, predicted, low and high")
     add("--plot", metavar="FILE", type=Path, help="plot them as SVG, PNG or PDF")
     add("--save", metavar="FILE", type=Path, help="save the fitted model, to try nets or spraying on it")
+    add(
+        "--backtest",
+        metavar="ORIGINS",
+        type=_origins,
+        help="score forecasts from past origins: how many, or dates as in 2021-12,2022-12",
+    )
+    add("--hubverse", metavar="FILE", type=Path, help="write the forecast's quantiles for a forecast hub")
     add("--combine", choices=["sum", "count"], help="add or count several rows of cases in one period")
     add("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
     add("--max-gap", metavar="DAYS", type=float, default=60, help="the longest gap in weather to fill")
@@ -129,6 +147,11 @@ def _people(text: str) -> float:
     if not 1 <= number < math.inf:
         raise argparse.ArgumentTypeError(f"must be a number of people, such as 50000 or 5e6, not {text!r}")
     return number
+
+
+def _origins(text: str) -> int | list[str]:
+    """A number of origins, or their dates. Four digits are a year."""
+    return int(text) if re.fullmatch(r"-?\d{1,3}", text) else [date.strip() for date in text.split(",")]
 
 
 def _slider(text: str) -> tuple[str, tuple[float, float] | None]:

@@ -1,14 +1,17 @@
-"""`wiredyn fit`: from a district's files to a forecast."""
+"""`wiredyn fit`: from the files of a district, or of a country, to a forecast."""
+
+from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Literal, TypedDict, Unpack
 
 import library
 import machines
+from wiredyn.command.hubverse import write_quantiles
 from wiredyn.command.loading import model_to_fit
 from wiredyn.output_files import output_file, write_csv
 
@@ -19,35 +22,83 @@ _FLAGS = [
     (r"\bday_first=False\b", "--no-day-first"),
     (r"\b(temperature|rainfall)=False\b", r"--\1 none"),
     (r"\b(column|temperature|rainfall|combine|max_gap)=(?=[\w'\"])", r"--\1 "),
-    (r"\b(column|temperature|rainfall|combine|max_gap)=", r"--\1"),
+    (r"\b(column|temperature|rainfall|combine|max_gap|population)=", r"--\1"),
     (r"(--)?\bmax_gap\b", "--max-gap"),
 ]
 
 
+class ReadingOptions(TypedDict):
+    """The options that say how the files are read, as the readers take them."""
+
+    column: str | None
+    temperature: str | Literal[False] | None
+    rainfall: str | Literal[False] | None
+    day_first: bool | None
+    combine: Literal["sum", "count"] | None
+    max_gap: float
+
+
+class FittingOptions(TypedDict):
+    """The options that go to `fit_district` or `fit_districts` as they are."""
+
+    since: str | None
+    until: str | None
+    ahead: int | None
+    reporting: float
+    backtest: int | list[str] | None
+
+
 def fit(
+    *,
     cases: Path,
     weather: Path | None,
+    population: float | None,
+    each_place: bool,
     model: str | None,
     csv: Path | None,
     plot: Path | None,
     save: Path | None,
-    **options: Any,
+    hubverse: Path | None,
+    column: str | None,
+    temperature: str | None,
+    rainfall: str | None,
+    day_first: bool | None,
+    combine: Literal["sum", "count"] | None,
+    max_gap: float,
+    **fitting: Unpack[FittingOptions],
 ) -> None:
-    written = [path.resolve() for path in (csv, plot, save) if path]
-    if len(set(written)) < len(written) or {cases.resolve(), weather and weather.resolve()} & set(written):
-        raise ValueError("each of --csv, --plot and --save needs a file of its own, which is not an input.")
+    _check_files(inputs=[cases, weather], outputs=[csv, plot, save], hubverse=hubverse)
+    if each_place and save:
+        raise ValueError("--save writes one model. Leave out --each-place, and name the place with --column.")
+    if not (weather or each_place) and (temperature or rainfall):
+        raise ValueError("--temperature and --rainfall name columns of the file that --weather gives.")
+    reading = ReadingOptions(
+        column=column,
+        temperature=False if temperature == "none" else temperature,
+        rainfall=False if rainfall == "none" else rainfall,
+        day_first=day_first,
+        combine=combine,
+        max_gap=max_gap,
+    )
     with ExitStack() as stack:
         stack.enter_context(_warnings_held())
-        table, saved = (path and stack.enter_context(output_file(path)) for path in (csv, save))
+        # The files are opened first, so that a bad path is refused before the fit and not after it.
+        table, saved, hub = (
+            path and stack.enter_context(output_file(path)) for path in (csv, save, hubverse)
+        )
         picture = plot and stack.enter_context(output_file(plot, is_picture=True))
-        counts, record = _read(cases, weather, options)
-        made, free = model_to_fit(model) if model else (None, None)
-        fitted = library.fit_district(counts, record, model=made, free=free, **options)
+        fitted: library.DistrictFit | library.DistrictFits
+        if each_place or population is None:
+            fitted = _fit_each_place(cases, weather, population, model, reading, fitting)
+        else:
+            fitted = _fit_one_place(cases, weather, population, model, reading, fitting)
         if table:
             write_csv(fitted.table, table)
         if picture:
             _plot(fitted, picture)
-        if saved:
+        if hub:
+            write_quantiles(fitted if isinstance(fitted, Mapping) else {column or cases.stem: fitted}, hub)
+        if saved and isinstance(fitted, library.DistrictFit):
             measures = (library.interventions.bed_nets, library.interventions.indoor_spraying)
             idle = [] if model else [measure(coverage=0) for measure in measures]
             machines.save(fitted.with_interventions(idle), saved)
@@ -57,21 +108,67 @@ def fit(
         print(f"  wiredyn explore {save} --slider bed_nets.coverage --slider indoor_spraying.coverage")
 
 
-def _read(cases: Path, weather: Path | None, options: dict[str, Any]) -> tuple[Any, Any]:
-    """The two files. Their keywords are taken out of the options."""
-    day_first, max_gap = options.pop("day_first"), options.pop("max_gap")
-    columns = {name: options.pop(name) for name in ("temperature", "rainfall")}
-    if not weather and any(columns.values()):
-        raise ValueError("--temperature and --rainfall name columns of the file that --weather gives.")
-    for path in filter(None, (cases, weather)):
+def _check_files(inputs: list[Path | None], outputs: list[Path | None], hubverse: Path | None) -> None:
+    read = {path.resolve() for path in inputs if path}
+    written = [path.resolve() for path in outputs if path]
+    if len(set(written)) < len(written) or read & set(written):
+        raise ValueError("each of --csv, --plot and --save needs a file of its own, which is not an input.")
+    if hubverse and hubverse.resolve() in {*read, *written}:
+        raise ValueError("--hubverse needs a file of its own, which is not an input.")
+    for path in filter(None, inputs):
         if not path.expanduser().is_file():
             raise ValueError(f"there is no file {path}.")
-    columns = {name: False if column == "none" else column for name, column in columns.items()}
-    try:
-        counts = library.read_cases(cases, options.pop("column"), day_first, combine=options.pop("combine"))
-        return counts, weather and library.read_weather(
-            weather, **columns, day_first=day_first, max_gap=max_gap
+
+
+def _fit_one_place(
+    cases: Path,
+    weather: Path | None,
+    population: float,
+    model: str | None,
+    reading: ReadingOptions,
+    fitting: FittingOptions,
+) -> library.DistrictFit:
+    with _errors_with_flags():
+        counts = library.read_cases(
+            cases, reading["column"], reading["day_first"], combine=reading["combine"]
         )
+        record = weather and library.read_weather(
+            weather, reading["temperature"], reading["rainfall"], reading["day_first"], reading["max_gap"]
+        )
+    made, free = model_to_fit(model) if model else (None, None)
+    return library.fit_district(counts, record, population=population, model=made, free=free, **fitting)
+
+
+def _fit_each_place(
+    cases: Path,
+    weather: Path | None,
+    population: float | None,
+    model: str | None,
+    reading: ReadingOptions,
+    fitting: FittingOptions,
+) -> library.DistrictFits:
+    made, free = model_to_fit(model) if model else (None, None)
+    # Other processes cannot import what a user's file defines.
+    executor: Literal["processes"] | None = None if model else "processes"
+    with _errors_with_flags():
+        fits = library.fit_districts(
+            cases,
+            weather,
+            population=population,
+            model=made,
+            free=free,
+            executor=executor,
+            **reading,
+            **fitting,
+        )
+    fits.failures = {place: _with_flags(cause) for place, cause in fits.failures.items()}
+    return fits
+
+
+@contextmanager
+def _errors_with_flags() -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
         raise ValueError(_with_flags(str(error))) from None
 
@@ -91,9 +188,12 @@ def _warnings_held() -> Iterator[None]:
         warnings.warn(_with_flags(text), stacklevel=1)
 
 
-def _plot(fitted: "library.DistrictFit", path: Path) -> None:
+def _plot(fitted: library.DistrictFit | library.DistrictFits, path: Path) -> None:
     from matplotlib.figure import Figure
 
+    if isinstance(fitted, library.DistrictFits):
+        fitted.plot(Figure()).savefig(path, dpi=100)
+        return
     figure = Figure(figsize=(9, 4), layout="constrained")
     fitted.plot(figure.subplots())
     figure.savefig(path, dpi=150)

@@ -106,6 +106,8 @@ def test_any_other_model_is_fitted_by_its_mosquitoes_and_shown_to_add_nothing():
     found = fit_district(CASES, WEATHER, population=1e6, until=2013, model=plain)
     assert list(found.fit.params) == ["vector.population", "reporting"]
     assert "added nothing" in str(found)
+    band = found.table.loc[found.ahead, "high"].to_numpy()
+    assert found.quantiles([0.975])[0.975].to_numpy() == approx(band, rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -127,3 +129,27 @@ def test_any_other_model_is_fitted_by_its_mosquitoes_and_shown_to_add_nothing():
 def test_what_cannot_be_fitted_is_refused_by_its_cause(cases, keywords, message):
     with pytest.raises(ValueError, match=message):
         fit_district(cases, **{"population": 1e6} | keywords)
+
+
+@pytest.mark.slow
+def test_a_fall_that_has_lasted_is_carried_ahead():
+    usual = seasonal(MONTHS, 50)
+    found = fit_district(counted(usual * np.repeat([1, 1, 1, 0.2, 0.2], 12)), population=1e6, test=False)
+    assert found.table["predicted"][found.ahead].sum() == approx(0.2 * usual[-12:].sum(), rel=0.25)
+
+
+def test_trajectories_and_quantiles_agree_with_the_band(fitted):
+    ahead = fitted.table.loc[fitted.ahead]
+    assert fitted.quantiles([0.025, 0.975]).to_numpy() == approx(ahead[["low", "high"]].to_numpy())
+    samples = fitted.samples(2000)
+    inside = samples.ge(ahead["low"], axis=0) & samples.le(ahead["high"], axis=0)
+    assert inside.to_numpy().mean() == approx(0.955, abs=0.015)
+    # In a whole trajectory, a high month is followed by a high month.
+    assert np.log1p(samples).T.corr().iloc[8, 9] > 0.4
+
+
+@pytest.mark.slow
+def test_the_linearised_band_is_near_that_of_running_the_model_for_samples(fitted):
+    sampled = fitted.fit.forecast(fitted.ahead)
+    assert fitted.table["high"][fitted.ahead].to_numpy() == approx(sampled["high"].to_numpy(), rel=0.3)
+    assert fitted.table["low"][fitted.ahead].to_numpy() == approx(sampled["low"].to_numpy(), rel=0.3)

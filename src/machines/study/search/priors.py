@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
@@ -110,7 +111,7 @@ class Prior:
                 f"the prior of {name} has no mass within its bounds, {bounds[0]:g} to {bounds[1]:g}: "
                 f"95% of it lies from {given.ppf(0.025):.3g} to {given.ppf(0.975):.3g}."
             )
-        return cls(low, high, None if family.name == "uniform" else given)
+        return cls(low, high) if family.name == "uniform" else _shared_prior(low, high, given)
 
     @property
     def is_range(self) -> bool:
@@ -181,3 +182,9 @@ class Prior:
             if self.distribution is not None:
                 log_density = log_density + self.distribution.logpdf(self.value(w))
         return np.where(np.isfinite(log_density), log_density, -np.inf)
+
+
+@lru_cache(maxsize=32)
+def _shared_prior(low: float, high: float, distribution: FrozenDistribution) -> Prior:
+    """Unknowns that are given the very same distribution share a prior, so its residual is tabulated once."""
+    return Prior(low, high, distribution)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from inspect import Parameter, signature
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,27 @@ from scipy import stats
 
 from library.assembly import Interventions
 from library.assembly.slots import check_machine
-from library.districts.breeding import YEAR, breeding
+from library.districts.breeding import QUARTER, breeding
 from library.districts.calibration import BURN_IN, OBSERVE, calibrated
 from library.districts.departures import usual_weather
+from library.districts.model import district
+from library.districts.visitors import YEAR, visitors
 from library.records import by_day
 from library.signatures import Array
 from machines import CompositeMachine, Fit, Machine, Observed, fit, solve
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+# What is fitted in a model that is no district: a range or a distribution for each name.
+Priors: TypeAlias = Mapping[str, "tuple[float, float] | rv_frozen"]
+
 # The priors of a model that is no district, unless it comes with its own.
 _MOSQUITOES_SD = 1.5
 _REPORTING = (1e-6, 1)
+# Counts by week or by day show turns that a shock a quarter cannot follow, so they get a shock a month.
+_LONGEST_FINE_PERIOD = 7
+_MONTH = YEAR / 12
 
 
 def is_district(machine: Machine) -> bool:
@@ -58,8 +69,12 @@ class DistrictSetting:
         if not (is_district(machine) and isinstance(machine, CompositeMachine)):
             return machine
         first, *_, last = self.edges
+        shock_length = _MONTH if np.diff(self.edges).max() <= _LONGEST_FINE_PERIOD else QUARTER
         # The year before the data decides how many are infectious when they begin.
-        drifting = machine.replace(breeding=breeding(self.weather, self.day_zero, (first - YEAR, last)))
+        boxes = {"breeding": breeding(self.weather, self.day_zero, (first - YEAR, last), shock_length)}
+        if "visitors.slow_drift_size" in machine.params:
+            boxes["visitors"] = visitors(float(machine.params["visitors.carriers"]), (first, last))
+        drifting = machine.replace(**boxes)
         return drifting.with_params(
             {name: x for name, x in machine.params.items() if name in drifting.params and not np.ndim(x)}
         )
@@ -74,7 +89,8 @@ class DistrictSetting:
         if not callable(self.model):
             return self.model
         offered = {
-            "weather": self._whole_weather(),
+            # The plain district reads weather only in its box `breeding`, which `wired` makes afresh.
+            "weather": None if self.model is district else self._whole_weather(),
             "population": self.population,
             "interventions": interventions,
         }
@@ -96,7 +112,7 @@ class DistrictSetting:
         days = pd.date_range(self.periods[0].start_time - margin, self.periods[-1].end_time + margin)
         return daily.combine_first(usual_weather(daily, days)).loc[days]
 
-    def fitted(self, cases: pd.Series, reporting: float, free: Mapping[str, Any] | None) -> Fit:
+    def fitted(self, cases: pd.Series, reporting: float, free: Priors | None) -> Fit:
         machine = self.wired()
         if is_district(machine):
             if free is not None:
@@ -111,18 +127,11 @@ class DistrictSetting:
             free = {"vector.population": stats.lognorm(_MOSQUITOES_SD, scale=mosquitoes)}
         share = reporting if reporting < 1 else _REPORTING
         observed = Observed(cases, OBSERVE, "negative_binomial", reporting=share)
-        return fit(machine, [observed], free=free, burn_in=_burn_in(machine), starts=3)
-
-    def predicted(self, found: Fit, reporting: float) -> pd.Series:
-        """The counts in all the periods. For a district it skips the interval, which is slow."""
-        if not is_district(found.machine):
-            return found.forecast(self.periods)["predicted"]
-        run = solve(found.machine, (self.edges[0] - BURN_IN, self.edges[-1]), t_eval=self.edges)
-        return pd.Series(reporting * np.diff(run.total(OBSERVE)), self.periods)
+        return fit(machine, [observed], free=free, burn_in=burn_in_of(machine), starts=3)
 
 
-def _burn_in(machine: Machine) -> int:
-    """A table of weather that starts on day 0 allows none; the one offered starts well before the data."""
+def burn_in_of(machine: Machine) -> int:
+    """How many days before day 0 a run can start. A model whose own weather begins on day 0 allows none."""
     try:
         solve(machine, (-BURN_IN, 1 - BURN_IN))
     except ValueError:
