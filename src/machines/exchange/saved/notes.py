@@ -16,8 +16,13 @@ def notes_record(machine: Machine, file_of: Callable[[Machine], SavedFile]) -> S
     """The notes of the machine as a whole. A composite does not keep those of its boxes."""
     given = {name: note for name, note in vars(machine).items() if name in SavedNotes.__struct_fields__}
     if twin := given.get("with_age_ports"):
-        # The library holds a function that builds this machine, as it is seldom needed.
-        given["with_age_ports"] = file_of(twin() if callable(twin) else twin)
+        try:
+            # The library holds a function that builds this machine, as it is seldom needed.
+            given["with_age_ports"] = file_of(twin() if callable(twin) else twin)
+        except ValueError:
+            # This host could take no measure by age anyway. Without its ages, `assemble` will say so.
+            for name in ("with_age_ports", "age_edges", "death_rate"):
+                given.pop(name, None)
     try:
         return msgspec.convert(given, SavedNotes) if given else None
     except msgspec.ValidationError as error:

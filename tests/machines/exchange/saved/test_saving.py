@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from library import age_groups, assemble, environments, hosts, interventions, models, vectors
+from library import age_groups, assemble, biting_classes, environments, hosts, interventions, models, vectors
 from machines import (
     ContinuousMachine,
     Event,
@@ -35,7 +35,7 @@ from machines.model.parameter import Meaning
 from machines.model.spec import Composite, GraphBox, LevelsBox
 from machines.model.strata import Strata
 from machines.model.system import OpenSystem, Trigger
-from wiring import Port, PortType, ports_key
+from wiring import Port, PortType, WiringError, ports_key
 
 SCHEMA = json.loads(files("machines.exchange.saved").joinpath("schema.json").read_text())
 VERSION_1 = Path(__file__).parent / "version_1"
@@ -237,6 +237,24 @@ def test_a_loaded_host_with_ages_takes_a_vaccine():
 
     expected = prevalence(age_groups(hosts.sis(), [0, 5]))
     assert prevalence(load(VERSION_2 / "ages.json")) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_the_loaded_imperial_host_takes_a_loaded_vaccine(again):
+    host, vaccine = again(hosts.imperial()), again(interventions.vaccine(coverage=0.9))
+    model = assemble(
+        host=host, vector=vectors.si(), environment=environments.constant(), interventions=[vaccine]
+    )
+    wires = {(str(source), str(target)) for source, target, _ in model.diagram.netlist.wires}
+    assert ("vaccine.infection_factor_by_age", "host.infection_factor_by_age") in wires
+
+
+def test_a_host_that_can_take_no_vaccine_is_saved_and_still_refuses_one(again):
+    renamed = age_groups(hosts.sis(), [0, 5]).with_ports({"treatment": "cure"})
+    host = again(biting_classes(renamed, [0.5, 0.5], [1, 2]))
+    vaccine = interventions.vaccine(coverage=0.9)
+    with pytest.raises(WiringError, match="no age groups that are known"):
+        assemble(host=host, vector=vectors.si(), environment=environments.constant(), interventions=[vaccine])
 
 
 def test_numbers_and_text_come_back_exactly(again):
