@@ -14,7 +14,7 @@ GROUPS = (
     "starting",
     "analysis",
     "inference",
-    "chance",
+    "stochastic",
     "measles",
     "data",
     "patches",
