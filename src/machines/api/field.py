@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from machines.expression.graph import ZERO, Node
 from machines.expression.lags import LAGS
 from machines.expression.tables import Array, Mask, Table
 from machines.model.model import Model
+from machines.model.starts import check_start
 from machines.model.system import OpenSystem
 from machines.replicas.program import compile_program
 from machines.transform.waits.forms import lagged_waits
@@ -23,10 +25,17 @@ Past: TypeAlias = Callable[[float], ArrayLike]
 
 
 class _InitialValues(NamedTuple):
-    """A program for the initial values that are functions of the parameters, and which states have one."""
+    """The initial values of a system that are functions of the parameters.
+
+    Attributes:
+        program: Computes them.
+        has_function: Which states have such a function.
+        of_models: The whole initial state of each model that has been run with its own numbers.
+    """
 
     program: Program
     has_function: Mask
+    of_models: WeakKeyDictionary[Model, Array]
 
     def filled(self, start: Array, computed: Array) -> Array:
         return np.where(np.isnan(start) & self.has_function, computed, start)
@@ -36,12 +45,33 @@ def _initial_values(body: OpenSystem) -> _InitialValues:
     def compiled() -> _InitialValues:
         nodes = [ZERO if node is None else node for node in body.initial]
         program = compile_program(body.graph, {"initial": nodes}, body.parameters, is_hot=False)
-        return _InitialValues(program, np.array([node is not None for node in body.initial]))
+        has_function = np.array([node is not None for node in body.initial])
+        return _InitialValues(program, has_function, WeakKeyDictionary())
 
     return body.remember("initial", compiled)
 
 
-def computed_start(body: OpenSystem, values: Array, start: Array) -> Array:
+def checked_start(model: Model, body: OpenSystem, values: Array, stated: Array) -> Array:
+    """A run's initial state: the stated values, with each NaN computed from the parameter values.
+
+    A model never changes, so the state that its own numbers give is computed only once.
+    """
+    if not np.count_nonzero(np.isnan(stated)):
+        return stated
+    initial = _initial_values(body)
+    # A function that stays in Python may give another answer each time.
+    is_models_own = values is model.values and stated is model.start and not initial.program.calls
+    start = initial.of_models.get(model) if is_models_own else None
+    if start is None:
+        start = _computed_start(body, values, stated)
+        check_start(model.spec, start)
+        if is_models_own:
+            start.flags.writeable = False
+            initial.of_models[model] = start
+    return start
+
+
+def _computed_start(body: OpenSystem, values: Array, start: Array) -> Array:
     """The initial values, with each NaN in `start` computed from the parameter values."""
     initial = _initial_values(body)
     workspace = Workspace(initial.program, values[: body.parameters], {})
@@ -53,7 +83,7 @@ def initial_states(body: OpenSystem, values: Array, start: Array) -> Array:
     if not np.isnan(start).any():
         return start
     if len(values) == 1:
-        return computed_start(body, values[0], start[0])[None]
+        return _computed_start(body, values[0], start[0])[None]
     initial = _initial_values(body)
     values = values[:, : body.parameters]
     workspace = Workspace(initial.program, values[0], {})

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from machines.api.continuing import fired_at, history_until
 from machines.api.dates import check_day_zero
 from machines.api.derivatives import check_differentiable, checked_directions, with_sensitivities
-from machines.api.field import computed_start
+from machines.api.field import checked_start
 from machines.api.inputs import Closed, Inputs, close, with_inputs_fed
 from machines.api.machine import Machine
 from machines.api.solution import Solution
@@ -25,7 +24,6 @@ from machines.model.event import Event
 from machines.model.names import Layout
 from machines.model.spec import ModelSpec
 from machines.model.stages import has_stages, staged_values, totals_layout
-from machines.model.starts import check_start
 from machines.model.system import OpenSystem
 from machines.model.variables import Direction
 from machines.replicas.unfolding import edited
@@ -82,7 +80,7 @@ def build_problem(
         past, reached = history_until(history, spec, start_time, is_delayed)
         model = replace(model, start=reached)
     stated_start = model.started(u0)
-    start = _initial_state(spec, closed.body, constants, stated_start)
+    start = checked_start(model, closed.body, constants, stated_start)
     if not isinstance(history, Solution) and (is_delayed or history is not None):
         past = History.given(history, spec.states, start, start_time)
     if past:
@@ -105,15 +103,6 @@ def build_problem(
     spent = fired_at(history, start_time, system, events) if isinstance(history, Solution) else ()
     problem = Problem(system, values, tables, start, span, options, events, frozenset(spent), past)
     return with_sensitivities(problem, closed.body, stated_start) if directions else problem
-
-
-def _initial_state(spec: ModelSpec, body: OpenSystem, constants: Array, stated: Array) -> Array:
-    """The stated initial values, with each NaN replaced by that state's function of the parameters."""
-    if not np.count_nonzero(np.isnan(stated)):
-        return stated
-    start = computed_start(body, constants, stated)
-    check_start(spec, start)
-    return start
 
 
 def _joined_to_run(

@@ -1,12 +1,20 @@
 """Sums of rows of numbers, which are most of what a Runge-Kutta method does.
 
-Each function takes four columns at a time, if there are that many. The last four may overlap those before, so
-`out` must be no part of what is read.
+Each function takes its columns in groups of four, if there are that many, and three groups at a time, so that
+the processor need not wait for one sum before it goes on with the next. The last groups may overlap those
+before, so `out` must be no part of what is read.
 """
 
 from machines.native.functions import kernel
 from machines.native.records import Doubles
 from machines.native.simd import load, spread, store
+
+
+@kernel
+def _three_groups(start: int, n: int) -> tuple[int, int, int]:
+    """The first column of each of three groups from `start` on, none of which goes beyond n columns."""
+    last = n - 4
+    return min(start, last), min(start + 4, last), min(start + 8, last)
 
 
 @kernel
@@ -28,12 +36,19 @@ def weighted_sum(
                 total += weights[j] * rows[j * stride + i]
             out[i] = base[i] + scale * total
         return
-    for start in range(0, n, 4):
-        i = min(start, n - 4)
-        four = spread(0.0)
+    start = 0
+    while start < n:
+        a, b, c = _three_groups(start, n)
+        sum_a = sum_b = sum_c = spread(0.0)
         for j in range(count):
-            four = four + spread(weights[j]) * load(rows, j * stride + i)
-        store(out, i, load(base, i) + spread(scale) * four)
+            weight = spread(weights[j])
+            sum_a = sum_a + weight * load(rows, j * stride + a)
+            sum_b = sum_b + weight * load(rows, j * stride + b)
+            sum_c = sum_c + weight * load(rows, j * stride + c)
+        store(out, a, load(base, a) + spread(scale) * sum_a)
+        store(out, b, load(base, b) + spread(scale) * sum_b)
+        store(out, c, load(base, c) + spread(scale) * sum_c)
+        start += 12
 
 
 @kernel
@@ -47,9 +62,17 @@ def horner(out: Doubles, x: float, coefs: Doubles, stride: int, powers: int, n: 
                 value = value * x + coefs[k * stride + i]
             out[i] = value
         return
-    for start in range(0, n, 4):
-        i = min(start, n - 4)
-        four = load(coefs, highest + i)
+    start = 0
+    while start < n:
+        a, b, c = _three_groups(start, n)
+        value_a = load(coefs, highest + a)
+        value_b = load(coefs, highest + b)
+        value_c = load(coefs, highest + c)
         for k in range(powers - 2, -1, -1):
-            four = four * spread(x) + load(coefs, k * stride + i)
-        store(out, i, four)
+            value_a = value_a * spread(x) + load(coefs, k * stride + a)
+            value_b = value_b * spread(x) + load(coefs, k * stride + b)
+            value_c = value_c * spread(x) + load(coefs, k * stride + c)
+        store(out, a, value_a)
+        store(out, b, value_b)
+        store(out, c, value_c)
+        start += 12

@@ -3,13 +3,11 @@
 `solvers/selector.py` makes the choices during the run. Costs are rough counts of arithmetic operations.
 """
 
-from functools import cache
-
 from machines.compile.program import Program
 from machines.integrate.problem import Problem, SolverOptions
 from machines.integrate.system import CompiledSystem
 from machines.solvers.methods import DOP853, DORMAND_PRINCE, STABILIZED, TSITOURAS
-from machines.solvers.selector import STABILIZED_VOTES, Selector, StabilizedChoice
+from machines.solvers.selector import STABILIZED_VOTES, ImplicitChoice, Selector, StabilizedChoice
 from machines.solvers.stepper import Method
 
 # From this many states on, the stages of a step no longer fit in the processor's cache.
@@ -36,24 +34,27 @@ def explicit_method(system: CompiledSystem, options: SolverOptions) -> Method:
     return DOP853 if options.rtol < _TIGHT_WITH_MANY_STATES and not is_rough else TSITOURAS
 
 
-def allow_switching(selector: Selector, plain: Method, problem: Problem) -> None:
+def allow_switching(selector: Selector, plain: Method, program: Program) -> None:
     """Let the selector go from this explicit method to the stabilized and the implicit one."""
     selector.plain = selector.current
     selector.stabilized = _stabilized_choice(plain)
 
-    implicit, program = selector.implicit, problem.system.program
+    implicit = selector.implicit
     implicit.is_allowed = True
-    # At a tight tolerance a stiff state's accuracy limits the step, some way inside the stability region.
-    implicit.bound = plain.stability * min(0.75, 6 * problem.options.rtol ** (1 / plain.order))
     implicit.cost = _LEAST_IMPLICIT_COST
     # Compiling a Jacobian takes as long as some thousands of steps. A small model's is kept for many runs.
     implicit.setup_cost = 100 if program.calls else min(1000 + program.cost, 5000)
+
+
+def set_stiffness_bound(implicit: ImplicitChoice, plain: Method, problem: Problem) -> None:
+    """Say above which stiffness a step of this run speaks for the implicit method, and until when."""
+    # At a tight tolerance a stiff state's accuracy limits the step, some way inside the stability region.
+    implicit.bound = plain.stability * min(0.75, 6 * problem.options.rtol ** (1 / plain.order))
     implicit.end = problem.span[1]
 
 
-@cache
 def _stabilized_choice(plain: Method) -> StabilizedChoice:
-    """The thresholds between a plain method and the stabilized one. Each run gets a copy."""
+    """The thresholds between a plain method and the stabilized one."""
     bound = 0.95 * STABILIZED.stability
     cost = (STABILIZED.stages - 1) / (plain.stages - 1)
     return StabilizedChoice(

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from ctypes import addressof
+from typing import NamedTuple
 
 import numpy as np
 
 from machines.compile.workspace import OPERATIONS_AT_A_TIME, Workspace
 from machines.expression.graph import STATE
 from machines.expression.tables import Array, Table
-from machines.integrate.automatic import allow_switching, explicit_method, step_cost
+from machines.integrate.automatic import allow_switching, explicit_method, set_stiffness_bound, step_cost
 from machines.integrate.problem import Problem
+from machines.integrate.system import CompiledSystem
 from machines.native.view import View, address
 from machines.solvers import roots
 from machines.solvers.dense_output import FEWEST_POWERS, DenseOutput
@@ -27,6 +29,62 @@ from machines.transform.switches import BREAKPOINTS
 # An attempt whose error is this many times the tolerance may have met a jump that nothing announced. A Python
 # function announces none of its jumps, so there any failed attempt may have.
 _JUMP_ERROR = 30.0
+
+
+class _Prototype(NamedTuple):
+    """What all runs of one system with one method begin with. Each run fills in a copy.
+
+    Attributes:
+        state: The loop's records, but for the run's times, tolerances and arrays.
+        rows: The step's rows, in which the states that the monitors watch are marked.
+        powers: The number of coefficients of each step's polynomial.
+    """
+
+    state: IntegratorState
+    rows: Array
+    powers: int
+
+
+def _prototype(system: CompiledSystem, method: Method | None, is_auto: bool) -> _Prototype:
+    """The `method` is the first, or None for one of SciPy's. It is made once, and kept with the system."""
+    key = ("prototype", method, is_auto)
+    prototype: _Prototype | None = system.derived.get(key)
+    if prototype is None:
+        prototype = system.derived[key] = _new_prototype(system, method, is_auto)
+    return prototype
+
+
+def _new_prototype(system: CompiledSystem, method: Method | None, is_auto: bool) -> _Prototype:
+    is_fixed = method is not None and method.name in FIXED_STEP
+    if not (system.size or is_fixed):
+        method = DORMAND_PRINCE  # Without states only time passes, and there is no Jacobian.
+    state = IntegratorState(restarts=True, offered=math.nan)
+    state.step.size = system.size
+    state.step.own = system.own
+    state.step.field = system.program.addresses["field"]
+    state.control.is_fixed = is_fixed
+    state.control.jump_error = 1.0 if system.program.calls else _JUMP_ERROR
+    state.control.jump_until = -math.inf
+    state.budget.allowance = 1 + OPERATIONS_AT_A_TIME // step_cost(system)
+
+    row_count = RATE + 1
+    powers = SCIPY_POWERS
+    if method:
+        row_count = method.rows
+        powers = max(FEWEST_POWERS, method.degree + 1)
+        state.selector.current = method.stepper()
+    if method and is_auto:
+        row_count = max(row_count, STABILIZED.rows, RODAS5P.rows)
+        allow_switching(state.selector, method, system.program)
+
+    rows = np.zeros((row_count, system.size))
+    state.watches_signs = len(system.watched_signs) > 0
+    rows[SIGN_FLAGS][system.watched_signs] = 1.0
+    rows[MINIMA] = -1.0
+    if len(system.infected) and not is_fixed:
+        state.underflow.count = system.own
+        rows[MINIMA][system.infected] = 0.0
+    return _Prototype(state, rows, powers)
 
 
 class Run:
@@ -55,64 +113,40 @@ class Run:
         self.problem = problem
         self.system = system
         self.tables: dict[str, Table | View] = {**problem.tables}
-        self.state = IntegratorState(restarts=True, offered=math.nan)
+        options = problem.options
+        is_auto = options.method == "auto"
+        method = explicit_method(system, options) if is_auto else METHODS.get(options.method)
+        self.methods = {method.name if method else options.method: None}
+        prototype = _prototype(system, method, is_auto)
+        self.state = IntegratorState.from_buffer_copy(prototype.state)
         self.state_at = addressof(self.state)
         self.step = self.state.step
-        is_fixed = problem.options.method in FIXED_STEP
-        self._set_up_step(self._select_method())
-        self._set_up_control(is_fixed)
-        self._set_up_monitors(is_fixed)
+        self.rows = prototype.rows.copy()
+        self._set_up_step(prototype.powers)
+        self._set_up_control()
+        if method and is_auto:
+            set_stiffness_bound(self.state.selector.implicit, method, problem)
         if system.time_switches or system.decay_rates:
-            self._set_up_stops(is_fixed)
+            self._set_up_stops(options.method in FIXED_STEP)
         if system.root_functions:
             self._set_up_roots()
         if system.delayed:
             self._set_up_past()
 
-    def _select_method(self) -> Method | None:
-        """The first method, or None for one of SciPy's."""
-        options, selector = self.problem.options, self.state.selector
-        is_auto = options.method == "auto"
-        method = explicit_method(self.system, options) if is_auto else METHODS.get(options.method)
-        self.methods = {method.name if method else options.method: None}
-        if not self.system.size and options.method not in FIXED_STEP:
-            method = DORMAND_PRINCE  # Without states only time passes, and there is no Jacobian.
-        if method:
-            selector.current = method.stepper()
-            if is_auto:
-                allow_switching(selector, method, self.problem)
-        return method
-
-    def _set_up_step(self, method: Method | None) -> None:
-        problem, system, step = self.problem, self.system, self.step
-        if method is None:
-            row_count, powers = RATE + 1, SCIPY_POWERS
-        else:
-            row_count, powers = method.rows, max(FEWEST_POWERS, method.degree + 1)
-        if problem.options.method == "auto":
-            row_count = max(row_count, STABILIZED.rows, RODAS5P.rows)
-        self.rows = np.zeros((row_count, system.size))
+    def _set_up_step(self, powers: int) -> None:
+        problem, step = self.problem, self.step
         self.y: Array = self.rows[Y]
         self.y[: len(problem.start)] = problem.start
-        self.dense = DenseOutput.of_steps(system.size, powers)
+        self.dense = DenseOutput.of_steps(self.system.size, powers)
         self.state.capacity = len(self.dense.knots)
-
         step.t = step.stop = problem.span[0]
-        step.size = system.size
-        step.own = system.own
         step.rows = address(self.rows)
         step.dense = self.dense.view.at
-        step.field = system.program.addresses["field"]
 
-    def _set_up_control(self, is_fixed: bool) -> None:
-        problem, state, control = self.problem, self.state, self.state.control
-        control.is_fixed = is_fixed
-        control.start, state.stops.until = problem.span
+    def _set_up_control(self) -> None:
+        problem, control = self.problem, self.state.control
+        control.start, self.state.stops.until = problem.span
         control.longest = problem.longest_step
-        control.jump_error = 1.0 if self.system.program.calls else _JUMP_ERROR
-        control.jump_until = -math.inf
-        state.budget.allowance = 1 + OPERATIONS_AT_A_TIME // step_cost(self.system)
-
         self.step.rtol = problem.options.rtol
         atol, both_rows = problem.options.atol, self.rows[ASKED_ATOL : ATOL + 1]
         if isinstance(atol, np.ndarray):
@@ -121,17 +155,6 @@ class Run:
             both_rows[:, : len(atol)] = np.maximum(atol, CLOSE)
         else:
             both_rows.fill(max(atol, CLOSE))
-
-    def _set_up_monitors(self, is_fixed: bool) -> None:
-        system = self.system
-        if len(system.watched_signs):
-            self.state.watches_signs = True
-            self.rows[SIGN_FLAGS][system.watched_signs] = 1.0
-        minima = self.rows[MINIMA]
-        minima.fill(-1.0)
-        if len(system.infected) and not is_fixed:
-            self.state.underflow.count = system.own
-            minima[system.infected] = 0.0
 
     def _set_up_stops(self, is_fixed: bool) -> None:
         system, stops = self.system, self.state.stops
