@@ -26,7 +26,7 @@ from machines.native.records import Address, record
 TIME = 0
 NEXT_STEP = 1  # The size of the step to attempt next. It is 0 when a run begins.
 LAST_STEP = 2  # The size of the step that was last attempted.
-LOG_ERROR = 3  # The base-2 logarithm of the last accepted step's error, for the step size controller.
+ERROR_ROOT = 3  # The sixteenth root of the last accepted step's error, for the step size controller.
 HEALTH = 4  # It turns negative, and stays so, if the run needs something that only the full solver does.
 TO_SWITCH = 5  # A length of time within which a time switch is known to lie, or 0.
 CONTROL_ROWS = 6

@@ -27,12 +27,14 @@ _MOST_OPERATIONS = 600
 _FIRST_STEP = 1e-5
 # A step that would end within 1% of its length from the end is stretched to end there.
 _STRETCH = 1.01
-# The step size controller is the PI controller of Hairer, Nørsett and Wanner's DOPRI5, in base-2 logarithms.
-_LAST_ERROR_GAIN, _ERROR_GAIN, _REJECTED_GAIN = 0.04, 0.17, 0.2
-_LOG_SAFETY = -0.15  # A factor of 0.9.
-_LEAST_LOG_GROWTH, _MOST_LOG_GROWTH = -2.3, 3.3  # A fifth, and ten times.
-_LEAST_LOG_ERROR = -13.0  # An error of 1e-4.
-# The error that stands for NaN or infinity, and the least whose logarithm is taken.
+# The PI controller makes the next step _SAFETY · error^(−3/16) · (the error before)^(1/16) times as long. The
+# exponents are near those of `solvers/controller.py`, but need only square roots, which vectors have.
+_SAFETY = 0.9
+_LEAST_GROWTH = 0.2
+_MOST_GROWTH = 10.0
+# An error is remembered as at least 1e-4.
+_LEAST_ERROR_ROOT = 1e-4 ** (1 / 16)
+# The error that stands for NaN or infinity, and the least whose root is taken.
 _HUGE_ERROR, _TINY_ERROR = 1e10, 1e-10
 # A state within this many times its absolute tolerance of zero may have either sign by error alone.
 _NOISE = 100
@@ -141,10 +143,10 @@ class _StepGraph:
         error = self._with_kinks(self._error(attempt), attempt)
         meets_switch = self._meets_switch(h)
         is_accepted = (error <= 1) & ~meets_switch
-        log_error = apply("rough_log2", _larger(error, _TINY_ERROR))
+        error_root = _sixteenth_root(_larger(error, _TINY_ERROR))
         # A step that was cut short for a switch says nothing of how long the next may be.
         keeps_size = meets_switch | (is_bisecting & is_accepted)
-        next_size = where(keeps_size, wanted, self._controlled_size(h, log_error, is_accepted))
+        next_size = where(keeps_size, wanted, self._controlled_size(h, error_root, is_accepted))
         # A run begins with a step of size 0, which finds the first rates, and fails unless they are finite.
         first_size = where(is_accepted, _FIRST_STEP * (end - t), -1.0)
         minima, health = self._monitored()
@@ -153,8 +155,8 @@ class _StepGraph:
             driver.TIME: where(is_accepted, where(is_last, end, t + h), t),
             driver.NEXT_STEP: where(wanted == 0, first_size, next_size),
             driver.LAST_STEP: h,
-            driver.LOG_ERROR: where(
-                is_accepted, _larger(log_error, _LEAST_LOG_ERROR), self.control[driver.LOG_ERROR]
+            driver.ERROR_ROOT: where(
+                is_accepted, _larger(error_root, _LEAST_ERROR_ROOT), self.control[driver.ERROR_ROOT]
             ),
             driver.HEALTH: health,
             driver.TO_SWITCH: self._time_to_switch(h, meets_switch, is_accepted),
@@ -235,11 +237,12 @@ class _StepGraph:
             return Tracer(self.graph, ONE)
         return _largest([abs(value) for value in g]) > _NOISE * reduce(_smaller, tolerances)
 
-    def _controlled_size(self, h: Tracer, log_error: Tracer, is_accepted: Tracer) -> Tracer:
-        after_success = _LAST_ERROR_GAIN * self.control[driver.LOG_ERROR] - _ERROR_GAIN * log_error
-        log_growth = where(is_accepted, after_success, -_REJECTED_GAIN * log_error) + _LOG_SAFETY
-        log_growth = _smaller(_larger(log_growth, _LEAST_LOG_GROWTH), _MOST_LOG_GROWTH)
-        return _smaller(h * apply("rough_exp2", log_growth), self.settings.longest)
+    def _controlled_size(self, h: Tracer, error_root: Tracer, is_accepted: Tracer) -> Tracer:
+        """The size of the next attempt. After a rejection, the error before does not count."""
+        memory = where(is_accepted, self.control[driver.ERROR_ROOT], 1.0)
+        growth = _SAFETY * memory / (error_root * error_root * error_root)
+        bounded = _smaller(_larger(growth, _LEAST_GROWTH), _MOST_GROWTH)
+        return _smaller(h * bounded, self.settings.longest)
 
     def _size_before_switch(self) -> tuple[Tracer, Tracer | bool]:
         """The size to attempt, and whether it was cut short because a time switch lies ahead.
@@ -281,6 +284,12 @@ class _StepGraph:
             minima[i], has_returned = _followed(minima[i], abs(self.y[i]), self.atol[i], self.wanted == 0)
             faults.append(has_returned)
         return minima, -_largest(faults)
+
+
+def _sixteenth_root(x: Tracer) -> Tracer:
+    for _ in range(4):
+        x = apply("sqrt", x)
+    return x
 
 
 def _crosses(g: Sequence[Tracer]) -> Tracer:

@@ -9,9 +9,6 @@ from machines.compile.plan import ProgramPlan
 from machines.expression.graph import Graph, NodeData
 from machines.native.jit import compiled
 
-# The bits of a 32-bit float, read as an integer, are nearly a straight line in its logarithm: they rise by
-# this much for each doubling, and the exponent has this bias.
-_OCTAVE, _BIAS = 2.0**23, 127.0
 # Each constant as a sum whose first part is short, so that its product with a whole number is exact
 # (the argument reduction of Cody and Waite).
 _LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
@@ -87,22 +84,6 @@ class _LaneWriter(Writer):
     def _op_larger(self, a: str, b: str) -> str:
         """One instruction, where `maximum` takes several to pass on a NaN. With a NaN, this gives b."""
         return self.select(self.compare("ogt", a, b), a, b)
-
-    def _op_rough_log2(self, a: str) -> str:
-        """The base-2 logarithm to within 0.09, which is enough to choose a step size."""
-        floats, words = self.wide("float"), self.wide("i32")
-        bits = self.value(f"bitcast {floats} {self.value(f'fptrunc {self.real} {a} to {floats}')} to {words}")
-        whole = self.value(f"sitofp {words} {bits} to {self.real}")
-        return self.operation("dot", (whole, self.number(1 / _OCTAVE), self.number(-_BIAS), self.number(1)))
-
-    def _op_rough_exp2(self, a: str) -> str:
-        """The inverse of `rough_log2`."""
-        floats, words = self.wide("float"), self.wide("i32")
-        whole = self.operation("dot", (a, self.number(_OCTAVE), self.number(_BIAS), self.number(_OCTAVE)))
-        bits = self.value(
-            f"bitcast {words} {self.value(f'fptosi {self.real} {whole} to {words}')} to {floats}"
-        )
-        return self.value(f"fpext {floats} {bits} to {self.real}")
 
 
 class LaneProgram:
