@@ -56,11 +56,13 @@ def checked_start(model: Model, body: OpenSystem, values: Array, stated: Array) 
 
     A model never changes, so the state that its own numbers give is computed only once.
     """
-    if not np.count_nonzero(np.isnan(stated)):
+    is_models_start = stated is model.start
+    is_stated = model.is_start_stated if is_models_start else not np.count_nonzero(np.isnan(stated))
+    if is_stated:
         return stated
     initial = _initial_values(body)
     # A function that stays in Python may give another answer each time.
-    is_models_own = values is model.values and stated is model.start and not initial.program.calls
+    is_models_own = is_models_start and values is model.values and not initial.program.calls
     start = initial.of_models.get(model) if is_models_own else None
     if start is None:
         start = _computed_start(body, values, stated)

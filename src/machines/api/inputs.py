@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -32,22 +32,21 @@ _NOTHING = Layout("name", (), ())
 _NO_SCOPE = Scope(_NOTHING, _NOTHING, _NOTHING, np.empty(0), np.empty(0))
 
 
-@dataclass
-class Closed:
+class Closed(NamedTuple):
     """A machine's equations with no input left open.
 
     Attributes:
         body: The system. The inputs that were given as numbers are further parameters of it.
-        numbers: The values of those inputs.
-        labels: A name for each of the `numbers`.
         tables: The inputs that were given as a `Series`, by name.
+        numbers: The values of the inputs that were given as numbers.
+        labels: A name for each of the `numbers`.
         inputs: The names and shapes that the inputs had.
     """
 
     body: OpenSystem
-    numbers: Array = field(default_factory=lambda: _NO_SCOPE.values)
+    tables: dict[str, Table]
+    numbers: Array = _NO_SCOPE.values
     labels: tuple[str, ...] = ()
-    tables: dict[str, Table] = field(default_factory=dict)
     inputs: Layout = _NOTHING
 
     def constants(self, parameters: Array) -> Array:
@@ -91,7 +90,7 @@ def close(model: Model, inputs: Inputs | None) -> Closed:
     spec = model.spec
     sources = _sources(spec, {} if inputs is None else inputs) if spec.inputs or inputs is not None else {}
     if not sources:
-        return Closed(warned_of(model, system_of(spec)))
+        return Closed(warned_of(model, system_of(spec)), {})
     system = warned_of(model, system_of(spec, tuple(source.shape for source in sources.values())))
     key = ("closed", *(source.form for source in sources.values()))
     body = system.remember(key, lambda: edited(system, lambda each: _fed(each, sources), by_position=False))
@@ -99,7 +98,7 @@ def close(model: Model, inputs: Inputs | None) -> Closed:
     tables = {name: given for name, (_, given) in sources.items() if isinstance(given, Table)}
     names = Layout("input", [f"input {name}" for name in numbers], [each.shape for each in numbers.values()])
     flat = np.concatenate([np.empty(0), *(each.ravel() for each in numbers.values())])
-    return Closed(body, flat, names.labels, tables, system.inputs)
+    return Closed(body, tables, flat, names.labels, system.inputs)
 
 
 def _sources(spec: ModelSpec, inputs: Inputs) -> dict[str, _Source]:

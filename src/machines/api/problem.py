@@ -55,6 +55,9 @@ class _Additions(NamedTuple):
         return [self.history, *(each for pair in self.event_traces for each in pair)]
 
 
+_NO_ADDITIONS = _Additions()
+
+
 def build_problem(
     machine: Machine,
     span: tuple[float, float],
@@ -135,7 +138,7 @@ def _traced_additions(
     function = past.function if past else None
     constant_past = past.constant if past else ()
     if not events and function is None:
-        return _Additions(constant_past=constant_past)
+        return _Additions(constant_past=constant_past) if constant_past else _NO_ADDITIONS
     params = spec.params
     values = constants[: params.layout.size]
     # As in a box, these functions see a state that has stages as its total.

@@ -27,7 +27,9 @@ _MOST_ARGUMENTS = 50
 def explicit_method(system: CompiledSystem, options: SolverOptions) -> Method:
     """The high order needs long smooth stretches, which lags, tables, pulses and switches on states spoil."""
     program = system.program
-    is_rough = program.tables or program.calls or system.switches.roots or system.forced or options.dt
+    # A kink on the states is mostly a guard, such as max(I, 0), which is seldom crossed.
+    has_switches = len(system.switches.roots) > len(system.state_kinks)
+    is_rough = program.tables or program.calls or has_switches or system.forced or options.dt
     if system.size < _MANY_STATES:
         return DOP853 if options.rtol < _TIGHT and not is_rough else DORMAND_PRINCE
     # Tsitouras's fewer steps tell only where the rates take most of the time.

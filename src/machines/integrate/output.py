@@ -112,7 +112,7 @@ def checked_times(t_eval: ArrayLike, span: tuple[float, float], width: int) -> A
         raise ValueError(f"t_eval must be a list of times, not {t_eval!r:.60}.")
     start, end = span
     is_in_order = np.count_nonzero(times[1:] >= times[:-1]) == len(times) - 1
-    if not (is_in_order and start <= times[0] and times[-1] <= end):
+    if not (is_in_order and start <= times.item(0) and times.item(-1) <= end):
         if len(outside := times_outside(times, span)):
             raise ValueError(f"t_eval holds {outside[0]:g}, which is outside tspan ({start:g} to {end:g}).")
         if not is_in_order:
@@ -242,6 +242,8 @@ class Recorder:
             due = passed[passed >= self._recorded_until]
             self._recorded_until = now
             return due
+        if is_last and len(self._times) and now >= self._times.item(-1):
+            return self._times[self._count :]
         if is_last:
             end = self._times.searchsorted(now + SLACK * max(abs(now), abs(knots.item(0))), "right")
         else:

@@ -76,7 +76,7 @@ def _checked_atol(atol: ArrayLike, size: int) -> float | Array:
 def checked_span(tspan: object) -> tuple[float, float]:
     """The start and the end of a run, as a user gives them in days."""
     try:
-        start, end = tspan if isinstance(tspan, Iterable) else ()
+        start, end = tspan if isinstance(tspan, (tuple, Iterable)) else ()
     except (TypeError, ValueError):
         raise ValueError(
             f"tspan must be a pair (start, end), not {tspan!r:.60}. Output times go in t_eval."

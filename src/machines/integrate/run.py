@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from machines.compile.workspace import OPERATIONS_AT_A_TIME, Workspace
-from machines.expression.graph import STATE
 from machines.expression.tables import Array, Table
 from machines.integrate.automatic import allow_switching, explicit_method, set_stiffness_bound, step_cost
 from machines.integrate.problem import Problem
@@ -178,9 +177,9 @@ class Run:
         record.count = len(system.root_functions)
         record.conditions = len(system.conditions)
         self.root_values = np.zeros((roots.ROWS, 2 * record.count))
-        self.root_values[roots.READS_STATES, record.conditions : record.count] = [
-            bool(system.graph.varies[node] & STATE) for node in system.switches.roots
-        ]
+        self.root_values[roots.READS_STATES, system.state_switches] = 1.0
+        record.has_kinks = len(system.state_kinks) > 0
+        self.root_values[roots.IS_KINK, system.state_kinks] = 1.0
         record.values = address(self.root_values)
         roots.attach_search(record)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from machines.compile.program import Program
 from machines.compile.workspace import Workspace
-from machines.expression.graph import TIME, Graph
+from machines.expression.graph import STATE, TIME, Graph
 from machines.expression.tables import Array, Index, Table
 from machines.model.event import Event
 from machines.model.flow import Transition
@@ -70,6 +70,8 @@ class CompiledSystem:
         switches: Where the rates jump or bend.
         time_switches: How many of the switches depend on time alone, and so are found ahead.
         root_functions: The nodes whose zeros are sought along each step: conditions, then other switches.
+        state_switches: The positions among those of the switches that depend on the states.
+        state_kinks: The positions of such switches at which the rates only bend, and do not jump.
         timed_tables: The readings of tables at times that are known ahead.
         extra_stops: How many of the time switches, the last, only mark where a smooth pulse could peak.
         decay_rates: The rates of the decays in time that limit the steps.
@@ -125,6 +127,7 @@ class CompiledSystem:
         self.vector = ParameterVector(constants, self.delayed, self.delays.past, directions)
         self.fed = system.fed
         self.triggers = system.triggers
+        self._events = tuple(trigger.event for trigger in system.triggers)
         self.callbacks = list(dict.fromkeys(system.callbacks))
         self.is_random = any(callback.is_random for callback in system.callbacks)
 
@@ -137,6 +140,7 @@ class CompiledSystem:
 
         # The last `extra_stops` of the time switches mark no switch, only where a smooth pulse could peak.
         extra_stops = {node: more for node, more in pulses.extra_stops.items() if node not in switches.timed}
+        only_kinks = switches.state_kinks.keys() - switches.roots.keys()
         switches = replace(
             switches, timed=switches.timed | extra_stops, roots=switches.state_kinks | switches.roots
         )
@@ -147,6 +151,9 @@ class CompiledSystem:
         self.decay_rates = pulses.decay_rates
         self.conditions = [i for i, trigger in enumerate(self.triggers) if trigger.condition is not None]
         self.root_functions = [*conditions_of(system), *switches.roots]
+        placed = list(enumerate(switches.roots, len(self.conditions)))
+        self.state_switches = np.array([i for i, node in placed if self.graph.varies[node] & STATE], int)
+        self.state_kinks = np.array([i for i, node in placed if node in only_kinks], int)
         self.timed_tables = switches.timed_tables
 
         self._programs: dict[Hashable, Program] = {}
@@ -179,7 +186,7 @@ class CompiledSystem:
 
         Runs whose events differ only in their times share a system, so each run brings those itself.
         """
-        return (*first, *[trigger.event for trigger in self.triggers[len(first) :]])
+        return (*first, *self._events[len(first) :])
 
     def check_requirements(self, values: Array, tables: Mapping[str, Table | View]) -> None:
         """Refuse parameter values that the hidden states cannot work with, such as a negative delay."""

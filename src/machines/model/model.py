@@ -9,7 +9,7 @@ from machines.expression.tables import Array, Mask
 from machines.model.descriptions import describe
 from machines.model.names import BadName, Description, Numbers, assign
 from machines.model.spec import ModelSpec
-from wiring import listing
+from wiring import cached_property, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,11 @@ class Model:
     values: Array
     start: Array
     warned: set[str] = field(default_factory=set)
+
+    @cached_property
+    def is_start_stated(self) -> bool:
+        """Whether all the initial values are numbers, so that none has to be computed."""
+        return not np.isnan(self.start).any()
 
     def with_params(self, params: Mapping[str, Numbers] | None) -> "Model":
         """The model with some parameters changed by name."""

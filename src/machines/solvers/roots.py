@@ -4,6 +4,9 @@ Each has a root function, whose sign changes where it happens. A function may cr
 step, so it is not enough to compare its signs at the two ends. The search marches along the step in strides
 that are short enough for every function to be nearly straight, and bisects the first stride with a crossing.
 
+A kink on the states counts as crossed only once its function is beyond zero by more than the states' errors
+can explain. A guard such as max(I, 0) would otherwise be crossed again and again after I has died away.
+
 The model's routine gives the value of each root function, and then how often each one's discontinuity
 propagates along the lags.
 """
@@ -16,6 +19,7 @@ from machines.native.functions import doubles_from, entry, native
 from machines.native.records import Address, Doubles, record
 from machines.solvers.lags import Breakpoints
 from machines.solvers.step import (
+    ATOL,
     EPSILON,
     ERROR,
     NEXT,
@@ -42,7 +46,9 @@ READS_STATES = 5  # 1 for a switch that depends on the states, and so can chatte
 EARLY_CROSSINGS = 6  # How often it has crossed in the present series of early crossings.
 LEFT, MIDDLE, RIGHT = 7, 8, 9  # Its values along a stride. MIDDLE is left with those at the root.
 FIRST, LAST, PERTURBED = 10, 11, 12  # Its values at the step's ends, and at the end plus the step's error.
-ROWS = 13
+IS_KINK = 13  # 1 for a kink on the states.
+NOISE = 14  # How much of such a kink's value may be error, in this step. It is 0 for the other functions.
+ROWS = 15
 
 # The inner point of a stride, as a share of it. It is not the middle, where a wave's halves would cancel.
 _INSIDE = 0.382
@@ -54,6 +60,13 @@ _BEND_OF_CHANGE = 0.03
 _OVERDRAFT = 200
 # A function that is smaller than this is about to underflow, which is no crossing.
 _UNDERFLOWING = 1e-280
+# A state may be wrong by so many times its absolute tolerance, and so many times its rounding error.
+_NOISY_ATOLS = 10.0
+_NOISY_ROUNDINGS = 100.0
+# It may also be wrong by so many times the step's estimate of its error, but not beyond its tolerance.
+_NOISY_ERRORS = 10.0
+# The multiples of this number have fractions that are all far apart.
+_GOLDEN_RATIO = 1.618033988749895
 # A crossing is early if it comes within this share of the step. A switch on the states that chatters would
 # stop time, so after a series of early crossings it is left to the error control for one step: after so many
 # of its own, or so many of all the switches together.
@@ -83,6 +96,7 @@ class Roots(Structure):
         routine: The model's routine for them.
         count: How many there are.
         conditions: How many of them, which come first, are the conditions of events. The rest are switches.
+        has_kinks: Whether any of the switches is a kink on the states.
         values: The rows that are listed at the top of this module.
         stride: The length of the next stride, or 0 to start afresh.
         switch_by: A time before which a switch is expected, or −∞.
@@ -94,6 +108,7 @@ class Roots(Structure):
     routine: Address
     count: int
     conditions: int
+    has_kinks: bool
     values: Address
     stride: float
     switch_by: float
@@ -124,6 +139,28 @@ def _read(roots: Roots, step: Step, t: float, which: int) -> None:
 
 
 @native
+def _measure_noise(roots: Roots, step: Step) -> None:
+    """Fill the row NOISE, by moving the states as far as they may be wrong. LEFT must be of the start."""
+    y, error, atol, moved = row(step, Y), row(step, ERROR), row(step, ATOL), row(step, SPARE)
+    for i in range(step.size):
+        size = abs(y[i])
+        from_step = min(step.rtol * size, _NOISY_ERRORS * abs(error[i]))
+        noise = _NOISY_ATOLS * atol[i] + _NOISY_ROUNDINGS * EPSILON * size + from_step
+        # Each state moves by another multiple, from 1 to 2, so that the moves do not cancel in a difference.
+        turns = i * _GOLDEN_RATIO
+        moved[i] = y[i] + noise * (1 + turns - math.floor(turns))
+    g, perturbed = _values(roots, LEFT), _values(roots, PERTURBED)
+    call(step, roots.routine, step.t, moved, perturbed)
+    for j in range(roots.count):
+        if _values(roots, IS_KINK)[j]:
+            change = abs(perturbed[j] - g[j])
+            _values(roots, NOISE)[j] = change if change < math.inf else 0.0
+            # If the noise has shrunk, a kink that lay within it may turn out to be behind already.
+            if abs(g[j]) > change:
+                _values(roots, NEW_SIDE)[j] = math.copysign(1.0, g[j])
+
+
+@native
 def _is_chattering(roots: Roots, j: int) -> bool:
     is_frequent = _values(roots, EARLY_CROSSINGS)[j] >= _MOST_EARLY_OF_ONE
     is_among_many = roots.early_crossings >= _MOST_EARLY_OF_ALL
@@ -137,10 +174,10 @@ def _mark_crossings(roots: Roots, which: int, count: int) -> bool:
     A condition that has turned NaN counts too, so that Python can report it.
     """
     g, side, direction = _values(roots, which), _values(roots, NEW_SIDE), _values(roots, DIRECTION)
-    crossed = _values(roots, CROSSED)
+    crossed, noise = _values(roots, CROSSED), _values(roots, NOISE)
     any_crossed = False
     for j in range(roots.count):
-        has_crossed = g[j] * side[j] <= 0 and direction[j] != side[j] and not _is_chattering(roots, j)
+        has_crossed = g[j] * side[j] <= -noise[j] and direction[j] != side[j] and not _is_chattering(roots, j)
         is_nan = j < roots.conditions and math.isnan(g[j])
         is_marked = j < count and side[j] != 0 and (has_crossed or is_nan)
         crossed[j] = is_marked
@@ -152,7 +189,7 @@ def _mark_crossings(roots: Roots, which: int, count: int) -> bool:
 def _take_sides(roots: Roots, which: int) -> None:
     g, side, dead_band = _values(roots, which), _values(roots, NEW_SIDE), _values(roots, DEAD_BAND)
     for j in range(roots.count):
-        if abs(g[j]) > (0.0 if side[j] else dead_band[j]):
+        if abs(g[j]) > (0.0 if side[j] else dead_band[j]) and abs(g[j]) >= _values(roots, NOISE)[j]:
             side[j] = math.copysign(1.0, g[j])
         if 0 < abs(g[j]) < _UNDERFLOWING:
             side[j] = 0.0
@@ -167,6 +204,7 @@ def _bend(roots: Roots) -> float:
         is_on_one_side = left * right > 0 and left * middle > 0
         distance = min(abs(left), abs(middle), abs(right)) if is_on_one_side else 0.0
         allowed = max(_BEND_OF_DISTANCE * distance, _BEND_OF_CHANGE * abs(right - left), 1e-300)
+        allowed = max(allowed, _values(roots, NOISE)[j])
         bend = abs(middle - left - _INSIDE * (right - left)) / allowed
         if bend > worst:
             worst = bend
@@ -198,6 +236,8 @@ def _search(roots: Roots, step: Step, budget: Budget, end: float) -> float:
     roots.stride = min(roots.stride, h / 2) if roots.stride else h / 1000
     _copy(roots, SIDE, NEW_SIDE)
     _read(roots, step, left, LEFT)
+    if roots.has_kinks:
+        _measure_noise(roots, step)
     while left < end and (budget.spent < budget.allowance + _OVERDRAFT or left == step.t):
         budget.spent += 1
         right = min(left + max(roots.stride, shortest), end)

@@ -34,6 +34,10 @@ BREAKPOINTS = "the.breakpoints"
 MOST_STATE_KINKS = 200
 # Added to a root function's size, so that it is never zero.
 _TINY = 1e-150
+# A table's root function has another size in each of so many pieces in a row. On the states the sizes must
+# differ less, since the solver compares the noise in one piece with the values in the next.
+_SIZES = 32
+_SIZES_ON_STATES = 6
 
 
 @dataclass
@@ -187,10 +191,11 @@ def branch_of(graph: Graph, node: int) -> int:
     return node
 
 
-def root_function(graph: Graph, branch: int) -> int:
+def root_function(graph: Graph, branch: int, sizes: int = _SIZES) -> int:
     """A number that changes sign whenever a branch changes, and is never zero.
 
-    For a comparison or a staircase, it nears zero towards the switch.
+    For a comparison or a staircase, it nears zero towards the switch. For a table, its size goes through a
+    cycle of so many `sizes`.
     """
     op, args, _ = graph.nodes[branch]
     whole = Tracer(graph, branch)
@@ -203,7 +208,7 @@ def root_function(graph: Graph, branch: int) -> int:
         sign = 1 - 2 * (whole % 2)
         return node_of(graph, sign * (maximum(fraction * (1 - fraction), 0) + _TINY))
     # The size changes at each knot of a table too, which shows if two were passed at once.
-    return node_of(graph, (-3.0) ** (whole % 32))
+    return node_of(graph, (-3.0) ** (whole % sizes))
 
 
 def _searchable_root(graph: Graph, node: int) -> int:
@@ -211,7 +216,8 @@ def _searchable_root(graph: Graph, node: int) -> int:
 
     Without that, the search could not foresee a short excursion across a knot and back.
     """
-    root = root_function(graph, branch_of(graph, node))
+    sizes = _SIZES_ON_STATES if graph.varies[node] & STATE else _SIZES
+    root = root_function(graph, branch_of(graph, node), sizes)
     op, args, data = graph.nodes[node]
     if op != "table":
         return root

@@ -162,3 +162,20 @@ def test_a_fit_finds_the_threshold_of_daily_pulses(wave):
     days = np.arange(30.0, 181, 30)
     found = fit(machine, pd.Series(days * DAILY / 4, days), "x", {"level": (0.2, 0.95)}, start=0)
     assert found.params["level"] == pytest.approx(0.75, rel=1e-4)
+
+
+@pytest.mark.parametrize("guard", [lambda x: np.maximum(x, 0), abs, lambda x: np.clip(x, 0, 1)])
+def test_a_guard_on_states_that_have_died_away_costs_few_steps(guard):
+    betas = np.linspace(0.1, 0.8, 8)
+
+    def epidemics(infectious):
+        def dynamics(u, x, p, t):
+            infections = betas * u.S * infectious(u.I)
+            return {"S": -infections, "I": infections - 0.2 * u.I}
+
+        machine = ContinuousMachine(states={"S": np.full(8, 0.99), "I": np.full(8, 0.01)}, dynamics=dynamics)
+        return solve(machine, (0, 3650), t_eval=[3650])
+
+    guarded, plain = epidemics(guard), epidemics(lambda x: x)
+    assert guarded["S"] == pytest.approx(plain["S"], rel=1e-5)
+    assert guarded.stats["evaluations"] < 1.5 * plain.stats["evaluations"]
