@@ -109,15 +109,27 @@ def _read_row(table: View, x: float, first: int, width: int, out: Doubles) -> fl
     return 0.0
 
 
+@kernel
+def _powers_in_use(table: View, piece: int, width: int) -> int:
+    """How many powers the first `width` columns of a piece have. A method of low degree leaves zeros."""
+    coefs = _coefficients(table, piece, 0)
+    for power in range(table.powers - 1, 0, -1):
+        for i in range(width):
+            if coefs[power * table.columns + i] != 0:
+                return power + 1
+    return 1
+
+
 def _sample(table: View, times: Doubles, count: int, columns: Address, width: int, out: Address) -> int:
     """Write a row for each of `count` times, with `width` chosen columns, or the first ones if that is 0."""
-    knots, stride, powers = doubles(table.knots), table.columns, table.powers
+    knots, stride = doubles(table.knots), table.columns
     k = 0
     while k < count:
         piece = find_piece(table, times[k])
         start = knots[piece]
         end = knots[piece + 1] if piece + 1 < table.count else math.inf
         coefs = _coefficients(table, piece, 0)
+        powers = _powers_in_use(table, piece, width)
         first = k
         # Times mostly come in order, so many in a row lie in one piece.
         while k == first or (k < count and start <= times[k] < end):

@@ -25,22 +25,29 @@ def weighted_sum(
     rows: Doubles,
     stride: int,
     weights: Doubles,
+    gap: int,
     count: int,
     n: int,
 ) -> None:
-    """out = base + scale · Σ weights[j]·rows[j], for `count` rows of n numbers that begin `stride` apart."""
+    """out = base + scale · Σ weights[j]·rows[j], for `count` rows of n numbers that begin `stride` apart.
+
+    There is at least one row. The `gap` weights after the first are zero, and their rows are passed over.
+    """
     if n < 4:
         for i in range(n):
-            total = 0.0
-            for j in range(count):
+            total = weights[0] * rows[i]
+            for j in range(1 + gap, count):
                 total += weights[j] * rows[j * stride + i]
             out[i] = base[i] + scale * total
         return
     start = 0
     while start < n:
         a, b, c = _three_groups(start, n)
-        sum_a = sum_b = sum_c = spread(0.0)
-        for j in range(count):
+        weight = spread(weights[0])
+        sum_a = weight * load(rows, a)
+        sum_b = weight * load(rows, b)
+        sum_c = weight * load(rows, c)
+        for j in range(1 + gap, count):
             weight = spread(weights[j])
             sum_a = sum_a + weight * load(rows, j * stride + a)
             sum_b = sum_b + weight * load(rows, j * stride + b)

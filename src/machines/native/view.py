@@ -22,7 +22,8 @@ TABLES = 5  # From here on, the address of each table's `View`.
 def address(array: NDArray[np.generic]) -> Address:
     """Where a contiguous array begins."""
     try:
-        return addressof(c_char.from_buffer(array.data))  # This takes a third of the time of `array.ctypes`.
+        # This takes a quarter of the time of `array.ctypes`. NumPy's stubs do not say that it is a buffer.
+        return addressof(c_char.from_buffer(array))  # type: ignore[arg-type, unused-ignore]
     except (TypeError, ValueError):  # It is read-only, or empty.
         return array.ctypes.data
 

@@ -50,6 +50,7 @@ class Stepper(Structure):
         attempt, interpolate, stiffness: The three functions.
         weights: The rows of the `Tableau`, each padded to `_MOST_STAGES` numbers.
         counts: How many weights each row has.
+        gaps: How many of them, straight after the first, are zero.
         times: The times of the `Tableau`.
         stages, end_rate, degree, order, is_implicit: As in `Method`.
     """
@@ -59,6 +60,7 @@ class Stepper(Structure):
     stiffness: Address
     weights: Address
     counts: Address
+    gaps: Address
     times: Address
     stages: int
     end_rate: int
@@ -136,12 +138,17 @@ class Method:
             arrays = (
                 np.array([np.pad(np.array(each, float), (0, _MOST_STAGES - len(each))) for each in rows]),
                 np.array([len(each) for each in rows], np.int64),
+                np.array([_leading_zeros(each[1:]) for each in rows], np.int64),
                 np.array(times),
             )
             functions = (function().address for function in self.family)
             numbers = (self.stages, self.end_rate, self.degree, self.order, self.is_implicit)
             self._made.append((Stepper(*functions, *map(address, arrays), *numbers), arrays))
         return addressof(self._made[0][0])
+
+
+def _leading_zeros(weights: Sequence[float]) -> int:
+    return next((j for j, weight in enumerate(weights) if weight), len(weights))
 
 
 @native
@@ -166,7 +173,8 @@ def combine(
 ) -> None:
     """out = base + scale · Σ w[j]·stages[j], w being the row of the tableau with this index."""
     weights = doubles_from(stepper.weights, index * _MOST_STAGES)
-    weighted_sum(out, base, scale, stages, step.size, weights, weight_count(stepper, index), step.size)
+    gap = integers(stepper.gaps)[index]
+    weighted_sum(out, base, scale, stages, step.size, weights, gap, weight_count(stepper, index), step.size)
 
 
 @native

@@ -34,7 +34,7 @@ def _invert(matrix: NewtonMatrix) -> float:
 def _multiply(matrix: NewtonMatrix, right: Doubles, out: Doubles) -> float:
     """out = W⁻¹·right, which is a weighted sum of the inverse's columns."""
     zeros, inverse = doubles(matrix.work), doubles(matrix.factors)
-    weighted_sum(out, zeros, 1.0, inverse, matrix.size, right, matrix.states, matrix.states)
+    weighted_sum(out, zeros, 1.0, inverse, matrix.size, right, 0, matrix.states, matrix.states)
     return 0.0
 
 

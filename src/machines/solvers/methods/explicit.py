@@ -71,7 +71,7 @@ def explicit(
         dense_stages: How many of the last stages serve only the dense output.
     """
     stages = len(c)
-    # Every stage gets a weight in the error, even if it is 0, so that a NaN in any of them shows there.
+    # The last stages get a weight in the error, even if it is 0, so that a NaN in any of them shows there.
     tableau = Tableau.of([(), *a, np.pad(e, (0, stages - len(e))), crude, within, *d], c)
     end_rate = RATE + stages - 1 - dense_stages
     return Method(name, _FAMILY, tableau, stages, end_rate, RATE + stages, len(d), order, stability)
