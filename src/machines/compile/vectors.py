@@ -3,6 +3,9 @@
 Each function takes its columns in groups of four, if there are that many, and three groups at a time, so that
 the processor need not wait for one sum before it goes on with the next. The last groups may overlap those
 before, so `out` must be no part of what is read.
+
+The loops over rows go by the row's place, and not by a count. LLVM would unroll a counted loop, and with so
+few rows it would then spend more time in setting the loop up than in running it.
 """
 
 from machines.native.functions import kernel
@@ -47,11 +50,15 @@ def weighted_sum(
         sum_a = weight * load(rows, a)
         sum_b = weight * load(rows, b)
         sum_c = weight * load(rows, c)
-        for j in range(1 + gap, count):
+        j = 1 + gap
+        place = j * stride
+        while place < count * stride:
             weight = spread(weights[j])
-            sum_a = sum_a + weight * load(rows, j * stride + a)
-            sum_b = sum_b + weight * load(rows, j * stride + b)
-            sum_c = sum_c + weight * load(rows, j * stride + c)
+            sum_a = sum_a + weight * load(rows, place + a)
+            sum_b = sum_b + weight * load(rows, place + b)
+            sum_c = sum_c + weight * load(rows, place + c)
+            j += 1
+            place += stride
         store(out, a, load(base, a) + spread(scale) * sum_a)
         store(out, b, load(base, b) + spread(scale) * sum_b)
         store(out, c, load(base, c) + spread(scale) * sum_c)
@@ -75,10 +82,12 @@ def horner(out: Doubles, x: float, coefs: Doubles, stride: int, powers: int, n: 
         value_a = load(coefs, highest + a)
         value_b = load(coefs, highest + b)
         value_c = load(coefs, highest + c)
-        for k in range(powers - 2, -1, -1):
-            value_a = value_a * spread(x) + load(coefs, k * stride + a)
-            value_b = value_b * spread(x) + load(coefs, k * stride + b)
-            value_c = value_c * spread(x) + load(coefs, k * stride + c)
+        place = highest - stride
+        while place >= 0:
+            value_a = value_a * spread(x) + load(coefs, place + a)
+            value_b = value_b * spread(x) + load(coefs, place + b)
+            value_c = value_c * spread(x) + load(coefs, place + c)
+            place -= stride
         store(out, a, value_a)
         store(out, b, value_b)
         store(out, c, value_c)

@@ -131,8 +131,7 @@ def error_norm(step: Step, error: Doubles, h: float) -> float:
         tolerance = relative + (atol[i] if atol[i] > NO_ATOL else atol[i] + least_atol)
         if not abs(error[i] + new[i]) < np.inf:
             return np.nan
-        if abs(error[i]) > worst * tolerance:
-            worst = abs(error[i]) / tolerance
+        worst = max(worst, abs(error[i]) / tolerance)
     return worst
 
 
