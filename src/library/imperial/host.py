@@ -214,18 +214,30 @@ def _forces(grid: PeopleGrid, x: ByName, h: BoxHistory, p: ByName, t: float) -> 
     return unprotected * local, unprotected * x.importation
 
 
-def _flows(grid: PeopleGrid, u: ByName, x: ByName, h: BoxHistory, p: ByName, t: float) -> dict[str, Flow]:
+def _infections(
+    grid: PeopleGrid, u: ByName, x: ByName, h: BoxHistory, p: ByName, t: float
+) -> dict[str, Flow]:
+    """A flow for each outcome of an infection. Their sum is the output `incidence`."""
     local, imported = _forces(grid, x, h, p, t)
     ill = immunity.made_ill(u.ICA, grid, p)
     at_home = outcomes(local, ill, p)
     away = outcomes(imported, ill, p)
-    flows = {"born": Flow(None, ("S", 0), p.turnover * p.population * grid.weights[0] * protection.shares(p))}
-    for (source, target), rate in outcomes(local + imported, ill, p).items():
+    anywhere = outcomes(local + imported, ill, p)
+    flows = {}
+    for (source, target), rate in anywhere.items():
         if source == "S":
             flows[f"infected_{target}"] = Flow("S", target, infection(at_home["S", target] * u.S))
             flows[f"imported_{target}"] = Flow("S", target, infection(away["S", target] * u.S, imported=True))
         else:
             flows[f"reinfected_{source}_{target}"] = Flow(source, target, rate * u[source])
+    # The asymptomatic who are infected again and do not fall ill stay where they are, but are counted.
+    flows["reinfected_A_A"] = Flow("A", "A", anywhere["S", "A"] * u.A)
+    return flows
+
+
+def _flows(grid: PeopleGrid, u: ByName, x: ByName, h: BoxHistory, p: ByName, t: float) -> dict[str, Flow]:
+    flows = {"born": Flow(None, ("S", 0), p.turnover * p.population * grid.weights[0] * protection.shares(p))}
+    flows |= _infections(grid, u, x, h, p, t)
     for (source, target), rate in recoveries(p).items():
         flows[f"left_{source}"] = Flow(source, target, rate * u[source])
     for name in _CURABLE:
@@ -262,7 +274,7 @@ def _readout(grid: PeopleGrid, u: ByName, x: ByName, h: BoxHistory, p: ByName, t
         "population": p.population,
         "population_by_age": population,
         "susceptible": u.S.sum(),
-        "incidence": infections.sum(),
+        "incidence": sum(np.sum(flow.rate) for flow in _infections(grid, u, x, h, p, t).values()),
         "cases": cases.sum(),
         "clinical_under_5": YEAR * cases[under_5].sum() / population[under_5].sum(),
         "clinical_all": YEAR * cases.sum() / population.sum(),

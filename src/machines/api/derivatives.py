@@ -37,8 +37,9 @@ def directions_of(
             )
         return [Direction((i,)) for _, _, i in fed], (len(fed),) if len(fed) > 1 else ()
     selection, is_initial = select_variable(spec, values, name)
-    columns = selection.index.reshape(len(selection.paths), -1).T
-    return [Direction.along(column, is_initial) for column in columns], selection.shape
+    stages = selection.part_count
+    by_element = selection.index.reshape(len(selection.paths), -1, stages).swapaxes(0, 1)
+    return [Direction.along(index, is_initial, stages) for index in by_element], selection.total_shape
 
 
 def checked_directions(
@@ -156,7 +157,7 @@ def _initial_sensitivities(
         computed = Workspace(program, values[: system.parameters], {})("initial", 0.0, given)
         seeds[:, is_computed] = computed.reshape(seeds.shape)[:, is_computed]
     for k, direction in enumerate(wrt):
-        seeds[k, list(direction.states)] = 1
+        seeds[k, list(direction.states)] = 1 / direction.stages
     return seeds
 
 

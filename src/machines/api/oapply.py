@@ -115,6 +115,7 @@ def wire(
     diagram.add_wires(wires)
     _check_namesakes(diagram)
     diagram.autowire()
+    _check_outputs_fed(diagram, boxes)
     whole = oapply(diagram, boxes)
     used = {each.source.port for each in diagram.netlist.wires if not each.source.box}
     if unused := [name for name in diagram.inputs if name not in used]:
@@ -150,6 +151,20 @@ def _check_namesakes(diagram: Diagram) -> None:
             )
         if namesakes and not fitting and netlist.port(target).default is None:
             raise netlist.mismatch(namesakes[0], target)
+
+
+def _check_outputs_fed(diagram: Diagram, boxes: Mapping[str, Machine]) -> None:
+    """Refuse an output of the whole that nothing feeds, and say what may have been meant."""
+    netlist = diagram.netlist
+    for end in netlist.open_targets():
+        if end.box or netlist.port(end).default is not None:
+            continue
+        owners = [name for name, machine in boxes.items() if machine.model.spec.states.knows(end.port)]
+        if owners:
+            hint = f"It is a state of {owners[0]}, so list it in that machine's own outputs."
+        else:
+            hint = suggestion(end.port, (port for machine in boxes.values() for port in machine.outputs))
+        raise WiringError(f"nothing is wired to {end}, as no box has an output of that name. {hint}")
 
 
 def oapply(

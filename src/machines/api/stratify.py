@@ -81,11 +81,7 @@ def stratify(
     """
     check_machine(machine, "what is stratified")
     is_by_machine = isinstance(levels, Machine)
-    if is_by_machine:
-        _check_not_given({"shares": shares, "moves": moves, "mixing": mixing})
-    elif factors is not None:
-        raise TypeError("factors goes with a machine as the levels. For a list of levels, give moves.")
-    names = _names(level_names(levels) if isinstance(levels, Machine) else levels)
+    names = _level_names(levels, {"shares": shares, "moves": moves, "mixing": mixing}, factors)
     given = {
         name: _each(values, names, f"params[{name!r}]") for name, values in _dict(params, "params").items()
     }
@@ -102,12 +98,7 @@ def stratify(
         matrices=_matrices(weighted, names),
         divided=_divided_inputs(machine, weighted, bool(share_of), is_by_machine),
     )
-    models = {
-        name: _level(
-            machine.model, {key: values[k] for key, values in given.items()}, name, share_of.get(name)
-        )
-        for k, name in enumerate(names)
-    }
+    models = _levels(machine.model, names, given, share_of)
     if isinstance(levels, Machine):
         return stratified_by(machine, levels, models, strata, weighted, factors)
     diagram = _diagram(machine, names, strata, weighted, _dict(mixing, "mixing"))
@@ -116,6 +107,18 @@ def stratify(
     for caution in (*mixed_twice, *cautions(machine.model, strata, given, weighted, balanced)):
         warnings.warn(caution, stacklevel=callers_level())
     return whole
+
+
+def _level_names(
+    levels: Iterable[str] | Machine, for_lists: Mapping[str, object], factors: object
+) -> list[str]:
+    """The levels' names. The arguments `for_lists` go only with a list, and `factors` only with a machine."""
+    if isinstance(levels, Machine):
+        _check_not_given(for_lists)
+        return _names(level_names(levels))
+    if factors is not None:
+        raise TypeError("factors goes with a machine as the levels. For a list of levels, give moves.")
+    return _names(levels)
 
 
 def _matrices(weights: Mapping[str, Array], names: list[str]) -> dict[str, dict[str, tuple[float, ...]]]:
@@ -147,6 +150,16 @@ def _check_not_given(arguments: Mapping[str, object]) -> None:
     for name, value in arguments.items():
         if value is not None:
             raise TypeError(f"{name} cannot go with a machine as the levels, as {reasons[name]}.")
+
+
+def _levels(
+    model: Model, names: list[str], params: Mapping[str, list[float | Array]], shares: Mapping[str, float]
+) -> dict[str, Model]:
+    """Each level's copy of the model. `params` has a value for each level in turn."""
+    return {
+        name: _level(model, {key: values[k] for key, values in params.items()}, name, shares.get(name))
+        for k, name in enumerate(names)
+    }
 
 
 def _level(model: Model, params: Mapping[str, float | Array], name: str, share: float | None) -> Model:

@@ -50,6 +50,11 @@ def cautions(
             f"the flow {listing(names)} does not shrink with a level's share, so every level gets all of it. "
             "Divide its parameter among the levels with params=, or its input with weights=."
         )
+    if strata.shares and (names := _undivided_effects(model, system, scaling, varied)):
+        yield (
+            f"an event changes {listing(names)} by an amount that does not shrink with a level's share, so "
+            "every level gets all of it. Make that amount a parameter, and divide it with params=."
+        )
 
 
 def mixing_cautions(spec: ModelSpec, mixed: Iterable[str]) -> Iterator[str]:
@@ -119,12 +124,34 @@ def _params_read(system: OpenSystem, nodes: Collection[int]) -> set[int]:
     return {system.graph.nodes[node][2] for node in system.graph.find(nodes, "param")}
 
 
+def _param_positions(model: Model, names: Iterable[str]) -> set[int]:
+    space = model.spec.params
+    return {i for name in names for i in space.select(name, model.values).index.ravel().tolist()}
+
+
+def _undivided_effects(
+    model: Model, system: OpenSystem, scaling: Scaling, varied: Collection[str]
+) -> list[str]:
+    """The compartments to which an event adds what does not differ by level, such as 10 imported cases."""
+    by_level = _param_positions(model, varied)
+    compartments = {i for flow in system.flows for i in flow.change}
+
+    def has_fixed_term(node: int) -> bool:
+        op, args, _ = system.graph.nodes[node]
+        if node in scaling.reads_counts:
+            return op in ("add", "subtract") and any(map(has_fixed_term, args))
+        return node != ZERO and by_level.isdisjoint(_params_read(system, [node]))
+
+    effects = (effect for trigger in system.triggers for effect in trigger.effect.items())
+    changed = {i for i, node in effects if i in compartments and has_fixed_term(node)}
+    return [model.spec.states.labels[i] for i in sorted(changed)]
+
+
 def _undivided_flows(
     model: Model, system: OpenSystem, scaling: Scaling, varied: Collection[str], weighted: Collection[str]
 ) -> list[str]:
     """The flows that read nothing which differs by level, such as a constant number of births."""
-    space = model.spec.params
-    by_level = {i for name in varied for i in space.select(name, model.values).index.ravel().tolist()}
+    by_level = _param_positions(model, varied)
     return [
         label
         for label, flow in zip(system.flow_names.labels, system.flows, strict=True)

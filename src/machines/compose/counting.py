@@ -7,7 +7,6 @@ individuals, and those that divide an input among the levels of a stratified mac
 
 from __future__ import annotations
 
-from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -86,7 +85,7 @@ def _joined(terms: Iterable[Feeds]) -> Feeds:
 
 def _located(layout: Layout, position: int) -> tuple[int, int]:
     """The entry that holds a position, and the position within it."""
-    entry = bisect_right(layout.starts, position) - 1
+    entry = layout.entry_at(position)
     return entry, position - layout.starts[entry]
 
 

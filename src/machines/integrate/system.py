@@ -253,7 +253,8 @@ class CompiledSystem:
     def outputs(self) -> Layout:
         """The names of the `signals`."""
         # A lead-in has the machine's structure but none of its outputs.
-        return self._lowered.reading_names(self.spec.signals if self._lowered.shapes else ())
+        source = self._source[0]
+        return source.reading_names(self.spec.signals if source.shapes else ())
 
     @cached_property
     def nonnegative(self) -> Index:

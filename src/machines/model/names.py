@@ -8,6 +8,7 @@ every match. An element of an array is `I[1]`, or `I[resistant]` if the array ha
 from __future__ import annotations
 
 import warnings
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from itertools import accumulate, count, product
@@ -143,6 +144,10 @@ class Layout:
     def span(self, entry: int) -> range:
         """The positions of an entry's numbers in the flat vector."""
         return range(self.starts[entry], self.starts[entry + 1])
+
+    def entry_at(self, position: int) -> int:
+        """The entry that holds a position of the flat vector."""
+        return bisect_right(self.starts, position) - 1
 
     def split(self, flat: Numbers, pack: Callable[[Numbers], Numbers] = np.array) -> list[Numbers]:
         """A flat sequence as one number or array for each entry."""
@@ -281,7 +286,9 @@ class Layout:
             raise BadName(f"there is no {self.what} {name!r}. {suggestion(name, known)}")
         if len(found) > 1:
             paths = listing(layout.paths[entry] for entry in found)
-            are_one = identity and layout is self and len(set(map(identity, found))) == 1
+            # Elements count as one if the arrays that they belong to do.
+            owners = [self.entry_at(i) for i in found] if layout is not self and identity else found
+            are_one = identity and len(set(map(identity, owners))) == 1
             if not (_means_every(name) or are_one):
                 raise BadName(
                     f"the {self.what} {name!r} could be any of {paths}"
@@ -344,6 +351,16 @@ class Selection:
         self.index = np.array([layout.starts[entry] for entry in found])
         if self.shape:
             self.index = np.add.outer(self.index, np.arange(prod(self.shape)).reshape(self.shape))
+
+    @property
+    def total_shape(self) -> Shape:
+        """The shape of each match, once any parts have been summed."""
+        return self.shape[:-1] if self.has_parts else self.shape
+
+    @property
+    def part_count(self) -> int:
+        """How many parts each total has, which is 1 if it is not divided."""
+        return self.shape[-1] if self.has_parts else 1
 
     @property
     def positions(self) -> Index:

@@ -210,11 +210,12 @@ class OpenSystem:
         flows = self.flow_names
         paths = (*outputs, *flows.paths)
         shapes = (*self.shapes, *flows.shapes)
-        descriptions = (*self._output_labels(len(outputs)), *flows.descriptions)
+        descriptions = (*self._output_labels(outputs), *flows.descriptions)
         return Layout("output", paths, shapes, len(outputs), levels=flows.levels, descriptions=descriptions)
 
-    def _output_labels(self, count: int) -> list[Description]:
-        """For each of the first outputs, the labels of the flow whose rate it is, if it is one."""
+    def _output_labels(self, outputs: Sequence[str]) -> list[Description]:
+        """For each output, the labels of the flow whose rate it is, or whose sum over levels it is."""
+        count = len(outputs)
         names = self.flow_names
         labelled = {
             tuple(self.flows[i].rate for i in names.span(entry)): (names.shapes[entry], described.labels)
@@ -229,7 +230,11 @@ class OpenSystem:
             if flow_shape == shape:
                 found[k] = Description(labels=labels)
             start += len(nodes)
-        return found
+        if not (labelled and names.levels):
+            return found
+        keys = [(names.unstratified(path), shape) for path, shape in zip(outputs, self.shapes, strict=False)]
+        in_levels = {key: each for key, each in zip(keys, found, strict=True) if each.labels}
+        return [in_levels.get(key, UNDESCRIBED) for key in keys]
 
     @property
     def roots(self) -> list[int]:

@@ -12,16 +12,23 @@ INITIAL = "initial."
 
 
 class Direction(NamedTuple):
-    """The positions of the parameters and the initial values that move together, by one unit."""
+    """The parameters and the initial values that move together when one number grows by one unit.
+
+    Attributes:
+        params: The positions of the parameters. Each grows by one unit.
+        states: The positions of the states. Each grows by 1/`stages`.
+        stages: Over how many Erlang stages the number is spread, if it is their total.
+    """
 
     params: tuple[int, ...] = ()
     states: tuple[int, ...] = ()
+    stages: int = 1
 
     @classmethod
-    def along(cls, index: Index, is_initial: bool) -> "Direction":
+    def along(cls, index: Index, is_initial: bool, stages: int = 1) -> "Direction":
         """The direction in which these states, or else these parameters, all grow together."""
         positions = tuple(index.ravel().tolist())
-        return cls(states=positions) if is_initial else cls(params=positions)
+        return cls(states=positions, stages=stages) if is_initial else cls(params=positions)
 
 
 @dataclass(frozen=True)
@@ -33,21 +40,23 @@ class Variable:
         is_initial: Whether it is an initial value.
         index: Its positions among the states if so, and otherwise among the parameters.
         path: The full path of the first thing that the name matches.
+        stages: If it is a total over Erlang stages, their number. Each gets an equal part of its value.
     """
 
     name: str
     is_initial: bool
     index: Index
     path: str
+    stages: int = 1
 
     @property
     def label(self) -> str:
         """Its name, with `initial.` in front if it is an initial value."""
         return INITIAL + self.name if self.is_initial else self.name
 
-    @property
-    def direction(self) -> Direction:
-        return Direction.along(self.index, self.is_initial)
+    def value_in(self, values: Array, start: Array) -> float:
+        """Its present value, given a machine's parameters and initial values."""
+        return float((start if self.is_initial else values)[self.index[: self.stages]].sum())
 
 
 def select_variable(spec: ModelSpec, values: Array, name: str) -> tuple[Selection, bool]:
@@ -61,14 +70,7 @@ def select_variable(spec: ModelSpec, values: Array, name: str) -> tuple[Selectio
     if not states.knows(state):
         known = (*space.layout.paths, *states.paths)
         raise BadName(f"there is no parameter or state {name!r}. {suggestion(state, known)}")
-    selection = states.select(state)
-    if selection.has_parts:
-        raise BadName(
-            f"{state} is a total over stages, so it cannot be varied as one number. Make its initial value a "
-            f"function of a parameter and vary that, or name one stage, such as "
-            f"{states.labels[selection.index.flat[0]]!r}."
-        )
-    return selection, True
+    return states.select(state), True
 
 
 def variable(spec: ModelSpec, values: Array, name: str) -> Variable:
@@ -77,5 +79,5 @@ def variable(spec: ModelSpec, values: Array, name: str) -> Variable:
     path = selection.paths[0]
     if is_initial:
         state = name if spec.states.knows(name) else name.removeprefix(INITIAL)
-        name = state if selection.every or selection.shape else path
-    return Variable(name, is_initial, selection.index.ravel(), path)
+        name = state if selection.every or selection.total_shape else path
+    return Variable(name, is_initial, selection.index.ravel(), path, selection.part_count)

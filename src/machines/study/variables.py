@@ -32,7 +32,7 @@ def spread(machine: Machine, varied: Sequence[Variable], table: Array) -> tuple[
     for each, column in widest_first:
         if each.is_initial:
             # In a start, NaN means "compute it from the parameters", but a missing value must be refused.
-            start[:, each.index] = np.where(np.isnan(column), np.inf, column)[:, None]
+            start[:, each.index] = np.where(np.isnan(column), np.inf, column)[:, None] / each.stages
         else:
             values[:, each.index] = column[:, None]
     return values, start

@@ -5,9 +5,9 @@ routes, which say where each flow goes and never change, and the numbers of each
 traced. The two are then put together again as transitions.
 """
 
-from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from math import prod
 from numbers import Integral, Real
 from typing import NamedTuple
@@ -122,7 +122,7 @@ def erlang_waits(answer: object, states: Layout) -> dict[int, int]:
         _check_arguments(name, flow)
         route = _route(name, flow, states)
         for source in route.sources[:1] if route.stages > 1 else ():
-            entry = bisect_right(states.starts, source[0][0]) - 1
+            entry = states.entry_at(source[0][0])
             if counts.setdefault(entry, route.stages) != route.stages:
                 raise BadFunction(
                     f"the flow {name} has stages={route.stages}, but another flow divides "
@@ -243,6 +243,7 @@ def _route(name: str, flow: Flow, states: Layout) -> Route:
             f"the flow {name} joins states whose shapes differ: {described}. It goes element by element; "
             'name part of an array as ("S", 0) or ("S", slice(1, None)).'
         )
+    _check_labels(name, source + target)
     if flow.after is not None and [state.members for state in source] != [1]:
         raise BadFunction(
             f"the flow {name} has after=, so its source must be the one state that they wait in."
@@ -265,6 +266,18 @@ def _route(name: str, flow: Flow, states: Layout) -> Route:
         has_noise=flow.noise is not None,
         labels=next((state.labels for state in source + target if state.labels), ()),
     )
+
+
+def _check_labels(flow: str, ends: Sequence[_EndState]) -> None:
+    """Refuse arrays in which one label has different positions, since a flow goes by position."""
+    for first, second in combinations([end for end in ends if end.labels], 2):
+        for ours, theirs in zip(first.labels, second.labels, strict=True):
+            if any(label in theirs and label != facing for label, facing in zip(ours, theirs, strict=True)):
+                raise BadFunction(
+                    f"the flow {flow} goes element by element, but {first.name} has the labels {list(ours)} "
+                    f"and {second.name} has {list(theirs)}. Put them in the same order, or write a flow for "
+                    f"each element, with ends such as '{first.name}[{ours[0]}]'."
+                )
 
 
 def _by_element(end: Sequence[_EndState], shape: Shape) -> list[Members]:

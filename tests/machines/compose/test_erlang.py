@@ -151,11 +151,9 @@ def test_r0_and_the_equilibrium_have_the_erlang_survival():
     assert wd.solve(machine, (0, 3), endemic, **TIGHT)["I"][-1] == pytest.approx(endemic["I"], rel=1e-8)
 
 
-def test_a_total_has_sensitivities_but_cannot_be_varied():
+def test_a_total_has_sensitivities():
     run = wd.solve(incubating(inflow=2), (0, 200), wrt=["wait"], **TIGHT)
     assert run.sensitivity("E", "wait")[-1] == pytest.approx(2)
-    with pytest.raises(ValueError, match="E is a total over stages"):
-        wd.solve(incubating(), (0, 1), wrt=["E"])
 
 
 @pytest.mark.parametrize(("stages", "expected"), [(1, 22.5), (4, 18.432)])

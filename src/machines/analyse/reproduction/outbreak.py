@@ -34,7 +34,7 @@ _LONGEST_WAIT = 1e12
 def outbreak_chance(machine: Machine, introduced: str, params: Mapping[str, Any] | None = None) -> Any:
     """The probability of a major outbreak: that one infected individual founds a line that never dies out.
 
-    All else is at the disease-free state, and the individual has the whole of any fixed wait ahead. Infected
+    All else is at the disease-free state, and the individual has the whole of any wait ahead. Infected
     states that `dynamics` moves are continuous, as they are in `simulate`. An array state gives an array.
 
     Args:
@@ -47,6 +47,8 @@ def outbreak_chance(machine: Machine, introduced: str, params: Mapping[str, Any]
     check_infected(field)
     selection = field.spec.states.select(introduced)
     index = selection.index if selection.every else selection.index[0]
+    if selection.has_parts:
+        index = index[..., 0]
     whole = _whole_states(field)
     for i in np.setdiff1d(index, whole).tolist():
         raise ValueError(

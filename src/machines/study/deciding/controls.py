@@ -153,7 +153,7 @@ def _shape(machine: Machine, name: str) -> tuple[int, ...]:
     ):
         known = (*spec.params.layout.paths, *spec.inputs)
         raise BadName(f"free names {name!r}, which is no parameter or outer input. {suggestion(name, known)}")
-    return select_variable(spec, machine.model.values, name)[0].shape
+    return select_variable(spec, machine.model.values, name)[0].total_shape
 
 
 def _elements(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -160,7 +160,7 @@ def _prior(
 ) -> Prior:
     """The prior of a name in `free`, within the parameter's own bounds and those `allowed` by the data."""
     spec = machine.model.spec
-    _warn_if_array(name, select_variable(spec, machine.model.values, name)[0].shape)
+    _warn_if_array(name, select_variable(spec, machine.model.values, name)[0].total_shape)
     if varied.is_initial:
         is_count = not set(spec.nonnegative).isdisjoint(varied.index.tolist())
         return Prior.of(name, given, (0, math.inf) if is_count else UNBOUNDED)

@@ -184,7 +184,7 @@ class Predictor:
         start = graph.substitute(start, changes)
         for direction, variable in pairs:
             for i in direction.states:
-                start[i] = variable
+                start[i] = graph.apply("multiply", (graph.const(1 / direction.stages), variable))
         start += [ZERO] * (system.sensitivities.states - len(start))
 
         seeds = {leaf: {k: ONE} for k, leaf in enumerate(variables[:derivatives])}
@@ -319,5 +319,5 @@ def _directions(varied: Sequence[Variable]) -> tuple[Direction, ...]:
     for k, each in sorted(enumerate(varied), key=lambda pair: len(pair[1].index)):
         own = [i for i in each.index.tolist() if (each.is_initial, i) not in taken]
         taken.update((each.is_initial, i) for i in own)
-        directions[k] = Direction.along(np.array(own), each.is_initial)
+        directions[k] = Direction.along(np.array(own), each.is_initial, each.stages)
     return tuple(directions[k] for k in range(len(varied)))

@@ -40,9 +40,7 @@ class Unknowns:
     def present(self) -> Array:
         """The machine's own values, which are a search's first guess. The other unknowns have NaN."""
         start = self.machine.initial_state()
-        own = [
-            (start if each.is_initial else self.machine.model.values)[each.index[0]] for each in self.varied
-        ]
+        own = [each.value_in(self.machine.model.values, start) for each in self.varied]
         return np.append(own, np.full(len(self.priors) - len(own), np.nan))
 
     def machine_at(self, values: Array) -> Machine:
