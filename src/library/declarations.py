@@ -70,7 +70,7 @@ def declare(
     if ages:
         notes["age_edges"] = tuple(map(float, ages.edges))
         notes["death_rate"] = float(ages.death_rate)
-    notes["with_age_ports"] = with_age_ports
+        notes["with_age_ports"] = with_age_ports
     return machine
 
 

@@ -10,7 +10,7 @@ from scipy.stats import norm, qmc
 from benchmarks.flat_imperial import Imperial
 from library import age_groups, assemble, biting_classes, environments, hosts, models, patches, vectors
 from library.interventions import chemoprevention, importation, mass_treatment, vaccine
-from machines import ContinuousMachine, Flow, infection, load, save, solve
+from machines import ContinuousMachine, Flow, infection, load, save, solve, stratify
 
 EDGES, MU = [0, 1, 3, 6], 1 / (40 * 365)
 AGEING = np.array([1, 1 / 2, 1 / 3, 0]) / 365
@@ -247,3 +247,28 @@ def test_the_measures_serve_patches_and_survive_saving(tmp_path):
 def test_impossible_measures_are_refused_by_name(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("is_by_machine", [False, True])
+def test_a_host_keeps_its_ages_when_it_is_stratified(is_by_machine, tmp_path):
+    moving = ContinuousMachine(
+        states={"a": 3, "b": 7}, flows=lambda u, x, p, t: {"moved": Flow("a", "b", 0.01 * u.a)}
+    )
+    host = by_age().with_params({"recovery": 0.02})
+    divided = stratify(host, moving) if is_by_machine else stratify(host, ["a", "b"], shares=[0.3, 0.7])
+    save(pickle.loads(pickle.dumps(divided)), tmp_path / "host.json")
+    whole, parts = (
+        solve(village(each, chemoprevention(coverage=0.8)), (0, 300), t_eval=[250, 300])["host.prevalence"]
+        for each in (host, load(tmp_path / "host.json"))
+    )
+    assert parts == pytest.approx(whole, rel=1e-4)
+
+
+def test_an_imperial_host_keeps_its_ages_and_immunity_through_stratify_and_replace():
+    host = hosts.imperial(ages=[0, 2, 5, 10], biting_classes=1)
+    divided = stratify(host, ["a", "b"], shares=[0.5, 0.5])
+    whole, parts = (solve(each, (0, 30), inputs={"eir": 0.02}) for each in (host, divided))
+    for name in ("annual_eir", "cases", "prevalence_2_10"):
+        assert parts[name][-1] == pytest.approx(whole[name][-1], rel=1e-4)
+    replaced = divided.replace(b=host.with_params({"population": 500}))
+    assert "vaccine" in village(replaced, vaccine(coverage=0.8)).parts

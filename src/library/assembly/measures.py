@@ -77,7 +77,7 @@ def fitted_to_ages(host: Machine, boxes: GivenBoxes) -> tuple[Machine, dict[str,
             raise WiringError(
                 f"{name} is aimed at some ages, but the host has no age groups that are known.\n"
                 "  Use hosts.imperial(), or divide the host with age_groups(host, [0, 1, 5, 15]). "
-                "Call age_groups after any stratify or replace, which do not keep the ages."
+                "To replace a box of the host, do so before age_groups."
             )
         if declaration.with_age_ports:
             host = declaration.with_age_ports(host)

@@ -112,20 +112,11 @@ def _by_class(host: Machine, shares: Array, weights: dict[str, Array]) -> Compos
     """The host in classes. What it has declared of its individuals and ages holds for the whole too."""
     names = [f"class{i}" for i in range(len(shares))]
     divided = stratify(host, names, shares=shares, weights=weights)
-    declaration = declared(host)
-    individuals = declaration.individuals
+    individuals = declared(host).individuals
     if individuals:
         states = tuple(f"{name}.{state}" for name in names for state in individuals.states)
         individuals = replace(individuals, states=states)
-    if declaration.with_age_ports is None:
-        return declare(divided, individuals, declaration.ages)
-    build_targeted = partial(_targeted_by_class, host, shares, weights)
-    return declare(divided, individuals, declaration.ages, build_targeted)
-
-
-def _targeted_by_class(host: Machine, shares: Array, weights: dict[str, Array]) -> CompositeMachine:
-    with_age_ports = declared(host).with_age_ports
-    return _by_class(with_age_ports(host) if with_age_ports else host, shares, weights)
+    return declare(divided, individuals)
 
 
 def _bitten(biting: Sequence[float], shares: Array, level: str) -> dict[str, Array]:

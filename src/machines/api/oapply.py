@@ -12,6 +12,7 @@ import numpy as np
 
 from machines.api.dates import check_day_zero
 from machines.api.machine import Machine, check_machine
+from machines.api.notes import keep_ages
 from machines.compose.inline import system_of
 from machines.compose.shared_stages import with_common_stages
 from machines.model.errors import callers_level
@@ -59,7 +60,9 @@ class CompositeMachine(Machine):
 
     def replace(self, /, **boxes: Machine) -> CompositeMachine:
         """The same diagram with other machines in these boxes; `**{"vector.treated": m}` reaches inside."""
-        return replace(self, boxes)
+        replaced = replace(self, boxes)
+        keep_ages(self, replaced)
+        return replaced
 
 
 def composite_of(machine: CompositeMachine) -> Composite:

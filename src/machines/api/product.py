@@ -12,7 +12,7 @@ from machines.api.machine import Machine
 from machines.api.oapply import CompositeMachine, composed
 from machines.compose.cautions import density_dependent_flows
 from machines.compose.inline import composed_system, system_of
-from machines.compose.product import check_levels_machine, individuals, plain_name
+from machines.compose.product import check_levels_machine, individuals, plain_name, staged_levels
 from machines.expression.graph import ZERO, Graph
 from machines.expression.tables import Array
 from machines.model.errors import callers_level
@@ -108,7 +108,9 @@ def levels_model(
     """What fills the last box: a `LevelsBox`. `numbers` are the first machine's plain initial values."""
     spec = levels.model.spec
     second = system_of(spec)
-    sizes = tuple(name for name in level_names(levels) if name not in spec.outputs)
+    sizes = tuple(
+        name for name in (*level_names(levels), *staged_levels(spec.states)) if name not in spec.outputs
+    )
     shapes = [*second.shapes[: len(spec.outputs)], *[()] * len(sizes)]
     signals = [ZERO] * sum(map(math.prod, shapes))
     start = tuple(None if math.isnan(number) else number for number in levels.model.start.tolist())

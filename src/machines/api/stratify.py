@@ -3,19 +3,24 @@
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from machines.api.machine import Machine, check_machine
+from machines.api.notes import keep_ages
 from machines.api.oapply import CompositeMachine, composed
 from machines.api.product import level_names, stratified_by
 from machines.compose.cautions import cautions, mixing_cautions
+from machines.compose.inline import composed_system, system_of
+from machines.compose.product import staged_levels
+from machines.compose.strata import mean_states, outputs_of, scaling_of
 from machines.expression.tables import Array
 from machines.model.errors import callers_level
 from machines.model.model import Model
 from machines.model.parameter import Meaning, Parameter
-from machines.model.strata import Move, Strata, populations
+from machines.model.strata import POPULATION, Move, Strata, populations
 from wiring import Diagram, WiringError, check_name, listing, suggestion
 
 # A value for each level: a list or array in their order, or a dict or pandas object by their names.
@@ -82,30 +87,49 @@ def stratify(
     check_machine(machine, "what is stratified")
     is_by_machine = isinstance(levels, Machine)
     names = _level_names(levels, {"shares": shares, "moves": moves, "mixing": mixing}, factors)
+    stages = staged_levels(levels.model.spec.states) if isinstance(levels, Machine) else {}
     given = {
-        name: _each(values, names, f"params[{name!r}]") for name, values in _dict(params, "params").items()
+        name: _each(_by_stage(values, stages), names, f"params[{name!r}]")
+        for name, values in _dict(params, "params").items()
     }
     share_of = {} if shares is None else dict(zip(names, _shares(shares, names), strict=True))
     weighted = {
-        port: _weights(machine, port, each, names) for port, each in _dict(weights, "weights").items()
+        port: _weights(machine, port, _by_stage(each, stages), names)
+        for port, each in _dict(weights, "weights").items()
     }
     rates = _moves(_dict(moves, "moves"), names)
     strata = Strata(
         shares=share_of,
         moves=tuple(rates),
-        born=None if born is None else _known(born, names, "level", "born"),
-        ratios=_ratios(machine, _dict(ratios, "ratios")),
+        born=None if born is None else _entered(born, names, stages),
+        ratios=_implied_ratios(machine, weighted, is_by_machine) | _ratios(machine, _dict(ratios, "ratios")),
         matrices=_matrices(weighted, names),
         divided=_divided_inputs(machine, weighted, bool(share_of), is_by_machine),
     )
     models = _levels(machine.model, names, given, share_of)
     if isinstance(levels, Machine):
-        return stratified_by(machine, levels, models, strata, weighted, factors)
-    diagram = _diagram(machine, names, strata, weighted, _dict(mixing, "mixing"))
-    whole = composed(diagram, models, strata, list(rates.values()))
-    mixed_twice = mixing_cautions(machine.model.spec, (port for _, port in mixing or ()))
-    for caution in (*mixed_twice, *cautions(machine.model, strata, given, weighted, balanced)):
-        warnings.warn(caution, stacklevel=callers_level())
+        whole = stratified_by(machine, levels, models, strata, weighted, factors)
+    else:
+        levels = names
+        diagram = _diagram(machine, names, strata, weighted, _dict(mixing, "mixing"))
+        whole = composed(diagram, models, strata, list(rates.values()))
+        mixed_twice = mixing_cautions(machine.model.spec, (port for _, port in mixing or ()))
+        for caution in (*mixed_twice, *cautions(machine.model, strata, given, weighted, balanced)):
+            warnings.warn(caution, stacklevel=callers_level())
+    remake = partial(
+        stratify,
+        levels=levels,
+        params=given,
+        shares=share_of or None,
+        weights=weighted,
+        moves=moves,
+        born=born,
+        ratios=strata.ratios,
+        mixing=mixing,
+        balanced=balanced,
+        factors=factors,
+    )
+    keep_ages(machine, whole, remake)
     return whole
 
 
@@ -119,6 +143,12 @@ def _level_names(
     if factors is not None:
         raise TypeError("factors goes with a machine as the levels. For a list of levels, give moves.")
     return _names(levels)
+
+
+def _entered(born: str, names: list[str], stages: Mapping[str, list[str]]) -> str:
+    """The level that newborns enter. Of a state with Erlang stages, it is the first."""
+    name = _known(born, [*names, *stages], "level", "born")
+    return stages[name][0] if name in stages else name
 
 
 def _matrices(weights: Mapping[str, Array], names: list[str]) -> dict[str, dict[str, tuple[float, ...]]]:
@@ -171,7 +201,11 @@ def _level(model: Model, params: Mapping[str, float | Array], name: str, share: 
             index = populations(space.layout)
             lowest_allowed = np.clip(space.bounds[0][index], 0, _NOBODY)
             values[index] = share * values[index] if share else lowest_allowed
-            model = replace(model, values=values, start=share * model.start)
+            start = share * model.start
+            if any(each.unit == "1" for each in model.spec.states.descriptions):
+                means = mean_states(model.spec, composed_system(model.spec))
+                start[means] = model.start[means]
+            model = replace(model, values=values, start=start)
         return model.with_params(params)
     except ValueError as error:
         raise type(error)(f"in the level {name}: {error}") from None
@@ -242,6 +276,14 @@ def _pair(key: tuple[str, str], what: str, form: str) -> tuple[str, str]:
     if not isinstance(key, tuple) or len(key) != 2:
         raise TypeError(f"each key of {what} is a pair {form}, not {key!r}.")
     return key
+
+
+def _by_stage(values: ByLevel, stages: Mapping[str, list[str]]) -> ByLevel:
+    """In a dict, a state with Erlang stages stands for each of its levels that is not named itself."""
+    if not isinstance(values, Mapping):
+        return values
+    spread = {level: values[state] for state in stages if state in values for level in stages[state]}
+    return spread | {name: value for name, value in values.items() if name not in stages}
 
 
 def _each(values: ByLevel, names: list[str], what: str) -> list[float | Array]:
@@ -325,6 +367,26 @@ def _moves(moves: Mapping[tuple[str, str], float | Parameter], names: list[str])
     if len({move.name for move in rates}) < len(rates):
         raise ValueError("two moves would have one parameter's name. Rename the levels that hold '_to_'.")
     return rates
+
+
+def _implied_ratios(machine: Machine, weighted: Collection[str], is_by_machine: bool) -> dict[str, str]:
+    """An output that is marked as not additive and reads no count is a mean, weighted by `population`.
+
+    Such an output, as the bites on each person, has no denominator to be pooled by. With a machine as the
+    levels it needs none, since their sizes are known.
+    """
+    spec = machine.model.spec
+    marked = [name for name, port in spec.outputs.items() if port.type and port.type.additive is False]
+    if is_by_machine or not marked or POPULATION not in spec.outputs:
+        return {}
+    try:
+        system = system_of(spec)
+    except (TypeError, IndexError):
+        return {}  # As in oapply: an untyped input may yet be fed the vector that the box unpacks.
+    nodes = outputs_of(spec, system)
+    reads_counts = scaling_of(spec, system, ()).reads_counts
+    means = [name for name in marked if name not in weighted and reads_counts.isdisjoint(nodes[name])]
+    return dict.fromkeys(means, POPULATION)
 
 
 def _ratios(machine: Machine, ratios: Mapping[str, str]) -> dict[str, str]:

@@ -21,7 +21,7 @@ from machines.model.flow import Members, Transition, weighted_sum
 from machines.model.flow_sums import FlowSums
 from machines.model.names import Description, Layout
 from machines.model.spec import Composite, LevelsBox, Place
-from machines.model.stages import total_shape
+from machines.model.stages import stage_positions, total_shape, totals_layout
 from machines.model.system import OpenSystem, Trigger
 from machines.model.ticks import ticks_of
 from wiring import End, WiringError
@@ -30,6 +30,17 @@ from wiring import End, WiringError
 def plain_name(label: str) -> str:
     """A state's label as the name of a level: `host.I[wild]` gives `host_I_wild`."""
     return label.translate(str.maketrans(".[, ", "____", "]"))
+
+
+def staged_levels(states: Layout) -> dict[str, list[str]]:
+    """For each state of the second machine that has Erlang stages, the levels that those stages become."""
+    totals = totals_layout(states)
+    levels = [plain_name(label) for label in states.labels]
+    return {
+        plain_name(label): [levels[i] for i in stages]
+        for label, stages in zip(totals.labels, stage_positions(totals, states), strict=True)
+        if len(stages) > 1 and plain_name(label) not in levels
+    }
 
 
 def individuals(body: OpenSystem) -> tuple[int, ...]:
@@ -227,7 +238,7 @@ class _Product:
         return Layout.joined("flow", layouts).in_levels(self._composite.states.levels)
 
     def _signals_of_second(self, moves: Sequence[Sequence[Transition]]) -> list[int]:
-        """Its outputs, and then the sizes of the levels."""
+        """Its outputs, and then the sizes of the levels and of its states that have stages."""
         _, body, whole = self.second
         sums = FlowSums(body, self._box.machine.signals)
         count = sum(map(len, outputs_of(self._box, body).values()))
@@ -241,6 +252,8 @@ class _Product:
             else:
                 signals.append(whole[node])
         size_of = {each.level.place.name: size for each, size in zip(self.levels, self.sizes, strict=True)}
+        for state, stages in staged_levels(self._box.machine.states).items():
+            size_of[state] = _sum(self.graph, [size_of[level] for level in stages])
         return signals + [size_of[name] for name in self._box.inner]
 
     def _output_shapes(self) -> list[tuple[int, ...]]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from machines.compose.pooling import Mean, Scaling
 from machines.expression.graph import ONE, ZERO, Graph
+from machines.model.descriptions import by_element
 from machines.model.flow import Transition, net_rates
 from machines.model.names import Description, Layout, Shape
 from machines.model.spec import Composite, ModelSpec, Place
@@ -138,6 +139,7 @@ def _shared_out(
     """Each level's part of the initial values, or histories, that are functions of the parameters.
 
     A level's `population` is already its share of the whole, so f becomes share · f(population / share).
+    For a state that is a mean, it becomes f(population / share).
     """
     scaled = list(nodes)
     for level in levels:
@@ -149,8 +151,9 @@ def _shared_out(
         own_populations = (graph.node("param", (), params[k]) for k in populations(part.params.layout))
         to_whole = {node: graph.apply("divide", (node, share)) for node in own_populations}
         of_whole = graph.substitute(list(computed.values()), to_whole)
+        undivided = {states[k] for k in mean_states(part, level.body)}
         for state, node in zip(computed, of_whole, strict=True):
-            scaled[state] = graph.apply("multiply", (share, node))
+            scaled[state] = node if state in undivided else graph.apply("multiply", (share, node))
     return scaled
 
 
@@ -204,6 +207,17 @@ def compartments(body: OpenSystem) -> dict[int, int]:
         return idle | {i: flow.size for flow in body.flows for i, _ in (*flow.source, *flow.target)}
 
     return body.remember("compartments", find)
+
+
+def mean_states(part: ModelSpec, body: OpenSystem) -> list[int]:
+    """The states that are no counts, such as a mean immunity, and so are not divided by `shares`.
+
+    They are those of a machine with flows that only `dynamics` moves, and whose declared unit is "1".
+    """
+    if not body.flows:
+        return []
+    counts = compartments(body)
+    return [i for i, each in enumerate(by_element(part.states)) if each.unit == "1" and i not in counts]
 
 
 def check_alike(one: Level, other: Level) -> None:

@@ -117,3 +117,26 @@ def test_the_imperial_incidence_counts_its_infections():
     # Without bites, everyone who is not ill or protected is infected at the rate of importation.
     run = wd.solve(host, (0, 1), inputs={"eir": 0, "importation": 0.01}, t_eval=[1])
     assert run["incidence"] == pytest.approx(0.01 * sum(run[name].sum() for name in "SAU"))
+
+
+def test_a_level_with_stages_goes_by_the_name_of_its_state():
+    def flows(u, x, p, t):
+        return {"born": Flow(None, "N", p.births), "died": Flow("N", None, p.death * u.N)}
+
+    people = wd.ContinuousMachine(states={"N": 100}, params={"births": 0, "death": 0}, flows=flows)
+    waning = wd.ContinuousMachine(
+        states={"U": 0, "V": 1}, flows=lambda u, x, p, t: {"waned": Flow("V", "U", after=10, stages=4)}
+    )
+    divided = wd.stratify(people, waning, params={"death": {"U": 0, "V": 0.1}}, born="V")
+    assert wd.solve(divided, (0, 5), **TIGHT)["V"][-1] == pytest.approx(100 * (1 - MATURED) * np.exp(-0.5))
+    assert divided.flows["U.born"].target == ("V_0.N",)
+
+
+def test_shares_do_not_divide_a_state_that_is_a_mean():
+    people = wd.ContinuousMachine(
+        states={"S": 100, "immunity": State(0.8, unit="1"), "virus": 10},
+        flows=lambda u, x, p, t: {"died": Flow("S", None, (1 - u.immunity) * u.S)},
+        dynamics=lambda u, x, p, t: {"immunity": -u.immunity, "virus": -u.virus},
+    )
+    divided = wd.stratify(people, ["a", "b"], shares=[0.3, 0.7])
+    assert divided.initial_state() == pytest.approx([30, 0.8, 3, 70, 0.8, 7])
