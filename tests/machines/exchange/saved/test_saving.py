@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from library import age_groups, assemble, biting_classes, environments, hosts, interventions, models, vectors
+from library import age_groups, assemble, environments, hosts, interventions, models, vectors
 from machines import (
     ContinuousMachine,
     Event,
@@ -249,11 +249,15 @@ def test_the_loaded_imperial_host_takes_a_loaded_vaccine(again):
     assert ("vaccine.infection_factor_by_age", "host.infection_factor_by_age") in wires
 
 
-def test_a_host_that_can_take_no_vaccine_is_saved_and_still_refuses_one(again):
+@pytest.mark.parametrize(
+    ("port", "complaint"),
+    [("eir", "rename the host's ports before age_groups"), ("cure", "no age groups that are known")],
+)
+def test_a_host_that_can_take_no_vaccine_is_saved_and_still_refuses_one(again, port, complaint):
     renamed = age_groups(hosts.sis(), [0, 5]).with_ports({"treatment": "cure"})
-    host = again(biting_classes(renamed, [0.5, 0.5], [1, 2]))
+    host = again(stratify(renamed, ["a", "b"], shares=[0.5, 0.5], weights={port: [1, 2]}))
     vaccine = interventions.vaccine(coverage=0.9)
-    with pytest.raises(WiringError, match="no age groups that are known"):
+    with pytest.raises(WiringError, match=complaint):
         assemble(host=host, vector=vectors.si(), environment=environments.constant(), interventions=[vaccine])
 
 
