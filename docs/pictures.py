@@ -58,6 +58,7 @@ def real_places() -> None:
 @picture
 def flows_and_steps() -> None:
     models.treated_mosquitoes().draw(PICTURES / "treated_mosquitoes_flows.svg", view="flows")
+    from_example("two_parasites.py", "two_parasites_flows.png")
     from_example("weekly_spraying.py", "weekly_spraying.png")
 
 

@@ -319,3 +319,56 @@ def test_a_missing_system_library_says_what_to_install(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "pygraphviz", raising=False)
     with pytest.raises(ImportError, match=r"(?s)libgobject.*apt-get install libglib2\.0-0"):
         Diagram().draw(tmp_path / "empty.svg")
+
+
+def test_a_type_has_the_same_colour_in_every_picture():
+    def colour_of_people(*others):
+        ports = {port_type.name: port_type for port_type in (*others, People)}
+        diagram = Diagram(ports, ports)
+        diagram.add_wires((port, port) for port in ports)
+        nodes = groups(picture(diagram), "node")
+        return next(node for node in nodes if texts(node) == ["people"]).find("{*}polygon").get("fill")
+
+    many = [PortType(f"type {i}") for i in range(12)]
+    assert colour_of_people() == colour_of_people(Bites) == colour_of_people(*many)
+
+
+def ages(weights):
+    host, outer = Diagram(["eir"], ["ill"]), Diagram()
+    for age, weight in zip((0, 5, 15), weights, strict=True):
+        host.add_box(f"age_{age}", ["eir"], ["ill"])
+        host.add_wires([("eir", f"age_{age}.eir", weight), (f"age_{age}.ill", "ill")])
+    outer.add_box("host", ["eir"], ["ill"])
+    outer.add_box("vector", ["ill"], ["eir"])
+    outer.autowire()
+    return outer.substitute({"host": host})
+
+
+def test_boxes_that_differ_only_in_name_are_drawn_as_one():
+    svg = picture(ages([1, 1, 1]))
+    assert sorted(texts(node)[0] for node in groups(svg, "node")) == ["age_0, age_5, age_15", "vector"]
+
+
+@pytest.mark.parametrize("weights", [(1, 2, 3), (2, 1, 1), (1, 2, 1)])
+def test_like_boxes_keep_their_order_from_top_to_bottom(weights):
+    nodes = sorted(groups(picture(ages(weights)), "node"), key=lambda node: extent(node)[0][1])
+    assert [texts(node)[0] for node in nodes if texts(node)[0] != "vector"] == ["age_0", "age_5", "age_15"]
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_like_frames_keep_their_order_from_top_to_bottom(count):
+    village = Diagram(["eir"], ["people", "bites"])
+    village.add_box("host", ["eir"], ["ill"])
+    village.add_box("vector", ["ill"], ["bites"])
+    village.add_wires([("eir", "host.eir"), ("host.ill", "people"), ("vector.bites", "bites")])
+    village.add_wire("host.ill", "vector.ill")
+    names = [f"patch{i}" for i in range(count)]
+    whole = Diagram()
+    whole.add_box("weather", outputs=["eir"])
+    whole.add_box("clinic", ["people"])
+    for weight, name in enumerate(names, 2):
+        whole.add_box(name, ["eir"], ["people", "bites"])
+        whole.add_wires([("weather.eir", f"{name}.eir", weight), (f"{name}.people", "clinic.people")])
+    svg = picture(whole.substitute(dict.fromkeys(names, village)))
+    frames = sorted(groups(svg, "cluster"), key=lambda frame: extent(frame)[0][1])
+    assert [texts(frame)[0] for frame in frames] == names

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -253,13 +252,12 @@ class Ensemble:
     def plot(self, names: Iterable[str] | None = None, ax: Axes | None = None) -> Axes:
         """Draw the median, the band that holds 90% of the runs, and a few single runs.
 
-        By default it draws the states. A flow is drawn as its total.
+        By default it draws the states, in a panel for each box. A flow is drawn as its total.
         """
-        from machines.model.descriptions import describe
         from machines.present.ensemble import plot_ensemble
 
         times = as_dates(self._dated, self.t) if self._dated else self.t
-        return plot_ensemble(times, self._curves(names), ax, partial(describe, self._system.spec))
+        return plot_ensemble(times, self._curves(names), ax, self._system.spec, by_box=names is None)
 
     def _curves(self, names: Iterable[str] | None) -> list[tuple[str, Array]]:
         """For each number a title, and an array of runs by times."""

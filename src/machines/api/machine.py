@@ -176,7 +176,7 @@ class Machine:
         """
         from machines.present.picture import draw
 
-        draw(self.model.spec, path, view, composed_system)
+        draw(self.model, path, view, composed_system)
 
     def __reduce__(self) -> tuple[object, ...]:
         import cloudpickle

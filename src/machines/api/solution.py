@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -113,20 +112,18 @@ class Solution:
     def plot(self, names: Iterable[str] | None = None, ax: Axes | None = None) -> Axes:
         """Draw the states, or the states and outputs in `names`. Many alike share a colour.
 
-        With neither argument, it draws a panel for each scale and returns the top one, and draws the sum of
+        With neither argument, it draws a panel for each box and returns the top one, and draws the sum of
         states that are alike and more than twelve. A run that was given dates is drawn by date.
         """
-        from machines.model.descriptions import describe
         from machines.present.plot import plot_solution
 
         reader = self.reader
         times = self._smooth_times()
         days = self.t if times is None else times
         along = as_dates(self.spec, days) if self.is_dated else days
-        described = partial(describe, self.spec)
         shown = None if names is None else with_levels_apart(self.spec, names)
         addable = (label for label in totals_layout(reader.states).labels if is_additive(self.spec, label))
-        return plot_solution(along, lambda some: reader.table(some, times), shown, ax, addable, described)
+        return plot_solution(along, lambda some: reader.table(some, times), shown, ax, addable, self.spec)
 
     def _smooth_times(self) -> Array | None:
         """More times to plot, or None if the user chose them.

@@ -6,13 +6,17 @@ import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from machines.expression.tables import Array, Mask
 from machines.model.names import Identity, Layout, Numbers, Selection, assign
+from machines.model.notation import Notation, distinct_latex, latex_symbol
 from wiring import cached_property, listing
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,20 @@ class ParameterSpace:
 
         return identity_of
 
+    @property
+    def meanings_by_element(self) -> list[Meaning]:
+        """The meaning of each number of the flat vector, so an array's is repeated."""
+        return [meaning for entry, meaning in enumerate(self.meanings) for _ in self.layout.span(entry)]
+
+    def latex_symbols(self, values: Array) -> list[str]:
+        """How each number prints. Parameters of one name and one value in several boxes print alike."""
+        elements = zip(self.layout.labels, self.meanings_by_element, values.tolist(), strict=True)
+        notations = [
+            Notation(path, latex_symbol(path, meaning.symbol), (path.rpartition(".")[2], value))
+            for path, meaning, value in elements
+        ]
+        return distinct_latex(notations)
+
     def select(self, name: str, values: Array) -> Selection:
         """What a name stands for, when the parameters have these values."""
         return self.layout.select(name, self.identity(values))
@@ -158,6 +176,22 @@ class Parameters(Mapping[str, Numbers]):
         meaning = self._space.meanings[self._space.layout.entries[selection.paths[0]]]
         quantity.__dict__.update(meaning._asdict(), value=float(value))
         return quantity
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A paper's table of parameters, with the columns `symbol`, `meaning`, `value` and `unit`.
+
+        There is a row for each number, by its full path. The symbols are LaTeX, as `equations` prints them.
+        """
+        import pandas
+
+        meanings = self._space.meanings_by_element
+        columns = {
+            "symbol": self._space.latex_symbols(self._values),
+            "meaning": [meaning.doc or "" for meaning in meanings],
+            "value": self._values.copy(),
+            "unit": [meaning.unit or "" for meaning in meanings],
+        }
+        return pandas.DataFrame(columns, pandas.Index(self._space.layout.labels, name="parameter"))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._space.layout.paths)

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from machines.expression.tables import Array
-from machines.model.names import Description
-from machines.present.plot import as_typed, axes, label_time_axis, legend_titles, panels_by_scale, shared_unit
+from machines.model.descriptions import describe
+from machines.model.spec import ModelSpec
+from machines.present.plot import (
+    LegendEntry,
+    as_typed,
+    axes,
+    axis_label,
+    box_of,
+    in_panels,
+    label_time_axis,
+    legend_titles,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,28 +34,33 @@ def plot_ensemble(
     times: ArrayLike,
     curves: Sequence[tuple[str, Array]],
     ax: Axes | None,
-    describe: Callable[[str], Description],
+    spec: ModelSpec,
+    by_box: bool,
 ) -> Axes:
-    """Each curve is a title and a row for each run. Without `ax`, it returns the top of several panels."""
+    """Each curve is a title and a row for each run. Without `ax`, it returns the top of several panels.
+
+    There is a panel for each unit and scale, and with `by_box` for each box.
+    """
     if len(curves) > _MOST_BANDS:
         raise ValueError(
             f'{len(curves):,} bands would hide each other. Name a few, as in plot(["{curves[0][0]}"]).'
         )
-    without_failed = [(title, rows[~np.isnan(rows).all(axis=1)]) for title, rows in curves]
-    panels: Sequence[tuple[Axes, Sequence[tuple[str, Array]]]]
-    panels = panels_by_scale(without_failed) if ax is None else [(axes(ax), without_failed)]
+    entries = []
+    for title, rows in curves:
+        without_failed = rows[~np.isnan(rows).all(axis=1)]
+        box = box_of(spec, title) if by_box else ""
+        entries.append(LegendEntry(title, without_failed, describe(spec, title), box))
+    panels = in_panels(entries) if ax is None else [(axes(ax), entries)]
     for panel, drawn in panels:
-        lines = [_draw(panel, times, title, rows) for title, rows in drawn]
-        runs = len(drawn[0][1])
+        lines = [_draw(panel, times, entry.title, entry.rows) for entry in drawn]
+        runs = len(drawn[0].rows)
         heading = f"median and 90% of {runs:,} runs" if runs > 1 else None
-        described = {title: describe(title) for title, _ in drawn}
-        texts = legend_titles(described)
+        texts = legend_titles(drawn)
         labels = [texts[str(line.get_label())] for line in lines]
-        if (unit := shared_unit(described)) and not panel.get_ylabel():
-            panel.set_ylabel(as_typed(unit))
+        panel.set_ylabel(panel.get_ylabel() or axis_label(drawn))
         panel.legend(lines, labels, title=heading, fontsize="small", title_fontsize="small")
         panel.margins(x=0)
-    label_time_axis(panels[-1][0], times)
+    label_time_axis(panels[-1][0], times, spec)
     return panels[0][0]
 
 

@@ -1,27 +1,41 @@
 """A system as it would stand in a paper."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
 
 import sympy
 from sympy.printing.printer import Printer
 
-from machines.expression.graph import Graph
+from machines.expression.graph import ONE, Graph
 from machines.expression.lags import push_down
+from machines.expression.operations import COMPARISONS
 from machines.model.descriptions import by_element, describe
 from machines.model.model import Model
+from machines.model.names import Layout
 from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
 from machines.present.symbols import TIME, check_traced, expressions, functions_of_time, parameter_symbols
 from machines.transform.waits.forms import lagged_waits
 from machines.transform.waits.stages import is_move, written_out
+from wiring import listing
 
 _DIGITS = 6
 # A larger denominator would match some numbers by chance, and be no easier to read.
 _LARGEST_DENOMINATOR = 100_000
+# Equations with more symbols than this fill over ten pages, and SymPy takes many seconds to write them.
+_MOST_SYMBOLS = 4000
+# Where only some equations are asked for, a signal with more symbols than this is left as an input.
+_LONGEST_DEFINITION = 200
+# A sum of at least so many states gets a name, if it would be printed more than once.
+_SHORTEST_NAMED_TOTAL = 5
+# So does any other part with at least so many symbols.
+_SHORTEST_NAMED_PART = 14
+# About so many characters of a right side fit on a line of a page.
+_LINE_WIDTH = 60
 
 
 class Equations(list[sympy.Eq]):
@@ -39,7 +53,7 @@ class Equations(list[sympy.Eq]):
         yield from ((each.lhs, each.rhs) for each in self.definitions)
 
     def _latex(self, printer: Printer) -> str:
-        lines = (f"{printer._print(left)} &= {printer._print(right)}" for left, right in self._sides())
+        lines = (f"{printer._print(left)} &= {_in_lines(right, printer)}" for left, right in self._sides())
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
     def _repr_latex_(self) -> str:
@@ -53,35 +67,118 @@ class Equations(list[sympy.Eq]):
         return "\n".join(lines)
 
 
-def equations_of(model: Model, body: OpenSystem) -> Equations:
-    """The differential equation of each state, both in full and with names for the signals on wires."""
+def _in_lines(side: sympy.Expr, printer: Printer) -> str:
+    """The LaTeX of a right side, with gains before losses, and broken between terms to fit a page."""
+    terms = sorted(side.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
+    lines = [""]
+    room = _LINE_WIDTH
+    for term in terms:
+        width = max(_width(printer._print(part)) for part in sympy.fraction(term))
+        if lines[-1] and width > room:
+            lines.append("")
+            room = _LINE_WIDTH
+        text = printer._print(term)
+        lines[-1] += f" {text}" if term is terms[0] or text.startswith("-") else f" + {text}"
+        room -= width + 2
+    return " \\\\\n&\\quad".join(lines).lstrip()
+
+
+def _width(latex: str) -> int:
+    """Roughly how many characters wide some LaTeX is set. A Greek letter counts as one."""
+    without_layout = re.sub(r"\\(left|right|mathrm|frac|,)|[{}_^ ]", "", latex)
+    return len(re.sub(r"\\[A-Za-z]+", "x", without_layout))
+
+
+def equations_of(model: Model, body: OpenSystem, only: str | Iterable[str] | None = None) -> Equations:
+    """The differential equations of the states, both in full and with names for the signals on wires."""
     check_traced(body, "equations")
-    body, outflows = _without_waits(body, model.spec.states.labels)
-    graph, count = body.graph, len(body.rates)
-    named = _signals(model, body)
-    named = dict(sorted((named | _repeated_cases(graph, body.rates, named)).items()))
-    paths = [*model.spec.states.labels, *body.inputs.labels, *outflows]
-    symbols = _declared_symbols(model.spec, body, named.values())
-    unknowns = [function(TIME) for function in functions_of_time([*paths, *named.values()], symbols)]
-    leaves = {
-        "time": TIME,
-        "state": unknowns[:count],
-        "input": unknowns[count : len(paths)],
-        "param": parameter_symbols(model),
-    }
-    rates = expressions(graph, push_down(graph, body.rates), leaves, sympy.Float)
-    pairs = zip(unknowns, rates, strict=False)
-    system = Equations(sympy.Eq(sympy.Derivative(state, TIME), rate, evaluate=False) for state, rate in pairs)
-    names = dict(zip(named, unknowns[len(paths) :], strict=True))
-    brief = expressions(graph, [*body.rates, *names], leaves, _readable, names)
+    states = model.spec.states
+    chosen = _chosen_states(states, only)
+    body, outflows = _without_waits(body, states.labels)
+    graph = body.graph
+    roots = [body.rates[i] for i in chosen]
+    named = _signals(model, body, roots)
+    inputs = [*body.inputs.labels, *outflows]
+    if len(chosen) < states.size:
+        roots, named, undefined = _with_long_signals_as_inputs(graph, roots, named, len(inputs))
+        inputs += undefined
+    named = dict(sorted((named | _repeated_parts(graph, roots, named)).items()))
+    if only != "*":
+        _check_size(states, chosen, _symbol_counts(graph, roots, named), [*roots, *named])
+
+    parameters = parameter_symbols(model)
+    paths = [*states.labels, *inputs, *named.values()]
+    symbols = _declared_symbols(model.spec, body, paths[states.size :])
+    taken = [parameters[graph.nodes[leaf][2]].label for leaf in graph.find(roots, "param")]
+    unknowns = [function(TIME) for function in functions_of_time(paths, symbols, taken)]
+    leaves = {"time": TIME, "state": unknowns, "input": unknowns[states.size :], "param": parameters}
+    rates = expressions(graph, push_down(graph, roots), leaves, sympy.Float)
+    system = Equations(
+        sympy.Eq(sympy.Derivative(unknowns[i], TIME), rate, evaluate=False)
+        for i, rate in zip(chosen, rates, strict=True)
+    )
+    names = dict(zip(named, unknowns[states.size + len(inputs) :], strict=True))
+    brief = expressions(graph, [*roots, *names], leaves, _readable, names)
     system.brief = {
-        each: names.get(node, rate) for each, node, rate in zip(system, body.rates, brief, strict=False)
+        each: names.get(node, rate) for each, node, rate in zip(system, roots, brief, strict=False)
     }
-    system.definitions = [
-        sympy.Eq(name, value, evaluate=False)
-        for name, value in zip(names.values(), brief[count:], strict=True)
-    ][::-1]
+    definitions = dict(zip(names.values(), brief[len(roots) :], strict=True))
+    system.definitions = [sympy.Eq(name, value, evaluate=False) for name, value in definitions.items()][::-1]
     return system
+
+
+def _chosen_states(states: Layout, only: str | Iterable[str] | None) -> list[int]:
+    """The positions of the states that are meant by some names of boxes, states or elements."""
+    if only is None or only == "*":
+        return list(range(states.size))
+    chosen: set[int] = set()
+    for name in [only] if isinstance(only, str) else only:
+        in_box = [i for i, label in enumerate(states.labels) if label.startswith(f"{name}.")]
+        chosen.update(in_box or states.reading(name).index.ravel().tolist())
+    return sorted(chosen)
+
+
+def _symbol_counts(graph: Graph, roots: Sequence[int], named: Mapping[int, str]) -> dict[int, int]:
+    """How many symbols and numbers it takes to write each node, if those that are named count as one."""
+    counts: dict[int, int] = {}
+    for node in graph.reach(roots):
+        args = graph.nodes[node][1]
+        counts[node] = sum(1 if arg in named else counts[arg] for arg in args) or 1
+    return counts
+
+
+def _with_long_signals_as_inputs(
+    graph: Graph, roots: Sequence[int], named: Mapping[int, str], first_input: int
+) -> tuple[list[int], dict[int, str], list[str]]:
+    """The new roots, the signals that are still defined, and the names of those that have become inputs."""
+    counts = _symbol_counts(graph, roots, named)
+    long = [node for node in named if counts[node] > _LONGEST_DEFINITION]
+    leaves = dict(zip(long, graph.leaves("input", len(long), first_input), strict=True))
+    new = graph.rewrite(roots, lambda node, *_: leaves.get(node))
+    new_roots = [new[root] for root in roots]
+    needed = set(graph.reach(new_roots))
+    defined = {new[node]: path for node, path in named.items() if node not in leaves and new[node] in needed}
+    return new_roots, defined, [named[node] for node in long]
+
+
+def _check_size(
+    states: Layout, chosen: Sequence[int], counts: Mapping[int, int], sides: Sequence[int]
+) -> None:
+    """Refuse equations that nobody could read, and say how to ask for fewer."""
+    size = sum(counts[node] for node in sides)
+    if size <= _MOST_SYMBOLS or len(chosen) == 1:
+        return
+    sizes: Counter[str] = Counter()
+    for i, node in zip(chosen, sides, strict=False):
+        sizes[states.labels[i].partition("[")[0].rpartition(".")[0]] += counts[node]
+    boxes = [repr(box) for box, each in sizes.items() if box and each <= _MOST_SYMBOLS / 2]
+    element = states.labels[chosen[len(chosen) // 2]]
+    raise ValueError(
+        f"these {len(chosen):,} equations have {size:,} symbols, which are too many to read. Ask for one "
+        f"element, as in equations(machine, {element!r})"
+        + (f", or for one box: {listing(boxes, 4)}" if boxes else "")
+        + '. To compute with them all, use equations(machine, "*").'
+    )
 
 
 def _declared_symbols(spec: ModelSpec, body: OpenSystem, signals: Iterable[str]) -> dict[str, str | None]:
@@ -109,8 +206,8 @@ def _without_waits(body: OpenSystem, labels: Sequence[str]) -> tuple[OpenSystem,
     return written_out(body, dict(zip(waiting, unknown, strict=True))), list(waiting.values())
 
 
-def _signals(model: Model, body: OpenSystem) -> dict[int, str]:
-    """The paths of the wires' signals that the rates use, unless they are one symbol already."""
+def _signals(model: Model, body: OpenSystem, roots: Sequence[int]) -> dict[int, str]:
+    """The paths of the wires' signals that the roots use, unless they are one symbol already."""
     graph, wired = body.graph, set(_sources(model.spec))
     outputs = zip(body.signals, body.reading_names(model.spec.signals).labels, strict=False)
     paths: dict[int, str] = {}
@@ -120,7 +217,7 @@ def _signals(model: Model, body: OpenSystem) -> dict[int, str]:
             paths.setdefault(node, label)
     return {
         node: paths[node]
-        for node in graph.reach(body.rates)
+        for node in graph.reach(roots)
         if node in paths and graph.nodes[node][1] and graph.nodes[node][0] != "table"
     }
 
@@ -134,16 +231,49 @@ def _sources(spec: ModelSpec) -> Iterator[str]:
             yield from (f"{box}.{path}" for path in _sources(part))
 
 
-def _repeated_cases(graph: Graph, rates: Sequence[int], named: Mapping[int, str]) -> dict[int, str]:
-    """A name for each choice between cases that would be printed more than once, such as a schedule."""
-    printed, found = Counter(rates), list[int]()
-    for node in reversed(graph.reach(rates)):
+def _repeated_parts(graph: Graph, rates: Sequence[int], named: Mapping[int, str]) -> dict[int, str]:
+    """Names for what would be printed more than once: N for a total, χ for cases, and w for a long part."""
+    order = graph.reach(rates)
+    summed = _states_summed(graph, order)
+    counts = _symbol_counts(graph, rates, named)
+    printed = Counter(rates)
+    found: dict[int, str] = {}
+    # For each letter, the number of each part. Sums of the same states in another order are one part.
+    numbers: dict[str, dict[Hashable, int]] = {"N": {}, "chi": {}, "w": {}}
+
+    def letter_for(node: int) -> str | None:
+        op = graph.nodes[node][0]
+        if len(summed.get(node, ())) >= _SHORTEST_NAMED_TOTAL:
+            return "N"
+        if op != "where" and (counts[node] < _SHORTEST_NAMED_PART or op in COMPARISONS):
+            return None
+        if op == "where" and _is_condition(graph, node):
+            return None
+        return "chi" if op == "where" else "w"
+
+    for node in reversed(order):
+        if printed[node] > 1 and node not in named and (letter := letter_for(node)):
+            known = numbers[letter]
+            found[node] = f"{letter}_{known.setdefault(summed.get(node, node), len(known) + 1)}"
+        for arg in graph.nodes[node][1]:
+            printed[arg] += 1 if node in named or node in found else printed[node]
+    return found
+
+
+def _states_summed(graph: Graph, order: Iterable[int]) -> dict[int, tuple[int, ...]]:
+    """For each node that is a plain sum of states, the nodes of those states."""
+    summed: dict[int, tuple[int, ...]] = {}
+    for node in order:
         op, args, _ = graph.nodes[node]
-        if op == "where" and printed[node] > 1 and node not in named and not _is_condition(graph, node):
-            found.append(node)
-        for arg in args:
-            printed[arg] += 1 if node in named or node in found[-1:] else printed[node]
-    return {node: f"chi_{i}" for i, node in enumerate(found, 1)}
+        is_plain_sum = op == "add" or (op == "dot" and set(args[::2]) == {ONE})
+        terms = args[1::2] if op == "dot" else args
+        if op == "state":
+            summed[node] = (node,)
+        elif is_plain_sum and all(term in summed for term in terms):
+            states = [state for term in terms for state in summed[term]]
+            if len(set(states)) == len(states):
+                summed[node] = tuple(sorted(states))
+    return summed
 
 
 def _is_condition(graph: Graph, node: int) -> bool:

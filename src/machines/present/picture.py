@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from os import PathLike
 
+from machines.model.model import Model
 from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
 from wiring import Diagram, WiringError
@@ -11,8 +12,10 @@ _MOST_OPENED = 30
 
 
 def draw(
-    spec: ModelSpec, path: str | PathLike[str], view: str | None, system_of: Callable[[ModelSpec], OpenSystem]
+    model: Model, path: str | PathLike[str], view: str | None, system_of: Callable[[ModelSpec], OpenSystem]
 ) -> None:
+    """Write one of the two pictures. `system_of` gives the traced system of a box."""
+    spec = model.spec
     if view not in (None, "wiring", "flows"):
         raise ValueError(f'view must be "wiring" or "flows", not {view!r}.')
     if isinstance(spec, Composite) and view != "flows":
@@ -24,7 +27,7 @@ def draw(
         from machines.present.flowchart.picture import to_graphviz
         from wiring.drawing import write
 
-        write(lambda: to_graphviz(chart_of(spec, system_of)), path)
+        write(lambda: to_graphviz(chart_of(spec, system_of, model.values)), path)
 
 
 def opened(composite: Composite) -> Diagram:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
 import sympy
@@ -12,6 +11,7 @@ import sympy
 from machines.expression.graph import Graph
 from machines.expression.operations import OPERATIONS
 from machines.model.model import Model
+from machines.model.notation import Notation, as_latex, distinct_latex, latex_symbol
 from machines.model.system import OpenSystem
 
 if TYPE_CHECKING:
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from machines.expression.tables import Table
 
 TIME = sympy.Symbol("t", real=True)
-_ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ ", "<": r"\lt ", ">": r"\gt "}
+# How the LaTeX of a symbol begins if it is a word, and not a letter.
+_WORD = re.compile(r"\{*\\(mathrm|mathit|text\w*)\{[^{}]{2}")
 
 
 class Named(sympy.Symbol):  # type: ignore[misc]
@@ -41,70 +42,49 @@ class Named(sympy.Symbol):  # type: ignore[misc]
 
     def _eval_subs(self, old: sympy.Expr, new: sympy.Expr) -> sympy.Expr:
         """`subs` turns a name into a plain symbol, which would match nothing, in silence."""
-        is_meant = type(old) is sympy.Symbol and old.name == self.name
+        is_meant = type(old) in (sympy.Symbol, Named) and old.name == self.name
         return new if is_meant else super()._eval_subs(old, new)
 
     def _latex(self, printer: Printer) -> str:
-        return f"{{{self.label}}}" if "^" in self.label else str(self.label)
+        text = f"{{{self.label}}}" if "^" in self.label else str(self.label)
+        space = _space_beside(text, printer)
+        return f"{space}{text}{space}"
 
 
-def as_latex(name: str) -> str:
-    """A name as a symbol: `E1`, `beta` and `mu_h` as a paper has them, and any other as plain text."""
-    if match := re.fullmatch(r"([A-Za-z]+)_?(\d*|(?<=_)[A-Za-z\d]+)", name):
-        stem = sympy.latex(sympy.Symbol(match[1]))
-        if len(stem) == 1 or re.fullmatch(r"\\[A-Za-z]+", stem):
-            below = match[2] if len(match[2]) < 2 or match[2].isdigit() else rf"\mathrm{{{match[2]}}}"
-            return f"{stem}_{{{below}}}" if below else str(stem)
-    return r"\mathrm{" + "".join(_ESCAPES.get(c, f"\\{c}" if c in "#$%&_{}" else c) for c in name) + "}"
+def _space_beside(symbol: str, printer: Printer) -> str:
+    """TeX sets factors side by side, so a word within a formula needs a thin space to stay a word."""
+    is_alone = printer._print_level <= 1
+    return "" if is_alone or not _WORD.match(symbol) else r"\,"
 
 
-def _labels(paths: Sequence[str], stems: Sequence[str], identities: Sequence[Hashable]) -> list[str]:
-    """The LaTeX of each path. Where different things would print alike, each gets its box as a subscript.
-
-    Things with equal `identities` may print alike. The innermost box is tried first, and then the whole path.
-    """
-    labels = list(stems)
-    for depth in (1, 99):
-        alike = defaultdict(set)
-        for label, identity in zip(labels, identities, strict=True):
-            alike[label].add(identity)
-        boxes = [".".join(path.split(".")[:-1][-depth:]) for path in paths]
-        labels = [
-            f"{{{stem}}}_{{{as_latex(box)}}}" if len(alike[label]) > 1 and box else label
-            for label, stem, box in zip(labels, stems, boxes, strict=True)
-        ]
-    return labels
-
-
-def parameter_symbols(model: Model) -> list[sympy.Symbol]:
+def parameter_symbols(model: Model) -> list[Named]:
     """A symbol for each element of each parameter, which knows its sign if its bounds tell."""
     space = model.spec.params
-    paths = space.layout.labels
-    spans = zip(space.meanings, space.layout.starts, space.layout.starts[1:], strict=False)
-    declared = [meaning.symbol for meaning, start, end in spans for _ in range(start, end)]
-    stems = [_stem(path, symbol) for path, symbol in zip(paths, declared, strict=True)]
-    # Parameters of one name and one value in several boxes are printed as the same symbol.
-    identities = [(path.rpartition(".")[2], value) for path, value in zip(paths, model.values, strict=True)]
+    labels = space.latex_symbols(model.values)
     symbols = []
-    for path, label, lowest in zip(paths, _labels(paths, stems, identities), space.bounds[0], strict=True):
+    for path, label, lowest in zip(space.layout.labels, labels, space.bounds[0], strict=True):
         assumption = "positive" if lowest > 0 else "nonnegative" if lowest == 0 else "real"
         symbols.append(Named(path, label, **{assumption: True}))
     return symbols
 
 
-def _stem(path: str, symbol: str | None = None) -> str:
-    """The LaTeX of a path without its boxes: the declared symbol or else the name, with any index below."""
-    name, index = re.fullmatch(r"(.*?)(?:\[([^\[\]]+)\])?", path.rpartition(".")[2], re.DOTALL).groups()  # type: ignore[union-attr]
-    stem = as_latex(symbol) if symbol and symbol.isascii() and symbol.isalnum() else symbol or as_latex(name)
-    if not index:
-        return stem
-    below = ",".join(label if label.isdecimal() else as_latex(label) for label in index.split(","))
-    return f"{{{stem}}}_{{{below}}}"
+def printed_apart(expression: sympy.Expr) -> sympy.Expr:
+    """Give subscripts to parameters that print alike, so that a product of two boxes' `a` is not "a a"."""
+    symbols = sorted(expression.atoms(Named), key=str)
+    labels = distinct_latex([Notation(each.name, each.label, each.name) for each in symbols])
+    pairs = zip(symbols, labels, strict=True)
+    return expression.xreplace({old: Named(old.name, label, **old._assumptions_orig) for old, label in pairs})
 
 
-def functions_of_time(paths: Sequence[str], symbols: Mapping[str, str | None]) -> list[sympy.FunctionClass]:
-    """For each path an unknown function. It prints as its entry in `symbols`, or else as its name."""
-    labels = _labels(paths, [_stem(path, symbols.get(path)) for path in paths], paths)
+def functions_of_time(
+    paths: Sequence[str], symbols: Mapping[str, str | None], taken: Collection[str]
+) -> list[sympy.FunctionClass]:
+    """For each path an unknown function. It prints as its entry in `symbols`, or else as its name.
+
+    `taken` has the LaTeX of the parameters, from which the functions must differ too.
+    """
+    notations = [Notation(path, latex_symbol(path, symbols.get(path)), path) for path in paths]
+    labels = distinct_latex(notations, taken)
     return [_function(path, label) for path, label in zip(paths, labels, strict=True)]
 
 
@@ -130,7 +110,7 @@ class _Printed(str):
 
     def __get__(self, applied: sympy.Expr | None, kind: type | None = None) -> Self | Callable[..., str]:
         def latex(printer: Printer, exp: str | None = None) -> str:
-            text = rf"{self}{{\left({_when(applied, printer)}\right)}}"
+            text = rf"{_space_beside(self, printer)}{self}{{\left({_when(applied, printer)}\right)}}"
             return f"{text}^{{{exp}}}" if exp else text
 
         return self if applied is None else latex

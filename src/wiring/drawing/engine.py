@@ -6,7 +6,7 @@ lower text, and only Cairo's Pango takes a list of fonts. Without Cairo, a graph
 
 import html
 import re
-from functools import cache
+from functools import cache, lru_cache
 from threading import Lock
 
 from wiring.forks import hold_during_fork
@@ -32,6 +32,17 @@ def render(source: str, program: str, file_format: str) -> bytes:
         if file_format != "svg":
             source = _with_plain_scripts(source)
     return _run(source, program, file_format)
+
+
+@lru_cache(maxsize=4096)
+def label_size(markup: str, fonts: str, points: float) -> tuple[float, float]:
+    """The width and height of some markup in points, in the first of the fonts that is installed."""
+    if _INNERMOST_SCRIPT.search(markup) and not _has_cairo():
+        markup = _with_plain_scripts(markup)
+    node = f'a [shape=plain fontname="{fonts}" fontsize={points} label=<{markup}>]'
+    picture = render(f"graph size {{ pad=0; {node} }}", "dot", "svg").decode()
+    _, _, width, height = picture.split('viewBox="', 1)[1].split('"', 1)[0].split()
+    return float(width), float(height)
 
 
 @cache

@@ -1,9 +1,10 @@
 """Text and colour, as Graphviz's HTML-like labels. Every name passes through `escape`."""
 
+import hashlib
 import html
 import re
 from collections.abc import Iterable, Mapping
-from itertools import product, zip_longest
+from itertools import zip_longest
 from typing import NamedTuple
 
 from wiring.drawing.scene import SHARED, STATE_MARK, Name, Node, Path, Pin, Scene, is_terminal
@@ -12,8 +13,13 @@ from wiring.ports import PortType
 FONT = "Helvetica"
 INK, QUIET, OUTLINE = "#1a1a1a", "#767676", "#4d4d4d"
 
-# Okabe and Ito's colour-blind safe set without its yellow, which is lost on white; then three of Paul Tol's.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255", "#999933")
+# Okabe and Ito's set without its yellow, which is lost on white; eight of Paul Tol's; a brown and a violet.
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255"),
+    *("#999933", "#117733", "#AA4499", "#CC3311", "#44AA99", "#8C510A", "#EE3377", "#7A68D8"),
+)
+# Any text would do here. With this one, the types that malaria models use most all get different colours.
+_COLOUR_SEED = "10215"
 _DASHES = {"solid": 1, "dashed": 2, "dotted": 4}
 _LONGEST_NAME = 200
 _PLAIN = 'BORDER="0" CELLSPACING="0" CELLPADDING="0"'
@@ -31,14 +37,24 @@ Pens = Mapping[PortType | None, Pen]
 
 
 def pens_for(scene: Scene) -> Pens:
-    """A colour for each type, wired types first. When the colours run out they come again, dashed."""
+    """A pen for each type. Its colour follows from its name alone, and so is the same in every picture.
+
+    Types that share a colour are told apart by dashes, with the solid line for one that is wired.
+    """
     pins = (pin for node in scene.nodes.values() for side in node for pin in side.values())
     wired = {bundle.type for bundle in scene.links.values()}
     types = dict.fromkeys([*(pin.type for pin in pins), *(bundle.type for bundle in scene.links.values())])
-    ordered = sorted((t for t in types if t and t != SHARED), key=lambda t: t not in wired)
-    pens = (Pen(colour, style) for style, colour in product(_DASHES, _COLOURS))
-    plain = {t: Pen(INK, "solid") if t == SHARED else UNTYPED for t in types}
-    return plain | dict(zip(ordered, pens, strict=False))
+    pens = {t: Pen(INK, "solid") if t == SHARED else UNTYPED for t in types}
+    for port_type in sorted((t for t in types if t and t != SHARED), key=lambda t: (t not in wired, str(t))):
+        colour = _colour_of(port_type)
+        free = (Pen(colour, style) for style in _DASHES if Pen(colour, style) not in pens.values())
+        pens[port_type] = next(free, UNTYPED)
+    return pens
+
+
+def _colour_of(port_type: PortType) -> str:
+    digest = hashlib.sha256((_COLOUR_SEED + port_type.name).encode(errors="replace")).digest()
+    return _COLOURS[digest[0] % len(_COLOURS)]
 
 
 def escape(name: str) -> str:

@@ -20,6 +20,7 @@ from wiring.drawing.heights import (
     untangled,
 )
 from wiring.drawing.layers import Layering, layering_of
+from wiring.drawing.order import in_declared_order
 from wiring.drawing.routes import ARROW, Geometry, Point, geometry_of
 from wiring.drawing.scene import SHARED, Path, scene_of
 from wiring.drawing.summary import summarise
@@ -39,8 +40,8 @@ def to_graphviz(diagram: Netlist) -> graphviz.Digraph:
     """The picture, with every box and wire already placed. Set its `layout` to `dot` to place them anew."""
     layering = layering_of(summarise(scene_of(diagram)))
     pens = markup.pens_for(layering.scene)
-    layering = untangled(layering, heights_of(layering, pens))
-    heights = heights_of(layering, pens)
+    layering = untangled(layering, in_declared_order(layering, heights_of(layering, pens)))
+    heights = in_declared_order(layering, heights_of(layering, pens))
     geometry = geometry_of(layering, heights)
 
     graph = new_graph()

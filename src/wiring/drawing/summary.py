@@ -25,17 +25,48 @@ MOST_BOXES = 30
 MOST_LINKS = 90
 MOST_LABELS = 40
 MOST_PINS = 16
+# So many interchangeable boxes within a frame are drawn as one. Up to the second number, all are named.
+_FEWEST_TWINS = 3
+_MOST_NAMED = 4
 
 
 def summarise(scene: Scene) -> Scene:
-    """The finest view of the scene that can be read; a small scene comes back as it is."""
+    """The finest view of the scene that can be read; a small scene loses nothing."""
     for view in _coarser(scene):
         if len(view.nodes) - 2 <= MOST_BOXES:
             view = _with_few_pins(view, MOST_PINS)
             labels = sum(bool(caption(link, bundle)) for link, bundle in view.links.items())
             if len(view.links) <= MOST_LINKS and labels <= MOST_LABELS:
                 break
+    for depth in range(1, max(map(len, view.nodes))):
+        view = _merged(view, depth, _twin_paths(view, depth))
     return view
+
+
+def _twin_paths(scene: Scene, depth: int) -> dict[Path, Path]:
+    """Map siblings that differ only in name, as age groups often do, to the one box that will show them."""
+    traits: dict[Path, set[Hashable]] = {}
+    for path, node in scene.nodes.items():
+        if len(path) > depth and path[depth].kind == "box" and path[depth].copies == 1:
+            pins = (frozenset(side.items()) for side in node)
+            traits.setdefault(path[: depth + 1], set()).add((path[depth + 1 :], *pins))
+    for link, bundle in scene.links.items():
+        for box in {link.tail[: depth + 1], link.head[: depth + 1]} & traits.keys():
+            ends = [
+                ("own", end[depth + 1 :]) if end[: depth + 1] == box else end
+                for end in (link.tail, link.head)
+            ]
+            traits[box].add((*ends, link.source, link.target, bundle))
+    families: dict[Hashable, list[Path]] = {}
+    for box, found in traits.items():
+        families.setdefault((box[:-1], frozenset(found)), []).append(box)
+    merged: dict[Path, Path] = {}
+    for family in families.values():
+        if len(family) >= _FEWEST_TWINS:
+            names = [box[-1].text for box in family]
+            text = ", ".join(names) if len(names) <= _MOST_NAMED else f"{names[0]} … {names[-1]}"
+            merged.update(dict.fromkeys(family, (*family[0][:-1], Name(text, len(family)))))
+    return merged
 
 
 def _coarser(scene: Scene) -> Iterator[Scene]:
@@ -44,7 +75,7 @@ def _coarser(scene: Scene) -> Iterator[Scene]:
     deepest = max(map(len, scene.nodes))
     for by_name in (True, False):
         for depth in range(deepest):
-            yield (scene := _folded(scene, depth, by_name))
+            yield (scene := _merged(scene, depth, _family_paths(scene, depth, by_name)))
     for depth in range(deepest - 1, 0, -1):
         yield (scene := _closed(scene, depth))
     if len(scene.nodes) - 2 > MOST_BOXES:
@@ -55,9 +86,8 @@ def _coarser(scene: Scene) -> Iterator[Scene]:
     yield _with_few_pins(_busiest(scene, 8), 1)
 
 
-def _folded(scene: Scene, depth: int, by_name: bool) -> Scene:
-    """Draw each family of like boxes at this depth as one box."""
-    merged = _family_paths(scene, depth, by_name)
+def _merged(scene: Scene, depth: int, merged: dict[Path, Path]) -> Scene:
+    """Draw several boxes at this depth as one. `merged` maps their paths to its path."""
     if not merged:
         return scene
     new_path = {p: merged.get(p[: depth + 1], p[: depth + 1]) + p[depth + 1 :] for p in scene.nodes}

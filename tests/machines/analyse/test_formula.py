@@ -115,3 +115,11 @@ def test_larvae_whose_rest_is_the_root_of_a_quadratic_have_a_formula():
     formula, other = r0_formula(model), model.with_params({"environment.mortality": 0.15, "eggs": 15})
     value = formula.xreplace({symbol: float(other.params[symbol.name]) for symbol in formula.free_symbols})
     assert float(value) == approx(r0(other))
+
+
+def test_like_terms_are_collected_under_one_root_sign():
+    formula = r0_formula(models.treated_mosquitoes())
+    assert sympy.latex(formula).count(r"\sqrt") == 1
+    # Written out, the numerator is a sum of 18 terms.
+    assert max(len(each.args) for each in formula.atoms(sympy.Add)) <= 4
+    assert len({sympy.latex(symbol) for symbol in formula.free_symbols}) == len(formula.free_symbols)

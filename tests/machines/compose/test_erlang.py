@@ -192,11 +192,10 @@ def test_tables_and_sweeps_hold_the_totals():
     assert (runs.to_xarray()["E"].values == runs["E"]).all()
 
 
-def test_the_chart_shows_the_rate_of_each_stage():
+def test_the_chart_shows_the_mean_wait_and_the_stages():
     arrows = chart_of(incubating().model.spec, system_of).arrows
     assert {arrow.target: arrow.text for arrow in arrows if arrow.source == "E"} == {
-        "E": "4·speed/wait·E",
-        "I": "4·speed/wait·E",
+        "I": "after wait/speed, in 4 stages",
         None: "death·E",
     }
 

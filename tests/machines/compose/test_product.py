@@ -193,7 +193,7 @@ def test_a_parameter_of_the_levels_is_fitted_and_the_chart_has_every_move(tmp_pa
     found = wd.fit(both.with_params({"uptake": 0.05}), data, "I", {"uptake": (0.001, 0.2)}, starts=2)
     assert found.machine.params["uptake"] == pytest.approx(0.02, rel=1e-3)
     arrows = chart_of(both.model.spec, system_of).arrows
-    moves = {(arrow.source, arrow.target) for arrow in arrows if arrow.text == "vaccinated"}
+    moves = {(arrow.source, arrow.target) for arrow in arrows if arrow.title == "vaccinated"}
     assert moves == {("U.S", "V.S"), ("U.I", "V.I")}
 
 

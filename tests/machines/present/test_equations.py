@@ -8,7 +8,7 @@ from pytest import approx
 from sympy.core.function import AppliedUndef
 
 from library import interventions, models
-from machines import ContinuousMachine, DelayMachine, Flow, Parameter, equations, r0_formula
+from machines import ContinuousMachine, DelayMachine, Flow, Parameter, State, equations, r0_formula
 
 
 @pytest.mark.parametrize("name", ["ross_macdonald", "sia_si", "seir_si_climate", "treated_mosquitoes"])
@@ -149,3 +149,74 @@ def test_the_outflow_of_a_wait_with_moves_is_named_and_not_written_out():
 
     machine = ContinuousMachine(states={"A": 1, "B": 0, "I": 0}, flows=flows)
     assert repr(equations(machine)).endswith("d I/dt = onset_A(t) + onset_B(t)")
+
+
+def test_words_are_kept_apart_from_their_neighbours():
+    assert r"b \,\mathrm{eir}" in sympy.latex(equations(models.ross_macdonald()))
+    machine = ContinuousMachine(
+        states={"x": 1}, params={"rate": 1, "y": 2}, dynamics=lambda u, x, p, t: [p.rate * p.y]
+    )
+    assert sympy.latex(equations(machine)[0].rhs) == r"\,\mathrm{rate}\, y"
+
+
+def test_different_things_never_print_alike():
+    machine = ContinuousMachine(
+        states={"size": State(1, symbol="K")},
+        params={"a": 1, "biting": Parameter(2, symbol="a"), "K": 3},
+        dynamics=lambda u, x, p, t: [p.a + p.biting * u.size / p.K],
+    )
+    (equation,) = equations(machine)
+    parts = [equation.lhs.expr, *equation.rhs.free_symbols - equation.lhs.free_symbols]
+    printed = {sympy.latex(part).removesuffix(r"{\left(t\right)}") for part in parts}
+    assert printed == {"{a}_{a}", r"{a}_{\mathrm{biting}}", "K", r"{K}_{\mathrm{size}}"}
+
+
+def test_a_long_side_is_broken_into_lines_and_a_repeated_total_is_named():
+    machine = ContinuousMachine(
+        states={"x": np.ones(12)},
+        dynamics=lambda u, x, p, t: {"x": u.x / u.x.sum() - sum(u.x[k] * np.roll(u.x, k) for k in range(8))},
+    )
+    system = equations(machine)
+    (total,) = system.definitions
+    assert total.rhs == sum(each.lhs.expr for each in system)
+    first = sympy.latex(system).split(r"\frac{d}{d t}")[1]
+    assert "\\\\\n&\\quad - " in first
+    # Of the eight products, x₅·x₇ comes twice.
+    assert first.count(" - ") == 7
+
+
+def test_too_many_equations_are_refused_and_a_box_or_an_element_is_offered():
+    model = models.imperial()
+    with pytest.raises(ValueError, match=r"too many to read.*'host\.\w+\[.*one box: 'vector'") as refusal:
+        equations(model)
+    element = str(refusal.value).split("'")[1]
+    for only, names in (("vector", ["vector.S", "vector.E", "vector.I"]), (element, [element])):
+        system = equations(model, only)
+        assert [each.lhs.expr.name for each in system] == names
+        assert len(sympy.latex(system)) < 6000
+
+
+def test_some_equations_are_those_of_the_whole():
+    model = models.sis_si()
+    whole = equations(model, "*")
+    assert list(equations(model, ["vector.I", "host"])) == [whole[0], whole[1], whole[3]]
+    with pytest.raises(KeyError, match="no state 'hots'"):
+        equations(model, "hots")
+
+
+def test_the_table_of_parameters_has_the_symbols_of_the_equations():
+    biting = Parameter(0.3, symbol="a", unit="1/day", doc="Bites by one mosquito.")
+    machine = ContinuousMachine(
+        states={"x": 1},
+        params={"biting": biting, "beta": [1, 2]},
+        dynamics=lambda u, x, p, t: [p.biting * p.beta.sum()],
+    )
+    table = machine.with_params({"biting": 0.4}).params.to_pandas()
+    assert list(table.columns) == ["symbol", "meaning", "value", "unit"]
+    assert table.T.to_dict("list") == {
+        "biting": ["a", "Bites by one mosquito.", 0.4, "1/day"],
+        "beta[0]": [r"{\beta}_{0}", "", 1, ""],
+        "beta[1]": [r"{\beta}_{1}", "", 2, ""],
+    }
+    symbols = equations(machine)[0].rhs.free_symbols
+    assert {each.name: sympy.latex(each) for each in symbols} == table["symbol"].to_dict()

@@ -4,10 +4,13 @@ from xml.dom import minidom
 import numpy as np
 import pytest
 
-from machines import ContinuousMachine, Flow, Parameter, infection, oapply, stratify
+import library
+from library import environments, hosts, interventions, models, vectors
+from machines import ContinuousMachine, Flow, Parameter, infection, oapply, stratify, wire
 from machines.compose.inline import composed_system
 from machines.present.flowchart.chart import chart_of
 from machines.present.flowchart.formula import symbol, visible
+from machines.present.flowchart.picture import arranged
 from machines.present.flowchart.routes import layout_of
 from wiring import Diagram, Port
 from wiring.drawing import engine
@@ -37,7 +40,7 @@ SEIR = box(
 
 
 def chart(machine):
-    return chart_of(machine.model.spec, composed_system)
+    return chart_of(machine.model.spec, composed_system, machine.model.values)
 
 
 def arrows(machine):
@@ -189,3 +192,133 @@ def test_scripts_and_fonts_survive_a_graphviz_without_cairo(ending, tmp_path, mo
     assert expected in sources[-1]
     assert 'fontname="Times New Roman"' in sources[-1]
     assert "serif" not in sources[-1]
+
+
+def one_flow(rate, states="SIR", **more):
+    """A box with one flow from S to I, and the parameters b, c and H."""
+    params = {"b": 1, "c": 2, "H": 3} | more.pop("params", {})
+    states = dict.fromkeys(states, 1) if isinstance(states, str) else states
+    return box(lambda u, x, p: {"caught": Flow("S", "I", rate(u, p))}, states, params=params, **more)
+
+
+@pytest.mark.parametrize(
+    ("rate", "text"),
+    [
+        (lambda u, p: p.b * u.I / p.H * u.S, "b I S/H"),
+        (lambda u, p: p.b / p.H / p.c * u.S, "b S/(H c)"),
+        (lambda u, p: 1 / p.H * u.S, "S/H"),
+        (lambda u, p: u.S / (p.H / p.c), "S c/H"),
+        (lambda u, p: -(p.b / p.H) * u.S, "−b S/H"),
+        (lambda u, p: (p.b / p.H + p.c) * u.S, "(b/H + c) S"),
+    ],
+)
+def test_a_denominator_comes_last(rate, text):
+    assert arrows(one_flow(rate))["S", "I"] == text
+
+
+def test_elements_and_sums_of_arrays_print_apart():
+    machine = one_flow(
+        lambda u, p: p.k[0] * u.A[1] + p.k[1] * u.A.sum(),
+        {"S": 1, "I": 1, "A": np.ones(3)},
+        params={"k": [1, 2]},
+    )
+    assert arrows(machine)["S", "I"] == "k0 A1 + k1·ΣA"
+
+
+def test_different_parameters_get_different_symbols():
+    machine = one_flow(lambda u, p: p.b * p.bites * p.R, params={"bites": Parameter(1, symbol="b"), "R": 1})
+    assert chart(machine).arrows[0].text == "b<SUB>b</SUB> b<SUB>bites</SUB> R<SUB>R</SUB>"
+    plain = one_flow(lambda u, p: p.b * p.c * u.S)
+    pair = wire({"x": plain, "y": plain.with_params({"b": 5})})
+    assert list(arrows(pair).values()) == ["bx c S", "by c S"]
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda u, p: p.c + p.b * u.I / (u.S + u.I + u.R),
+        lambda u, p: 1 - np.exp(-p.b * u.I / (u.S + u.I + u.R)),
+        lambda u, p: np.where(u.S + u.I + u.R > 0, p.c + u.I * (u.S + u.I + u.R) ** -1.0, 0),
+        lambda u, p: p.b * u.I,
+    ],
+)
+def test_neither_a_denominator_nor_the_exposed_who_carry_another_parasite_are_causes(force):
+    machine = one_flow(lambda u, p: infection(force(u, p) * u.S), infected=["S", "I", "R"])
+    assert chart(machine).infections == [("I", 0)]
+
+
+def test_a_flow_that_follows_another_shows_its_share():
+    machine = box(
+        lambda u, x, p: {"reported": Flow(None, "C", each=x.onsets, share=p.rho)},
+        {"C": 0},
+        inputs=["onsets"],
+        params={"rho": 0.4},
+    )
+    assert arrows(machine) == {(None, "C"): "ρ·onsets"}
+
+
+def two_parasites():
+    def parasite(well, ill, beta, gamma):
+        def flows(u, x, p):
+            return {
+                f"caught_{ill}": Flow(well, ill, infection(p[beta] * u[well] * u[ill] / (u[well] + u[ill]))),
+                f"cleared_{ill}": Flow(ill, well, p[gamma] * u[ill]),
+            }
+
+        return box(flows, {well: 9, ill: 1}, params={beta: 2, gamma: 1}, infected=[ill])
+
+    first, second = parasite("S", "I", "beta", "gamma"), parasite("U", "V", "b", "r")
+    return stratify(first, second, factors={"cleared_V": {"I": 3}})
+
+
+def test_two_parasites_have_their_own_causes_and_read_totals_over_the_levels():
+    both = two_parasites()
+    found = chart(both)
+    causes = {}
+    for cause, at in found.infections:
+        causes.setdefault(found.arrows[at][:2], set()).add(cause)
+    assert causes == {
+        ("U.S", "U.I"): {"U.I", "V.I"},
+        ("V.S", "V.I"): {"U.I", "V.I"},
+        ("U.S", "V.S"): {"V.S", "V.I"},
+        ("U.I", "V.I"): {"V.S", "V.I"},
+    }
+    rates = arrows(both)
+    assert (rates["V.S", "V.I"], rates["U.I", "V.I"]) == ("β S·ΣI/(ΣS + ΣI)", "b I V/(U + V)")
+    assert (rates["V.S", "U.S"], rates["V.I", "U.I"]) == ("r S", "3·r·I")
+
+
+def test_a_crowded_chart_has_names_and_a_legend(tmp_path):
+    plain = chart(two_parasites()).without_dashed_lines()
+    assert {arrow.text for arrow in plain.arrows if arrow.is_coloured} == {"caught_I", "caught_V"}
+    legend = [visible(line) for line in plain.legend]
+    assert {"caught_I:  caused by U.I, V.I", "caught_V (from U.I):  b I V/(U + V)"} <= set(legend)
+    named = chart(SEIR).with_names()
+    assert (named.arrows[0].text, named.legend[0]) == ("infected", "infected:  <I>β S I/(S + E + I)</I>")
+    long = one_flow(lambda u, p: p["x" * 50] * u.S, params={"x" * 50: 1})
+    assert {"caught", "x" * 50 + "·S"} <= texts(long, tmp_path / "chart.svg")
+
+
+def village():
+    return library.assemble(
+        host=library.age_groups(hosts.seir(waning=1 / 365), [0, 5, 15]),
+        vector=vectors.ross_macdonald_delay(),
+        environment=environments.thermal(environments.seasons()),
+        interventions=[interventions.bed_nets(coverage=0.6, every=365)],
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build", [*(getattr(models, name) for name in models.__all__), village, two_parasites]
+)
+def test_nothing_touches_a_label_in_the_documented_models(build):
+    shown, layout = arranged(chart(build()))
+    assert len(layout.labels) == len(shown.arrows)
+    for a, b in combinations([*layout.nodes.values(), *layout.labels.values(), *layout.titles.values()], 2):
+        assert a.right <= b.left or b.right <= a.left or a.bottom <= b.top or b.bottom <= a.top
+    points = np.concatenate([curve.samples for curve in layout.curves.values()])
+    for left, top, right, bottom in layout.labels.values():
+        assert not (
+            (left < points.real) & (points.real < right) & (top < points.imag) & (points.imag < bottom)
+        ).any()

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import pytest
 from matplotlib.figure import Figure
 
-from machines import ContinuousMachine, solve
+from machines import ContinuousMachine, Flow, Parameter, State, solve, stratify, wire
 
 
 @pytest.fixture
@@ -70,3 +70,36 @@ def test_age_groups_are_lines_and_no_band():
 def test_of_very_many_lines_the_extremes_are_drawn():
     ((_, heights),) = drawn(still(x=[float(i * 7 % 500) for i in range(500)]).plot("x"))
     assert (len(heights), min(heights), max(heights)) == (100, 0, 499)
+
+
+def held(**states):
+    return ContinuousMachine(states=states, dynamics=lambda u, x, p, t: 0 * u)
+
+
+def test_each_box_and_unit_gets_a_panel_and_the_levels_of_a_box_share_one():
+    people = held(S=State(900, unit="people"), I=State(5, unit="people"), drug=State(800, unit="mg"))
+    mosquitoes = held(S=State(20_000, unit="mosquitoes"))
+    run = solve(wire({"host": stratify(people, ["young", "old"]), "vector": mosquitoes}), (0, 1))
+    assert drawn(run.plot()) == [
+        ("host (people)", [900, 5, 900, 5]),
+        ("host (mg)", [800, 800]),
+        ("vector (mosquitoes)", [20_000]),
+    ]
+
+
+def test_boxes_without_units_get_panels_too_and_many_like_boxes_share_them():
+    town = wire({"host": held(S=900), "vector": held(S=1000)})
+    assert drawn(solve(town, (0, 1)).plot()) == [("host", [900]), ("vector", [1000])]
+    towns = wire(dict.fromkeys("abcd", town))
+    assert [heights for _, heights in drawn(solve(towns, (0, 1)).plot())] == [[900] * 4, [1000] * 4]
+
+
+@pytest.mark.parametrize(("unit", "label"), [("1/day", "time (days)"), ("1/year", "time"), (None, "time")])
+def test_stages_are_drawn_as_their_total_and_time_has_the_unit_of_the_rates(unit, label):
+    machine = ContinuousMachine(
+        states={"E": 30, "I": 10},
+        params={"speed": Parameter(1, unit=unit)},
+        flows=lambda u, x, p, t: {"onset": Flow("E", "I", after=1 / p.speed, stages=3)},
+    )
+    ax = solve(machine, (0, 1)).plot()
+    assert (drawn(ax), ax.get_xlabel()) == ([("E, I", [30, 10])], label)

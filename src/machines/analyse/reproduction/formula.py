@@ -23,13 +23,15 @@ from machines.compose.inline import system_of
 from machines.expression.graph import Graph
 from machines.expression.operations import COMPARISONS, STAIRCASES
 from machines.expression.tables import Array, Mask
-from machines.present.symbols import check_traced, expressions, parameter_symbols
+from machines.present.symbols import check_traced, expressions, parameter_symbols, printed_apart
 from machines.transform.waits.stages import is_move
 
 Substitution: TypeAlias = dict[Expr, Expr]
 
 # With more infected states, a formula would fill pages.
 _MOST_INFECTED = 40
+# Collecting like terms takes too long in a sum with more terms than this.
+_MOST_COLLECTED = 64
 _NO_FORMULA = "Use r0 for the number."
 # The time spent in a fixed wait is (1 − exp(−m·n))/m, which has a limit but no value at m = 0.
 _NEARLY_ZERO = sympy.Float("1e-40", 120)
@@ -83,10 +85,13 @@ def r0_formula(
     free, roots = _settled(rates.xreplace(healthy), states, start, left_out, rest_at.y[0], present)
     counted = counted_states(field, generation_of(field), through)
     K = _generation_matrix(F, V, counted).xreplace(free).applyfunc(_tidy)
-    formula = _radius(K, present, number).xreplace(roots)
-    if not _agrees(formula, present, number):
+    power, degree = _radius(K, present, number)
+    power = _collected(power).xreplace(roots)
+    if not _agrees(power ** sympy.Rational(1, degree), present, number):
         raise ValueError(f"no formula for R0 was found for this model. {_NO_FORMULA}")
-    return formula
+    power = printed_apart(power)
+    # Left to itself, SymPy would put each factor under a root sign of its own.
+    return power if degree == 1 else sympy.root(power, degree, evaluate=False)
 
 
 def _exact(x: float) -> Expr:
@@ -105,6 +110,24 @@ def _tidy(expression: Expr) -> Expr:
         for part in (*expression.atoms(sympy.Function, sympy.Float), *_radicals(expression))
     }
     return sympy.factor(expression.xreplace(wholes)).xreplace({dummy: part for part, dummy in wholes.items()})
+
+
+def _collected(expression: Expr) -> Expr:
+    """Collect like terms in every sum: a·x·g + a·x·h + b·g + b·h·y becomes a·x·(g + h) + b·(g + h·y)."""
+    if not expression.args:
+        return expression
+    if expression.is_Add and 2 < len(expression.args) <= _MOST_COLLECTED:
+        splits = (_split_by(expression, symbol) for symbol in sorted(expression.free_symbols, key=str))
+        shortest = min(splits, key=sympy.count_ops, default=expression)
+        if sympy.count_ops(shortest) < sympy.count_ops(expression):
+            expression = shortest
+    return expression.func(*map(_collected, expression.args))
+
+
+def _split_by(total: Expr, symbol: Expr) -> Expr:
+    """The terms with this symbol and those without it, each factored."""
+    without, having = total.as_independent(symbol, as_Add=True)
+    return total if without == 0 else _tidy(having) + _tidy(without)
 
 
 def _agrees(expression: Expr, present: Substitution, number: float, scale: float = 0.0) -> bool:
@@ -272,8 +295,8 @@ def _generation_matrix(F: Matrix, V: Matrix, counted: Mask) -> Matrix:
     return K[h, h] + K[h, o] * (sympy.eye(len(o)) - K[o, o]).LUsolve(K[o, h]) if o else K
 
 
-def _radius(K: Matrix, present: Substitution, number: float) -> Expr:
-    """The root of the characteristic polynomial that is R0 at the present values."""
+def _radius(K: Matrix, present: Substitution, number: float) -> tuple[Expr, int]:
+    """The root of the characteristic polynomial that is R0 at the present values, as R0ⁿ and n."""
     stand_ins = {entry: sympy.Dummy() for entry in K if entry != 0}
     entries, x = {dummy: entry for entry, dummy in stand_ins.items()}, sympy.Dummy()
     anywhere = _anywhere(K)
@@ -296,11 +319,9 @@ def _radius(K: Matrix, present: Substitution, number: float) -> Expr:
         lower = kept[stride : powers[-1] + 1 : stride]
         a, b, *_ = [*(_tidy(-sympy.sympify(each).xreplace(entries)) for each in lower), 0, 0]
         if powers[-1] <= 2 * stride:
-            root = sympy.Pow(
-                a if b == 0 else (a + sympy.sqrt(_tidy(a**2 + 4 * b))) / 2, sympy.Rational(1, stride)
-            )
-            if _agrees(root, present, number):
-                return root
+            power = sympy.sympify(a) if b == 0 else (a + sympy.sqrt(_tidy(a**2 + 4 * b))) / 2
+            if _agrees(power ** sympy.Rational(1, stride), present, number):
+                return power, stride
     raise ValueError(
         f"R0 is a root of a polynomial of degree above two, which has no useful formula. {_NO_FORMULA}"
     )

@@ -1,17 +1,20 @@
 """Read a machine's compartments and flows. An array is one compartment, and many like boxes are one box."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from machines.expression.graph import ONE, ZERO
+from machines.expression.graph import ZERO
+from machines.expression.tables import Array
 from machines.model.flow import Transition
-from machines.model.names import Layout
+from machines.model.notation import Notation, subscripts
 from machines.model.spec import Composite, ModelSpec, Place
+from machines.model.stages import total_shape
 from machines.model.system import OpenSystem
 from machines.model.ticks import ticks_of
 from machines.present.flowchart.causes import causes_of
-from machines.present.flowchart.formula import LONGEST, formula, symbol, visible
+from machines.present.flowchart.formula import symbol, visible
+from machines.present.flowchart.parts import LONGEST_LABEL, Arrow, Chart, Compartment, Frame
+from machines.present.flowchart.rates import Fed, RateWriter, Symbols, paths_of_elements
 from wiring import End, listing
 from wiring.drawing import escape
 
@@ -21,80 +24,54 @@ _MOST_COPIES = 3
 _MOST_SHARING = 12
 # An array's labels are written below its name if they have at most this many characters.
 _LONGEST_LABELS = 30
-# The inputs that are fed just a number, or one parameter, whose symbol then stands for the input's name.
-_Fed: TypeAlias = Mapping[str, float | str]
-# Writes a node of one box's graph as markup, or gives None if it has no short formula.
-_Writer: TypeAlias = Callable[[int], str | None]
+# A move's rate has its two levels as a subscript if they have at most this many characters, or else a number.
+_LONGEST_LEVELS = 6
 
 
-class Compartment(NamedTuple):
-    """One node of the chart.
+class _Visit(NamedTuple):
+    """A box, as it lies in the whole machine.
 
     Attributes:
-        box: The path of the box in whose frame it lies.
-        text: Its name, as markup. It is empty for the dot where a flow with several sources or targets forks.
-        is_infected: Whether it is shaded as infected.
-        is_many: Whether it stands for an array, or for several boxes' compartments.
-        drift: Markup to follow its name: what `dynamics` adds to its rate, or makes its next value.
-        note: Its doc, unit and labels, for the tooltip.
+        spec: The box.
+        prefix: What its path adds to its own names.
+        states: The position in the whole machine of each of its states.
+        params: The full path of each number among its parameters.
+        fed: Its inputs that are fed just a number or one parameter.
+        copies: How many boxes like it the chart shows.
+        is_many: Whether it stands for several boxes.
+        is_pooled: Whether it is a level of a well-mixed population, whose rates read totals over the levels.
     """
 
-    box: str
-    text: str
-    is_infected: bool = False
+    spec: ModelSpec
+    prefix: str
+    states: Sequence[int]
+    params: Sequence[str]
+    fed: Fed
+    copies: int = 1
     is_many: bool = False
-    drift: str = ""
-    note: str = ""
+    is_pooled: bool = False
 
 
-class Arrow(NamedTuple):
-    """One flow of the chart.
+def chart_of(
+    spec: ModelSpec, system_of: Callable[[ModelSpec], OpenSystem], values: Array | None = None
+) -> Chart:
+    """The chart of a machine. `system_of` gives the traced system of the machine, or of any box in it.
 
-    Attributes:
-        source: The path of the compartment that it leaves, or None for a birth.
-        target: The path of the compartment that it enters, or None for a death.
-        text: Its label, as markup.
-        name: The flow's full name, for the tooltip.
-        waits: Whether it follows a fixed delay.
+    `values` are those of its parameters. Two that differ in name or value never get the same symbol.
     """
 
-    source: str | None
-    target: str | None
-    text: str
-    name: str
-    waits: bool = False
+    def read(below: Mapping[Notation, str]) -> tuple[Chart, list[Notation]]:
+        symbols = Symbols(spec.params, values, below)
+        reader = _ChartReader(spec, system_of, symbols)
+        reader.visit(_Visit(spec, "", range(spec.states.size), paths_of_elements(spec.params.layout), {}))
+        return reader.finished(), list(symbols.used)
 
-
-class Frame(NamedTuple):
-    """A box: its name, and a note if it stands for several. Both are markup."""
-
-    title: str
-    note: str = ""
-
-
-@dataclass
-class Chart:
-    """All that a flow chart shows.
-
-    Attributes:
-        compartments: The nodes, by path.
-        arrows: The flows.
-        frames: The boxes, by path.
-        infections: The dashed lines. Each joins an infectious compartment to the index of an arrow, or to the
-            path of a compartment whose infections are not a flow.
-    """
-
-    compartments: dict[str, Compartment] = field(default_factory=dict)
-    arrows: list[Arrow] = field(default_factory=list)
-    frames: dict[str, Frame] = field(default_factory=dict)
-    infections: list[tuple[str, int | str]] = field(default_factory=list)
-
-
-def chart_of(spec: ModelSpec, system_of: Callable[[ModelSpec], OpenSystem]) -> Chart:
-    """The chart of a machine. `system_of` gives the traced system of the machine, or of any box in it."""
-    reader = _ChartReader(spec, system_of)
-    reader.visit(spec, "", range(spec.states.size), {}, copies=1, many=False)
-    return reader.finished()
+    # A first reading finds which symbols appear, since only those need to be told apart.
+    chart, used = read({})
+    # An input may well have the symbol of the state that feeds it.
+    inputs = {each.symbol for each in used if each.path not in spec.params.layout.entries}
+    below = subscripts(used, {each.text for each in chart.compartments.values()} - inputs)
+    return read(dict(zip(used, below, strict=True)))[0] if any(below) else chart
 
 
 class _ChartReader:
@@ -110,49 +87,60 @@ class _ChartReader:
         many: The states whose compartments stand for several boxes.
         has_two_processes: Whether a machine in it is stratified by another.
         drifts: For each state, what each box's `dynamics` does to it, as markup.
-        flows: The full name, the label and the elements of each flow.
+        flows: Each flow, as an arrow that has no ends yet, with its elements.
+        moves: The numbered symbol of the rate of each move, by its two levels.
+        notes: The lines for the legend.
     """
 
-    def __init__(self, spec: ModelSpec, system_of: Callable[[ModelSpec], OpenSystem]) -> None:
-        self.spec, self.system_of, self.whole = spec, system_of, system_of(spec)
-        self.shown = _paths_of_cells(spec.states)
+    def __init__(
+        self, spec: ModelSpec, system_of: Callable[[ModelSpec], OpenSystem], symbols: Symbols
+    ) -> None:
+        self.spec = spec
+        self.system_of = system_of
+        self.symbols = symbols
+        self.whole = system_of(spec)
+        self.shown = paths_of_elements(spec.states)
         self.frames: dict[str, Frame] = {}
         self.many: set[int] = set()
-        self.has_two_processes = False
         self.drifts: dict[int, list[str]] = {}
-        self.flows: list[tuple[str, str, Sequence[Transition]]] = []
+        self.flows: list[tuple[Arrow, Sequence[Transition]]] = []
+        self.moves: dict[tuple[str, str], str] = {}
+        self.notes: list[str] = []
 
-    def visit(
-        self, spec: ModelSpec, prefix: str, states: Sequence[int], fed: _Fed, copies: int, many: bool
-    ) -> None:
-        """Read a box whose states have these indices in the whole machine.
-
-        The chart shows `copies` boxes like this one. With `many`, each of them stands for several.
-        """
-        if many:
-            self.many.update(states)
+    def visit(self, box: _Visit) -> None:
+        """Read a box, and any boxes inside it."""
+        spec = box.spec
+        if box.is_many:
+            self.many.update(box.states)
         if not isinstance(spec, Composite):
-            self._read_box(spec, prefix, states, fed)
+            self._read_box(box)
             return
         most = _MOST_SHARING if spec.diagram.junctions else _MOST_COPIES
         any_merged = False
         for group in self._like_boxes(spec):
-            is_merged = len(group) > 1 and len(group) * copies > most
+            is_merged = len(group) > 1 and len(group) * box.copies > most
             any_merged |= is_merged
             if is_merged:
-                self._show_as_first(group, states)
+                self._show_as_first(group, box.states)
             drawn = group[:1] if is_merged else group
             for place in drawn:
-                path = prefix + place.name
-                self.frames[path] = _merged_frame(spec, group) if is_merged else Frame(escape(place.name))
-                inner_states = [states[i] for i in place.states]
-                inner_fed = self._fed(spec, place.name, fed)
-                self.visit(
-                    place.part, f"{path}.", inner_states, inner_fed, copies * len(drawn), many or is_merged
-                )
+                frame = _merged_frame(spec, group) if is_merged else Frame(escape(place.name))
+                self.frames[box.prefix + place.name] = frame
+                inner = self._inside(box, spec, place)
+                self.visit(inner._replace(copies=box.copies * len(drawn), is_many=box.is_many or is_merged))
         if not any_merged:
-            self._read_moves(spec, prefix)
-            self._read_changes_of_level(spec, prefix)
+            self._read_moves(box, spec)
+            self._read_changes_of_level(box, spec)
+
+    def _inside(self, outer: _Visit, composite: Composite, place: Place) -> _Visit:
+        return _Visit(
+            place.part,
+            f"{outer.prefix}{place.name}.",
+            [outer.states[i] for i in place.states],
+            [outer.params[i] for i in place.params],
+            self._fed(outer, composite, place.name),
+            is_pooled=outer.is_pooled or composite.levels_box is not None,
+        )
 
     def _like_boxes(self, composite: Composite) -> list[list[Place]]:
         """Group the boxes that have states, by the names of their states, flows and parameters."""
@@ -171,48 +159,69 @@ class _ChartReader:
             for i, first in zip(place.states, group[0].states, strict=True):
                 self.shown[states[i]] = self.shown[states[first]]
 
-    def _read_moves(self, composite: Composite, prefix: str) -> None:
+    def _read_moves(self, box: _Visit, composite: Composite) -> None:
         """Add the flows between the levels of a stratified machine."""
         for move in composite.strata.moves if composite.strata else ():
-            if move.meaning.symbol:
-                rate = symbol(move.name, move.meaning.symbol)
-            else:
-                rate = f"m<SUB>{escape(move.source)}→{escape(move.target)}</SUB>"
+            notation = self.symbols.parameter(box.prefix + move.name)
+            if not move.meaning.symbol:
+                notation = notation._replace(symbol=self._move_symbol(move.source, move.target))
+            self.symbols.used[notation] = None
             for path in composite.parts[move.source].states.paths:
-                self._add_flow(f"{prefix}{move.name}.{path}", f"{rate} {escape(path.rpartition('.')[2])}")
+                state = self._compartment_markup(f"{box.prefix}{move.source}.{path}")
+                rate = f"{self.symbols.markup(notation)} {state}"
+                self._add_flow(f"{box.prefix}{move.name}.{path}", move.name, rate)
 
-    def _read_changes_of_level(self, composite: Composite, prefix: str) -> None:
+    def _move_symbol(self, source: str, target: str) -> str:
+        if len(source + target) <= _LONGEST_LEVELS:
+            return f"m<SUB>{escape(source)}→{escape(target)}</SUB>"
+        if (source, target) not in self.moves:
+            rate = self.moves[source, target] = f"m<SUB>{len(self.moves) + 1}</SUB>"
+            self.notes.append(f"<I>{rate}</I>:  the rate from {escape(source)} to {escape(target)}")
+        return self.moves[source, target]
+
+    def _read_changes_of_level(self, box: _Visit, composite: Composite) -> None:
         """Add the flows of a machine that gives the levels: an arrow for each compartment that they move."""
-        if composite.levels_box is None:
+        levels = composite.levels_box
+        if levels is None:
             return
-        self.has_two_processes = True
+        second = self._inside(box, composite, composite.places[-1])
+        body = self.system_of(levels.machine)
+        sizes = [escape(level) for level in composite.levels]
+        writer = RateWriter(
+            levels.machine, body, second.prefix, sizes, second.params, second.fed, self.symbols
+        )
         names = self.whole.flow_names
-        for name in self.system_of(composite.levels_box.machine).flow_names.paths:
-            path = f"{prefix}{composite.places[-1].name}.{name}"
-            arrows: dict[tuple[str, str], list[Transition]] = {}
-            for flow in (self.whole.flows[k] for k in names.span(names.entries[path])):
+        for entry, name in enumerate(body.flow_names.paths):
+            path = second.prefix + name
+            moves = [self.whole.flows[k] for k in names.span(names.entries[path])]
+            moved = [(k, i) for k in body.flow_names.span(entry) for i in levels.moved]
+            arrows: dict[tuple[str, str, int, float], list[Transition]] = {}
+            for flow, (k, i) in zip(moves, moved, strict=True):
                 if flow.rate != ZERO:
                     ends = self.shown[flow.source[0][0]], self.shown[flow.target[0][0]]
-                    arrows.setdefault(ends, []).append(flow)
-            self.flows += [(path, escape(name), cells) for cells in arrows.values()]
+                    arrows.setdefault((*ends, k, levels.factors.get((k, i), 1.0)), []).append(flow)
+            for (source, _, k, factor), elements in arrows.items():
+                rate = writer.label([body.flows[k]], self._compartment_markup(source), factor)
+                self.flows.append((_labelled(path, name, rate), elements))
 
-    def _fed(self, composite: Composite, box: str, outer: _Fed) -> _Fed:
+    def _fed(self, outer: _Visit, composite: Composite, box: str) -> Fed:
         """Find which inputs of a box receive just one number or one parameter."""
-        filled, fed = composite.filled, {}
+        filled = composite.filled
+        fed = {}
         for port in composite.parts[box].inputs:
             end = End(box, port, False)
             wires = filled.wires.get(end, ())
-            signals = [(self._signal(composite, source, outer), weight) for source, _, weight in wires]
+            signals = [(self._signal(outer, composite, source), weight) for source, _, weight in wires]
             given = [*signals, (filled.constants.get(end, 0.0), 1)]
             terms = [signal if weight == 1 else None for signal, weight in given if signal != 0] or [0.0]
             if len(terms) == 1 and isinstance(terms[0], str | float):
                 fed[port] = terms[0]
         return fed
 
-    def _signal(self, composite: Composite, source: End, outer: _Fed) -> str | float | None:
-        """The number, or the parameter's symbol, that leaves a port. It is None for anything else."""
+    def _signal(self, outer: _Visit, composite: Composite, source: End) -> str | float | None:
+        """The number, or the path of the parameter, that leaves a port. It is None for anything else."""
         if not source.box:
-            return outer.get(source.port)
+            return outer.fed.get(source.port)
         part = composite.parts[source.box]
         body = self.system_of(part)
         outputs = body.remember("reading names", lambda: body.reading_names(part.signals))
@@ -220,35 +229,35 @@ class _ChartReader:
         if outputs.shapes[entry]:
             return None
         op, _, data = body.graph.nodes[body.signals[outputs.starts[entry]]]
-        return _symbols(part)[data] if op == "param" else data if op == "const" else None
+        if op == "param" and (name := part.params.layout.labels[data]) in part.params.layout.entries:
+            return f"{outer.prefix}{source.box}.{name}"
+        return data if op == "const" else None
 
-    def _read_box(self, spec: ModelSpec, prefix: str, states: Sequence[int], fed: _Fed) -> None:
+    def _read_box(self, box: _Visit) -> None:
         """Read the flows and dynamics of a box that has no boxes inside it."""
-        body = self.system_of(spec)
-        graph, inputs = body.graph.copy(), _paths_of_cells(body.inputs)
-        known = ((graph.node("input", (), k), fed.get(name)) for k, name in enumerate(inputs))
-        numbers = {node: graph.const(value) for node, value in known if isinstance(value, float)}
-        # A requirement is 0 wherever the formula holds.
-        numbers |= dict.fromkeys(graph.find(body.roots, "require"), ZERO)
-        leaves = {
-            "state": [self._state_markup(self.shown[i], self.shown[i].rpartition(".")[2]) for i in states],
-            "input": [str(fed.get(name) or symbol(name, spec.inputs[name].symbol)) for name in inputs],
-            "param": _symbols(spec),
-        }
+        body = self.system_of(box.spec)
+        own = [self._compartment_markup(self.shown[i]) for i in box.states]
+        read = [f"Σ{markup}" for markup in own] if box.is_pooled else own
+        writer = RateWriter(box.spec, body, box.prefix, read, box.params, box.fed, self.symbols)
+        if box.is_pooled:
+            self.notes.append("Σ:  the total over the levels")
+        for entry, name in enumerate(body.flow_names.paths):
+            elements = [body.flows[k] for k in body.flow_names.span(entry)]
+            if not elements or writer.is_within_erlang_wait(elements):
+                continue
+            sources = elements[0].source
+            if not box.is_pooled:
+                self._add_flow(box.prefix + name, name, writer.label(elements))
+            elif sources:
+                self._add_flow(box.prefix + name, name, writer.label(elements, own[sources[0][0]]))
+            else:
+                # Each level gets only its part of the births, so the box's own formula would be wrong.
+                self._add_flow(box.prefix + name, name, None)
+        if not box.is_pooled:
+            self._read_dynamics(box, writer)
 
-        def written(node: int) -> str | None:
-            return formula(graph, graph.substitute([node], numbers)[0], leaves)
-
-        def written_by_element(node: int) -> str | None:
-            labelled = leaves | {"state": _with_labels(spec.states, leaves["state"])}
-            return formula(graph, graph.substitute([node], numbers)[0], labelled)
-
-        names = body.flow_names
-        for name, start, end in zip(names.paths, names.starts, names.starts[1:], strict=False):
-            if end > start:
-                writer = written_by_element if end - start == 1 else written
-                self._add_flow(prefix + name, _flow_label(body.flows[start:end], writer) or escape(name))
-        self._read_dynamics(spec, states, written)
+    def _compartment_markup(self, path: str) -> str:
+        return self._state_markup(path, path.rpartition(".")[2])
 
     def _state_markup(self, path: str, name: str) -> str:
         """The symbol of the state with this path, or else `name`."""
@@ -256,40 +265,48 @@ class _ChartReader:
         declared = layout.descriptions[layout.entries[path]].symbol
         return symbol(name, declared) if declared else escape(name)
 
-    def _read_dynamics(self, spec: ModelSpec, states: Sequence[int], written: _Writer) -> None:
+    def _read_dynamics(self, box: _Visit, writer: RateWriter) -> None:
         """Note how a box changes its states other than by flows."""
-        body = self.system_of(spec)
-        for start in spec.states.starts[:-1]:
-            if start < len(states) and (drift := (body.drift or body.rates)[start]) != ZERO:
-                self.drifts.setdefault(states[start], []).append(f"′ = {written(drift) or '…'}")
-            for node in (trigger.effect[start] for trigger, _ in ticks_of(body) if start in trigger.effect):
-                self.drifts.setdefault(states[start], []).append(f" ← {written(node) or '…'}")
+        body = self.system_of(box.spec)
+        layout = box.spec.states
+        for span in filter(None, map(layout.span, range(len(layout.paths)))):
+            changes = self.drifts.setdefault(box.states[span.start], [])
+            drifts = [(body.drift or body.rates)[i] for i in span]
+            if any(drift != ZERO for drift in drifts):
+                changes.append(f"′ = {writer.write(drifts) or '…'}")
+            for trigger, _ in ticks_of(body):
+                if effects := [trigger.effect[i] for i in span if i in trigger.effect]:
+                    changes.append(f" ← {writer.write(effects) or '…'}")
 
-    def _add_flow(self, path: str, text: str) -> None:
+    def _add_flow(self, path: str, name: str, rate: str | None) -> None:
         names = self.whole.flow_names
         if path in names.entries:
-            entry = names.entries[path]
-            cells = self.whole.flows[names.starts[entry] : names.starts[entry + 1]]
-            if any(flow.rate != ZERO for flow in cells):
-                self.flows.append((path, text, cells))
+            elements = [self.whole.flows[k] for k in names.span(names.entries[path])]
+            if any(flow.rate != ZERO for flow in elements):
+                self.flows.append((_labelled(path, name, rate), elements))
 
     def finished(self) -> Chart:
         """Build the chart, once every box has been visited."""
-        chart = Chart(self._compartments(), frames=self.frames)
-        # The rates that may hold infections, each with the arrow or the compartment that shows it.
-        rates: list[tuple[int | str, int]] = []
-        for path, text, elements in self.flows:
-            arrow = self._add_arrows(chart, path, text, elements[0])
-            rates += [(arrow, flow.rate) for flow in elements]
+        chart = Chart(self._compartments(), frames=self.frames, notes=list(dict.fromkeys(self.notes)))
+        # The rates that may hold infections, and the arrow or the compartment that shows each.
+        rates: list[tuple[int, str | None]] = []
+        places: list[int | str] = []
+        for unplaced, elements in self.flows:
+            index = self._add_arrows(chart, unplaced, elements[0])
+            rates += [(flow.rate, chart.arrows[index].source) for flow in elements]
+            places += [index] * len(elements)
         infected = {i: self.shown[i] for i in sorted(self.spec.infected)}
         dynamics = self.whole.drift or self.whole.rates
-        rates += [(path, dynamics[i]) for i, path in infected.items()]
-        causes = causes_of(self.whole, [rate for _, rate in rates], infected)
-        lines = [(cause, at) for (at, _), found in zip(rates, causes, strict=True) for cause in sorted(found)]
-        if self.has_two_processes:
-            # Those who catch one infection may have the other, which does not make them its cause.
-            lines = [(by, at) for by, at in lines if isinstance(at, str) or chart.arrows[at].source != by]
-        chart.infections = [line for line in dict.fromkeys(lines) if line[0] in chart.compartments]
+        rates += [(dynamics[i], None) for i in infected]
+        places += infected.values()
+        causes = causes_of(self.whole, rates, infected)
+        order = {path: k for k, path in enumerate(chart.compartments)}
+        lines = [
+            (cause, at)
+            for at, found in zip(places, causes, strict=True)
+            for cause in sorted(found & order.keys(), key=order.__getitem__)
+        ]
+        chart.infections = list(dict.fromkeys(lines))
         return chart
 
     def _compartments(self) -> dict[str, Compartment]:
@@ -304,40 +321,37 @@ class _ChartReader:
                 box, _, inner = box.rpartition(".")
                 name = f"{inner}.{name}"
             drift = " + ".join(self.drifts.get(start, ())).replace("+ ′ = ", "+ ")
-            if "…" in drift or "+  ←" in drift or len(visible(drift)) > LONGEST:
+            if "…" in drift or "+  ←" in drift or len(visible(drift)) > LONGEST_LABEL:
                 drift = ""
-            is_many = bool(shape) or start in self.many
+            is_many = bool(total_shape(layout, layout.entries[path])) or start in self.many
             described = layout.descriptions[layout.entries[path]]
             text = self._state_markup(path, name)
-            labels = " × ".join(", ".join(axis) for axis in described.labels)
+            labels = " × ".join(
+                ", ".join(axis) for axis in described.labels[: len(shape) - described.is_total]
+            )
             if 0 < len(labels) <= _LONGEST_LABELS and not drift:
                 text += f"<SUB>[{escape(labels)}]</SUB>"
             note = "; ".join(filter(None, (described.doc, described.unit, labels)))
             compartments[path] = Compartment(box, text, start in infected, is_many, drift, note)
         return compartments
 
-    def _add_arrows(self, chart: Chart, name: str, text: str, flow: Transition) -> int:
+    def _add_arrows(self, chart: Chart, unplaced: Arrow, flow: Transition) -> int:
         """Add a flow to the chart, and return the index of the arrow that carries its label."""
         sources = [(self.shown[i], -count) for i, count in flow.change.items() if count < 0]
         targets = [(self.shown[i], count) for i, count in flow.change.items() if count > 0]
         source = sources[0][0] if sources else None
         target = targets[0][0] if targets else None
-        arrow = Arrow(source, target, text, name, waits=flow.after is not None)
+        arrow = unplaced._replace(source=source, target=target, waits=flow.after is not None)
         if any(len(side) > 1 or count > 1 for side in (sources, targets) for _, count in side):
             return _add_fork(chart, arrow, sources, targets)
         return _add_or_merge(chart.arrows, arrow)
 
 
-def _flow_label(elements: Sequence[Transition], written: _Writer) -> str | None:
-    """A flow's rate or delay. An array has a formula only if its first, middle and last elements agree."""
-    flow = elements[0]
-    if flow.after is None:
-        texts = {written(each.rate) for each in (flow, elements[len(elements) // 2], elements[-1])}
-        return texts.pop() if len(texts) == 1 else None
-    delay = written(flow.after) or "a wait"
-    if flow.speed == ONE:
-        return f"after {delay}"
-    return f"after {delay} at {written(flow.speed) or 'a varying speed'}"
+def _labelled(path: str, name: str, rate: str | None) -> Arrow:
+    """An arrow that has no ends yet. It bears its rate, or its name if the rate would not fit."""
+    title = escape(name)
+    text = rate if rate and len(visible(rate)) <= LONGEST_LABEL else title
+    return Arrow(None, None, text, path, title=title, formula=rate or "")
 
 
 def _add_fork(
@@ -355,7 +369,8 @@ def _add_fork(
         words = [arrow.text] if k == 0 else []
         if count > 1:
             words.append(f"×{count}")
-        chart.arrows.append(arrow._replace(source=source, target=target, text="  ".join(words)))
+        rate = arrow.formula if k == 0 else ""
+        chart.arrows.append(arrow._replace(source=source, target=target, text="  ".join(words), formula=rate))
     return labelled
 
 
@@ -364,40 +379,17 @@ def _add_or_merge(arrows: list[Arrow], new: Arrow) -> int:
     for k, other in enumerate(arrows):
         if (other.source, other.target) != (new.source, new.target) or new.waits or other.waits:
             continue
+        if new.formula not in ("", new.text) or other.formula not in ("", other.text):
+            continue  # The legend gives its formula.
         # The same formula twice comes from several levels, as their births do.
-        summed = f"Σ[{new.text}]"
+        summed = f"Σ[{new.text}]" if new.formula else new.text
         both = summed if other.text in (new.text, summed) else f"{other.text} + {new.text}"
-        if len(visible(both)) <= LONGEST:
-            arrows[k] = other._replace(text=both, name=f"{other.name}, {new.name}")
+        if len(visible(both)) <= LONGEST_LABEL:
+            title = other.title if other.title == new.title else f"{other.title} + {new.title}"
+            arrows[k] = other._replace(text=both, name=f"{other.name}, {new.name}", title=title, formula=both)
             return k
     arrows.append(new)
     return len(arrows) - 1
-
-
-def _symbols(spec: ModelSpec) -> list[str]:
-    """The symbol of each element of each parameter."""
-    layout, meanings = spec.params.layout, spec.params.meanings
-    named = {
-        path: symbol(path.rpartition(".")[2], each.symbol)
-        for path, each in zip(layout.paths, meanings, strict=True)
-    }
-    return [named[path] for path in _paths_of_cells(layout)]
-
-
-def _with_labels(layout: Layout, markup: Sequence[str]) -> list[str]:
-    """The markup of each state, with its label below it if it is an element of a labelled array."""
-    labelled = list(markup)
-    for entry, described in enumerate(layout.descriptions):
-        if described.labels:
-            for i, end in zip(layout.span(entry), layout.subscripts(entry), strict=True):
-                labelled[i] += f"<SUB>{escape(end)}</SUB>"
-    return labelled
-
-
-def _paths_of_cells(layout: Layout) -> list[str]:
-    """The path of each element, so an array's path is repeated."""
-    spans = zip(layout.paths, layout.starts, layout.starts[1:], strict=False)
-    return [path for path, start, end in spans for _ in range(start, end)]
 
 
 def _merged_frame(composite: Composite, group: Sequence[Place]) -> Frame:

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import networkx
 
-from machines.present.flowchart.chart import Chart, Compartment, Frame
-from machines.present.flowchart.formula import visible
+from machines.present.flowchart.parts import Chart, Compartment, Frame
+from wiring.drawing import label_size
 
-# All in points, with y downward. Text is measured by its number of characters, as fonts vary.
-NAME_SIZE, TEXT_SIZE, DRIFT_SIZE = 15, 13, 11
+# The fonts of each list have the same widths, so that an SVG looks alike wherever it is opened.
+MATH_FONTS = "Times New Roman,Liberation Serif,Times,serif"
+TEXT_FONTS = "Arial,Liberation Sans,Helvetica,sans-serif"
+# All in points, with y downward.
+NAME_SIZE, TEXT_SIZE, DRIFT_SIZE, TITLE_SIZE = 15, 13, 11, 12
 _LANE_HEIGHT = 92
 _SHORTEST_ARROW = 64
 _TITLE_HEIGHT = 20
@@ -50,13 +53,8 @@ class Rect(NamedTuple):
 
 
 def text_size(markup: str, size: float = TEXT_SIZE) -> complex:
-    """Estimate a label's width and height, from whether each character is narrow, wide or neither."""
-    lines = [visible(line) for line in markup.split("<BR/>")]
-    ems = (
-        sum(0.32 if c in " ·()/,ijlrtf" else 0.7 if c.isupper() or c in "+−=m" else 0.52 for c in line)
-        for line in lines
-    )
-    return complex(max(ems) * size, 1.2 * size * len(lines))
+    """The width and height of a formula, as Graphviz will set it."""
+    return complex(*label_size(f"<I>{markup}</I>", MATH_FONTS, size)) if markup else 0j
 
 
 def node_size(compartment: Compartment) -> complex:
@@ -64,7 +62,7 @@ def node_size(compartment: Compartment) -> complex:
         return 6 + 6j
     name, drift = text_size(compartment.text, NAME_SIZE), text_size(drift_line(compartment), DRIFT_SIZE)
     if not compartment.drift:
-        return complex(max(40, 1.1 * name.real + 16), name.imag + 16)
+        return complex(max(40, name.real + 18), max(34, name.imag + 12))
     return complex(max(name.real, drift.real) + 18, name.imag + drift.imag + 16)
 
 
@@ -73,7 +71,7 @@ def drift_line(compartment: Compartment) -> str:
 
 
 def title_size(frame: Frame) -> complex:
-    return text_size(f"{frame.title}  {frame.note}", 13.2) + 2
+    return complex(*label_size(f"<B>{frame.title}</B>  {frame.note}".rstrip(), TEXT_FONTS, TITLE_SIZE))
 
 
 def cells_of(chart: Chart) -> dict[str, tuple[int, int]]:
@@ -109,24 +107,29 @@ def cells_of(chart: Chart) -> dict[str, tuple[int, int]]:
     return cells
 
 
-def nodes_of(chart: Chart) -> dict[str, Rect]:
-    """The compartments, with the first lane of every box at y = 0. Columns are wide enough for labels."""
+def nodes_of(chart: Chart, room: float) -> dict[str, Rect]:
+    """The compartments, with the first lane of every box at y = 0. Columns are wide enough for labels.
+
+    `room` multiplies the least distances between compartments.
+    """
     cells = cells_of(chart)
     count = 1 + max(column for column, _ in cells.values())
-    widths, below, gaps = [0.0] * count, [0.0] * count, [float(_SHORTEST_ARROW)] * count
+    widths, below, gaps = [0.0] * count, [0.0] * count, [room * _SHORTEST_ARROW] * count
     for path, (column, _) in cells.items():
         widths[column] = max(widths[column], node_size(chart.compartments[path]).real)
     for source, target, text, *_ in chart.arrows:
         if source and target and abs(cells[source][0] - cells[target][0]) == 1:
             column = min(cells[source][0], cells[target][0])
-            gaps[column] = max(gaps[column], text_size(text).real + 32)
-        elif source and not target:
-            below[cells[source][0]] = max(below[cells[source][0]], text_size(text).real + 10)
+            gaps[column] = max(gaps[column], text_size(text).real + room * 32)
+        elif source and (not target or cells[source][0] == cells[target][0]):
+            below[cells[source][0]] = max(below[cells[source][0]], text_size(text).real + room * 14)
     xs = [0.0]
     for k in range(count - 1):
         xs.append(xs[-1] + max((widths[k] + widths[k + 1]) / 2 + gaps[k], (below[k] + below[k + 1]) / 2))
     return {
-        path: Rect.around(complex(xs[cells[path][0]], _LANE_HEIGHT * cells[path][1]), node_size(compartment))
+        path: Rect.around(
+            complex(xs[cells[path][0]], room * _LANE_HEIGHT * cells[path][1]), node_size(compartment)
+        )
         for path, compartment in chart.compartments.items()
     }
 

@@ -8,14 +8,15 @@ A point is a complex number, so turning a direction by a right angle is multiply
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from machines.present.flowchart.chart import Arrow, Chart
 from machines.present.flowchart.grid import Rect, nodes_of, stacked, text_size, title_size
+from machines.present.flowchart.parts import Arrow, Chart
 
 _Points: TypeAlias = NDArray[np.complex128]
 _Floats: TypeAlias = NDArray[np.float64]
@@ -26,6 +27,8 @@ _Mask: TypeAlias = NDArray[np.bool_]
 _SPACING = 4
 _CLEARANCE = 8
 _STUB = 32
+# The space that keeps a label from seeming to touch its neighbours: left, above, right and below.
+_LABEL_MARGINS = np.array([-4, -1, 4, 1])
 # Costs, against 1 for each pair of samples that are too near. A crossing costs about 10.
 _THROUGH_NODE = 25
 _THROUGH_LABEL = 12
@@ -33,9 +36,15 @@ _LABEL_ON_LABEL = 120
 _FOR_EACH_POINT_OF_BEND = 0.1
 # A dashed line may cross others more freely.
 _DASHED = 0.25
-_DASHED_THROUGH_LABEL = 2.5
+_DASHED_THROUGH_LABEL = 6
+# A dashed line should meet its arrow at a right angle, away from other arrows, and stay within the frames.
+_ALONG_ARROW = 25
+_ENDS_NEAR_ANOTHER = 40
+_OUTSIDE_FRAMES = 1
 # How far the middle of a candidate curve lies from the straight line, in points.
 _BENDS = (0, 14, 28, 42, 58, 78, 104, 136, 175)
+# The same for each half of a dashed line that has to wind between labels.
+_DETOURS = (-240, -170, -120, -80, -50, -25, 0, 25, 50, 80, 120, 170, 240)
 # How often each arrow chooses again, and how often at most the rows are moved apart.
 _SWEEPS = 4
 _STACKINGS = 5
@@ -65,6 +74,7 @@ class ChartLayout:
         titles: The frames' titles, by box.
         curves: The arrows by their index, and after them the dashed lines of infection.
         labels: The arrows' labels, by the arrow's index.
+        arrow_count: The number of arrows, which is the index of the first dashed line.
     """
 
     nodes: dict[str, Rect]
@@ -72,20 +82,32 @@ class ChartLayout:
     titles: dict[str, Rect]
     curves: dict[int, Bezier]
     labels: dict[int, Rect]
+    arrow_count: int
+
+    def collisions(self) -> int:
+        """How many labels touch another label, a title, a compartment or a line."""
+        labels = np.array(list(self.labels.values())).reshape(-1, 4)
+        everything = np.array([*self.labels.values(), *self.titles.values(), *self.nodes.values()])
+        # Each label overlaps itself.
+        is_covered = _overlaps(labels, everything).sum(axis=1) > 1
+        is_crossed = _inside(_samples(self.curves.values()), labels).any(axis=0)
+        return int((is_covered | is_crossed).sum())
 
 
-def layout_of(chart: Chart) -> ChartLayout:
-    """Place a chart. Its rows are moved apart until each has room for its own arrows."""
-    rows = nodes_of(chart)
+def layout_of(chart: Chart, room: float = 1) -> ChartLayout:
+    """Place a chart. Its rows are moved apart until each has room for its own arrows.
+
+    `room` multiplies the least distances between compartments.
+    """
+    rows = nodes_of(chart, room)
     boxes = {path: compartment.box for path, compartment in chart.compartments.items()}
-    least = [(boxes[path], rect.grown(4)) for path, rect in rows.items()]
+    least = [(boxes[path], rect.grown(4 + (room - 1) * _STUB)) for path, rect in rows.items()]
     extents = _extents([(box, rect.grown(max(_BENDS))) for box, rect in least])
     for attempt in range(_STACKINGS):
         drops, walls = stacked(chart, extents)
         nodes = {path: rect.moved(drops[boxes[path]]) for path, rect in rows.items()}
-        layout = ChartLayout(
-            nodes, walls, {box: _title(chart, box, wall) for box, wall in walls.items()}, {}, {}
-        )
+        titles = {box: _title(chart, box, wall) for box, wall in walls.items()}
+        layout = ChartLayout(nodes, walls, titles, {}, {}, len(chart.arrows))
         _route(chart, layout)
         drawn = [(box, rect.moved(-drops[box])) for box, rect in _owned(chart, layout, boxes)]
         before, extents = extents, _extents([*(extents.items() if attempt else least), *drawn])
@@ -128,27 +150,71 @@ def _route(chart: Chart, layout: ChartLayout) -> None:
     for sweep in range(_SWEEPS):
         for k, (cause, at) in enumerate(chart.infections if sweep else (), count):
             layout.curves.pop(k, None)
-            curves = [c for goal in _goals(layout, at) for c in _between(layout.nodes[cause], goal)]
             texts = [rect for i, rect in layout.labels.items() if i != at]
-            costs = _costs(curves, layout, _samples(layout.curves.values()), texts, _DASHED)
-            layout.curves[k] = curves[int(costs.argmin())]
+            _place_dashed(layout, k, list(_dashed_curves(layout, cause, at, is_detour=False)), texts)
         for k in order:
             # In the last sweep only labels move, since the dashed lines now end on the arrows.
             curves = [layout.curves[k]] if sweep == _SWEEPS - 1 else options[k]
             layout.curves.pop(k, None)
             layout.labels.pop(k, None)
-            _place_arrow(layout, k, curves, chart.arrows[k].text, count)
+            _place_arrow(layout, k, curves, chart.arrows[k].text)
+    _avoid_labels(chart, layout)
 
 
-def _goals(layout: ChartLayout, at: int | str) -> list[Rect]:
-    """Where a dashed line may end: at a compartment, or at one of three points on an arrow."""
+def _avoid_labels(chart: Chart, layout: ChartLayout) -> None:
+    """Now that the labels stand, a dashed line that crosses one chooses again among many more curves."""
+    texts = list(layout.labels.values())
+    obstacles = np.array([r.grown(2) for r in (*texts, *layout.titles.values(), *layout.nodes.values())])
+
+    def is_clear(curve: Bezier) -> bool:
+        return not _inside(curve.samples[2:-2], obstacles).any()
+
+    for k, (cause, at) in enumerate(chart.infections, len(chart.arrows)):
+        if is_clear(layout.curves[k]):
+            continue
+        if curves := list(filter(is_clear, _dashed_curves(layout, cause, at, is_detour=True))):
+            del layout.curves[k]
+            _place_dashed(layout, k, curves, texts)
+
+
+def _place_dashed(layout: ChartLayout, k: int, curves: Sequence[Bezier], labels: Sequence[Rect]) -> None:
+    costs = _costs(curves, layout, _samples(layout.curves.values()), labels, _DASHED)
+    if layout.walls:
+        frames = np.array([Rect.joined(*layout.walls.values())])
+        costs += [_OUTSIDE_FRAMES * (~_inside(curve.samples, frames)).sum() for curve in curves]
+    layout.curves[k] = curves[int(costs.argmin())]
+
+
+def _dashed_curves(layout: ChartLayout, cause: str, at: int | str, is_detour: bool) -> Iterator[Bezier]:
+    """The candidate curves of a dashed line. It ends at a compartment, or at a point on an arrow."""
+    source = layout.nodes[cause]
+    between = _detours if is_detour and at != cause else _between
     if isinstance(at, str):
-        return [layout.nodes[at]]
-    return [Rect.around(layout.curves[at].at(share)[0], 0) for share in (0.5, 0.7, 0.3)]
+        yield from between(source, layout.nodes[at])
+        return
+    arrows = _samples(curve for k, curve in layout.curves.items() if k != at and k < layout.arrow_count)
+    for share in (0.5, 0.7, 0.3, 0.12) if is_detour else (0.5, 0.7, 0.3):
+        point, along = layout.curves[at].at(share)
+        ambiguity = _ENDS_NEAR_ANOTHER * (abs(arrows - point) < 2 * _CLEARANCE).any()
+        for curve in between(source, Rect.around(point, 0)):
+            cosine = (curve.at(1)[1] / along).real
+            yield curve._replace(cost=curve.cost + ambiguity + _ALONG_ARROW * cosine**4)
 
 
-def _place_arrow(layout: ChartLayout, k: int, curves: Sequence[Bezier], text: str, count: int) -> None:
-    """Give arrow `k` the cheapest pair of a curve and a place for its label. There are `count` arrows."""
+def _detours(source: Rect, target: Rect) -> Iterator[Bezier]:
+    """Curves whose two halves bend independently."""
+    chord = target.centre - source.centre
+    across = 1j * chord / (abs(chord) or 1)
+    for first, second in product(_DETOURS, repeat=2):
+        pulls = [source.centre + chord / 4 + across * first, target.centre - chord / 4 + across * second]
+        ends = _edge(source, pulls[0] - source.centre), _edge(target, pulls[1] - target.centre)
+        cost = _FOR_EACH_POINT_OF_BEND * (abs(first) + abs(second)) / 2
+        yield _curve(np.array([ends[0], *pulls, ends[1]]), cost)
+
+
+def _place_arrow(layout: ChartLayout, k: int, curves: Sequence[Bezier], text: str) -> None:
+    """Give arrow `k` the cheapest pair of a curve and a place for its label."""
+    count = layout.arrow_count
     solid = _samples(curve for i, curve in layout.curves.items() if i < count)
     # An arrow that could still move would flee from the dashed lines that end on it.
     dashed = _samples(curve for i, curve in layout.curves.items() if i >= count and len(curves) == 1)
@@ -160,7 +226,7 @@ def _place_arrow(layout: ChartLayout, k: int, curves: Sequence[Bezier], text: st
         if costs[index] >= best:
             break
         preference, rects = zip(*_labels_beside(curves[index], text_size(text)), strict=True)
-        places = np.array(rects)
+        places = np.array(rects) + _LABEL_MARGINS
         totals = costs[index] + bool(text) * (
             np.array(preference)
             + _THROUGH_LABEL * _inside(np.concatenate([solid, curves[index].samples]), places).sum(axis=0)
@@ -179,15 +245,18 @@ def _costs(
     """The cost of each candidate curve. `weight` scales that of nearing `others` or crossing `labels`."""
     tree, nodes = KDTree(_as_pairs(others)), np.array([rect.grown(5) for rect in layout.nodes.values()])
     texts = np.array([*labels, *layout.titles.values()]).reshape(-1, 4)
-    return np.array(
-        [
-            curve.cost
-            + _THROUGH_NODE * _inside(curve.samples[3:-3], nodes).sum()
-            + weight * tree.query_ball_point(_as_pairs(curve.samples), _CLEARANCE, return_length=True).sum()
-            + weight * _THROUGH_LABEL * _inside(curve.samples, texts).sum()
-            for curve in curves
-        ]
+    samples = _samples(curves)
+    lengths = np.array([len(curve.samples) for curve in curves])
+    starts = lengths.cumsum() - lengths
+    # A curve may touch the compartments at its two ends.
+    is_inner = np.ones(len(samples), bool)
+    is_inner[starts[:, None] + [0, 1, 2]] = is_inner[(starts + lengths)[:, None] - [1, 2, 3]] = False
+    costs = (
+        _THROUGH_NODE * is_inner * _inside(samples, nodes).sum(axis=1)
+        + weight * tree.query_ball_point(_as_pairs(samples), _CLEARANCE, return_length=True)
+        + weight * _THROUGH_LABEL * _inside(samples, texts).sum(axis=1)
     )
+    return np.asarray(np.add.reduceat(costs, starts) + np.array([curve.cost for curve in curves]), float)
 
 
 def _samples(curves: Iterable[Bezier]) -> _Points:
@@ -248,7 +317,7 @@ def _labels_beside(curve: Bezier, size: complex) -> Iterator[tuple[float, Rect]]
     def beside(point: complex, away: complex) -> Rect:
         """Beside a level or upright line a label touches with a side, and beside a slanted one a corner."""
         x, y = (min(max(3 * part, -1), 1) for part in (away.real, away.imag))
-        return Rect.around(point + 4 * away + complex(x * size.real, y * size.imag) / 2, size)
+        return Rect.around(point + 5 * away + complex(x * size.real, y * size.imag) / 2, size)
 
     for share in (0.5, 0.35, 0.65, 0.2, 0.8):
         point, direction = curve.at(share)
