@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -32,7 +32,8 @@ _NOTHING = Layout("name", (), ())
 _NO_SCOPE = Scope(_NOTHING, _NOTHING, _NOTHING, np.empty(0), np.empty(0))
 
 
-class Closed(NamedTuple):
+@dataclass(slots=True)
+class Closed:
     """A machine's equations with no input left open.
 
     Attributes:
@@ -45,7 +46,7 @@ class Closed(NamedTuple):
 
     body: OpenSystem
     tables: dict[str, Table]
-    numbers: Array = _NO_SCOPE.values
+    numbers: Array
     labels: tuple[str, ...] = ()
     inputs: Layout = _NOTHING
 
@@ -90,7 +91,7 @@ def close(model: Model, inputs: Inputs | None) -> Closed:
     spec = model.spec
     sources = _sources(spec, {} if inputs is None else inputs) if spec.inputs or inputs is not None else {}
     if not sources:
-        return Closed(warned_of(model, system_of(spec)), {})
+        return Closed(warned_of(model, system_of(spec)), {}, _NO_SCOPE.values)
     system = warned_of(model, system_of(spec, tuple(source.shape for source in sources.values())))
     key = ("closed", *(source.form for source in sources.values()))
     body = system.remember(key, lambda: edited(system, lambda each: _fed(each, sources), by_position=False))

@@ -199,3 +199,17 @@ def test_a_row_of_a_table_gives_numbers_by_name_and_an_array_is_refused():
     assert list(field(0, machine.initial_state())) == [6, 4]
     with pytest.raises(TypeError, match="states must be a dict"):
         ContinuousMachine(states=np.ones(2), dynamics=lambda u, x, p, t: -u)
+
+
+def test_a_computed_initial_value_follows_the_parameters_and_what_its_function_reads():
+    scale = [2.0]
+    machine = ContinuousMachine(
+        states={"y": lambda p: scale[0] * p.a}, params={"a": 3.0}, dynamics=lambda u, x, p, t: [0.0]
+    )
+    assert solve(machine, (0, 1))["y"][0] == 6
+    assert solve(machine, (0, 1), params={"a": 4.0})["y"][0] == 8
+    assert solve(machine.with_params({"a": 5.0}), (0, 1))["y"][0] == 10
+    assert solve(machine, (0, 1), {"y": 1.0})["y"][0] == 1
+    assert solve(machine, (0, 1))["y"][0] == 6
+    scale[0] = 10.0
+    assert solve(machine, (0, 1))["y"][0] == 30
