@@ -1,6 +1,5 @@
 """What each subcommand does."""
 
-import webbrowser
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
@@ -17,8 +16,8 @@ from machines import Machine
 from wiredyn.command import chap
 from wiredyn.command.comparison import compare
 from wiredyn.command.district import fit
+from wiredyn.command.exploring import explore
 from wiredyn.command.loading import find, load
-from wiredyn.explorer import explore
 from wiredyn.output_files import output_file, write_csv
 from wiring import Diagram
 
@@ -116,22 +115,6 @@ def _print_spread(ensemble: "machines.Ensemble") -> None:
     _print_table(chain([("", "median", "5%", "95%", "runs at 0")], rows), 1 + ends.shape[1])
 
 
-def _explore(
-    model: str,
-    days: float,
-    settings: list[tuple[str, float]],
-    sliders: list[tuple[str, tuple[float, float] | None]] | None,
-    no_browser: bool,
-    **options: Any,
-) -> None:
-    chosen = dict(sliders) if sliders else None
-    page = explore(load(model, settings), chosen, tspan=(0, days), title=Path(model).name, **options)
-    print(f"The explorer is at {page.url} (Ctrl-C stops it).", flush=True)
-    if not no_browser:
-        webbrowser.open(page.url)
-    page.wait()
-
-
 def _plot(solution: "machines.Solution | machines.Ensemble", path: Path) -> None:
     import matplotlib.pyplot as plt
 
@@ -220,7 +203,7 @@ ACTIONS: dict[str, Callable[..., None]] = {
     "run": _run,
     "fit": fit,
     "compare": compare,
-    "explore": _explore,
+    "explore": explore,
     "chap": chap.write_model,
     "chap-train": chap.train,
     "chap-predict": chap.predict,

@@ -36,11 +36,12 @@ def _parser() -> _Parser:
     show = command("show", "Print a model's parameters, equations and R0.")
     draw = command("draw", "Draw a model's wiring diagram, or its chart of compartments.")
     run = command("run", "Solve a model, or simulate it stochastically, and print its end state.")
-    explore = command("explore", "Try a model in a browser, with a slider for each parameter.")
+    explore = command("explore", "Try a model in a browser: move its sliders, and swap its boxes.")
     for each in (show, draw, run, explore):
         each.add_argument(
             "model",
             metavar="MODEL",
+            nargs="?" if each is explore else None,
             help="a name from `wiredyn list`, a saved model, an SBML file, or file.py:name",
         )
     draw.add_argument("file", metavar="FILE", type=Path, help="an SVG, PNG or PDF file")

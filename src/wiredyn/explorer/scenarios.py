@@ -1,139 +1,174 @@
-"""What the page shows for one setting of its sliders. Nothing here knows of a browser."""
+"""One run of a model, and what is read from it: curves, cases and R0."""
 
 import math
-import re
-from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from machines import Machine, Solution, SolveError, r0, solve
-from wiredyn.explorer.sliders import knobs_of, names_in
+from wiredyn.explorer.listening import warnings_heard
+from wiredyn.explorer.quantities import Observables
 from wiring import cached_property
 
+Array: TypeAlias = NDArray[np.float64]
+
 _POINTS = 1000
-_PLOTS = 4
-_MOST_CHOICES = 1000
-_YEAR = 365
-_SEASONAL = f"over {_YEAR} days, once passing effects have faded"
+# More curves than these cannot be told apart in one plot.
+_MOST_CURVES = 30
+# Seasons repeat every year, and campaigns often every two or three.
+_PERIODS = {365: "a year", 730: "two years", 1095: "three years"}
+# With more states than these, R0 over a period takes minutes.
+_MOST_STATES_FOR_A_PERIOD = 200
+_MEANING = "infections from each infected person or vector while infection is rare"
+_THRESHOLD = "Above 1, it spreads"
 
 
-@dataclass
+class Curves(NamedTuple):
+    """What is drawn for one name.
+
+    Attributes:
+        lines: The values at each time, by the line's label. They are NaN where the run did not reach.
+        note: What was done to fit a large array into the plot, or why there is no line, or "".
+    """
+
+    lines: dict[str, Array]
+    note: str = ""
+
+
+class Reproduction(NamedTuple):
+    """R0, or NaN, with a sentence that says what it is or why there is none."""
+
+    value: float
+    sentence: str
+
+
+@dataclass(eq=False)
 class Scenario:
-    """One run. After a failure, `solution` is the run so far, if it began."""
+    """One run.
+
+    Attributes:
+        machine: What was run.
+        observables: What can be read from it.
+        tspan: The start and the end.
+        solution: The run, or as much of it as was done before it failed.
+        failure: Why it failed, or "".
+        warnings: Those that the run and its analysis have given.
+    """
 
     machine: Machine
-    values: Mapping[str, float]
+    observables: Observables
+    tspan: tuple[float, float]
     solution: Solution | None = None
     failure: str = ""
-    totals: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
-    def curve(self, name: str, times: Any) -> Any:
-        """NaN where the run did not reach. An array is summed."""
-        values = np.full(len(times), math.nan)
-        if self.solution is not None and len(self.solution.t):
-            reached = times <= self.solution.t[-1]
-            values[reached] = _summed(self.solution(times[reached])[name])
-        return values
-
-    def total(self, name: str) -> float:
-        if self.failure or self.solution is None:
-            return math.nan
-        if name not in self.totals:
-            self.totals[name] = float(_summed(self.solution.total(name))[-1])
-        return self.totals[name]
+    def __post_init__(self) -> None:
+        self._totals: dict[str, float] = {}
+        self._curves: dict[str, Curves] = {}
+        # Python gives a warning once for each line, and notes it here. Each run should have its own.
+        globals().pop("__warningregistry__", None)
+        try:
+            with warnings_heard(self.warnings):
+                self.solution = solve(self.machine, self.tspan)
+        except SolveError as error:
+            self.solution = error.solution
+            self.failure = str(error)
+        except Exception as error:  # A user's function may raise anything.
+            self.failure = str(error) or type(error).__name__
 
     @cached_property
-    def r0(self) -> tuple[float, str]:
-        """The number and its kind, or NaN and why there is none. A seasonal model is tried over a year."""
+    def times(self) -> Array:
+        """The times that are plotted: each day, unless that would be very few or very many."""
+        start, end = self.tspan
+        if _POINTS / 10 <= end - start <= 2 * _POINTS:
+            return np.append(np.arange(start, end), end)
+        return np.linspace(start, end, _POINTS + 1)
+
+    def has(self, name: str) -> bool:
+        """Whether a name stands for one thing in this run."""
+        if name in self.observables.by_name or self.solution is None:
+            return name in self.observables.by_name
+        try:
+            self.solution[name]
+        except KeyError:
+            return False
+        return True
+
+    def curves(self, name: str) -> Curves:
+        """A line for each element. Only a count is ever summed, and only if it has too many to draw."""
+        if name not in self._curves:
+            try:
+                self._curves[name] = self._read_curves(name)
+            except Exception as error:  # A user's function may raise anything, and the other plots go on.
+                self._curves[name] = Curves({}, f"It could not be worked out: {error}")
+        return self._curves[name]
+
+    def _read_curves(self, name: str) -> Curves:
+        if not self.has(name):
+            return Curves({})
+        if self.solution is None or not len(self.solution.t):
+            return Curves({name: np.full(len(self.times), math.nan)})
+        reached = self.times <= self.solution.t[-1]
+        read = np.asarray(self.solution(self.times[reached])[name])
+        rows = np.full((math.prod(read.shape[:-1]), len(self.times)), math.nan)
+        rows[:, reached] = read.reshape(len(rows), -1)
+        if read.ndim == 1:
+            return Curves({name: rows[0]})
+        if len(rows) > _MOST_CURVES and self.observables.find(name).adds:
+            return Curves({name: rows.sum(axis=0)}, f"The sum of its {len(rows):,} elements.")
+        labels = self.observables.element_labels(name)
+        if len(labels) != len(rows):
+            labels = [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(read.shape[:-1])]
+        note = f"The first {_MOST_CURVES} of its {len(rows):,} elements." if len(rows) > _MOST_CURVES else ""
+        return Curves(dict(zip(labels[:_MOST_CURVES], rows, strict=False)), note)
+
+    def total(self, name: str) -> float:
+        """The integral of a rate over the whole run, summed over its elements. A failed run has NaN."""
+        if self.failure or self.solution is None or not self.has(name):
+            return math.nan
+        if name not in self._totals:
+            with warnings_heard(self.warnings):
+                self._totals[name] = float(self.solution.total(name)[..., -1].sum())
+        return self._totals[name]
+
+    def population(self, cases: str) -> float:
+        """The people at the start among whom these cases arise, or NaN if the model does not say."""
+        name = self.observables.population_of(cases)
+        if not name or self.solution is None or not len(self.solution.t):
+            return math.nan
+        return float(self.solution[name][..., 0].sum())
+
+    @cached_property
+    def reproduction(self) -> Reproduction:
+        """R0. For a model that changes with time it is taken over a period, or else at one time."""
         if self.solution is None:
-            return math.nan, ""
+            return Reproduction(math.nan, "The model could not be run.")
+        if not self.machine.model.spec.infected:
+            return Reproduction(math.nan, "There is none, as the model does not say who is infected.")
+        heard: list[str] = []
         try:
-            return float(r0(self.machine)), "next-generation radius"
+            with warnings_heard(heard):
+                return self._reproduction()
         except Exception as reason:  # A user's function may raise anything, and so may a run within r0.
-            with suppress(Exception):
-                return float(r0(self.machine, period=_YEAR)), _SEASONAL
-            return math.nan, str(reason)
+            # The first sentence is the reason. What follows is advice for those who write the model.
+            return Reproduction(math.nan, f"There is none, as {str(reason).partition('. ')[0].rstrip('.')}.")
+        finally:
+            # The sentence already says what r0's own warning about a period does.
+            self.warnings += [text for text in heard if not text.startswith("with period=")]
 
-
-class Scenarios:
-    """A machine with the choices made for its page. Mistakes are refused here, before it is served."""
-
-    def __init__(
-        self,
-        machine: Machine,
-        sliders: Iterable[str] | Mapping[str, Any] | None,
-        tspan: Sequence[float],
-        observe: Iterable[str] | None,
-        cases: str | None,
-    ) -> None:
-        if not isinstance(machine, Machine):
-            raise TypeError(f"what explore shows must be a machine, not {machine!r}.")
-        if unset := [name for name, port in machine.inputs.items() if port.default is None]:
-            raise ValueError(
-                f"the input {unset[0]} needs a value to start from. "
-                f"Give machine.with_inputs({{{unset[0]!r}: ...}}), or --set {unset[0]}=... to the command."
-            )
-        self.machine, self.tspan, self.knobs = machine, tspan, knobs_of(machine, sliders)
-        try:
-            solution, failure = solve(machine, tspan), ""
-        except SolveError as error:
-            solution, failure = error.solution, str(error)
-        start, end = tspan
-        is_daily = _POINTS / 10 <= end - start <= 2 * _POINTS
-        self.times = (
-            np.append(np.arange(start, end), end) if is_daily else np.linspace(start, end, _POINTS + 1)
-        )
-        spec = machine.model.spec
-        flows = machine.flows
-        # The elements of an array of flows go by the array's name, under which they are summed.
-        rates = [*spec.signals, *map(_whole, flows)]
-        infections = [_whole(name) for name, flow in flows.items() if flow.is_infection]
-        self.plotted = names_in(observe or ()) or _telling(machine, rates)
-        self.cases = cases or next((name for name in rates if _ending(name) == "incidence"), "")
-        self.cases = self.cases or next(iter(infections), "")
-        self.curves = _choices([*self.plotted, *spec.states.paths, *machine.state_names, *rates])
-        self.countable = _choices([self.cases, *rates])
-        for name in self.plotted:
-            solution[name]
-        if self.cases:
-            Scenario(machine, {}, solution, failure).total(self.cases)
-
-    def run(self, values: Mapping[str, float]) -> Scenario:
-        # Only what has moved is set, so that a narrow name does not undo a wide one.
-        moved = [knob for knob in self.knobs if values[knob.name] != knob.value]
-        machine = self.machine
-        try:
-            machine = machine.with_params({k.name: values[k.name] for k in moved if not k.is_input})
-            machine = machine.with_inputs({k.name: values[k.name] for k in moved if k.is_input})
-            return Scenario(machine, values, solve(machine, self.tspan))
-        except SolveError as error:
-            return Scenario(machine, values, error.solution, str(error))
-        except Exception as error:  # A user's function may raise anything.
-            return Scenario(machine, values, None, str(error) or type(error).__name__)
-
-
-def _telling(machine: Machine, rates: Sequence[str]) -> list[str]:
-    """Incidence and prevalence if the model has them, then its infected states, then the others."""
-    spec = machine.model.spec
-    outputs = [name for name in rates if _ending(name) in ("incidence", "prevalence")][:2]
-    infected = [_whole(machine.state_names[i]) for i in spec.infected]
-    return _choices([*outputs, *infected, *spec.states.paths, *rates])[:_PLOTS]
-
-
-def _choices(names: Iterable[str]) -> list[str]:
-    return [name for name in dict.fromkeys(names) if name][:_MOST_CHOICES]
-
-
-def _whole(label: str) -> str:
-    return re.sub(r"(?<=[^.])\[[^\[\]]+\]$", "", label)
-
-
-def _ending(path: str) -> str:
-    return path.rpartition(".")[2]
-
-
-def _summed(values: Any) -> Any:
-    return np.sum(values, axis=tuple(range(np.ndim(values) - 1)))
+    def _reproduction(self) -> Reproduction:
+        with suppress(ValueError):
+            return Reproduction(r0(self.machine), f"The new {_MEANING}. {_THRESHOLD}.")
+        if len(self.machine.state_names) <= _MOST_STATES_FOR_A_PERIOD:
+            for period, words in _PERIODS.items():
+                with suppress(ValueError):
+                    value = r0(self.machine, period=period)
+                    return Reproduction(
+                        value, f"The new {_MEANING}, over cycles of {words} in the long run. {_THRESHOLD}."
+                    )
+        middle = float(round(sum(self.tspan) / 2))
+        held = f"if the weather and the interventions stayed as they are on day {middle:g}"
+        return Reproduction(r0(self.machine, t=middle), f"The new {_MEANING}, {held}.")

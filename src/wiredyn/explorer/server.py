@@ -2,19 +2,21 @@
 
 import asyncio
 import threading
-import warnings
-from concurrent.futures import Future
-from contextlib import suppress
-from typing import Any, Self
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from typing import Self
 
+from bokeh.document import Document
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from bokeh.server.util import bind_sockets
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 
-from wiredyn.explorer.page import Page, charts_of
-from wiredyn.explorer.scenarios import Scenarios
+from wiredyn.explorer.listening import warnings_diverted
+from wiredyn.explorer.page import Page
+from wiredyn.explorer.visit import Setup, Visit
 
 _LOOPBACK = "127.0.0.1"
 
@@ -22,37 +24,32 @@ _LOOPBACK = "127.0.0.1"
 class Explorer:
     """A page that is being served at `url`."""
 
-    def __init__(self, scenarios: Scenarios, title: str, port: int) -> None:
-        charts, heard = charts_of(scenarios.machine), list[str]()
+    def __init__(self, setup: Setup, title: str, port: int) -> None:
         started: Future[int] = Future()
+        # R0 and the charts may take seconds. On a thread of their own, they do not hold up a slider.
+        background = ThreadPoolExecutor(1, "explorer figures")
 
-        def fill(document: Any) -> None:
-            Page(document, scenarios, title, charts, heard)
+        def fill(document: Document) -> None:
+            Page(document, Visit(setup), title, background)
 
         async def serve() -> None:
-            self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
+            self._loop = asyncio.get_running_loop()
+            self._stopping = asyncio.Event()
             try:
-                server, bound = _listening(fill, port)
+                server, bound_port = _listening(fill, port)
             except Exception as error:
                 started.set_exception(OSError(f"cannot listen on port {port}: {error}. Choose another."))
                 return
-            started.set_result(bound)
+            started.set_result(bound_port)
             await self._stopping.wait()
             server.stop()
+            background.shutdown(wait=False, cancel_futures=True)
 
         self._thread = threading.Thread(target=lambda: asyncio.run(serve()), name="explorer", daemon=True)
         self._thread.start()
         self.url = f"http://{_LOOPBACK}:{started.result()}/"
-        self._shown = warnings.showwarning
-
-        # A run's warnings belong on the page. `catch_warnings` would take those of other threads too.
-        def show(message: Any, *where: Any, **options: Any) -> None:
-            if threading.current_thread() is self._thread:
-                heard.append(str(message))
-            else:
-                self._shown(message, *where, **options)
-
-        warnings.showwarning = self._show = show
+        self._until_stopped = ExitStack()
+        self._until_stopped.enter_context(warnings_diverted())
 
     def wait(self) -> None:
         """Serve until `stop()` or Ctrl-C."""
@@ -62,8 +59,7 @@ class Explorer:
 
     def stop(self) -> None:
         """Close the port."""
-        if warnings.showwarning is self._show:
-            warnings.showwarning = self._shown
+        self._until_stopped.close()
         if self._thread.is_alive():
             self._loop.call_soon_threadsafe(self._stopping.set)
             self._thread.join(5)
@@ -82,7 +78,7 @@ class Explorer:
         return f'{link}<iframe src="{self.url}" style="width: 100%; height: 760px; border: 0"></iframe>'
 
 
-def _listening(fill: Any, port: int) -> tuple[Any, int]:
+def _listening(fill: Callable[[Document], None], port: int) -> tuple[BaseServer, int]:
     """Only the page that it serves may open its socket: one from another site is refused."""
     sockets, port = bind_sockets(_LOOPBACK, port)
     origins = [f"{host}:{port}" for host in (_LOOPBACK, "localhost")]
