@@ -322,3 +322,10 @@ def test_nothing_touches_a_label_in_the_documented_models(build):
         assert not (
             (left < points.real) & (points.real < right) & (top < points.imag) & (points.imag < bottom)
         ).any()
+
+
+def test_a_flow_that_moves_nobody_is_a_loop(tmp_path):
+    box = ContinuousMachine(states={"A": 1}, flows=lambda u, x, p, t: {"reinfected": Flow("A", "A", u.A)})
+    box.draw(tmp_path / "chart.svg")
+    (arrow,) = chart_of(box.model.spec, composed_system).arrows
+    assert (arrow.source, arrow.target) == ("A", "A")

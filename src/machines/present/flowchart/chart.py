@@ -282,7 +282,7 @@ class _ChartReader:
         names = self.whole.flow_names
         if path in names.entries:
             elements = [self.whole.flows[k] for k in names.span(names.entries[path])]
-            if any(flow.rate != ZERO for flow in elements):
+            if any(flow.rate != ZERO and (flow.source or flow.target) for flow in elements):
                 self.flows.append((_labelled(path, name, rate), elements))
 
     def finished(self) -> Chart:
@@ -339,6 +339,9 @@ class _ChartReader:
         """Add a flow to the chart, and return the index of the arrow that carries its label."""
         sources = [(self.shown[i], -count) for i, count in flow.change.items() if count < 0]
         targets = [(self.shown[i], count) for i, count in flow.change.items() if count > 0]
+        if not (sources or targets):
+            # Those whom it counts stay where they are, as in a superinfection, so it is drawn as a loop.
+            sources = targets = [(self.shown[i], 1) for i, _ in flow.source[:1]]
         source = sources[0][0] if sources else None
         target = targets[0][0] if targets else None
         arrow = unplaced._replace(source=source, target=target, waits=flow.after is not None)
