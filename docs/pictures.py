@@ -69,7 +69,7 @@ def converted_units() -> None:
 
 @picture
 def stochastic() -> None:
-    from_page(DOCS / "filtering.md", filtering="filtering.png")
+    from_page(DOCS / "filtering.md", filtering="filtering.png", searches="searches.png")
     from_example("elimination.py", "elimination.png")
 
 

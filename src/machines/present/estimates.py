@@ -25,6 +25,10 @@ _GRID_PANEL = (3.3, 2.1)
 _TITLE_WIDTH = 38
 # Histograms and traces lie below the series, with so many in a row.
 _SMALL_COLUMNS = 3
+# On an axis that spans fewer days, Matplotlib's ticks are whole dates, which overlap.
+_DAYS_WITH_DAILY_TICKS = 160
+# A trace whose values differ by more than this factor gets a logarithmic axis.
+_WIDE_RATIO = 30
 
 
 class FittedSeries(NamedTuple):
@@ -83,6 +87,8 @@ def plot_series(shown: Sequence[FittedSeries], panels: Sequence[Axes], in_grid: 
         else:
             ax.set_ylabel(as_typed(f"{series.name} ({series.kind})" if series.kind else series.name))
             ax.legend()
+            if has_dates and np.ptp(ax.get_xlim()) < _DAYS_WITH_DAILY_TICKS:
+                _shorten_dates(ax, most_ticks=10)
     if in_grid:
         entries: dict[str, Artist] = {}
         for ax in panels:
@@ -109,19 +115,23 @@ def _draw(series: FittedSeries, ax: Axes, marker_size: float) -> bool:
 
 
 def _label_small_panel(series: FittedSeries, ax: Axes, has_dates: bool) -> None:
-    from matplotlib import dates
-
     ax.set_title(as_typed(textwrap.fill(series.name, _TITLE_WIDTH)), fontsize="medium")
     ax.set_xlabel("" if has_dates else "time", fontsize="small")
     ax.set_ylabel(series.kind, fontsize="small")
     ax.tick_params(labelsize="small")
     ax.locator_params(axis="y", nbins=4)
     if has_dates:
-        locator = dates.AutoDateLocator(minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        _shorten_dates(ax, most_ticks=6)
     else:
         ax.locator_params(axis="x", nbins=4)
+
+
+def _shorten_dates(ax: Axes, most_ticks: int) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
 def _grid_shape(count: int) -> tuple[int, int]:
@@ -164,7 +174,9 @@ def _series_above_small_panels(series: int, count: int) -> tuple[Figure, list[Ax
 
 def plot_searches(traces: Mapping[str, Array], series: int) -> list[Axes]:
     """Each quantity by search and iteration, with the best search first, below a panel for each series."""
-    _, panels, small = _series_above_small_panels(series, len(traces))
+    figure, panels, small = _series_above_small_panels(series, len(traces))
+    # With one row of traces, the figure would be too short for the series' label.
+    figure.set_figheight(figure.get_figheight() + 0.6)
     for ax, (name, searches) in zip(small, traces.items(), strict=True):
         iterations = np.arange(1, searches.shape[1] + 1)
         ax.plot(iterations, searches[1:].T, color="0.7", linewidth=0.8)
@@ -173,7 +185,11 @@ def plot_searches(traces: Mapping[str, Array], series: int) -> list[Axes]:
         # The first iterations may be so far off that all the later ones would look flat.
         later = searches[:, searches.shape[1] // 5 :]
         later = later[np.isfinite(later)]
-        if margin := 0.3 * np.ptp(later):
+        if not len(later):
+            continue
+        if later.max() > _WIDE_RATIO * later.min() > 0:
+            ax.set_yscale("log")
+        elif margin := 0.3 * np.ptp(later):
             bottom, top = ax.get_ylim()
             ax.set_ylim(max(bottom, later.min() - margin), min(top, later.max() + margin))
     return panels

@@ -31,6 +31,7 @@ from machines.study.filtering.iterated import (
     passes_to_maximise,
 )
 from machines.study.filtering.likelihood import FilterPool
+from machines.study.search.unknowns import UnitCube
 
 _CHI_SQUARED = float(stats.chi2.ppf(0.95, 1))
 # Each local regression takes this share of the points, as in the paper.
@@ -43,6 +44,11 @@ _SCHEDULE = cooling(Perturbation(relative_variance=0.8, least_sd=0.03), 20)
 _DROP_AT_END = 4.5
 _ACCEPTED_DROPS = (3.2, 8.0)
 _MOST_TRIALS = 6
+# If noise has ended the grid too early, it is extended by so many points, at most so many times.
+_EXTENSION_POINTS = 4
+_MOST_EXTENSIONS = 3
+# A point that is this near the end of its range, in the cube, is at that end.
+_NO_ROOM = 1e-3
 # A point that lies lower than this would only bend the regression away from the top.
 _DEEPEST_DROP = 15.0
 # A profile that passes the fit's log-likelihood by this much, besides its noise, has found a better maximum.
@@ -78,15 +84,15 @@ def profile(pool: FilterPool, best: FilteringSearch, unknown: int) -> pandas.Ser
     known = np.array([ends[0].position, best.position, ends[1].position])
     starts = np.column_stack([np.interp(grid, known[:, unknown], column) for column in known.T])
     points = _constrained_maxima(pool, list(starts), unknown)
-    heights = np.array([point.objective for point in points])
+    adjusted = _smoothed(points, unknown, name)
+    for _ in range(_MOST_EXTENSIONS):
+        if not (further := _starts_beyond(points, adjusted, unknown, likelihood.cube)):
+            break
+        points += _constrained_maxima(pool, further, unknown)
+        points.sort(key=lambda point: point.position[unknown])
+        adjusted = _smoothed(points, unknown, name)
 
-    is_used = heights > heights.max() - _DEEPEST_DROP
-    if is_used.sum() < _FEWEST_POINTS:
-        raise ValueError(
-            f"{name} has no confidence interval, since its profile is too rough to smooth: only "
-            f"{is_used.sum()} of {len(grid)} points lie near the top. Fit again with more particles."
-        )
-    adjusted = adjusted_profile(grid[is_used], heights[is_used])
+    heights = np.array([point.objective for point in points])
     if adjusted.highest > best.objective + _BETTER + 2 * best.score.se:
         warnings.warn(
             f"the fit is not the maximum: near {name} = {points[heights.argmax()].values[unknown]:.4g} the "
@@ -95,17 +101,45 @@ def profile(pool: FilterPool, best: FilteringSearch, unknown: int) -> pandas.Ser
             stacklevel=callers_level(),
         )
 
-    # An interval that passes the points in use ends at the next point, or else with the range.
-    lowest, highest = (bound[unknown] for bound in likelihood.cube.bounds)
-    below = grid[grid < grid[is_used][0]].max(initial=lowest)
-    above = grid[grid > grid[is_used][-1]].min(initial=highest)
+    # An interval that still passes the outermost point ends with the range.
     at_ends = np.tile(best.position, (2, 1))
-    at_ends[:, unknown] = max(adjusted.low, below), min(adjusted.high, above)
-
+    at_ends[:, unknown] = adjusted.low, adjusted.high
     values = pandas.Index([point.values[unknown] for point in points], name=name)
     series = pandas.Series(heights, values, name="loglik")
     series.attrs["interval"] = tuple(likelihood.cube.values(at_ends)[:, unknown].tolist())
     return series
+
+
+def _smoothed(points: Sequence[FilteringSearch], unknown: int, name: str) -> AdjustedProfile:
+    """The adjusted profile of the points near the top. Its interval ends before any that lie far below."""
+    x = np.array([point.position[unknown] for point in points])
+    heights = np.array([point.objective for point in points])
+    is_used = heights > heights.max() - _DEEPEST_DROP
+    if is_used.sum() < _FEWEST_POINTS:
+        raise ValueError(
+            f"{name} has no confidence interval, since its profile is too rough to smooth: only "
+            f"{is_used.sum()} of {len(x)} points lie near the top. Fit again with more particles."
+        )
+    adjusted = adjusted_profile(x[is_used], heights[is_used])
+    below = x[x < x[is_used][0]].max(initial=-math.inf)
+    above = x[x > x[is_used][-1]].min(initial=math.inf)
+    return adjusted._replace(low=max(adjusted.low, below), high=min(adjusted.high, above))
+
+
+def _starts_beyond(
+    points: Sequence[FilteringSearch], adjusted: AdjustedProfile, unknown: int, cube: UnitCube
+) -> list[Array]:
+    """Where to add points, on each side where the interval passes the outermost and the range goes on."""
+    first, last = points[0].position, points[-1].position
+    reach = (last[unknown] - first[unknown]) / 2
+    starts = []
+    for outermost, end in ((first, adjusted.low), (last, adjusted.high)):
+        here = outermost[unknown]
+        there = np.clip(here + math.copysign(reach, end), *(bound[unknown] for bound in cube.bounds))
+        if math.isinf(end) and abs(there - here) > _NO_ROOM:
+            for x in np.linspace(here, there, _EXTENSION_POINTS + 1)[1:]:
+                starts.append(np.where(np.arange(len(outermost)) == unknown, x, outermost))
+    return starts
 
 
 def _constrained_maxima(pool: FilterPool, starts: Sequence[Array], held: int) -> list[FilteringSearch]:

@@ -230,7 +230,7 @@ class ParticleFilter:
         """
         until, since = measurement.until, measurement.since
         times, places = np.unique(until if since is None else np.append(until, since), return_inverse=True)
-        if times[0] < last.t - _SAME_TIME * max(abs(last.t), 1):
+        if is_before(times[0], last.t):
             raise ValueError(
                 f"the forecast begins at t = {times[0]:.10g}, before the last observation, which is at "
                 f"{last.t:.10g}. A filter forecasts from its last particles. Read its states instead."
@@ -270,6 +270,11 @@ class ParticleFilter:
         constants = np.hstack([parameters, np.tile(closed.numbers, (count, 1))])
         starts = initial_states(closed.body, constants, starts)
         return Particles.at_start(simulation, count, key, starts=starts, parameters=parameters)
+
+
+def is_before(t: float, other: float) -> bool:
+    """Whether a time is earlier than another by more than rounding."""
+    return t < other - _SAME_TIME * max(abs(other), 1)
 
 
 def _check_series(series: DataSeries, simulation: Simulation) -> None:

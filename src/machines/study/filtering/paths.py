@@ -22,7 +22,7 @@ from machines.stochastic.simulation import Simulation, check_method
 from machines.stochastic.snapshot import Snapshot
 from machines.study.filtering.likelihood import ParticleLikelihood, filter_pool, new_key
 from machines.study.filtering.measuring import MeasuredColumns
-from machines.study.filtering.particle_filter import ParticleFilter
+from machines.study.filtering.particle_filter import ParticleFilter, is_before
 from machines.study.fitting.estimate import SampledRuns
 from machines.study.fitting.measurement import Measurement
 from machines.study.search.unknowns import Unknowns
@@ -30,8 +30,6 @@ from machines.study.search.unknowns import Unknowns
 # A forecast filters at so many samples of the unknowns, and takes so many paths from each.
 FILTERED_SAMPLES = 100
 _PATHS_FROM_EACH = 20
-# Times that differ by this share differ only by rounding.
-_SAME_TIME = 1e-12
 
 
 def sample_paths(
@@ -91,7 +89,7 @@ class _PathReader:
         check_fits(2 * rows * len(times) * len(measurements), "the forecast", "Ask for fewer times.")
 
         end = likelihood.filter.times[-1]
-        begins_in_data = times[0] < end - _SAME_TIME * max(abs(end), 1)
+        begins_in_data = is_before(times[0], end)
         is_past = (times <= end) & begins_in_data
         machine, varied = calibration.carried_to(other)
         if other is not None:

@@ -139,8 +139,9 @@ class Estimate(ABC):
     ) -> pandas.DataFrame:
         """What will be observed: `predicted`, and a 95% prediction interval from `low` to `high`.
 
-        The runs start as those of the fit did. The interval holds both the uncertainty of the unknowns and
-        the noise of an observation, which is adjusted if the periods are longer or shorter than the data's.
+        The runs start as those of the fit did; or with `particles`, from the filtered particles. The interval
+        holds both the uncertainty of the unknowns and the noise of an observation, which is adjusted if the
+        periods are longer or shorter than the data's.
 
         Args:
             index: Days, dates, periods or intervals, read as those of the data are.

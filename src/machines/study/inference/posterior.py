@@ -66,7 +66,8 @@ class Posterior(Estimate):
         """An `InferenceData` for ArviZ 0.x, or the `xarray.DataTree` that ArviZ 1.x takes.
 
         Its `log_likelihood` group has one variable, `observed`, with the observations of all the series end
-        to end, so that `arviz.loo` and `arviz.compare` need no more arguments.
+        to end, so that `arviz.loo` and `arviz.compare` need no more arguments. With `particles`, it has for
+        each observation time the log-likelihood given the earlier data.
         """
         import xarray
 
