@@ -1,5 +1,6 @@
 """Ross-Macdonald villages, each of whose people visit 5 others."""
 
+from functools import partial
 from math import exp
 
 import numpy as np
@@ -70,7 +71,30 @@ def year(title):
     return versus(title, mine, "`solve_ivp` on NumPy and scipy.sparse", theirs, 1)
 
 
+def unlike_villages(count, differing, stages):
+    """Villages that each have their own "incubation", or their own "temperature" and degree-days."""
+    random = np.random.default_rng(1)
+    if differing == "incubation":
+        made = boxes(lambda: vectors.sei(stages=stages))
+        values = {"*.vector.incubation": random.uniform(8, 14, count)}
+    else:
+        made = boxes(lambda: vectors.sei(degree_days=111, stages=stages))
+        made["environment"] = environments.thermal(environments.seasons())
+        values = {"*.mean_temperature": random.uniform(23, 28, count)}
+    return villages(count, made).with_params(values)
+
+
+def growth(differing, count):
+    """How much longer a year takes for ten times the villages, with incubation in Erlang stages."""
+    models = [unlike_villages(size, differing, stages=8) for size in (count, 10 * count)]
+    few, many = race(*(partial(solve, model, (0, 365), t_eval=MONTHS) for model in models), turns=5)
+    title = f"From {count} to {10 * count:,} patches that differ in {differing}, with Erlang stages: growth"
+    return within(title, many / few, 20, "×")
+
+
 def rows():
     build = min(in_new_process(BUILD.format(10_000))["build"] for _ in range(2))
     yield within("10,000 patches with delay vectors: wiring, composing and compiling", build, 5)
     yield year("10,000 patches: a year's solve")
+    yield growth("temperature", 10)
+    yield growth("incubation", 100)

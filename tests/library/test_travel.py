@@ -96,3 +96,35 @@ def test_a_flat_list_that_was_meant_as_one_for_each_patch_is_shown_the_nested_fo
     nets = [interventions.bed_nets(coverage=share) for share in (0.2, 0.5)]
     with pytest.raises(ValueError, match="list of lists"):
         patches(np.eye(2), **SAME, interventions=nets)
+
+
+@pytest.mark.parametrize("is_labelled", [False, True])
+def test_patches_take_their_places_names(is_labelled):
+    names = ["Gulu", "Fort Portal", "São Tomé"]
+    labelled = pd.DataFrame(TRAVEL, names, names)[names[::-1]]
+    model = patches(labelled, names=True, **SAME) if is_labelled else patches(TRAVEL, names=names, **SAME)
+    named = solve(model, (0, 60), params={"Fort Portal.biting_rate": 0.6}, **TIGHT)
+    plain = solve(patches(TRAVEL, **SAME), (0, 60), params={"patch1.biting_rate": 0.6}, **TIGHT)
+    np.testing.assert_allclose(named["São Tomé.host.I"], plain["patch2.host.I"])
+
+
+def test_a_labelled_dispersal_is_read_by_the_patches_names():
+    flights = pd.DataFrame([[0, 0.1], [0, 0]], ["lake", "hill"], ["lake", "hill"])
+    boxes = SAME | {"vector": vectors.sei(stages=2)}
+    model = patches(np.eye(2), names=["hill", "lake"], dispersal=flights, **boxes)
+    assert model.params["dispersal.lake_to_hill"] == 0.1
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (True, "labels of a DataFrame"),
+        ("abc", "must be a list"),
+        (["a", "b"], "names has 2 entries"),
+        (["a", "b", "a"], "2 patches are called 'a'"),
+        (["a", "b", "St. Louis"], "cannot hold a dot"),
+    ],
+)
+def test_names_that_cannot_serve_are_refused(names, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        patches(TRAVEL, names=names, **SAME)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import special
 
 from library.districts.counts import periods_a_year
@@ -43,13 +44,13 @@ def monthly_means(counts: pd.Series, periods: pd.PeriodIndex) -> pd.Series:
     return pd.Series(means[_calendar_months(periods)], periods)
 
 
-def _calendar_months(periods: pd.PeriodIndex) -> Array:
+def _calendar_months(periods: pd.PeriodIndex) -> NDArray[np.intp]:
     """The month of each period's middle, from 0 to 11."""
     middles = periods.start_time + (periods.end_time - periods.start_time) / 2
     return np.asarray(middles.month - 1)
 
 
-def _mean_of_each_month(counts: Array, months: Array) -> Array:
+def _mean_of_each_month(counts: Array, months: NDArray[np.intp]) -> Array:
     """Twelve means. A month without a count gets the mean of all."""
     is_seen = ~np.isnan(counts)
     totals = np.bincount(months[is_seen], counts[is_seen], minlength=12)
@@ -57,20 +58,20 @@ def _mean_of_each_month(counts: Array, months: Array) -> Array:
     return np.where(sizes > 0, totals / np.maximum(sizes, 1), counts[is_seen].mean())
 
 
-def _predictions(counts: Array, months: Array, a_year: int) -> Array:
+def _predictions(counts: Array, months: NDArray[np.intp], a_year: int) -> Array:
     """A row for each baseline. `months` are those of the counts, and then those of the periods to predict."""
     usual = _mean_of_each_month(counts, months[: len(counts)])[months]
     seen = np.flatnonzero(~np.isnan(counts))
     last_year = seen[seen > seen[-1] - a_year]
 
-    def level(positions: Array) -> float:
+    def level(positions: NDArray[np.intp]) -> float:
         """The counts at these positions, as a multiple of what is usual there."""
         return float(counts[positions].sum() / usual[positions].sum()) if usual[positions].any() else 1.0
 
     return np.outer([1, level(last_year), level(seen[-1:])], usual[len(counts) :])
 
 
-def _past_errors(counts: Array, months: Array, a_year: int, horizon: int) -> Array:
+def _past_errors(counts: Array, months: NDArray[np.intp], a_year: int, horizon: int) -> Array:
     """For each baseline and each number of periods ahead, the root mean square error in log(1 + count)."""
     origins = np.unique(np.linspace(min(a_year, len(counts) - 1), len(counts) - 1, _MOST_ORIGINS).astype(int))
     squares = np.zeros((len(BASELINES), horizon))

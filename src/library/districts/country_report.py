@@ -22,6 +22,7 @@ _PANEL_HEIGHT = 2.0
 _LEGEND_HEIGHT = 0.5
 # A longer name would run into the next panel's.
 _LONGEST_TITLE = 36
+_MOST_YEAR_LABELS = 6
 
 
 def summary(fits: Mapping[str, DistrictFit], failures: Mapping[str, str]) -> str:
@@ -89,7 +90,7 @@ def _one_line(place: str) -> str:
 
 def plot_grid(fits: Mapping[str, DistrictFit], figure: Figure | None) -> Figure:
     """The title of a place whose latest counts lie above their band is red, and says so."""
-    from matplotlib import dates, ticker
+    from matplotlib import ticker
 
     if figure is None:
         import matplotlib.pyplot as plt
@@ -121,9 +122,9 @@ def plot_grid(fits: Mapping[str, DistrictFit], figure: Figure | None) -> Figure:
         ax.set_title(
             title, fontsize="medium", color="tab:red" if is_above else "black", parse_math=False, y=1
         )
-        years = math.ceil(len(set(fit.table.index.year)) / 6)
-        ax.xaxis.set_major_locator(dates.YearLocator(years))
-        ax.xaxis.set_major_formatter(dates.DateFormatter("%Y"))
+        years = range(fit.table.index[0].end_time.year, fit.table.index[-1].end_time.year + 1)
+        labels = [str(year) for year in years[:: math.ceil(len(years) / _MOST_YEAR_LABELS)]]
+        ax.set_xticks(pd.to_datetime(labels).to_numpy(), labels)
         ax.yaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
         ax.tick_params(labelsize="small")
     figure.legend(*ax.get_legend_handles_labels(), loc="upper center", ncols=5, frameon=False)

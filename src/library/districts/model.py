@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from library import environments, hosts, vectors
+from library import environments, hosts, ports, vectors
 from library.assembly import Interventions, assemble
 from library.districts.visitors import visitors
-from library.interfaces import LARVAE_INPUTS, LARVAE_OUTPUTS
+from library.interfaces import LARVAE_INPUTS, LARVAE_OUTPUTS, port
 from library.keywords import NONNEGATIVE, POSITIVE, Metadata, factory, parameters
 from library.signatures import Array, ByName, Results
 from machines import CompositeMachine, ContinuousMachine, Machine, State
@@ -38,6 +38,7 @@ _LARVAE = {
     "maturation": Metadata(r"\psi_L", "1/day", NONNEGATIVE, "The rate at which a larva becomes an adult."),
     "mortality": Metadata(r"\mu_L", "1/day", NONNEGATIVE, "The rate at which larvae die."),
 }
+_REPORTED = {"share": Metadata(r"\rho", "1", (0, 1), "The share of infections that are counted.", "fixed")}
 
 
 @factory
@@ -52,7 +53,8 @@ def district(
 
     SEIR people, mosquitoes that incubate, their larvae, and `visitors` who carry the parasite in. The box
     `breeding` gives the larvae their water: a smooth season, the weather's departure from what is usual in
-    that month, and a drift. Until it is fitted, the season is flat.
+    that month, and a drift. Until it is fitted, the season is flat. `reported.cases` are the infections
+    that are counted.
 
     Args:
         weather: `temperature`, `rainfall` or both by date, as `read_weather` returns them. Outside the table,
@@ -86,6 +88,7 @@ def district(
         larvae=_larvae(adults),
         breeding=breeding(weather, date_of(start)),
         visitors=visitors(carriers=_PREVALENCE * population * (1 / LOCAL_R0 - 1)),
+        reported=_reported(share=1),
         interventions=interventions,
     )
 
@@ -121,3 +124,19 @@ def _growing(u: ByName, x: ByName, p: ByName, t: float) -> Results:
 
 def _emerging(u: ByName, x: ByName, p: ByName, t: float) -> list[Array]:
     return [p.maturation * u.L]
+
+
+def _reported(share: float) -> Machine:
+    """The cases that surveillance sees, which are a share of the new infections."""
+    return ContinuousMachine(
+        params=parameters(_REPORTED, {"share": share}),
+        inputs={"incidence": port(ports.PeoplePerDay, "J_h", "The people who are infected in a day.")},
+        outputs={
+            "cases": port(ports.PeoplePerDay, "C", "The cases that are reported in a day.", role="cases")
+        },
+        readout=_counted,
+    )
+
+
+def _counted(u: ByName, x: ByName, p: ByName, t: float) -> list[Array]:
+    return [p.share * x.incidence]

@@ -117,6 +117,8 @@ class DistrictSetting:
         if is_district(machine):
             if free is not None:
                 raise ValueError("free is for a model that is no district. A district has its own priors.")
+            if "reported.share" in machine.params:
+                machine = machine.with_params({"reported.share": reporting})
             return calibrated(machine, cases, self.day_zero, reporting)
         if free is None:
             if "vector.population" not in machine.params:

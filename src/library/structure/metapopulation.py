@@ -1,6 +1,7 @@
 """A metapopulation: villages joined by human travel, as weighted wires, and by mosquitoes that fly."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from operator import is_
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from library.interventions.box import BySpecies, Intervention
 from library.signatures import Array
 from library.structure.dispersal import SpeciesDispersal
 from machines import CompositeMachine, Machine, oapply
-from wiring import Diagram, WiringError, collector_paused
+from wiring import Diagram, WiringError, check_name, collector_paused
 
 # The ports of one village. The defaults serve residents who are never at risk, and a place that nobody
 # visits. There, one uninfected visitor keeps a·Z/H finite; no wire carries the bites that they get.
@@ -76,6 +77,7 @@ def patches(
     interventions: Interventions | Sequence[Interventions] = (),
     larvae: PerSpecies | Sequence[PerSpecies | None] | None = None,
     dispersal: SquareMatrix = None,
+    names: Iterable[str] | bool | None = None,
 ) -> CompositeMachine:
     """Villages `patch0`, `patch1` and so on, whose residents spend the share P[i, j] of their time in j.
 
@@ -97,13 +99,17 @@ def patches(
         larvae: One machine for all patches, or a list with one or None for each.
         dispersal: A matrix like P, whose [i, j] is the daily rate at which a mosquito moves from patch i to
             patch j, whatever its state. Incubation goes on meanwhile. It may be a dict by species.
+        names: The patches' names in the order of the rows, or True for the row labels of a DataFrame. A
+            `dispersal` that is a DataFrame with these labels is then read by them.
     """
     with collector_paused():
-        travel = _shares_of_time(time_at_risk)
+        travel = _entries("time_at_risk", time_at_risk, "a share of time", "from 0 to 1")
+        names = _names(names, time_at_risk, travel.size)
+        _check_shares_of_time(travel, names)
         given = {"host": host, "vector": vector, "environment": environment, "larvae": larvae}
         columns = [_for_each(name, each, travel.size) for name, each in given.items()]
         rows = zip(*columns, _measures(interventions, travel.size), strict=True)
-        contents = {f"patch{i}": PatchContents._make(row) for i, row in enumerate(rows)}
+        contents = dict(zip(names, map(PatchContents._make, rows), strict=True))
 
         villages = _villages(contents, {})
         dispersals = _dispersals(dispersal, {name: each.vector for name, each in contents.items()})
@@ -158,6 +164,8 @@ def _dispersals(dispersal: SquareMatrix, vectors: Mapping[str, PerSpecies]) -> l
     found = []
     for each in species or [""]:
         matrix = dispersal[each] if isinstance(dispersal, Mapping) else dispersal
+        if hasattr(matrix, "columns") and set(matrix.index) == set(matrix.columns) == set(names):
+            matrix = matrix.loc[names, names]
         size, sources, targets, rates = _entries("dispersal", matrix, "a rate", "at least 0")
         if size != len(names):
             raise ValueError(f"dispersal has {size} rows, but time_at_risk has {len(names)} patches.")
@@ -273,15 +281,38 @@ def _measures(interventions: object, count: int) -> list[object]:
     return [listed] * count
 
 
-def _shares_of_time(matrix: SquareMatrix) -> MatrixEntries:
-    travel = _entries("time_at_risk", matrix, "a share of time", "from 0 to 1")
+def _names(given: Iterable[str] | bool | None, time_at_risk: SquareMatrix, count: int) -> list[str]:
+    """The name of each patch, from the argument `names`."""
+    if given is None or given is False:
+        return [f"patch{i}" for i in range(count)]
+    if given is True:
+        if not hasattr(time_at_risk, "columns"):
+            raise TypeError(
+                "names=True takes the labels of a DataFrame, but time_at_risk has none. Give a list."
+            )
+        if set(time_at_risk.columns) != set(time_at_risk.index):
+            raise ValueError(
+                "with names=True, the rows and columns of time_at_risk must have the same labels."
+            )
+        given = map(str, time_at_risk.index)
+    if isinstance(given, str | Set) or not isinstance(given, Iterable):
+        raise TypeError(f"names must be a list with a name for each patch, or True, not {given!r:.80}.")
+    names = [str(check_name(name, "a patch")) for name in given]
+    if len(names) != count:
+        raise ValueError(f"names has {len(names)} entries, but time_at_risk has {count} patches.")
+    [(commonest, times)] = Counter(names).most_common(1)
+    if times > 1:
+        raise ValueError(f"{times} patches are called {commonest!r}. Give each a name of its own.")
+    return names
+
+
+def _check_shares_of_time(travel: MatrixEntries, names: list[str]) -> None:
     totals = np.bincount(travel.rows, travel.values, travel.size)
     if (over := np.flatnonzero(totals > 1 + _ROUNDING)).size:
         raise ValueError(
             f"row {over[0]} of time_at_risk sums to {totals[over[0]]:.7g}. It holds the shares of their time "
-            f"that residents of patch{over[0]} spend in each patch, so its sum must be at most 1."
+            f"that residents of {names[over[0]]} spend in each patch, so its sum must be at most 1."
         )
-    return travel
 
 
 def _entries(name: str, matrix: SquareMatrix, kind: str, allowed: str) -> MatrixEntries:

@@ -87,7 +87,7 @@ def share_work(
         report = stack.enter_context(_reporting(bar))
         if executor == "processes" and threads > 1:
             processes = stack.enter_context(_process_pool(threads))
-            submit = partial(processes.submit, _with_warnings, work)
+            submit = _submitter(processes, partial(_with_warnings, work))
             _gather(submit, _wait_briefly, items, partial(_warn_and_take, take), report)
         elif executor is not None and executor != "processes":
             _gather(_submitter(executor, work), _waiter(executor), items, take, report)

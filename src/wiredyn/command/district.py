@@ -105,7 +105,7 @@ def fit(
     print(fitted)
     if save and not model:
         print(f"\nDay 0 of {save} is the first day after the fitted periods. To try nets or spraying:")
-        print(f"  wiredyn explore {save} --slider bed_nets.coverage --slider indoor_spraying.coverage")
+        print(f"  wiredyn explore {save}")
 
 
 def _check_files(inputs: list[Path | None], outputs: list[Path | None], hubverse: Path | None) -> None:

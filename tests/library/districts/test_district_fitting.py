@@ -138,6 +138,15 @@ def test_a_fall_that_has_lasted_is_carried_ahead():
     assert found.table["predicted"][found.ahead].sum() == approx(0.2 * usual[-12:].sum(), rel=0.25)
 
 
+@pytest.mark.slow
+def test_the_fitted_machine_puts_out_the_reported_share_of_its_infections():
+    found = fit_district(CASES[:24], population=1e6, reporting=0.25)
+    run = solve(found.with_interventions([interventions.bed_nets(coverage=0)]), (0, 366))
+    predicted = found.table["predicted"][found.ahead].sum()
+    assert run.total("reported.cases")[-1] == approx(predicted, rel=1e-3)
+    assert run.total("host.incidence")[-1] == approx(4 * predicted, rel=1e-3)
+
+
 def test_trajectories_and_quantiles_agree_with_the_band(fitted):
     ahead = fitted.table.loc[fitted.ahead]
     assert fitted.quantiles([0.025, 0.975]).to_numpy() == approx(ahead[["low", "high"]].to_numpy())
