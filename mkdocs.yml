@@ -33,6 +33,7 @@ nav:
       - how-to/write-a-paper.md
       - how-to/from-other-tools.md
       - district.md
+      - country.md
       - programmes.md
   - "Reference: building models":
       - flows.md

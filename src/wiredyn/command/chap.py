@@ -36,6 +36,7 @@ _MLPROJECT = """{first_line}
 name: wiredyn
 target: disease_cases
 supported_period_type: any
+min_prediction_periods: 1
 required_covariates:
   - population
 allow_free_additional_continuous_covariates: true
