@@ -14,6 +14,7 @@ from machines.api.dates import Time
 from machines.api.inputs import close
 from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array, Index
+from machines.model.descriptions import output_at
 from machines.model.errors import callers_level
 from machines.model.names import BadName
 from machines.model.spec import ModelSpec
@@ -38,6 +39,8 @@ _YEAR = 365
 _MOST_BINS = 20_000
 # Samples are run in groups that give about this many readings, to bound the memory.
 _READINGS_AT_ONCE = 2_000_000
+# Spending on a period's leap days gets a warning if it is this many times an average day's, as a campaign's is.
+_CAMPAIGN = 10
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,8 @@ class _Scenario:
         read: The full name of each thing in `observe`.
         outcomes: What becomes the rows of the table.
         cost: Its spending, or None if it has no such output.
+        rows: What tells each outcome from the others of the same name: its level and its element.
+        array_types: The types of the arrays that the outcomes' boxes put out, by the outputs' names.
     """
 
     def __init__(self, name: Hashable, machine: Machine, question: _Comparison) -> None:
@@ -142,6 +147,7 @@ class _Scenario:
         given = question.given
         self._period = checked_period(machine.model.spec, question.tspan, question.burn_in, given)
         self._discount = question.discount
+        self._name = name
         try:
             self._machine, self._varied = given.calibration.carried_to(machine) if given else (machine, [])
             spec = machine.model.spec
@@ -151,7 +157,10 @@ class _Scenario:
         except BadName as error:
             raise BadName(f"in the scenario {name!r}, {error}") from None
         self.read = [each.name for each in observables]
-        self.outcomes = list(dict.fromkeys(part for each in observables for part in _parts(each, question)))
+        parts = [_parts(each, question) for each in observables]
+        self.outcomes = list(dict.fromkeys(part for some in parts for part in some))
+        self.rows = [_differences(some) for some in parts]
+        self.array_types = _array_types(spec, self.outcomes)
 
         for outcome in self._counted:
             if outcome.is_state and question.discount:
@@ -170,17 +179,44 @@ class _Scenario:
         """Run it for each row of the fitted values."""
         edges, weights = _discounted_bins(self._period, self._discount)
         measurements = [outcome.over(edges) for outcome in self._counted]
+        shape = (len(measurements), len(weights))
+        size = shape[0] * shape[1]
+        leap_days = _leap_days(self._period)
+        if leap_days and self.cost and not self.cost.is_state:
+            measurements.append(self.cost.over(self._period.end - np.array([leap_days, 0])))
         predictor = Predictor(self._machine, self._varied, measurements, self._period.begin)
-        groups = ceil(len(values) * len(weights) * len(measurements) / _READINGS_AT_ONCE)
-        by_group = [
-            predictor(some).reshape(len(some), len(measurements), len(weights)) @ weights
-            for some in np.array_split(values, min(groups, len(values)))
-        ]
+        groups = ceil(len(values) * size / _READINGS_AT_ONCE)
+        by_group = []
+        for some in np.array_split(values, min(groups, len(values))):
+            readings = predictor(some)
+            binned = readings[:, :size].reshape(len(some), *shape)
+            if not by_group and readings.shape[1] > size:
+                self._warn_of_a_last_campaign(readings[0, size], binned[0, -1].sum())
+            by_group.append(binned @ weights)
         totals = np.concatenate(by_group)
         count = len(self.outcomes)
         names = [outcome.name for outcome in self.outcomes]
         costs = totals[:, count] if self.cost else None
         return _ScenarioRuns(self.read, names, totals[:, :count], costs, predictor.last_error)
+
+    def _warn_of_a_last_campaign(self, on_leap_days: float, in_all: float) -> None:
+        """A round that comes every 365 days falls just inside a period of whole calendar years."""
+        days = self._period.end - self._period.start
+        leap_days = _leap_days(self._period)
+        if in_all > 0 and on_leap_days / leap_days > _CAMPAIGN * in_all / days:
+            warnings.warn(
+                f"in the scenario {self._name!r}, {on_leap_days / in_all:.0%} of the cost falls on the last "
+                f"{leap_days:g} of the period's {days:g} days, too late to avert anything in it. A round "
+                "that comes every 365 days is a day earlier after each leap year. End the period "
+                f"{leap_days:g} day{'' if leap_days == 1 else 's'} sooner, or start the measure later.",
+                stacklevel=callers_level(),
+            )
+
+
+def _leap_days(period: Period) -> float:
+    """The days by which a period passes whole years of 365 days, if leap years can account for them. Or 0."""
+    years, beyond = divmod(period.end - period.start, _YEAR)
+    return beyond if beyond <= ceil(years / 4) else 0
 
 
 def _parts(observable: Observable, question: _Comparison) -> list[RunSummary]:
@@ -212,12 +248,19 @@ def _check_alike(scenarios: Mapping[ScenarioName, _Scenario], cost: str | None) 
     """Refuse scenarios whose rows would not mean the same, and a cost that none of them has."""
     (first_name, first), *others = scenarios.items()
     for name, other in others:
-        if _endings(other.outcomes) != _endings(first.outcomes):
+        if other.rows != first.rows or len(other.outcomes) != len(first.outcomes):
             own, theirs = (listing(each.name for each in one.outcomes) for one in (other, first))
             raise ValueError(
                 f"the scenario {name!r} has {own} where {first_name!r} has {theirs}, so their rows cannot "
                 "be compared. Give both the same groups, or name a total."
             )
+        for output, own in other.array_types.items():
+            if own != (theirs := first.array_types.get(output, own)):
+                raise ValueError(
+                    f"the scenario {name!r} has other groups than {first_name!r}, so their rows cannot be "
+                    f"compared: its {output} is {own}, and not {theirs}. Give both the same groups, or name "
+                    "a total."
+                )
     if cost is not None and not any(each.cost for each in scenarios.values()):
         raise BadName(
             f"no scenario has an output {cost!r}. A library measure has the output cost once it is given a "
@@ -225,9 +268,26 @@ def _check_alike(scenarios: Mapping[ScenarioName, _Scenario], cost: str | None) 
         )
 
 
-def _endings(outcomes: Sequence[RunSummary]) -> list[str]:
-    """The names without their boxes, which may be nested differently from one scenario to another."""
-    return [outcome.name.rpartition(".")[2] for outcome in outcomes] if len(outcomes) > 1 else []
+def _differences(outcomes: Sequence[RunSummary]) -> list[list[str]]:
+    """Each name without the boxes that all share, which may be nested differently in another scenario."""
+    paths = [outcome.name.split(".") for outcome in outcomes]
+    shared = set(paths[0]).intersection(*paths)
+    return [[step for step in path if step not in shared] for path in paths]
+
+
+def _array_types(spec: ModelSpec, outcomes: Sequence[RunSummary]) -> dict[str, str]:
+    """The type of each array that is put out by a box of which an outcome reads single elements.
+
+    Two arrays of one size may be over different groups, such as two grids of ages. Only a type can tell.
+    """
+    boxes = {each.name.rpartition(".")[0] for each in outcomes if each.name.endswith("]")}
+    types = {}
+    for path in spec.signals:
+        box, _, output = path.rpartition(".")
+        port = output_at(spec, path) if box in boxes else None
+        if port and port.type and port.type.size:
+            types[output] = port.type.name
+    return types
 
 
 def _rows_that_ran(runs: Mapping[ScenarioName, _ScenarioRuns], has_point: bool) -> Index:

@@ -183,3 +183,31 @@ def test_erlang_stages_count_as_one_state(how):
     # Half start in each stage, so 4·2/e + 4/e are left.
     shares = [1] if how == {"observe": "E"} else [0.25, 0.75]
     assert table["total"].tolist() == approx(12 / np.e * np.array(shares))
+
+
+def test_levels_of_other_names_are_not_set_against_each_other(scenarios):
+    split = {
+        "at 5": stratify(scenarios["nothing"], ["age_0", "age_5"]),
+        "at 15": stratify(scenarios["nothing"], ["age_0", "age_15"]),
+    }
+    with pytest.raises(ValueError, match=r"'at 15' has age_0\.ill, age_15\.ill where"):
+        compare(split, (0, 10), "ill", each=True)
+    nested = {"flat": split["at 5"], "nested": stratify(wire({"people": scenarios["all"]}), ["age_0", "age_5"])}
+    assert compare(nested, (0, 10), "ill", each=True).loc["nested", "averted"].tolist() == approx([0, 0])
+
+
+@pytest.mark.parametrize("years", [1, 6])
+def test_a_campaign_that_falls_on_the_leap_days_gets_a_warning(years):
+    def measure(start):
+        box = ContinuousMachine(
+            states={"idle": 0},
+            outputs=["cases", "cost"],
+            dynamics=lambda *_: [0],
+            readout=lambda u, x, p, t: [1, 100 * ((t - start) % 365 < 1)],
+        )
+        return {"spray": box.with_day_zero("2028-01-01")}
+
+    period = ("2028-01-01", f"{2028 + years}-01-01")
+    with pytest.warns(UserWarning, match=f"'spray', {1 / (years + 1):.0%} of the cost falls on the last"):
+        assert compare(measure(0), period, "cases", cost="cost")["cost"].item() == approx(100 * (years + 1))
+    assert compare(measure(30), period, "cases", cost="cost")["cost"].item() == approx(100 * years)
