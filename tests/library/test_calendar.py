@@ -1,13 +1,14 @@
 """Dates for interventions, and the Imperial model's start on its yearly cycle."""
 
 import datetime
+import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from library import age_groups, assemble, environments, hosts, interventions, models, patches, vectors
-from machines import solve
+from machines import compare, optimize, solve
 
 SMALL = {"ages": [0, 2, 5, 10, 20], "biting_classes": 1}
 SEASON = (0.28, -0.3, -0.03, 0.05, -0.33, 0.17, -0.02)
@@ -108,6 +109,43 @@ def test_a_settled_model_starts_on_the_cycle_with_the_mean_that_was_asked_for(ta
     for values in (run["prevalence_2_10"], run["IVA"][:, :, 0]):
         cycle = values.reshape(-1, 10, 365)
         np.testing.assert_allclose(cycle[:, 0], cycle[:, 9], rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_settled_model_warns_of_a_run_that_begins_at_another_time_of_year():
+    model = models.imperial(**SMALL, prevalence=0.3, season=SEASON, settled=True, day_zero="2027-01-01")
+    with pytest.warns(UserWarning, match="begins on day 181, .* 181 days away in the season"):
+        solve(model, ("2027-07-01", "2027-07-02"))
+    with pytest.warns(UserWarning, match="begins on day -300, .* 65 days away"):
+        compare({"nothing": model}, (0, 1), "cases", burn_in=300)
+    solve(model, ("2030-01-01", "2030-01-02"))
+    compare({"nothing": model}, (181, 182), "cases", burn_in=181 + 365)
+
+
+@pytest.mark.slow
+def test_a_run_that_begins_after_a_measure_did_gets_a_warning():
+    model = pickle.loads(pickle.dumps(models.imperial(**SMALL, nets=0.5))).with_params({"net_start": 20})
+    late = "begins on day 100 from the state without control, but bloodmeal.net_start is day 20"
+    with pytest.warns(UserWarning, match=late):
+        compare({"nets": model}, (100, 101), "cases")
+    with pytest.warns(UserWarning, match=late):
+        optimize(model, (100, 101), "cases", {"nets": (0, 0.5)}, starts=1)
+
+    first = solve(model, (0, 100))
+    continued = solve(model, (100, 101), history=first).total("cases")[-1]
+    counted = compare({"nets": model}, (100, 101), "cases", burn_in=100)["total"].item()
+    assert counted == pytest.approx(continued, rel=1e-4)
+    solve(model.with_states(dict(zip(model.state_names, first.y[:, -1], strict=True))), (100, 101))
+
+
+def test_ages_of_another_grid_are_not_compared_row_by_row():
+    grids = {
+        "usual": models.imperial(**SMALL),
+        "other": models.imperial(**SMALL | {"ages": [0, 1, 2, 5, 10]}),
+    }
+    for observe in ("clinical_by_age", "prevalence_by_age[0]"):
+        with pytest.raises(ValueError, match=r"other groups .* \(0, 1, 2, 5, 10\)"):
+            compare(grids, (0, 1), observe)
 
 
 def test_a_prevalence_with_a_season_points_to_settled():

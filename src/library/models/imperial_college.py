@@ -17,7 +17,13 @@ from library.imperial.constants import CONSTANT_NAMES
 from library.imperial.grid import PeopleGrid
 from library.imperial.host import DEFAULT_EIR, eir_for, host_parameters
 from library.keywords import checked_flag, factory_in
-from library.models.imperial_start import CycleMean, assembled, settled_start, steady_start
+from library.models.imperial_start import (
+    CycleMean,
+    assembled,
+    settled_start,
+    steady_start,
+    with_start_warning,
+)
 from machines import CompositeMachine, Machine
 
 if TYPE_CHECKING:
@@ -118,7 +124,8 @@ def imperial(
             "model will drift from it. Pass settled=True to start on the yearly cycle that has this mean.",
             stacklevel=3,
         )
-    return assembled(start, grid, params, environment, bloodmeal, interventions, day_zero)
+    model = assembled(start, grid, params, environment, bloodmeal, interventions, day_zero)
+    return with_start_warning(model, is_on_cycle=season is not None and settled)
 
 
 def _environment(season: Season, day_zero: Date | None, repeats: bool) -> Machine:

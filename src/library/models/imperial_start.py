@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import exp
 from typing import NamedTuple
 
@@ -29,6 +29,10 @@ _YEARS_IN_A_STAGE = 5
 _MOST_STAGES = 100
 # It has settled once the change in each state over a stage, and the error of the mean, are below this share.
 _SETTLED = 3e-4
+# A run may begin this many days from the time that its start was made for, as leap years make it do.
+_CLOSE_DAYS = 10
+# The parameters that say when a measure begins.
+_MEASURE_STARTS = ("start", "net_start", "spray_start")
 _NOONS = np.arange(YEAR) + 0.5
 
 
@@ -101,6 +105,34 @@ def assembled(
     )
     scaled = {path: population * x if _is_count(path) else x for path, x in start.others.items()}
     return model.with_states(scaled) if scaled else model
+
+
+def with_start_warning(model: CompositeMachine, is_on_cycle: bool) -> CompositeMachine:
+    """Make `solve`, `compare` and `optimize` warn of a run that begins where this model's start is wrong."""
+    vars(model)["start_warning"] = partial(_start_warning, model.model.start, is_on_cycle)
+    return model
+
+
+def _start_warning(made_with: Array, is_on_cycle: bool, model: Machine, begin: float) -> str | None:
+    """The start is that of a place without control and, on a yearly cycle, that of one day of the year."""
+    if begin == 0 or not np.array_equal(model.model.start, made_with, equal_nan=True):
+        return None
+    advice = "Begin the run on day 0. With compare or optimize, choose burn_in so that it begins there."
+    days_out_of_season = min(begin % YEAR, -begin % YEAR)
+    if is_on_cycle and days_out_of_season > _CLOSE_DAYS:
+        return (
+            f"the run begins on day {begin:g}, but a settled model starts as its yearly cycle is on day 0, "
+            f"which is {days_out_of_season:g} days away in the season. {advice} A whole number of years "
+            "before day 0 serves too."
+        )
+    for path, day in model.params.items():
+        is_start = path.rpartition(".")[2] in _MEASURE_STARTS and np.ndim(day) == 0
+        if is_start and 0 <= day < begin - _CLOSE_DAYS:
+            return (
+                f"the run begins on day {begin:g} from the state without control, but {path} is day {day:g}, "
+                f"so what that measure has done until then is left out. {advice}"
+            )
+    return None
 
 
 def _is_count(path: str) -> bool:

@@ -66,6 +66,8 @@ def solve(
     spec = machine.model.spec
     options = SolverOptions.checked(method, rtol, atol, dt, spec.states.size)
     span, asked_times, is_dated = run_times(spec, tspan, t_eval)
+    if u0 is None and history is None:
+        warn_of_start(machine, span[0], params)
     events = as_events(events)
     while True:
         problem = build_problem(machine, span, options, u0, params, inputs, history, events, wrt)
@@ -83,6 +85,17 @@ def solve(
     if columns:
         solution.reader.check_outputs(trajectory.outputs, columns.output_index, trajectory.times)
     return solution
+
+
+def warn_of_start(machine: Machine, begin: float, params: Mapping[str, ArrayLike] | None = None) -> None:
+    """Warn if a machine's initial states were made for another time than the one at which a run begins.
+
+    A model from the library says so through its attribute `start_warning`. That is a function of the machine
+    and the time, which gives the warning's text or None.
+    """
+    start_warning = getattr(machine, "start_warning", None)
+    if start_warning and (text := start_warning(machine.with_params(params or {}), begin)):
+        warnings.warn(text, stacklevel=callers_level())
 
 
 def run_times(

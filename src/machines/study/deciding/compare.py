@@ -13,6 +13,7 @@ import pandas
 from machines.api.dates import Time
 from machines.api.inputs import close
 from machines.api.machine import Machine, check_machine
+from machines.api.solve import warn_of_start
 from machines.expression.tables import Array, Index
 from machines.model.descriptions import output_at
 from machines.model.errors import callers_level
@@ -39,7 +40,7 @@ _YEAR = 365
 _MOST_BINS = 20_000
 # Samples are run in groups that give about this many readings, to bound the memory.
 _READINGS_AT_ONCE = 2_000_000
-# Spending on a period's leap days gets a warning if it is this many times an average day's, as a campaign's is.
+# A campaign fell on a period's leap days if they cost this many times as much as average days.
 _CAMPAIGN = 10
 
 
@@ -146,6 +147,8 @@ class _Scenario:
         check_machine(machine, f"the scenario {name!r}")
         given = question.given
         self._period = checked_period(machine.model.spec, question.tspan, question.burn_in, given)
+        if given is None:
+            warn_of_start(machine, self._period.begin)
         self._discount = question.discount
         self._name = name
         try:

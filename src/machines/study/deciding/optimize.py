@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from machines.api.dates import Time
 from machines.api.machine import Machine, check_machine
+from machines.api.solve import warn_of_start
 from machines.expression.tables import Array
 from machines.study.deciding.controls import Controls
 from machines.study.deciding.optimum import Optimum
@@ -79,6 +80,7 @@ def optimize(
     check_machine(machine, "what is optimised")
     period = checked_period(machine.model.spec, tspan, burn_in, given)
     machine = (_with_estimate(machine, given) if given else machine).with_params(params or {})
+    warn_of_start(machine, period.begin)
     for name, count in (("pieces", pieces), ("starts", starts)):
         if not (isinstance(count, Integral) and 1 <= count <= _MOST_NUMBERS):
             raise ValueError(f"{name} must be a whole number from 1 to {_MOST_NUMBERS}, not {count!r}.")

@@ -192,7 +192,10 @@ def test_levels_of_other_names_are_not_set_against_each_other(scenarios):
     }
     with pytest.raises(ValueError, match=r"'at 15' has age_0\.ill, age_15\.ill where"):
         compare(split, (0, 10), "ill", each=True)
-    nested = {"flat": split["at 5"], "nested": stratify(wire({"people": scenarios["all"]}), ["age_0", "age_5"])}
+    nested = {
+        "flat": split["at 5"],
+        "nested": stratify(wire({"people": scenarios["all"]}), ["age_0", "age_5"]),
+    }
     assert compare(nested, (0, 10), "ill", each=True).loc["nested", "averted"].tolist() == approx([0, 0])
 
 
