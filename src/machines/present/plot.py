@@ -296,12 +296,12 @@ def _legend(ax: Axes, beside: bool, texts: Mapping[str, str]) -> float:
     lines = _named_lines(ax)
     if not 0 < len(lines) <= _LONGEST_LEGEND:
         return 0
-    place, anchor = ("upper left", (1, 1)) if beside else (None, None)
     titles = [texts.get(label, label) for label in (str(line.get_label()) for line in lines)]
     rows = 10 if len(ax.figure.axes) > 1 else 25
-    legend = ax.legend(
-        lines, titles, fontsize="small", ncols=1 + (len(lines) - 1) // rows, loc=place, bbox_to_anchor=anchor
-    )
+    legend = ax.legend(lines, titles, fontsize="small", ncols=1 + (len(lines) - 1) // rows)
+    if beside:
+        legend.set_loc("upper left")
+        legend.set_bbox_to_anchor((1, 1))
     return float(legend.get_window_extent().width) if beside else 0
 
 

@@ -68,9 +68,8 @@ def _exchanged(heights: Heights, places: Mapping[Path, Path], depth: int) -> Hei
             moves[vertex] = counterpart
         elif vertex.cluster[:depth] in places:
             return heights
-    y = {(vertex, cell): heights.y[moves.get(vertex, vertex), cell] for vertex, cell in heights.y if not cell}
-    for (vertex, cell), height in heights.y.items():
-        y[vertex, cell] = y[vertex, ""] + height - heights.y[vertex, ""]
+    rises = {vertex: heights.y[other, ""] - heights.y[vertex, ""] for vertex, other in moves.items()}
+    y = {(vertex, cell): height + rises.get(vertex, 0) for (vertex, cell), height in heights.y.items()}
     clusters = {}
     for path, (_, _, title_width, title_height) in heights.clusters.items():
         bottom, top, *_ = heights.clusters[places.get(path[:depth], path[:depth]) + path[depth:]]

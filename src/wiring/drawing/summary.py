@@ -48,8 +48,8 @@ def _twin_paths(scene: Scene, depth: int) -> dict[Path, Path]:
     traits: dict[Path, set[Hashable]] = {}
     for path, node in scene.nodes.items():
         if len(path) > depth and path[depth].kind == "box" and path[depth].copies == 1:
-            pins = (frozenset(side.items()) for side in node)
-            traits.setdefault(path[: depth + 1], set()).add((path[depth + 1 :], *pins))
+            pins = frozenset(node.left.items()), frozenset(node.right.items())
+            traits.setdefault(path[: depth + 1], set()).add((path[depth + 1 :], pins))
     for link, bundle in scene.links.items():
         for box in {link.tail[: depth + 1], link.head[: depth + 1]} & traits.keys():
             ends = [

@@ -257,6 +257,17 @@ def test_a_flow_that_follows_another_shows_its_share():
     assert arrows(machine) == {(None, "C"): "ρ·onsets"}
 
 
+def test_strains_keep_their_formula_and_a_flow_that_moves_nobody_is_a_loop():
+    def flows(u, x, p):
+        return {
+            "caught": Flow("S", "I", p.b * u.S * u.I / (u.S + u.I.sum())),
+            "counted": Flow("S", "S", u.S),
+        }
+
+    machine = box(flows, {"S": 1, "I": np.ones(2)}, params={"b": [1, 2]})
+    assert arrows(machine) == {("S", "I"): "b S I/(S + ΣI)", ("S", "S"): "S"}
+
+
 def two_parasites():
     def parasite(well, ill, beta, gamma):
         def flows(u, x, p):
@@ -292,7 +303,7 @@ def test_a_crowded_chart_has_names_and_a_legend(tmp_path):
     plain = chart(two_parasites()).without_dashed_lines()
     assert {arrow.text for arrow in plain.arrows if arrow.is_coloured} == {"caught_I", "caught_V"}
     legend = [visible(line) for line in plain.legend]
-    assert {"caught_I:  caused by U.I, V.I", "caught_V (from U.I):  b I V/(U + V)"} <= set(legend)
+    assert {"caught_I:  caused by U.I, V.I", "caught_V (at U.I):  b I V/(U + V)"} <= set(legend)
     named = chart(SEIR).with_names()
     assert (named.arrows[0].text, named.legend[0]) == ("infected", "infected:  <I>β S I/(S + E + I)</I>")
     long = one_flow(lambda u, p: p["x" * 50] * u.S, params={"x" * 50: 1})

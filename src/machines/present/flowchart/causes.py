@@ -30,7 +30,7 @@ def causes_of(
     by_source: dict[str | None, list[int]] = {}
     for rate, source in rates:
         by_source.setdefault(source, []).append(rate)
-    causes = {}
+    causes: dict[tuple[int, str | None], _Compartments] = {}
     for source, roots in by_source.items():
         marked = _causes_of_terms(graph, graph.find(roots, "infection"), leaves, source)
         found = _Union(graph).fold(roots, known=marked) if marked else {}

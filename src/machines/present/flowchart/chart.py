@@ -239,8 +239,6 @@ class _ChartReader:
         own = [self._compartment_markup(self.shown[i]) for i in box.states]
         read = [f"Σ{markup}" for markup in own] if box.is_pooled else own
         writer = RateWriter(box.spec, body, box.prefix, read, box.params, box.fed, self.symbols)
-        if box.is_pooled:
-            self.notes.append("Σ:  the total over the levels")
         for entry, name in enumerate(body.flow_names.paths):
             elements = [body.flows[k] for k in body.flow_names.span(entry)]
             if not elements or writer.is_within_erlang_wait(elements):
@@ -249,7 +247,10 @@ class _ChartReader:
             if not box.is_pooled:
                 self._add_flow(box.prefix + name, name, writer.label(elements))
             elif sources:
-                self._add_flow(box.prefix + name, name, writer.label(elements, own[sources[0][0]]))
+                rate = writer.label(elements, own[sources[0][0]])
+                self._add_flow(box.prefix + name, name, rate)
+                if "Σ" in (rate or ""):
+                    self.notes.append("Σ:  the total over the levels")
             else:
                 # Each level gets only its part of the births, so the box's own formula would be wrong.
                 self._add_flow(box.prefix + name, name, None)

@@ -1,6 +1,7 @@
 """What a flow chart shows, before anything has a place, and the plainer forms of a crowded chart."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from wiring.drawing import escape
 LONGEST_LABEL = 44
 # A formula of at most so many characters stays beside its arrow, however crowded the chart is.
 _SHORT_LABEL = 12
-_MOST_CAUSES_LISTED = 8
+_MOST_LISTED = 6
 
 
 class Compartment(NamedTuple):
@@ -97,13 +98,10 @@ class Chart:
     def legend(self) -> list[str]:
         """The lines under the chart: the formula of each arrow that bears only its name, and the notes."""
         named = [arrow for arrow in self.arrows if arrow.formula not in ("", arrow.text.partition("  ×")[0])]
-        meanings = Counter(title for title, _ in {(arrow.title, arrow.formula) for arrow in named})
-        lines = []
-        for arrow in named:
-            end = f" (from {arrow.source})" if arrow.source else f" (to {arrow.target})"
-            title = arrow.title + (escape(end) if meanings[arrow.title] > 1 else "")
-            lines.append(f"{title}:  <I>{arrow.formula}</I>")
-        return list(dict.fromkeys([*lines, *self.notes]))
+        entries = [
+            (arrow.title, arrow.source or arrow.target or "", f"<I>{arrow.formula}</I>") for arrow in named
+        ]
+        return [*_legend_lines(entries), *self.notes]
 
     def with_names(self) -> "Chart":
         """The chart in which the flows' names stand in for formulas that take more room than they do."""
@@ -114,16 +112,33 @@ class Chart:
         causes: dict[int | str, list[str]] = {}
         for cause, at in self.infections:
             causes.setdefault(at, []).append(cause)
-        titles = {at: self.arrows[at].title if isinstance(at, int) else escape(at) for at in causes}
-        meanings = Counter(title for title, _ in {(titles[at], tuple(found)) for at, found in causes.items()})
-        notes = []
+        entries = []
         for at, found in causes.items():
-            title = titles[at]
-            if isinstance(at, int) and meanings[title] > 1:
-                title += escape(f" (to {self.arrows[at].target})")
-            notes.append(f"{title}:  caused by {escape(listing(found, _MOST_CAUSES_LISTED))}")
+            meaning = f"caused by {escape(listing(found, _MOST_LISTED))}"
+            if isinstance(at, str):
+                entries.append((escape(at), at, meaning))
+            else:
+                arrow = self.arrows[at]
+                entries.append((arrow.title, arrow.source or arrow.target or "", meaning))
         arrows = [
             arrow.named()._replace(is_coloured=True) if k in causes else arrow
             for k, arrow in enumerate(self.arrows)
         ]
-        return replace(self, arrows=arrows, infections=[], notes=[*self.notes, *notes])
+        return replace(self, arrows=arrows, infections=[], notes=[*self.notes, *_legend_lines(entries)])
+
+
+def _legend_lines(entries: Iterable[tuple[str, str, str]]) -> list[str]:
+    """A line for each meaning of each name.
+
+    An entry has a name, the compartment where it stands, and a meaning.
+    The compartments are given only for a name with several meanings.
+    """
+    places: dict[tuple[str, str], list[str]] = {}
+    for title, place, meaning in entries:
+        places.setdefault((title, meaning), []).append(place)
+    counts = Counter(title for title, _ in places)
+    lines = []
+    for (title, meaning), found in places.items():
+        where = f" (at {escape(listing(found, _MOST_LISTED))})" if counts[title] > 1 else ""
+        lines.append(f"{title}{where}:  {meaning}")
+    return lines

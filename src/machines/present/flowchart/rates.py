@@ -118,9 +118,8 @@ class RateWriter:
         """
         graph = self._graph
         roots = graph.substitute([nodes[0], nodes[len(nodes) // 2], nodes[-1]], self._numbers)
-        read = [graph.find([root], *self._layouts) for root in roots]
-        indices = [{self._index_key(leaf) for leaf in leaves} for leaves in read]
-        fixed = set.intersection(*indices)
+        read = [self._leaves_written(root) for root in roots]
+        fixed = set.intersection(*({self._index_key(leaf) for leaf in leaves} for leaves in read))
 
         def markup(leaf: int) -> str:
             notation = self._notations.get(leaf)
@@ -132,6 +131,17 @@ class RateWriter:
             return None
         self._symbols.used |= {self._notations[leaf]: None for leaf in read[0] if leaf in self._notations}
         return texts.pop()
+
+    def _leaves_written(self, root: int) -> list[int]:
+        """The states, inputs and parameters that appear in a formula, other than within a total."""
+        leaves = []
+
+        def note(leaf: int) -> str:
+            leaves.append(leaf)
+            return "x"
+
+        formula(self._graph, root, note, self._totals)
+        return leaves
 
     def _index_key(self, leaf: int) -> Hashable:
         """What identifies an element. The stages of one element count as one."""
