@@ -15,7 +15,7 @@ from machines.expression.lags import push_down
 from machines.expression.operations import COMPARISONS
 from machines.model.descriptions import by_element, describe
 from machines.model.model import Model
-from machines.model.names import Layout
+from machines.model.names import Layout, unused_name
 from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
 from machines.present.symbols import TIME, check_traced, expressions, functions_of_time, parameter_symbols
@@ -102,7 +102,11 @@ def equations_of(model: Model, body: OpenSystem, only: str | Iterable[str] | Non
     if len(chosen) < states.size:
         roots, named, undefined = _with_long_signals_as_inputs(graph, roots, named, len(inputs))
         inputs += undefined
-    named = dict(sorted((named | _repeated_parts(graph, roots, named)).items()))
+    in_use = {*states.labels, *inputs}
+    repeated = {
+        node: unused_name(name, in_use) for node, name in _repeated_parts(graph, roots, named).items()
+    }
+    named = dict(sorted((named | repeated).items()))
     if only != "*":
         _check_size(states, chosen, _symbol_counts(graph, roots, named), [*roots, *named])
 

@@ -220,3 +220,11 @@ def test_the_table_of_parameters_has_the_symbols_of_the_equations():
     }
     symbols = equations(machine)[0].rhs.free_symbols
     assert {each.name: sympy.latex(each) for each in symbols} == table["symbol"].to_dict()
+
+
+def test_the_name_of_a_total_is_never_that_of_a_state():
+    machine = ContinuousMachine(
+        states={f"N_{k}": 1 for k in range(6)}, dynamics=lambda u, x, p, t: [each / sum(u) for each in u]
+    )
+    (total,) = equations(machine).definitions
+    assert not total.rhs.has(total.lhs)
