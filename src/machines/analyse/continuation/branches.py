@@ -107,8 +107,11 @@ def continuation(
     field, own = study(machine, params)
     low, high = _checked_span(span)
     directions, _ = directions_of(field.spec, field.declared, machine.model.values, parameter)
-    params_moved, states_moved = ([i for each in directions for i in each[k]] for k in (0, 1))
-    present = np.append(own.values[0, params_moved], own.start[0, states_moved])
+    params_moved = [i for each in directions for i in each.params]
+    states_moved = [i for each in directions for i in each.states]
+    # An initial total is spread evenly over its Erlang stages.
+    stages = directions[0].stages
+    present = np.append(own.values[0, params_moved], stages * own.start[0, states_moved])
     if np.ptp(present) and len(directions) > 1:
         raise ValueError(
             f"{parameter} is an array of different numbers, and continuation varies one. Name an element, "
@@ -117,7 +120,8 @@ def continuation(
 
     def rows_at(numbers: Array) -> ParameterBatch:
         values, start = (np.tile(each, (len(numbers), 1)) for each in (own.values, machine.model.start))
-        values[:, params_moved], start[:, states_moved] = numbers[:, None], numbers[:, None]
+        values[:, params_moved] = numbers[:, None]
+        start[:, states_moved] = numbers[:, None] / stages
         return ParameterBatch(values, initial_states(field.declared, values, start))
 
     tried = np.array([*dict.fromkeys([float(np.clip(present[0], low, high)), low, high])])

@@ -119,7 +119,7 @@ def _by_running(
         rows.errors[int(which[k])] = error
 
 
-def _run(field: VectorField, batch: ParameterBatch, horizon: float, use_lanes: bool) -> tuple[Array, Array]:
+def _run(field: VectorField, batch: ParameterBatch, horizon: float, use_lanes: bool) -> tuple[Array, Index]:
     """The states, with the shape (rows, samples, states), and the work of each row's run."""
     # Between epidemics the infected can be very few, and still must not be lost in the error.
     atol = np.full(field.size, 1e-13)

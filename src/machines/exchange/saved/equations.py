@@ -10,7 +10,7 @@ from machines.exchange.saved.vocabulary import Shaped, layout_of, meaning_of, po
 from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph
 from machines.expression.lags import LAGS
 from machines.expression.tables import Reading, Table
-from machines.model.flow import Members, Transition
+from machines.model.flow import MATURING, Members, Transition
 from machines.model.infection import IMPORTED
 from machines.model.parameter import ParameterSpace
 from machines.model.spec import GraphBox
@@ -65,6 +65,7 @@ class BoxReader:
             for f in record.flows
             for each in _one_for_each_element(f, f.elements, "elements")
         ]
+        self._check_maturing(system, flows)
         return GraphBox(
             ports_of(record.inputs),
             ports_of([output for output in outputs if output.port]),
@@ -129,6 +130,14 @@ class BoxReader:
         graph, roots = self._graph, [node for node in nodes if node is not None]
         if any(graph.varies[node] & ~allowed for node in roots) or graph.find(roots, *LAGS):
             raise ValueError(otherwise)
+
+    def _check_maturing(self, system: OpenSystem, flows: Sequence[Transition]) -> None:
+        """Only an output may read the rate of a fixed delay's flow, and that flow must exist."""
+        graph = self._graph
+        delayed = {flow.rate for flow in flows if flow.after is not None}
+        inside = [*system.rates, *(flow.rate for flow in flows if flow.after is None)]
+        if graph.find(inside, MATURING) or not delayed.issuperset(graph.find(self._nodes, MATURING)):
+            raise ValueError("maturing must be of a state that a flow with after leaves, and in an output.")
 
     def _members(self, members: Sequence[records.SavedMember]) -> Members:
         return tuple((self._position("state", each.state, each.index), each.count) for each in members)

@@ -39,6 +39,7 @@ ARITY: dict[str, int | None] = {
     **dict.fromkeys(("number", "time", "state", "input", "parameter"), 0),
     **dict.fromkeys(_OF_ONE.split(), 1),
     **dict.fromkeys(_OF_TWO.split(), 2),
+    "maturing": 1,
     "where": 3,
     "dot": None,
 }

@@ -84,7 +84,7 @@ class Observable:
         selections = [self._selection]
         if (by_level or self.is_ratio) and len(self._selection.paths) > 1:
             selections = [self._layout.reading(path) for path in self._selection.paths]
-        outcomes = []
+        outcomes: list[RunSummary] = []
         for selection in selections:
             labels = selection.labels
             # A row for each level or stage that is summed, and a column for each label.

@@ -347,3 +347,17 @@ def test_the_manual_names_every_field():
     page = (Path(__file__).parents[4] / "docs/format.md").read_text("utf-8")
     fields = {field for each in SCHEMA["$defs"].values() for field in each["properties"]}
     assert [word for word in (*fields, *records.ARITY) if f"`{word}`" not in page] == []
+
+
+def test_an_output_that_is_a_delayed_flow_is_saved(tmp_path):
+    def flows(u, x, p, t):
+        return {"entered": Flow(None, "E", 2), "onset": Flow("E", "I", after=3)}
+
+    path = tmp_path / "model.json"
+    save(ContinuousMachine(states={"E": 0, "I": 0}, outputs=["onset"], flows=flows), path)
+    jsonschema.validate(json.loads(path.read_text()), SCHEMA)
+    assert_allclose(solve(load(path), (0, 5), t_eval=[2, 5])["onset"], [0, 2], atol=1e-9)
+
+    path.write_text(path.read_text().replace('"after"', '"rate"'))
+    with pytest.raises(ValueError, match="maturing must be of a state"):
+        load(path)
