@@ -114,7 +114,8 @@ def r0(
         period: Instead, the number by which the marked terms (those of `through`, if given) must be divided
             for a small infection to neither grow nor fade over a period.
         infected: The states, or boxes, to take as the infected. With one strain's, and `at` the equilibrium
-            of another, the result is that strain's invasion number.
+            of another, the result is that strain's invasion number. Without `at`, any other strain first runs
+            its course, so start it at 0 for the number in a wholly susceptible population.
     """
     check_machine(machine, "what is analysed")
     t = checked_time(machine, t, period)

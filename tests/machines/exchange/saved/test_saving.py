@@ -358,6 +358,8 @@ def test_an_output_that_is_a_delayed_flow_is_saved(tmp_path):
     jsonschema.validate(json.loads(path.read_text()), SCHEMA)
     assert_allclose(solve(load(path), (0, 5), t_eval=[2, 5])["onset"], [0, 2], atol=1e-9)
 
-    path.write_text(path.read_text().replace('"after"', '"rate"'))
+    edited = json.loads(path.read_text().replace('"after"', '"rate"'))
+    del edited["checksum"]
+    path.write_text(json.dumps(edited))
     with pytest.raises(ValueError, match="maturing must be of a state"):
         load(path)
