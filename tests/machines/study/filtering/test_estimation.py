@@ -326,3 +326,16 @@ def test_ctrl_c_stops_the_chains_and_their_threads():
     for thread in set(threading.enumerate()) - before:
         thread.join(30)
         assert not thread.is_alive()
+
+
+@pytest.mark.slow
+@short_chains
+def test_an_initial_value_and_a_noise_that_is_left_out_have_the_exact_posterior():
+    """N never changes. With its flat prior, and a log-uniform one on the noise, it has Student's t."""
+    still = ContinuousMachine(states={"N": 400, "M": 0}, flows=lambda u, x, p, t: {"in": Flow(None, "M", 1)})
+    y = pandas.Series([480, 530, 455, 510, 570, 495, 440, 520], range(1, 9))
+    options = {"particles": 20, "dt": 1, "starts": 1, "chains": 1, "warmup": 200, "draws": 800}
+    found = infer(still, Observed(y, "N"), {"N": (100, 900)}, **options)
+    quartiles = stats.t(7, y.mean(), y.sem()).ppf([0.25, 0.5, 0.75])
+    assert np.quantile(found.draws["N"], [0.25, 0.5, 0.75]) == approx(quartiles, abs=5)
+    assert found.params["noise.N"] == approx(y.std() * np.sqrt(7 / stats.chi2.median(7)), rel=0.12)
