@@ -1,6 +1,6 @@
 """How often do 95% intervals hold the truth in small outbreaks? Run it as `python -m benchmarks.coverage`.
 
-It is not part of the table of speeds, and takes about four minutes of one core.
+It is not part of the table of speeds, and takes about five minutes of one core.
 
 An SIR of 500 people with 3 index cases is simulated exactly, and the first 50 outbreaks with over 100 cases
 are kept. Each week's report is Poisson, about 80% of that week's infections. The transmission rate and the
