@@ -32,6 +32,11 @@ INTERVENTIONS: Mapping[str, Mapping[str, float]] = {
     "importation": {"start": 0},
 }
 
+# What a visitor must know on swapping one of these boxes in.
+CAUTIONS = {
+    "hosts.imperial": "This host already holds the chance that a bite infects a mosquito, so set competence to 1."
+}
+
 _USUAL = {"environment": "constant", "bloodmeal": "standard"}
 _KUMARI = {"host": "seir", "vector": "si", "bloodmeal": "frequency_dependent"}
 # The factory of each box of each documented model. A machine does not know what made it.

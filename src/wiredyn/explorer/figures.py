@@ -85,10 +85,14 @@ def _averted_card(now: Scenario, baseline: Scenario, cases: str) -> Card:
     scope = f"{_period(now)}{among}"
     if _is_same(after, before):
         return Card("Averted", "0", f"As many cases as the baseline {scope}.")
-    share = f"{abs(after / before - 1):.1%} " if before else ""
+    share = f"{_percentage(abs(after / before - 1))} " if before else ""
     if after > before:
         return Card("More cases", digits(after - before), f"{share}more than the baseline {scope}.")
     return Card("Averted", digits(before - after), f"{share}fewer than the baseline {scope}.")
+
+
+def _percentage(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else "Under 0.1%"
 
 
 def _period(scenario: Scenario) -> str:

@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from machines import Machine, SolveError, solve
-from wiredyn.explorer.catalogue import AGE_EDGES, DOCUMENTED_BOXES, keywords_by_name
+from wiredyn.explorer.catalogue import AGE_EDGES, CAUTIONS, DOCUMENTED_BOXES, keywords_by_name
 from wiredyn.explorer.listening import warnings_heard
 from wiredyn.explorer.quantities import Observables
 from wiredyn.explorer.recipes import Builder, Recipe
@@ -171,6 +171,8 @@ class Visit:
     def swap(self, box: str, factory: str) -> None:
         """Put a library box in a place, or for "" the model's own."""
         self._change(self.design.with_swap(box, factory))
+        if factory in CAUTIONS:
+            self.notices.append(CAUTIONS[factory])
 
     def add(self, factory: str) -> None:
         """Add an intervention or larvae."""
