@@ -17,7 +17,7 @@ from unittest.mock import patch
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from wiredyn import environments, explore, hosts, interventions, models, patches, vectors
+from wiredyn import environments, explore, hosts, models, patches, vectors
 
 DOCS = Path(__file__).resolve().parent
 PICTURES = DOCS / "pictures"
@@ -153,19 +153,21 @@ def explorer() -> None:
     """It needs Playwright, and chromium on the PATH."""
     from playwright.sync_api import expect, sync_playwright
 
-    model = models.sis_si([interventions.bed_nets(start=120, every=365)]).with_params(
-        {"biting_rate": 3.5, "coverage": 0}
-    )
-    sliders = ["coverage", "start", "biting_rate", "environment.mortality", "recovery", "susceptibility"]
-    with explore(model, sliders, tspan=(0, 730), title="Bed nets") as served, sync_playwright() as playwright:
+    with explore("sis_si", tspan=(0, 730)) as served, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1400, "height": 1050})
+        page = browser.new_page(viewport={"width": 1400, "height": 1090})
         page.goto(served.url)
-        field = page.get_by_role("group", name="coverage").get_by_role("textbox")
-        field.fill("0.6")
+        expect.set_options(timeout=120_000)
+        expect(page.locator("#figures")).to_contain_text("R₀")
+        page.get_by_label("Swap vector").select_option("vectors.sei")
+        page.get_by_role("button", name="Pin").click()
+        page.get_by_label("Add an intervention").select_option("interventions.bed_nets")
+        field = page.get_by_role("group", name="bed_nets.start").get_by_role("textbox")
+        field.fill("120")
         field.press("Enter")
-        expect(page.locator("#figures")).to_contain_text(re.compile("Averted[1-9]"), timeout=60_000)
         field.blur()
+        expect(page.get_by_role("button", name="Show bed_nets")).to_be_visible()
+        expect(page.locator("body:not(.busy) #figures:not(.pending)")).to_contain_text("fewer")
         page.wait_for_timeout(500)
         shot = Image.open(BytesIO(page.screenshot())).convert("RGB")
     shot.quantize(256, Image.Quantize.MAXCOVERAGE).save(PICTURES / "explorer.png", optimize=True)

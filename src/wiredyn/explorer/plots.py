@@ -47,13 +47,14 @@ class Plot:
         solid = plot.multi_line(source=self._now, **style)
         plot.scatter(_abscissa(first_run)[:1], [0], alpha=0)  # So that the axis reaches 0.
         when = ("date", "$snap_x{%F}") if is_dated else ("day", "$snap_x{0.[00]}")
-        hover = HoverTool(
+        self._hover = HoverTool(
             renderers=[solid, dashed],
             tooltips=[("", "@label"), when, ("value", "$snap_y{%.4g}")],
             formatters={"$snap_x": "datetime" if is_dated else "numeral", "$snap_y": "printf"},
             line_policy="nearest",
         )
-        plot.add_tools(hover)
+        plot.add_tools(self._hover)
+        plot.xaxis.ticker.desired_num_ticks = 4 if is_dated else 6  # Dates need more room.
         plot.x_range.range_padding = 0
         plot.grid.grid_line_alpha = 0.5
         plot.axis.axis_label_text_font_style = "normal"
@@ -65,6 +66,8 @@ class Plot:
         """Draw what a name stands for in both runs, or nothing for ""."""
         curves = now.curves(name) if name else Curves({})
         self._now.data = _columns(now, curves, colours_of(curves), "")
+        # One line is read at any height of the pointer. Among several, the pointer picks one.
+        self._hover.mode = "mouse" if len(curves.lines) > 1 else "vline"
         if self._shown_baseline != (baseline, name):
             self._shown_baseline = (baseline, name)
             curves = baseline.curves(name) if name else Curves({})

@@ -1,5 +1,6 @@
 """One run of a model, and what is read from it: curves, cases and R0."""
 
+import datetime
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -170,5 +171,7 @@ class Scenario:
                         value, f"The new {_MEANING}, over cycles of {words} in the long run. {_THRESHOLD}."
                     )
         middle = float(round(sum(self.tspan) / 2))
-        held = f"if the weather and the interventions stayed as they are on day {middle:g}"
+        day_zero = self.machine.day_zero
+        day = day_zero + datetime.timedelta(middle) if day_zero else f"day {middle:g}"
+        held = f"if the weather and the interventions stayed as they are on {day}"
         return Reproduction(r0(self.machine, t=middle), f"The new {_MEANING}, {held}.")

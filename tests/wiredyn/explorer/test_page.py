@@ -16,6 +16,11 @@ import pandas
 import pytest
 
 import wiredyn as wd
+from wiredyn.command import main
+from wiredyn.explorer.server import Explorer
+from wiredyn.explorer.visit import Setup
+
+pytestmark = pytest.mark.slow
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-gpu"]
 MARKUP = '<img src=x onerror="window.ran=1">$$<b>x</b>$$'
@@ -106,6 +111,8 @@ def test_curves_r0_and_cases_follow_a_slider_against_the_pinned_baseline(visit, 
     knob.get_by_role("slider").press("Home")
     expect(figures).to_contain_text("R₀2Baseline 3")
     expect(figures).to_contain_text(f"Averted{sis.cases(0.3) - sis.cases(0.2):.4g}")
+    page.locator(".canvas").hover()
+    expect(page.locator(".bk-tooltip-content").filter(has_text="I (baseline)")).to_contain_text("0.66")
     page.get_by_role("button", name="Pin").click()
     expect(figures).to_contain_text("R₀2Baseline 2")
     type_in(page, "b", 0.5)
@@ -209,3 +216,21 @@ def test_the_command_prints_its_address_and_ends_on_ctrl_c():
             command.send_signal(signal.SIGINT)
     assert page.count('class="knob"') == 1
     assert command.returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("words", "model", "recovery"),
+    [
+        ([], "seir_si", 1 / 30),
+        (["sis_si", "--set", "recovery=0.2"], "sis_si", 0.2),
+        (["sis_si", "--set", "host.I=5"], "", 0.05),
+    ],
+)
+def test_the_command_keeps_a_documented_model_in_the_menu_if_it_can(words, model, recovery, monkeypatch):
+    setups = []
+    monkeypatch.setattr(Explorer, "wait", Explorer.stop)
+    monkeypatch.setattr(Setup, "check", lambda setup: setups.append(setup))
+    assert main(["explore", "--no-browser", *words]) == 0
+    (setup,) = setups
+    assert setup.first.now.model == model
+    assert setup.design(setup.first.now).value_of("host.recovery") == recovery
