@@ -34,7 +34,7 @@ INTERVENTIONS: Mapping[str, Mapping[str, float]] = {
 
 # What a visitor must know on swapping one of these boxes in.
 CAUTIONS = {
-    "hosts.imperial": "This host already holds the chance that a bite infects a mosquito, so set competence to 1."
+    "hosts.imperial": "This host includes the chance of infecting a mosquito, so set competence to 1."
 }
 
 _USUAL = {"environment": "constant", "bloodmeal": "standard"}
