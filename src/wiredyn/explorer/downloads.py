@@ -12,7 +12,7 @@ import numpy as np
 import machines
 from machines import Machine
 from wiredyn.explorer.expressions import number_source
-from wiredyn.explorer.rewiring import Design
+from wiredyn.explorer.rewiring import EditableModel
 from wiredyn.explorer.scenarios import Scenario
 from wiredyn.explorer.visit import Visit
 from wiredyn.output_files import as_text, csv_header
@@ -72,7 +72,7 @@ def curves_csv(visit: Visit) -> str:
     return text.getvalue()
 
 
-def _settings(design: Design) -> dict[str, str]:
+def _settings(design: EditableModel) -> dict[str, str]:
     """The model, what is in each of its boxes, and the value of each knob."""
     settings = {"model": design.recipe.model or "as given"}
     settings |= {f"box {box}": design.factory_of(box) or "as given" for box in design.boxes}

@@ -34,7 +34,7 @@ class Expression(ABC):
 
 
 @dataclass(frozen=True)
-class Named(Expression):
+class NamedMachine(Expression):
     """A machine that the script has put in a variable."""
 
     name: str
@@ -64,7 +64,7 @@ class Part(Expression):
 
 
 @dataclass(frozen=True)
-class Call(Expression):
+class FunctionCall(Expression):
     """A call of one of the library's functions, such as `vectors.treated`, or of a method of `owner`."""
 
     function: str
@@ -91,7 +91,7 @@ class Call(Expression):
 
 def with_values(method: str, machine: Expression, values: Mapping[str, float]) -> Expression:
     """A call of `with_params` or `with_inputs`, unless there is nothing to set."""
-    return Call(method, (dict(values),), owner=machine) if values else machine
+    return FunctionCall(method, (dict(values),), owner=machine) if values else machine
 
 
 def number_source(number: float) -> str:

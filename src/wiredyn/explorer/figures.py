@@ -27,7 +27,7 @@ def cards(now: Scenario, baseline: Scenario, cases: str) -> list[Card]:
     reproduction = _reproduction_card(now, baseline)
     if not cases:
         return [reproduction]
-    counted = now.observables.find(cases).label
+    counted = now.quantities.find(cases).label
     scope = f"{_period(now)}{_among(now, cases)}"
     note = f"{_baseline_note(baseline.total(cases))} {counted}, summed {scope}."
     return [reproduction, Card("Cases", digits(now.total(cases)), note), _averted_card(now, baseline, cases)]

@@ -73,7 +73,7 @@ class Plot:
             curves = baseline.curves(name) if name else Curves({})
             colours = colours_of(curves) if len(curves.lines) > 1 else dict.fromkeys(curves.lines, _BASELINE)
             self._baseline.data = _columns(baseline, curves, colours, " (baseline)")
-        unit = now.observables.find(name).unit if name else ""
+        unit = now.quantities.find(name).unit if name else ""
         if unit != self._unit:
             self._unit = unit
             self.figure.yaxis.axis_label = "" if unit in ("", "1") else PlainText(unit)

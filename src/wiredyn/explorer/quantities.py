@@ -9,7 +9,7 @@ from wiring import Port
 
 
 @dataclass(frozen=True)
-class Observable:
+class ModelQuantity:
     """A state, an output or a flow.
 
     Attributes:
@@ -36,7 +36,7 @@ class Observable:
         return f"{self.doc.rstrip('.')} ({self.name})" if self.doc else self.name
 
 
-class Observables:
+class ModelQuantities:
     """All of a model's states, outputs and flows.
 
     Attributes:
@@ -52,34 +52,25 @@ class Observables:
         outputs = sorted((_output(*each) for each in _output_ports(machine)), key=_prominence)
         states = [self._state(path, adds=path in moved) for path in machine.model.spec.states.paths]
         rates = [self._flow(name, flow.source, flow.target) for name, flow in flows.items()]
-        self.by_name: dict[str, Observable] = {}
+        self.by_name: dict[str, ModelQuantity] = {}
         for each in (*outputs, *states, *rates):
             self.by_name.setdefault(each.name, each)
+        self.cases = _cases(outputs, [name for name, flow in flows.items() if flow.is_infection])
+        infected = [whole_name(machine.state_names[i]) for i in machine.model.spec.infected]
+        others = [each.name for each in (*states, *outputs, *rates)]
+        self.headlines = list(dict.fromkeys([*_telling_outputs(outputs), *infected, *others]))
 
-        # Without a declaration, cases are an output called incidence, or else the first flow of infection.
-        counts = [each.name for each in outputs if each.role == "cases"]
-        counts += [each.name for each in outputs if _ending(each.name) == "incidence"]
-        counts += [name for name, flow in flows.items() if flow.is_infection]
-        self.cases = counts[0] if counts else ""
-
-        declared = {_ending(each.name): each.name for each in reversed(outputs) if each.role}
-        telling = [each.name for each in outputs if each.name in declared.values()]
-        telling += [each.name for each in outputs if _ending(each.name) in ("incidence", "prevalence")][:2]
-        telling += [whole_name(machine.state_names[i]) for i in machine.model.spec.infected]
-        telling += [each.name for each in (*states, *outputs, *rates)]
-        self.headlines = list(dict.fromkeys(telling))
-
-    def find(self, name: str) -> Observable:
+    def find(self, name: str) -> ModelQuantity:
         """What a name stands for, which may be a short name or an element's."""
         if name in self.by_name:
             return self.by_name[name]
         ending = "." + whole_name(name).removeprefix("*.")
         matches = [each for each in self.by_name.values() if f".{each.name}".endswith(ending)]
         if len({(each.doc, each.unit, each.adds) for each in matches}) == 1:
-            return Observable(name, matches[0].kind, matches[0].doc, matches[0].unit, matches[0].adds)
-        return Observable(name, "States")
+            return ModelQuantity(name, matches[0].kind, matches[0].doc, matches[0].unit, matches[0].adds)
+        return ModelQuantity(name, "States")
 
-    def countable(self) -> list[Observable]:
+    def countable(self) -> list[ModelQuantity]:
         """What may be counted as cases: outputs that count people over time, and the flows among them."""
         people = self.cases.partition(".")[0] + "." if "." in self.cases else ""
         flows = [each for each in self.by_name.values() if each.kind == "Flows"]
@@ -95,14 +86,14 @@ class Observables:
         """The names of the elements of an array of states. Other arrays have none."""
         return [label for label in self._machine.state_names if label.startswith(f"{name}[")]
 
-    def _state(self, path: str, adds: bool) -> Observable:
+    def _state(self, path: str, adds: bool) -> ModelQuantity:
         described = self._machine.model.describe(path)
-        return Observable(path, "States", described.doc or "", described.unit or "", adds)
+        return ModelQuantity(path, "States", described.doc or "", described.unit or "", adds)
 
-    def _flow(self, name: str, source: tuple[str, ...], target: tuple[str, ...]) -> Observable:
+    def _flow(self, name: str, source: tuple[str, ...], target: tuple[str, ...]) -> ModelQuantity:
         ends = (" and ".join(map(whole_name, labels)) or "outside" for labels in (source, target))
         unit = self._machine.model.describe((*source, *target)[0]).unit if source or target else None
-        return Observable(
+        return ModelQuantity(
             name, "Flows", "The flow from {} to {}.".format(*ends), f"{unit}/day" if unit else "", True
         )
 
@@ -116,9 +107,27 @@ def _ending(path: str) -> str:
     return path.rpartition(".")[2]
 
 
-def _prominence(output: Observable) -> tuple[bool, int, bool]:
-    """Declared outputs come first, those of outer boxes before inner ones, and the host's before others."""
-    return output.role is None, output.name.count("."), not output.name.startswith("host.")
+def _prominence(output: ModelQuantity) -> tuple[bool, int, bool]:
+    """Declared outputs come first, then those of outer boxes, and those about people before others."""
+    is_about_people = output.name.startswith("host.") or output.role == "cases"
+    return output.role is None, output.name.count("."), not is_about_people
+
+
+def _cases(outputs: list[ModelQuantity], infections: list[str]) -> str:
+    """The declared count of cases, or else an output called incidence, or else a flow of infection."""
+    declared = [each.name for each in outputs if each.role == "cases"]
+    incidences = [each.name for each in outputs if _ending(each.name) == "incidence"]
+    return next(iter([*declared, *incidences, *infections]), "")
+
+
+def _telling_outputs(outputs: list[ModelQuantity]) -> list[str]:
+    """The first declared output of each name, followed by an incidence and a prevalence if there are any."""
+    declared: dict[str, str] = {}
+    for each in outputs:
+        if each.role:
+            declared.setdefault(_ending(each.name), each.name)
+    usual = [each.name for each in outputs if _ending(each.name) in ("incidence", "prevalence")]
+    return [*declared.values(), *usual[:2]]
 
 
 def _output_ports(machine: Machine) -> Iterator[tuple[str, Port]]:
@@ -134,10 +143,10 @@ def _declared_ports(machine: Machine, prefix: str = "") -> Iterator[tuple[str, P
         yield from _declared_ports(part, f"{prefix}{box}.")
 
 
-def _output(path: str, port: Port) -> Observable:
+def _output(path: str, port: Port) -> ModelQuantity:
     unit = (port.type.unit if port.type else None) or ""
     additive = port.type.additive if port.type else None
     may_be_cases = port.role == "cases" or (
         additive is not False and (not unit or unit.startswith("people/"))
     )
-    return Observable(path, "Outputs", port.doc or "", unit, bool(additive), port.role, may_be_cases)
+    return ModelQuantity(path, "Outputs", port.doc or "", unit, bool(additive), port.role, may_be_cases)

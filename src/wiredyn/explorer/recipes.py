@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from machines import CompositeMachine, Machine
 from wiredyn.explorer import catalogue
-from wiredyn.explorer.expressions import Argument, Call, Expression, Named, Part, with_values
+from wiredyn.explorer.expressions import Argument, Expression, FunctionCall, NamedMachine, Part, with_values
 from wiredyn.explorer.listening import warnings_heard
 from wiring import cached_property
 
@@ -91,7 +91,7 @@ class Builder:
         late = _split_values(recipe)[1]
         for name, parameter in _coverages(recipe).items():
             late[parameter] = recipe.keywords[name]
-        return _with_late_values(Named("model", self.wired(recipe).machine), late).evaluate()
+        return _with_late_values(NamedMachine("model", self.wired(recipe).machine), late).evaluate()
 
     def wired(self, recipe: Recipe) -> WiredModel:
         """The model's boxes and wires. Recipes that differ only in numbers that can be set later share it."""
@@ -111,10 +111,12 @@ class Builder:
             lines.append(f"given = wd.load({GIVEN_FILE!r})")
         elif recipe.is_rewired:
             lines.append(f"given = {base.source()}")
-        given = Named("given", base.evaluate()) if recipe.is_rewired or not recipe.model else base
+        given = NamedMachine("given", base.evaluate()) if recipe.is_rewired or not recipe.model else base
         lines.append(f"model = {self._rewired(recipe, given).source()}")
         if late := _split_values(recipe)[1]:
-            lines.append(f"model = {_with_late_values(Named('model', self.machine(recipe)), late).source()}")
+            lines.append(
+                f"model = {_with_late_values(NamedMachine('model', self.machine(recipe)), late).source()}"
+            )
         return "\n".join(lines) + "\n"
 
     def is_assembled(self, recipe: Recipe) -> bool:
@@ -129,7 +131,7 @@ class Builder:
         if not isinstance(given, CompositeMachine) or given.inputs or given.diagram.junctions:
             return False
         try:
-            again = self._assembled(Recipe(), Named("given", given)).evaluate()
+            again = self._assembled(Recipe(), NamedMachine("given", given)).evaluate()
         except (TypeError, ValueError):
             return False
         assert isinstance(again, CompositeMachine)
@@ -139,18 +141,18 @@ class Builder:
         recipe = msgspec.msgpack.decode(packed_recipe, type=Recipe)
         heard: list[str] = []
         with warnings_heard(heard):
-            given = Named("given", self._base(recipe).evaluate())
+            given = NamedMachine("given", self._base(recipe).evaluate())
             return WiredModel(self._rewired(recipe, given).evaluate(), heard)
 
     def _base(self, recipe: Recipe) -> Expression:
         """The model with its own boxes."""
         if not recipe.model:
             assert self.given is not None
-            return Named("given", self.given)
+            return NamedMachine("given", self.given)
         keywords: dict[str, Argument] = dict(recipe.keywords)
         if interventions := self._interventions(recipe, in_base=True):
             keywords["interventions"] = interventions
-        model = Call(f"models.{recipe.model}", keywords=keywords)
+        model = FunctionCall(f"models.{recipe.model}", keywords=keywords)
         return with_values("with_params", model, self.settings.get(recipe.model, {}))
 
     def _interventions(self, recipe: Recipe, in_base: bool) -> list[Argument]:
@@ -164,7 +166,7 @@ class Builder:
                 keywords: dict[str, Argument] = dict(catalogue.INTERVENTIONS[kind])
                 if name != kind:
                     keywords["name"] = name
-                calls.append(Call(f"interventions.{kind}", keywords=keywords))
+                calls.append(FunctionCall(f"interventions.{kind}", keywords=keywords))
         return calls
 
     def _rewired(self, recipe: Recipe, given: Expression) -> Expression:
@@ -172,7 +174,7 @@ class Builder:
             return given
         if self.is_assembled(recipe):
             return self._assembled(recipe, given)
-        return Call("replace", keywords=_swapped(recipe), owner=given)
+        return FunctionCall("replace", keywords=_swapped(recipe), owner=given)
 
     def _assembled(self, recipe: Recipe, given: Expression) -> Expression:
         whole = given.evaluate()
@@ -183,13 +185,13 @@ class Builder:
         if recipe.by_age:
             early = {name.removeprefix("host."): value for name, value in _split_values(recipe)[0].items()}
             host = with_values("with_params", boxes["host"], early)
-            boxes["host"] = Call("age_groups", (host, [*catalogue.AGE_EDGES]))
+            boxes["host"] = FunctionCall("age_groups", (host, [*catalogue.AGE_EDGES]))
         keywords: dict[str, Argument] = dict(boxes)
         if interventions := self._interventions(recipe, in_base=False):
             keywords["interventions"] = interventions
         if whole.day_zero:
             keywords["day_zero"] = whole.day_zero.isoformat()
-        return Call("assemble", keywords=keywords)
+        return FunctionCall("assemble", keywords=keywords)
 
 
 def _coverages(recipe: Recipe) -> dict[str, str]:
@@ -201,7 +203,7 @@ def _coverages(recipe: Recipe) -> dict[str, str]:
 
 
 def _swapped(recipe: Recipe) -> dict[str, Expression]:
-    return {box: Call(swap.factory, keywords=swap.keywords) for box, swap in recipe.swaps.items()}
+    return {box: FunctionCall(swap.factory, keywords=swap.keywords) for box, swap in recipe.swaps.items()}
 
 
 def _split_values(recipe: Recipe) -> tuple[dict[str, float], dict[str, float]]:
@@ -210,7 +212,7 @@ def _split_values(recipe: Recipe) -> tuple[dict[str, float], dict[str, float]]:
     return early, {name: x for name, x in recipe.values.items() if name not in early}
 
 
-def _with_late_values(model: Named, values: Mapping[str, float]) -> Expression:
+def _with_late_values(model: NamedMachine, values: Mapping[str, float]) -> Expression:
     inputs = {name: value for name, value in values.items() if name in model.machine.inputs}
     params = {name: value for name, value in values.items() if name not in inputs}
     return with_values("with_inputs", with_values("with_params", model, params), inputs)

@@ -22,7 +22,7 @@ _LARVAL_CROWDING = ("crowding", "carrying_capacity", "initial_larvae")
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class EditableModel:
     """A recipe, with what can be changed in it.
 
     Attributes:
@@ -63,8 +63,8 @@ class Design:
         name = catalogue.DOCUMENTED_BOXES.get(self.recipe.model, {}).get(box)
         return f"{FAMILIES[box]}.{name}" if name else ""
 
-    def _changed(self, **changes: object) -> "Design":
-        return Design(self.builder, replace(self.recipe, **changes), self.chosen)
+    def _changed(self, **changes: object) -> "EditableModel":
+        return EditableModel(self.builder, replace(self.recipe, **changes), self.chosen)
 
     # Sliders
 
@@ -86,11 +86,7 @@ class Design:
     @cached_property
     def _offered(self) -> tuple[dict[str, Knob], dict[str, str]]:
         unmoved = self.builder.unmoved(self.recipe)
-        knobs, left_out = all_knobs(unmoved, _MOST_KNOBS)
-        if self.recipe.by_age:
-            # The host's sliders act before it is divided, so that each is one number for all ages.
-            undivided, _ = all_knobs(self.builder.unmoved(self.recipe.without_ages()), _MOST_KNOBS)
-            knobs = [each for each in undivided if each.box == "host"] + [k for k in knobs if k.box != "host"]
+        knobs, left_out = self._own_knobs(unmoved)
         first = self._first_knobs(unmoved, left_out)
         taken = {path for knob in first for path in knob.paths}
         # A keyword stands for the host's parameter of its name.
@@ -104,6 +100,15 @@ class Design:
             else:
                 left_out[knob.name] = "other sliders were asked for"
         return offered, {name: why for name, why in left_out.items() if name not in {*offered, *taken}}
+
+    def _own_knobs(self, unmoved: Machine) -> tuple[list[Knob], dict[str, str]]:
+        """All knobs. A divided host's act before it is divided, so that each is one number for all ages."""
+        knobs, left_out = all_knobs(unmoved, _MOST_KNOBS)
+        if not self.recipe.by_age:
+            return knobs, left_out
+        undivided, _ = all_knobs(self.builder.unmoved(self.recipe.without_ages()), _MOST_KNOBS)
+        of_host = [knob for knob in undivided if knob.box == "host"]
+        return of_host + [knob for knob in knobs if knob.box != "host"], left_out
 
     def _first_knobs(self, unmoved: Machine, left_out: dict[str, str]) -> list[Knob]:
         """Those that were asked for, or else the factory's keywords. Any that cannot be had is `left_out`."""
@@ -120,7 +125,7 @@ class Design:
                 left_out[name] = "it no longer names one parameter of this model"
         return knobs
 
-    def with_value(self, name: str, value: float) -> "Design":
+    def with_value(self, name: str, value: float) -> "EditableModel":
         """The same with one knob moved."""
         knob = self.knobs[name]
         before = self.recipe.keywords if knob.keyword else self.recipe.values
@@ -133,7 +138,7 @@ class Design:
         vars(moved)["_offered"] = self._offered  # A parameter's value does not change which there are.
         return moved
 
-    def _keeping_values_of(self, old: "Design") -> "Design":
+    def _keeping_values_of(self, old: "EditableModel") -> "EditableModel":
         """Keep the values of only those knobs that are still there, and start where they did."""
         knobs = self.knobs
         values = {
@@ -159,15 +164,15 @@ class Design:
         ]
 
     @cached_property
-    def _undivided(self) -> "Design":
-        return Design(self.builder, self.recipe.without_ages()) if self.recipe.by_age else self
+    def _undivided(self) -> "EditableModel":
+        return EditableModel(self.builder, self.recipe.without_ages()) if self.recipe.by_age else self
 
     @cached_property
     def own_boxes(self) -> Mapping[str, Box]:
         """The boxes of the model before anything was changed."""
-        return Design(self.builder, Recipe(self.recipe.model)).boxes
+        return EditableModel(self.builder, Recipe(self.recipe.model)).boxes
 
-    def with_swap(self, box: str, factory: str) -> "Design":
+    def with_swap(self, box: str, factory: str) -> "EditableModel":
         """The same with a library box in this place, or for "" with the model's own box again.
 
         The new box takes over the settings that it has in common with the old one.
@@ -180,7 +185,7 @@ class Design:
         swaps = self.recipe.swaps | {box: Swap(factory, self._settings_for(box, factory))}
         return self._changed(swaps=swaps, values=values)._keeping_values_of(self)
 
-    def _with_own_box(self, box: str, values: dict[str, float]) -> "Design":
+    def _with_own_box(self, box: str, values: dict[str, float]) -> "EditableModel":
         swaps = {name: swap for name, swap in self.recipe.swaps.items() if name != box}
         removed = tuple(name for name in self.recipe.removed if name != box)
         restored = self._changed(swaps=swaps, removed=removed, values=values)._keeping_values_of(self)
@@ -242,7 +247,7 @@ class Design:
         host = self.part("host")
         return not isinstance(host, CompositeMachine) and "infection_factor_by_age" not in host.inputs
 
-    def with_addition(self, factory: str) -> "Design":
+    def with_addition(self, factory: str) -> "EditableModel":
         """The same with an intervention or larvae. For an intervention by age, the host is divided too."""
         if factory not in self.additions:
             raise ValueError(f"{factory} has nothing to act on in this model.")
@@ -255,17 +260,17 @@ class Design:
         by_age = self.recipe.by_age or (catalogue.is_by_age(kind) and not self._has_ages)
         return self._changed(added=self.recipe.added | {name: kind}, by_age=by_age)._keeping_values_of(self)
 
-    def with_ages(self, by_age: bool) -> "Design":
+    def with_ages(self, by_age: bool) -> "EditableModel":
         """The same with the host divided by age, or with it whole again."""
         recipe = replace(self.recipe, by_age=True) if by_age else self.recipe.without_ages()
-        return Design(self.builder, recipe, self.chosen)._keeping_values_of(self)
+        return EditableModel(self.builder, recipe, self.chosen)._keeping_values_of(self)
 
     def can_remove(self, box: str) -> bool:
         """Whether a box is one that a model can do without."""
         is_optional = box == "larvae" or box not in FAMILIES
         return box in self.recipe.added or (is_optional and self.builder.is_assembled(self.recipe))
 
-    def without(self, box: str) -> "Design":
+    def without(self, box: str) -> "EditableModel":
         """The same without an intervention, or another box that is not a main one."""
         if box not in self.boxes or not self.can_remove(box):
             raise ValueError(f"the model cannot do without {box}.")

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from machines import Machine, Solution, SolveError, r0, solve
 from wiredyn.explorer.listening import warnings_heard
-from wiredyn.explorer.quantities import Observables
+from wiredyn.explorer.quantities import ModelQuantities
 from wiring import cached_property
 
 Array: TypeAlias = NDArray[np.float64]
@@ -52,7 +52,7 @@ class Scenario:
 
     Attributes:
         machine: What was run.
-        observables: What can be read from it.
+        quantities: What can be read from it.
         tspan: The start and the end.
         solution: The run, or as much of it as was done before it failed.
         failure: Why it failed, or "".
@@ -60,7 +60,7 @@ class Scenario:
     """
 
     machine: Machine
-    observables: Observables
+    quantities: ModelQuantities
     tspan: tuple[float, float]
     solution: Solution | None = None
     failure: str = ""
@@ -90,8 +90,8 @@ class Scenario:
 
     def has(self, name: str) -> bool:
         """Whether a name stands for one thing in this run."""
-        if name in self.observables.by_name or self.solution is None:
-            return name in self.observables.by_name
+        if name in self.quantities.by_name or self.solution is None:
+            return name in self.quantities.by_name
         try:
             self.solution[name]
         except KeyError:
@@ -118,9 +118,9 @@ class Scenario:
         rows[:, reached] = read.reshape(len(rows), -1)
         if read.ndim == 1:
             return Curves({name: rows[0]})
-        if len(rows) > _MOST_CURVES and self.observables.find(name).adds:
+        if len(rows) > _MOST_CURVES and self.quantities.find(name).adds:
             return Curves({name: rows.sum(axis=0)}, f"The sum of its {len(rows):,} elements.")
-        labels = self.observables.element_labels(name)
+        labels = self.quantities.element_labels(name)
         if len(labels) != len(rows):
             labels = [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(read.shape[:-1])]
         note = f"The first {_MOST_CURVES} of its {len(rows):,} elements." if len(rows) > _MOST_CURVES else ""
@@ -137,7 +137,7 @@ class Scenario:
 
     def population(self, cases: str) -> float:
         """The people at the start among whom these cases arise, or NaN if the model does not say."""
-        name = self.observables.population_of(cases)
+        name = self.quantities.population_of(cases)
         if not name or self.solution is None or not len(self.solution.t):
             return math.nan
         return float(self.solution[name][..., 0].sum())

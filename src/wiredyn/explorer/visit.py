@@ -12,9 +12,9 @@ from msgspec.structs import replace
 from machines import Machine, SolveError, solve
 from wiredyn.explorer.catalogue import AGE_EDGES, CAUTIONS, DOCUMENTED_BOXES, keywords_by_name
 from wiredyn.explorer.listening import warnings_heard
-from wiredyn.explorer.quantities import Observables
+from wiredyn.explorer.quantities import ModelQuantities
 from wiredyn.explorer.recipes import Builder, Recipe
-from wiredyn.explorer.rewiring import Design
+from wiredyn.explorer.rewiring import EditableModel
 from wiredyn.explorer.scenarios import Scenario
 from wiredyn.explorer.sliders import Chosen, Knob, Span, chosen_knobs, names_in
 
@@ -61,15 +61,17 @@ class Setup:
     start: float
     sliders: Mapping[str, Span | None] | None
 
-    def design(self, recipe: Recipe) -> Design:
+    def design(self, recipe: Recipe) -> EditableModel:
         """A recipe, with the sliders that were asked for if it is the model that they were meant for."""
-        return Design(self.builder, recipe, self.sliders if recipe.model == self.first.now.model else None)
+        return EditableModel(
+            self.builder, recipe, self.sliders if recipe.model == self.first.now.model else None
+        )
 
-    def run(self, design: Design, days: float) -> Scenario:
+    def run(self, design: EditableModel, days: float) -> Scenario:
         """Build a model and run it. A model that cannot be built is an error, and a failed run is not."""
         wired = self.builder.wired(design.recipe)
         tspan = (self.start, self.start + days)
-        return Scenario(design.machine, _observables(wired.machine), tspan, warnings=list(wired.warnings))
+        return Scenario(design.machine, _quantities(wired.machine), tspan, warnings=list(wired.warnings))
 
     def check(self) -> None:
         """Refuse mistakes before anything is served."""
@@ -83,8 +85,8 @@ class Setup:
 
 
 @lru_cache(_MODELS_KEPT)
-def _observables(machine: Machine) -> Observables:
-    return Observables(machine)
+def _quantities(machine: Machine) -> ModelQuantities:
+    return ModelQuantities(machine)
 
 
 class Visit:
@@ -102,7 +104,7 @@ class Visit:
     """
 
     bookmark: Bookmark
-    design: Design
+    design: EditableModel
     now: Scenario
     baseline: Scenario
 
@@ -123,14 +125,14 @@ class Visit:
     def plotted(self) -> list[str]:
         """What each plot shows: what was chosen if the model has it, and else one of its headlines."""
         chosen = [name if name and self.now.has(name) else "" for name in self.bookmark.plotted]
-        spare = (name for name in self.now.observables.headlines if name not in chosen)
+        spare = (name for name in self.now.quantities.headlines if name not in chosen)
         return [name for name in (each or next(spare, "") for each in chosen) if name]
 
     @property
     def cases(self) -> str:
         """What is counted as cases, or "" for nothing."""
         chosen = self.bookmark.cases
-        return chosen if chosen == "" or (chosen and self.now.has(chosen)) else self.now.observables.cases
+        return chosen if chosen == "" or (chosen and self.now.has(chosen)) else self.now.quantities.cases
 
     @property
     def days_knob(self) -> Knob:
@@ -224,7 +226,7 @@ class Visit:
         recipe = Recipe(self.bookmark.now.model)
         self._show(replace(self.bookmark, now=recipe, baseline=recipe))
 
-    def _change(self, design: Design) -> None:
+    def _change(self, design: EditableModel) -> None:
         scenario = self.setup.run(design, self.bookmark.days)
         lost = _lost_settings(self.design, design)
         self.notices = [f"Your setting of {', '.join(lost)} no longer applies."] if lost else []
@@ -247,7 +249,7 @@ class Visit:
         self.last_move = None
 
 
-def _lost_settings(old: Design, new: Design) -> list[str]:
+def _lost_settings(old: EditableModel, new: EditableModel) -> list[str]:
     """The moved knobs that a change has taken away or derived anew, in the boxes that are still there."""
     lost = []
     for name, value in old.recipe.values.items():

@@ -112,7 +112,7 @@ def test_only_counts_are_summed():
 
 
 def test_only_counts_of_people_are_offered_as_cases():
-    offered = {each.name for each in visit_to("seir_si_climate").now.observables.countable()}
+    offered = {each.name for each in visit_to("seir_si_climate").now.quantities.countable()}
     assert {"host.incidence", "host.onset"} <= offered
     assert all(name.startswith("host.") for name in offered)
     assert offered.isdisjoint({"host.prevalence", "host.population"})
