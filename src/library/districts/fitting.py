@@ -72,7 +72,8 @@ class DistrictFit:
         if not is_district(fitted):
             return machine
         today = solve(fitted, (self._model.setting.edges[0] - BURN_IN, 0), t_eval=[0]).y[:, -1]
-        return machine.with_states(dict(zip(fitted.state_names, today, strict=True)))
+        started = machine.with_states(dict(zip(fitted.state_names, today, strict=True)))
+        return started.with_day_zero(self._model.setting.day_zero.date())
 
     def forecast(self, interventions: Interventions = ()) -> pd.DataFrame:
         """`predicted`, `low` and `high` in the periods ahead, under these measures. Day 0 begins them."""

@@ -145,6 +145,7 @@ def test_the_fitted_machine_puts_out_the_reported_share_of_its_infections():
     predicted = found.table["predicted"][found.ahead].sum()
     assert run.total("reported.cases")[-1] == approx(predicted, rel=1e-3)
     assert run.total("host.incidence")[-1] == approx(4 * predicted, rel=1e-3)
+    assert found.machine.day_zero == found.ahead[0].start_time.date()
 
 
 def test_trajectories_and_quantiles_agree_with_the_band(fitted):
