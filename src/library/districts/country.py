@@ -124,8 +124,8 @@ def fit_districts(
             task = DistrictTask.checked(
                 data.cases, data.weather, _people(place, data, population, options), options
             )
-        except ValueError as error:
-            failures[place] = str(error)
+        except Exception as error:  # Whatever is wrong with one place's rows must not lose the others.
+            failures[place] = _cause(error)
             continue
         tasks[place] = task
         skipped = [f"left out of the backtest: {reason}" for reason in task.untestable]
@@ -169,8 +169,13 @@ def _fit_or_cause(task: DistrictTask) -> DistrictFit | str:
     try:
         return task.run()
     except Exception as error:  # A user's model may raise anything.
-        cause = " ".join(str(error).split())
-        return cause if isinstance(error, ValueError) else f"{type(error).__name__}: {cause}"
+        return _cause(error)
+
+
+def _cause(error: Exception) -> str:
+    """An error as one line."""
+    text = " ".join(str(error).split())
+    return text if isinstance(error, ValueError) else f"{type(error).__name__}: {text}"
 
 
 def _warn(about_files: list[str], by_place: Mapping[str, list[str]], place_count: int) -> None:
