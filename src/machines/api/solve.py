@@ -1,7 +1,7 @@
 """`solve`: one deterministic run of a machine."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import cast
 
 from numpy.typing import ArrayLike
@@ -69,6 +69,8 @@ def solve(
     if u0 is None and history is None:
         warn_of_start(machine, span[0], params)
     events = as_events(events)
+    if isinstance(keep, Iterator):
+        keep = list(keep)  # The run may start again, and read it a second time.
     while True:
         problem = build_problem(machine, span, options, u0, params, inputs, history, events, wrt)
         columns = None if keep is None else Columns.named(problem.system, keep)

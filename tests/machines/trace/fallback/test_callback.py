@@ -95,6 +95,16 @@ def test_a_lag_that_only_other_parameters_bring_out_is_found_during_the_run(lagg
     assert solve(machine, (0, 3), params={"n": 3}, **TIGHT)["x"][-1] == pytest.approx(-1 / 6)
 
 
+@called_back
+def test_keep_may_be_an_iterator_when_the_run_starts_again_for_a_new_lag():
+    def dynamics(u, x, h, p, t):
+        return [-float(h(t - 1).x) if p.n > 2 else 0.0]
+
+    machine = DelayMachine(states={"x": 1}, params={"n": 1}, dynamics=dynamics)
+    solution = solve(machine, (0, 3), params={"n": 3}, keep=iter(["x"]), **TIGHT)
+    assert solution["x"][-1] == pytest.approx(-1 / 6)
+
+
 PULSE = Series([0, 200.3, 200.35], [0, 1, 0], kind="step", outside="hold")
 
 
