@@ -38,7 +38,9 @@ _LARVAE = {
     "maturation": Metadata(r"\psi_L", "1/day", NONNEGATIVE, "The rate at which a larva becomes an adult."),
     "mortality": Metadata(r"\mu_L", "1/day", NONNEGATIVE, "The rate at which larvae die."),
 }
-_REPORTED = {"share": Metadata(r"\rho", "1", (0, 1), "The share of infections that are counted.", "fixed")}
+_REPORTED = {
+    "share": Metadata(r"\rho", "1", (0, 1), "The share of infections that are counted.", role="fixed")
+}
 
 
 @factory

@@ -21,6 +21,10 @@ def test_without_its_visitors_the_r0_is_a_half():
     assert r0(models.district(population=5e6), through="host") == approx(0.5, rel=0.01)
 
 
+def test_the_share_that_is_reported_has_the_role_fixed():
+    assert models.district(population=5e6).params["reported.share"].role == "fixed"
+
+
 def test_usual_weather_changes_nothing_inside_the_table_or_beyond_it():
     model = models.district(USUAL, population=1e4).with_params({"temperature_effect": 0.1})
     assert capacity(model, np.arange(-2000, 4000, 50)) == approx(1)
