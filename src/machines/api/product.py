@@ -40,7 +40,16 @@ def stratified_by(
     weights: Mapping[str, Array],
     factors: Mapping[str, Mapping[str, float]] | None,
 ) -> CompositeMachine:
-    """`machine` stratified by `levels`. `models` has a whole copy of the first, for each level."""
+    """The composite that has a box for each level, and a last box for the machine that gives the levels.
+
+    Args:
+        machine: The first machine, which is stratified.
+        levels: The second machine, whose compartments are the levels.
+        models: For each level, a whole copy of the first machine with that level's parameters.
+        strata: How the levels are joined. Their shares are filled in here.
+        weights: For some of the first machine's ports, a factor for each level.
+        factors: As for `stratify`.
+    """
     _check_ports(machine, levels, strata, weights)
     second = system_of(levels.model.spec)
     check_levels_machine(second, levels.state_names)
@@ -49,8 +58,7 @@ def stratified_by(
     numbers = {i: number for i, number in enumerate(machine.model.start.tolist()) if not math.isnan(number)}
     shares = dict(zip(models, _shares(levels).tolist(), strict=True))
     parts = {name: replace(model, start=shares[name] * model.start) for name, model in models.items()}
-    name = unused_name(LEVELS, parts)
-    parts[name] = levels_model(levels, moved, by_position, numbers)
+    parts[unused_name(LEVELS, parts)] = levels_model(levels, moved, by_position, numbers)
     diagram = Diagram({**machine.inputs, **levels.inputs}, {**machine.outputs, **levels.outputs})
     for k, (name, model) in enumerate(parts.items()):
         inputs, outputs = model.spec.inputs, model.spec.outputs
@@ -105,7 +113,14 @@ def levels_model(
     factors: Mapping[tuple[int, int], float],
     numbers: Mapping[int, float],
 ) -> Model:
-    """What fills the last box: a `LevelsBox`. `numbers` are the first machine's plain initial values."""
+    """What fills the last box: a `LevelsBox`.
+
+    Args:
+        levels: The second machine, whose compartments are the levels.
+        moved: The positions of the first machine's states that hold individuals, and so change level.
+        factors: By the positions of a flow of the second machine and a state of the first, a rate's factor.
+        numbers: By position, those initial values of the first machine that are numbers and not formulas.
+    """
     spec = levels.model.spec
     second = system_of(spec)
     sizes = tuple(

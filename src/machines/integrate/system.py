@@ -83,7 +83,7 @@ class CompiledSystem:
         spec: ModelSpec,
         system: OpenSystem,
         powers: Mapping[str, int],
-        continuation: Restart | None = None,
+        restart: Restart | None = None,
         is_lead_in: bool = False,
         wrt: Sequence[Direction] | Seeds = (),
         totals: Totals = (),
@@ -95,7 +95,7 @@ class CompiledSystem:
             spec: The machine's names.
             system: Its equations.
             powers: The number of coefficients of each table that is given by name.
-            continuation: What differs from the earlier run, if the lags reach into one.
+            restart: What differs from the earlier run, if the lags reach into one.
             is_lead_in: Whether this is another system's `lead_in`, and so has none of the machine's states.
             wrt: The directions of differentiation.
             totals: For each integral to add as a state, the positions of the states and outputs that it sums.
@@ -107,7 +107,7 @@ class CompiledSystem:
         self.own_triggers = len(system.triggers)
         # Its checks hold modules and files, which do not pickle.
         system = replace(system, checks={}).standing_for(system.folded)
-        self._source = system, powers, continuation
+        self._source = system, powers, restart
         # If the machine lists no infected states, all that behave like them are watched.
         infected = spec.infected or can_die_out(system.graph, system.rates)
         self.infected = np.array(infected if self.own else (), dtype=int)
@@ -165,13 +165,13 @@ class CompiledSystem:
         self, wrt: Sequence[Direction] | Seeds, totals: Totals, jump_pass: JumpPass | None
     ) -> LoweredSystem:
         """The passes run on the folded system, unless the run asks something of single copies or entries."""
-        system, powers, continuation = self._source
+        system, powers, restart = self._source
         folded, labels = folded_form(system), self.spec.states.labels
-        if folded and not (continuation or wrt or jump_pass or (totals and folded.copies.sizes)):
+        if folded and not (restart or wrt or jump_pass or (totals and folded.copies.sizes)):
             passed = run_passes(folded.system, folded.labels or labels, self.delayed, powers, totals=totals)
             if whole := unfolded_passes(folded, passed):
                 return whole
-        return run_passes(system, labels, self.delayed, powers, continuation, wrt, totals, jump_pass)
+        return run_passes(system, labels, self.delayed, powers, restart, wrt, totals, jump_pass)
 
     def with_totals(self, totals: Totals) -> CompiledSystem:
         """The same system with these totals, and with no sensitivities."""

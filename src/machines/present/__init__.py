@@ -1,1 +1,1 @@
-"""Results as people read them: tables, plots, equations, notebook pages and SBML."""
+"""Results as people read them: equations, plots, flow charts and notebook pages."""

@@ -5,7 +5,7 @@ from math import prod
 
 from machines.exchange.boxes import checked_description
 from machines.exchange.sbml.annotations import Note
-from machines.exchange.sbml.symbols import Symbols
+from machines.exchange.sbml.symbols import SymbolTable
 from machines.model.names import BadName, Description, Layout, Shape
 from wiring import listing, suggestion
 
@@ -74,7 +74,7 @@ def chosen(given: Iterable[str] | Mapping[str, str], keyword: str) -> dict[str, 
 
 
 def infections_among(
-    symbols: Symbols, number: Callable[[int], float], infected: Sequence[str], given: Sequence[str] | None
+    symbols: SymbolTable, number: Callable[[int], float], infected: Sequence[str], given: Sequence[str] | None
 ) -> list[str]:
     """The ids to mark as new infections. `number` gives a formula's value in the file."""
     if given is not None:

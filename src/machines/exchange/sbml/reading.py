@@ -19,7 +19,7 @@ from machines.exchange.sbml.annotations import Note, port_of, read_note
 from machines.exchange.sbml.mathml import Mathematics
 from machines.exchange.sbml.naming import Names, chosen, infections_among
 from machines.exchange.sbml.source import import_libsbml, read_document
-from machines.exchange.sbml.symbols import Symbols
+from machines.exchange.sbml.symbols import SymbolTable
 from machines.exchange.sbml.triggers import STEERING_ROLES, read_events, trigger_of
 from machines.expression.graph import NOW, ONE, ZERO, Graph, Node
 from machines.expression.lags import push_down
@@ -100,7 +100,7 @@ class _Translation:
     ) -> None:
         graph = self.graph = Graph()
         mathematics = Mathematics(libsbml, model, graph)
-        symbols = self.symbols = Symbols(model, mathematics)
+        symbols = self.symbols = SymbolTable(model, mathematics)
         self.whole = read_note(model)
         self.events = read_events(model, symbols, mathematics)
         self.notes = {name: each.note for name, each in symbols.variables.items()}

@@ -88,7 +88,7 @@ class Definitions:
         return done.pop(-1)
 
 
-class Symbols:
+class SymbolTable:
     """The model's variables, and its formulas with ids as leaves. A local parameter is `reaction.id`.
 
     Attributes:

@@ -12,7 +12,7 @@ from machines.exchange.boxes import event_on_condition
 from machines.exchange.sbml.annotations import read_note
 from machines.exchange.sbml.mathml import SYMBOL, VALUE, Mathematics
 from machines.exchange.sbml.source import title_of
-from machines.exchange.sbml.symbols import Symbols
+from machines.exchange.sbml.symbols import SymbolTable
 from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, Node
 from machines.expression.operations import COMPARISONS, JUMPS
 from machines.expression.tracer import Tracer, maximum, node_of, where
@@ -54,7 +54,7 @@ class SbmlEvent:
     can_lapse: bool
 
 
-def read_events(model: sbml.Model, symbols: Symbols, mathematics: Mathematics) -> list[SbmlEvent]:
+def read_events(model: sbml.Model, symbols: SymbolTable, mathematics: Mathematics) -> list[SbmlEvent]:
     """The events in the order of firing. Only `to_sbml`'s priorities, which fix that order, are taken."""
     is_ours = bool(read_note(model).role)
     ranked: list[tuple[float, SbmlEvent]] = []
@@ -76,7 +76,7 @@ def _optional_formula(element: sbml.SBase | None, title: str, mathematics: Mathe
     )
 
 
-def _read_event(element: sbml.Event, symbols: Symbols, mathematics: Mathematics) -> SbmlEvent | None:
+def _read_event(element: sbml.Event, symbols: SymbolTable, mathematics: Mathematics) -> SbmlEvent | None:
     """None if it has no trigger, or only steers another simulator.
 
     That is told from the variables that it sets, since editors drop the annotations of events.
@@ -104,7 +104,7 @@ def _read_event(element: sbml.Event, symbols: Symbols, mathematics: Mathematics)
     )
 
 
-def _check_assignments(event: SbmlEvent, symbols: Symbols) -> None:
+def _check_assignments(event: SbmlEvent, symbols: SymbolTable) -> None:
     for name in event.assignments:
         variable = symbols.variables[name]
         if name in symbols.assigned:
@@ -116,7 +116,7 @@ def _check_assignments(event: SbmlEvent, symbols: Symbols) -> None:
             )
 
 
-def _without_sides(event: SbmlEvent, symbols: Symbols) -> list[SbmlEvent]:
+def _without_sides(event: SbmlEvent, symbols: SymbolTable) -> list[SbmlEvent]:
     """`to_sbml` keeps the side that a condition is on in a variable. A trigger knows that by itself."""
     graph = symbols.graph
     read = [(node, graph.nodes[node][2][1]) for node in graph.find([event.condition], SYMBOL)]
@@ -136,7 +136,7 @@ def _without_sides(event: SbmlEvent, symbols: Symbols) -> list[SbmlEvent]:
 def trigger_of(
     number: int,
     event: SbmlEvent,
-    symbols: Symbols,
+    symbols: SymbolTable,
     running: Callable[[int], int],
     places: Mapping[int, int],
     moving: Container[int],

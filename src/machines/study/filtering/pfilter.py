@@ -153,9 +153,9 @@ def log_mean_exp(logliks: Array) -> tuple[float, float]:
     before = np.logaddexp.accumulate(np.append(-np.inf, logliks[:-1]))
     after = np.logaddexp.accumulate(np.append(-np.inf, logliks[:0:-1]))[::-1]
     left_out = np.logaddexp(before, after)
-    return estimate, float(np.std(left_out) * math.sqrt(count - 1)) if np.isfinite(
-        left_out
-    ).all() else math.inf
+    if not np.isfinite(left_out).all():
+        return estimate, math.inf
+    return estimate, float(np.std(left_out) * math.sqrt(count - 1))
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Bayesian inference: draws from the posterior, by the no-U-turn sampler on the sensitivities."""
+"""Bayesian inference: MCMC by the no-U-turn sampler, or by particle MCMC for a stochastic model."""

@@ -25,7 +25,7 @@ _REASONS_SHOWN, _MORE_SHOWN = 5, 3
 
 
 @dataclass(frozen=True)
-class Design:
+class SweepDesign:
     """The runs of a sweep: a full grid, or the rows of a DataFrame.
 
     Attributes:
@@ -41,7 +41,7 @@ class Design:
     index: NDArray[np.generic] | None = None
 
     @classmethod
-    def of(cls, machine: Machine, over: Mapping[str, ArrayLike] | pandas.DataFrame) -> Design:
+    def of(cls, machine: Machine, over: Mapping[str, ArrayLike] | pandas.DataFrame) -> SweepDesign:
         is_table = hasattr(over, "columns") and hasattr(over, "to_numpy")
         if not (is_table or isinstance(over, Mapping)) or not list(over):
             raise TypeError(

@@ -12,11 +12,11 @@ import xarray
 from machines.expression.tables import Array
 from machines.model.names import Layout, unused_name
 from machines.model.stages import has_stages, summed_stages
-from machines.study.sweeping.design import Design
+from machines.study.sweeping.design import SweepDesign
 from machines.study.sweeping.results import ResultLabels
 
 
-def labelled(design: Design, data: Array, labels: ResultLabels) -> xarray.DataArray | xarray.Dataset:
+def labelled(design: SweepDesign, data: Array, labels: ResultLabels) -> xarray.DataArray | xarray.Dataset:
     """`data` has a row for each run. One quantity gives a `DataArray`, and several give a `Dataset`."""
     own = set(labels.axes)
     own |= {"stable"} if labels.has_stability else set()
@@ -47,7 +47,7 @@ def labelled(design: Design, data: Array, labels: ResultLabels) -> xarray.DataAr
 
 
 def _run_coordinates(
-    design: Design, varied: list[str]
+    design: SweepDesign, varied: list[str]
 ) -> tuple[list[str], dict[str, tuple[list[str], np.ndarray]]]:
     """The dimensions along which the runs lie, and each coordinate's dimensions and values."""
     if design.index is None:

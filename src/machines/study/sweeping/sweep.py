@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from machines.api.machine import Machine, check_machine
 from machines.batch.chunks import run_in_chunks
-from machines.study.sweeping.design import Design
+from machines.study.sweeping.design import SweepDesign
 from machines.study.sweeping.results import ResultChunk
 from machines.study.sweeping.tasks import TaskCall
 
@@ -48,7 +48,7 @@ def sweep(
         raise TypeError(f"sweep takes a task first, such as solve or r0, not {task!r}.")
     check_machine(machine, "what is swept")
     call = TaskCall.of(task, machine, args, kwargs)
-    design = Design.of(call.base, over)
+    design = SweepDesign.of(call.base, over)
     runs = len(design.table)
     results = ResultChunk(None, None, {})
     run_in_chunks(

@@ -55,7 +55,7 @@ _ADVICE = (
 )
 
 
-class Call(NamedTuple):
+class CallData(NamedTuple):
     """The data of a `call` node. The function is run up to the question in `slot`, or if None to its end."""
 
     callback: Callback
@@ -229,7 +229,7 @@ class Callback:
 
     def _picks(self, graph: Graph, args: list[int], slot: int | None, count: int) -> list[int]:
         """A call, and the nodes of its `count` results."""
-        call = graph.node("call", tuple(args), Call(self, slot))
+        call = graph.node("call", tuple(args), CallData(self, slot))
         ignored: list[set[int]] = [set() for _ in range(count)]
         # It matters only for outputs, where reading an input can close an algebraic loop.
         if self.spec.what == "output" and self._probes:
