@@ -131,6 +131,7 @@ def test_a_run_that_begins_after_a_measure_did_gets_a_warning():
     with pytest.warns(UserWarning, match=late):
         optimize(model, (100, 101), "cases", {"nets": (0, 0.5)}, starts=1)
 
+    solve(model, (100, 101), params={"net_start": 100})
     first = solve(model, (0, 100))
     continued = solve(model, (100, 101), history=first).total("cases")[-1]
     counted = compare({"nets": model}, (100, 101), "cases", burn_in=100)["total"].item()

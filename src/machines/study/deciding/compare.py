@@ -18,7 +18,7 @@ from machines.expression.tables import Array, Index
 from machines.model.descriptions import output_at
 from machines.model.errors import callers_level
 from machines.model.names import BadName
-from machines.model.spec import ModelSpec
+from machines.model.spec import Composite, ModelSpec
 from machines.model.system import OpenSystem
 from machines.study.deciding.outcomes import (
     Observable,
@@ -28,6 +28,7 @@ from machines.study.deciding.outcomes import (
     checked_period,
     counts_the_burn_in,
 )
+from machines.study.fitting.calibration import numbers_of
 from machines.study.fitting.estimate import Estimate
 from machines.study.fitting.observation_noise import TAILS
 from machines.study.fitting.prediction import Predictor
@@ -127,6 +128,8 @@ def compare(
     # The first row of values is the point estimate, if there is one. The others are samples.
     point, samples = given.machine_values() if given else (np.empty(0), np.empty((0, 0)))
     values = samples if point is None else np.vstack([point, samples])
+    if given:
+        _warn_of_replaced_values(prepared, given, samples.mean(axis=0) if point is None else point)
     runs = {name: scenario.run(values) for name, scenario in prepared.items()}
     has_run = _rows_that_ran(runs, has_point=point is not None)
     return _table(runs, question, has_run, has_point=point is not None)
@@ -141,6 +144,7 @@ class _Scenario:
         cost: Its spending, or None if it has no such output.
         rows: What tells each outcome from the others of the same name: its level and its element.
         array_types: The types of the arrays that the outcomes' boxes put out, by the outputs' names.
+        replaced: The machine's own values for each thing that was fitted, which the fitted values replace.
     """
 
     def __init__(self, name: Hashable, machine: Machine, question: _Comparison) -> None:
@@ -159,8 +163,9 @@ class _Scenario:
             self.cost = _cost(spec, system, question.cost)
         except BadName as error:
             raise BadName(f"in the scenario {name!r}, {error}") from None
+        self.replaced = [numbers_of(machine, each) for each in self._varied]
         self.read = [each.name for each in observables]
-        parts = [_parts(each, question) for each in observables]
+        parts = [_parts(spec, system, each, question) for each in observables]
         self.outcomes = list(dict.fromkeys(part for some in parts for part in some))
         self.rows = [_differences(some) for some in parts]
         self.array_types = _array_types(spec, self.outcomes)
@@ -222,10 +227,31 @@ def _leap_days(period: Period) -> float:
     return beyond if beyond <= ceil(years / 4) else 0
 
 
-def _parts(observable: Observable, question: _Comparison) -> list[RunSummary]:
+def _parts(
+    spec: ModelSpec, system: OpenSystem, observable: Observable, question: _Comparison
+) -> list[RunSummary]:
+    if question.each and not observable.is_state and (paths := _pooled_outputs(spec, observable.name)):
+        return [part for path in paths for part in Observable(spec, system, path).elements(by_level=True)]
     if question.each or question.is_list:
         return observable.elements(by_level=question.each)
     return observable.whole_if_additive()
+
+
+def _pooled_outputs(spec: ModelSpec, path: str) -> list[str]:
+    """If this is an output of a stratified box, the levels' outputs that it pools. Otherwise none."""
+    if not isinstance(spec, Composite):
+        return []
+    if path in spec.outputs:
+        levels = [level for level in spec.levels if path in spec.parts[level].outputs]
+        return [
+            f"{level}.{each}"
+            for level in levels
+            for each in _pooled_outputs(spec.parts[level], path) or [path]
+        ]
+    for box, part in spec.parts.items():
+        if path.startswith(f"{box}."):
+            return [f"{box}.{each}" for each in _pooled_outputs(part, path.removeprefix(f"{box}."))]
+    return []
 
 
 def _cost(spec: ModelSpec, system: OpenSystem, name: str | None) -> RunSummary | None:
@@ -269,6 +295,28 @@ def _check_alike(scenarios: Mapping[ScenarioName, _Scenario], cost: str | None) 
             f"no scenario has an output {cost!r}. A library measure has the output cost once it is given a "
             "price, such as unit_cost=."
         )
+
+
+def _warn_of_replaced_values(
+    scenarios: Mapping[ScenarioName, _Scenario], given: Estimate, estimate: Array
+) -> None:
+    """Warn if scenarios were meant to differ in something that was fitted, since they then do not."""
+    calibration = given.calibration
+    for k, varied in enumerate(calibration.unknowns.varied):
+        own = {name: np.unique(scenario.replaced[k]) for name, scenario in scenarios.items()}
+        first, *others = own.values()
+        if all(np.array_equal(first, other, equal_nan=True) for other in others):
+            continue
+        # A scenario may be made from the machine before the fit, or from the one after it.
+        unchanged = (np.unique(numbers_of(calibration.machine, varied)), estimate[k : k + 1])
+        for name, values in own.items():
+            if not any(np.array_equal(values, each, equal_nan=True) for each in unchanged):
+                warnings.warn(
+                    f"the scenario {name!r} has its own value of {calibration.unknowns.names[k]}, but the "
+                    "fitted value replaces it. To change what was fitted, give the model a parameter that "
+                    "multiplies it, and set that in the scenario.",
+                    stacklevel=callers_level(),
+                )
 
 
 def _differences(outcomes: Sequence[RunSummary]) -> list[list[str]]:

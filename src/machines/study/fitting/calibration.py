@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas
 from numpy.typing import ArrayLike
 
+from machines.api.dates import declared_day_zero
 from machines.api.inputs import close
 from machines.api.machine import Machine, check_machine
 from machines.expression.tables import Array
@@ -112,12 +114,18 @@ class Calibration:
         if other is None:
             return self.machine, list(self.unknowns.varied)
         check_machine(other, "what takes the fitted values")
-        if self.data.timeline.day_zero is not None:
-            day_zero(other, self.data.timeline.day_zero)  # Refuses tables that count from another date.
+        if (fitted_zero := self.data.timeline.day_zero) is not None:
+            declared = declared_day_zero(other.model.spec)
+            if declared and pandas.Timestamp(declared) != fitted_zero:
+                raise ValueError(
+                    f"the fit counts days from {fitted_zero.date()}, but day 0 of the machine that is to "
+                    f"take its values is {declared}. Give that machine the fit's day 0."
+                )
+            day_zero(other, fitted_zero)  # Refuses tables that count from another date.
         pairs = zip(self.unknowns.names, self.unknowns.varied, strict=False)
         varied = [self._counterpart(other, name, own) for name, own in pairs]
         if other.model.spec is self.machine.model.spec and not all(
-            np.array_equal(_numbers_of(other, each), _numbers_of(self.machine, each), equal_nan=True)
+            np.array_equal(numbers_of(other, each), numbers_of(self.machine, each), equal_nan=True)
             for each in varied
         ):
             return other, varied
@@ -142,7 +150,8 @@ class Calibration:
         raise BadName(f"the other machine cannot take the fitted value of {name}: {fault}")
 
 
-def _numbers_of(machine: Machine, varied: Variable) -> Array:
+def numbers_of(machine: Machine, varied: Variable) -> Array:
+    """The machine's own values for what is varied."""
     return np.asarray((machine.model.start if varied.is_initial else machine.model.values)[varied.index])
 
 

@@ -214,3 +214,29 @@ def test_a_campaign_that_falls_on_the_leap_days_gets_a_warning(years):
     with pytest.warns(UserWarning, match=f"'spray', {1 / (years + 1):.0%} of the cost falls on the last"):
         assert compare(measure(0), period, "cases", cost="cost")["cost"].item() == approx(100 * (years + 1))
     assert compare(measure(30), period, "cases", cost="cost")["cost"].item() == approx(100 * years)
+
+
+def test_a_fit_does_not_silently_undo_a_scenario(scenarios):
+    model = scenarios["nothing"]
+    data = pandas.Series([9, 11, 10], pandas.period_range("2020-01-01", periods=3, freq="D"))
+    fitted = fit(model, data, "ill", {"rate": (1, 500)}, loss="poisson")
+    with pytest.warns(UserWarning, match="'fewer' has its own value of rate, but the fitted value replaces"):
+        compare({"nothing": model, "fewer": model.with_params({"rate": 2})}, (0, 10), "ill", given=fitted)
+    table = compare({"after": fitted.machine, "before": model}, (0, 10), "ill", given=fitted)
+    assert table["total"].tolist() == approx([100, 100], rel=1e-4)
+    with pytest.raises(ValueError, match=r"fit counts days from 2020-01-01, but day 0 .* is 2027-01-01"):
+        compare({"later": model.with_day_zero("2027-01-01")}, (0, 10), "ill", given=fitted)
+
+
+def test_each_gives_the_levels_of_an_output_that_pools_them():
+    box = ContinuousMachine(
+        states={"cases": 0},
+        params={"rate": 5, "cover": 0},
+        outputs={"ill": PortType("cases", additive=True)},
+        flows=flows,
+        readout=lambda *_: {},
+    )
+    town = wire({"host": stratify(box, ["young", "old"], params={"rate": [4, 1]})})
+    by_level = compare({"nothing": town}, (0, 10), "host.ill", each=True).loc["nothing", "total"]
+    assert by_level.to_dict() == approx({"host.young.ill": 40, "host.old.ill": 10})
+    assert compare({"nothing": town}, (0, 10), "host.ill")["total"].item() == approx(50)
