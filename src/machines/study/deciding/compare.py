@@ -194,7 +194,7 @@ class _Scenario:
             measurements.append(self.cost.over(self._period.end - np.array([leap_days, 0])))
         predictor = Predictor(self._machine, self._varied, measurements, self._period.begin)
         groups = ceil(len(values) * size / _READINGS_AT_ONCE)
-        by_group = []
+        by_group: list[Array] = []
         for some in np.array_split(values, min(groups, len(values))):
             readings = predictor(some)
             binned = readings[:, :size].reshape(len(some), *shape)
