@@ -13,6 +13,8 @@ MATH_FONTS = "Times New Roman,Liberation Serif,Times,serif"
 TEXT_FONTS = "Arial,Liberation Sans,Helvetica,sans-serif"
 # All in points, with y downward.
 NAME_SIZE, TEXT_SIZE, DRIFT_SIZE, TITLE_SIZE = 15, 13, 11, 12
+# A browser lowers an SVG's subscripts further than Graphviz expects.
+_SUBSCRIPT_ROOM = 6
 _LANE_HEIGHT = 92
 _SHORTEST_ARROW = 64
 _TITLE_HEIGHT = 20
@@ -54,7 +56,10 @@ class Rect(NamedTuple):
 
 def text_size(markup: str, size: float = TEXT_SIZE) -> complex:
     """The width and height of a formula, as Graphviz will set it."""
-    return complex(*label_size(f"<I>{markup}</I>", MATH_FONTS, size)) if markup else 0j
+    if not markup:
+        return 0j
+    width, height = label_size(f"<I>{markup}</I>", MATH_FONTS, size)
+    return complex(width, height + (_SUBSCRIPT_ROOM if "<SUB>" in markup else 0))
 
 
 def node_size(compartment: Compartment) -> complex:
