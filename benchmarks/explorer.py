@@ -43,6 +43,7 @@ def rows():
                 moves[name] = median(seconds_for(SLIDER) for _ in range(11))
                 box = "host" if name == "seir_direct" else "vector"
                 swaps[name] = seconds_for(f"[data-action=swap][data-name={box}]", is_swap=True)
+                page.wait_for_selector(AT_REST)
     largest = moves.pop("imperial")
     yield within("A slider's move, until it is painted (the slowest small model)", max(moves.values()), 0.25)
     yield within("The same for the Imperial model", largest, 0.25)
