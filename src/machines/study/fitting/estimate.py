@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -18,7 +18,7 @@ from machines.api.machine import Machine
 from machines.expression.tables import Array
 from machines.model.errors import callers_level
 from machines.present.progress import progress
-from machines.study.fitting.calibration import Calibration, warn_if_steps_are_integrated
+from machines.study.fitting.calibration import Calibration, numbers_of, warn_if_steps_are_integrated
 from machines.study.fitting.measurement import Measurement, positions_of
 from machines.study.fitting.observation_noise import (
     SIMULATED_OBSERVATIONS,
@@ -68,6 +68,9 @@ class Estimate(ABC):
 
         @property
         def calibration(self) -> Calibration: ...
+
+        @property
+        def params(self) -> Mapping[str, float]: ...
 
     @abstractmethod
     def _samples(self, count: int) -> Array:
@@ -147,7 +150,8 @@ class Estimate(ABC):
             index: Days, dates, periods or intervals, read as those of the data are.
             observe: By default the first series. A name that was not observed has no noise and no delay, and
                 all of it is reported.
-            machine: Another machine, such as one with an intervention, that takes the fitted values.
+            machine: Another machine, such as one with an intervention, that takes the fitted values. They
+                replace its own, so an intervention must act through a parameter that was not estimated.
             trials: For a binomial series, how many will be tested. By default those of the data, and
                 their median at other labels.
         """
@@ -159,6 +163,8 @@ class Estimate(ABC):
             raise ValueError(
                 f"the forecast begins on day {first:g}, before the run does (day {calibration.begin:g})."
             )
+        if machine is not None:
+            self._warn_if_estimates_were_changed(machine)
         series = series_named(calibration.machine, calibration.data, observe)
         if series is None:
             check_no_trials(trials)
@@ -178,6 +184,27 @@ class Estimate(ABC):
             if not has_noise:
                 warn_of_band_without_noise(series)
         return pandas.DataFrame({"predicted": predicted, "low": low, "high": high}, index)
+
+    def _warn_if_estimates_were_changed(self, other: Machine) -> None:
+        """A scenario such as `fitted.machine.with_params({"beta": 0})` does nothing if beta was estimated."""
+        calibration = self.calibration
+        carried, varied = calibration.carried_to(other)
+        if carried.model.spec is not calibration.machine.model.spec:
+            return  # A machine that was built anew may start from any values.
+        for name, each in zip(calibration.unknowns.names, varied, strict=False):
+            given = numbers_of(other, each)
+            not_changes = (
+                numbers_of(calibration.original, each),
+                numbers_of(calibration.machine, each),
+                self.params[name],
+            )
+            if not any(np.allclose(given, value, atol=0, equal_nan=True) for value in not_changes):
+                warnings.warn(
+                    f"{name} was estimated, so the forecast uses its estimate and ignores the value that "
+                    f"machine= gives it. To try a change in {name}, multiply it in the model by a parameter "
+                    "that is 1 during the fit, and change that one.",
+                    stacklevel=callers_level(),
+                )
 
     def _runs(self, measurements: Sequence[Measurement], machine: Machine | None = None) -> SampledRuns:
         """Run the model for each sample. Forecasts and plots get all their readings from here."""

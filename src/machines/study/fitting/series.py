@@ -239,9 +239,9 @@ def listed(observed: Observed | Sequence[Observed]) -> list[Observed]:
     given = list(observed) if isinstance(observed, list | tuple) else [observed]
     checked = [each for each in given if isinstance(each, Observed)]
     if not given or len(checked) < len(given):
-        raise TypeError(
-            f'the data must be a list such as [Observed(cases, "I", "poisson")], not {observed!r:.60}.'
-        )
+        is_table = isinstance(observed, pandas.Series | pandas.DataFrame)
+        shown = f"a {type(observed).__name__}" if is_table else f"{observed!r:.60}"
+        raise TypeError(f'the data must be a list such as [Observed(cases, "I", "poisson")], not {shown}.')
     return [column for each in checked for column in each.by_column()]
 
 

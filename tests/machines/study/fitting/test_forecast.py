@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from scipy import optimize, stats
 
-from machines import ContinuousMachine, Observed, fit, oapply
+from machines import ContinuousMachine, Observed, fit, oapply, pfilter
 from wiring import Diagram
 
 DAYS = np.arange(0.0, 12)
@@ -55,6 +55,22 @@ def test_a_band_stays_narrow_along_a_curved_ridge():
     band, half = found.forecast([100]), 1.96 * 0.1 * np.sqrt(1 + 100**2 / (DAYS @ DAYS))
     assert (band["high"] - band["low"]).item() == approx(2 * half, 0.25)
     assert np.isinf(found.covariance.loc["a", "a"])
+
+
+def test_a_forecast_warns_that_it_ignores_a_change_to_an_estimated_parameter():
+    model = line()
+    found = fit(model, pd.Series(6 * DAYS, DAYS), "x", {"a": (0.1, 9)})
+    for machine in (model, found.machine):
+        with pytest.warns(UserWarning, match="a was estimated, so the forecast uses its estimate"):
+            ignored = found.forecast([10], machine=machine.with_params({"a": 3}))
+        assert ignored["predicted"].item() == approx(60)
+        halved = found.forecast([10], machine=machine.with_params({"b": 0.5}))
+        assert halved["predicted"].item() == approx(30)
+
+
+def test_a_bare_series_in_place_of_observed_is_named_and_not_printed():
+    with pytest.raises(TypeError, match=r"must be a list such as .*, not a Series\.$"):
+        pfilter(line(), pd.Series(DAYS), dt=1)
 
 
 def test_another_wiring_takes_the_fitted_and_the_fixed_values():
