@@ -19,6 +19,10 @@ plugins:
             show_if_no_docstring: false
             merge_init_into_class: true
             heading_level: 3
+            filters:
+              - "!^_[^_]"  # Private names, as by default.
+              # Members that only the package's own modules use.
+              - "!^(built_in|by_column|loss_name|is_seen|noise_prior|reporting_prior|holding|machine_values)$"
 nav:
   - index.md
   - Getting started:
