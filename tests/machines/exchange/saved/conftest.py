@@ -299,6 +299,15 @@ def noisy():
     )
 
 
+def onsets():
+    """Its output is the rate at which a fixed delay ends."""
+    return ContinuousMachine(
+        states={"E": 0, "I": 0},
+        outputs=["onset"],
+        flows=lambda u, x, p, t: {"entered": Flow(None, "E", t), "onset": Flow("E", "I", after=0.5)},
+    )
+
+
 KINDS = {
     discrete: {"x": 4},
     euler: {"x": 1.5},
@@ -325,6 +334,7 @@ KINDS_OF_VERSION_2 = {
     product: {"U.S": 60 / E**3, "S": 80 / E, "U.D": 20 - 20 / E**3},
     divided: {"north.N": 2, "N": 8},
     noisy: {"N": 100},
+    onsets: {"onset": 1.5, "I": 1.125},
 }
 
 

@@ -315,7 +315,7 @@ def test_the_published_schema_is_that_of_the_records():
 
 
 def test_every_operation_has_a_name_in_the_format_and_is_in_a_file():
-    saved = [json.loads(path.read_text()) for path in VERSION_1.iterdir()]
+    saved = [json.loads(path.read_text()) for path in (*VERSION_1.iterdir(), *VERSION_2.iterdir())]
     used = {each["op"] for file in saved for box in file["machines"] for each in box.get("formulas", ())}
     assert used == set(records.ARITY) >= set(OPERATIONS)
 
