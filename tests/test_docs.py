@@ -32,6 +32,7 @@ def check_claim(claim, value):
         assert f"{float(value):.{len(claim.partition('.')[2])}f}" == claim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_pages_blocks_run_and_print_what_they_claim(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -58,6 +59,7 @@ def test_the_reference_lists_every_public_name():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_notebook_runs_and_shows_pictures_and_formulas(tmp_path, monkeypatch):
     import nbclient

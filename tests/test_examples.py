@@ -38,6 +38,7 @@ def _no_windows(monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
 def test_an_example_writes_its_pictures_and_prints_the_known_figures(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

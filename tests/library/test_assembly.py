@@ -94,6 +94,7 @@ def test_a_port_of_the_right_name_and_the_wrong_type_is_not_said_to_be_lacking(k
     assert "lacks" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_assemble_converts_the_units_of_a_users_box():
     per_year = PortType("rate per mosquito", "1/year")
     per_week = PortType("bites per mosquito", "1/week")

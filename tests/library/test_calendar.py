@@ -48,6 +48,7 @@ def test_the_weather_gives_the_calendar_also_to_species_and_patches():
         assert model.params["start"] == 20
 
 
+@pytest.mark.slow
 def test_the_imperial_model_takes_dates():
     dates = {"day_zero": "2027-01-11", "net_start": "2027-02-01", "spray_start": "2027-01-16"}
     model = models.imperial(**SMALL, nets=0.5, spraying=0.5, net_cost=2, season=weather(100), **dates)
@@ -139,6 +140,7 @@ def test_a_run_that_begins_after_a_measure_did_gets_a_warning():
     solve(model.with_states(dict(zip(model.state_names, first.y[:, -1], strict=True))), (100, 101))
 
 
+@pytest.mark.slow
 def test_ages_of_another_grid_are_not_compared_row_by_row():
     grids = {
         "usual": models.imperial(**SMALL),

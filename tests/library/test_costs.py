@@ -19,6 +19,7 @@ def run(interventions, vector=None, days=(0, 1000)):
     return solve(model, days, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("measure", "spent"),
     [

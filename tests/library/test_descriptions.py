@@ -47,6 +47,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOXES)
 def test_a_box_describes_everything_and_its_units_agree(name):
     box = BOXES[name]()
@@ -73,6 +74,7 @@ def test_the_port_types_equal_those_without_units_or_marks():
     ]
 
 
+@pytest.mark.slow
 def test_a_file_of_version_1_takes_todays_boxes(request):
     saved = load(request.config.rootpath / "tests/machines/exchange/saved/version_1/sis_si.json")
     boxes = {"host": hosts.seir(), "vector": vectors.sei(), "environment": environments.thermal()}

@@ -83,6 +83,7 @@ def chain():
     )
 
 
+@pytest.mark.slow
 def test_a_users_vector_and_a_composite_fly_like_the_same_equations_in_one_box():
     placebo = vectors.treated(treated_stage_1=0.2, treated_stage_2=0.2)
     models = [region(each) for each in (vectors.seei(), placebo, chain())]

@@ -87,6 +87,7 @@ def test_the_dead_neither_die_again_nor_have_children():
     np.testing.assert_allclose(solution["host.population"] + solution["host.dead"], 1000)
 
 
+@pytest.mark.slow
 def test_uneven_biting_and_deaths_change_r0_by_the_known_factors():
     plain = r0(village(hosts.sis()), through="host")
     assert r0(village(biting_classes(hosts.sis(), [0.2, 0.8], [4, 0.25])), through="host") == pytest.approx(

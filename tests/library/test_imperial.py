@@ -37,6 +37,7 @@ def reported(solution, days):
     return np.array([[solution(day)[name] for name in REPORTED] for day in days])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("eir", "treated"), [(1, 0), (10, 0.4), (200, 0.4)])
 def test_the_model_rests_at_its_authors_steady_states(eir, treated):
     solution = solve(models.imperial(eir, treated), (0, 60))
@@ -46,6 +47,7 @@ def test_the_model_rests_at_its_authors_steady_states(eir, treated):
         assert solution(day)["annual_eir"] == pytest.approx(eir, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_nets_give_the_reference_run():
     solution = solve(models.imperial(nets=0.6), (0, 1095))
     np.testing.assert_allclose(
@@ -53,6 +55,7 @@ def test_nets_give_the_reference_run():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nets", [0, 0.3])
 def test_spraying_in_a_season_on_another_grid_follows_the_flat_equations(nets):
     def rain(t):
@@ -66,6 +69,7 @@ def test_spraying_in_a_season_on_another_grid_follows_the_flat_equations(nets):
     np.testing.assert_allclose(reported(solve(model, (0, 380), atol=1e-12), days), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_coverage_can_be_set_later_and_the_population_only_scales_the_counts():
     made = solve(models.imperial(nets=0.8, **COARSE), (0, 100))
     later = solve(models.imperial(nets=0.1, population=5000, **COARSE), (0, 100), params={"nets": 0.8})
@@ -80,11 +84,13 @@ def test_a_measured_prevalence_gives_back_its_eir(eir, treated):
     assert imperial_eir(pcr, treated, measure="prevalence_pcr") == pytest.approx(eir, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_model_can_start_at_a_prevalence():
     solution = solve(models.imperial(prevalence=0.2, **COARSE), (0, 100))
     np.testing.assert_allclose(solution["prevalence_2_10"], 0.2, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vector", vectors.__all__)
 def test_its_people_fit_every_vector(vector):
     host = hosts.imperial(eir=1, **COARSE)
@@ -95,6 +101,7 @@ def test_its_people_fit_every_vector(vector):
     np.testing.assert_allclose(people, 1000, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_feeding_cycle_serves_a_host_without_classes(by_scipy):
     flat = Imperial(ages=[0, 2], classes=1, nets=0.6)
 
@@ -116,6 +123,7 @@ def test_the_feeding_cycle_serves_a_host_without_classes(by_scipy):
     np.testing.assert_allclose(found, by_scipy(field, [0.01, 0], [300, 700])[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_its_larvae_follow_observed_rain():
     days = pd.date_range("2021-01-01", periods=365)
     table = pd.DataFrame(
@@ -132,6 +140,7 @@ def test_its_larvae_follow_observed_rain():
     np.testing.assert_allclose(reported(solution, [40, 90]), [flat.report(40), flat.report(90)], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "mean"), [(730, 4), (800, 4), (500, 2), (100, 2)])
 def test_the_same_rain_is_as_usual_in_a_table_as_in_a_box(days, mean):
     rain = np.repeat([2.0, 6, 50], 365)[:days]
@@ -141,6 +150,7 @@ def test_the_same_rain_is_as_usual_in_a_table_as_in_a_box(days, mean):
         assert models.imperial(season=season, **COARSE).params["usual_rainfall"] == pytest.approx(mean)
 
 
+@pytest.mark.slow
 def test_treatment_and_importation_reach_its_people():
     host = hosts.imperial(**COARSE)
     left, cured = (solve(host, (0, 10), inputs={"eir": 0, "treatment": rate})(10)["A"] for rate in (0, 0.1))
@@ -183,6 +193,7 @@ def test_impossible_input_is_refused_by_name(keywords, message):
         models.imperial(**keywords)
 
 
+@pytest.mark.slow
 def test_r0_is_that_of_people_with_no_immunity():
     flat = Imperial(10, 0.4, *COARSE.values())
     u, (Sv, Ev, Iv, *_) = flat.split(flat.start)

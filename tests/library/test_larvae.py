@@ -37,6 +37,7 @@ def three_stages(L, adults, capacity, larvicide):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pond", "flat"),
     [(larvae.logistic(), one_stage), (larvae.staged(carrying_capacity=50_000), three_stages)],
@@ -75,6 +76,7 @@ def test_a_dry_season_lowers_the_capacity_to_its_baseline_and_usual_rain_gives_1
         assert environment.state_names == ()
 
 
+@pytest.mark.slow
 def test_incubation_by_degree_days_follows_the_lag_that_its_integral_gives(by_scipy):
     def warmth(t):
         return 10 * t + 6 * 365 / (2 * np.pi) * np.sin(2 * np.pi * (t - 140) / 365)

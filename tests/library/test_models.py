@@ -85,6 +85,7 @@ def test_the_two_ross_macdonald_models_have_one_diagram():
     assert models.ross_macdonald().diagram == models.ross_macdonald_delay().diagram
 
 
+@pytest.mark.slow
 @EVERY_MODEL
 def test_every_parameter_has_a_symbol_a_unit_a_doc_and_bounds_that_hold_it(make):
     measures = [interventions.mass_treatment(every=30)]
@@ -95,6 +96,7 @@ def test_every_parameter_has_a_symbol_a_unit_a_doc_and_bounds_that_hold_it(make)
         assert value.bounds[0] <= value <= value.bounds[1], name
 
 
+@pytest.mark.slow
 @EVERY_MODEL
 def test_a_model_with_an_intervention_survives_pickling(make):
     model = make(interventions=[interventions.mass_treatment(start=5)])
@@ -124,6 +126,7 @@ def test_the_model_without_mosquitoes_takes_vaccination():
     assert end["host.S"] == pytest.approx(9990 - 200, abs=0.01)
 
 
+@pytest.mark.slow
 def test_importing_the_library_and_building_a_model_loads_no_heavy_package():
     script = (
         "import sys, library; library.models.seir_si_climate();"

@@ -45,6 +45,7 @@ def test_discarded_nets_follow_the_flat_feeding_cycle(day, since):
     assert run(99)["killing"] == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_nets_and_spraying_are_timed_and_paid_for_by_the_models_keywords():
     nets = {"nets": 0.6, "net_start": 20, "net_every": 50, "net_cost": 3}
     spray = {"spraying": 0.5, "spray_start": 30, "spray_every": 500, "spray_cost": 4}
@@ -53,6 +54,7 @@ def test_nets_and_spraying_are_timed_and_paid_for_by_the_models_keywords():
     assert run["annual_eir"][0] == pytest.approx(10, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_feeding_cycle_with_another_coverage_is_refused():
     model = models.imperial(**SMALL, nets=0.6)
     other = bloodmeals.feeding_cycle(nets=0.3)

@@ -40,6 +40,7 @@ def test_nets_and_spraying_act_on_each_species_in_its_own_way(by_scipy):
     np.testing.assert_allclose(solution["vector.population"], expected[1:].sum(axis=0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_host_to_host_r0s_add_and_one_net_can_be_set_for_each_species():
     def reproduction(vector, environment, efficacy=0.7, params=None):
         nets = interventions.bed_nets(efficacy=efficacy, half_life=np.inf)

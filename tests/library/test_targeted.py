@@ -80,6 +80,7 @@ def sampled_efficacy(product, days, is_booster=False):
     return V * (1 - 1 / (1 + (level / beta) ** alpha)).mean(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [hosts.sis(), own_sis(), own_sis(births=True)], ids=["sis", "own", "born"])
 def test_chemoprevention_in_age_groups_follows_its_flat_equations(by_scipy, host):
     # The third round of the second season would fall on `stop`. The open group's ages are exponential.
@@ -140,6 +141,7 @@ def test_both_measures_in_the_imperial_model_follow_its_flat_equations():
     assert run.total("cost")[-1] == pytest.approx(3 * 0.3 + doses[0] + 4 * doses[1], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("product", "expected"), [("RTS,S", [0.730, 0.418, 0.302, 0.225]), ("R21", [0.812, 0.714, 0.660, 0.581])]
 )
@@ -150,6 +152,7 @@ def test_a_thin_age_group_has_the_vaccines_mean_efficacy(product, expected):
     assert 1 - factors[1::2] == pytest.approx(expected, abs=6e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("product", "stop"), [("R21", np.inf), ("RTS,S", 1000), ("R21", 300)])
 def test_a_groups_protection_is_the_mean_over_its_children(product, stop):
     measure = vaccine(coverage=0.9, product=product, age=0.5, booster=1.5, start=100, stop=stop, unit_cost=2)
@@ -173,6 +176,7 @@ def test_a_groups_protection_is_the_mean_over_its_children(product, stop):
     assert run.total("cost")[-1] == pytest.approx(2 * 0.9 * doses, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -208,6 +212,7 @@ def test_derivatives_by_the_measures_timing_match_differences():
         assert run.sensitivity("host.infectious", name)[-1] == pytest.approx((high - low) / 2e-3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_measures_serve_patches_and_survive_saving(tmp_path):
     measures = [chemoprevention(start=30, unit_cost=1).with_params({"coverage": 0.5}), vaccine(unit_cost=3)]
     save(village(by_age(), *measures), tmp_path / "model.json")
@@ -249,6 +254,7 @@ def test_impossible_measures_are_refused_by_name(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_by_machine", [False, True])
 def test_a_host_keeps_its_ages_when_it_is_stratified(is_by_machine, tmp_path):
     moving = ContinuousMachine(
@@ -264,6 +270,7 @@ def test_a_host_keeps_its_ages_when_it_is_stratified(is_by_machine, tmp_path):
     assert parts == pytest.approx(whole, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_imperial_host_keeps_its_ages_and_immunity_through_stratify_and_replace():
     host = hosts.imperial(ages=[0, 2, 5, 10], biting_classes=1)
     divided = stratify(host, ["a", "b"], shares=[0.5, 0.5])

@@ -13,6 +13,7 @@ SAME = {"host": hosts.sis(), "vector": vectors.ross_macdonald(), "environment": 
 TRAVEL = np.array([[0.9, 0.1, 0], [0.05, 0.8, 0.15], [0, 0.3, 0.6]])
 
 
+@pytest.mark.slow
 def test_people_who_stay_home_give_independent_copies_of_any_boxes():
     boxes = {
         "host": [hosts.sis(), hosts.seir(), hosts.sia()],
@@ -58,6 +59,7 @@ def test_r0_is_the_radius_of_the_matrix_of_bites_between_patches():
     assert r0(model, through="host") == pytest.approx(max(abs(np.linalg.eigvals(K))))
 
 
+@pytest.mark.slow
 def test_a_ring_of_equal_villages_has_the_r0_and_the_equilibrium_of_one():
     count = 300
     ring = sparse.diags_array([0.2, 0.8, 0.2], offsets=[1 - count, 0, 1], shape=(count, count))

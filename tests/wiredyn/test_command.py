@@ -200,6 +200,7 @@ def test_a_run_that_an_event_ends_prints_that_day(wiredyn, options):
     assert (status, float(day), float(value)) == pytest.approx((0, 5 * np.log(2), 0.5), 1e-5)
 
 
+@pytest.mark.slow
 def test_any_name_is_one_heading_of_its_own(wiredyn):
     states = {"t": 1, "run": 2, "stable": 3, "a\rb": 4, "c\nd": 5}
     Path("odd.py").write_text(f"{OWN_FILE}\nodd = machine({states!r}, lambda u, x, p, t: 0 * u)")
@@ -209,6 +210,7 @@ def test_any_name_is_one_heading_of_its_own(wiredyn):
     assert (header, list(map(float, last))) == (["t_", *states], [1, 1, 2, 3, 4, 5])
 
 
+@pytest.mark.slow
 def test_show_gives_the_imperial_model_one_row_for_each_array_and_flow(capsys):
     main(["show", "imperial"])
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
@@ -217,6 +219,7 @@ def test_show_gives_the_imperial_model_one_row_for_each_array_and_flow(capsys):
     assert "vector.matured vector.E to vector.I" in lines
 
 
+@pytest.mark.slow
 def test_random_runs_are_those_of_simulate_and_are_summed_up(wiredyn):
     status, out, _ = wiredyn("run sia_si --days 30 --runs 21 --seed 5 --csv runs.csv --plot runs.png")
     expected = simulate(models.sia_si(), (0, 30), runs=21, seed=5, t_eval=np.arange(31))["host.I"]

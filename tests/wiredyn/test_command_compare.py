@@ -28,6 +28,7 @@ def script(tmp_path):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "period", [["--days", "31"], ["--since", "2027-03-01", "--days", "31"], ["--until", "2027-02-01"]]
 )

@@ -28,6 +28,7 @@ def fit(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_it_writes_the_forecast_a_picture_and_a_model_on_which_nets_can_be_tried(fit):
     status, out, err = fit(
         "cases.csv --weather weather.csv --temperature temp --population 5e4 --since 2018-02 "

@@ -20,6 +20,7 @@ def test_every_public_name_is_at_the_front_door(floor):
         assert name in wiredyn.__all__
 
 
+@pytest.mark.slow
 def test_the_package_runs_as_the_command():
     assert "ross_macdonald" in python("-m", "wiredyn", "list").stdout
     assert python("-m", "wiredyn", "run", "nothing").returncode == 2

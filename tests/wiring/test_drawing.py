@@ -174,6 +174,7 @@ def test_a_name_is_drawn_as_typed(name):
         assert drawn.count(line) == 7
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
 @given(st.text(st.sampled_from("a\\\"'<>&;#\n\r\t\0\x1b\x7f\x85 \u2028\ud800\uffff"), min_size=1, max_size=8))
 def test_no_name_can_break_the_picture(name):
@@ -201,6 +202,7 @@ def ring(count, reach):
     return diagram
 
 
+@pytest.mark.slow
 def test_ten_thousand_like_boxes_are_folded_into_one():
     svg = picture(ring(10_000, 18))
     [node], [edge] = groups(svg, "node"), groups(svg, "edge")
@@ -294,6 +296,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path, monkeypatch):
     assert os.listdir(tmp_path) == ["a.svg"]
 
 
+@pytest.mark.slow
 def test_threads_drawing_at_once_get_the_same_picture(tmp_path):
     files = [tmp_path / f"{i}.png" for i in range(8)]
     with ThreadPoolExecutor(4) as pool:

@@ -64,6 +64,7 @@ def test_a_series_pair_opened_in_a_parallel_pair_is_wired_by_hand_the_same():
     assert parallel == before
 
 
+@pytest.mark.slow
 @laws
 @given(diagrams(), diagrams(through=False), diagrams(through=False))
 def test_substitution_is_associative(outer, middle, inner):
@@ -73,6 +74,7 @@ def test_substitution_is_associative(outer, middle, inner):
     assert meaning(inside_first) == meaning(outside_first)
 
 
+@pytest.mark.slow
 @laws
 @given(diagrams(), diagrams(through=False), diagrams(through=False))
 def test_boxes_may_be_opened_together_or_in_either_order(outer, a, b):

@@ -36,6 +36,7 @@ def fitted():
     return fit_district(CASES, WEATHER, population=1e6, until=2013)
 
 
+@pytest.mark.slow
 def test_a_wet_year_is_foreseen_better_than_by_the_monthly_means(fitted):
     ahead, past = fitted.table.loc[fitted.ahead], CASES[:48]
     means = abs(past.to_numpy().reshape(4, 12).mean(axis=0) - CASES[48:]).mean()
@@ -47,12 +48,14 @@ def test_a_wet_year_is_foreseen_better_than_by_the_monthly_means(fitted):
     assert "the model beat the monthly means" in str(fitted)
 
 
+@pytest.mark.slow
 def test_later_counts_do_not_reach_the_forecast(fitted):
     blind = fit_district(CASES[:48], WEATHER, population=1e6, test=False)
     pd.testing.assert_frame_equal(blind.table.iloc[:, 1:], fitted.table.iloc[:, 1:])
     assert "No forecast was tested" in str(blind)
 
 
+@pytest.mark.slow
 def test_the_machine_starts_where_the_data_end_and_nets_act_from_there(fitted):
     plain = fitted.table["predicted"][fitted.ahead].sum()
     assert solve(fitted.machine, (0, 365)).total("host.incidence")[-1] == approx(plain, rel=1e-3)
@@ -66,6 +69,7 @@ def test_the_machine_starts_where_the_data_end_and_nets_act_from_there(fitted):
         fitted.forecast([interventions.fumigation(rate=0.05)])
 
 
+@pytest.mark.slow
 def test_weekly_counts_with_gaps_and_no_weather_in_a_place_where_most_fall_ill():
     mean = seasonal(pd.period_range("2020-01-06", periods=156, freq="W"), 40)
     cases = counted(mean[:104]).mask(np.arange(104) % 10 == 5)
@@ -74,6 +78,7 @@ def test_weekly_counts_with_gaps_and_no_weather_in_a_place_where_most_fall_ill()
     assert np.mean(abs(table["predicted"] / mean - 1)[104:]) < 0.15
 
 
+@pytest.mark.slow
 def test_the_band_ahead_is_wider_where_the_years_differ():
     widths = []
     for levels in ([1, 1, 1, 1], [1, 3, 0.4, 1.2]):
@@ -83,6 +88,7 @@ def test_the_band_ahead_is_wider_where_the_years_differ():
     assert widths[0] < 3 < 4 < widths[1]
 
 
+@pytest.mark.slow
 def test_a_users_own_district_keeps_its_boxes():
     def quick(weather, population):
         host = hosts.sis(population=population, recovery=0.01)
@@ -94,6 +100,7 @@ def test_a_users_own_district_keeps_its_boxes():
     assert found.errors["model"]["fitted"] < found.errors["monthly_means"]["fitted"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_any_other_model_is_fitted_by_its_mosquitoes_and_shown_to_add_nothing():
     def plain(weather, population):
@@ -148,6 +155,7 @@ def test_the_fitted_machine_puts_out_the_reported_share_of_its_infections():
     assert found.machine.day_zero == found.ahead[0].start_time.date()
 
 
+@pytest.mark.slow
 def test_trajectories_and_quantiles_agree_with_the_band(fitted):
     ahead = fitted.table.loc[fitted.ahead]
     assert fitted.quantiles([0.025, 0.975]).to_numpy() == approx(ahead[["low", "high"]].to_numpy())

@@ -127,6 +127,7 @@ def test_delays_are_times(unit, count):
     assert len(check_units(waiting)) == len(check_units(lagged)) == count
 
 
+@pytest.mark.slow
 def test_the_command_show_prints_the_findings(tmp_path, capsys):
     save(sir(recovery="1/year"), tmp_path / "model.json")
     main(["show", str(tmp_path / "model.json")])

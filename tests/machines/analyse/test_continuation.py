@@ -29,6 +29,7 @@ def treated(infected=("I",), b=0.3, start=0.01, k=20.0):
     return box(dynamics, {"I": start}, infected, b=b, k=k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("infected", [("I",), ()])
 @pytest.mark.parametrize(("b", "start"), [(0.3, 0.01), (0.3, 0.9), (0.5, 0), (2, 0.01)])
 def test_a_backward_bifurcation_is_found_from_any_start(infected, b, start):
@@ -45,6 +46,7 @@ def test_a_backward_bifurcation_is_found_from_any_start(infected, b, start):
     assert (i.min() == 0) == bool(infected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("infected", [("I",), ()])
 @pytest.mark.parametrize("k", [1.275, 1.251])
 def test_a_fold_just_below_the_threshold_is_resolved(infected, k):
@@ -59,6 +61,7 @@ def test_a_fold_just_below_the_threshold_is_resolved(infected, k):
     assert len(found.to_pandas().query(f"0 < I < {i} and not stable")) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tau", "span"), [(5, (0, 20)), (15, (1, 20)), (15, (11, 20))])
 def test_a_lag_gives_a_hopf_point(tau, span):
     machine = DelayMachine(
@@ -72,6 +75,7 @@ def test_a_lag_gives_a_hopf_point(tau, span):
     assert (table["stable"] == (table["value"] < 10.637248)).all()
 
 
+@pytest.mark.slow
 def test_the_lorenz_equations_have_a_pitchfork_and_two_hopf_points():
     def dynamics(u, x, p, t):
         return [10 * (u.b - u.a), u.a * (p.rho - u.c) - u.b, u.a * u.b - 8 / 3 * u.c]
@@ -81,6 +85,7 @@ def test_the_lorenz_equations_have_a_pitchfork_and_two_hopf_points():
     assert found.to_pandas()["branch"].nunique() == 2
 
 
+@pytest.mark.slow
 def test_a_loop_is_followed_once():
     found = continuation(box(lambda u, x, p, t: [1 - u.a**2 - p.c**2], {"a": 0.5}, c=0.1), "c", (-2, 2))
     assert points(found) == near(("fold", -1), ("fold", 1))
@@ -88,6 +93,7 @@ def test_a_loop_is_followed_once():
     assert np.hypot(*np.diff(table[["value", "a"]], axis=0).T).sum() == approx(2 * np.pi, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("people", [1e3, 1e9])
 def test_a_conserved_total_follows_its_parameter(people):
     def dynamics(u, x, p, t):
@@ -105,6 +111,7 @@ def test_a_conserved_total_follows_its_parameter(people):
         assert table["I"].max() == approx((2 * people + extra - people / 3) / 11)
 
 
+@pytest.mark.slow
 def test_a_total_that_includes_the_past_is_conserved_too():
     def dynamics(u, x, h, p, t):
         new, back = infection(p.beta * u.S * u.I), 0.1 * h(t - p.immunity).I
@@ -118,6 +125,7 @@ def test_a_total_that_includes_the_past_is_conserved_too():
     assert table["I"].to_numpy() == approx((0.5 + 0.01 * lag) / (1 + 0.1 * lag))
 
 
+@pytest.mark.slow
 def test_one_strain_takes_over_from_another():
     def dynamics(u, x, p, t):
         one, two = infection(p.beta * u.S * u.A), infection(0.4 * u.S * u.B)
@@ -131,6 +139,7 @@ def test_one_strain_takes_over_from_another():
     assert points(found) == near(("transcritical", 0.1), ("transcritical", 0.25), ("transcritical", 0.3))
 
 
+@pytest.mark.slow
 def test_equal_patches_cross_their_threshold_together():
     machine = box(
         lambda u, x, p, t: {"I": infection(p.b * u.I * (1 - u.I)) - 0.1 * u.I},
@@ -146,6 +155,7 @@ def test_equal_patches_cross_their_threshold_together():
     ]  # fmt: skip
 
 
+@pytest.mark.slow
 def test_a_branch_turns_at_the_kink_of_a_limited_treatment():
     def dynamics(u, x, p, t):
         return [infection(p.b * u.I * (1 - u.I)) - 0.1 * u.I - np.minimum(0.4 * u.I, 0.02)]
@@ -162,6 +172,7 @@ def test_a_closed_epidemic_has_only_its_disease_free_branch(sir):
     assert found.to_pandas()["S"].to_numpy() == approx(1000)
 
 
+@pytest.mark.slow
 def test_with_imported_infection_there_is_no_threshold():
     def flows(u, x, p, t):
         return {
@@ -179,6 +190,7 @@ def test_with_imported_infection_there_is_no_threshold():
     assert [table["I"].min(), table["I"].max()] == approx([1e-4, 0.8], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [models.ross_macdonald_delay, models.treated_mosquitoes, models.seir_si])
 def test_the_library_models_tip_where_r0_is_one(model):
     machine = model()
@@ -190,6 +202,7 @@ def test_the_library_models_tip_where_r0_is_one(model):
     assert last["host.I"] == approx(rest["host.I"])
 
 
+@pytest.mark.slow
 def test_the_plot_dashes_what_is_unstable():
     ax = continuation(treated(), "b", (0.1, 1)).plot("I")
     spans = sorted((line.get_linestyle(), *np.sort(line.get_xdata())[[0, -1]]) for line in ax.get_lines())

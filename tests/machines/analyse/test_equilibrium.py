@@ -92,6 +92,7 @@ def test_an_integral_over_a_lag_has_its_roots_too():
     assert not equilibrium(machine(1.01 * edge)).stable
 
 
+@pytest.mark.slow
 def test_what_ends_in_time_is_waited_for():
     spraying = interventions.fumigation(rate=0.5, start=100, stop=300)
     assert equilibrium(models.ross_macdonald([spraying]))["host.I"] == approx(0.544241, abs=1e-6)
@@ -106,6 +107,7 @@ def test_what_ends_in_time_is_waited_for():
     assert dict(equilibrium(tanks)) == approx({"a": 3, "b": 3})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("machine", "message"),
     [
@@ -131,6 +133,7 @@ def test_a_model_that_never_rests_is_refused_with_the_cause(machine, message):
         equilibrium(machine())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vector", [vectors.seei, vectors.ross_macdonald])
 @pytest.mark.parametrize("spraying", [[], [interventions.indoor_spraying(start=50)]])
 def test_a_long_trough_just_above_the_threshold_is_not_taken_for_a_cycle(vector, spraying):
@@ -174,6 +177,7 @@ def test_an_event_just_short_of_the_equilibrium_is_not_passed_over():
     assert equilibrium(machine)["x"] == approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_large_network_with_far_links_keeps_a_total_that_its_boxes_share():
     count, random = 600, np.random.default_rng(0)
     diagram = Diagram()
@@ -193,6 +197,7 @@ def test_a_large_network_with_far_links_keeps_a_total_that_its_boxes_share():
     assert rest["*.home"] == approx(np.sqrt(1 + 2 * start.mean()) - 1, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_few_eigenvalues_of_a_large_stable_model_begin_with_the_slowest():
     rates = np.geomspace(0.01, 1, 600)
     fast = np.r_[rates[:-1], 500]

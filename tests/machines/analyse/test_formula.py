@@ -49,6 +49,7 @@ PAIRINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRINGS)
 def test_a_formula_holds_away_from_the_values_that_it_was_made_at(name):
     model = PAIRINGS[name]()
@@ -90,6 +91,7 @@ def test_a_rate_that_has_only_a_limit_without_infection_gets_a_number_and_no_for
         r0_formula(model)
 
 
+@pytest.mark.slow
 def test_a_disease_free_state_of_two_quadratics_is_solved_one_unknown_at_a_time():
     def crowded(u, x, p, t):
         dying, new = p.d + p.c * sum(u), infection(p.b * u.S * u.I)
@@ -103,12 +105,14 @@ def test_a_disease_free_state_of_two_quadratics_is_solved_one_unknown_at_a_time(
     assert sympy.simplify(formula - b * (r - d) / c * r / (r + v) / (g + r)) == 0
 
 
+@pytest.mark.slow
 def test_a_disease_free_state_that_does_not_come_apart_is_refused_and_not_searched_for():
     model = models.treated_mosquitoes([interventions.fumigation(per_day=30)])
     with pytest.raises(ValueError, match="no formula for the disease-free state"):
         r0_formula(model)
 
 
+@pytest.mark.slow
 def test_larvae_whose_rest_is_the_root_of_a_quadratic_have_a_formula():
     boxes = {"host": hosts.sis(), "vector": vectors.si(), "environment": environments.constant()}
     model = library.assemble(**boxes, larvae=library.larvae.staged())
@@ -117,6 +121,7 @@ def test_larvae_whose_rest_is_the_root_of_a_quadratic_have_a_formula():
     assert float(value) == approx(r0(other))
 
 
+@pytest.mark.slow
 def test_like_terms_are_collected_under_one_root_sign():
     formula = r0_formula(models.treated_mosquitoes())
     assert sympy.latex(formula).count(r"\sqrt") == 1

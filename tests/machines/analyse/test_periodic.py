@@ -76,6 +76,7 @@ def test_it_is_the_divisor_at_which_the_monodromy_matrix_has_radius_one():
     assert r0(models.seir_si_climate(), period=365) == approx(brentq(radius, 1, 6, xtol=1e-8), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vector", [vectors.ross_macdonald_delay, vectors.treated])
 def test_one_is_the_threshold_under_seasons_and_rounds(vector):
     model = library.assemble(

@@ -255,6 +255,7 @@ def test_in_every_pairing_one_is_the_threshold_and_the_number_at_rest(i, j):
         assert not is_endemic or r0(model, params, at=rest) == approx(1, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_thousand_patches_have_the_radius_of_their_travel():
     count, random = 1000, np.random.default_rng(0)
     away = random.uniform(0.01, 0.1, (count, 2))

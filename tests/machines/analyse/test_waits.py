@@ -36,6 +36,7 @@ def fixed_period(back="S", season=0.0):
     return box(flows, {"S": 0.99, "I": 0.01, "R": 0}, ["I"], beta=0.3, days=10, death=0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("death", [0, 0.05])
 def test_a_fixed_infectious_period(death):
     machine, params = fixed_period(), {"death": death}
@@ -73,6 +74,7 @@ def test_a_closed_epidemic_ends_where_its_run_does(days):
         assert rest.eigenvalues[0] == approx(growth, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_waits_can_be_swept():
     machine = fixed_period()
     assert sweep(r0, machine, over={"days": [2, 20]}).values == approx([0.6, 6])
@@ -90,6 +92,7 @@ def immunity():
     return box(flows, {"S": 0.5, "I": 0.1, "R": 0.4}, ["I"], days=20)
 
 
+@pytest.mark.slow
 def test_immunity_of_a_fixed_length_ends_and_can_make_cycles():
     machine = immunity()
     assert r0(machine) == approx(3)
@@ -139,6 +142,7 @@ def radius_of_renewal(kernel, longest, step):
     return abs(np.linalg.eigvals(matrix)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("season", "death"), [(0.3, 0), (0.9, 0), (0.9, 0.05)])
 def test_a_seasonal_threshold_with_a_fixed_period(season, death):
     def kernel(t, s):
@@ -148,6 +152,7 @@ def test_a_seasonal_threshold_with_a_fixed_period(season, death):
     assert found == approx(radius_of_renewal(kernel, 10, 1), rel=2e-5)
 
 
+@pytest.mark.slow
 def test_a_seasonal_threshold_with_degree_days():
     def flows(u, x, p, t):
         return {

@@ -92,6 +92,7 @@ def test_a_run_over_dates_is_plotted_by_date():
     plt.close(ax.figure)
 
 
+@pytest.mark.slow
 def test_r0_simulate_and_sweep_take_dates():
     model = epidemic(lambda p, t: p.beta * (1 + t / 100)).with_day_zero(DAY_ZERO)
     assert wd.r0(model, t="2027-01-11") == approx(3.3)

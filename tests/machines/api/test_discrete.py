@@ -61,6 +61,7 @@ def sharing(*machines, states=("n",)):
     return oapply(diagram, machines)
 
 
+@pytest.mark.slow
 def test_an_adder_and_two_registers_count_like_fibonacci():
     register = DiscreteMachine(
         inputs=["x"], states={"r": 1}, outputs=["y"], dynamics=lambda u, x, p, t: [x.x]

@@ -180,6 +180,7 @@ def test_a_machine_that_has_run_can_be_pickled():
     assert_allclose(solve(twin, (0, 2)).y, before.y)
 
 
+@pytest.mark.slow
 def test_a_machine_with_lambdas_reaches_another_process():
     script = "import pickle, sys; m = pickle.load(sys.stdin.buffer); print(m.vector_field()(1, [2.0])[0])"
     done = subprocess.run(

@@ -65,6 +65,7 @@ def adding(state, at, count=1):
     return Event(at=at, effect=lambda u, x, p, t: {state: u[state] + count})
 
 
+@pytest.mark.slow
 @BOTH
 def test_large_outbreaks_have_the_exact_mean_and_spread(method):
     runs = simulate(sir(), (0, 400), runs=1000, seed=1, method=method, t_eval=[0, 30, 400])
@@ -75,15 +76,18 @@ def test_large_outbreaks_have_the_exact_mean_and_spread(method):
     assert np.array_equal(runs.total("infected"), 9990 - runs["S"])
 
 
+@pytest.mark.slow
 def test_one_case_fizzles_as_often_as_theory_says():
     assert near_share(simulate(sir(cases=1), (0, 400), runs=3000, seed=2)["R"][:, -1] < 1000, 0.333408)
 
 
+@pytest.mark.slow
 def test_a_fixed_infectious_period_makes_outbreaks_likelier():
     runs = simulate(sir(1000, 0, after=10), (0, 400), runs=1500, seed=3, events=adding("I", 0))
     assert near_share(runs["R"][:, -1] > 100, 0.940480)
 
 
+@pytest.mark.slow
 def test_lifetimes_are_exponential_far_into_the_tail():
     one = box({"N": 1}, lambda u, t: {"died": Flow("N", None, u.N)})
     times = np.array([0.05, 0.3, 1, 2, 4, 6, 7.7, 9])
@@ -135,6 +139,7 @@ def test_a_small_epidemic_follows_its_master_equation():
     assert follows(runs["I"][:, 0], stats.rv_discrete(values=(range(11), chances / chances.sum())))
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(
     ("rate", "mean"),
@@ -164,6 +169,7 @@ def test_competing_flows_share_out_a_state_through_the_seasons(method):
     assert follows(runs["B"][:, -1], stats.binom(500, quad(left, 0.5, 2)[0]))
 
 
+@pytest.mark.slow
 def test_one_long_leap_overdraws_nothing():
     def flows(u, t):
         return {
@@ -230,6 +236,7 @@ def test_events_start_new_waits_and_thin_old_ones(method):
     assert runs["I"].tolist() == [[0, 25, 125]] * 3
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_move_keeps_the_time_waited(method):
     both = stratify(stage(inflow=0, death=0), ["a", "b"], moves={("a", "b"): 0.1})
@@ -239,6 +246,7 @@ def test_a_move_keeps_the_time_waited(method):
     assert follows(runs["a.I"][:, 1], stats.binom(50, exp(-1)))
 
 
+@pytest.mark.slow
 def test_continuous_states_follow_their_equations_between_jumps():
     """Shot noise: W' = N − W, and each of N dies at the rate 1. Its variance is a sum over their lives."""
     machine = box(
@@ -268,6 +276,7 @@ def test_a_lag_reads_the_counts_that_were():
     assert runs["Y"][:, 1].std() > 1
 
 
+@pytest.mark.slow
 def test_a_condition_on_a_count_fires_at_the_jump_that_meets_it():
     stop = Event(when=lambda u, x, p, t: u.N >= 5, terminal=True)
     runs = simulate(births(lambda t: 2.0), (0, 100), runs=1000, seed=15, events=stop)
@@ -294,6 +303,7 @@ def test_a_saved_condition_stays_strict(tmp_path):
     assert not runs["N"][:, -1].any() and runs.ends.max() < 50
 
 
+@pytest.mark.slow
 def test_an_event_that_leaves_fractions_is_rounded_without_bias_and_keeps_the_total():
     cure = Event(at=0, effect=lambda u, x, p, t: {"I": 0.3 * u.I, "R": u.R + 0.7 * u.I})
     runs = simulate(sir(100, 1), (0, 1), runs=1000, seed=16, events=cure, t_eval=[0])
@@ -321,6 +331,7 @@ def test_a_box_of_shares_moves_one_size_at_a_time(method):
     assert runs.total("lost") == approx(runs["B"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("season", [lambda t: 1, lambda t: 1 + np.cos(t)], ids=["steady", "seasonal"])
 def test_many_flows_with_one_force_of_infection_act_as_one_population(season):
     def flows(u, t):
@@ -346,6 +357,7 @@ def test_walkers_along_a_long_chain_are_poisson():
     assert follows(np.repeat(np.arange(500), runs["X"][0, :, 0].astype(int)), stats.poisson(40))
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_seed_gives_the_same_runs_however_they_are_shared(method):
     def runs(count, seed=5, **more):
@@ -360,6 +372,7 @@ def test_a_seed_gives_the_same_runs_however_they_are_shared(method):
     assert len(np.unique(runs(40)["I"], axis=0)) > 30
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_runs():
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "n_workers": 1, "dashboard_address": None, "set_as_default": False}
@@ -368,6 +381,7 @@ def test_a_cluster_gives_the_same_runs():
     assert np.array_equal(far["I"], simulate(sir(200), (0, 50), runs=9, seed=1)["I"])
 
 
+@pytest.mark.slow
 def test_an_ensemble_reads_outputs_rates_and_totals():
     readout = {"outputs": ["cost"], "readout": lambda u, x, p, t: {"cost": u.N if 200 <= t < 201 else 0}}
     machine = box({"N": 7, "M": 50}, lambda u, t: {"died": Flow("M", None, 0.01 * u.M)}, **readout)
@@ -489,6 +503,7 @@ def test_more_waits_than_memory_holds_are_refused():
             simulate(stage(), (0, 20), **options)
 
 
+@pytest.mark.slow
 def test_a_discrete_box_steps_between_the_jumps():
     counter = DiscreteMachine(states={"k": 0}, outputs=["k"], dynamics=lambda u, x, p, t: {"k": u.k + 1})
     people = ContinuousMachine(

@@ -139,6 +139,7 @@ def test_keep_stores_only_what_it_names():
         solution["upper.level"]
 
 
+@pytest.mark.slow
 def test_a_long_run_with_t_eval_forgets_its_steps_and_can_still_be_read_and_continued():
     end, options = 3e4, {"method": "rk4", "dt": 0.01}
     solve(LAGGED, (0, 1), **options)
@@ -153,6 +154,7 @@ def test_a_long_run_with_t_eval_forgets_its_steps_and_can_still_be_read_and_cont
     assert further["x"][-1] == pytest.approx(math.cos(end + 5), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [None, ["x", "sum"]])
 def test_a_large_run_that_forgot_its_steps_has_all_its_names_at_any_time(keep):
     machine = ContinuousMachine(
@@ -170,6 +172,7 @@ def test_a_large_run_that_forgot_its_steps_has_all_its_names_at_any_time(keep):
     assert solution(np.full(9000, 0.1))["x[4]"] == pytest.approx(np.full(9000, math.exp(-0.1)))
 
 
+@pytest.mark.slow
 def test_a_long_run_with_keep_has_each_step_once():
     solution = solve(decays(200), (0, 30), method="rk4", dt=0.001, keep=["y"])
     assert solution.t == pytest.approx(np.linspace(0, 30, 30_001))

@@ -40,6 +40,7 @@ def test_every_operation_gives_what_numpy_gives(either_way):
         assert_allclose(field(0, np.resize(pair, len(functions))), wanted, rtol=1e-14, err_msg=str(pair))
 
 
+@pytest.mark.slow
 def test_every_operation_gives_the_same_on_whole_arrays():
     functions = [*(getattr(np, name) for name in NAMES.split()), special.erf, special.expit]
     pairs = np.array(list(product(AWKWARD, repeat=2))).T
@@ -89,6 +90,7 @@ def test_tables_and_python_functions_are_reached_from_compiled_code(either_way):
         assert_allclose(called.vector_field()(2.5, np.arange(40)), 2 * np.arange(40))
 
 
+@pytest.mark.slow
 def test_a_python_function_can_take_thousands_of_numbers():
     size = 3000
     shift = sparse.eye_array(size, k=1)

@@ -6,6 +6,7 @@ import pytest
 from machines import DelayMachine, solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [20, 700], ids=["straight-line code", "loops"])
 def test_rows_with_gaps_give_each_state_its_own_past(size):
     # x' = −x(t − 1) from the history a gives x(1.5) = −3a/8 and x(3) = −a/6. The idle states make a gap.

@@ -7,6 +7,8 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from machines import ContinuousMachine, solve
 from machines.native.jit import once
 
@@ -30,6 +32,7 @@ print(*ThreadPoolExecutor(4).map(work, range(4)))
 """
 
 
+@pytest.mark.slow
 def test_threads_of_a_new_process_read_outputs_at_once():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert (done.returncode, done.stdout.split()) == (0, ["0.7358"] * 4)

@@ -107,6 +107,7 @@ def test_an_event_that_every_level_would_get_whole_is_warned_of():
     wd.stratify(town(lambda u, x, p, t: {"I": u.I / 2}), ["a", "b"], shares=[0.3, 0.7])
 
 
+@pytest.mark.slow
 def test_the_imperial_incidence_counts_its_infections():
     host = wd.hosts.imperial(ages=[0, 2, 5, 10], biting_classes=1)
     system = system_of(host.model.spec)

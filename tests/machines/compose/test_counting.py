@@ -44,6 +44,7 @@ def assert_binomial(counts, trials, probability):
     assert stats.chisquare(observed, expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("wait", [{}, {"after": 3}, {"after": 3, "stages": 2}], ids=str)
 def test_five_onsets_are_five_reports_or_a_binomial_share_of_them(method, wait):
@@ -65,6 +66,7 @@ def test_a_cohort_that_ends_its_wait_at_once_is_reported():
     assert wd.solve(machine, (0, 9), events=arrival)["C"][-1] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_noise_on_the_leading_flow_is_shared():
     def flows(u, x, p, t):
         return {"onsets": Flow("I", "R", 0.1 * u.I, noise=0.5)}
@@ -137,6 +139,7 @@ def vaccination():
     return wd.ContinuousMachine(states={"U": 1, "V": 0}, outputs={"vaccinated": Cases}, flows=flows)
 
 
+@pytest.mark.slow
 @every_method
 def test_a_machine_that_is_stratified_by_another_keeps_its_counts(method):
     inside = wd.stratify(wd.wire({"people": ill(), "clinic": reporter()}), vaccination())

@@ -279,6 +279,7 @@ def check(machine, net):
 seeded = settings(max_examples=20, derandomize=True, deadline=None, database=None)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.integers(0, 2**32))
 def test_nesting_equals_flattening(seed):
@@ -290,6 +291,7 @@ def test_nesting_equals_flattening(seed):
     check(flat, net)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.integers(0, 2**32))
 def test_the_order_of_boxes_junctions_and_ends_changes_nothing(seed):
@@ -310,6 +312,7 @@ def test_the_order_of_boxes_junctions_and_ends_changes_nothing(seed):
     check(nested(shuffled(net)), net)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.integers(0, 2**32))
 def test_links_obey_the_laws_and_give_a_graphs_adjacency(seed):

@@ -146,6 +146,7 @@ def expected(net):
     return pytest.approx(plain_rates(net, 1.3, {"a": 0.7, "b": -0.4}), rel=1e-9, abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("largest_fused", [10**9, 0], ids=["fused", "rolled"])
 @seeded
 @given(net=nets)
@@ -154,6 +155,7 @@ def test_the_compiled_field_equals_a_plain_python_evaluation(largest_fused, net)
         assert rates_of(nested(net)) == expected(net)
 
 
+@pytest.mark.slow
 @seeded
 @given(nets)
 def test_nesting_equals_substituting(net):
@@ -164,6 +166,7 @@ def test_nesting_equals_substituting(net):
     assert rates_of(flat) == expected(net)
 
 
+@pytest.mark.slow
 @seeded
 @given(nets, st.integers(0, 1000))
 def test_a_box_that_is_only_wires_changes_nothing(net, choice):
@@ -174,6 +177,7 @@ def test_a_box_that_is_only_wires_changes_nothing(net, choice):
     assert rates_of(nested(Net({**net.boxes, "through": through}, wires))) == expected(net)
 
 
+@pytest.mark.slow
 @seeded
 @given(nets, st.integers(0, 1000))
 def test_the_order_of_boxes_and_wires_changes_nothing(net, seed):
@@ -186,6 +190,7 @@ def test_the_order_of_boxes_and_wires_changes_nothing(net, seed):
     assert rates_of(nested(shuffled(net))) == expected(net)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.integers(0, 2**32))
 def test_a_diagram_is_refused_just_when_a_signal_needs_itself(seed):

@@ -120,6 +120,7 @@ def rates_of(machine):
     return dict(zip(machine.state_names, field(0, machine.initial_state()), strict=True))
 
 
+@pytest.mark.slow
 @seeded
 @given(seeds)
 def test_nesting_and_substituting_both_convert_wire_by_wire(seed):
@@ -129,6 +130,7 @@ def test_nesting_and_substituting_both_convert_wire_by_wire(seed):
     assert rates_of(oapply(*substituted(box))) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the input x feeds no box")
 @seeded
 @given(seeds)

@@ -77,6 +77,7 @@ def test_a_run_takes_another_matrix_events_and_inputs_inside_a_diagram():
     assert not isinstance(solution.reader.system.graph.nodes, list)
 
 
+@pytest.mark.slow
 def test_r0_totals_and_a_stiff_method_see_the_entries():
     def flows(u, x, p, t):
         return {

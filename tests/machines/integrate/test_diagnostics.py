@@ -76,6 +76,7 @@ def test_an_input_that_turns_nan_is_named():
         solve(machine, (0, 9), inputs={"rain": lambda t: np.sqrt(4 - t)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "LSODA", "Radau"])
 @pytest.mark.parametrize(
     "rate", [lambda x, t: -1.0 if x > 0 else 1.0, lambda x, t: -np.sign(x), lambda x, t: 0.3 - 2 * (x > 0.5)]
@@ -85,6 +86,7 @@ def test_endless_chatter_is_an_error_that_names_the_state(rate, method):
         solve(scalar(rate), (0, 3), method=method)
 
 
+@pytest.mark.slow
 def test_chatter_that_tracing_cannot_see_ends_in_an_error_too():
     machine = scalar(lambda x, t: -1.0 if str(float(x))[0] != "-" else 1.0)
     with pytest.warns(UserWarning, match="traced"), pytest.raises(SolveError, match=r"state is x.*chatter"):

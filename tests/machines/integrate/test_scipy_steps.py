@@ -13,6 +13,7 @@ def oscillator_among(idle):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["RK23", "Radau", "BDF", "LSODA"])
 def test_states_that_stand_still_do_not_loosen_the_tolerance_of_the_others(method):
     def error(idle):

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 from machines.native.functions import entry
 
@@ -24,6 +26,7 @@ def run(folder, **variables):
     return done.stdout.strip(), done.stderr.strip()
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_happens_once_and_survives_a_damaged_cache(tmp_path):
     place = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert run(tmp_path, **place) == ("42", "compiling")
@@ -34,6 +37,7 @@ def test_compiling_is_announced_happens_once_and_survives_a_damaged_cache(tmp_pa
     assert run(tmp_path, **place) == ("42", "")
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     # Not even root can make a folder inside a file.
     blocked = tmp_path / "__pycache__"
@@ -42,6 +46,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     assert run(tmp_path, **places) == ("42", "compiling")
 
 
+@pytest.mark.slow
 def test_a_change_to_a_file_that_is_only_imported_is_compiled(tmp_path):
     package = tmp_path / "package"
     package.mkdir()

@@ -91,6 +91,7 @@ def test_a_solver_that_ignores_the_bordered_jacobian_is_noticed(method):
     assert not scipy_internals.can_be_bordered(Deaf)
 
 
+@pytest.mark.slow
 def test_such_a_solver_is_refused(monkeypatch):
     monkeypatch.setattr(scipy_internals, "_CAN_BE_BORDERED", False)
     large = ContinuousMachine(states={"x": np.ones(500)}, dynamics=lambda u, x, p, t: [-u.x])

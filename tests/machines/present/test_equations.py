@@ -102,6 +102,7 @@ def test_a_box_that_cannot_be_traced_is_refused():
         equations(ContinuousMachine(states={"x": 1}, dynamics=lambda u, *_: [float(-u.x)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ross_macdonald", "ross_macdonald_delay", "seir_si_climate"])
 def test_each_signal_is_printed_once_and_the_definitions_give_back_the_equations(name):
     system = equations(getattr(models, name)([interventions.bed_nets(start=10, every=365)]))
@@ -185,6 +186,7 @@ def test_a_long_side_is_broken_into_lines_and_a_repeated_total_is_named():
     assert first.count(" - ") == 7
 
 
+@pytest.mark.slow
 def test_too_many_equations_are_refused_and_a_box_or_an_element_is_offered():
     model = models.imperial()
     with pytest.raises(ValueError, match=r"too many to read.*'host\.\w+\[.*one box: 'vector'") as refusal:

@@ -115,6 +115,7 @@ def test_arrays_reactions_and_plain_dynamics_are_drawn(tmp_path):
     assert "W′ = −2·W" in texts(machine, tmp_path / "chart.svg")
 
 
+@pytest.mark.slow
 def test_dashed_lines_end_on_their_arrows():
     found = chart(stratify(SEIR, ["a", "b", "c"], moves={("a", "c"): 0.1, ("c", "b"): 0.1}))
     curves = layout_of(found).curves
@@ -123,6 +124,7 @@ def test_dashed_lines_end_on_their_arrows():
     assert len(found.infections) == 3
 
 
+@pytest.mark.slow
 def test_labels_cover_neither_compartments_nor_each_other():
     layout = layout_of(chart(stratify(SEIR, ["a", "b"], moves={("a", "b"): 0.1, ("b", "a"): 0.1})))
     for a, b in combinations([*layout.nodes.values(), *layout.labels.values(), *layout.titles.values()], 2):
@@ -148,6 +150,7 @@ def test_symbols_are_read_from_latex(latex, markup):
     assert symbol("x", latex) == markup
 
 
+@pytest.mark.slow
 def test_a_long_chain_is_left_to_graphviz_and_a_huge_one_refused(tmp_path):
     def chain(count):
         names = [f"x{k}" for k in range(count)]

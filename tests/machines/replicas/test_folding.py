@@ -135,6 +135,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_folding_changes_no_result(kind, monkeypatch):
     folded, plain = network(KINDS[kind]()), one_by_one(monkeypatch, KINDS[kind]())
@@ -145,6 +146,7 @@ def test_folding_changes_no_result(kind, monkeypatch):
     assert ours["total"] == pytest.approx(theirs["total"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_lags_reach_along_two_wires(monkeypatch):
     def chain():
         diagram = Diagram()
@@ -164,6 +166,7 @@ def test_lags_reach_along_two_wires(monkeypatch):
     assert ours == pytest.approx(theirs, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_with_waits_can_be_continued_and_totalled():
     model = network([waiting()])
     whole, first = solve(model, (0, 8), rtol=1e-8), solve(model, (0, 3.3), rtol=1e-8)
@@ -196,6 +199,7 @@ def test_events_and_analysis_see_every_box():
     assert np.ravel(solve(own, (0, 4), params={"*.wait": WAITS}).event_times).tolist() == WAITS.tolist()
 
 
+@pytest.mark.slow
 def test_event_times_that_are_many_enough_to_compile_are_those_of_each_box():
     diagram, days = Diagram(), np.linspace(1, 3, 600)
     for i in range(len(days)):

@@ -23,6 +23,7 @@ def decayed(times):
     return np.exp(-np.multiply.outer(RATES, times))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "DOP853", "Rodas5P", "RK23"])
 @pytest.mark.parametrize("times", [[-1e-15, 0, 3, 3, 3.01, 8], [5], [8], np.linspace(0, 8, 300)])
 def test_the_output_is_right_at_any_times(method, times):
@@ -31,12 +32,14 @@ def test_the_output_is_right_at_any_times(method, times):
     assert solution["sum"] == pytest.approx(decayed(times).sum(axis=0), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_steps_are_those_of_a_run_that_keeps_them_all():
     whole, selective = solve(DECAYS, (0, 8)), solve(DECAYS, (0, 8), t_eval=[2, 7], keep=["sum"])
     assert selective.stats == whole.stats
     assert np.array_equal(selective([0.3, 5])["sum"], whole([0.3, 5])["sum"])
 
 
+@pytest.mark.slow
 def test_an_output_time_at_an_event_or_a_fixed_step_sees_the_state_after_it():
     halve = Event(at=3, effect=lambda u, x, p, t: {"x": u.x / 2})
     solution = solve(DECAYS, (0, 8), t_eval=[1, 3, 4], events=halve, method="rk4", dt=0.125)
@@ -63,6 +66,7 @@ def test_it_can_be_continued_from_any_time(until):
     np.testing.assert_allclose(further["x"], decayed([6]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_machine_with_a_lag_can_read_its_past():
     lagged = DelayMachine(states=STATES, dynamics=lambda u, x, h, p, t: [h(t - 3).x])
     further = solve(lagged, (4, 5), history=solve(DECAYS, (0, 4), t_eval=[4]), t_eval=[5])

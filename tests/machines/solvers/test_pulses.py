@@ -63,6 +63,7 @@ def test_a_year_of_degree_days(method):
     assert solve(DEGREE_DAYS, (0, 365), method=method)["x"][-1] == pytest.approx(55.4831, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ADAPTIVE[6:])
 def test_scipys_methods_see_a_short_season_of_daily_pulses(method):
     season = ContinuousMachine(states={"x": 0.0}, dynamics=lambda u, x, p, t: [degree_days(t) * (t > 190)])
@@ -74,6 +75,7 @@ def test_a_fixed_step_of_a_whole_day_is_split_around_each_pulse():
     assert solution["x"][-1] == pytest.approx(55.4831, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wave", WAVES)
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_pulses_of_any_period_and_width_are_seen(spelling, wave):
@@ -84,6 +86,7 @@ def test_pulses_of_any_period_and_width_are_seen(spelling, wave):
         assert found == pytest.approx(150 * period * area(width), rel=1e-3), (period, width)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("wave", ["time", "clock"])
 def test_every_method_sees_pulses_of_any_period_and_width(method, wave):
@@ -101,6 +104,7 @@ def test_square_pulses_of_any_period_and_width_are_seen(wave):
         assert total(machine, period, width, 300) == pytest.approx(300 * period * width, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wave", ["time", "clock"])
 def test_a_square_wave_whose_period_divides_every_stage_of_a_step_is_seen(wave):
     machine = accumulator(lambda excess: 1.0 * (excess > 0), wave)
@@ -132,6 +136,7 @@ def test_an_event_inside_a_pulse_sees_the_part_before_it():
     assert solve(DEGREE_DAYS, (0, 365), events=noon)["x"][-1] == pytest.approx(300.5 * DAILY, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stage_that_matures_by_degree_days_is_left():
     def flows(u, x, p, t):
         return {"laid": Flow(None, "E", 1.0), "hatched": Flow("E", "A", after=10, speed=degree_days(t))}
@@ -147,6 +152,7 @@ def test_the_sensitivity_to_the_threshold_is_the_time_spent_above_it():
     assert solution.sensitivity("x", "level")[-1] == pytest.approx(-365 * math.acos(0.75) / math.pi, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "leap"])
 def test_a_stochastic_run_sees_the_pulses(method):
     births = ContinuousMachine(

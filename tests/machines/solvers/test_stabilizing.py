@@ -90,6 +90,7 @@ def test_a_fast_state_behind_a_slow_one_takes_half_the_work(rtol):
     assert auto.stats["evaluations"] < plain.stats["evaluations"] / 2
 
 
+@pytest.mark.slow
 def test_one_fast_state_is_noticed_among_thousands_of_slow_ones():
     rates = np.r_[4.0, np.linspace(0.001, 0.02, 3000)]
     solution = solve(machine_of(lambda t, y: -rates * (y - 1), 2 + 0 * rates), (0, 400), rtol=1e-6)

@@ -153,6 +153,7 @@ def test_a_stiff_run_may_be_very_long():
     assert solve(machine_of(robertson, [1, 0, 0]), (0, 1e9), **options).y == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_stiff_model_gets_a_sparse_method():
     n = 300
     spread = 1e4 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
@@ -162,6 +163,7 @@ def test_a_large_stiff_model_gets_a_sparse_method():
     assert solution.stats["method"] == "RK45+RK45S+Rodas5P"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "Radau"])
 def test_a_total_that_every_state_reads_does_not_fill_the_matrix(method):
     # Mixing is fast and keeps the mean, which decays slowly.

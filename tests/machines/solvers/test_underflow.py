@@ -70,6 +70,7 @@ def test_a_stiff_model_does_not_lose_its_infection_in_a_trough():
     assert solution["B"][-1] == approx(1, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [0.3, 0.4])
 def test_the_infected_need_not_be_listed(beta):
     mu = 1 / (70 * 365)

@@ -118,6 +118,7 @@ def test_a_wait_of_no_steps_is_passed_through():
     assert follows(runs["I"][:, 1], stats.poisson(60))
 
 
+@pytest.mark.slow
 def test_those_who_survive_a_wait_are_poisson():
     runs = steps(stage(inflow=200, death=0.1), 20, 0.5, t_eval=[10, 10.5, 20])
     assert not runs["I"][:, 0].any()
@@ -125,6 +126,7 @@ def test_those_who_survive_a_wait_are_poisson():
     assert follows(runs["I"][:, 2], stats.poisson(2000 * exp(-1)))
 
 
+@pytest.mark.slow
 def test_deaths_fall_on_the_cohorts_of_a_wait_independently():
     runs = steps(stage(death=0.7, after=3), 4, 1, runs=4000, events=adding("E", [0, 1], 400), t_eval=[3, 4])
     first, second = np.diff(runs["I"], prepend=0).T
@@ -133,6 +135,7 @@ def test_deaths_fall_on_the_cohorts_of_a_wait_independently():
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.065
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [5, 300])
 def test_those_there_at_the_start_are_spread_over_the_wait(members):
     runs = steps(stage(members, death=0.1), 10, 1, t_eval=[4, 10])
@@ -167,6 +170,7 @@ def test_continuous_states_follow_their_equations_between_steps():
     assert runs.total("N")[:, 3] == approx(lives)
 
 
+@pytest.mark.slow
 def test_a_rate_may_read_the_past():
     machine = DelayMachine(
         states={"A": 0, "B": 0},
@@ -177,6 +181,7 @@ def test_a_rate_may_read_the_past():
     assert follows(runs["B"][:, 1], stats.poisson(40))
 
 
+@pytest.mark.slow
 def test_a_condition_fires_at_the_step_that_meets_it():
     gone = Event(when=lambda u, x, p, t: u.N < 1, terminal=True)
     runs = steps(box({"N": 1}, lambda u, t: {"died": Flow("N", None, u.N)}), 50, 0.25, runs=1000, events=gone)

@@ -57,6 +57,7 @@ KNOBS = ContinuousMachine(params={"x": 0.5, "y": 0.5, "z": 0.5})
 UNIT = dict.fromkeys("xyz", (0, 1))
 
 
+@pytest.mark.slow
 def test_prcc_of_a_sum_is_what_its_rank_correlations_give():
     # The sum of two uniforms has the rank correlation 0.7 with each, so the partial one is 0.7/√(1 − 0.7²).
     table = prcc(lambda m, p: np.exp(5 * (p["x"] - p["y"])), KNOBS, ranges=UNIT, samples=4000)

@@ -155,6 +155,7 @@ UNTRACEABLE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", TRACEABLE + UNTRACEABLE)
 def test_a_function_keeps_its_meaning_and_warns_once_only_if_it_is_called_back(function):
     machine = ContinuousMachine(

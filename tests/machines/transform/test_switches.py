@@ -239,6 +239,7 @@ def test_every_short_pulse_of_many_tables_is_seen(outside, clock):
     assert solve(machine, (0, 25))["x"][:, -1] == pytest.approx(seen * 25 / (high - low), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_many_switches_end_one_step_each():
     starts = np.random.default_rng(0).uniform(0, 10, 200)
     machine = ContinuousMachine(

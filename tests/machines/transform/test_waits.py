@@ -53,12 +53,14 @@ def test_a_stage_with_no_inflow_empties_exactly():
     assert run["I"][-1] == approx(10 / e, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_speed_that_doubles_shortens_the_wait():
     run = solve(stage(death=none, after=4, speed=lambda t: 1 if t < 2 else 2), (0, 5), t_eval=[2.99, 3.5, 5])
     assert run["I"] == approx([0, 1, 3], abs=1e-5)
     assert run.total("onset") == approx([0, 1, 3], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_varying_inflow_deaths_and_speed_match_the_cohorts_followed_one_by_one():
     def inflow(t):
         return 2 + np.sin(t)
@@ -87,6 +89,7 @@ def test_varying_inflow_deaths_and_speed_match_the_cohorts_followed_one_by_one()
     assert run["E"] + run["I"] + run.total("died") == approx(5 + run.total("entered"), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_those_who_enter_at_a_standstill_leave_together():
     cold = stage(death=none, after=2, speed=lambda t: 0 if 5 <= t < 8 else 1)
     run = solve(cold, (0, 12), t_eval=[5, 8, 9.99, 10.01, 12])

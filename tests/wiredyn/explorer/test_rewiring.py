@@ -68,6 +68,7 @@ def test_all_that_is_offered_can_be_built_and_run(name):
         assert np.isfinite(wd.solve(each.machine, (0, 20)).y).all()
 
 
+@pytest.mark.slow
 def test_interventions_are_added_set_and_removed():
     visit = visit_to("sis_si")
     visit.swap("host", "hosts.seir")
@@ -156,6 +157,7 @@ def test_the_imperial_model_has_nets_and_is_rebuilt_for_a_population():
     assert "derived" in visit_to(wd.models.imperial()).design.left_out["host.population"]
 
 
+@pytest.mark.slow
 def test_the_catalogue_names_the_boxes_of_every_documented_model():
     assert list(catalogue.DOCUMENTED_BOXES) == wd.models.__all__
     assert sorted(catalogue.INTERVENTIONS) == wd.interventions.__all__

@@ -144,6 +144,7 @@ def test_cases_are_at_first_the_first_infection_and_a_short_pulse_counts():
     assert visit.now.total("caught") == pytest.approx(6)
 
 
+@pytest.mark.slow
 def test_the_address_gives_back_the_settings_and_the_baseline():
     visit = visit_to(None)
     visit.choose_model("sis_si")

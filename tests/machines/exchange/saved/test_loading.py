@@ -164,6 +164,7 @@ def mutated(file, draw):
     return file
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the wire .* also has the weight")
 def test_a_mutation_loads_as_a_machine_or_is_refused(kind, loaded, tmp_path):
     original, refused = kind[2].read_text(), 0
@@ -182,6 +183,7 @@ def test_a_mutation_loads_as_a_machine_or_is_refused(kind, loaded, tmp_path):
     assert MUTATIONS / 2 < refused < MUTATIONS
 
 
+@pytest.mark.slow
 def test_a_mutation_of_the_bytes_is_refused_unless_it_changes_nothing(kind, tmp_path):
     original, path = kind[2].read_bytes(), tmp_path / "model.json"
     for seed in range(MUTATIONS):

@@ -57,6 +57,7 @@ def assert_exact(machine, wanted):
         assert_allclose(end[name], value, rtol=1e-7, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_file_keeps_the_meaning_that_it_was_first_saved_with(kind):
     _, wanted, path = kind
     jsonschema.validate(json.loads(path.read_text()), SCHEMA)
@@ -78,6 +79,7 @@ def test_a_library_model_of_version_1_keeps_its_r0_and_takes_the_present_boxes()
         assert r0(loaded.replace(**{name: box})) == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_each_kind_comes_back_whole(kind, again, tmp_path):
     make, wanted, _ = kind
     machine = make()
@@ -101,11 +103,13 @@ def test_a_documented_model_gives_the_same_numbers(name, again):
     assert_allclose(theirs.y, ours.y, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_imperial_model_is_saved_again_as_the_same_text(again, tmp_path):
     save(again(models.imperial()), tmp_path / "second.json")
     assert (tmp_path / "second.json").read_text() == (tmp_path / "model.json").read_text()
 
 
+@pytest.mark.slow
 def test_a_loaded_model_draws_replaces_stratifies_and_is_analysed(again, tmp_path):
     machine = models.ross_macdonald([interventions.bed_nets(start=-1)]).with_params({"recovery": 0.02})
     loaded = again(machine)
@@ -124,6 +128,7 @@ def test_a_loaded_model_draws_replaces_stratifies_and_is_analysed(again, tmp_pat
         assert (tmp_path / "ours.svg").read_text() == (tmp_path / "theirs.svg").read_text()
 
 
+@pytest.mark.slow
 def test_a_loaded_model_gives_the_same_random_runs(again):
     machine = models.sia_si()
     ours, theirs = (simulate(each, (0, 20), runs=3, seed=1)["host.I"] for each in (machine, again(machine)))
@@ -131,6 +136,7 @@ def test_a_loaded_model_gives_the_same_random_runs(again):
     assert ours.std() > 0
 
 
+@pytest.mark.slow
 def test_each_kind_is_drawn_alike_once_loaded(kind, again, tmp_path):
     machine = kind[0]()
     views = ["flows"] * bool(machine.flows) + ["wiring"] * hasattr(machine, "diagram")
@@ -305,6 +311,7 @@ def test_a_failure_to_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["before"]
 
 
+@pytest.mark.slow
 def test_the_published_schema_is_that_of_the_records():
     jsonschema.Draft202012Validator.check_schema(SCHEMA)
     ours = records.schema()["$defs"]
@@ -349,6 +356,7 @@ def test_the_manual_names_every_field():
     assert [word for word in (*fields, *records.ARITY) if f"`{word}`" not in page] == []
 
 
+@pytest.mark.slow
 def test_an_output_that_is_a_delayed_flow_is_saved(tmp_path):
     def flows(u, x, p, t):
         return {"entered": Flow(None, "E", 2), "onset": Flow("E", "I", after=3)}

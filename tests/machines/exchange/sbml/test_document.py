@@ -155,6 +155,7 @@ def test_a_short_pulse_is_not_stepped_over(export, pulse):
     assert end == pytest.approx(100 - (100 - 16.42442174) * math.exp(-0.4), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_linear_table_is_integrated_exactly(export):
     days, values = np.arange(366.0), np.random.default_rng(0).random(366)
     table = Series(days, values)

@@ -125,6 +125,7 @@ FORMULAS = {
 }
 
 
+@pytest.mark.slow
 def test_mathml_keeps_its_meaning(sbml):
     rules = {f"y{k}": formula for k, formula in enumerate(FORMULAS)}
     functions = {"outer": "lambda(a, x, inner(x, a) * x)", "inner": "lambda(a, x, a - x)"}
@@ -134,6 +135,7 @@ def test_mathml_keeps_its_meaning(sbml):
     assert [end[name][0] for name in rules] == pytest.approx(list(FORMULAS.values()), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_rules_may_come_in_any_order(sbml):
     rules = {f"y{k}": f"y{k + 1} + 1" for k in range(1200)}
     machine = from_sbml(sbml(params=dict.fromkeys(rules) | {"y1200": 0}, rules=rules))
@@ -310,6 +312,7 @@ def there_and_back(machine, tmp_path, end, names=()):
     return back
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ross_macdonald_delay", "sia_si", "seir_si_climate", "treated_mosquitoes"])
 def test_our_models_survive_the_round_trip(tmp_path, name):
     campaign = [interventions.bed_nets(start=50, every=200), interventions.mass_treatment(start=100)]
@@ -331,6 +334,7 @@ def seir(death):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("death", [lambda t: 0.1, lambda t: 0.1 + 0.2 * (t >= 0) + 0.05 * np.sin(t)])
 def test_fixed_waits_survive_with_their_first_cohorts(tmp_path, death):
     machine = seir(death)

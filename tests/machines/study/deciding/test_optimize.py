@@ -63,6 +63,7 @@ def test_a_budget_is_shared_so_that_the_last_unit_does_as_much_everywhere(spendi
     assert best.solution["cases"][-1] == approx(best.value, rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 def test_a_limit_that_cannot_be_met_is_refused_with_the_nearest(spending):
     with pytest.raises(ValueError, match=r"nearest is cost = 2e\+07 \(limit 1e\+06\), at spent = \[1. 1.\]"):
         optimize(spending, (0, 10), "ill", {"spent": (1, 5)}, limits={"cost": 1e6})
@@ -107,6 +108,7 @@ def test_a_switching_time_a_lag_and_an_initial_value_can_be_chosen():
     assert best.params == approx({"lag": 4, "x": 8 / 3}, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_missing_derivative_does_not_stop_the_search():
     root = plain(lambda p, t: p.a - np.sqrt(p.a), a=0.0)
     assert optimize(root, (0, 1), "y", {"a": (0, 1)}, starts=1).params["a"] == approx(0.25, abs=1e-3)

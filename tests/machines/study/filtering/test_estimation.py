@@ -276,6 +276,7 @@ def test_too_few_particles_give_a_warning():
         infer(SIS, sharp, RANGES, particles=5, dt=0.5, starts=1, chains=1, warmup=0, draws=4)
 
 
+@pytest.mark.slow
 def test_an_estimate_at_the_end_of_its_range_gives_a_warning():
     with pytest.warns(UserWarning, match="beta is at an end of its range"):
         fit(SIS, seen(), free={"beta": (0.2, 0.8)}, starts=1, **EXACT)
@@ -316,6 +317,7 @@ def test_options_of_the_deterministic_methods_and_a_model_without_flows_are_refu
         fit(smooth, seen(), free=RANGES, **EXACT)
 
 
+@pytest.mark.slow
 @short_chains
 def test_ctrl_c_stops_the_chains_and_their_threads():
     infer(SIS, seen(), RANGES, draws=4, warmup=0, chains=1, starts=1, **EXACT)  # This compiles all.

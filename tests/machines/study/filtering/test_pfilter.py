@@ -88,6 +88,7 @@ def test_measles_in_consett_has_its_published_likelihood():
     assert 0 < filtered.se < 0.1
 
 
+@pytest.mark.slow
 def test_the_exact_method_agrees_with_the_master_equation():
     terms, last = forward(lambda p, t: expm(generator()) @ p)
     filtered = pfilter(sis(), seen(), method="exact", particles=40_000)
@@ -106,6 +107,7 @@ def test_the_exact_method_agrees_with_the_master_equation():
     assert [forecast.low, forecast.high] == approx(np.searchsorted(reports, [0.025, 0.975]), abs=1)
 
 
+@pytest.mark.slow
 def test_tau_leaping_comes_close_to_the_master_equation():
     terms, _ = forward(lambda p, t: expm(generator()) @ p)
     assert pfilter(sis(), seen(), method="leap", particles=5000).loglik == approx(terms.sum(), abs=0.15)
@@ -136,6 +138,7 @@ def test_a_table_and_an_event_agree_with_the_master_equation():
     assert filtered.loglik == approx(forward(propagate)[0].sum(), abs=0.25)
 
 
+@pytest.mark.slow
 @METHODS
 def test_those_who_wait_are_resampled_with_their_particle(method, dt):
     """The same people are seen as they enter and, two days later, as they leave."""
@@ -234,6 +237,7 @@ def test_dated_weeks_are_filtered_after_a_burn_in_and_forecast():
     assert figure.axes[1].lines[0].get_ydata() == approx(filtered.ess.to_numpy())
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_seed_gives_the_same_result_on_any_number_of_threads(method, dt, monkeypatch):
     def filtered(threads, seed=3):
@@ -246,6 +250,7 @@ def test_a_seed_gives_the_same_result_on_any_number_of_threads(method, dt, monke
     assert np.array_equal(one.states["I"], two.states["I"])
 
 
+@pytest.mark.slow
 def test_each_particle_may_have_its_own_parameters_and_initial_values():
     """With half of the particles at each of two settings, the likelihood is the mean of the two."""
     machine = sis()
@@ -313,6 +318,7 @@ def noisy():
     return sis(lambda u, x, p, t: {"infected": Flow("S", "I", u.S, noise=0.1)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("machine", "observed", "options", "message"),
     [
@@ -336,6 +342,7 @@ def test_what_cannot_be_filtered_is_refused(machine, observed, options, message)
         pfilter(machine(), observed(), **{"dt": 1} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process")
 def test_ctrl_c_stops_the_filter_and_its_threads():
     pfilter(births(), Observed(SEEN, "N", noise=50), dt=1, particles=2)  # This compiles all that is needed.

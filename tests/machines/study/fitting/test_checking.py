@@ -66,6 +66,7 @@ def test_the_only_unknown_has_a_profile_that_may_end_on_its_bound():
     assert found.profile("x").attrs["interval"] == approx((0, HALF_CHI_SQUARE / 12), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_curvature_that_misleads_points_to_the_profile():
     def seir(u, x, p, t):
         infections = p.beta * u.S * u.I / 763

@@ -50,6 +50,7 @@ def test_a_loss_for_counts_is_minus_the_greatest_log_likelihood(loss):
     assert list(found.params.values()) == approx(np.exp(best.x[:2]), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["least_squares", "poisson", "negative_binomial"])
 def test_intervals_cover_the_truth_about_95_times_in_100(loss):
     mean, covered = decayed(), []
@@ -94,6 +95,7 @@ def test_a_burn_in_comes_before_day_zero_and_a_share_is_reported():
     assert fit(DECAY, data, "x", {"k": (0.001, 1)}, burn_in=40, reporting=0.04).params == approx({"k": 0.01})
 
 
+@pytest.mark.slow
 def test_day_zero_is_that_of_the_weather():
     dates = pd.date_range("2019-06-10", "2021-12-31")
     wave = np.sin(np.arange(len(dates)) / 58)
@@ -198,6 +200,7 @@ def test_a_range_from_zero_may_be_far_wider_than_the_value():
     assert fit(epidemic, data, "I", {"b": (0, 1e-3), "g": (0, 1)}).params == approx(truth, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_search_that_failing_runs_hold_back_says_so():
     rain = Series([-3, 40], [-3, 40], name="rain")
     lagged = DelayMachine(states={"x": 0}, params={"n": 1}, dynamics=lambda u, x, h, p, t: [rain(t - p.n)])

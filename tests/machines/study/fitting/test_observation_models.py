@@ -69,6 +69,7 @@ def test_a_loss_that_is_never_finite_is_placed():
         fit(DECAY, COUNTS, "x", FREE, loss=lambda y, mean, p: np.log(-mean))
 
 
+@pytest.mark.slow
 def test_two_series_share_their_reporting_and_their_dispersion():
     means = 0.4 * 100 * np.exp(-0.2 * DAYS)
     second = pd.Series(stats.nbinom.rvs(8, 8 / (8 + means), random_state=2), DAYS)
@@ -120,6 +121,7 @@ def test_a_delayed_rate_at_single_times_is_the_convolution():
     assert found.params == approx({"k": 0.1, "x": 200}, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_table_is_fitted_column_by_column_and_drawn_as_a_grid():
     rates = {"north": 0.05, "south": 0.1, "east": 0.2, "west": 0.3}
     diagram = Diagram()

@@ -26,6 +26,7 @@ def least(cost, guess):
     return np.exp(best.x), best.fun
 
 
+@pytest.mark.slow
 def test_counts_and_surveys_together():
     random, edges = np.random.default_rng(0), np.arange(0, 31, 2.0)
     totals = 0.3 * -np.diff(2000 * np.exp(-0.1 * edges))
@@ -125,6 +126,7 @@ def test_an_array_in_free_is_warned_of_with_the_spelling_that_works():
     assert each.params == approx({"k[0]": 0.1, "k[1]": 0.9}, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_fixed_wait_and_the_day_of_an_event_are_found_from_totals_of_a_flow():
     machine = ContinuousMachine(
         states={"E": 20, "I": 0},

@@ -42,6 +42,7 @@ def assert_agrees(posterior, name, mean, sd):
     assert found["sd"] == approx(sd, rel=5 / found["ess"] ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_boarding_school_agrees_with_quadrature(school):
     assert_agrees(school, "beta", 1.73493, 0.05285)
     assert_agrees(school, "gamma", 0.54197, 0.04537)
@@ -50,6 +51,7 @@ def test_the_boarding_school_agrees_with_quadrature(school):
     assert school.summary()["ess"].min() > 5000
 
 
+@pytest.mark.slow
 def test_a_posterior_is_drawn_pickled_and_given_to_either_arviz(school, monkeypatch):
     assert [ax.get_xlabel() for ax in school.plot().axes] == ["time", "beta", "gamma", "noise.I"]
     assert pickle.loads(cloudpickle.dumps(school)).params == school.params
@@ -99,6 +101,7 @@ def test_a_users_loss_a_delay_and_shared_parameters_agree_with_quadrature():
         assert_agrees(posterior, name, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads(monkeypatch):
     first = infer(SIR, SCHOOL, PRIORS, seed=5, starts=1)
     monkeypatch.setattr(parallel, "cores", lambda: 1)
@@ -106,6 +109,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads(monkeypatch):
     assert not infer(SIR, SCHOOL, PRIORS, seed=6, starts=1).draws.equals(first.draws)
 
 
+@pytest.mark.slow
 def test_a_straight_line_with_unknown_noise_has_students_posterior_and_forecast():
     posterior = infer(LINE, [Observed(ROUGH, "x")], {"a": (-99, 99), "x": (-99, 99)}, draws=3000)
     design, later = np.column_stack([DAYS, np.ones(12)]), np.array([30.0, 1])
@@ -128,6 +132,7 @@ def test_what_the_data_say_nothing_of_follows_its_prior(prior):
     assert stats.kstest(posterior.draws["b"][:, ::5].values.ravel(), prior.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_totals_shares_and_surveys_together_agree_with_quadrature():
     machine = ContinuousMachine(
         states={"x": 200},
@@ -156,6 +161,7 @@ def test_totals_shares_and_surveys_together_agree_with_quadrature():
         assert_agrees(posterior, name, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_lag_agrees_with_quadrature():
     machine = DelayMachine(
         states={"x": 1.0}, params={"tau": 1.5}, dynamics=lambda u, x, h, p, t: {"x": -h(t - p.tau).x}
@@ -168,6 +174,7 @@ def test_a_lag_agrees_with_quadrature():
     assert_agrees(posterior, "tau", mean, np.average((lags - mean) ** 2, weights=weights) ** 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the chains disagree")  # By chance, in a few of so many short chains.
 def test_95_percent_intervals_cover_the_truth_95_times_in_100():
     random, covered = np.random.default_rng(0), []
@@ -181,6 +188,7 @@ def test_95_percent_intervals_cover_the_truth_95_times_in_100():
     assert 0.89 <= np.mean(covered) < 1
 
 
+@pytest.mark.slow
 def test_a_run_that_fails_rejects_a_proposal_and_is_told_of():
     rain = Series([-3, 40], [-3, 40], name="rain")
     lagged = DelayMachine(states={"x": 0}, params={"n": 2}, dynamics=lambda u, x, h, p, t: [rain(t - p.n)])
@@ -198,6 +206,7 @@ def test_a_likelihood_that_is_not_finite_is_placed():
         infer(LINE, Observed(counts.set_axis([0.0, 1, 2, 3]), "x", "poisson"), {"a": (0, 9)})
 
 
+@pytest.mark.slow
 def test_divergences_disagreement_few_draws_and_other_modes_are_told_of():
     with pytest.warns(UserWarning, match=r"diverged.*Try acceptance=0\.82"):
         infer(SIR, SCHOOL, PRIORS, acceptance=0.1, starts=1)

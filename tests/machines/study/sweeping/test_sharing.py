@@ -24,6 +24,7 @@ def test_the_number_of_threads_changes_no_digit(threads):
         assert runs(pool).identical(runs(None))
 
 
+@pytest.mark.slow
 def test_other_processes_give_the_same_and_take_lambdas(sir):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         assert runs(pool).identical(runs(None))
@@ -31,6 +32,7 @@ def test_other_processes_give_the_same_and_take_lambdas(sir):
     assert found.values == approx([2, 4])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_worker_killed_in_mid_sweep_loses_nothing(tmp_path):
     from distributed import Client, LocalCluster

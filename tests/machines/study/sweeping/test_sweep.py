@@ -49,6 +49,7 @@ def test_initial_values_follow_a_swept_parameter():
     assert found["host.S"].values[:, 0].tolist() == [10, 500]
 
 
+@pytest.mark.slow
 def test_runs_in_lanes_agree_with_scipy():
     model, times = models.treated_mosquitoes(), np.linspace(0, 100, 11)
     rates = np.linspace(0, 1, 11)
@@ -198,6 +199,7 @@ def test_a_wave_that_only_touches_its_threshold_stays_in_its_lane(monkeypatch):
     assert found["x"].values.ravel() == approx([20 * np.pi, 0], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_table", [dict, pd.DataFrame])
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 def test_a_sweep_over_a_pattern_can_be_written_as_netcdf(as_table, tmp_path):

@@ -231,6 +231,7 @@ def test_a_guard_that_the_run_never_trips_does_no_harm():
     assert end == pytest.approx(1 / math.e)
 
 
+@pytest.mark.slow
 @called_back
 def test_an_iteration_that_only_ends_for_sensible_values_is_solved():
     def root(a):
@@ -250,6 +251,7 @@ def test_an_iteration_that_only_ends_for_sensible_values_is_solved():
     assert [solution["x"][-1], solution["y"][-1]] == pytest.approx([4, 7])
 
 
+@pytest.mark.slow
 @called_back
 def test_a_loop_that_counts_rounds_by_a_whole_parameter_is_solved():
     def rounds(u, x, p, t):
