@@ -224,6 +224,16 @@ class _SensitivityEquations:
         factor = where(slope == 0, 0, -1 / slope)
         return [self._term(tangent.get(k, ZERO)) * factor for k in self._directions]
 
+    def _surface_shifts(self, surface: Surface, side: Mapping[Surface, Scalar]) -> list[Tracer]:
+        """The shifts of a surface that is crossed now, with the surfaces read on the given sides."""
+        sides = self._sides
+        tangent = self._level_tangent(surface)
+        speed = sides.speed(surface.level)
+        if surface.is_piecewise:
+            speed, *entries = sides.while_moving(surface, [speed, *tangent.values()])
+            return self._shifts(dict(zip(tangent, entries, strict=True)), speed)
+        return self._shifts(tangent, sides.read([speed], side)[0])
+
     def _switch(self, surface: Surface, states: Sequence[int]) -> Trigger:
         """The event s⁺ = s⁻ + (f⁻ − f⁺)·∂τ/∂p, for a surface at which the rates of these states jump."""
         sides = self._sides
@@ -232,9 +242,9 @@ class _SensitivityEquations:
             each: self._if_passed[each] if j < turn else _NOT_YET for j, each in enumerate(self._moving)
         }
         rates = [self._system.rates[i] for i in states]
-        speed, *before = sides.read([sides.speed(surface.level), *rates], others | {surface: -1})
+        before = sides.read(rates, others | {surface: -1})
         after = sides.read(rates, others | {surface: 1})
-        shifts = self._shifts(self._level_tangent(surface), speed)
+        shifts = self._surface_shifts(surface, others | {surface: -1})
         is_crossed = sides.is_crossed(surface)
         effect = {}
         for i, old, new in zip(states, before, after, strict=True):
@@ -319,8 +329,7 @@ class _SensitivityEquations:
         shifts = [where(is_far, other, shift) for other, shift in zip(of_other_event, own, strict=True)]
         (inner,) = sides.within([condition])
         for surface in [each for each in reversed(self._surfaces) if each in inner]:
-            (speed,) = sides.read([sides.speed(surface.level)], side)
-            of_switch = self._shifts(self._level_tangent(surface), speed)
+            of_switch = self._surface_shifts(surface, side)
             is_crossed = sides.is_crossed(surface)
             shifts = [where(is_crossed, new, old) for new, old in zip(of_switch, shifts, strict=True)]
         return shifts

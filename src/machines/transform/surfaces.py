@@ -6,16 +6,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from machines.expression.autodiff import Tangents
-from machines.expression.graph import NOW, ONE, ZERO, Graph, NodeData
+from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, NodeData
 from machines.expression.operations import INEQUALITIES, JUMPS
 from machines.expression.tables import REPEAT, Table
 from machines.expression.tracer import Scalar, Tracer, apply, node_of, where
-from machines.transform.switches import branch_of, root_function
+from machines.transform.switches import SWITCHING, branch_of, root_function
 
 # The two sides of a surface are this far apart: in time, as a share of 1 + |t|, and as a share of the level.
 # Both are well above the rounding that is left at a root, and well below any tolerance.
 _INSTANT = 1e-9
 _ROUNDING = 1e-13
+# A level has jumped if its two sides are further apart than it moves in this many instants.
+_JUMP = 1e3
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,15 @@ class Surface:
         condition: A node whose sign changes at the surface.
         members: The nodes that jump, each with the position of the argument that carries it across.
         cause: If the jump is an event seen one lag later, the record of that event, whose time may move.
+        is_piecewise: Whether the level is a function of time with switches or kinks of its own. It may then
+            stop, start or jump right at the threshold, so its speed there does not tell its two sides.
     """
 
     level: int
     condition: int
     members: dict[int, int] = field(default_factory=dict)
     cause: EventRecord | None = None
+    is_piecewise: bool = False
 
 
 def find_surfaces(
@@ -69,7 +74,7 @@ def find_surfaces(
         elif _jumps(op, data):
             key, level, position = _crossing(graph, node)
             if key not in found:
-                found[key] = Surface(level, _condition(graph, node))
+                found[key] = Surface(level, _condition(graph, node), is_piecewise=_is_piecewise(graph, level))
             found[key].members[node] = position
     return list(found.values())
 
@@ -90,6 +95,13 @@ def _condition(graph: Graph, node: int) -> int:
     root = root_function(graph, branch_of(graph, node))
     is_number = Tracer(graph, graph.node("equal", (root, root)))
     return where(is_number, Tracer(graph, root), -1).node
+
+
+def _is_piecewise(graph: Graph, level: int) -> bool:
+    """A remainder does not count, since it keeps its speed and takes the level along to either side."""
+    if graph.varies[level] != TIME:
+        return False
+    return any(graph.varies[node] for node in graph.find([level], *(SWITCHING - {"remainder"})))
 
 
 def _jumps(op: str, data: NodeData) -> bool:
@@ -116,6 +128,18 @@ class Sides:
     def instant(self, speed: int) -> Tracer:
         """How far something with this speed moves between the two sides."""
         return Tracer(self._graph, speed) * (_INSTANT * (1 + abs(Tracer(self._graph, NOW))))
+
+    def in_an_instant(self, roots: Sequence[int], side: int) -> list[Tracer]:
+        """Functions of time alone, as they are an instant later (`side` is 1) or earlier (−1)."""
+        graph = self._graph
+        then = Tracer(graph, NOW) + side * self.instant(ONE)
+        return [Tracer(graph, node) for node in graph.substitute(roots, {NOW: then.node})]
+
+    def while_moving(self, surface: Surface, roots: Sequence[int]) -> list[int]:
+        """The roots just before a piecewise level arrives, or just after it leaves if it stood still."""
+        (speed,) = self.in_an_instant([self.speed(surface.level)], -1)
+        pairs = zip(self.in_an_instant(roots, -1), self.in_an_instant(roots, 1), strict=True)
+        return [where(speed == 0, after, before).node for before, after in pairs]
 
     def step(self, surface: Surface) -> Tracer:
         """The change in a member's argument that takes it from the surface to just after it."""
@@ -148,12 +172,34 @@ class Sides:
             surface = self._surface_of.get(node)
             if surface is None or surface not in sides:
                 return None
+            if surface.is_piecewise:
+                return self._read_piecewise(node, args, sides[surface])
             k = surface.members[node]
             moved = node_of(graph, Tracer(graph, args[k]) + sides[surface] * self.step(surface))
             return graph.apply(op, (*args[:k], moved, *args[k + 1 :]), data)
 
         new = graph.rewrite(roots, rule)
         return [new[root] for root in roots]
+
+    def _read_piecewise(self, member: int, args: Sequence[int], side: Scalar) -> int:
+        """A member of a piecewise surface, which has its value of either an instant ago or an instant ahead.
+
+        If the level jumps, the switch inside it sets the time, and so the member goes to the side on which
+        that switch has put its arguments `args`. Otherwise it goes to the given side of its own surface.
+        """
+        graph = self._graph
+        level = self._surface_of[member].level
+        roots = [member, level, self.speed(level), *graph.nodes[member][1]]
+        before, level_before, speed_before, *args_before = self.in_an_instant(roots, -1)
+        after, level_after, speed_after, *args_after = self.in_an_instant(roots, 1)
+        drift = self.instant((abs(speed_before) + abs(speed_after)).node)
+        has_jumped = abs(level_after - level_before) > _JUMP * drift
+        from_before, from_after = (
+            sum(abs(Tracer(graph, arg) - other) for arg, other in zip(args, others, strict=True))
+            for others in (args_before, args_after)
+        )
+        is_after = where(has_jumped, from_after < from_before, side > 0)
+        return where(is_after, after, before).node
 
     def within(self, roots: Sequence[int]) -> list[set[Surface]]:
         """For each node, the surfaces at which it can jump."""
@@ -171,7 +217,9 @@ class Sides:
         """Whether the surface lies between its two sides now."""
         graph = self._graph
         first = next(iter(surface.members))
-        if surface.cause is None:
+        if surface.is_piecewise:
+            sides = (self.in_an_instant([branch_of(graph, first)], side)[0].node for side in (-1, 1))
+        elif surface.cause is None:
             sides = (branch_of(graph, self.read([first], {surface: side})[0]) for side in (-1, 1))
         else:
             then = Tracer(graph, surface.level)

@@ -38,6 +38,41 @@ def test_a_switching_time():
     assert solution.y.shape == (1, 2)
 
 
+def into_round(p, t):
+    """The time since the latest of three rounds that are d apart, and that start at s and again every 10."""
+    since = np.where(t >= p.s, (t - p.s) % 10, 0)
+    return since - np.floor(np.minimum(np.floor(since / p.d), 2)) * p.d
+
+
+# Rates whose level stops, starts or jumps at a threshold, with the derivatives by s and d of their integral
+# from 0 to 9, at s = 1.5 and d = 2. A jump of size J at the time s + k·d adds −J and −k·J to those.
+AT_A_THRESHOLD = {
+    "stops at a kink": (lambda p, t: np.floor(np.minimum(t - p.s, 2 * p.d) / p.d), -3, -3),
+    "stops at a constant": (lambda p, t: np.floor(np.minimum((t - p.s) / p.d, 2)), -3, -3),
+    "stops at a comparison": (lambda p, t: 1.0 * (np.minimum(t - p.s, 2) >= 2), -1, 0),
+    "stops in a table": (lambda p, t: 1.0 * (np.interp(t - p.s, [0, 2], [0, 1]) >= 1), -1, 0),
+    "stops at a switch": (lambda p, t: np.floor(np.where(t - p.s < 2 * p.d, t - p.s, 2 * p.d) / p.d), -3, -3),
+    "jumps on": (lambda p, t: np.floor(np.where(t - p.s < 2 * p.d, t - p.s, 2 * p.d + 0.1) / p.d), -3, -3),
+    "jumps back": (lambda p, t: np.floor(np.where(t < p.s + 2 * p.d, t - p.s, 0) / p.d), -1, 1),
+    "jumps by a product": (lambda p, t: np.floor((t < p.s + 3 * p.d) * (t - p.s) / p.d), -1, 3),
+    "starts at a kink": (lambda p, t: np.ceil(np.maximum((t - p.s) / p.d, 0)), -4, -6),
+    "starts without a jump": (lambda p, t: np.floor(np.where(t >= p.s, t - p.s, 0) / p.d), -3, -6),
+    "stops without a jump": (lambda p, t: (1 + np.floor(np.maximum(p.s - t, 0))) * (t >= p.s), -1, 0),
+    "rounds": (lambda p, t: 1.0 * (into_round(p, t) < 1), 1, 0),
+    "meets an idle switch": (lambda p, t: 1.0 * (into_round(p, t) < 2) * (t > 6), 1, 2),
+}
+
+
+@pytest.mark.parametrize("name", AT_A_THRESHOLD)
+def test_a_level_that_stops_or_jumps_at_its_threshold(name):
+    rate, by_s, by_d = AT_A_THRESHOLD[name]
+    machine = ContinuousMachine(
+        states={"x": 0}, params={"s": 1.5, "d": 2.0}, dynamics=lambda u, x, p, t: [rate(p, t)]
+    )
+    solution = solve(machine, (0, 9), wrt=["s", "d"], **TIGHT)
+    assert [solution.sensitivity("x", each)[-1] for each in "sd"] == pytest.approx([by_s, by_d], abs=1e-6)
+
+
 def test_outputs_initial_values_and_pickles():
     machine = decay(outputs=["square"], readout=lambda u, x, p, t: {"square": p.k * u.x**2})
     solution = pickle.loads(pickle.dumps(solve(machine, (0, 3), wrt=["k", "x"], **TIGHT)))
