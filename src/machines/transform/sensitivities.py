@@ -24,7 +24,7 @@ from machines.model.variables import Direction
 from machines.transform.delays import DENSE_OUTPUT, LEAD_IN, Delays
 from machines.transform.parameter_vector import ParameterVector
 from machines.transform.states import add_states
-from machines.transform.surfaces import EventRecord, Sides, Surface, find_surfaces
+from machines.transform.surfaces import EventRecord, Sides, Surface, find_surfaces, is_piecewise
 
 # A trigger's condition is a node, so this one's function is never called.
 SWITCH = Event(when=abs)
@@ -135,7 +135,7 @@ class _SensitivityEquations:
 
         conditions = [trigger.condition for trigger in system.triggers if trigger.condition is not None]
         roots = [*system.rates, *conditions]
-        self._surfaces = find_surfaces(graph, roots, self._lagged_events(roots))
+        self._surfaces = find_surfaces(graph, roots, system.rates, self._lagged_events(roots))
         self._sides = Sides(graph, self._surfaces, in_time)
         # Only a surface whose place depends on what is varied makes the sensitivities jump.
         self._moving = [surface for surface in self._surfaces if self._level_tangent(surface)]
@@ -227,12 +227,16 @@ class _SensitivityEquations:
     def _surface_shifts(self, surface: Surface, side: Mapping[Surface, Scalar]) -> list[Tracer]:
         """The shifts of a surface that is crossed now, with the surfaces read on the given sides."""
         sides = self._sides
-        tangent = self._level_tangent(surface)
-        speed = sides.speed(surface.level)
         if surface.is_piecewise:
-            speed, *entries = sides.while_moving(surface, [speed, *tangent.values()])
-            return self._shifts(dict(zip(tangent, entries, strict=True)), speed)
-        return self._shifts(tangent, sides.read([speed], side)[0])
+            return self._piecewise_shifts(surface.level)
+        (speed,) = sides.read([sides.speed(surface.level)], side)
+        return self._shifts(self._level_tangent(surface), speed)
+
+    def _piecewise_shifts(self, level: int) -> list[Tracer]:
+        """The shifts of a level that may stand still on one side of its threshold."""
+        tangent = self._tangents(level)
+        speed, *entries = self._sides.while_moving(level, [self._sides.speed(level), *tangent.values()])
+        return self._shifts(dict(zip(tangent, entries, strict=True)), speed)
 
     def _switch(self, surface: Surface, states: Sequence[int]) -> Trigger:
         """The event s⁺ = s⁻ + (f⁻ − f⁺)·∂τ/∂p, for a surface at which the rates of these states jump."""
@@ -325,7 +329,10 @@ class _SensitivityEquations:
         of_other_event = [self._term(ZERO)] * len(self._directions)
         if self._latest_event:
             of_other_event = [self._state(i) for i in self._latest_event.shifts]
-        own = self._shifts(self._tangents(condition), speed)
+        if is_piecewise(self._graph, condition, self._system.rates):
+            own = self._piecewise_shifts(condition)
+        else:
+            own = self._shifts(self._tangents(condition), speed)
         shifts = [where(is_far, other, shift) for other, shift in zip(of_other_event, own, strict=True)]
         (inner,) = sides.within([condition])
         for surface in [each for each in reversed(self._surfaces) if each in inner]:

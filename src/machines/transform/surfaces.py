@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from machines.expression.autodiff import Tangents
-from machines.expression.graph import NOW, ONE, TIME, ZERO, Graph, NodeData
+from machines.expression.autodiff import NEGLIGIBLE, Tangents
+from machines.expression.graph import NOW, ONE, STATE, TIME, ZERO, Graph, NodeData
 from machines.expression.operations import INEQUALITIES, JUMPS
 from machines.expression.tables import REPEAT, Table
 from machines.expression.tracer import Scalar, Tracer, apply, node_of, where
@@ -44,8 +44,8 @@ class Surface:
         condition: A node whose sign changes at the surface.
         members: The nodes that jump, each with the position of the argument that carries it across.
         cause: If the jump is an event seen one lag later, the record of that event, whose time may move.
-        is_piecewise: Whether the level is a function of time with switches or kinks of its own. It may then
-            stop, start or jump right at the threshold, so its speed there does not tell its two sides.
+        is_piecewise: Whether the level has switches or kinks of its own. It may then stop, start or jump
+            right at the threshold, so its speed there does not tell its two sides.
     """
 
     level: int
@@ -56,11 +56,12 @@ class Surface:
 
 
 def find_surfaces(
-    graph: Graph, roots: Sequence[int], lagged: Mapping[int, tuple[EventRecord, int]]
+    graph: Graph, roots: Sequence[int], rates: Sequence[int], lagged: Mapping[int, tuple[EventRecord, int]]
 ) -> list[Surface]:
     """The surfaces at which the roots can jump, inner ones first.
 
-    `lagged` has the readings of the past of states that events set, each with its cause and its condition.
+    `rates` are those of the states. `lagged` has the readings of the past of states that events set, each
+    with its cause and its condition.
     """
     found: dict[Hashable, Surface] = {}
     for node in graph.reach(roots):
@@ -74,7 +75,9 @@ def find_surfaces(
         elif _jumps(op, data):
             key, level, position = _crossing(graph, node)
             if key not in found:
-                found[key] = Surface(level, _condition(graph, node), is_piecewise=_is_piecewise(graph, level))
+                found[key] = Surface(
+                    level, _condition(graph, node), is_piecewise=is_piecewise(graph, level, rates)
+                )
             found[key].members[node] = position
     return list(found.values())
 
@@ -97,11 +100,22 @@ def _condition(graph: Graph, node: int) -> int:
     return where(is_number, Tracer(graph, root), -1).node
 
 
-def _is_piecewise(graph: Graph, level: int) -> bool:
-    """A remainder does not count, since it keeps its speed and takes the level along to either side."""
-    if graph.varies[level] != TIME:
+def is_piecewise(graph: Graph, level: int, rates: Sequence[int]) -> bool:
+    """Whether a level has switches or kinks of its own, and can be followed for an instant either way.
+
+    A remainder does not count, since it keeps its speed and takes the level along to either side. A state
+    can be followed only if its rate does not jump.
+    """
+    nodes = graph.nodes
+    varies = graph.varies
+    inner = [node for node in graph.find([level], *(SWITCHING - {"remainder"})) if varies[node]]
+    if varies[level] == TIME:
+        return bool(inner)
+    if not any(varies[node] & STATE and nodes[node][2] != NEGLIGIBLE for node in inner):
         return False
-    return any(graph.varies[node] for node in graph.find([level], *(SWITCHING - {"remainder"})))
+    own_rates = [rates[nodes[leaf][2]] for leaf in graph.find([level], "state")]
+    can_jump = any(varies[node] and _jumps(nodes[node][0], nodes[node][2]) for node in graph.reach(own_rates))
+    return not can_jump and not graph.find([level, *own_rates], "recall")
 
 
 def _jumps(op: str, data: NodeData) -> bool:
@@ -130,14 +144,15 @@ class Sides:
         return Tracer(self._graph, speed) * (_INSTANT * (1 + abs(Tracer(self._graph, NOW))))
 
     def in_an_instant(self, roots: Sequence[int], side: int) -> list[Tracer]:
-        """Functions of time alone, as they are an instant later (`side` is 1) or earlier (−1)."""
+        """The roots as they are along the solution an instant later (`side` is 1) or earlier (−1)."""
         graph = self._graph
-        then = Tracer(graph, NOW) + side * self.instant(ONE)
-        return [Tracer(graph, node) for node in graph.substitute(roots, {NOW: then.node})]
+        leaves = graph.find(roots, "time", "state")
+        then = {leaf: (Tracer(graph, leaf) + side * self.instant(self.speed(leaf))).node for leaf in leaves}
+        return [Tracer(graph, node) for node in graph.substitute(roots, then)]
 
-    def while_moving(self, surface: Surface, roots: Sequence[int]) -> list[int]:
+    def while_moving(self, level: int, roots: Sequence[int]) -> list[int]:
         """The roots just before a piecewise level arrives, or just after it leaves if it stood still."""
-        (speed,) = self.in_an_instant([self.speed(surface.level)], -1)
+        (speed,) = self.in_an_instant([self.speed(level)], -1)
         pairs = zip(self.in_an_instant(roots, -1), self.in_an_instant(roots, 1), strict=True)
         return [where(speed == 0, after, before).node for before, after in pairs]
 

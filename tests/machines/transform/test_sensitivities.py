@@ -73,6 +73,34 @@ def test_a_level_that_stops_or_jumps_at_its_threshold(name):
     assert [solution.sensitivity("x", each)[-1] for each in "sd"] == pytest.approx([by_s, by_d], abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("rate", "net_jump"),
+    [
+        (lambda y, d: 1.0 * (np.minimum(y, d) >= d), 1),
+        (lambda y, d: np.floor(np.minimum(y / d, 1)), 1),
+        (lambda y, d: np.floor(np.where(y < 2 * d, y, 0) / d), -1),
+    ],
+)
+def test_a_level_of_a_state_that_stops_or_jumps_at_its_threshold(rate, net_jump):
+    machine = ContinuousMachine(
+        states={"x": 0, "y": 0},
+        params={"v": 1.3, "d": 2.1},
+        dynamics=lambda u, x, p, t: [rate(u.y, p.d), p.v],
+    )
+    solution = solve(machine, (0, 9), wrt=["v", "d"], **TIGHT)
+    # A jump of size J at y = k·d adds −J·k·d/v to x, and `net_jump` is the sum of J·k.
+    expected = [net_jump * 2.1 / 1.3**2, -net_jump / 1.3]
+    assert [solution.sensitivity("x", each)[-1] for each in "vd"] == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_event_whose_condition_stops_at_zero():
+    reset = Event(when=lambda u, x, p, t: np.minimum(t - p.s, 2) >= 2, effect=lambda u, x, p, t: {"x": 0})
+    machine = ContinuousMachine(
+        states={"x": 0}, params={"s": 1.3}, dynamics=lambda u, x, p, t: [1], events=[reset]
+    )
+    assert solve(machine, (0, 9), wrt=["s"]).sensitivity("x", "s")[-1] == pytest.approx(-1)
+
+
 def test_outputs_initial_values_and_pickles():
     machine = decay(outputs=["square"], readout=lambda u, x, p, t: {"square": p.k * u.x**2})
     solution = pickle.loads(pickle.dumps(solve(machine, (0, 3), wrt=["k", "x"], **TIGHT)))
