@@ -16,6 +16,8 @@ from machines.transform.switches import SWITCHING, branch_of, root_function
 # Both are well above the rounding that is left at a root, and well below any tolerance.
 _INSTANT = 1e-9
 _ROUNDING = 1e-13
+# A large, slow state moves by at least this share in an instant, or rounding would leave it where it is.
+_LAST_DIGITS = 1e-15
 # A level has jumped if its two sides are further apart than it moves in this many instants.
 _JUMP = 1e3
 
@@ -146,8 +148,11 @@ class Sides:
     def in_an_instant(self, roots: Sequence[int], side: int) -> list[Tracer]:
         """The roots as they are along the solution an instant later (`side` is 1) or earlier (−1)."""
         graph = self._graph
-        leaves = graph.find(roots, "time", "state")
-        then = {leaf: (Tracer(graph, leaf) + side * self.instant(self.speed(leaf))).node for leaf in leaves}
+        then = {NOW: (Tracer(graph, NOW) + side * self.instant(ONE)).node}
+        for leaf in graph.find(roots, "state"):
+            state = Tracer(graph, leaf)
+            step = side * self.instant(self.speed(leaf))
+            then[leaf] = node_of(graph, state + step + np.sign(step) * _LAST_DIGITS * abs(state))
         return [Tracer(graph, node) for node in graph.substitute(roots, then)]
 
     def while_moving(self, level: int, roots: Sequence[int]) -> list[int]:
@@ -208,7 +213,8 @@ class Sides:
         before, level_before, speed_before, *args_before = self.in_an_instant(roots, -1)
         after, level_after, speed_after, *args_after = self.in_an_instant(roots, 1)
         drift = self.instant((abs(speed_before) + abs(speed_after)).node)
-        has_jumped = abs(level_after - level_before) > _JUMP * drift
+        rounding = _ROUNDING * abs(args_before[0])
+        has_jumped = abs(level_after - level_before) > _JUMP * drift + rounding
         from_before, from_after = (
             sum(abs(Tracer(graph, arg) - other) for arg, other in zip(args, others, strict=True))
             for others in (args_before, args_after)

@@ -93,6 +93,15 @@ def test_a_level_of_a_state_that_stops_or_jumps_at_its_threshold(rate, net_jump)
     assert [solution.sensitivity("x", each)[-1] for each in "vd"] == pytest.approx(expected, abs=1e-6)
 
 
+def test_a_piecewise_level_of_a_large_slow_state():
+    machine = ContinuousMachine(
+        states={"x": 0, "y": 1e9},
+        params={"v": 0.7},
+        dynamics=lambda u, x, p, t: [1.0 * (np.maximum(u.y, 0) < 1e9 - 2), -p.v],
+    )
+    assert solve(machine, (0, 9), wrt=["v"]).sensitivity("x", "v")[-1] == pytest.approx(2 / 0.7**2, rel=1e-5)
+
+
 def test_an_event_whose_condition_stops_at_zero():
     reset = Event(when=lambda u, x, p, t: np.minimum(t - p.s, 2) >= 2, effect=lambda u, x, p, t: {"x": 0})
     machine = ContinuousMachine(
