@@ -32,7 +32,7 @@ def rest_by_hand(meet, wane):
 
     still.terminal = True
     options = {"args": (meet, wane), "events": still, "rtol": 1e-7, "atol": 1e-9}
-    return solve_ivp(TREATED, (0, 1e4), flat.TREATED_START, **options).y[:, -1]
+    return solve_ivp(TREATED, (0, 1e4), np.array(flat.TREATED_START), **options).y[:, -1]
 
 
 def rows():

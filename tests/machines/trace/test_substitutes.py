@@ -4,6 +4,7 @@ import enum
 import math
 import sys
 from collections import namedtuple
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -176,10 +177,10 @@ def test_a_method_that_counts_its_calls_is_called_back():
 
 
 def test_the_standard_library_is_known_through_a_symbolic_link(tmp_path, monkeypatch):
-    try:
+    with suppress(OSError):
         (tmp_path / "lib").symlink_to(Path(enum.__file__).parent, target_is_directory=True)
-    except OSError:
-        pytest.skip("Symbolic links need a privilege here.")
+    if not (tmp_path / "lib").exists():
+        pytest.skip("Windows needs a privilege for symbolic links, and Wine only pretends to make them.")
     monkeypatch.setattr(enum, "__file__", str(tmp_path / "lib" / "enum.py"))
     assert Closure(decay).is_fixed(enum.Enum)
 
