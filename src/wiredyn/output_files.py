@@ -60,8 +60,12 @@ def csv_header(names: Iterable[str]) -> str:
     row = io.StringIO()
     # Python quotes only the line breaks that end its own rows, so those must have both kinds.
     csv.writer(row, lineterminator="\r\n").writerow(map(as_text, names))
-    header = row.getvalue()
-    return header if header.isascii() else _BYTE_ORDER_MARK + header
+    return marked_for_excel(row.getvalue())
+
+
+def marked_for_excel(text: str) -> str:
+    """The start of a CSV file, with one byte-order mark if it holds anything but ASCII."""
+    return text if text.isascii() else _BYTE_ORDER_MARK + text.removeprefix(_BYTE_ORDER_MARK)
 
 
 def as_text(name: str) -> str:

@@ -15,7 +15,7 @@ from wiredyn.explorer.expressions import number_source
 from wiredyn.explorer.rewiring import EditableModel
 from wiredyn.explorer.scenarios import Scenario
 from wiredyn.explorer.visit import Visit
-from wiredyn.output_files import as_text, csv_header
+from wiredyn.output_files import as_text, csv_header, marked_for_excel
 
 _MILLISECONDS_A_DAY = 86_400_000
 
@@ -69,7 +69,7 @@ def curves_csv(visit: Visit) -> str:
     text = io.StringIO()
     text.write(csv_header([*columns, "setting", "value", "value (baseline)"]))
     csv.writer(text).writerows(zip_longest(*columns.values(), *settings, fillvalue=""))
-    return text.getvalue()
+    return marked_for_excel(text.getvalue())
 
 
 def _settings(design: EditableModel) -> dict[str, str]:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 from typing import Self
 
 from bokeh.document import Document
+from bokeh.resources import Resources
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from bokeh.server.util import bind_sockets
@@ -78,11 +79,18 @@ class Explorer:
         return f'{link}<iframe src="{self.url}" style="width: 100%; height: 760px; border: 0"></iframe>'
 
 
+class _LocalApplication(BokehTornado):  # type: ignore[misc]
+    """Serves Bokeh's scripts itself, even where the user's settings of Bokeh would fetch them from afar."""
+
+    def resources(self, absolute_url: str | bool | None = None) -> Resources:
+        return Resources(mode="server", root_url="/")
+
+
 def _listening(fill: Callable[[Document], None], port: int) -> tuple[BaseServer, int]:
     """Only the page that it serves may open its socket: one from another site is refused."""
     sockets, port = bind_sockets(_LOOPBACK, port)
     origins = [f"{host}:{port}" for host in (_LOOPBACK, "localhost")]
-    application = BokehTornado({"/": fill}, extra_websocket_origins=origins)
+    application = _LocalApplication({"/": fill}, extra_websocket_origins=origins)
     http = HTTPServer(application)
     http.add_sockets(sockets)
     server = BaseServer(IOLoop.current(), application, http)

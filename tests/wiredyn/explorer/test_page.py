@@ -2,6 +2,7 @@
 
 import http.client
 import os
+import re
 import shutil
 import signal
 import socket
@@ -234,3 +235,13 @@ def test_the_command_keeps_a_documented_model_in_the_menu_if_it_can(words, model
     (setup,) = setups
     assert setup.first.now.model == model
     assert setup.design(setup.first.now).value_of("host.recovery") == recovery
+
+
+@pytest.mark.slow
+def test_scripts_are_served_locally_whatever_bokeh_is_told(monkeypatch):
+    monkeypatch.setenv("BOKEH_RESOURCES", "cdn")
+    with wd.explore(wd.models.sis_si()) as served:
+        html = build_opener(ProxyHandler({})).open(served.url).read().decode()
+    sources = re.findall(r'<script[^>]* src="([^"]*)"', html)
+    assert sources
+    assert all(source.startswith(("/static/", "static/")) for source in sources)
