@@ -38,6 +38,12 @@ def output_file(path: Path, is_picture: bool = False) -> Iterator[Path]:
             raise ValueError(f"cannot write {path}: {error.strerror}.") from None
 
 
+def check_distinct(csv: Path | None, plot: Path | None) -> None:
+    """Refuse one file for both the table and the plot."""
+    if csv and plot and csv.resolve() == plot.resolve():
+        raise ValueError(f"--csv and --plot are both {csv}. Give each its own file.")
+
+
 def write_csv(table: pandas.DataFrame, path: Path) -> None:
     """Write the index and the columns. Names, in the headings or in the index, stay text in a spreadsheet."""
     header = csv_header(map(str, (*table.index.names, *table.columns)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from machines.compile.lookup import view_at
 from machines.compile.vectors import horner
-from machines.native.functions import call_routine, doubles, doubles_from, native, record_at
+from machines.native.functions import call_routine, doubles, doubles_from, native
 from machines.native.records import Address, Doubles, record
 
 EPSILON = float(np.finfo(float).eps)
@@ -70,9 +70,6 @@ class Step(Structure):
     reads_time: bool
     matrix: Address
     evaluations: int
-
-
-step_at = record_at(Step)
 
 
 @native

@@ -18,7 +18,7 @@ from wiredyn.command.comparison import compare
 from wiredyn.command.district import fit
 from wiredyn.command.exploring import explore
 from wiredyn.command.loading import find, load
-from wiredyn.output_files import output_file, write_csv
+from wiredyn.output_files import check_distinct, output_file, write_csv
 from wiring import Diagram
 
 _MOST_ROWS = 60
@@ -70,8 +70,7 @@ def _run(
     seed: int | None,
     leap: bool,
 ) -> None:
-    if csv and plot and csv.resolve() == plot.resolve():
-        raise ValueError(f"--csv and --plot are both {csv}. Give each its own file.")
+    check_distinct(csv, plot)
     if runs is None and (seed is not None or leap):
         raise ValueError("--seed and --leap are for random runs. Say how many with --runs.")
     machine = load(model, settings)

@@ -11,7 +11,7 @@ import pandas
 import machines
 from machines import Machine
 from wiredyn.command.loading import load_scenarios
-from wiredyn.output_files import output_file, write_csv
+from wiredyn.output_files import check_distinct, output_file, write_csv
 
 # Without --observe, the first of these that the baseline has is counted.
 _CASES = ("cases", "host.cases", "incidence", "host.incidence")
@@ -30,8 +30,7 @@ def compare(
     csv: Path | None,
     plot: Path | None,
 ) -> None:
-    if csv and plot and csv.resolve() == plot.resolve():
-        raise ValueError(f"--csv and --plot are both {csv}. Give each its own file.")
+    check_distinct(csv, plot)
     with ExitStack() as drafts:
         table_file = csv and drafts.enter_context(output_file(csv))
         picture_file = plot and drafts.enter_context(output_file(plot, is_picture=True))
